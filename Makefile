@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
+# The ROS wheels set this for their own environment; inherited from another, it hides their libraries.
+unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
+
+.PHONY: demo test lint bench
+
+demo: .venv/installed
+	$(BIN)/dhinf up config/demo/network.yaml --plant config/demo/plant.yaml --out runs/demo --realtime --samples 150 --steps 150
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2 -m "not realtime" -rs
+	$(BIN)/pytest -m realtime -rs
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks $(ONLY)
+
+.venv/installed: setup.py
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[ros]"
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --editable ".[ros,dev]"
+	touch $@

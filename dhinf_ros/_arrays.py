@@ -1,0 +1,90 @@
+"""Matrix helpers. All of them act on the last two axes, so they serve stacks of matrices too."""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Give each size its own consecutive range."""
+    ends = [0, *accumulate(sizes)]
+    return [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+
+
+def selectors(*sizes: int) -> list[Array]:
+    """The matrices that pick each part out of a vector whose parts have these sizes."""
+    identity = np.eye(sum(sizes))
+    return [identity[span] for span in spans(sizes)]
+
+
+def tr(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + tr(matrix)) / 2
+
+
+def block(rows: Sequence[Sequence[Array | None]]) -> Array:
+    """Join blocks, where None is a zero block and leading axes broadcast."""
+    present = [(i, j, part) for i, row in enumerate(rows) for j, part in enumerate(row) if part is not None]
+    heights, widths = [0] * len(rows), [0] * max(map(len, rows))
+    for i, j, part in present:
+        heights[i], widths[j] = part.shape[-2:]
+    stacked = [part.shape[:-2] for _, _, part in present if part.ndim > 2]
+    joined = np.zeros((*(np.broadcast_shapes(*stacked) if stacked else ()), sum(heights), sum(widths)))
+    down, across = spans(heights), spans(widths)
+    for i, j, part in present:
+        joined[..., down[i], across[j]] = part
+    return joined
+
+
+def beside(*parts: Array) -> Array:
+    return block([parts])
+
+
+def above(*parts: Array) -> Array:
+    return block([[part] for part in parts])
+
+
+def diagonal(*parts: Array) -> Array:
+    return block([[*[None] * i, part] for i, part in enumerate(parts)])
+
+
+def mirrored(lower: Sequence[Sequence[Array | None]]) -> Array:
+    """The symmetric block matrix with this lower triangle."""
+    rows = [list(row) for row in lower]
+    for i, row in enumerate(rows):
+        row += [None if (part := below[i]) is None else tr(part) for below in lower[i + 1 :]]
+    return block(rows)
+
+
+def root(matrix: Array) -> Array:
+    """The symmetric square root, with negative eigenvalues taken as zero."""
+    values, vectors = np.linalg.eigh(symmetric(matrix))
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ tr(vectors)
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def kernel(matrix: Array) -> Array:
+    """An orthonormal basis of the kernel."""
+    _, values, vectors = np.linalg.svd(matrix)
+    return vectors[int(np.sum(values > 1e-13 * values.max(initial=0.0))) :].T
+
+
+def power_of_two(magnitude: Array | float) -> Array:
+    """The nearest power of two, or 1 for zero. Scaling by it causes no rounding error."""
+    return np.exp2(np.round(np.log2(np.where(np.asarray(magnitude) > 0, magnitude, 1.0))))
+
+
+def rms(rows: Array) -> Array:
+    return np.sqrt(np.einsum("...k,...k->...", rows, rows) / max(rows.shape[-1], 1))

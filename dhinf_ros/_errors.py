@@ -1,0 +1,32 @@
+"""The outcomes other than success, each with its exit code."""
+
+from collections.abc import Iterable
+
+
+class DhinfError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+    exit_code = 1
+
+
+class BadInput(DhinfError, ValueError):
+    """A file or argument is wrong. The message names it and says what is expected."""
+
+    exit_code = 2
+
+
+class NoCertificate(DhinfError):
+    """The data support no certificate, or a certificate does not verify."""
+
+    exit_code = 3
+
+
+class SolverFailed(DhinfError):
+    """The solver stopped undecided. This says nothing about the data."""
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names for a message, and cut a long list short."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest if words else "none"

@@ -1,0 +1,78 @@
+"""Reading text however it was saved, and writing files whole or not at all."""
+
+import codecs
+import os
+from pathlib import Path
+
+from dhinf_ros._errors import BadInput
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def checked_size(path: Path, limit: int) -> int:
+    """The size of a readable file that is neither empty nor over `limit` bytes."""
+    try:
+        if not path.is_file():
+            raise BadInput(f"{path}: {'expected a regular file' if path.exists() else 'no such file'}")
+        with path.open("rb"):
+            size = path.stat().st_size
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read ({error.strerror})") from None
+    if size == 0:
+        raise BadInput(f"{path}: the file is empty")
+    if size > limit:
+        raise BadInput(f"{path}: {size >> 20} MiB is over the limit of {limit >> 20} MiB for this kind of file")
+    return size
+
+
+def detect_encoding(path: Path) -> str:
+    """Follow a byte-order mark; else take UTF-16 or UTF-8 if the bytes fit, else Windows-1252."""
+    with path.open("rb") as stream:
+        chunk = stream.read(1 << 20)
+        for mark, encoding in _MARKS:
+            if chunk.startswith(mark):
+                return encoding
+        even, odd = chunk[0:400:2].count(0), chunk[1:400:2].count(0)
+        if max(even, odd) > len(chunk[:400]) / 4 > 4 * min(even, odd):
+            return "utf-16-be" if even > odd else "utf-16-le"
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while chunk:
+                decoder.decode(chunk)
+                chunk = stream.read(1 << 20)
+        except UnicodeDecodeError:
+            return "cp1252"
+    return "utf-8"
+
+
+def read_text(path: Path, limit: int) -> str:
+    checked_size(path, limit)
+    encoding = detect_encoding(path)
+    try:
+        return path.read_text(encoding=encoding)
+    except UnicodeError:
+        raise BadInput(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace `path` in one step, so that a failure leaves an existing file whole."""
+    target = path.resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.part")
+    try:
+        if path.exists() and not path.is_file():
+            path.write_text(text, encoding="utf-8")  # a device or a pipe must not be replaced
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be written ({error.strerror})") from None

@@ -1,0 +1,1 @@
+"""The validated description of subsystems, graph and weights."""

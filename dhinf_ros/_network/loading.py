@@ -1,0 +1,188 @@
+"""From a network file or mapping to a `Network`, with the checks that span several keys."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._errors import BadInput
+from dhinf_ros._network.model import Network, Structure, Subsystem
+from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
+from dhinf_ros._network.validation import matrix, unknown, validated
+from dhinf_ros._network.yaml_file import load_yaml
+
+MAX_REGRESSORS = 2000
+NetworkLike = Network | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def load_network(source: NetworkLike) -> Network:
+    """Read a network file, or a mapping with the same keys. Raises `BadInput` on a mistake."""
+    if isinstance(source, Network):
+        return source
+    document = plain(source) if isinstance(source, Mapping) else load_yaml(Path(source))
+    try:
+        return _build(validated(NetworkKeys, _name_listed_weights(document)))
+    except BadInput as error:
+        raise BadInput(f"{'network' if isinstance(source, Mapping) else source}: {error}") from None
+
+
+def plain(value: Any) -> Any:
+    """Turn numpy values and tuples into what a YAML file would hold."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _name_listed_weights(document: Any) -> Any:
+    """`weights: [1, 0.5]` weighs the states, or the states and then the inputs, in order."""
+    subsystems = document.get("subsystems") if isinstance(document, dict) else None
+    for keys in subsystems.values() if isinstance(subsystems, dict) else ():
+        if isinstance(keys, dict) and all(isinstance(keys.get(key), list) for key in ("weights", "states", "inputs")):
+            signals = [str(signal) for signal in keys["states"] + keys["inputs"]]
+            if len(keys["weights"]) in (len(keys["states"]), len(signals)):
+                keys["weights"] = dict(zip(signals, keys["weights"], strict=False))
+    return document
+
+
+def _build(keys: NetworkKeys) -> Network:
+    position = {name: index for index, name in enumerate(keys.subsystems)}
+    neighbors: dict[str, set[str]] = {name: set() for name in position}
+    for name, own in keys.subsystems.items():
+        if not name.strip() or not name.isprintable():
+            raise BadInput(f"subsystems: found the name {name!r}, expected printable text")
+        for other in own.neighbors:
+            if other == name:
+                raise BadInput(f"subsystems.{name}.neighbors: found '{name}' itself, expected other subsystems")
+            if other not in position:
+                raise BadInput(f"subsystems.{name}.neighbors: {unknown('subsystem', other, position)}")
+            neighbors[name].add(other)
+            neighbors[other].add(name)
+    subsystems = {}
+    for name, own in keys.subsystems.items():
+        try:
+            _check_signals(own)
+            structure = _structure(name, keys, tuple(sorted(neighbors[name], key=position.__getitem__)))
+        except BadInput as error:
+            raise BadInput(f"subsystems.{name}.{error}") from None
+        noise = own.noise or keys.noise
+        choices = (own.offset, noise.offset, keys.offset, noise.model == "estimate")
+        subsystems[name] = Subsystem(structure, own, noise, next(choice for choice in choices if choice is not None))
+    return Network(keys, subsystems)
+
+
+def _check_signals(own: SubsystemKeys) -> None:
+    controlled = own.states + own.inputs
+    signals = controlled + own.exogenous
+    for signal, count in Counter(signals).items():
+        if count > 1 or not signal.strip():
+            raise BadInput(f"states, inputs, exogenous: found '{signal}' {count} time(s), expected distinct names")
+    references: list[tuple[str, Iterable[str], list[str]]] = [
+        ("weights", own.weights or (), controlled),
+        ("integral", own.integral, own.states),
+        ("operating_point", own.operating_point, controlled),
+        ("limits", own.limits, controlled),
+        ("rate_limits", own.rate_limits, own.inputs),
+        ("safe_input", own.safe_input, own.inputs),
+        ("topics", own.topics, signals),
+        ("columns", own.columns, signals),
+    ]
+    if own.excitation and "*" not in own.excitation.amplitude:
+        references.append(("excitation.amplitude", own.excitation.amplitude, own.inputs))
+        for signal in own.inputs:
+            if signal not in own.excitation.amplitude:
+                raise BadInput(f"excitation.amplitude: found none for '{signal}', expected one for each input")
+    if own.baseline:
+        references.append(("baseline", [*own.baseline.gains, *own.baseline.topics], own.inputs))
+        references += [(f"baseline.gains.{name}", gains, own.states) for name, gains in own.baseline.gains.items()]
+    for key, names, allowed in references:
+        for name in names:
+            if name not in allowed:
+                raise BadInput(f"{key}: {unknown('signal', name, allowed)}")
+    for signal, (low, high) in own.limits.items():
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        if low >= high:
+            raise BadInput(f"limits.{signal}: found [{low:g}, {high:g}], expected the lower limit first")
+        point = own.operating_point.get(signal, 0.0 if signal in own.inputs else None)
+        for key, value in (("operating_point", point), ("safe_input", own.safe_input.get(signal))):
+            if value is not None and not low <= value <= high:
+                raise BadInput(f"{key}.{signal}: found {value:g}, expected a value within [{low:g}, {high:g}]")
+
+
+def _structure(name: str, keys: NetworkKeys, neighbors: tuple[str, ...]) -> Structure:
+    own = keys.subsystems[name]
+    sizes = {other: len(keys.subsystems[other].states) for other in (name, *neighbors)}
+    if sum(sizes.values()) > MAX_REGRESSORS:
+        raise BadInput(f"neighbors: found {sum(sizes.values())} states with its own; the limit is {MAX_REGRESSORS}")
+    C = _measured(own)
+    shape = len(C), len(own.inputs)
+    D = np.zeros(shape) if own.feedthrough is None else matrix(own.feedthrough, "feedthrough", *shape)
+    integrators = []
+    for state, weight in own.integral.items():
+        rows = np.flatnonzero((np.eye(len(own.states))[own.states.index(state)] == C).all(axis=1))
+        if not len(rows):
+            raise BadInput(f"integral: found '{state}', expected a state that is measured")
+        integrators.append((int(rows[0]), weight))
+    return Structure(
+        name=name,
+        states=tuple(own.states),
+        inputs=tuple(own.inputs),
+        neighbors=neighbors,
+        C=C,
+        D=D,
+        Cz=_performance(own, sizes),
+        sensor_weight=own.sensor_weight,
+        integrators=tuple(integrators),
+        input_delay=own.input_delay,
+        sample_time=keys.sample_time,
+    )
+
+
+def _measured(own: SubsystemKeys) -> Array:
+    identity = np.eye(len(own.states))
+    if own.measured is None:
+        return identity
+    entries = own.measured if isinstance(own.measured, list) else [own.measured]
+    if not entries:
+        raise BadInput("measured: found an empty list, expected at least one state or a matrix")
+    if all(str(entry) in own.states for entry in entries):
+        C = identity[[own.states.index(str(entry)) for entry in entries]]
+    else:
+        for entry in entries:
+            if isinstance(entry, str) and entry[:1].isalpha() and entry not in own.states:
+                raise BadInput(f"measured: {unknown('state', entry, own.states)}")
+        C = matrix(entries, "measured", None, len(own.states))
+    if np.linalg.matrix_rank(C / np.maximum(np.abs(C).max(axis=1, keepdims=True), 1e-300)) < len(C):
+        raise BadInput("measured: found outputs that repeat or combine each other, expected independent ones")
+    return C
+
+
+def _performance(own: SubsystemKeys, sizes: dict[str, int]) -> Array:
+    """Cz, on (x, the neighbours' x, u)."""
+    width = sum(sizes.values()) + len(own.inputs)
+    if own.performance is None:
+        weights = own.weights or dict.fromkeys(own.states, 1.0)
+        columns = dict(zip(own.inputs, range(sum(sizes.values()), width), strict=True))
+        columns |= {state: column for column, state in enumerate(own.states)}
+        Cz = np.zeros((len(weights), width))
+        Cz[range(len(weights)), [columns[signal] for signal in weights]] = list(weights.values())
+        return Cz
+    if own.weights is not None:
+        raise BadInput("performance: found 'weights' too, expected one of the two")
+    if not own.performance.C:
+        raise BadInput("performance.C: found no block, expected one for this subsystem or a neighbour")
+    rows, blocks = None, {}
+    for other, given in own.performance.C.items():
+        if other not in sizes:
+            raise BadInput(f"performance.C: {unknown('neighbour', other, sizes)}")
+        blocks[other] = matrix(given, f"performance.C.{other}", rows, sizes[other])
+        rows = len(blocks[other])
+    assert rows is not None
+    shape = rows, len(own.inputs)
+    Dz = np.zeros(shape) if own.performance.D is None else matrix(own.performance.D, "performance.D", *shape)
+    return np.hstack([*(blocks.get(other, np.zeros((rows, size))) for other, size in sizes.items()), Dz])

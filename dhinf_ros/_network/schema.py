@@ -1,0 +1,136 @@
+"""The keys of a network file, with their types, ranges and defaults. docs/network_file.md describes them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from dhinf_ros._network.fields import parse_field
+from dhinf_ros._network.validation import Names, Section
+
+MAX_SUBSYSTEMS = 100_000
+MAX_SIGNALS = 200
+
+_NOISE_KEYS = {
+    "energy": {"bound", "sensor_error", "joint"},
+    "per_sample": {"bound", "sensor_error", "joint"},
+    "quadratic": {"Qw", "Sw", "Rw"},
+    "estimate": {"confidence", "correlated"},
+}
+
+
+class Noise(Section):
+    model: Literal["energy", "per_sample", "quadratic", "estimate"] = "estimate"
+    bound: Annotated[float, Field(ge=0, le=1e100)] = 0.0
+    sensor_error: Annotated[float, Field(ge=0, le=1e100)] = 0.0
+    joint: bool = False
+    confidence: Annotated[float, Field(gt=0, lt=1)] = 0.99
+    correlated: Literal["prefer_widen", "widen", "ignore"] = "prefer_widen"
+    Qw: Any = -1.0
+    Sw: Any = None
+    Rw: Any = None
+    offset: bool | None = None
+
+    @model_validator(mode="after")
+    def _keys_fit_model(self) -> "Noise":
+        allowed = _NOISE_KEYS[self.model]
+        for key in sorted(self.model_fields_set - allowed - {"model", "offset"}):
+            fitting = " or ".join(model for model, keys in _NOISE_KEYS.items() if key in keys)
+            raise ValueError(f"found '{key}' with model {self.model}, expected it only with model: {fitting}")
+        for key in (allowed & {"bound", "Rw"}) - self.model_fields_set:
+            raise ValueError(f"found model {self.model} without '{key}', which it requires")
+        return self
+
+
+class Source(Section):
+    """Where a signal is on ROS: in a bag or on a live topic."""
+
+    topic: Annotated[str, Field(pattern=r"^/?[A-Za-z_][A-Za-z0-9_]*(/[A-Za-z_][A-Za-z0-9_]*)*$")]
+    field: str = "data"
+    type: Annotated[str, Field(pattern=r"^\w+/msg/\w+$")] | None = None
+
+    @field_validator("field")
+    @classmethod
+    def _is_path(cls, field: str) -> str:
+        parse_field(field)
+        return field
+
+
+class Excitation(Section):
+    kind: Literal["gaussian", "uniform", "binary", "multisine"] = "uniform"
+    amplitude: dict[str, PositiveFloat]
+    bandwidth: PositiveFloat | None = None
+
+    @field_validator("amplitude", mode="before")
+    @classmethod
+    def _one_for_all(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"*": given}
+
+
+class Baseline(Section):
+    gains: dict[str, dict[str, float]] = Field(default_factory=dict)
+    topics: dict[str, Source] = Field(default_factory=dict)
+
+
+class Performance(Section):
+    C: dict[str, Any] = Field(default_factory=dict)
+    D: Any = None
+
+
+class SubsystemKeys(Section):
+    states: Annotated[Names, Field(min_length=1, max_length=MAX_SIGNALS)]
+    inputs: Annotated[Names, Field(max_length=MAX_SIGNALS)]
+    neighbors: Names = Field(default_factory=list)
+    exogenous: Annotated[Names, Field(max_length=MAX_SIGNALS)] = Field(default_factory=list)
+    measured: Any = None
+    feedthrough: Any = None
+    sensor_weight: NonNegativeFloat = 0.0
+    weights: dict[str, float] | None = None
+    performance: Performance | None = None
+    noise: Noise | None = None
+    offset: bool | None = None
+    integral: dict[str, PositiveFloat] = Field(default_factory=dict)
+    input_delay: Annotated[int, Field(ge=0, le=1)] = 0
+    operating_point: dict[str, float] = Field(default_factory=dict)
+    limits: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
+    rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
+    safe_input: dict[str, float] = Field(default_factory=dict)
+    excitation: Excitation | None = None
+    baseline: Baseline | None = None
+    topics: dict[str, Source] = Field(default_factory=dict)
+    columns: dict[str, str] = Field(default_factory=dict)
+
+
+class LogKeys(Section):
+    """How to read logs, where the file does not make it plain."""
+
+    time: Literal["header", "receive"] = "header"
+    time_column: str | None = None
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "samples"] | None = None
+    day_first: bool | None = None
+    header: Names | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+
+class RuntimeKeys(Section):
+    """Deadlines and reactions of the running nodes."""
+
+    deadline: Annotated[float, Field(gt=0, le=0.9)] = 0.5
+    max_misses: PositiveInt = 5
+    state_timeout: PositiveFloat | None = None
+    peer_timeout: PositiveFloat = 2.0
+    start_timeout: PositiveFloat = 600.0
+    solve_timeout: PositiveFloat = 1800.0
+    hop_time: PositiveFloat = 0.0002
+    switch_on_samples: Annotated[int, Field(ge=0)] = 10
+    on_model_change: Literal["safe", "warn", "redesign"] = "safe"
+
+
+class NetworkKeys(Section):
+    sample_time: Annotated[float, Field(ge=1e-9, le=1e9)]
+    subsystems: Annotated[dict[str, SubsystemKeys], Field(min_length=1, max_length=MAX_SUBSYSTEMS)]
+    noise: Noise = Field(default_factory=Noise)
+    offset: bool | None = None
+    link_loss: Literal["none", "any"] = "none"
+    log: LogKeys = Field(default_factory=LogKeys)
+    runtime: RuntimeKeys = Field(default_factory=RuntimeKeys)

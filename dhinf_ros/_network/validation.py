@@ -1,0 +1,81 @@
+"""One message for a mistake in a file: the key, what was found and what is expected."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._errors import BadInput, listing
+
+
+def unknown(kind: str, found: str, known: Iterable[str]) -> str:
+    """Word the complaint about a name that is not among the known ones."""
+    names = list(known)
+    close = difflib.get_close_matches(found, names, 1)
+    guess = f" (did you mean '{close[0]}'?)" if close else ""
+    return f"found the unknown {kind} '{found}'{guess}; expected one of: {listing(names, 25)}"
+
+
+class Section(BaseModel):
+    """A mapping in a file. Unknown keys are errors, and a key left empty has its default."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        fields = cls.model_fields
+        if "neighbours" in given and "neighbors" in fields:
+            if "neighbors" in given:
+                raise ValueError("found both 'neighbors' and 'neighbours', expected one of them")
+            given = {"neighbors" if key == "neighbours" else key: value for key, value in given.items()}
+        for key in given:
+            if key not in fields:
+                raise ValueError(unknown("key", str(key), fields))
+        return {key: value for key, value in given.items() if value is not None}
+
+
+def _listed(given: Any) -> Any:
+    return [given] if isinstance(given, str | int) else given
+
+
+Names = Annotated[list[str], BeforeValidator(_listed)]
+AnySection = TypeVar("AnySection", bound=Section)
+
+
+def validated(section: type[AnySection], document: Any, within: str = "") -> AnySection:
+    try:
+        return section.model_validate(document)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+    key = ".".join(map(str, [*([within] if within else []), *error["loc"]])) or "top level"
+    if error["type"] == "value_error":
+        raise BadInput(f"{key}: {error['ctx']['error']}")
+    if error["type"] == "missing":
+        raise BadInput(f"{key}: this key is required, but is missing or empty")
+    expected = "a mapping of keys" if error["type"] in ("model_type", "dict_type") else error["msg"]
+    expected = expected.removeprefix("Input should be ").split(", unable to")[0]
+    raise BadInput(f"{key}: found {error['input']!r:.80}, expected {expected}")
+
+
+def matrix(given: Any, key: str, rows: int | None, columns: int) -> Array:
+    """Read a matrix. A flat list or a number will do where only one shape fits it."""
+    wanted = f"a matrix of numbers with {f'{rows} row(s) and ' if rows is not None else ''}{columns} column(s)"
+    try:
+        found = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise BadInput(f"{key}: found {given!r:.80}, expected {wanted}") from None
+    if found.ndim < 2 and rows is not None and min(rows, columns) <= 1 and found.size == rows * columns:
+        found = found.reshape(rows, columns)
+    elif found.ndim < 2 and rows is None:
+        found = found.reshape(1, -1)
+    if found.ndim != 2 or found.shape[1] != columns or rows not in (None, len(found)):
+        raise BadInput(f"{key}: found the shape {found.shape}, expected {wanted}")
+    if not np.isfinite(found).all():
+        raise BadInput(f"{key}: found {given!r:.80}, expected finite numbers")
+    return found

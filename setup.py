@@ -1,0 +1,63 @@
+import re
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+NAME = "dhinf_ros"
+VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text())[0]
+
+
+def files(folder: Path, pattern: str) -> tuple[str, list[str]]:
+    return f"share/{NAME}/{folder.as_posix()}", sorted(map(str, folder.glob(pattern)))
+
+
+setup(
+    name=NAME,
+    version=VERSION,
+    description="Certified distributed H-infinity control from noisy logs, on ROS 2",
+    long_description=Path("README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"lib/{NAME}", ["scripts/dhinf"]),
+        files(Path("launch"), "*.launch.py"),
+        *(files(folder, "*.yaml") for folder in sorted(Path("config").iterdir())),
+    ],
+    entry_points={"console_scripts": [f"dhinf = {NAME}._cli.main:main"]},
+    install_requires=[
+        "clarabel>=0.9",
+        "click>=8.1",
+        "control>=0.10",
+        "cvxpy>=1.5",
+        "matplotlib>=3.7",
+        "mcap>=1.2",
+        "numpy>=1.24",
+        "pydantic>=2.7",
+        "python-dateutil>=2.8",
+        "pyyaml>=6",
+        "rosbags>=0.10",
+        "scipy>=1.10",
+        "scs>=3.2",
+        "threadpoolctl>=3",
+        "tqdm>=4.60",
+        "zstandard>=0.21",
+    ],
+    extras_require={
+        # For machines without ROS. A user who has ROS must not get a second copy.
+        "ros": [
+            "ros-rclpy[fastrtps]",
+            "ros-diagnostic-msgs",
+            "ros-geometry-msgs",
+            "ros-nav-msgs",
+            "ros-sensor-msgs",
+            "ros-std-msgs",
+            "ros-std-srvs",
+        ],
+        "dev": ["mypy", "pytest", "pytest-timeout", "pytest-xdist", "ruff", "types-PyYAML"],
+    },
+)

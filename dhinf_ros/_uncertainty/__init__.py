@@ -1,0 +1,1 @@
+"""Transitions and a noise model in, a consistency set out."""

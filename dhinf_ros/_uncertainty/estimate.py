@@ -1,0 +1,68 @@
+"""The `estimate` noise model: a confidence region, widened where the residuals are not white."""
+
+import numpy as np
+
+from dhinf_ros._uncertainty.regression import Regression, Unexcited, factor
+from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
+from dhinf_ros._uncertainty.whiteness import coloured_fit, whiteness
+
+_SPARE_TRANSITIONS = 3
+
+
+def confidence_set(
+    problem: Regression, confidence: float, subsystems: int, widen: bool
+) -> tuple[ConsistencySet, Premise]:
+    from scipy.special import fdtri
+
+    n, plain, freedom = len(problem.X), problem.plain, problem.count - len(problem.Z)
+    if freedom < n + _SPARE_TRANSITIONS:
+        needed = len(problem.Z) + n + _SPARE_TRANSITIONS
+        raise Unexcited(
+            f"too few data to estimate the noise: {problem.count} transitions, and at least {needed} are needed"
+        )
+
+    def radius(freedom: int) -> float:
+        return float(np.sqrt(n * problem.q * fdtri(n * problem.q, freedom, 1 - (1 - confidence) / subsystems)))
+
+    Sigma = plain.squares / freedom + np.diag(problem.floor**2) * problem.count
+    spread = factor(Sigma, np.sqrt(np.diag(Sigma)))
+    white_set = ConsistencySet(plain.M, spread * radius(freedom), plain.F)
+    level = f"with about {100 * confidence:g}% confidence"
+    residuals = problem.residuals
+    test = whiteness(residuals, problem.rows)
+    if test.white or np.all(np.abs(residuals).max(axis=1) <= problem.floor):
+        return white_set, Premise(f"the noise is white; the set then holds the true network {level}", statistical=True)
+
+    finding = f"the residuals are not white (lag-1 autocorrelation {test.lag_one:+.2f})"
+    if not widen:
+        warning = f"{finding}, and the set was not widened"
+        return white_set, Premise("the true system is near its least-squares fit", True, warning, refuted=True)
+
+    F = plain.F * np.sqrt(problem.count)
+    try:
+        coloured = coloured_fit(F @ problem.Z, np.linalg.solve(spread, residuals), problem.rows)
+    except np.linalg.LinAlgError:
+        coloured = None
+    if coloured is None:
+        # No bias can be estimated, so this allows for the larger variance only.
+        size = min(abs(test.lag_one), 0.99)
+        growth = max(2.0, float(np.sqrt((1 + size) / (1 - size))))
+        warning = f"{finding}; no coloured-noise model could be fitted, so the set was widened {growth:.1f} times"
+        premise = Premise("the true system is near its least-squares fit", True, warning, refuted=True)
+        return ConsistencySet(plain.M, white_set.R * growth, plain.F), premise
+
+    # One ellipsoid around both regions: its shape bounds the coloured fit's covariance and the white one's.
+    regressors = len(F)
+    values, vectors = np.linalg.eigh(
+        np.einsum("ikil->kl", coloured.covariance.reshape(n, regressors, n, regressors)) / n
+    )
+    widths = np.sqrt(np.maximum(values, 1 / problem.count))
+    whiten = np.kron(np.eye(n), (vectors / widths).T)
+    stretch = np.sqrt(max(1.0, np.linalg.eigvalsh(whiten @ coloured.covariance @ whiten.T)[-1]))
+    reach = stretch * radius(coloured.freedom) + np.linalg.norm(coloured.M / 2 @ (vectors / widths), 2)
+    both = ConsistencySet(plain.M + spread @ coloured.M @ F / 2, spread * reach, (vectors * widths).T @ F)
+    return both, Premise(
+        f"the noise is a stationary process; the set then holds the true network {level}",
+        statistical=True,
+        warning=f"{finding}, so the set was widened to hold a fit with coloured noise too",
+    )

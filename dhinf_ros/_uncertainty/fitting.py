@@ -1,0 +1,158 @@
+"""One subsystem's consistency set, under each noise model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, rms
+from dhinf_ros._errors import BadInput, NoCertificate
+from dhinf_ros._logs.transitions import Transitions
+from dhinf_ros._network.model import Network
+from dhinf_ros._network.schema import Noise
+from dhinf_ros._network.validation import matrix
+from dhinf_ros._uncertainty.estimate import confidence_set
+from dhinf_ros._uncertainty.noise_test import NoiseTest
+from dhinf_ros._uncertainty.regression import (
+    Contradicted,
+    Regression,
+    bounded_set,
+    leading_columns,
+    least_squares,
+    regression,
+)
+from dhinf_ros._uncertainty.sample_weights import smallest_peak, tightest_weights
+from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What one subsystem learns from its log. `magnitudes` and `point` are of its states, then its inputs."""
+
+    models: ConsistencySet
+    magnitudes: Array
+    point: Array
+    premise: Premise
+    noise_test: NoiseTest | None = None
+
+
+def fit_subsystem(
+    network: Network, name: str, data: Transitions, *, point_from_log: bool = True, widen: bool = True
+) -> Fit:
+    """With an offset and `point_from_log`, the log's mean is the operating point where the file gives none.
+
+    Without `widen`, `estimate` keeps its white-noise set even where the residuals refute it.
+    """
+    subsystem = network.subsystems[name]
+    structure, noise = subsystem.structure, subsystem.noise
+    try:
+        problem = regression(network, data, subsystem.offset)
+        owners = (name, *structure.neighbors)
+        errors = [network.subsystems[owner].noise.sensor_error for owner in owners]
+        sensed = sum(network.structures[owner].n for owner in owners)
+        full, premise = _consistent_models(problem, noise, errors, sensed, len(network.names), widen)
+    except (NoCertificate, BadInput) as error:
+        raise type(error)(f"{name}: {error}") from None
+    own = np.r_[: structure.n, problem.q - structure.m : problem.q]
+    fallback = problem.origin[own] if point_from_log else np.zeros(len(own))
+    stated, signals = subsystem.keys.operating_point, structure.states + structure.inputs
+    if noise.model == "estimate":
+        level = np.linalg.cholesky(problem.plain.squares / problem.count + np.diag(problem.floor**2))
+    else:
+        sensing = errors[0] + np.linalg.norm(full.center[:, :sensed], 2) * np.linalg.norm(errors) if any(errors) else 0
+        level = np.diag(_bound(problem, noise) + sensing + problem.floor)
+    return Fit(
+        models=leading_columns(full, problem.q),
+        magnitudes=rms(problem.Z[own]),
+        point=np.array([stated.get(signal, value) for signal, value in zip(signals, fallback, strict=True)]),
+        premise=premise,
+        noise_test=NoiseTest(noise.model, full, problem.origin, level, problem.count),
+    )
+
+
+def _consistent_models(
+    problem: Regression, noise: Noise, sensor_errors: Sequence[float], sensed: int, subsystems: int, widen: bool
+) -> tuple[ConsistencySet, Premise]:
+    """Return the set over all regressors, and what it rests on.
+
+    `sensor_errors` starts with the subsystem's own; they act on the first `sensed` regressors.
+    """
+    if noise.model == "estimate":
+        return confidence_set(problem, noise.confidence, subsystems, widen and noise.correlated != "ignore")
+    if noise.model == "quadratic":
+        return _quadratic_set(problem, noise), Premise("the logged noise meets the stated quadratic bound")
+    wording = (
+        "every sample of the logged noise" if noise.model == "per_sample" else "the logged noise, as an RMS value,"
+    )
+    assumption = f"{wording} is at most {noise.bound:g}"
+    if noise.sensor_error:
+        assumption += f", and the sensor error at most {noise.sensor_error:g}"
+    try:
+        return _norm_bounded_set(problem, noise, sensor_errors, sensed), Premise(assumption)
+    except Contradicted:
+        raise Contradicted(
+            f"the log contradicts the {noise.model} bound {noise.bound:g}: no linear model of this subsystem leaves "
+            f"less than {problem.smallest_bound(noise.model):.4g}; raise the bound, or see `dhinf check`"
+        ) from None
+
+
+def _norm_bounded_set(problem: Regression, noise: Noise, errors: Sequence[float], sensed: int) -> ConsistencySet:
+    own, passed_on = noise.bound + errors[0], float(np.linalg.norm(errors))
+    through_model = passed_on and passed_on * float(np.linalg.norm(problem.plain.M[:, :sensed], 2))
+    rounding = problem.count * len(problem.X) * np.diag(problem.floor**2)
+    T1, T2 = problem.count * own**2 * (1 + 1e-9) * np.eye(len(problem.X)), None
+    if passed_on:
+        t = np.clip(through_model / own, 1e-6, 1e6) if own else 1e6
+        T1, T2 = (1 + t) * T1, (1 + 1 / t) * problem.count * passed_on**2 * (np.arange(len(problem.Z)) < sensed)
+    if noise.model == "energy" or own <= problem.floor.max():
+        return bounded_set(problem.plain, T1 + rounding, T2)
+    whitened = problem.plain.F @ problem.Z
+    residuals = problem.residuals / (own + through_model + np.linalg.norm(problem.floor))
+    # With one state the weights expose any contradiction. With more they test each direction apart.
+    if len(residuals) > 1 and not passed_on and smallest_peak(whitened, residuals, rounds=30)[0] > 1:
+        raise Contradicted
+    tau = tightest_weights(whitened, residuals)
+    used = np.flatnonzero(tau)
+    weight = np.sqrt(tau[used])
+    return bounded_set(
+        least_squares(problem.Z[:, used] * weight, problem.X[:, used] * weight, problem.labels), T1 + rounding, T2
+    )
+
+
+def _quadratic_weights(problem: Regression, noise: Noise) -> tuple[Array, Array, Array]:
+    """Complete the square to (W - W0) L L' (W - W0)' <= T1. A scalar L stands for that multiple of I."""
+    n, count = problem.X.shape
+
+    def weight(given: object, key: str, size: int) -> Array:
+        found = matrix(given, f"noise.{key}", *((size, size) if isinstance(given, list) else (1, 1)))
+        if not np.allclose(found, found.T, rtol=1e-9, atol=0):
+            raise BadInput(f"noise.{key}: found a matrix that is not symmetric, expected a symmetric one")
+        return found
+
+    try:
+        L = np.linalg.cholesky(-weight(noise.Qw, "Qw", count))
+    except np.linalg.LinAlgError:
+        raise BadInput("noise.Qw: found an eigenvalue of zero or more, expected a negative definite matrix") from None
+    Rw = weight(noise.Rw, "Rw", n)
+    Sw = np.zeros((count, n)) if noise.Sw is None else matrix(noise.Sw, "noise.Sw", count, n)
+    shift = (Sw / L if L.size == 1 else np.linalg.solve(L, Sw)).T
+    T1 = (Rw * np.eye(n) if Rw.size == 1 else Rw) + shift @ shift.T
+    if np.linalg.eigvalsh(T1)[0] < 0:
+        raise BadInput("noise.Rw: found a bound that no noise meets, expected Rw - Sw' Qw^-1 Sw >= 0")
+    return L, shift, T1
+
+
+def _quadratic_set(problem: Regression, noise: Noise) -> ConsistencySet:
+    L, shift, T1 = _quadratic_weights(problem, noise)
+    Z, X = (problem.Z * L, problem.X * L) if L.size == 1 else (problem.Z @ L, problem.X @ L)
+    rounding = problem.count * len(X) * np.mean(np.sum(L**2, axis=0)) * np.diag(problem.floor**2)
+    return bounded_set(least_squares(Z, X - shift, problem.labels), T1 * (1 + 1e-9) + rounding)
+
+
+def _bound(problem: Regression, noise: Noise) -> float:
+    """The RMS size that the noise model allows."""
+    if noise.model != "quadratic":
+        return noise.bound
+    L, shift, T1 = _quadratic_weights(problem, noise)
+    reach = np.sqrt(np.linalg.eigvalsh(T1)[-1]) + np.linalg.norm(shift, 2)
+    return float(reach / np.linalg.norm(L, -2) / np.sqrt(problem.count))

@@ -1,0 +1,76 @@
+"""The set of systems that are consistent with a log."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, symmetric
+from dhinf_ros._errors import BadInput
+
+
+@dataclass(frozen=True)
+class Premise:
+    """What must be true for the real subsystem to lie in its set.
+
+    `refuted` means that the log itself speaks against it, so no confidence level is claimed.
+    """
+
+    assumption: str
+    statistical: bool = False
+    warning: str = ""
+    refuted: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ConsistencySet:
+    """All M = center + R Delta H with ||Delta|| <= 1, where x(k+1) = M p(k) + w(k).
+
+    In the paper's terms R R' is Rho and H' H is the inverse of G. For a subsystem p is its state, its
+    neighbours' states and its input; for a lumped system M = [A B].
+    """
+
+    center: Array
+    R: Array
+    H: Array
+
+    @classmethod
+    def exactly(cls, M: Array) -> "ConsistencySet":
+        """The set that holds one known model."""
+        return cls(M, np.zeros((len(M), len(M))), np.zeros((M.shape[1], M.shape[1])))
+
+    def contains(self, M: Array, tolerance: float = 1e-9) -> bool:
+        """Whether ||Delta|| <= 1 + tolerance."""
+        if np.shape(M) != self.center.shape:
+            raise BadInput(f"M has the shape {np.shape(M)}, expected {self.center.shape}")
+        error = np.asarray(M) - self.center
+        if not self.R.any():
+            return bool(np.allclose(M, self.center, rtol=tolerance, atol=0))
+        Delta = np.linalg.solve(self.H.T, np.linalg.solve(self.R, error).T)
+        return bool(np.linalg.norm(Delta, 2) <= 1 + tolerance)
+
+    def sample(self, rng: np.random.Generator, boundary: bool = False) -> Array:
+        """A random member. On the boundary, every singular value of Delta is one."""
+        left, values, right = np.linalg.svd(rng.standard_normal(self.center.shape), full_matrices=False)
+        values = np.ones_like(values) if boundary else rng.uniform(size=len(values))
+        return self.center + self.R @ (left * values) @ right @ self.H
+
+    def primal(self) -> Array:
+        """The paper's matrix with bars: M is a member if and only if [-M'; I]' primal [-M'; I] >= 0."""
+        self._require_interior()
+        root_G = np.linalg.inv(self.H)
+        outer = np.vstack([root_G, self.center @ root_G])
+        form = -outer @ outer.T
+        form[-len(self.R) :, -len(self.R) :] += self.R @ self.R.T
+        return form
+
+    def dual(self) -> Array:
+        """The inverse of `primal`: M is a member if and only if [I; M]' dual [I; M] <= 0."""
+        self._require_interior()
+        outer = np.linalg.solve(self.R, np.hstack([-self.center, np.eye(len(self.R))]))
+        form = outer.T @ outer
+        form[: len(self.H), : len(self.H)] -= self.H.T @ self.H
+        return symmetric(form)
+
+    def _require_interior(self) -> None:
+        if not self.R.any():
+            raise BadInput("a set of one known model has no primal or dual parameterisation")

@@ -1,0 +1,141 @@
+"""The public functions. The imports that nothing here uses are the rest of the public API."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.file import load_controller  # noqa: F401
+from dhinf_ros._design.analysis import Rate, given_rate, least_supply, named_rate
+from dhinf_ros._design.lumping import LUMPED
+from dhinf_ros._design.lumping import lumped as lump
+from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, on_fitted_sets, workshop
+from dhinf_ros._design.searches import Alpha
+from dhinf_ros._design.synthesis import request_for
+from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed  # noqa: F401
+from dhinf_ros._logs.reading import LogLike, log_from_arrays, read_log  # noqa: F401
+from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._network.loading import NetworkLike, load_network
+from dhinf_ros._network.model import Network, Structure  # noqa: F401
+from dhinf_ros._network.validation import unknown
+from dhinf_ros._simulation.plant import PlantLike, load_plant
+from dhinf_ros._simulation.simulator import simulated_log
+from dhinf_ros._solver.site import finish
+from dhinf_ros._uncertainty.fitting import Fit, fit_subsystem
+from dhinf_ros._uncertainty.sets import ConsistencySet
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What is proven of the open loop from u to y, for every model that fits the log.
+
+    `gamma` bounds the H-infinity norm, and `index` is a lower bound on the passivity index that was
+    asked for. Both are None for a given (Q, S, R), where the result itself says that it holds.
+    """
+
+    gamma: float | None
+    index: float | None
+    guarantee: str
+    premise_refuted: bool
+    warnings: list[str]
+
+
+def analysis_of(fits: Mapping[str, Fit], gamma: float | None, index: float | None) -> Analysis:
+    premises = {name: fit.premise for name, fit in fits.items()}
+    return Analysis(
+        gamma=gamma,
+        index=index,
+        guarantee="statistical" if any(premise.statistical for premise in premises.values()) else "deterministic",
+        premise_refuted=any(premise.refuted for premise in premises.values()),
+        warnings=[f"{name}: {premise.warning}" for name, premise in premises.items() if premise.warning],
+    )
+
+
+def synthesize(
+    network: NetworkLike,
+    log: LogLike,
+    *,
+    method: str | None = None,
+    solver: str = "message_passing",
+    alpha: Alpha = None,
+) -> Controller:
+    """Design a controller whose gain from (w, v) to z is below gamma for every model that fits the log.
+
+    `method` is "static", "dynamic" or "elimination"; the default is static if every state is measured
+    with no sensor weight, else dynamic. `solver` is "message_passing", "clarabel" or "scs". `alpha`, for
+    elimination, is the paper's multiplier, "common" to search one for all nodes, or None to search one each.
+
+    Raises `NoCertificate` if the data support none, `SolverFailed` if that stays undecided, and `BadInput`.
+    """
+    network = load_network(network)
+    request = request_for(network, method, alpha)
+    return design_from_log(network, read_log(network, log), request, solver)
+
+
+def synthesize_from_model(
+    network: NetworkLike,
+    plant: PlantLike,
+    *,
+    method: str | None = None,
+    solver: str = "message_passing",
+    alpha: Alpha = None,
+) -> Controller:
+    """The same design for a known plant: the benchmark for a data-based gamma."""
+    network = load_network(network)
+    fits = known_fits(network, load_plant(plant, network.structures))
+    return design_from_fits(network, fits, request_for(network, method, alpha), solver)
+
+
+def analyze(
+    network: NetworkLike, log: LogLike, *, supply: Any = "hinf", lumped: bool = False, solver: str = "message_passing"
+) -> Analysis:
+    """Prove stability and dissipativity, V(x+) - V(x) < u'Qu + 2 u'Sy + y'Ry, from data.
+
+    `supply` is "hinf", "input_passivity" (the largest nu in u'y - nu u'u), "output_passivity" (the largest
+    rho in u'y - rho y'y), a tuple (Q, S, R) for every subsystem, or a mapping from subsystem names to such
+    tuples. With `lumped`, the graph is ignored and a tuple is for the whole network's u and y.
+    """
+    network = load_network(network)
+    log = read_log(network, log)
+    if lumped:
+        network, log = lump(network, log)
+    named = isinstance(supply, str)
+    gain = named and supply == "hinf"
+
+    def given(own: Structure) -> Rate:
+        return given_rate(supply.get(own.name) if isinstance(supply, Mapping) else supply, own)
+
+    def run(fits: dict[str, Fit]) -> Analysis:
+        with workshop(network, solver) as shop:
+            found = finish(
+                least_supply(shop, network.structures, fits, partial(named_rate, supply) if named else given, gain)
+            )
+        if not named and found > 0:
+            raise NoCertificate(
+                f"the data support no certificate: the supply rate falls short by {found:.3g} (|u|^2 + |y|^2)"
+            )
+        return analysis_of(fits, found if gain else None, -found if named and not gain else None)
+
+    return on_fitted_sets(network, log, run)
+
+
+def consistency_set(network: NetworkLike, log: LogLike, subsystem: str | None = None) -> ConsistencySet:
+    """The models that fit the log: one subsystem's [A_i, A_ij ..., B_i], or with no name the lumped [A B]."""
+    network = load_network(network)
+    log = read_log(network, log)
+    if subsystem is None:
+        (network, log), subsystem = lump(network, log), LUMPED
+    if subsystem not in network.subsystems:
+        raise BadInput(unknown("subsystem", subsystem, network.names))
+    return fit_subsystem(network, subsystem, transitions(network, log, subsystem)).models
+
+
+def simulate(network: NetworkLike, plant: PlantLike, *, samples: int = 200, seed: int = 0) -> Log:
+    """Log `samples` transitions of the experiment that the nodes would run on this plant."""
+    network = load_network(network)
+    if samples < 1 or seed < 0 or samples * len(network.signals) > 10**9:
+        raise BadInput(
+            f"found samples {samples} and seed {seed}, expected 1 sample to 1e9 values, and a seed of 0 or more"
+        )
+    return simulated_log(network, load_plant(plant, network.structures), samples, seed)

@@ -1,0 +1,1 @@
+"""Theta, its step, its file and its certificate."""

@@ -1,0 +1,99 @@
+"""Running one Theta, a sample at a time."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, spans
+from dhinf_ros._controller.local import LocalController
+
+
+class Stepper:
+    """Each sample: `measure`, then `messages` and `receive` for every exchange, then `output` and `advance`.
+
+    A message that is not received counts as missing, and selects the Theta for that loss if there is one.
+    Otherwise the last message stands in for it.
+    """
+
+    def __init__(self, part: LocalController) -> None:
+        own, order = part.structure, part.order
+        self.part = part
+        _, *incoming, self._y = spans([order, *part.receives, len(own.C)])
+        self._incoming = dict(zip(own.neighbors, incoming, strict=True))
+        self._outgoing = dict(zip(own.neighbors, spans(part.sends), strict=True))
+        self._message_rows = part.theta[order : order + sum(part.sends)].copy()
+        self._loops = bool(self._message_rows[:, order : self._y.start].any())
+        kept = np.r_[:order, order + sum(part.sends) : len(part.theta)]
+        self._gains = {frozenset(missing): part.thetas[missing][kept] for missing in sorted(part.thetas, key=len)}
+        self._nominal = self._gains[frozenset()]
+        self._vector = np.zeros(part.theta.shape[1])
+        self._state = np.zeros(order)
+        first = order - own.known_states
+        self._integrators = slice(first, first + len(own.integrators))
+        self._delayed = slice(self._integrators.stop, order)
+        self._push = self._integrator_effect()
+        self.missing = set(own.neighbors)
+
+    def _integrator_effect(self) -> Array:
+        """How u moves, over some samples, when the integrators are raised and held."""
+        order, integrators = self.part.order, self._integrators
+        state = np.zeros((order, integrators.stop - integrators.start))
+        effect = np.zeros((self.part.structure.m, state.shape[1]))
+        for _ in range(3):
+            state[integrators] = np.eye(state.shape[1])
+            effect += self._nominal[order:, :order] @ state
+            state = self._nominal[:order, :order] @ state
+        return effect
+
+    def measure(self, y: Array) -> None:
+        """`y` is the deviation from the set point."""
+        if self._loops:
+            self._vector.fill(0)
+        self._vector[: self.part.order] = self._state
+        self._vector[self._y] = y
+
+    def messages(self) -> dict[str, Array]:
+        sent = self._message_rows.dot(self._vector)
+        self.missing = set(self._incoming)
+        return {other: sent[span] for other, span in self._outgoing.items()}
+
+    def receive(self, other: str, message: Array) -> None:
+        self._vector[self._incoming[other]] = message
+        self.missing.discard(other)
+
+    def output(self) -> Array:
+        """The input's deviation from the operating point."""
+        gain = self._nominal
+        if self.missing:
+            gain = next((gain for covered, gain in self._gains.items() if covered >= self.missing), gain)
+        self._result = gain.dot(self._vector)
+        return self._result[self.part.order :]
+
+    def advance(self, applied: Array | None = None, shortfall: Array | None = None) -> None:
+        """Give `applied` if the input differed from `output`, and `shortfall` if a limit cut that much off."""
+        state = self._result[: self.part.order]
+        if applied is not None and self.part.structure.input_delay:
+            state[self._delayed] = applied
+        if shortfall is not None:
+            before = self._state[self._integrators]
+            winding = (shortfall @ self._push) * (state[self._integrators] - before) > 0
+            state[self._integrators] = np.where(winding, before, state[self._integrators])
+        self._state = state
+
+
+def step_together(
+    steppers: Mapping[str, Stepper], y: Mapping[str, Array], exchanges: int, lost: Mapping[str, set[str]] | None = None
+) -> dict[str, Array]:
+    """One sample of a whole network, up to `output`. `lost` has the senders that each receiver misses.
+
+    A subsystem that is not among `steppers` skips the sample.
+    """
+    for name, stepper in steppers.items():
+        stepper.measure(y[name])
+    for _ in range(exchanges):
+        sent = {name: stepper.messages() for name, stepper in steppers.items()}
+        for name, messages in sent.items():
+            for other, message in messages.items():
+                if other in steppers and not (lost and name in lost[other]):
+                    steppers[other].receive(name, message)
+    return {name: stepper.output() for name, stepper in steppers.items()}

@@ -1,0 +1,119 @@
+"""Running one set of LMIs through a solver, and what a failure means."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, Context
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed, listing
+from dhinf_ros._lmi.affine import Inequalities, Program, Values
+from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._network.validation import unknown
+from dhinf_ros._solver.interior_point import message_passing
+from dhinf_ros._solver.problem import Accuracy, Solution, Solver
+from dhinf_ros._solver.site import Site, Steps
+
+SOLVERS = ("message_passing", "clarabel", "scs")
+Design = TypeVar("Design", bound=Inequalities)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One iteration. `gamma` is None until an iterate is feasible, and is not yet certified."""
+
+    stage: str
+    iteration: int
+    gamma: float | None
+
+
+class Infeasible(NoCertificate):
+    """The consistency sets exist, but the LMIs have no solution. `blocking` names where."""
+
+    def __init__(self, message: str, blocking: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.blocking = list(blocking)
+
+
+@dataclass(frozen=True)
+class Attempt(Generic[Design]):
+    design: Design
+    plants: list[LocalPlant]
+    program: Program
+    solution: Solution
+
+    @property
+    def objective(self) -> float:
+        return self.solution.points[-1].objective if self.solution.points else np.inf
+
+    def candidates(self) -> Iterator[dict[str, Values]]:
+        """Each node's variables and given matrices, best iterate first. Earlier ones lie further inside."""
+        for point in reversed(self.solution.points):
+            values = self.program.values(point)
+            yield {plant.name: {**plant.given, **values[plant.name]} for plant in self.plants}
+
+
+@dataclass
+class Workshop:
+    """A site with a solver, and the record of its iterations."""
+
+    site: Site
+    solver: Solver
+    listener: Callable[[Progress], None] | None = None
+    history: list[Progress] = field(default_factory=list)
+
+    def solve(
+        self,
+        stage: str,
+        design: Design,
+        plants: list[LocalPlant],
+        accuracy: Accuracy,
+        to_gamma: Callable[[float], float],
+    ) -> Steps[Attempt[Design]]:
+        def watch(iteration: int, objective: float, feasible: bool) -> None:
+            self.history.append(Progress(stage, iteration, to_gamma(objective) if feasible else None))
+            if self.listener:
+                self.listener(self.history[-1])
+
+        program = Program(design, plants)
+        solution = yield from self.solver(self.site, program.batches, accuracy, watch)
+        return Attempt(design, plants, program, solution)
+
+    def blamed(self, solution: Solution) -> Steps[list[str]]:
+        """The subsystems that carry most of the dual solution, the first of them the most."""
+        names, blame = list(self.site.graph), dict(solution.blame)
+        found: list[str] = []
+        top = 0.0
+        for _ in range(min(len(names), 5)):
+            (share,) = yield from self.site.maximum([max(blame.values(), default=0.0)])
+            top = max(top, share)
+            if not share > 0.2 * top:
+                break
+            holders = [names.index(name) for name, value in blame.items() if value == share]
+            (index,) = yield from self.site.maximum([max(holders, default=-1)])
+            found.append(names[int(index)])
+            blame.pop(found[-1], None)
+        return found
+
+    def refusal(self, solution: Solution, what: str) -> Steps[DhinfError]:
+        if solution.status != "infeasible":
+            return SolverFailed(f"the solver failed: {solution.detail}. This does not rule a certificate out")
+        blocking = yield from self.blamed(solution)
+        where = f"; blocked at {listing(blocking)}" if blocking else ""
+        return Infeasible(f"the data support no certificate: {what} ({solution.detail}){where}", blocking)
+
+
+def solver_named(name: str) -> Solver:
+    if name not in SOLVERS:
+        raise BadInput(f"solver: {unknown('solver', name, SOLVERS)}")
+    if name == "message_passing":
+        return message_passing
+    from dhinf_ros._solver.central import Central  # cvxpy takes a second to import
+
+    return Central(name)
+
+
+def rounded_up(value: float) -> float:
+    """Six digits, so that what is printed is what is proven."""
+    return float(Context(prec=6, rounding=ROUND_CEILING).create_decimal_from_float(value))

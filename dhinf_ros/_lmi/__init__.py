@@ -1,0 +1,1 @@
+"""One node's inequality for each analysis and design, and Theta from its solution."""

@@ -1,0 +1,123 @@
+"""What the static and the dynamic design share: one broadcast a sample, and patterns of lost messages."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, diagonal, spans, symmetric
+from dhinf_ros._lmi.affine import Values, Variable, Variables
+from dhinf_ros._lmi.draft import Draft, DraftProof
+from dhinf_ros._lmi.plant import LocalPlant
+
+Pattern = tuple[int, ...]
+"""The members whose message is missing."""
+
+_EVERY_PATTERN_UP_TO = 2
+
+
+@dataclass(frozen=True)
+class Case:
+    """One copy of a node's inequality: for a pattern, with the scales and the g of one bound."""
+
+    bound: str
+    missing: Pattern
+
+
+@dataclass(frozen=True)
+class OneHop(ABC):
+    lossy: bool = False
+
+    def patterns(self, plant: LocalPlant) -> list[Pattern]:
+        neighbors = tuple(range(1, len(plant.members)))
+        if not self.lossy or not neighbors:
+            return [()]
+        if len(neighbors) > _EVERY_PATTERN_UP_TO:
+            return [(), neighbors]
+        return [pattern for size in range(len(neighbors) + 1) for pattern in combinations(neighbors, size)]
+
+    @property
+    def bounds(self) -> list[str]:
+        return ["gamma", "gamma_lossy"] if self.lossy else ["gamma"]
+
+    def cases(self, plant: LocalPlant) -> list[Case]:
+        return [Case("gamma", ()), *(Case("gamma_lossy", pattern) for pattern in self.patterns(plant) if self.lossy)]
+
+    def variables(self, plant: LocalPlant) -> dict[Hashable, Variable]:
+        v = Variables(plant)
+        for index, bound in enumerate(self.bounds):
+            v.everyones(bound, kind=index, cost=1.0)
+            v.edges(bound, kind=2 + index, sizes=self.signal_sizes(plant))
+        self.declare(plant, v)
+        return v
+
+    def formula(self, plant: LocalPlant, v: Values) -> list[Array]:
+        return [self.inequality(plant, v, case) for case in self.cases(plant)]
+
+    def draft(self, plant: LocalPlant, v: Values) -> Draft:
+        """Theta and its proofs. The LMIs weigh w by 1 and z by 1/g, so the proofs are multiplied by g."""
+        maps = [self.coordinates(plant, v, j) for j in range(len(plant.members))]
+        storage = self.storage(plant, v)
+        state = maps[0][: len(storage), : len(storage)]
+        proofs = {}
+        for bound in self.bounds:
+            weight = v[bound].item() * plant.z_unit**2
+            scales = {}
+            for j, lower in enumerate(plant.lower, 1):
+                if lower:
+                    pair = diagonal(maps[0], maps[j])
+                    scales[plant.members[j].name] = symmetric(weight * pair.T @ v[bound, j] @ pair)
+            multipliers = [self.multiplier(plant, v, case) for case in self.cases(plant) if case.bound == bound]
+            proofs[bound] = DraftProof(
+                gamma=float(np.sqrt(weight)) / plant.w_unit,
+                storage=symmetric(weight * state.T @ storage @ state),
+                scales=scales,
+                multipliers=[weight * multiplier / plant.d_unit**2 for multiplier in multipliers],
+            )
+        thetas = {
+            tuple(plant.members[j].name for j in pattern): self._theta(plant, v, pattern)
+            for pattern in self.patterns(plant)
+        }
+        sizes = [self.order(member.n) + len(member.C) for member in plant.members]
+        return Draft(self.order(plant.n), [sizes[0]] * len(plant.lower), sizes[1:], thetas, proofs)
+
+    def _theta(self, plant: LocalPlant, v: Values, missing: Pattern) -> Array:
+        """From (xi, s, y) to (xi+, o, u) in the user's units, where every o is (xi, y)."""
+        order, own = self.order(plant.n), plant.members[0]
+        units = [np.concatenate([member.x_unit[: self.order(member.n)], member.y_unit]) for member in plant.members]
+        columns = spans([order, *map(len, units[1:]), len(own.y_unit)])
+        broadcast = np.r_[columns[0], columns[-1]]
+        gains = np.zeros((order + plant.m, columns[-1].stop))
+        for j, unit in enumerate(units):
+            if j not in missing:
+                gains[:, columns[j] if j else broadcast] = self.gain(plant, v, missing, j) / unit
+        gains *= np.concatenate([own.x_unit[:order], plant.u_unit])[:, None]
+        return np.vstack([gains[:order], *[np.eye(gains.shape[1])[broadcast]] * len(plant.lower), gains[order:]])
+
+    @abstractmethod
+    def order(self, n: int) -> int: ...
+
+    @abstractmethod
+    def signal_sizes(self, plant: LocalPlant) -> list[int]: ...
+
+    @abstractmethod
+    def declare(self, plant: LocalPlant, v: Variables) -> None: ...
+
+    @abstractmethod
+    def inequality(self, plant: LocalPlant, v: Values, case: Case) -> Array: ...
+
+    @abstractmethod
+    def gain(self, plant: LocalPlant, v: Values, missing: Pattern, j: int) -> Array:
+        """From member j's (xi, y) to this node's (xi+, u), in normalised units."""
+
+    @abstractmethod
+    def coordinates(self, plant: LocalPlant, v: Values, j: int) -> Array:
+        """From member j's (xi, x, v) in the user's units to its signal in the LMI."""
+
+    @abstractmethod
+    def storage(self, plant: LocalPlant, v: Values) -> Array: ...
+
+    @abstractmethod
+    def multiplier(self, plant: LocalPlant, v: Values, case: Case) -> float: ...

@@ -1,0 +1,1 @@
+"""True plants and closed loops."""

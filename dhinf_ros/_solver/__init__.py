@@ -1,0 +1,1 @@
+"""Inequalities in, a solution out: by message passing, or centrally through cvxpy."""

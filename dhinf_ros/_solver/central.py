@@ -1,0 +1,86 @@
+"""The same inequalities as one cvxpy program."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from dhinf_ros._arrays import Array, spans
+from dhinf_ros._solver.problem import Accuracy, Batch, Key, Point, Solution, Watcher
+from dhinf_ros._solver.site import Site, Steps
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "clarabel": {"solver": "CLARABEL"},
+    "scs": {"solver": "SCS", "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 50_000},
+}
+
+
+@dataclass(frozen=True)
+class Central:
+    """These solvers stop on the boundary of the LMIs or just past it, where nothing can be certified.
+
+    So a second solve finds a point well inside at a slightly higher cost, and the candidates lie between.
+    """
+
+    name: str
+
+    def __call__(self, site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher) -> Steps[Solution]:
+        yield from ()
+        indices, size = _global_indices(batches)
+        x, margin, cost = cp.Variable(size), cp.Variable(), np.zeros(size)
+        cost[indices[0][0]] = batches[0].cost
+        matrices = [
+            (name, _matrix(x, index[row, block.columns], block.constant[row], block.slopes[row]))
+            for batch, index in zip(batches, indices, strict=True)
+            for block in batch.blocks
+            for row, name in enumerate(batch.names)
+        ]
+        constraints = [matrix >> 0 for _, matrix in matrices]
+        status = self._solve(cp.Problem(cp.Minimize(cost @ x), constraints))
+        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) or x.value is None:
+            return Solution("infeasible" if status == cp.INFEASIBLE else "failed", detail=f"{self.name} says {status}")
+        blame = dict.fromkeys(site.hosted, 0.0)
+        for (name, _), constraint in zip(matrices, constraints, strict=True):
+            blame[name] += float(np.trace(constraint.dual_value))
+        optimum = np.array(x.value)
+        watch(0, float(cost @ optimum), True)
+        candidates = [optimum]
+        room = max(abs(cost @ optimum), accuracy.floor)
+        for slack in (4 * accuracy.relative, 0.04, 1.0):
+            inside = [matrix >> margin * np.eye(matrix.shape[0]) for _, matrix in matrices]
+            ceiling = cost @ x <= cost @ optimum + slack * room
+            self._solve(cp.Problem(cp.Maximize(margin), [*inside, ceiling, margin <= 1]))
+            if x.value is not None and all(np.linalg.eigvalsh(matrix.value)[0] > 0 for _, matrix in matrices):
+                candidates = [optimum + share * (x.value - optimum) for share in (1, 0.25)]
+                break
+        points = [Point([point[index] for index in indices], float(cost @ point)) for point in candidates]
+        return Solution("solved", points, blame)
+
+    def _solve(self, problem: cp.Problem) -> str:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # "may be inaccurate": the certificate decides that
+            try:
+                problem.solve(**_OPTIONS[self.name])
+            except cp.SolverError:
+                return "solver error"
+        return str(problem.status)
+
+
+def _global_indices(batches: list[Batch]) -> tuple[list[Array], int]:
+    """For each batch, where each node's x lies in the network's vector."""
+    sizes: dict[Key, int] = {}
+    for batch in batches:
+        for keys in batch.keys:
+            sizes.update(zip(keys, batch.sizes, strict=True))
+    where = dict(zip(sizes, spans(sizes.values()), strict=True))
+    indices = [np.array([np.r_[tuple(where[key] for key in keys)] for keys in batch.keys]) for batch in batches]
+    return indices, sum(sizes.values())
+
+
+def _matrix(x: cp.Variable, index: Array, constant: Array, slopes: Array) -> cp.Expression:
+    local = sparse.coo_array(slopes.reshape(len(index), -1))
+    linear = sparse.csc_array((local.data, (local.col, index[local.row])), shape=(constant.size, x.size))
+    return cp.reshape(linear @ x, constant.shape, order="C") + constant

@@ -1,0 +1,191 @@
+"""A primal-dual interior-point method by message passing.
+
+It is the central predictor-corrector method with its sums done along a tree, in three round trips an
+iteration. Every holder of a shared variable applies the same step, so the copies agree exactly. What
+crosses a link is a Schur complement, right-hand sides and steps on the separator, and a few totals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._solver.cones import Cone
+from dhinf_ros._solver.fronts import Fronts, plan_fronts
+from dhinf_ros._solver.problem import Accuracy, Batch, Point, Solution, Watcher
+from dhinf_ros._solver.site import Site, Steps
+
+MAX_ITERATIONS = 120
+# A dual ray Z proves that any solution has a norm over -<F_0, Z> / |<F_k, Z>|, in normalised units.
+# The first size ends a solve at once. The second is accepted when no iterate can get further.
+_CERTAIN_RAY, _SUFFICIENT_RAY = 1e9, 1e7
+_TO_BOUNDARY = 0.95
+_NEAR, _LINGER = 3.0, 0.3
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """Sums over the whole network at one iterate."""
+
+    complementarity: float  # <S, Z>
+    order: float
+    violations: float
+    dual_objective: float  # -<F_0, Z>
+    dual_image: float  # |<F_k, Z>|^2 over all k
+
+
+def message_passing(site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher) -> Steps[Solution]:
+    fronts = yield from plan_fronts(site, batches)
+    first = _Iterate(site, batches, fronts)
+    solution = yield from _minimise(first, accuracy, watch)
+    if solution.status != "failed":
+        return solution
+    # With a cost, a ray shows only as the iterates diverge, and precision may run out first.
+    fronts.drop_cost()
+    second = _Iterate(site, batches, fronts)
+    feasibility = yield from _minimise(second, None, lambda *_: None)
+    best = max(first, second, key=lambda state: state.ray)
+    return best.refusal() if not feasibility.points and best.ray > _SUFFICIENT_RAY else solution
+
+
+def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> Steps[Solution]:
+    """With no `accuracy`, any feasible point will do."""
+    points: list[Point] = []
+    reason, stalls = f"no convergence in {MAX_ITERATIONS} iterations", 0
+    for iteration in range(MAX_ITERATIONS):
+        totals = yield from state.predictor()
+        if not np.isfinite([totals.complementarity, totals.dual_objective, totals.dual_image]).all():
+            reason = "the iterates lost their precision"
+            break
+        objective = float(state.batches[0].cost @ state.x[0][0])
+        watch(iteration, objective, not totals.violations)
+        size, relative = (max(abs(objective), accuracy.floor), accuracy.relative) if accuracy else (0.0, 0.0)
+        if not totals.violations:
+            points.append(Point(state.x, objective))
+            if not accuracy or max(totals.complementarity, abs(objective - totals.dual_objective)) < relative * size:
+                return Solution("solved", points, state.blame())
+        elif not points:
+            state.ray = max(state.ray, totals.dual_objective / max(np.sqrt(totals.dual_image), 1e-100))
+            if state.ray > _CERTAIN_RAY:
+                return state.refusal()
+        if totals.complementarity < 1e-7 * relative * size:
+            reason = "the LMIs are at the very edge of feasibility"
+            break
+        # Left alone, the residual falls only as fast as the slack, and no iterate need ever be feasible.
+        linger = totals.violations and totals.complementarity < _NEAR * size
+        longest = yield from state.corrector(totals.complementarity / totals.order, _LINGER if linger else 0.0)
+        stalls = 0 if longest > 1e-3 else stalls + 1
+        if stalls > 4 or not np.isfinite(longest):
+            reason = "the steps became too short"
+            break
+    return Solution("solved" if points else "failed", points, state.blame(), reason)
+
+
+class _Iterate:
+    def __init__(self, site: Site, batches: list[Batch], fronts: Fronts) -> None:
+        self.site, self.batches, self.fronts = site, batches, fronts
+        self.cones = [
+            (index, Cone(block, len(site.graph))) for index, batch in enumerate(batches) for block in batch.blocks
+        ]
+        self.x = self._per_node(0)
+        self.dx = self._per_node(0)
+        self.broken, self.ray = False, 0.0
+
+    def _per_node(self, axes: int, *more: int) -> list[Array]:
+        return [np.zeros((len(batch.names), *[len(batch.cost)] * (axes + 1), *more)) for batch in self.batches]
+
+    def predictor(self) -> Steps[_Totals]:
+        """First round trip: factor, find the predictor's dx, and sum what the stopping tests need."""
+        hessians, sides, totals = self._per_node(1), self._per_node(0, 2), np.zeros(5)
+        with np.errstate(all="ignore"):
+            for index, cone in self.cones:
+                hessian, feasible = cone.linearise(self.x[index])
+                columns = cone.block.columns
+                if len(columns) == hessians[index].shape[1]:
+                    hessians[index] += hessian
+                else:
+                    hessians[index][:, columns[:, None], columns] += hessian
+                sides[index][:, columns] += cone.project(-cone.r, cone.L)
+                dual_objective = -float(np.vdot(cone.block.constant, cone.dual()))
+                totals[:4] += np.vdot(cone.l, cone.l), cone.l.size, not feasible, dual_objective
+        complements, reduced = {}, {}
+        for child, message in (yield from self.site.from_children()).items():
+            totals += message[:5]
+            complements[child], reduced[child] = _unpack(message[5:])
+        with np.errstate(all="ignore"):
+            complement = self.fronts.factor(hessians, complements)
+            side, squared = self.fronts.forward(sides, reduced, sum_last=True)
+        totals[4] += np.nan if self.broken else squared
+        answer = yield from self.site.ask_parent(np.concatenate([totals, _pack(complement, side)]))
+        yield from self._descend(answer[:5], np.array([1.0, 0.0]), answer[5:])
+        return _Totals(*answer[:5])
+
+    def corrector(self, mu: float, least_sigma: float) -> Steps[float]:
+        """Second and third round trips. D is affine in sigma, so its parts travel with the step lengths."""
+        limits = self._limits([cone.predict() for _, cone in self.cones])
+        sides = self._per_node(0, 2)
+        with np.errstate(all="ignore"):
+            parts = [cone.corrector_parts() for _, cone in self.cones]
+            for (index, cone), (fixed, centring) in zip(self.cones, parts, strict=True):
+                sides[index][:, cone.block.columns] += cone.project(cone.L + fixed - cone.r, centring)
+        reduced = {}
+        for child, message in (yield from self.site.from_children()).items():
+            limits = np.maximum(limits, message[:2])
+            reduced[child] = message[2:].reshape(-1, 2)
+        with np.errstate(all="ignore"):
+            side, _ = self.fronts.forward(sides, reduced, sum_last=False)
+        answer = yield from self.site.ask_parent(np.concatenate([limits, side.ravel()]))
+        target = mu * np.maximum(least_sigma, (1 - 1 / np.maximum(answer[:2].max(), 1)) ** 2)
+        yield from self._descend(answer[:2], np.array([1.0, target]), answer[2:])
+
+        limits = yield from self.site.maximum(self._limits([fixed + target * centring for fixed, centring in parts]))
+        primal, dual = _TO_BOUNDARY / np.maximum(limits, _TO_BOUNDARY)
+        if np.isfinite(limits).all():
+            self.x = [x + primal * dx for x, dx in zip(self.x, self.dx, strict=True)]
+            try:
+                for _, cone in self.cones:
+                    cone.advance(primal, dual)
+            except np.linalg.LinAlgError:
+                self.broken = True  # the next totals tell everyone
+        return float(np.maximum(primal, dual))
+
+    def _descend(self, totals: Array, mix: Array, separator: Array) -> Steps[None]:
+        with np.errstate(all="ignore"):
+            downward = self.fronts.backward(mix, separator, self.dx)
+        yield from self.site.to_children(lambda child: np.concatenate([totals, downward[child]]))
+
+    def _limits(self, targets: list[Array]) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                pairs = [cone.direct(self.dx[index], D) for (index, cone), D in zip(self.cones, targets, strict=True)]
+        except np.linalg.LinAlgError:
+            for _, cone in self.cones:
+                cone.ds = cone.dz = cone.L
+            return np.full(2, np.nan)
+        return np.max(pairs, axis=0)
+
+    def refusal(self) -> Solution:
+        return Solution(
+            "infeasible", [], self.blame(), f"a dual ray rules out every solution of norm below {self.ray:.0e}"
+        )
+
+    def blame(self) -> dict[str, float]:
+        shares = [np.zeros(len(batch.names)) for batch in self.batches]
+        for index, cone in self.cones:
+            shares[index] += np.einsum("kii->k", cone.dual())
+        return {
+            name: float(share)
+            for batch, values in zip(self.batches, shares, strict=True)
+            for name, share in zip(batch.names, values, strict=True)
+        }
+
+
+def _pack(complement: Array, side: Array) -> Array:
+    return np.concatenate([side.ravel(), complement[np.tri(len(side), dtype=bool)]])
+
+
+def _unpack(message: Array) -> tuple[Array, Array]:
+    size = round((np.sqrt(25 + 8 * len(message)) - 5) / 2)  # the length is 2 size + size (size + 1) / 2
+    complement, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+    complement[lower] = complement.T[lower] = message[2 * size :]
+    return complement, message[: 2 * size].reshape(size, 2)

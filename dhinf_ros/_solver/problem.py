@@ -1,0 +1,74 @@
+"""What the solvers take and give: minimise c'x subject to F_i(x) > 0 at every node i."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._solver.site import Site, Steps
+
+MAX_BYTES = 4 << 30
+
+Key = tuple[int, int, int]
+"""Names a matrix variable across the network: its kind, and up to two subsystem numbers."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """One inequality of each node in a batch: constant + sum_k x[columns[k]] slopes[:, k] > 0."""
+
+    constant: Array
+    slopes: Array
+    columns: Array
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Nodes whose inequalities have the same shape. Each node's x joins its variables in order.
+
+    `users[node][v]` is the number of nodes that hold variable v. A variable with a cost is held by all.
+    """
+
+    names: list[str]
+    sizes: list[int]
+    keys: list[list[Key]]
+    users: list[list[int]]
+    cost: Array
+    blocks: list[Block]
+
+
+@dataclass(frozen=True)
+class Point:
+    """An iterate: for each batch, a row x per node."""
+
+    x: list[Array]
+    objective: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`points` are candidates, best last. None of them is trusted before a certificate passes.
+
+    `blame` is each hosted node's share of the dual solution or ray: how much it limits gamma.
+    """
+
+    status: Literal["solved", "infeasible", "failed"]
+    points: list[Point] = field(default_factory=list)
+    blame: dict[str, float] = field(default_factory=dict)
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Stop once the gap is below `relative` times the objective, or times `floor` if that is larger."""
+
+    relative: float = 1e-3
+    floor: float = 0.0
+
+
+Watcher = Callable[[int, float, bool], None]
+"""Hears each iteration's number, objective and whether it is feasible."""
+
+
+class Solver(Protocol):
+    def __call__(self, site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher) -> Steps[Solution]: ...

@@ -1,0 +1,3 @@
+from dhinf_ros._cli.main import main
+
+main()

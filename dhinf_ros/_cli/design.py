@@ -1,0 +1,202 @@
+"""synthesize, benchmark, analyze and verify."""
+
+import gc
+import json
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dhinf_ros._cli import common
+from dhinf_ros._cli.common import PATH, say
+from dhinf_ros._errors import BadInput, NoCertificate
+
+if TYPE_CHECKING:
+    from dhinf_ros._controller.controller import Controller
+    from dhinf_ros._design.synthesis import Request
+    from dhinf_ros._logs.transitions import Log
+    from dhinf_ros._network.model import Network
+
+
+def announce(controller: "Controller") -> None:
+    from dhinf_ros._report import words
+
+    say([words.verdict(controller), *words.conditions(controller)])
+    say(words.cautions(controller), "warning: ", err=True)
+
+
+def with_advice(error: NoCertificate, network: "Network", log: "Log", request: "Request") -> NoCertificate:
+    from dhinf_ros._design.advice import advice
+    from dhinf_ros._design.solving import Infeasible
+
+    if not isinstance(error, Infeasible):
+        return error
+    tips = advice(network, log, request, error.blocking)
+    return Infeasible("\n  - ".join([f"{error}\nWhat would help:", *tips]), error.blocking)
+
+
+@click.command()
+@common.network_argument
+@common.logs_argument
+@click.option("--out", type=PATH, required=True, help="The controller file to write.")
+@common.method_option
+@common.solver_option
+@common.alpha_option
+@click.option(
+    "--report",
+    type=PATH,
+    is_flag=False,
+    flag_value="-",
+    help="Write an HTML report; by default report.html beside --out.",
+)
+def synthesize(
+    network_file: Path,
+    logs: tuple[Path, ...],
+    out: Path,
+    method: str | None,
+    solver: str,
+    alpha: Any,
+    report: Path | None,
+) -> None:
+    """Design and certify a controller from CSV files or bags."""
+    gc.set_threshold(200_000)  # a large network is many small objects that all stay alive
+    from dhinf_ros._controller.file import write_controller
+    from dhinf_ros._design.offline import design_from_log
+    from dhinf_ros._design.synthesis import request_for
+
+    report = out.with_name("report.html") if report == Path("-") else report
+    common.require_new([out, report], [network_file, *logs])
+    network, log = common.load(network_file, logs)
+    request, controller, refusal = request_for(network, method, alpha), None, None
+    try:
+        controller = design_from_log(network, log, request, solver)
+    except NoCertificate as error:
+        refusal = with_advice(error, network, log, request)
+    if report:
+        from dhinf_ros._report.page import report_of_log, write_report
+
+        reason, *details = str(refusal or "").split("\n")
+        page = report_of_log(
+            network, log, controller, reason and f"Refused: {reason}", getattr(refusal, "blocking", ())
+        )
+        page.facts[:0] = [line.strip(" -") for line in details]
+        write_report(page, report)
+    if refusal:
+        raise refusal
+    assert controller is not None
+    write_controller(controller, out)
+    announce(controller)
+    click.echo(f"Wrote {out}" + f" and {report}" * bool(report))
+
+
+@click.command()
+@common.network_argument
+@common.plant_option
+@click.option("--out", type=PATH, help="Also write the controller file.")
+@common.method_option
+@common.solver_option
+@common.alpha_option
+def benchmark(network_file: Path, plant: Path, out: Path | None, method: str | None, solver: str, alpha: Any) -> None:
+    """Design for a known plant: the gamma that a data-based one is compared with."""
+    from dhinf_ros._api import synthesize_from_model
+
+    common.require_new([out], [network_file, plant])
+    controller = synthesize_from_model(network_file, plant, method=method, solver=solver, alpha=alpha)
+    if out:
+        controller.save(out)
+    announce(controller)
+
+
+@click.command()
+@common.network_argument
+@common.logs_argument
+@click.option("--lumped", is_flag=True, help="Ignore the graph, and take the network as one system.")
+@click.option(
+    "--supply",
+    default="hinf",
+    show_default=True,
+    help="hinf, input_passivity, output_passivity, or a YAML file with Q, S and R.",
+)
+@click.option("--over-topics", is_flag=True, help="Let ROS nodes solve the structured H-infinity analysis.")
+@common.solver_option
+@common.json_option
+def analyze(
+    network_file: Path, logs: tuple[Path, ...], lumped: bool, supply: str, over_topics: bool, solver: str, as_json: bool
+) -> None:
+    """Bound the gain from inputs to measured outputs, or prove another supply rate."""
+    from dhinf_ros import _api
+    from dhinf_ros._design.analysis import SUPPLIES, read_supply
+    from dhinf_ros._report.words import REFUTED
+
+    if over_topics and (lumped or supply != "hinf" or solver != "message_passing"):
+        raise BadInput("--over-topics is for the structured H-infinity analysis by message passing")
+    network, log = common.load(network_file, logs, quiet=as_json)
+    if over_topics:
+        from dhinf_ros._design.offline import fit_network
+
+        result = _api.analysis_of(fit_network(network, log), _gamma_over_topics(network_file, logs), None)
+    else:
+        rate = supply if supply in SUPPLIES or not Path(supply).suffix else read_supply(Path(supply))
+        result = _api.analyze(network, log, supply=rate, lumped=lumped, solver=solver)
+    say(result.warnings + [REFUTED] * result.premise_refuted, "warning: ", err=True)
+    if as_json:
+        click.echo(json.dumps(asdict(result)))
+        return
+    claim = "is dissipative for the given supply rate"
+    if result.gamma is not None:
+        claim = f"has a gain from inputs to measured outputs below gamma = {result.gamma:g}"
+    elif result.index is not None:
+        claim = f"has an {supply.replace('_', ' ')} index of at least {result.index:g}"
+    scope = (
+        "in the log's confidence set"
+        if result.guarantee == "statistical"
+        else "that fits the log and the stated noise bound"
+    )
+    click.echo(f"Certified ({result.guarantee}): every network {scope} is stable and {claim}.")
+
+
+def _gamma_over_topics(network_file: Path, logs: tuple[Path, ...]) -> float:
+    from dhinf_ros._ros.plan import Options, make_plan
+    from dhinf_ros._ros.supervisor import run_plan
+
+    with tempfile.TemporaryDirectory() as folder:
+        if code := run_plan(
+            make_plan(Options(str(network_file), folder, logs=list(map(str, logs)), analyze=True, quiet=True))
+        ):
+            raise SystemExit(code)
+        return float(json.loads(Path(folder, "summary.json").read_text())["gamma"])
+
+
+@click.command()
+@click.argument("controller_file", metavar="CONTROLLER", type=PATH)
+@click.argument("network_file", metavar="[NETWORK]", type=PATH, required=False)
+@click.argument("logs", metavar="[LOG...]", type=PATH, nargs=-1)
+def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, ...]) -> None:
+    """Check a controller's certificate again, with no solver.
+
+    With NETWORK, also that it belongs to that network. With LOG, also that it holds for the sets rebuilt from the log.
+    """
+    from dhinf_ros._controller import controller as checks
+    from dhinf_ros._controller.file import load_controller
+    from dhinf_ros._design.offline import sets_as_designed
+    from dhinf_ros._network.loading import load_network
+
+    controller, scope = load_controller(controller_file), "the consistency sets stored in the file"
+    if network_file:
+        checks.check_belongs(controller, load_network(network_file))
+    if network_file and logs:
+        models, scope = (
+            sets_as_designed(controller, *common.load(network_file, logs)),
+            "the sets rebuilt from the log too",
+        )
+        try:
+            checks.verify(controller, models)
+        except NoCertificate as error:
+            raise NoCertificate(f"the certificate does not hold for this log and noise model: {error}") from None
+    announce(controller)
+    click.echo(f"Verified: every node's inequality holds for {scope}.")
+
+
+COMMANDS = [synthesize, benchmark, analyze, verify]

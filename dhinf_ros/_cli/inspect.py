@@ -1,0 +1,127 @@
+"""check and replay."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from dhinf_ros._cli import common
+from dhinf_ros._cli.common import PATH, say
+from dhinf_ros._cli.design import announce, with_advice
+from dhinf_ros._errors import DhinfError, NoCertificate, listing
+
+
+@click.command()
+@common.network_argument
+@common.logs_argument
+@common.method_option
+@common.json_option
+def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_json: bool) -> None:
+    """Say whether a log is good enough, and if not, why and what to record next."""
+    from dhinf_ros._design.diagnosis import diagnose
+    from dhinf_ros._design.offline import design_from_log
+    from dhinf_ros._design.synthesis import request_for
+
+    network, log = common.load(network_file, logs, quiet=as_json)
+    request, diagnoses = request_for(network, method), {name: diagnose(network, log, name) for name in network.names}
+    for name, found in () if as_json else diagnoses.items():
+        click.echo(f"{name}: {found.transitions}")
+        bounds = " or ".join(f"{bound:.4g} ({model})" for model, bound in found.smallest_bounds.items())
+        lines = [f"smallest noise bound that the log allows: {bounds}"] * bool(bounds) + found.findings
+        say(lines + [f"BLOCKS: {found.blocker}"] * bool(found.blocker), "  ")
+    result: dict[str, Any] = {"gamma": None, "subsystems": {name: asdict(found) for name, found in diagnoses.items()}}
+    try:
+        controller = design_from_log(network, log, request)
+        result |= {
+            "gamma": controller.gamma,
+            "guarantee": controller.guarantee,
+            "premise_refuted": controller.premise_refuted,
+        }
+    except NoCertificate as error:
+        raise with_advice(error, network, log, request) from None
+    finally:
+        if as_json:
+            click.echo(json.dumps(result))
+    if not as_json:
+        announce(controller)
+
+
+@click.command()
+@click.argument("path", metavar="DIR_OR_BAG", type=PATH)
+@click.option(
+    "--report", type=PATH, help="Default: report.html in the run's folder, or for a bare bag in the current one."
+)
+@common.json_option
+def replay(path: Path, report: Path | None, as_json: bool) -> None:
+    """Check a recorded run: design again from its bag, run Theta again, and test the noise assumption."""
+    from dhinf_ros._design import replay as analysis
+    from dhinf_ros._design.synthesis import request_for
+    from dhinf_ros._report import words
+    from dhinf_ros._report.page import write_report
+    from dhinf_ros._report.run_report import report_of_run
+
+    common.require_new([report], [path])
+    run = analysis.read_run(path)
+    say(run.notes, "warning: ", err=True)
+    controller, log, settings = run.controller, run.experiment(), run.description["settings"]
+    result: dict[str, Any] = {
+        "gamma": controller and controller.gamma,
+        "gamma_lossy": controller and controller.gamma_lossy,
+    }
+    facts: list[str] = []
+    failure: DhinfError | None = None
+    if controller:
+        controller.verify()
+    if log is None:
+        facts.append("The bag holds no experiment to design from.")
+    else:
+        try:
+            again = analysis.designed_again(run, log)
+            result["gamma_again"] = again.gamma
+            facts.append(f"Designed again from the bag: gamma = {again.gamma:g}.")
+            if controller:
+                result["controller_difference"] = difference = analysis.difference(controller, again)
+                result["same_controller"] = difference < analysis.SAME
+                verdict = "the same" if result["same_controller"] else "not the same"
+                facts[-1] += f" It is {verdict} controller (relative difference {difference:.1g})."
+                # Many controllers reach one gamma, and another release's solver may stop at another of them.
+                if abs(again.gamma / controller.gamma - 1) > 0.005:
+                    failure = DhinfError("the bag gives another gamma than the one that ran; it may lack samples")
+        except NoCertificate as error:
+            failure = with_advice(
+                error, run.network, log, request_for(run.network, settings["method"], settings["alpha"])
+            )
+    result |= analysis.control_findings(run)
+    if result["steps"]:
+        facts.append(
+            f"Theta run on the {result['steps']} recorded measurements gives the recorded outputs to "
+            f"{result['input_error']:.1g} (relative). "
+            f"The applied input was another in {result['inputs_altered']} node samples (limits, switch-on or lateness)."
+        )
+        broken, untested = result["noise_assumption_broken"], result["noise_assumption_untested"]
+        if broken:
+            failure = NoCertificate(
+                f"the closed-loop data of {listing(broken)} contradict the noise assumption, so the certificate is void"
+            )
+        elif len(untested) < len(run.network.names):
+            facts.append("The closed-loop data agree with the noise assumption.")
+        facts += [f"The noise assumption could not be tested for {listing(untested)}."] * bool(untested)
+        if not result["input_error"] < analysis.SAME:
+            failure = failure or DhinfError("Theta does not reproduce the recorded inputs")
+    facts += words.measured(result)
+    folder = next((folder for folder in (path, *path.resolve().parents[:2]) if (folder / "run.json").exists()), Path())
+    report = report or folder / "report.html"
+    write_report(report_of_run(run, f"Replay: {failure}" if failure else "", facts), report)
+    if as_json:
+        click.echo(json.dumps(result))
+    else:
+        if controller:
+            announce(controller)
+        say([*facts, f"Wrote {report}"])
+    if failure:
+        raise failure
+
+
+COMMANDS = [check, replay]

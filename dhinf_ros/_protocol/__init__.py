@@ -1,0 +1,1 @@
+"""What a subsystem node does, as plain objects with no I/O."""

@@ -1,0 +1,72 @@
+"""One peer: whether it lives, and an ordered stream to it over a transport that loses, repeats and reorders."""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._protocol.messages import STREAM, STREAM_PART, Message
+from dhinf_ros._protocol.settings import Timing
+
+_BURST = 64
+_MOST_EARLY = 1 << 16
+Transmit = Callable[[int, int, int, Array], None]
+"""Sends a message of this kind, number, mark and payload."""
+
+
+class Link:
+    def __init__(self, timing: Timing, transmit: Transmit) -> None:
+        self._timing, self._transmit = timing, transmit
+        self.life = 0
+        self.former_lives: deque[int] = deque(maxlen=32)
+        self.heard: float | None = None
+        self.foreign = False
+        self.reset()
+
+    def reset(self) -> None:
+        """Each epoch has a stream of its own."""
+        self.inbox: deque[Array] = deque()
+        self.received = 0
+        self.resend_at = np.inf
+        self._sent = 0
+        self._unconfirmed: deque[tuple[int, int, Array]] = deque()
+        self._early: dict[int, Message] = {}
+        self._parts: list[Array] = []
+        self._wait = self._timing.resend
+
+    def send(self, payload: Array, now: float) -> None:
+        chunk = self._timing.chunk
+        for start in range(0, max(len(payload), 1), chunk):
+            kind, part = STREAM if start + chunk >= len(payload) else STREAM_PART, payload[start : start + chunk]
+            self._unconfirmed.append((kind, self._sent, part))
+            self._transmit(kind, self._sent, self.received, part)
+            self._sent += 1
+        self.resend_at = min(self.resend_at, now + self._wait)
+
+    def confirm(self, count: int, now: float) -> None:
+        if self._unconfirmed and self._unconfirmed[0][1] < count:
+            while self._unconfirmed and self._unconfirmed[0][1] < count:
+                self._unconfirmed.popleft()
+            self._wait = self._timing.resend
+            self.resend_at = now + self._wait if self._unconfirmed else np.inf
+
+    def resend(self, now: float) -> None:
+        for _, (kind, number, part) in zip(range(_BURST), self._unconfirmed, strict=False):
+            self._transmit(kind, number, self.received, part)
+        self._wait = min(2 * self._wait, self._timing.heartbeat)
+        self.resend_at = now + self._wait
+
+    def accept(self, message: Message) -> bool:
+        """Return whether the peer is repeating the newest part that we hold, and so needs our confirmation."""
+        if self.received <= message.number < self.received + _MOST_EARLY:
+            self._early[message.number] = message
+        elif message.number == self.received - 1:
+            return True
+        while (ready := self._early.pop(self.received, None)) is not None:
+            self.received += 1
+            self._parts.append(ready.payload)
+            if ready.kind == STREAM:
+                self.inbox.append(np.concatenate(self._parts))
+                self._parts = []
+        return False

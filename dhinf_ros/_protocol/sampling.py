@@ -1,0 +1,87 @@
+"""One sample of a subsystem's signals, and taking samples from topics of any rate."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._network.model import Subsystem
+
+
+@dataclass(slots=True)
+class Sample:
+    """Unknown values are NaN, and `flaws` says why, by signal.
+
+    A simulator gives `y` with its sensor noise, and `applied`: the input that really acted before
+    this sample. A playback gives `logged`, the input of this sample. `exact` is False if a state is
+    held over from the sample before, or the sample is late: good enough to act on, but not to learn from.
+    """
+
+    k: int
+    x: Array
+    exogenous: Array
+    y: Array | None = None
+    applied: Array | None = None
+    logged: Array | None = None
+    baseline: Array | None = None
+    flaws: dict[str, str] = field(default_factory=dict)
+    exact: bool = True
+
+
+def baseline_signal(name: str) -> str:
+    return f"baseline of {name}"
+
+
+class Sampler:
+    """Keeps the newest value of each signal. A bad value is remembered until the next sample has seen it."""
+
+    def __init__(self, subsystem: Subsystem, state_timeout: float | None) -> None:
+        own, keys = subsystem.structure, subsystem.keys
+        self._own, self._exogenous = own, keys.exogenous
+        self._external = [
+            baseline_signal(name) for name in own.inputs if keys.baseline and name in keys.baseline.topics
+        ]
+        self._timeout = state_timeout or 2.5 * own.sample_time
+        self._newest: dict[str, tuple[float, float]] = {}
+        self._bad: set[str] = set()
+        self._renewed: set[str] = set()
+        self._k: int | None = None
+
+    def update(self, signal: str, value: float, time: float) -> None:
+        self._newest[signal] = value, time
+        self._renewed.add(signal)
+        if not math.isfinite(value):
+            self._bad.add(signal)
+
+    def seconds_to_next(self, time: float) -> float:
+        return (math.floor(time / self._own.sample_time) + 1) * self._own.sample_time - time
+
+    def take(self, time: float) -> Sample | None:
+        """A sample, if `time` lies in another period than the last one. Periods count from the clock's zero."""
+        k, late = divmod(time / self._own.sample_time, 1)
+        if k == self._k:
+            return None
+        self._k = int(k)
+        values, flaws = {}, {}
+        for signal in (*self._own.states, *self._external):
+            value, received = self._newest.get(signal, (math.nan, None))
+            if received is None:
+                flaws[signal] = "has not arrived"
+            elif signal in self._bad or not math.isfinite(value):
+                flaws[signal] = "is not finite, or its message has the wrong size"
+            elif abs(time - received) > self._timeout:
+                flaws[signal] = f"is stale ({time - received:.3g} s old)"
+            values[signal] = math.nan if signal in flaws else value
+        exact = late < 0.25 and all(state in self._renewed or state in flaws for state in self._own.states)
+        self._bad, self._renewed = set(), set()
+        return Sample(
+            k=self._k,
+            x=np.array([values[state] for state in self._own.states]),
+            exogenous=np.array([self._newest.get(signal, (math.nan, 0))[0] for signal in self._exogenous]),
+            baseline=np.array([values.get(baseline_signal(name), 0.0) for name in self._own.inputs])
+            if self._external
+            else None,
+            flaws=flaws,
+            exact=exact,
+        )

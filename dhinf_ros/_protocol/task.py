@@ -1,0 +1,110 @@
+"""Driving a generator of steps from events."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._solver.site import Receive, Send, Steps
+
+
+@dataclass(frozen=True)
+class Until:
+    holds: Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Aside:
+    """Run these steps on the worker, so that samples are served meanwhile. They must not touch the node."""
+
+    steps: Steps[Any]
+
+
+Plan = Generator[Send | Receive | Until | Aside, Any, Any]
+
+
+class Worker(Protocol):
+    def submit(self, job: Callable[[], None]) -> None:
+        """Run `job` beside the node, or right away."""
+
+    def post(self, callback: Callable[[], None]) -> None:
+        """From a job: run `callback` where the node runs, in the order of posting."""
+
+
+class Task:
+    def __init__(
+        self,
+        plan: Plan,
+        inboxes: Mapping[str, deque[Array]],
+        send: Callable[[str, Array], None],
+        fail: Callable[[Exception], None],
+        worker: Worker,
+    ) -> None:
+        self._stack: list[Plan] = [plan]
+        self._inboxes, self._send, self._fail, self._worker = inboxes, send, fail, worker
+        self._blocked: Receive | Until | None = None
+        self._value: Any = None
+        self._busy = self._polling = self._cancelled = False
+
+    @property
+    def awaited(self) -> str | None:
+        return self._blocked.peer if isinstance(self._blocked, Receive) else None
+
+    def cancel(self) -> None:
+        self._cancelled = True
+
+    def poll(self) -> None:
+        """Go on for as long as what the steps wait for is there."""
+        if self._polling:
+            return
+        self._polling = True
+        try:
+            while self._stack and not self._busy and not self._cancelled and self._unblock():
+                self._busy = True
+                if len(self._stack) > 1:
+                    self._worker.submit(lambda: self._run(self._worker.post))
+                else:
+                    self._run(lambda callback: callback())
+        finally:
+            self._polling = False
+
+    def _unblock(self) -> bool:
+        if isinstance(self._blocked, Receive):
+            if not self._inboxes[self._blocked.peer]:
+                return False
+            self._value = self._inboxes[self._blocked.peer].popleft()
+        elif self._blocked and not self._blocked.holds():
+            return False
+        self._blocked = None
+        return True
+
+    def _run(self, post: Callable[[Callable[[], None]], None]) -> None:
+        outcome: object
+        try:
+            outcome = self._stack[-1].send(self._value)
+            while isinstance(outcome, Send) and not self._cancelled:
+                post(lambda request=outcome: self._deliver(request))  # type: ignore[misc]
+                outcome = next(self._stack[-1])
+        except Exception as error:  # StopIteration too. A bug in a step must end in the safe state, not in a crash
+            outcome = error
+        post(lambda: self._resume(outcome))
+
+    def _deliver(self, request: Send) -> None:
+        if not self._cancelled:
+            self._send(request.peer, request.payload)
+
+    def _resume(self, outcome: object) -> None:
+        self._busy, self._value = False, None
+        if self._cancelled:
+            return
+        if isinstance(outcome, StopIteration):
+            self._stack.pop()
+            self._value = outcome.value
+        elif isinstance(outcome, Exception):
+            self._fail(outcome)
+        elif isinstance(outcome, Aside):
+            self._stack.append(outcome.steps)
+        elif isinstance(outcome, Receive | Until):
+            self._blocked = outcome
+        self.poll()

@@ -1,0 +1,216 @@
+"""The figures of a report. Users' names are drawn as plain text, never as mathematics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from scipy.sparse.csgraph import shortest_path
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._network.graph import nearest
+from dhinf_ros._network.model import Network
+from dhinf_ros._simulation.closed_loop import around, gains
+from dhinf_ros._simulation.plant import Plant, PlantNoise, TrueSubsystem
+
+STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "axes.formatter.use_mathtext": False,
+    "svg.fonttype": "none",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+}
+BLUE, RED, GREY, GREEN = "#1f6fb2", "#c8372d", "#777777", "#2c8c5a"
+PHASE_COLOURS = {
+    "collecting": "#fbeccb",
+    "solving": "#e6e0f3",
+    "armed": "#e6e0f3",
+    "controlling": "#dcefdf",
+    "safe": "#f6dcda",
+}
+MOST_STATES = 300
+_MOST_NODES, _MOST_POINTS = 150, 1500
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One subsystem's signals, a row per sample, and each sample's phase."""
+
+    time: Array
+    states: Array
+    inputs: Array
+    phases: Array
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def log_scale(axes: Axes, which: str) -> None:
+    """Log ticks are mathematical text by default, which `STYLE` turns off."""
+    axes.set(**{f"{which}scale": "log"})
+    axis, (low, high) = getattr(axes, f"{which}axis"), getattr(axes, f"get_{which}lim")()
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_formatter(
+        lambda value, _: f"{value:g}" if high < 3 * low or (high < 30 * low and f"{value:e}"[0] in "25") else ""
+    )
+
+
+def _short(name: str) -> str:
+    return "".join(filter(str.isprintable, name if len(name) <= 24 else name[:23] + "\u2026"))
+
+
+def graph(network: Network, highlighted: Sequence[str]) -> Figure:
+    """Laid out by classical scaling of the graph's distances. A large network is cut to the highlighted part."""
+    names = nearest(network.graph, highlighted or network.names[:1], _MOST_NODES)
+    adjacent = np.array([[other in network.graph[name] for other in names] for name in names], dtype=float)
+    distance = shortest_path(adjacent)
+    distance[np.isinf(distance)] = distance[np.isfinite(distance)].max() + 1
+    centring = np.eye(len(names)) - 1 / len(names)
+    values, vectors = np.linalg.eigh(np.pad(-centring @ distance**2 @ centring / 2, (0, 1)))
+    places = (vectors[:-1, -2:] * np.sqrt(np.maximum(values[-2:], 0)))[:, ::-1]
+    places += 1e-3 * np.random.default_rng(0).standard_normal(places.shape)
+    for _ in range(60 if len(names) > 2 else 0):  # stress majorisation parts nodes that scaling puts in one place
+        apart = places[:, None] - places
+        weights = np.where(distance > 0, 1 / np.maximum(distance, 1) ** 2, 0)[..., None]
+        targets = places + distance[..., None] * apart / np.maximum(np.linalg.norm(apart, axis=2, keepdims=True), 1e-9)
+        places = (places + (weights * targets).sum(axis=1) / weights.sum(axis=1)) / 2
+    figure = new_figure(4.8, 3.4)
+    axes = figure.subplots()
+    axes.add_collection(
+        LineCollection([places[[i, j]] for i, j in np.argwhere(np.triu(adjacent))], colors="#bbbbbb", zorder=1)
+    )
+    axes.scatter(
+        places[:, 0],
+        places[:, 1],
+        s=min(260, 2200 / len(names)),
+        c=[RED if name in highlighted else BLUE for name in names],
+        zorder=2,
+    )
+    for name, place in zip(names, places, strict=True):
+        if len(names) <= 30 or name in highlighted:
+            rise = 11 if len(names) < 12 else 6
+            axes.annotate(_short(name), place, xytext=(0, rise), textcoords="offset points", ha="center", fontsize=8)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.14)
+    axes.set_axis_off()
+    return figure
+
+
+def _thinned(time: Array, values: Array) -> tuple[Array, Array]:
+    """Keep each stretch's extremes, so that a long signal stays small and its peaks stay visible."""
+    if len(time) <= _MOST_POINTS:
+        return time, values
+    starts = np.linspace(0, len(time), _MOST_POINTS // 2, endpoint=False).astype(int)
+    extremes = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)], axis=1)
+    return np.repeat(time[starts], 2), extremes.reshape(-1, *values.shape[1:])
+
+
+def signals(network: Network, traces: Mapping[str, Trace]) -> Figure:
+    figure = new_figure(10, 0.8 + 1.45 * len(traces))
+    grid, seen = figure.subplots(len(traces), 2, sharex=True, squeeze=False), dict[str, str]()
+    for row, (name, trace) in zip(grid, traces.items(), strict=True):
+        own = network.structures[name]
+        changes = np.r_[0, np.flatnonzero(trace.phases[1:] != trace.phases[:-1]) + 1, len(trace.time) - 1]
+        for axes, labels, values in zip(row, (own.states, own.inputs), (trace.states, trace.inputs), strict=True):
+            for start, end in zip(changes[:200], changes[1:], strict=False):
+                if colour := PHASE_COLOURS.get(trace.phases[start]):
+                    axes.axvspan(trace.time[start], trace.time[end], color=colour, linewidth=0)
+                    if colour not in seen.values():
+                        seen[trace.phases[start]] = colour
+            if labels:
+                lines = axes.plot(*_thinned(trace.time, values[:, :6]), linewidth=0.9)
+                axes.legend(lines, [_short(label) + " " for label in labels], loc="upper right", ncols=3, fontsize=7.5)
+            axes.margins(x=0, y=0.3)
+        row[0].set_ylabel(_short(name))
+    for axes, title in zip(grid[0], ("states", "inputs"), strict=True):
+        axes.set_title(title)
+    for axes in grid[-1]:
+        axes.set_xlabel("time (s)")
+    if seen:
+        figure.legend(
+            [Patch(color=colour) for colour in seen.values()], list(seen), loc="outside upper center", ncols=5
+        )
+    return figure
+
+
+def convergence(controller: Controller) -> Figure:
+    history = controller._solve["history"]
+    figure = new_figure(4.8, 3.4)
+    axes = figure.subplots()
+    for stage in dict.fromkeys(stage for stage, _, _ in history):
+        values = [gamma if name == stage and gamma else np.nan for name, _, gamma in history]
+        axes.plot(values, ".-", color=GREY if stage == "multipliers" else BLUE, label=f"{stage} solve")
+    axes.axhline(controller.gamma, color=RED, linestyle="--", label=f"certified gamma {controller.gamma:g}")
+    log_scale(axes, "y")
+    axes.set(xlabel="iteration", ylabel="gamma of feasible iterates", xlim=(-0.5, len(history)))
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    axes.legend()
+    return figure
+
+
+def residuals(network: Network, controller: Controller, logs: Mapping[str, Log]) -> Figure:
+    """The worst subsystem's residual at each sample, in units of its noise level."""
+    figure = new_figure(4.8, 3.4)
+    axes, start = figure.subplots(), 0
+    for (label, log), colour in zip(logs.items(), (BLUE, GREEN), strict=False):
+        worst = np.full(log.values.shape[1], np.nan)
+        for name, part in controller._parts.items():
+            data = transitions(network, log, name)
+            regressors = np.vstack([data.Z, data.exogenous])
+            if part.noise_test and len(regressors) == len(part.noise_test.origin):
+                worst[data.rows] = np.fmax(
+                    worst[data.rows], part.noise_test.residual_and_excess(regressors, data.following)[0]
+                )
+        axes.plot(*_thinned(start + np.arange(len(worst)), worst), ".", markersize=2.5, color=colour, label=label)
+        start += len(worst)
+    level = "estimated standard deviation" if controller.guarantee == "statistical" else "noise bound"
+    axes.axhline(1, color=RED, linestyle="--", label=level)
+    axes.set(xlabel="sample", ylabel=f"residual / {level}", ylim=(0, 1.3 * axes.get_ylim()[1]))
+    axes.legend(ncols=2, markerscale=3)
+    return figure
+
+
+def fitted_plant(controller: Controller) -> Plant:
+    plant = {}
+    for name, part in controller._parts.items():
+        members = (name, *part.structure.neighbors)
+        *A, B = np.split(part.models.center, np.cumsum([controller._structures[other].n for other in members]), axis=1)
+        plant[name] = TrueSubsystem(dict(zip(members, A, strict=True)), B, None, PlantNoise())
+    return plant
+
+
+def frequency_response(controller: Controller, plant: Plant) -> Figure:
+    figure = new_figure(4.8, 3.4)
+    axes = figure.subplots()
+    loops = {
+        label: around(controller._parts, plant, feedback)
+        for label, feedback in (("open loop", False), ("closed loop", True))
+    }
+    poles = {label: np.linalg.eigvals(matrix[:order, :order]) for label, (matrix, order) in loops.items()}
+    slowest = np.clip(np.abs(1 - np.concatenate(list(poles.values()))).min() / 5, 1e-4, 0.03)
+    angles = np.geomspace(slowest, np.pi, 160 if len(poles["closed loop"]) < 100 else 50)
+    for (label, (matrix, order)), colour in zip(loops.items(), (GREY, BLUE), strict=True):
+        unstable = " (not stable)" * bool(np.abs(poles[label]).max() >= 1 - 1e-9)
+        axes.plot(
+            angles / (2 * np.pi * controller.sample_time),
+            gains(matrix, order, angles),
+            color=colour,
+            label=label + unstable,
+        )
+    for (bound, gamma), style in zip(controller._claim.bounds.items(), ("--", ":"), strict=False):
+        axes.axhline(gamma, color=RED, linestyle=style, label=f"{bound} {gamma:g}")
+    log_scale(axes, "x")
+    log_scale(axes, "y")
+    axes.set(xlabel="frequency (Hz)", ylabel="gain from noise to z")
+    axes.legend()
+    return figure

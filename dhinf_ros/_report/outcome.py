@@ -1,0 +1,167 @@
+"""Following a run from its nodes' status: the lines on the terminal, and the files at its end."""
+
+import contextlib
+import json
+import statistics
+import sys
+import time
+from typing import Any
+
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._files import write_text
+from dhinf_ros._protocol.design import Design, assembled
+from dhinf_ros._protocol.messages import Order
+from dhinf_ros._protocol.node import FINISHED
+from dhinf_ros._report import words
+from dhinf_ros._ros.run import Run
+
+_REMINDER_PERIOD = 5.0
+
+
+class Outcome:
+    def __init__(self, run: Run) -> None:
+        self._run, self._names, self._began = run, run.network.names, time.monotonic()
+        self._hardware = run.settings.mode == "hardware"
+        self._statuses: dict[str, dict[str, Any]] = {}
+        self._designs: dict[str, Design] = {}
+        self._controller: Controller | None = None
+        self._order = Order()
+        self._phase_times: dict[str, float] = {}
+        self._last: dict[str, object] = {}
+        self._reminded = self._began
+        self._failure: DhinfError | None = None
+        self.measurement: dict[str, Any] | None = None
+
+    def say(self, text: str, about: str = "", key: object = None) -> None:
+        """A line `about` something is left out if its key, or else its text, has not changed."""
+        if not about or self._last.get(about) != (key or text):
+            self._last[about] = key or text
+            self._print(f"[{time.monotonic() - self._began:6.1f} s] {text}")
+
+    def _print(self, text: str, error: bool = False) -> None:
+        if error or not self._run.quiet:
+            with contextlib.suppress(OSError):  # a closed terminal must not cost the files
+                print(text, file=sys.stderr if error else sys.stdout, flush=True)
+
+    def note_status(self, status: dict[str, Any]) -> None:
+        name, phase, settings = status["subsystem"], status["phase"], self._run.settings
+        self._statuses[name] = status
+        if status["epoch"] > self._order.epoch:
+            self._order = Order(status["epoch"], status["code"], status["cause"])
+            self.say(("fault: " if status["code"] else "") + status["cause"], "order")
+        if len(self._statuses) == len(self._names) and all(
+            other["phase"] == phase for other in self._statuses.values()
+        ):
+            self._phase_times.setdefault(phase, round(time.monotonic() - self._began, 3))
+            doing = {
+                "waiting": "all nodes are up"
+                + "; nothing is commanded until `dhinf enable`" * (self._hardware and not self._order.active),
+                "collecting": f"each node logs {settings.samples} transitions",
+                "solving": "the nodes solve and check their LMIs, exchanging scale variables",
+                "armed": "every node's certificate holds",
+                "controlling": f"for {settings.steps} samples" if settings.steps else "until stopped",
+                "safe": "every node sends its safe input" if settings.mode != "playback" else "the log is played",
+            }
+            self.say(f"{phase}: {doing[phase]}", "phase")
+        if status.get("gamma_so_far") is not None:
+            self.say(
+                f"  {status['stage']} iteration {status['iteration']:2}: gamma {status['gamma_so_far']:.5g}",
+                "solver",
+                self._progress_key(status),
+            )
+        if status["saturated"]:
+            self.say(f"{name} reached an input limit, which is outside the certificate", f"saturation of {name}")
+        if status["void"]:
+            self.say(f"{name}: the certificate is void, as new data contradict the consistency set", f"void at {name}")
+        if status.get("lacking") and time.monotonic() > self._reminded + _REMINDER_PERIOD:
+            self._reminded = time.monotonic()
+            self.say(f"{name}: {status['lacking']}", f"lack of {name}")
+
+    @staticmethod
+    def _progress_key(status: dict[str, Any]) -> object:
+        return status["stage"], f"{status['gamma_so_far']:.4g}"
+
+    def note_design(self, name: str, design: Design) -> None:
+        self._designs[name] = design
+        controller = (
+            assembled({name: self._designs[name] for name in self._names})
+            if len(self._designs) == len(self._names)
+            else None
+        )
+        if controller and self._last.get("certificate") != design.identity:
+            try:
+                controller.save(self._run.out / "controller.json")
+            except DhinfError as error:
+                self._failure = error
+                raise
+            self._controller = controller
+            self.say(f"certificate verified: gamma = {controller.gamma:g}", "certificate", design.identity)
+
+    @property
+    def _finished(self) -> bool:
+        return self._order.cause.startswith(FINISHED)
+
+    def over(self) -> bool:
+        """Hardware goes on after a fault or a stop, since the operator may enable it again."""
+        return self._finished or (not self._hardware and self._order.epoch > 0 and not self._order.active)
+
+    def complete(self) -> bool:
+        """Whether all the last news is in."""
+        if len(self._statuses) < len(self._names) or any(
+            status["epoch"] != self._order.epoch for status in self._statuses.values()
+        ):
+            return False
+        if not self._finished or self._run.settings.analyze:
+            return True
+        return self._controller is not None and (self.measurement is not None or not self._run.plant)
+
+    def summary(self) -> dict[str, Any]:
+        statuses, controller = list(self._statuses.values()), self._controller
+        timed = [status for status in statuses if "latency_median" in status]
+        analysis = next((status["analysis_gamma"] for status in statuses if "analysis_gamma" in status), None)
+        measurement = self.measurement or {} if self._finished else {}
+        return {
+            "format": 1,
+            "outcome": "completed" if self._finished else "failed" if self._order.code else "stopped",
+            "cause": self._order.cause.removeprefix(FINISHED),
+            "mode": self._run.settings.mode,
+            "method": controller and controller.method,
+            "gamma": controller.gamma if controller else analysis,
+            "gamma_lossy": controller and controller.gamma_lossy,
+            "guarantee": controller and controller.guarantee,
+            "measured_gain": measurement.get("measured_gain"),
+            "steps": min((status["steps"] for status in statuses), default=0),
+            "missed": sum(status["misses"] for status in statuses) + measurement.get("late_commands", 0),
+            "saturated": sum(status["saturated"] for status in statuses),
+            "void": [name for name, status in self._statuses.items() if status["void"]],
+            "latency_median": statistics.median(status["latency_median"] for status in timed) if timed else None,
+            "latency_p99": max((status["latency_p99"] for status in timed), default=None),
+            "phase_times": self._phase_times,
+        }
+
+    def conclude(self) -> int:
+        """Write summary.json and report.html, say what happened, and return the exit code."""
+        from dhinf_ros._report.run_report import write_run_report  # matplotlib is slow to import
+
+        summary, out, controller = self.summary(), self._run.out, self._controller
+        write_text(out / "summary.json", json.dumps(summary, indent=1) + "\n")
+        lines = (
+            [words.verdict(controller), *words.conditions(controller), *words.cautions(controller)]
+            if controller
+            else []
+        )
+        if self._run.settings.analyze and self._finished:
+            lines.append(f"Certified: the gain from inputs to measured outputs is below gamma = {summary['gamma']:g}.")
+        self._print("\n".join(["", *lines, *words.measured(summary)]))
+        write_run_report(out / "bag", out / "report.html", summary)
+        self._print(f"Wrote {'controller.json, ' * bool(controller)}summary.json, report.html and bag/ to {out}")
+        error = self._failure or (DhinfError(self._order.cause) if self._order.code else None)
+        if error is None and not controller and not (self._run.settings.analyze and self._finished):
+            if self._hardware:
+                return 0
+            error = DhinfError("stopped before a controller was certified")
+        if error:
+            hint = f"\n`dhinf replay {out}` says what would help." * (self._order.code == 3 and not controller)
+            self._print(f"error: {error}{hint}", error=True)
+        return (self._order.code or error.exit_code) if error else 0

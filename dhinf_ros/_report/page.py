@@ -1,0 +1,147 @@
+"""report.html: one file, with no script and nothing to fetch."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from html import escape
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._errors import listing
+from dhinf_ros._files import write_text
+from dhinf_ros._logs.transitions import Log
+from dhinf_ros._network.graph import nearest
+from dhinf_ros._network.model import Network
+from dhinf_ros._report import figures, words
+from dhinf_ros._simulation.plant import Plant
+
+SHOWN_SUBSYSTEMS = 4
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+  max-width: 66rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.3rem; font-weight: 600; padding: .8rem 1rem; border-left: .4rem solid; overflow-wrap: anywhere; }
+.good { border-color: #2c8c5a; background: #eef7f0; } .doubt { border-color: #c98a00; background: #fdf5e1; }
+.bad { border-color: #c8372d; background: #fcefee; }
+h2 { font-size: 1.05rem; margin: 0; } li { overflow-wrap: anywhere; } li.caution { color: #8a4b00; }
+main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
+  gap: 1.6rem 2rem; margin-top: 1.6rem; }
+section p { margin: .2rem 0; color: #555; font-size: .9rem; overflow-wrap: anywhere; } .wide { grid-column: 1 / -1; }
+svg { width: 100%; height: auto; }
+"""
+
+
+@dataclass
+class Report:
+    """`failure` replaces the verdict. `logs` are labelled by phase; `plant` is the true one, where known."""
+
+    network: Network
+    controller: Controller | None
+    failure: str = ""
+    facts: list[str] = field(default_factory=list)
+    blocking: Sequence[str] = ()
+    traces: dict[str, figures.Trace] = field(default_factory=dict)
+    logs: dict[str, Log] = field(default_factory=dict)
+    plant: Plant | None = None
+    headline: str = ""
+
+    @property
+    def highlighted(self) -> list[str]:
+        return list(self.controller._solve.get("bottleneck", []) if self.controller else self.blocking)
+
+    @property
+    def shown(self) -> list[str]:
+        chosen = nearest(self.network.graph, self.highlighted or self.network.names[:1], SHOWN_SUBSYSTEMS)
+        return [name for name in self.network.names if name in chosen]
+
+
+def report_of_log(
+    network: Network, log: Log, controller: Controller | None, failure: str = "", blocking: Sequence[str] = ()
+) -> Report:
+    report = Report(
+        network, controller, failure, [f"Data: {line}." for line in words.data_use(network, log) + log.notes], blocking
+    )
+    report.logs = {"experiment": log}
+    time = network.sample_time * np.arange(log.values.shape[1])
+    for name in report.shown:
+        own = network.structures[name]
+        states, inputs = (log.of([(name, signal) for signal in signals]).T for signals in (own.states, own.inputs))
+        report.traces[name] = figures.Trace(time, states, inputs, np.full(len(time), "collecting"))
+    return report
+
+
+def write_report(report: Report, path: Path) -> None:
+    controller = report.controller
+    headline = (
+        report.failure
+        or report.headline
+        or (words.verdict(controller) if controller else "No controller was certified.")
+    )
+    good = controller or report.headline
+    tone = "bad" if report.failure or not good else "doubt" if controller and controller.premise_refuted else "good"
+    facts = (
+        [words.verdict(controller)] * bool(report.failure) + words.conditions(controller) if controller else []
+    ) + report.facts
+    items = [f"<li>{escape(line)}</li>" for line in facts]
+    items += [f'<li class="caution">{escape(line)}</li>' for line in (words.cautions(controller) if controller else [])]
+    with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
+        sections = _sections(report)
+    write_text(
+        path,
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+        'content="width=device-width">\n'
+        f"<title>dhinf report</title><style>{_STYLE}</style></head>\n"
+        f'<body><h1 class="{tone}">{escape(headline)}</h1>\n<ul>{"".join(items)}</ul>\n'
+        f"<main>{''.join(sections)}</main></body></html>\n",
+    )
+
+
+def _sections(report: Report) -> list[str]:
+    network, controller, red = report.network, report.controller, report.highlighted
+    if controller and len(red) == len(network.names):
+        red = red[:1]
+    role = "the bottleneck, which limits gamma most" if controller else "what blocks the certificate"
+    caption = f"{len(network.names)} subsystems." + f" In red, {role}: {listing(red)}." * bool(red)
+    sections = [_section("Network", caption, figures.graph(network, red))]
+    if controller:
+        caption = (
+            f"On the {'true plant' if report.plant else 'best-fitting model'}. Gamma covers every model that fits "
+            "the log."
+        )
+        if sum(part.order + part.structure.n for part in controller._parts.values()) <= figures.MOST_STATES:
+            response = figures.frequency_response(controller, report.plant or figures.fitted_plant(controller))
+            sections.append(_section("Gain against gamma", caption, response))
+        else:
+            sections.append(
+                _section("Gain against gamma", f"Not drawn for more than {figures.MOST_STATES} states.", None)
+            )
+    if report.traces:
+        caption = f"{len(report.traces)} of {len(network.names)} subsystems, by phase."
+        sections.append(_section("Signals", caption, figures.signals(network, report.traces), wide=True))
+    if controller and controller._solve.get("history"):
+        sections.append(
+            _section("Solver convergence", "Only the last value is certified.", figures.convergence(controller))
+        )
+    if controller and report.logs:
+        caption = (
+            "The worst subsystem at each sample, against the best fit. Single samples may pass an energy bound or "
+            "an estimate."
+        )
+        sections.append(
+            _section("Residuals against the bound", caption, figures.residuals(network, controller, report.logs))
+        )
+    return sections
+
+
+def _section(title: str, caption: str, figure: Figure | None, wide: bool = False) -> str:
+    drawing = io.StringIO()
+    if figure:
+        figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg = drawing.getvalue()
+    heading = f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>"
+    return f'<section class="{"wide" * wide}">{heading}{svg[max(svg.find("<svg"), 0) :]}</section>\n'

@@ -1,0 +1,103 @@
+"""Results in plain words, for the terminal and the report alike."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._errors import listing
+from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._network.model import Network
+
+REFUTED = (
+    "The residuals contradict the white-noise assumption, so no confidence level is claimed: gamma holds for "
+    "the models near "
+    "the least-squares fit, and the true network may not be among them."
+)
+
+
+def grouped(texts: Iterable[tuple[str, str]], everyone: int) -> list[str]:
+    """One line for each distinct text, with the subsystems it is about unless that is all of them."""
+    owners: dict[str, list[str]] = defaultdict(list)
+    for name, text in texts:
+        owners[text].append(name)
+    lines = [
+        text if len(names) == everyone else f"{listing(names, 4)}: {text}" for text, names in owners.items() if text
+    ]
+    return lines[:12] + [f"and {len(lines) - 12} more like these"] * (len(lines) > 12)
+
+
+def verdict(controller: Controller) -> str:
+    what = (
+        f"the {controller.method} controller keeps the gain from noise to performance output below gamma = "
+        f"{controller.gamma:g}"
+    )
+    if controller.premise_refuted:
+        return (
+            f"Certified for the fitted models only: {what}, but the residuals are not white, so the statistical "
+            "guarantee is not backed."
+        )
+    if controller.guarantee == "statistical":
+        return f"Certified with a statistical guarantee: {what} for every network in the log's confidence set."
+    if not any(part.models.R.any() for part in controller._parts.values()):
+        return f"Certified for the given model: {what}."
+    return f"Certified: {what} for every network that fits the log and the stated noise bound."
+
+
+def conditions(controller: Controller) -> list[str]:
+    parts = controller._parts
+    lines = [
+        f"Assumed: {line}."
+        for line in grouped(((name, part.premise.assumption) for name, part in parts.items()), len(parts))
+    ]
+    if controller.gamma_lossy is not None:
+        lines.insert(
+            0,
+            "Whatever controller messages are lost or late, the gain stays below gamma_lossy = "
+            f"{controller.gamma_lossy:g}.",
+        )
+    if controller._claim.exchanges > 1:
+        lines.append(f"Each sample takes {controller._claim.exchanges} exchanges between neighbours.")
+    if (bottleneck := controller._solve.get("bottleneck")) and len(bottleneck) < len(parts):
+        lines.append(f"Gamma is limited most by {listing(bottleneck)}.")
+    return lines
+
+
+def cautions(controller: Controller) -> list[str]:
+    parts = controller._parts
+    lines = grouped(((name, part.premise.warning) for name, part in parts.items()), len(parts))
+    return lines + [f"{REFUTED} Nodes run this controller only with `correlated: ignore`."] * controller.premise_refuted
+
+
+def data_use(network: Network, log: Log) -> list[str]:
+    if log.complete and len({own.input_delay for own in network.structures.values()}) == 1:
+        return [transitions(network, log, network.names[0]).summary()]
+    return grouped(((name, transitions(network, log, name).summary()) for name in network.names), len(network.names))
+
+
+def measured(summary: Mapping[str, Any]) -> list[str]:
+    """What a run or its replay saw, from whichever of the keys are there."""
+    lines = []
+    if summary.get("measured_gain") is not None:
+        lines.append(
+            f"Measured: over {summary['steps']} control samples from rest, the gain was "
+            f"{summary['measured_gain']:.4g}. "
+            "Random noise is not the worst case, so expect it well below gamma."
+        )
+    if summary.get("latency_median") is not None:
+        lines.append(
+            f"Timing: from state to command took {1000 * summary['latency_median']:.2f} ms (median) and "
+            f"{1000 * summary['latency_p99']:.2f} ms (99th percentile); {summary['missed']} node samples missed "
+            "a message or a deadline."
+        )
+    if summary.get("missed") and summary.get("gamma_lossy") is None:
+        lines.append(
+            "Missed messages are outside this certificate; `link_loss: any` certifies a bound that covers them."
+        )
+    if summary.get("saturated"):
+        lines.append(
+            f"An input limit was reached in {summary['saturated']} node samples. Saturation is outside the certificate."
+        )
+    if summary.get("void"):
+        lines.append(f"The certificate is void: new data of {listing(summary['void'])} contradict the consistency set.")
+    return lines

@@ -1,0 +1,1 @@
+"""Nodes, topics, adapters and the process plan. The only importer of rclpy."""

@@ -1,0 +1,126 @@
+"""One process's event loop: ROS callbacks, deadlines, and a worker thread for the solve."""
+
+import gc
+import queue
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import rclpy
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.signals import SignalHandlerOptions
+
+from dhinf_ros._errors import BadInput
+
+RELIABLE = QoSProfile(depth=2000)
+BEST_EFFORT = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+_LONGEST_SLEEP = 0.1
+
+
+class Hosted(Protocol):
+    def tick(self, now: float) -> float:
+        """Do what is due, and return when to be called next. `Loop.wake_at` can bring that forward."""
+
+    def close(self) -> float:
+        """Leave things safe, and return how long the last messages need to get out."""
+
+
+class Loop:
+    def __init__(self, arguments: list[str], stop: Callable[[], bool]) -> None:
+        try:
+            rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+        except RuntimeError as error:
+            raise BadInput(f"ROS refused its arguments: {str(error).splitlines()[0]}") from None
+        try:
+            from rclpy.experimental import EventsExecutor
+
+            self._executor = EventsExecutor()
+        except ImportError:  # before Jazzy
+            self._executor = SingleThreadedExecutor()
+        self.finished = False
+        self._stop, self._due = stop, 0.0
+        self._nodes: list[Node] = []
+
+    def __enter__(self) -> "Loop":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._executor.shutdown()
+        for node in self._nodes:
+            node.destroy_node()
+        rclpy.try_shutdown()
+
+    def node(self, name: str, lean: bool) -> Node:
+        """A `lean` node has no parameter services or rosout, which halves discovery in a large simulation."""
+        overrides = [Parameter("start_type_description_service", value=False)] if lean else []
+        node = Node(name, enable_rosout=not lean, start_parameter_services=not lean, parameter_overrides=overrides)
+        self._nodes.append(node)
+        self._executor.add_node(node)
+        return node
+
+    def wake_at(self, due: float) -> None:
+        if due < self._due:
+            self._due = due
+
+    def spin(self, hosted: Sequence[Hosted]) -> None:
+        gc.freeze()  # a full collection of the start-up objects would cost a control sample
+        try:
+            while not self.finished:
+                now = time.monotonic()
+                if now >= self._due:
+                    if self._stop():
+                        break
+                    self._due = now + _LONGEST_SLEEP
+                    for one in hosted:
+                        self.wake_at(one.tick(now))
+                    now = time.monotonic()
+                self._executor.spin_once(timeout_sec=max(self._due - now, 1e-5))
+        finally:
+            end = time.monotonic() + max(one.close() for one in hosted)
+        while (left := end - time.monotonic()) > 0:
+            self._executor.spin_once(timeout_sec=left)
+
+
+class InlineWorker:
+    """For lock-step, where no sample can be late."""
+
+    def submit(self, job: Callable[[], None]) -> None:
+        job()
+
+    post = submit
+
+
+class ThreadWorker:
+    def __init__(self, node: Node) -> None:
+        sys.setswitchinterval(0.0002)  # how long the solve may keep a sample waiting for the interpreter
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._results: deque[Callable[[], None]] = deque()
+        self._guard = node.create_guard_condition(self._deliver)
+        self._closed = False
+        threading.Thread(target=self._work, daemon=True).start()
+
+    def submit(self, job: Callable[[], None]) -> None:
+        self._jobs.put(job)
+
+    def post(self, callback: Callable[[], None]) -> None:
+        self._results.append(callback)
+        if not self._closed:
+            self._guard.trigger()
+
+    def close(self) -> None:
+        self._closed = True
+
+    def _work(self) -> None:
+        while True:
+            self._jobs.get()()
+
+    def _deliver(self) -> None:
+        while self._results:
+            self._results.popleft()()

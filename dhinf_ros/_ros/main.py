@@ -1,0 +1,47 @@
+"""The entry of every process of a plan: python -m dhinf_ros._ros.main RUN.json ROLE [FIRST LAST] [--ros-args ...]"""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+
+def main() -> int:
+    # Before the slow imports, so that an early Ctrl-C shows no traceback.
+    interrupts: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda number, _: interrupts.append(number))
+    parent = os.getppid()
+
+    from dhinf_ros._errors import DhinfError
+    from dhinf_ros._ros.loop import Hosted, Loop
+    from dhinf_ros._ros.run import Run
+
+    path, role = sys.argv[1:3]
+    try:
+        run = Run.load(Path(path))
+        with Loop(sys.argv, stop=lambda: bool(interrupts) or os.getppid() != parent) as loop:
+            hosted: list[Hosted]
+            if role == "subsystems":
+                from dhinf_ros._ros.subsystem import host_subsystems
+
+                hosted = [*host_subsystems(loop, run, run.local[int(sys.argv[3]) : int(sys.argv[4])])]
+            elif role == "recorder":
+                from dhinf_ros._ros.recorder import Recorder
+
+                recorder = Recorder(loop, run)
+                loop.spin([recorder])
+                return recorder.conclude()
+            else:
+                from dhinf_ros._ros.sources import Player, SimulatedPlant
+
+                hosted = [(Player if role == "player" else SimulatedPlant)(loop, run)]
+            loop.spin(hosted)
+    except DhinfError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return error.exit_code
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,104 @@
+"""The observer of a run. It records the bag, shows progress and writes the files, and no node depends on it."""
+
+import json
+import math
+import time
+from functools import partial
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.serialization import deserialize_message, serialize_message
+from std_msgs.msg import String
+
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._logs.bag_writer import BagWriter
+from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, RESULT_TOPIC, RUN_TOPIC, token, topic
+from dhinf_ros._protocol.design import Design
+from dhinf_ros._report.outcome import Outcome
+from dhinf_ros._ros.adapters import SENSOR, discovered_type, message_class
+from dhinf_ros._ros.codec import decode_status, hardware_id
+from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop
+from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.wiring import command_topics, sensed_topics
+
+_FLUSH_PERIOD = 0.25
+_STRING, _JOINTS, _ARRAY = "std_msgs/msg/String", "sensor_msgs/msg/JointState", "std_msgs/msg/Float64MultiArray"
+
+
+class Recorder:
+    def __init__(self, loop: Loop, run: Run) -> None:
+        self._loop, self._run, network, mode = loop, run, run.network, run.settings.mode
+        self._ros = loop.node(f"dhinf_recorder_{token(run.local[0])}", lean=True)
+        self._outcome = Outcome(run)
+        self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(network))
+        self._bag = BagWriter(run.out / "bag")
+        self._flush_at, self._quiet_since, self._end_by = 0.0, time.monotonic(), math.inf
+        self._recorded: set[str] = set()
+        self._unmatched: list[str] = []
+
+        settings = self._ros.resolve_topic_name(RUN_TOPIC)
+        self._bag.add_topic(settings, _STRING)
+        self._bag.write(settings, time.time_ns(), serialize_message(String(data=json.dumps(run.document()))))
+        self._record(DIAGNOSTICS_TOPIC, "diagnostic_msgs/msg/DiagnosticArray", RELIABLE, self._on_diagnostics)
+        if run.plant:
+            self._record(RESULT_TOPIC, _STRING, LATCHED, self._on_result)
+        for name, subsystem in network.subsystems.items():
+            self._record(topic(name, "sample"), _JOINTS, RELIABLE)
+            self._record(topic(name, "controller"), _STRING, LATCHED, partial(self._on_design, name))
+            if mode == "hardware" and name in run.local:
+                self._record(topic(name, "set_point"), _JOINTS, SENSOR)
+                self._unmatched += sensed_topics(subsystem)
+                for command in command_topics(subsystem):
+                    self._record(command.topic, command.type, SENSOR)
+
+    def _record(self, name: str, kind: str, qos: Any, handle: Any = None) -> None:
+        resolved, message_type = self._ros.resolve_topic_name(name), message_class(kind)
+
+        def store(data: bytes) -> None:
+            self._bag.write(resolved, time.time_ns(), data)
+            if handle:
+                handle(deserialize_message(data, message_type))
+            elif resolved.endswith("/sample") and self._run.settings.paced_by_nodes:
+                self._quiet_since = time.monotonic()
+
+        if resolved not in self._recorded:
+            self._recorded.add(resolved)
+            self._bag.add_topic(resolved, kind)
+            self._ros.create_subscription(message_type, name, store, qos, raw=True)
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            if status.hardware_id == self._identity:
+                self._outcome.note_status(decode_status(status))
+
+    def _on_result(self, message: String) -> None:
+        self._outcome.measurement = json.loads(message.data)
+
+    def _on_design(self, name: str, message: String) -> None:
+        try:
+            self._outcome.note_design(name, Design.from_document(json.loads(message.data), self._run.network, name))
+        except (DhinfError, ValueError, KeyError, TypeError) as error:
+            self._outcome.say(f"the controller published for {name} was not saved: {error}")
+
+    def tick(self, now: float) -> float:
+        if now >= self._flush_at:
+            self._flush_at = now + _FLUSH_PERIOD
+            self._bag.flush()
+            for name in list(self._unmatched):
+                if kind := discovered_type(self._ros, name):
+                    self._unmatched.remove(name)
+                    try:
+                        self._record(name, kind, SENSOR)
+                    except (ImportError, AttributeError):
+                        self._outcome.say(f"{name} is not recorded: its type {kind} is not installed")
+        if self._outcome.over():
+            self._end_by = min(self._end_by, now + 10)
+            self._loop.finished = (self._outcome.complete() and now > self._quiet_since + 0.2) or now > self._end_by
+        return self._flush_at
+
+    def close(self) -> float:
+        return 0.3
+
+    def conclude(self) -> int:
+        self._bag.close()
+        return self._outcome.conclude()

@@ -108,7 +108,7 @@ def _shifted_input(network: Network, log: Log, name: str, problem: Regression) -
     advice = {
         1: "it acts one sample late: set `input_delay: 1`, or shift the column",
         0: "it acts at once: remove `input_delay`",
-        -1: "each row seems to hold the input of the row before; shift the column up, unless the log is from a closed loop",
+        -1: "each row holds the input of the row before; shift the column up, unless feedback explains it",
     }
     findings = []
     for delay in advice.keys() - {own.structure.input_delay}:

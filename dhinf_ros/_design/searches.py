@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dhinf_ros._arrays import power_of_two
 from dhinf_ros._design.solving import Attempt, Workshop
 from dhinf_ros._lmi.affine import Inequalities, Values
 from dhinf_ros._lmi.dynamic import Dynamic
@@ -74,8 +75,18 @@ def _held(v: Values, held: str) -> dict[object, Any]:
 
 def elimination_attempts(shop: Workshop, plants: list[LocalPlant], alpha: Alpha) -> Steps[Attempts]:
     """A number is the paper's alpha. Else search a common one, or a factor on each node's own."""
-    projected = [with_projections(plant) for plant in plants]
-    base = {plant.name: (plant.d_unit / plant.z_unit) ** 2 for plant in plants}
+    (static,) = yield from static_attempts(shop, plants, False, "multipliers")
+    if not static.solution.points:
+        return [static]
+    # State feedback tells the units in which P and g are near 1, which these LMIs need.
+    found, projected, own = next(static.candidates()), [], {}
+    for plant in plants:
+        v = found[plant.name]
+        z_factor = float(power_of_two(np.sqrt(v["gamma"].item())))
+        x_factors = [power_of_two(np.sqrt(v["Y", j].diagonal())) for j in range(len(plant.members))]
+        projected.append(with_projections(plant.in_units(x_factors, z_factor)))
+        own[plant.name] = _own_alpha(plant, v) / z_factor**2
+    base = {plant.name: (plant.d_unit / plant.z_unit) ** 2 for plant in projected}
 
     def scaled(exponent: float) -> Steps[Attempt[Any]]:
         prepared = [plant.with_given({"alpha": base[plant.name] * 2.0**exponent}) for plant in projected]
@@ -83,11 +94,6 @@ def elimination_attempts(shop: Workshop, plants: list[LocalPlant], alpha: Alpha)
 
     if isinstance(alpha, float):
         return [(yield from scaled(np.log2(alpha)))]
-    (static,) = yield from static_attempts(shop, plants, False, "multipliers")
-    if not static.solution.points:
-        return [static]
-    found = next(static.candidates())
-    own = {plant.name: _own_alpha(plant, found[plant.name]) for plant in plants}
     if alpha is None:
         base, start = own, 0.0
     else:

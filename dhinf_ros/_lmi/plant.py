@@ -3,7 +3,7 @@
 All units are powers of two, so the way back to the user's units is exact.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -73,6 +73,26 @@ class LocalPlant:
     def parts(self) -> list[slice]:
         """Where each member's x, and then u, lies in p."""
         return spans([*(member.n for member in self.members), self.m])
+
+    def in_units(self, x_factors: Sequence[Array], z_factor: float) -> "LocalPlant":
+        """The same plant with each member's x, and z, counted in units that many times larger."""
+        members = []
+        for member, factor in zip(self.members, x_factors, strict=True):
+            y_factor = power_of_two(np.abs(np.hstack([member.C * factor, member.Dv])).max(axis=1))
+            C, Dv = member.C * factor / y_factor[:, None], member.Dv / y_factor[:, None]
+            members.append(replace(member, C=C, Dv=Dv, x_unit=member.x_unit * factor, y_unit=member.y_unit * y_factor))
+        x, p = x_factors[0][:, None], np.concatenate([*x_factors, np.ones(self.m)])
+        return replace(
+            self,
+            members=tuple(members),
+            Mhat=self.Mhat * p / x,
+            R=self.R / x,
+            H=self.H * p,
+            Bw=self.Bw / x,
+            Bv=self.Bv / x,
+            Cz=self.Cz * p / z_factor,
+            z_unit=self.z_unit * z_factor,
+        )
 
     def with_given(self, given: Mapping[object, Array | float]) -> "LocalPlant":
         return replace(self, given=self.given | {key: np.atleast_2d(value) for key, value in given.items()})

@@ -1,5 +1,7 @@
 """One process's event loop: ROS callbacks, deadlines, and a worker thread for the solve."""
 
+import contextlib
+import fcntl
 import gc
 import queue
 import sys
@@ -7,6 +9,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Protocol
 
 import rclpy
@@ -33,7 +36,7 @@ class Hosted(Protocol):
 
 
 class Loop:
-    def __init__(self, arguments: list[str], stop: Callable[[], bool]) -> None:
+    def __init__(self, arguments: list[str], stop: Callable[[], bool], turnstile: Path) -> None:
         try:
             rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
         except RuntimeError as error:
@@ -44,7 +47,7 @@ class Loop:
             self._executor = EventsExecutor()
         except ImportError:  # before Jazzy
             self._executor = SingleThreadedExecutor()
-        self.finished = False
+        self.finished, self._turnstile = False, turnstile
         self._stop, self._due = stop, 0.0
         self._nodes: list[Node] = []
 
@@ -53,9 +56,13 @@ class Loop:
 
     def __exit__(self, *_: object) -> None:
         self._executor.shutdown()
-        for node in self._nodes:
-            node.destroy_node()
-        rclpy.try_shutdown()
+        # Fast DDS stalls for many seconds when peers that share memory leave at once, so they take turns.
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):
+                fcntl.flock(stack.enter_context(self._turnstile.open()), fcntl.LOCK_EX)
+            for node in self._nodes:
+                node.destroy_node()
+            rclpy.try_shutdown()
 
     def node(self, name: str, lean: bool) -> Node:
         """A `lean` node has no parameter services or rosout, which halves discovery in a large simulation."""
@@ -64,6 +71,10 @@ class Loop:
         self._nodes.append(node)
         self._executor.add_node(node)
         return node
+
+    def call_soon(self, callback: Callable[[], None]) -> None:
+        """Safe from any thread."""
+        self._executor.create_task(callback)
 
     def wake_at(self, due: float) -> None:
         if due < self._due:
@@ -98,12 +109,11 @@ class InlineWorker:
 
 
 class ThreadWorker:
-    def __init__(self, node: Node) -> None:
+    def __init__(self, loop: Loop) -> None:
         sys.setswitchinterval(0.0002)  # how long the solve may keep a sample waiting for the interpreter
         self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._results: deque[Callable[[], None]] = deque()
-        self._guard = node.create_guard_condition(self._deliver)
-        self._closed = False
+        self._loop, self._closed = loop, False
         threading.Thread(target=self._work, daemon=True).start()
 
     def submit(self, job: Callable[[], None]) -> None:
@@ -112,7 +122,7 @@ class ThreadWorker:
     def post(self, callback: Callable[[], None]) -> None:
         self._results.append(callback)
         if not self._closed:
-            self._guard.trigger()
+            self._loop.call_soon(self._deliver)
 
     def close(self) -> None:
         self._closed = True
@@ -124,3 +134,4 @@ class ThreadWorker:
     def _deliver(self) -> None:
         while self._results:
             self._results.popleft()()
+        self._loop.wake_at(0.0)  # the results may have set deadlines

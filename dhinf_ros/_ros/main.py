@@ -20,7 +20,7 @@ def main() -> int:
     path, role = sys.argv[1:3]
     try:
         run = Run.load(Path(path))
-        with Loop(sys.argv, stop=lambda: bool(interrupts) or os.getppid() != parent) as loop:
+        with Loop(sys.argv, stop=lambda: bool(interrupts) or os.getppid() != parent, turnstile=Path(path)) as loop:
             hosted: list[Hosted]
             if role == "subsystems":
                 from dhinf_ros._ros.subsystem import host_subsystems

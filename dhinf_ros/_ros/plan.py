@@ -34,6 +34,7 @@ MAX_PROCESSES = 100  # DDS has ports for about 120 processes in a domain
 _DEFAULT_MOST_PROCESSES = 48
 _OUTPUTS = ("bag", "summary.json", "report.html", "run.json")
 # Localhost discovery tries 32 ports by default, and later processes are silently never found.
+_FOUND_BY_DEFAULT = 30
 _PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
 <profiles xmlns="http://www.eprosima.com">
   <transport_descriptors><transport_descriptor>
@@ -265,6 +266,8 @@ def isolation(folder: Path, processes: int) -> dict[str, str]:
     environment = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": "", "ROS_DISCOVERY_SERVER": ""}
     if os.environ.get("ROS_DISTRO") == "humble":
         environment["ROS_LOCALHOST_ONLY"] = "1"
+    if processes <= _FOUND_BY_DEFAULT:
+        return environment
     write_text(folder / ".fastdds.xml", _PROFILE.format(peers=processes + 8))
     older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy") or any(
         importlib.metadata.distributions(name="ros-jazzy-rclpy")

@@ -123,8 +123,8 @@ class SimulatedPlant(_Source):
         if self._run.settings.paced_by_nodes:
             return super().tick(now)
         sample_time = self._run.network.sample_time
-        if self._step_at == math.inf and any(self._commands[name] is not u for name, u in self._applied.items()):
-            self._step_at = now + sample_time  # the clock starts with the first command
+        if self._step_at == math.inf and all(publisher.get_subscription_count() for publisher, _ in self._states.values()):
+            self._step_at = now + sample_time
         if now >= self._step_at:
             # After a stall the clock slips, since a burst of samples would leave the nodes no time.
             slipped = int((now - self._step_at) / sample_time + 0.5)

@@ -59,7 +59,7 @@ class RosSubsystem:
         self._status_at, self._misses = 0.0, 0
         self._status_period = max(1.0, 0.02 * len(network.names) * lean)
 
-        self._worker: Worker = InlineWorker() if settings.paced_by_nodes else ThreadWorker(ros)
+        self._worker: Worker = InlineWorker() if settings.paced_by_nodes else ThreadWorker(loop)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
         self._plant = Hardware(ros, self.node) if self._hardware else Simulated(ros, self.node, self._reschedule)
         self.command = self._plant.command

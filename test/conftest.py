@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+pytest.register_assert_rewrite("world", "commands")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "realtime: follows the wall clock, so it runs with no other test beside it")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Reference cases and other people's data, in a folder beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip("the reference data in ../shared are absent")
+    return folder

@@ -1,0 +1,142 @@
+"""The hardware mode, against testbeds that share no code with the product."""
+
+import contextlib
+import json
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import yaml
+from commands import DHINF, ROOT, Background, dhinf, needs_ros, run, start_testbed, truth, wait_for, write_yaml
+
+import dhinf_ros as dh
+from dhinf_ros._ros.plan import claim_domain
+
+PUBLISH = """
+import json, sys, time, rclpy
+from sensor_msgs.msg import JointState
+rclpy.init()
+node = rclpy.create_node("operator")
+publisher = node.create_publisher(JointState, sys.argv[1], 10)
+while not publisher.get_subscription_count():
+    time.sleep(0.05)
+for _ in range(10):
+    publisher.publish(JointState(name=[sys.argv[2]], position=[float(sys.argv[3])]))
+    time.sleep(0.1)
+"""
+
+
+@pytest.fixture
+def domain(monkeypatch):
+    locks = []
+    monkeypatch.setenv("ROS_DOMAIN_ID", str(claim_domain(locks)))
+    yield
+    locks[0].close()
+
+
+def tank_network():
+    def half(lower, upper, other, command):
+        return {
+            "states": [f"h{lower}", f"h{upper}"],
+            "inputs": ["volts"],
+            "neighbors": [other],
+            "weights": {f"h{lower}": 1, "volts": 0.5},
+            "integral": {f"h{lower}": 2},
+            "operating_point": {"volts": 3},
+            "limits": {"volts": [0, 6], f"h{lower}": [0, 20]},
+            "safe_input": {"volts": 1},
+            "excitation": {"kind": "binary", "amplitude": 0.6, "bandwidth": 1.5},
+            "topics": {f"h{i}": {"topic": "joint_states", "field": f"position[tank{i}]"} for i in (lower, upper)} | {"volts": command},
+        }
+
+    left = half(1, 4, "right", {"topic": "pump1/commands", "field": "data[0]"})
+    return {"sample_time": 0.1, "subsystems": {"left": left, "right": half(2, 3, "left", {"topic": "pump2"})}}
+
+
+@needs_ros
+@pytest.mark.realtime
+def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
+    network = write_yaml(tmp_path / "network.yaml", tank_network())
+
+    def machine(name, *more):
+        options = ["--only", name, "--out", tmp_path / name, "--namespace", "rig", "--remap", "pump2:=second_pump", *more]
+        return Background(tmp_path / f"{name}.txt", [*DHINF, "up", network, *options])
+
+    with contextlib.ExitStack() as stack:
+        right = stack.enter_context(machine("right", "--samples", 250))
+        stack.enter_context(start_testbed("tanks", tmp_path))
+        left = stack.enter_context(machine("left", "--samples", 250))
+        left.expect("all nodes are up")
+        assert wait_for(lambda: truth(tmp_path), "testbed")[-1]["commands"] == 0
+        assert run("enable", network, "--namespace", "rig").code == 0
+        left.expect("controlling", 90)
+        for name, state, value in (("left", "h1", 12.9), ("right", "h2", 12.4)):
+            subprocess.run([sys.executable, "-c", PUBLISH, f"/rig/dhinf/{name}/set_point", state, str(value)], check=True, timeout=60)
+        time.sleep(10)
+        assert np.mean([row["levels"][:2] for row in truth(tmp_path)[-20:]], axis=0) == pytest.approx([12.9, 12.4], abs=0.01), left.output
+
+        right.process.send_signal(signal.SIGTERM)
+        left.expect("right was shut down", 5)
+        wait_for(lambda: truth(tmp_path)[-1]["volts"] == [1, 1], "safe input", 2)
+        assert right.process.wait(60) == 0
+    assert "Traceback" not in left.output + right.output
+    assert dh.load_controller(tmp_path / "left" / "controller.json").gamma == json.loads((tmp_path / "right" / "summary.json").read_text())["gamma"]
+    replayed = dhinf("replay", tmp_path / "left", "--json").json()
+    assert replayed["same_controller"] and replayed["input_error"] < 1e-9
+
+
+@needs_ros
+@pytest.mark.realtime
+def test_twist_odometry_simulated_time_and_the_owners_baseline(tmp_path, domain):
+    keys = {
+        "states": ["x"],
+        "inputs": ["speed"],
+        "weights": {"x": 1, "speed": 1},
+        "operating_point": {"x": 3},
+        "limits": {"speed": [-1, 1], "x": [-1, 5]},
+        "excitation": {"kind": "multisine", "amplitude": 0.5},
+        "baseline": {"topics": {"speed": {"topic": "/baseline"}}},
+        "topics": {"x": {"topic": "/odom", "field": "pose.pose.position.x"}, "speed": {"topic": "/cmd_vel", "field": "linear.x"}},
+    }
+    content = {"sample_time": 1, "noise": {"model": "energy", "bound": 0.08}, "subsystems": {"cart": keys}}
+    network = write_yaml(tmp_path / "network.yaml", content)
+    command = [*DHINF, "up", network, "--out", tmp_path / "run", "--use-sim-time", "--samples", 40]
+    with start_testbed("cart", tmp_path) as testbed, Background(tmp_path / "up.txt", command) as started:
+        started.expect("all nodes are up")
+        run("enable", network)
+        started.expect("controlling")
+        assert max(abs(row["position"] - 1) for row in truth(tmp_path)[:-5]) < 1.5
+        wait_for(lambda: abs(truth(tmp_path)[-1]["position"] - 3) < 0.01, "arrival", 20)
+        assert "stop requested" in run("stop", network).out
+        wait_for(lambda: truth(tmp_path)[-1]["speed"] == 0, "safe input", 2)
+        assert testbed.process.poll() is None
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda keys: keys.pop("excitation"), "excitation is missing"),
+        (lambda keys: keys["limits"].pop("volts"), "found no [low, high] for the input volts"),
+        (lambda keys: keys["topics"].pop("h1"), "no entry for the state h1"),
+        (lambda keys: keys["topics"]["volts"].update(field="data[1]"), "expected every entry from data[0] on"),
+        (lambda keys: keys["topics"]["volts"].update(topic="/pump2", field="data"), "both command"),
+        (lambda keys: keys["topics"]["volts"].update(field="pose.x"), "expected one to command"),
+    ],
+)
+def test_unsafe_wiring_is_refused_before_anything_starts(tmp_path, change, message):
+    network = tank_network()
+    change(network["subsystems"]["left"])
+    result = dhinf("up", write_yaml(tmp_path / "network.yaml", network), "--out", tmp_path / "run")
+    assert result.code == 2 and message in result.err and not (tmp_path / "run").exists()
+
+
+def test_the_guides_two_heater_network_is_fit_for_hardware():
+    from dhinf_ros._ros.wiring import check_wiring
+
+    network = dh.load_network(yaml.safe_load(re.search(r"```yaml\n(.*?)```", (ROOT / "docs" / "deployment.md").read_text(), re.DOTALL)[1]))
+    check_wiring(network)
+    assert network.graph == {"left": ("right",), "right": ("left",)}

@@ -1,0 +1,84 @@
+"""Reference cases with known optima, and logs and bags made by others."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import yaml
+from commands import dhinf, write_yaml
+
+
+@pytest.mark.parametrize(
+    ("case", "method", "gamma"),
+    [
+        ("three", "static", 1.0658),
+        ("ring25", "static", 1.0938),
+        ("ring25", "dynamic", 1.0938),
+        ("ring25", "elimination", 1.1102),
+        ("ring25_noisy", "static", 1.1616),
+        ("masses4", "dynamic", 5.1835),
+        ("masses4", "elimination", 5.1835),
+        ("power5", "static", 9.3885),
+        ("power5", "elimination", 9.4005),
+        ("mixed4", "static", 2.2431),
+        ("mixed4", "elimination", 2.2636),
+    ],
+)
+def test_synthesis(shared, tmp_path, case, method, gamma):
+    folder, out = shared / "cases" / case, tmp_path / "controller.json"
+    assert dhinf("synthesize", folder / "network.yaml", folder / "log.csv", "--out", out, "--method", method).code == 0
+    assert 0.98 * gamma < json.loads(out.read_text())["gamma"] < 1.005 * gamma
+    judge = [sys.executable, shared / "tools" / "closed_loop.py", folder / "network.yaml", folder / "plant.yaml", out]
+    subprocess.run(judge, check=True, capture_output=True)
+    assert dhinf("verify", out, folder / "network.yaml", folder / "log.csv").code == 0
+
+
+@pytest.mark.parametrize(("case", "gamma"), [("three", 3.3362), ("mixed4", 12.1285)])
+def test_analysis(shared, case, gamma):
+    folder = shared / "cases" / case
+    assert dhinf("analyze", folder / "network.yaml", folder / "log.csv", "--json").json()["gamma"] == pytest.approx(gamma, rel=0.001)
+
+
+@pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])
+def test_too_noisy(shared, tmp_path, method):
+    folder = shared / "cases" / "too_noisy"
+    result = dhinf("synthesize", folder / "network.yaml", folder / "log.csv", "--out", tmp_path / "c.json", "--method", method)
+    assert result.code == 3 and "the data support no certificate" in result.err and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("log", "gamma"), [("tclab/tclab_random_steps_3s.csv", 17.69), ("house/2019.csv", 2.531)])
+def test_measured_logs(shared, tmp_path, log, gamma):
+    log, out = shared / "data" / log, tmp_path / "controller.json"
+    result = dhinf("synthesize", log.with_name("network.yaml"), log, "--out", out)
+    assert json.loads(out.read_text())["gamma"] == pytest.approx(gamma, rel=0.002) and "not white" in result.err
+    assert dhinf("verify", out, log.with_name("network.yaml"), log).code == 0
+
+
+def test_the_awkward_heater_logs(shared, tmp_path):
+    folder = shared / "data" / "tclab"
+    text = (folder / "network.yaml").read_text().replace("sample_time: 3", "sample_time: 1")
+
+    def check(log, **keys):
+        return dhinf("check", write_yaml(tmp_path / "n.yaml", yaml.safe_load(text) | keys), folder / log)
+
+    assert "598 transitions used" in check("tclab_steps_1s.csv").out
+    text = text.replace("Temperature ", "T").replace("Heater ", "Q")
+    assert "found no header" in check("tclab_steps_1s_rounded_noheader.csv").err
+    assert "1 span a gap" in check("tclab_steps_1s_rounded_noheader.csv", log={"header": ["time", "Q1", "Q2", "T1", "T2"]}).out
+    refused = check("tclab_nd_step_heater1_only.csv")
+    assert refused.code == 3 and "Q1 stays at 50" in refused.err and "Q2 stays at 0" in refused.err
+
+
+def test_real_bags(shared, tmp_path):
+    def check(bag, sample_time, **sources):
+        topics = {name: {"topic": topic, "field": field} for name, (topic, field) in sources.items()}
+        keys = {"states": [name for name in sources if name != "u"], "inputs": ["u"], "topics": topics}
+        network = write_yaml(tmp_path / "n.yaml", {"sample_time": sample_time, "subsystems": {"s": keys}})
+        return dhinf("check", network, shared / "data" / "bags" / bag)
+
+    joint = {"q": ("/joint_states", "position[joint_a2]"), "v": ("/joint_states", "velocity[joint_a2]")}
+    arm = check("iiwa_effort", 0.02, **joint, u=("/effort_controller/commands", "data[1]"))
+    assert arm.code in (0, 3) and "header and receive time disagree" in arm.err and "transitions used" in arm.out
+    fleet = check("neato_fleet", 0.1, x=("/robot1/odom", "pose.pose.position.x"), u=("/robot1/cmd_vel", "linear.x"))
+    assert fleet.code == 2 and "/robot1/odom is empty" in fleet.err

@@ -1,0 +1,81 @@
+"""The solver with one site for each subsystem, against one site for all."""
+
+from collections import defaultdict, deque
+
+import numpy as np
+import pytest
+from networks import random_network
+
+import dhinf_ros as dh
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._design.offline import fit_network
+from dhinf_ros._design.solving import Workshop
+from dhinf_ros._design.synthesis import request_for, synthesis
+from dhinf_ros._lmi.affine import Program
+from dhinf_ros._lmi.plant import local_plants
+from dhinf_ros._lmi.static import Static
+from dhinf_ros._simulation import examples
+from dhinf_ros._solver.interior_point import message_passing
+from dhinf_ros._solver.problem import Accuracy
+from dhinf_ros._solver.site import Send, Site, finish
+
+
+def run_apart(steps):
+    """Drive each subsystem's steps over in-order queues. Return the results, and every message."""
+    queues, traffic, results = defaultdict(deque), [], {}
+    requests = dict.fromkeys(steps)
+    while requests:
+        before = len(traffic), len(results), sum(map(len, queues.values()))
+        for name, request in list(requests.items()):
+            try:
+                while request is None or isinstance(request, Send) or queues[request.peer, name]:
+                    if isinstance(request, Send):
+                        queues[name, request.peer].append(request.payload.copy())
+                        traffic.append((name, request.peer, request.payload))
+                    request = steps[name].send(None if request is None or isinstance(request, Send) else queues[request.peer, name].popleft())
+                requests[name] = request
+            except StopIteration as stop:
+                results[name] = stop.value
+                del requests[name]
+        assert before != (len(traffic), len(results), sum(map(len, queues.values()))), "deadlock"
+    return results, traffic
+
+
+@pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])
+@pytest.mark.parametrize("seed", [0, 2, 5, 7])
+def test_nodes_that_hold_only_their_own_data_reach_the_same_controller(method, seed):
+    keys, plant = random_network(seed, extras=seed % 2, most=4)
+    network = dh.load_network(keys)
+    log, request = dh.simulate(network, plant, samples=60), request_for(network, method)
+    fits = fit_network(network, log)
+    shops = {name: Workshop(Site(network.graph, name), message_passing) for name in network.names}
+    results, traffic = run_apart({name: synthesis(shop, network.structures, {name: fits[name]}, request) for name, shop in shops.items()})
+    (claim,) = {result.claim for result in results.values()}
+    Controller(claim, {name: results[name].parts[name] for name in network.names}).verify()
+    assert claim.gamma == pytest.approx(dh.synthesize(network, log, method=method).gamma, rel=1e-4)
+    sent = np.concatenate([np.empty(0), *(payload for _, _, payload in traffic)])
+    private = np.concatenate([log.values[log.values != 0], *(fit.models.center.ravel() for fit in fits.values())])
+    assert not np.isin(private, sent).any()
+    assert all(peer in (*network.graph[name], *shops[name].site.tree.links(name)) for name, peer, _ in traffic)
+
+
+def test_the_solution_is_feasible_and_its_shared_variables_agree_exactly():
+    keys, plant = examples.ring(9)
+    network = dh.load_network(keys)
+    site = Site(network.graph)
+    plants = finish(local_plants(site, network.structures, fit_network(network, dh.simulate(network, plant))))
+    program = Program(Static(), plants)
+    values = program.values(finish(message_passing(site, program.batches, Accuracy(), lambda *_: None)).points[-1])
+    for local in plants:
+        own = values[local.name]
+        assert np.linalg.eigvalsh(Static().formula(local, own)[0])[0] > 0
+        for j, other in enumerate(local.members[1:], 1):
+            theirs, back = values[other.name], 1 + network.graph[other.name].index(local.name)
+            assert np.array_equal(own["Y", j], theirs["Y", 0]) and np.array_equal(own["gamma", j], theirs["gamma", back])
+
+
+def test_separators_that_cannot_fit_are_refused_with_a_way_out(monkeypatch):
+    monkeypatch.setattr("dhinf_ros._solver.fronts.MAX_BYTES", 50_000)
+    network, plant = examples.scalar_network([(i, j) for i in range(7) for j in range(i)], 7, 0.01, 0)
+    with pytest.raises(dh.SolverFailed, match="--solver scs"):
+        dh.synthesize_from_model(network, plant)

@@ -20,6 +20,8 @@ from dhinf_ros._network.loading import plain
 ROOT = Path(__file__).resolve().parents[1]
 CONFIG = ROOT / "config"
 DHINF = [sys.executable, "-m", "dhinf_ros"]
+# Shared machines pause for some tenths of a second now and then, which a node rightly takes for a fault.
+PATIENT = {"state_timeout": 1.5, "max_misses": 20}
 needs_ros = pytest.mark.skipif(importlib.util.find_spec("rclpy") is None, reason="rclpy is not installed")
 
 
@@ -105,7 +107,9 @@ class Background:
 
 
 def start_testbed(kind, folder, prefix=(), **options):
-    return Background(folder / "testbed.txt", [*prefix, sys.executable, ROOT / "test" / "testbeds.py", kind, folder], **options)
+    return Background(
+        folder / "testbed.txt", [*prefix, sys.executable, ROOT / "test" / "testbeds.py", kind, folder], **options
+    )
 
 
 def truth(folder):

@@ -30,9 +30,21 @@ def test_example_one(sigma):
 
 def responses(network, plant):
     structures = dh.load_network(network).structures
-    A = np.block([[plant[i]["A"].get(j, np.zeros((own.n, other.n))) for j, other in structures.items()] for i, own in structures.items()])
-    B = np.block([[plant[i]["B"] if i == j else np.zeros((own.n, other.m)) for j, other in structures.items()] for i, own in structures.items()])
-    return np.array([np.linalg.solve(np.exp(1j * angle) * np.eye(len(A)) - A, B) for angle in np.linspace(0, np.pi, 400)])
+    A = np.block(
+        [
+            [plant[i]["A"].get(j, np.zeros((own.n, other.n))) for j, other in structures.items()]
+            for i, own in structures.items()
+        ]
+    )
+    B = np.block(
+        [
+            [plant[i]["B"] if i == j else np.zeros((own.n, other.m)) for j, other in structures.items()]
+            for i, own in structures.items()
+        ]
+    )
+    return np.array(
+        [np.linalg.solve(np.exp(1j * angle) * np.eye(len(A)) - A, B) for angle in np.linspace(0, np.pi, 400)]
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -50,7 +62,9 @@ def test_passivity_indices_and_a_given_supply_rate(lumped):
     for keys in network["subsystems"].values():
         keys["feedthrough"] = 1.5
     log = dh.simulate(network, plant)
-    G = np.array([np.linalg.inv(np.exp(1j * a) * np.eye(3) - examples.THREE_A) for a in np.linspace(0, np.pi, 400)]) + 1.5 * np.eye(3)
+    G = np.array(
+        [np.linalg.inv(np.exp(1j * a) * np.eye(3) - examples.THREE_A) for a in np.linspace(0, np.pi, 400)]
+    ) + 1.5 * np.eye(3)
     for supply, response in (("input_passivity", G), ("output_passivity", np.linalg.inv(G))):
         true = np.linalg.eigvalsh(response + response.conj().swapaxes(1, 2)).min() / 2
         assert 0.98 * true < dh.analyze(network, log, supply=supply, lumped=lumped).index < true

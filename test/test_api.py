@@ -10,7 +10,10 @@ import dhinf_ros as dh
 NETWORK = {
     "sample_time": 0.1,
     "noise": {"model": "energy", "bound": 0.001},
-    "subsystems": {"a": {"states": ["x"], "inputs": ["u"], "neighbors": ["b"]}, "b": {"states": ["x"], "inputs": ["u"]}},
+    "subsystems": {
+        "a": {"states": ["x"], "inputs": ["u"], "neighbors": ["b"]},
+        "b": {"states": ["x"], "inputs": ["u"]},
+    },
 }
 CONTINUOUS = control.ss([[-1, 0], [0, -2]], np.eye(2), np.eye(2), 0)
 

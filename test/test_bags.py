@@ -27,7 +27,9 @@ TOPICS = {
 
 
 def network(topics=TOPICS, **keys):
-    return dh.load_network({"sample_time": TS, "subsystems": {"arm": {"states": ["q", "v"], "inputs": ["u"], "topics": topics}}} | keys)
+    return dh.load_network(
+        {"sample_time": TS, "subsystems": {"arm": {"states": ["q", "v"], "inputs": ["u"], "topics": topics}}} | keys
+    )
 
 
 def header(time):
@@ -56,19 +58,23 @@ def write(path, records, storage="MCAP", compression=None, empty=()):
     if compression:
         writer.set_compression(CompressionMode[compression], CompressionFormat.ZSTD)
     with writer:
-        connections = {topic: writer.add_connection(topic, "std_msgs/msg/Float64", typestore=STORE) for topic in (*empty, "/junk")}
+        connections = {
+            topic: writer.add_connection(topic, "std_msgs/msg/Float64", typestore=STORE) for topic in (*empty, "/junk")
+        }
         writer.write(connections["/junk"], EPOCH * 10**9, b"not a message")
         for topic, time, message in sorted(records, key=lambda record: record[1]):
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=STORE)
-            writer.write(connections[topic], EPOCH * 10**9 + round(time * 1e9), STORE.serialize_cdr(message, message.__msgtype__))
+            writer.write(
+                connections[topic], EPOCH * 10**9 + round(time * 1e9), STORE.serialize_cdr(message, message.__msgtype__)
+            )
     return path
 
 
 def assert_transitions(log, samples, net=None):
     data, samples = transitions(net or network(), log, "arm"), np.array(samples)
-    assert data.Z.T == pytest.approx(np.c_[X[samples], U[samples]])
-    assert data.following.T == pytest.approx(X[samples + 1])
+    assert pytest.approx(np.c_[X[samples], U[samples]]) == data.Z.T
+    assert pytest.approx(X[samples + 1]) == data.following.T
 
 
 @pytest.mark.parametrize("storage", ["MCAP", "SQLITE3"])
@@ -116,11 +122,17 @@ def test_odometry_twist_and_a_custom_type(tmp_path):
     vector, records = T["geometry_msgs/msg/Vector3"], []
     for k in range(COUNT):
         twist = T["geometry_msgs/msg/Twist"](vector(0.0, 0.0, 0.0), vector(0.0, 0.0, U[k]))
-        pose = T["geometry_msgs/msg/Pose"](T["geometry_msgs/msg/Point"](X[k, 0], 0.0, 0.0), T["geometry_msgs/msg/Quaternion"](0, 0, 0, 1))
+        pose = T["geometry_msgs/msg/Pose"](
+            T["geometry_msgs/msg/Point"](X[k, 0], 0.0, 0.0), T["geometry_msgs/msg/Quaternion"](0, 0, 0, 1)
+        )
         placed = T["geometry_msgs/msg/PoseWithCovariance"](pose, np.zeros(36))
         moving = T["geometry_msgs/msg/TwistWithCovariance"](twist, np.zeros(36))
         odometry = T["nav_msgs/msg/Odometry"](header(k * TS), "", placed, moving)
-        records += [("/odom", k * TS, odometry), ("/tank", k * TS, T["lab/msg/Tank"](X[k, 1], "")), ("/cmd", k * TS, twist)]
+        records += [
+            ("/odom", k * TS, odometry),
+            ("/tank", k * TS, T["lab/msg/Tank"](X[k, 1], "")),
+            ("/cmd", k * TS, twist),
+        ]
     fields = {"q": ("/odom", "pose.pose.position.x"), "v": ("/tank", "level"), "u": ("/cmd", "angular.z")}
     net = network({name: {"topic": topic, "field": field} for name, (topic, field) in fields.items()})
     assert_transitions(dh.read_log(net, write(tmp_path / "bag", records)), range(COUNT - 1))
@@ -148,7 +160,9 @@ def test_refusals_name_the_topic(tmp_path, source, message):
 def test_a_dropout_and_a_late_start(tmp_path, topic):
     kept = [record for record in messages() if record[0] != topic or not (record[1] < 0.5 or 2.0 < record[1] < 2.3)]
     lost = range(19 if topic == "/joints" else 20, 23)
-    assert_transitions(dh.read_log(network(), write(tmp_path / "bag", kept)), [k for k in range(5, COUNT - 1) if k not in lost])
+    assert_transitions(
+        dh.read_log(network(), write(tmp_path / "bag", kept)), [k for k in range(5, COUNT - 1) if k not in lost]
+    )
 
 
 def test_an_input_published_on_change_is_held(tmp_path):
@@ -186,7 +200,9 @@ def test_a_bag_that_was_never_closed_opens_in_rosbags(tmp_path):
     writer = BagWriter(tmp_path / "bag")
     writer.add_topic("/effort", "std_msgs/msg/Float64MultiArray")
     for k in range(5):
-        writer.write("/effort", EPOCH * 10**9 + k, bytes(STORE.serialize_cdr(effort(U[k]), "std_msgs/msg/Float64MultiArray")))
+        writer.write(
+            "/effort", EPOCH * 10**9 + k, bytes(STORE.serialize_cdr(effort(U[k]), "std_msgs/msg/Float64MultiArray"))
+        )
     writer.flush()
     with AnyReader([tmp_path / "bag"]) as reader:
         assert [reader.deserialize(raw, link.msgtype).data[1] for link, _, raw in reader.messages()] == U[:5].tolist()

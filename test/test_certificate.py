@@ -97,7 +97,9 @@ def test_whatever_passes_is_true(method):
 def test_a_solver_that_lies_gets_no_controller_out(monkeypatch):
     def liar(*arguments):
         solution = yield from message_passing(*arguments)
-        return replace(solution, points=[Point([0.5 * x for x in point.x], point.objective) for point in solution.points[-1:]])
+        return replace(
+            solution, points=[Point([0.5 * x for x in point.x], point.objective) for point in solution.points[-1:]]
+        )
 
     monkeypatch.setattr("dhinf_ros._design.solving.message_passing", liar)
     with pytest.raises(dh.SolverFailed, match="passed the certificate"):
@@ -109,7 +111,10 @@ def test_rounding_alone_never_proves_a_form_negative():
     for a, b in rng.uniform(0.1, 1, (300, 2)):
         exact = Fraction(a) ** 2 * Fraction(b)
         c = np.nextafter(float(exact), 0)
-        terms = [(np.array([[a]]), np.array([[b]])), (np.eye(1), -(c if Fraction(float(exact)) > exact else float(exact)))]
+        terms = [
+            (np.array([[a]]), np.array([[b]])),
+            (np.eye(1), -(c if Fraction(float(exact)) > exact else float(exact))),
+        ]
         found = clearance(lambda _, terms=terms: terms, 0)
         fooled += found > 0
         assert found < 1
@@ -119,7 +124,9 @@ def test_rounding_alone_never_proves_a_form_negative():
 @pytest.mark.parametrize("method", METHODS)
 def test_the_file_holds_the_controller_exactly(tmp_path, method):
     designed(method).save(tmp_path / "controller.json")
-    assert json.dumps(controller_document(dh.load_controller(tmp_path / "controller.json"))) == json.dumps(document(method))
+    assert json.dumps(controller_document(dh.load_controller(tmp_path / "controller.json"))) == json.dumps(
+        document(method)
+    )
 
 
 @pytest.mark.parametrize(("key", "value"), [("gamma", 99.0), ("guarantee", "statistical"), ("digest", "0")])
@@ -130,7 +137,9 @@ def test_an_edit_that_leaves_the_proof_whole_is_still_rejected(tmp_path, key, va
 
 
 def test_reformatting_is_no_edit(tmp_path):
-    (tmp_path / "controller.json").write_text(json.dumps(document("lossy"), indent=4, sort_keys=True), encoding="utf-16")
+    (tmp_path / "controller.json").write_text(
+        json.dumps(document("lossy"), indent=4, sort_keys=True), encoding="utf-16"
+    )
     assert dh.load_controller(tmp_path / "controller.json").gamma_lossy == designed("lossy").gamma_lossy
 
 
@@ -141,7 +150,9 @@ def test_no_damage_to_the_file_ends_in_a_traceback(tmp_path):
             for key in value if isinstance(value, dict) else range(min(len(value), 1)):
                 yield from paths(value[key], (*path, key))
 
-    for path in [path for path in paths(document("lossy")) if path and path[0] != "solve" and not {"s1", "s3"} & set(path[:2])]:
+    for path in [
+        path for path in paths(document("lossy")) if path and path[0] != "solve" and not {"s1", "s3"} & set(path[:2])
+    ]:
         for junk in (None, "text", -7, [[1, 2], [3]], {}):
             holder = file = document("lossy")
             for key in path[:-1]:

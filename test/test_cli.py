@@ -25,8 +25,17 @@ def test_simulate_synthesize_verify(tmp_path):
     result = dhinf("synthesize", DEMO, log, "--out", out)
     file = json.loads(out.read_text())
     assert f"gamma = {file['gamma']}" in result.out and "200 transitions used" in result.out
-    assert (file["format"], file["method"], file["guarantee"], file["sample_time"]) == (1, "dynamic", "deterministic", 0.1)
-    assert [file["subsystems"]["left"][key] for key in ("order", "sends", "receives")] == [2, [["middle", 3]], [["middle", 3]]]
+    assert (file["format"], file["method"], file["guarantee"], file["sample_time"]) == (
+        1,
+        "dynamic",
+        "deterministic",
+        0.1,
+    )
+    assert [file["subsystems"]["left"][key] for key in ("order", "sends", "receives")] == [
+        2,
+        [["middle", 3]],
+        [["middle", 3]],
+    ]
     assert dhinf("verify", out).code == dhinf("verify", out, DEMO, log).code == 0
 
     dhinf("simulate", *example_arguments("demo"), "--out", other, "--seed", 1, "--samples", 30)
@@ -84,7 +93,10 @@ assert not {"cvxpy", "matplotlib", "control", "scipy"} & set(sys.modules)
 def test_analyze_and_benchmark(tmp_path):
     network, log = files(tmp_path, *examples.three(0.01))
     assert 2.8836 < dhinf("analyze", network, log, "--json").json()["gamma"] < 3.1
-    assert "dissipative" in dhinf("analyze", network, log, "--supply", write_yaml(tmp_path / "s.yaml", {"Q": 12, "R": -1})).out
+    assert (
+        "dissipative"
+        in dhinf("analyze", network, log, "--supply", write_yaml(tmp_path / "s.yaml", {"Q": 12, "R": -1})).out
+    )
     assert "for the given model" in dhinf("benchmark", *example_arguments("three")).out
 
 
@@ -137,7 +149,7 @@ def findings(tmp_path, network, plant, log=None):
 
 def test_check_is_quiet_on_a_good_log_and_finds_the_noise_bound(tmp_path):
     network, plant = examples.ring(4, sigma=0.1)
-    for found in findings(tmp_path, network, plant, dh.simulate(network, plant, samples=400)).values():
+    for found in findings(tmp_path, network, plant, dh.simulate(network, plant, samples=400, seed=1)).values():
         assert not found["findings"] and not found["blocker"]
         assert 0.095 < found["smallest_bounds"]["per_sample"] <= 0.1001
         assert found["smallest_bounds"]["energy"] == pytest.approx(0.1 / 3**0.5, rel=0.1)
@@ -164,7 +176,9 @@ def test_check_names_what_is_unexcited(tmp_path):
     log = dh.simulate(network, plant)
     log.values[1], log.values[5] = 3.0, log.values[4] + 1e-3 * log.values[5]
     found = findings(tmp_path, network, plant, log)
-    assert "s1/u stays at 3" in found["s1"]["blocker"] and "s3/x, s3/u nearly move together" in found["s3"]["findings"][0]
+    assert (
+        "s1/u stays at 3" in found["s1"]["blocker"] and "s3/x, s3/u nearly move together" in found["s3"]["findings"][0]
+    )
 
 
 def test_a_statistical_guarantee_is_worded_as_one(tmp_path):
@@ -180,11 +194,20 @@ def test_a_refuted_premise_is_said_and_never_run_unasked(tmp_path):
     network, plant = examples.ring(1)
     plant["s1"] = {"A": {"s1": 0.9}, "B": 0.05, "noise": {"kind": "gaussian", "correlation": 0.9, "bound": 0.3}}
     network["noise"], out = {"model": "estimate"}, tmp_path / "controller.json"
-    path, log = files(tmp_path, network, plant, samples=60, seed=1)
+    path, log = files(tmp_path, network, plant, samples=200)
     result = dhinf("synthesize", path, log, "--out", out)
     assert "fitted models only" in result.out and "no confidence level is claimed" in result.err
     assert dh.load_controller(out).premise_refuted and dhinf("verify", out, path, log).code == 0
-    refused = dhinf("up", path, "--plant", write_yaml(tmp_path / "plant.yaml", plant), "--controller", out, "--out", tmp_path / "run")
+    refused = dhinf(
+        "up",
+        path,
+        "--plant",
+        write_yaml(tmp_path / "plant.yaml", plant),
+        "--controller",
+        out,
+        "--out",
+        tmp_path / "run",
+    )
     assert refused.code == 3 and "correlated: ignore" in refused.err
     network["noise"]["correlated"] = "widen"
     assert dhinf("synthesize", write_yaml(path, network), log, "--out", out).code == 3
@@ -201,7 +224,9 @@ def test_the_report_is_offline_and_keeps_names_as_text(tmp_path):
 
 
 def test_a_refusal_has_a_report_too(tmp_path):
-    result = dhinf("synthesize", *files(tmp_path, *blocked()), "--out", tmp_path / "c.json", "--report", tmp_path / "r.html")
+    result = dhinf(
+        "synthesize", *files(tmp_path, *blocked()), "--out", tmp_path / "c.json", "--report", tmp_path / "r.html"
+    )
     assert result.code == 3 and "times the excitation" in (tmp_path / "r.html").read_text()
 
 
@@ -209,7 +234,9 @@ def test_paper(tmp_path):
     result = dhinf("paper", "--out", tmp_path, "--seeds", 1)
     first, second = json.loads((tmp_path / "results.json").read_text()).values()
     assert "2.8836" in result.out and (tmp_path / "example2.png").stat().st_size > 10_000
-    assert len(first["lumped"]) == 11 and all(gamma > 2.8836 for column in first.values() for (gamma,) in column.values())
+    assert len(first["lumped"]) == 11 and all(
+        gamma > 2.8836 for column in first.values() for (gamma,) in column.values()
+    )
     assert second["model-based"]["0.05"] == [pytest.approx(1, abs=0.002)]
     assert second["paper, alpha 1"]["0.05"] == [pytest.approx(1.10, abs=0.03)]
     assert second["paper, alpha 1"]["0.4"] == [None]

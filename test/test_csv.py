@@ -9,7 +9,10 @@ from dhinf_ros._logs.transitions import transitions
 
 KEYS = {
     "sample_time": 0.5,
-    "subsystems": {"a": {"states": ["Temp"], "inputs": ["u"], "neighbors": ["b"]}, "b": {"states": ["x"], "inputs": ["u"]}},
+    "subsystems": {
+        "a": {"states": ["Temp"], "inputs": ["u"], "neighbors": ["b"]},
+        "b": {"states": ["x"], "inputs": ["u"]},
+    },
 }
 VALUES = np.random.default_rng(0).normal(size=(30, 4)).round(4) * [1, 1, 2000, 1]
 HEADER = "time,Temp,a/u,x,b/u"
@@ -17,7 +20,9 @@ TIMES = 0.5 * np.arange(30)
 
 
 def table(times=TIMES, values=VALUES, header=HEADER, cell="{:.4f}"):
-    rows = [",".join([str(time), *(cell.format(value) for value in row)]) for time, row in zip(times, values, strict=True)]
+    rows = [
+        ",".join([str(time), *(cell.format(value) for value in row)]) for time, row in zip(times, values, strict=True)
+    ]
     return "\n".join([header, *rows]) + "\n"
 
 
@@ -35,7 +40,11 @@ def stamps(start, form, zone=lambda k: None):
 
 CLEAN = table()
 MIDNIGHT = datetime(2024, 3, 1, 23, 59, 55)
-SUMMER = stamps(datetime(2024, 3, 31, 0, 59, 55, tzinfo=timezone.utc), "%Y-%m-%dT%H:%M:%S.%f%z", lambda k: timezone(timedelta(hours=1 + (k >= 10))))
+SUMMER = stamps(
+    datetime(2024, 3, 31, 0, 59, 55, tzinfo=timezone.utc),
+    "%Y-%m-%dT%H:%M:%S.%f%z",
+    lambda k: timezone(timedelta(hours=1 + (k >= 10))),
+)
 SAME = {
     "clean": CLEAN,
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -43,7 +52,9 @@ SAME = {
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": CLEAN.replace(",", "   "),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": "\n".join('"' + line.replace(",", '","').replace(".", ",") + '"' for line in CLEAN.split()),
+    "quoted decimal commas": "\n".join(
+        '"' + line.replace(",", '","').replace(".", ",") + '"' for line in CLEAN.split()
+    ),
     "thousands": table(cell='"{:,.4f}"'),
     "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "title": "Run 7, heaters\n\nExported 2024-01-02,,,,\n" + CLEAN,
@@ -75,13 +86,13 @@ SAME = {
 @pytest.mark.parametrize("name", SAME)
 def test_gives_the_clean_result(tmp_path, name):
     network, log = read(tmp_path, SAME[name])
-    assert log.values.T == pytest.approx(VALUES, abs=1e-9)
+    assert pytest.approx(VALUES, abs=1e-9) == log.values.T
     assert transitions(network, log, "a").count == 29
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings(tmp_path, encoding):
-    assert read(tmp_path, SAME["units"].replace("degC", "\u00b0C"), encoding)[1].values.T == pytest.approx(VALUES)
+    assert pytest.approx(VALUES) == read(tmp_path, SAME["units"].replace("degC", "\u00b0C"), encoding)[1].values.T
 
 
 @pytest.mark.parametrize(
@@ -112,9 +123,9 @@ def test_refusals_name_the_cause(tmp_path, text, message):
 
 def test_the_network_file_settles_what_is_ambiguous(tmp_path):
     options = {"header": HEADER.split(","), "time_unit": "ms"}
-    assert read(tmp_path, table(1000 * TIMES).split("\n", 1)[1], log=options)[1].values.T == pytest.approx(VALUES)
+    assert pytest.approx(VALUES) == read(tmp_path, table(1000 * TIMES).split("\n", 1)[1], log=options)[1].values.T
     renamed = {"a": KEYS["subsystems"]["a"] | {"columns": {"Temp": "T1"}}, "b": KEYS["subsystems"]["b"]}
-    assert read(tmp_path, CLEAN.replace("Temp", "T1"), subsystems=renamed)[1].values.T == pytest.approx(VALUES)
+    assert pytest.approx(VALUES) == read(tmp_path, CLEAN.replace("Temp", "T1"), subsystems=renamed)[1].values.T
 
 
 @pytest.mark.parametrize("blank", ["", " ", "NaN", "#N/A", "inf"])
@@ -144,7 +155,7 @@ def test_a_longer_sample_time_keeps_held_inputs_and_skips_gaps(tmp_path):
     network, log = read(tmp_path, table(np.delete(TIMES, 13), np.delete(values, 13, axis=0)), sample_time=1.5)
     data = transitions(network, log, "a")
     assert data.rows.tolist() == [0, 1, 2, 3, 5, 6, 7, 8]
-    assert data.Z.T == pytest.approx(values[3 * data.rows][:, [0, 2, 1]])
+    assert pytest.approx(values[3 * data.rows][:, [0, 2, 1]]) == data.Z.T
     assert not log.notes
 
 
@@ -158,16 +169,24 @@ def test_a_sparse_plotjuggler_export(tmp_path):
     rows = ["__time,/joints/elbow/position,/cmd/data[0],x,b/u"]
     for k, (temp, u, x, v) in enumerate(VALUES):
         start = 1_700_000_000_000_000_000 + 500_000_000 * k
-        rows += [f"{start},{temp},,,", f"{start + 10**6},,,{x},", f"{start + 3 * 10**6},,{u},,", f"{start + 4 * 10**6},,,,{v}"]
+        rows += [
+            f"{start},{temp},,,",
+            f"{start + 10**6},,,{x},",
+            f"{start + 3 * 10**6},,{u},,",
+            f"{start + 4 * 10**6},,,,{v}",
+        ]
     topics = {"Temp": {"topic": "/joints", "field": "position[elbow]"}, "u": {"topic": "/cmd", "field": "data[0]"}}
     subsystems = KEYS["subsystems"] | {"a": KEYS["subsystems"]["a"] | {"topics": topics}}
-    assert read(tmp_path, "\n".join(rows), subsystems=subsystems)[1].values.T == pytest.approx(VALUES)
+    assert pytest.approx(VALUES) == read(tmp_path, "\n".join(rows), subsystems=subsystems)[1].values.T
 
 
 def test_logs_pool_without_a_transition_between_them(tmp_path):
     network, first = read(tmp_path, CLEAN)
     second = read(tmp_path, table(values=-VALUES))[1]
-    assert transitions(network, dh.read_log(network, [first, second]), "a").summary() == "58 transitions used; not used: 1 span two logs"
+    assert (
+        transitions(network, dh.read_log(network, [first, second]), "a").summary()
+        == "58 transitions used; not used: 1 span two logs"
+    )
     with pytest.raises(dh.BadInput, match="same data"):
         dh.read_log(network, [first, first])
 

@@ -50,7 +50,9 @@ def test_noise_free_data_give_the_model_based_gamma(method, model):
     network, plant = random_network(3, noise=0, most=3)
     log = dh.simulate(network, plant, samples=40)
     network["noise"] = {"model": model} | ({"bound": 0} if model == "energy" else {})
-    assert dh.synthesize(network, log, method=method).gamma == pytest.approx(dh.synthesize_from_model(network, plant).gamma, rel=0.01)
+    assert dh.synthesize(network, log, method=method).gamma == pytest.approx(
+        dh.synthesize_from_model(network, plant).gamma, rel=0.01
+    )
 
 
 @pytest.mark.parametrize("solver", ["message_passing", "clarabel", "scs"])
@@ -94,7 +96,9 @@ def test_states_of_very_different_magnitude(method, weighted, seed):
     controller = dh.synthesize(network, log, method=method)
     controller.verify()
     for name, own in dh.load_network(network).structures.items():
-        true = np.hstack([*(plant[name]["A"][other] / units[other] for other in (name, *own.neighbors)), plant[name]["B"]])
+        true = np.hstack(
+            [*(plant[name]["A"][other] / units[other] for other in (name, *own.neighbors)), plant[name]["B"]]
+        )
         assert controller.consistency_set(name).contains(units[name][:, None] * true)
 
 
@@ -109,7 +113,12 @@ def test_a_subsystem_with_no_input():
 def worst_case_gain(network, plant, controller, lost):
     """The exact gain over a finite horizon with these losses, from the response to every impulse."""
     structures, columns = dh.load_network(network).structures, []
-    inputs = [(name, kind, i) for name, own in structures.items() for kind, size in (("w", own.n), ("v", own.sensor_noises)) for i in range(size)]
+    inputs = [
+        (name, kind, i)
+        for name, own in structures.items()
+        for kind, size in (("w", own.n), ("v", own.sensor_noises))
+        for i in range(size)
+    ]
     for start in range(len(lost)):
         for source, kind, index in inputs:
             steppers = {name: Stepper(part) for name, part in controller._parts.items()}
@@ -118,8 +127,14 @@ def worst_case_gain(network, plant, controller, lost):
                 y = {name: own.C @ x[name] for name, own in structures.items()}
                 y[source] += structures[source].Dv[:, index] if (k, kind) == (start, "v") else 0
                 u = step_together(steppers, y, 1, lost[k])
-                z += [own.Cz @ np.concatenate([x[name], *(x[j] for j in own.neighbors), u[name]]) for name, own in structures.items()]
-                x = {name: sum(np.array(A) @ x[j] for j, A in true["A"].items()) + true["B"] @ u[name] for name, true in plant.items()}
+                z += [
+                    own.Cz @ np.concatenate([x[name], *(x[j] for j in own.neighbors), u[name]])
+                    for name, own in structures.items()
+                ]
+                x = {
+                    name: sum(np.array(A) @ x[j] for j, A in true["A"].items()) + true["B"] @ u[name]
+                    for name, true in plant.items()
+                }
                 x[source][index % len(x[source])] += (k, kind) == (start, "w")
                 for stepper in steppers.values():
                     stepper.advance()
@@ -146,10 +161,17 @@ def test_the_exchanges_settle_the_loop_to_rounding_level():
     whole, y = controller.state_space(), np.random.default_rng(0).normal(size=(20, 3))
 
     def error(exchanges):
-        steppers, xi, worst = {name: Stepper(part) for name, part in controller._parts.items()}, np.zeros(whole.nstates), 0
+        steppers, xi, worst = (
+            {name: Stepper(part) for name, part in controller._parts.items()},
+            np.zeros(whole.nstates),
+            0,
+        )
         for row in y:
             u = step_together(steppers, dict(zip(steppers, row[:, None], strict=True)), exchanges)
-            worst, xi = max(worst, np.abs(np.concatenate(list(u.values())) - whole.C @ xi - whole.D @ row).max()), whole.A @ xi + whole.B @ row
+            worst, xi = (
+                max(worst, np.abs(np.concatenate(list(u.values())) - whole.C @ xi - whole.D @ row).max()),
+                whole.A @ xi + whole.B @ row,
+            )
             for stepper in steppers.values():
                 stepper.advance()
         return worst
@@ -160,7 +182,12 @@ def test_the_exchanges_settle_the_loop_to_rounding_level():
 def test_the_published_networks_have_their_published_figures():
     def whole(plant):
         sizes = {name: len(true["B"]) for name, true in plant.items()}
-        return np.block([[np.array(true["A"].get(j, np.zeros((sizes[i], n)))) for j, n in sizes.items()] for i, true in plant.items()])
+        return np.block(
+            [
+                [np.array(true["A"].get(j, np.zeros((sizes[i], n)))) for j, n in sizes.items()]
+                for i, true in plant.items()
+            ]
+        )
 
     for minimum_phase, constants in ((True, [23.9, 30.0, 62.7, 90.3]), (False, [39.0, 56.1, 63.2, 91.4])):
         poles = np.linalg.eigvals(whole(examples.quadruple_tank(minimum_phase)[1]))

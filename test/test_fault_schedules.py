@@ -31,8 +31,12 @@ def inject(world, rng):
         host.offset = rng.choice([-50, -0.3, 0.3, 50])
         later(lambda: setattr(host, "offset", 0.0))
     elif kind == "garble":
-        changes = rng.choice([{"fingerprint": 5}, {"payload": np.zeros(7)}, {"payload": np.full(2, np.nan)}, {"sender": 9}])
-        world.tamper = lambda sender, _, message: message._replace(**changes) if (sender, message.kind) == (name, CONTROL) else message
+        changes = rng.choice(
+            [{"fingerprint": 5}, {"payload": np.zeros(7)}, {"payload": np.full(2, np.nan)}, {"sender": 9}]
+        )
+        world.tamper = lambda sender, _, message: (
+            message._replace(**changes) if (sender, message.kind) == (name, CONTROL) else message
+        )
         later(lambda: setattr(world, "tamper", None))
     elif kind == "kick":
         world.x[NAMES.index(name)] += rng.choice([-40, 5])
@@ -45,7 +49,11 @@ def inject(world, rng):
 def run_schedule(seed):
     rng = random.Random(seed)
     world = World(seed, link_loss="any" if rng.random() < 0.2 else "none", deployed=rng.random() < 0.8, samples=10)
-    world.loss, world.duplication, world.jitter = rng.choice([0, 0.05, 0.2]), rng.choice([0, 0.2]), rng.choice([0, 0.03, 0.15])
+    world.loss, world.duplication, world.jitter = (
+        rng.choice([0, 0.05, 0.2]),
+        rng.choice([0, 0.2]),
+        rng.choice([0, 0.03, 0.15]),
+    )
     world.job_time = lambda: 0.01 * rng.random()
     for name in rng.sample(NAMES, 3):
         world.start(name).run(0.3 * rng.random())

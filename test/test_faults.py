@@ -94,7 +94,9 @@ def test_state_limit(phase):
 )
 def test_bad_message(change, cause):
     world = at_phase("controlling")
-    world.tamper = lambda sender, peer, message: change(message) if sender == "a" and message.kind == CONTROL else message
+    world.tamper = lambda sender, peer, message: (
+        change(message) if sender == "a" and message.kind == CONTROL else message
+    )
     world.assert_safe(cause, within=2 * TS)
 
 

@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pytest
 import yaml
-from commands import DHINF, ROOT, Background, dhinf, needs_ros, run, start_testbed, truth, wait_for, write_yaml
+from commands import DHINF, PATIENT, ROOT, Background, dhinf, needs_ros, run, start_testbed, truth, wait_for, write_yaml
 
 import dhinf_ros as dh
 from dhinf_ros._ros.plan import claim_domain
@@ -45,16 +45,24 @@ def tank_network():
             "inputs": ["volts"],
             "neighbors": [other],
             "weights": {f"h{lower}": 1, "volts": 0.5},
-            "integral": {f"h{lower}": 2},
+            "integral": {f"h{lower}": 1},
             "operating_point": {"volts": 3},
             "limits": {"volts": [0, 6], f"h{lower}": [0, 20]},
             "safe_input": {"volts": 1},
-            "excitation": {"kind": "binary", "amplitude": 0.6, "bandwidth": 1.5},
-            "topics": {f"h{i}": {"topic": "joint_states", "field": f"position[tank{i}]"} for i in (lower, upper)} | {"volts": command},
+            "excitation": {"kind": "binary", "amplitude": 0.3, "bandwidth": 0.5},
+            "topics": {f"h{i}": {"topic": "joint_states", "field": f"position[tank{i}]"} for i in (lower, upper)}
+            | {"volts": command},
         }
 
     left = half(1, 4, "right", {"topic": "pump1/commands", "field": "data[0]"})
-    return {"sample_time": 0.1, "subsystems": {"left": left, "right": half(2, 3, "left", {"topic": "pump2"})}}
+    # What a linear model leaves of nonlinear tanks is never white.
+    noise = {"model": "estimate", "correlated": "ignore"}
+    return {
+        "sample_time": 0.1,
+        "noise": noise,
+        "runtime": PATIENT,
+        "subsystems": {"left": left, "right": half(2, 3, "left", {"topic": "pump2"})},
+    }
 
 
 @needs_ros
@@ -63,7 +71,17 @@ def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
     network = write_yaml(tmp_path / "network.yaml", tank_network())
 
     def machine(name, *more):
-        options = ["--only", name, "--out", tmp_path / name, "--namespace", "rig", "--remap", "pump2:=second_pump", *more]
+        options = [
+            "--only",
+            name,
+            "--out",
+            tmp_path / name,
+            "--namespace",
+            "rig",
+            "--remap",
+            "pump2:=second_pump",
+            *more,
+        ]
         return Background(tmp_path / f"{name}.txt", [*DHINF, "up", network, *options])
 
     with contextlib.ExitStack() as stack:
@@ -73,18 +91,27 @@ def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
         left.expect("all nodes are up")
         assert wait_for(lambda: truth(tmp_path), "testbed")[-1]["commands"] == 0
         assert run("enable", network, "--namespace", "rig").code == 0
-        left.expect("controlling", 90)
+        left.expect("controlling", 45)
         for name, state, value in (("left", "h1", 12.9), ("right", "h2", 12.4)):
-            subprocess.run([sys.executable, "-c", PUBLISH, f"/rig/dhinf/{name}/set_point", state, str(value)], check=True, timeout=60)
+            subprocess.run(
+                [sys.executable, "-c", PUBLISH, f"/rig/dhinf/{name}/set_point", state, str(value)],
+                check=True,
+                timeout=60,
+            )
         time.sleep(10)
-        assert np.mean([row["levels"][:2] for row in truth(tmp_path)[-20:]], axis=0) == pytest.approx([12.9, 12.4], abs=0.01), left.output
+        assert np.mean([row["levels"][:2] for row in truth(tmp_path)[-20:]], axis=0) == pytest.approx(
+            [12.9, 12.4], abs=0.01
+        ), left.output
 
         right.process.send_signal(signal.SIGTERM)
         left.expect("right was shut down", 5)
         wait_for(lambda: truth(tmp_path)[-1]["volts"] == [1, 1], "safe input", 2)
         assert right.process.wait(60) == 0
     assert "Traceback" not in left.output + right.output
-    assert dh.load_controller(tmp_path / "left" / "controller.json").gamma == json.loads((tmp_path / "right" / "summary.json").read_text())["gamma"]
+    assert (
+        dh.load_controller(tmp_path / "left" / "controller.json").gamma
+        == json.loads((tmp_path / "right" / "summary.json").read_text())["gamma"]
+    )
     replayed = dhinf("replay", tmp_path / "left", "--json").json()
     assert replayed["same_controller"] and replayed["input_error"] < 1e-9
 
@@ -100,9 +127,17 @@ def test_twist_odometry_simulated_time_and_the_owners_baseline(tmp_path, domain)
         "limits": {"speed": [-1, 1], "x": [-1, 5]},
         "excitation": {"kind": "multisine", "amplitude": 0.5},
         "baseline": {"topics": {"speed": {"topic": "/baseline"}}},
-        "topics": {"x": {"topic": "/odom", "field": "pose.pose.position.x"}, "speed": {"topic": "/cmd_vel", "field": "linear.x"}},
+        "topics": {
+            "x": {"topic": "/odom", "field": "pose.pose.position.x"},
+            "speed": {"topic": "/cmd_vel", "field": "linear.x"},
+        },
     }
-    content = {"sample_time": 1, "noise": {"model": "energy", "bound": 0.08}, "subsystems": {"cart": keys}}
+    content = {
+        "runtime": PATIENT | {"state_timeout": 20, "on_model_change": "warn"},
+        "sample_time": 1,
+        "noise": {"model": "energy", "bound": 0.08},
+        "subsystems": {"cart": keys},
+    }
     network = write_yaml(tmp_path / "network.yaml", content)
     command = [*DHINF, "up", network, "--out", tmp_path / "run", "--use-sim-time", "--samples", 40]
     with start_testbed("cart", tmp_path) as testbed, Background(tmp_path / "up.txt", command) as started:
@@ -137,6 +172,8 @@ def test_unsafe_wiring_is_refused_before_anything_starts(tmp_path, change, messa
 def test_the_guides_two_heater_network_is_fit_for_hardware():
     from dhinf_ros._ros.wiring import check_wiring
 
-    network = dh.load_network(yaml.safe_load(re.search(r"```yaml\n(.*?)```", (ROOT / "docs" / "deployment.md").read_text(), re.DOTALL)[1]))
+    network = dh.load_network(
+        yaml.safe_load(re.search(r"```yaml\n(.*?)```", (ROOT / "docs" / "deployment.md").read_text(), re.DOTALL)[1])
+    )
     check_wiring(network)
     assert network.graph == {"left": ("right",), "right": ("left",)}

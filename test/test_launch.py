@@ -26,7 +26,12 @@ sys.exit(service.run())
 def launched(tmp_path, file, **arguments):
     words = [f"{name}:={value}" for name, value in arguments.items()]
     command = [sys.executable, "-c", LAUNCH, ROOT / "launch" / f"{file}.launch.py", *words]
-    return Background(tmp_path / f"{file}.txt", command, start_new_session=True, env=os.environ | {"ROS_LOG_DIR": str(tmp_path / "log")})
+    return Background(
+        tmp_path / f"{file}.txt",
+        command,
+        start_new_session=True,
+        env=os.environ | {"ROS_LOG_DIR": str(tmp_path / "log")},
+    )
 
 
 def test_a_simulation_and_its_replay(tmp_path):

@@ -89,7 +89,11 @@ def test_general_matrices(tmp_path):
         ("    states: [position]", "\tstates: [position]", "not tabs"),
         (TEXT, "- 1", "top level: found ['1'], expected a mapping"),
         (TEXT, "a: " + "[" * 40 + "]" * 40, "nested deeper than the limit"),
-        (TEXT, "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)), "expands to more"),
+        (
+            TEXT,
+            "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)),
+            "expands to more",
+        ),
     ],
     ids=lambda value: value[:30],
 )

@@ -9,14 +9,18 @@ import time
 
 import numpy as np
 import pytest
-from commands import DHINF, Background, needs_ros, processes_of, start_testbed, truth, wait_for, write_yaml
+from commands import DHINF, PATIENT, Background, needs_ros, processes_of, start_testbed, truth, wait_for, write_yaml
 
 import dhinf_ros as dh
 
 pytestmark = [needs_ros, pytest.mark.realtime]
 SAFE = 0.001
 # Shared memory would bypass the lossy links. Multicast stays inside the namespaces, which have no way out.
-ENVIRONMENT = os.environ | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4", "ROS_DOMAIN_ID": "0"}
+ENVIRONMENT = os.environ | {
+    "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET",
+    "FASTDDS_BUILTIN_TRANSPORTS": "UDPv4",
+    "ROS_DOMAIN_ID": "0",
+}
 
 
 def space(host):
@@ -35,7 +39,12 @@ def lose(host, percent):
     """Drop this share of the packets that reach `host` from the other subsystems. The plant's link is sound."""
     chance = f"numgen random mod 100 < {percent}" if percent < 100 else ""
     rule = f"type filter hook prerouting priority -450; ip saddr 10.77.0.10-10.77.0.12 iifname wire {chance} drop;"
-    subprocess.run([*inside(host), "nft", "-f", "-"], input=f"flush ruleset\ntable ip loss {{ chain input {{ {rule} }}; }}\n", text=True, check=True)
+    subprocess.run(
+        [*inside(host), "nft", "-f", "-"],
+        input=f"flush ruleset\ntable ip loss {{ chain input {{ {rule} }}; }}\n",
+        text=True,
+        check=True,
+    )
 
 
 @pytest.fixture
@@ -54,7 +63,12 @@ def namespaces():
                     ip("hub", f"link set port{host} master wire up")
                     lose(host, 10)
                 address = 1 if host == "hub" else 10 + host
-                for command in (f"addr add 10.77.0.{address}/24 dev wire", "link set lo up", "link set wire up", "route add 224.0.0.0/4 dev wire"):
+                for command in (
+                    f"addr add 10.77.0.{address}/24 dev wire",
+                    "link set lo up",
+                    "link set wire up",
+                    "route add 224.0.0.0/4 dev wire",
+                ):
                     ip(host, command)
         except subprocess.CalledProcessError as error:
             pytest.skip(f"network namespaces cannot be made here: {error}")
@@ -75,7 +89,13 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
         }
         for i in range(3)
     }
-    content = {"sample_time": 0.1, "noise": {"model": "energy", "bound": 0.02}, "link_loss": "any", "subsystems": subsystems}
+    content = {
+        "runtime": PATIENT,
+        "sample_time": 0.1,
+        "noise": {"model": "energy", "bound": 0.02},
+        "link_loss": "any",
+        "subsystems": subsystems,
+    }
     network = write_yaml(tmp_path / "network.yaml", content)
 
     def machine(i):
@@ -119,6 +139,10 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
         first.expect("no message from n2", 10)
         assert last.process.wait(60) == 1
         stack.enter_context(machine(2)).expect("no message from n2")
-        wait_for(lambda: "waiting" in (tmp_path / "n2.txt").read_text() or "safe" in (tmp_path / "n2.txt").read_text(), "rejoining", 30)
+        wait_for(
+            lambda: "waiting" in (tmp_path / "n2.txt").read_text() or "safe" in (tmp_path / "n2.txt").read_text(),
+            "rejoining",
+            30,
+        )
         enable(3)
         assert first.output.count("collecting") == 1

@@ -37,13 +37,17 @@ def test_synthesis(shared, tmp_path, case, method, gamma):
 @pytest.mark.parametrize(("case", "gamma"), [("three", 3.3362), ("mixed4", 12.1285)])
 def test_analysis(shared, case, gamma):
     folder = shared / "cases" / case
-    assert dhinf("analyze", folder / "network.yaml", folder / "log.csv", "--json").json()["gamma"] == pytest.approx(gamma, rel=0.001)
+    assert dhinf("analyze", folder / "network.yaml", folder / "log.csv", "--json").json()["gamma"] == pytest.approx(
+        gamma, rel=0.001
+    )
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])
 def test_too_noisy(shared, tmp_path, method):
     folder = shared / "cases" / "too_noisy"
-    result = dhinf("synthesize", folder / "network.yaml", folder / "log.csv", "--out", tmp_path / "c.json", "--method", method)
+    result = dhinf(
+        "synthesize", folder / "network.yaml", folder / "log.csv", "--out", tmp_path / "c.json", "--method", method
+    )
     assert result.code == 3 and "the data support no certificate" in result.err and not list(tmp_path.iterdir())
 
 
@@ -59,13 +63,16 @@ def test_the_awkward_heater_logs(shared, tmp_path):
     folder = shared / "data" / "tclab"
     text = (folder / "network.yaml").read_text().replace("sample_time: 3", "sample_time: 1")
 
-    def check(log, **keys):
-        return dhinf("check", write_yaml(tmp_path / "n.yaml", yaml.safe_load(text) | keys), folder / log)
+    def check(file, **keys):
+        return dhinf("check", write_yaml(tmp_path / "n.yaml", yaml.safe_load(text) | keys), folder / file)
 
     assert "598 transitions used" in check("tclab_steps_1s.csv").out
     text = text.replace("Temperature ", "T").replace("Heater ", "Q")
     assert "found no header" in check("tclab_steps_1s_rounded_noheader.csv").err
-    assert "1 span a gap" in check("tclab_steps_1s_rounded_noheader.csv", log={"header": ["time", "Q1", "Q2", "T1", "T2"]}).out
+    assert (
+        "1 span a gap"
+        in check("tclab_steps_1s_rounded_noheader.csv", log={"header": ["time", "Q1", "Q2", "T1", "T2"]}).out
+    )
     refused = check("tclab_nd_step_heater1_only.csv")
     assert refused.code == 3 and "Q1 stays at 50" in refused.err and "Q2 stays at 0" in refused.err
 

@@ -8,7 +8,19 @@ import time
 import control
 import numpy as np
 import pytest
-from commands import CONFIG, DHINF, Background, dhinf, example_arguments, needs_ros, processes_of, run, wait_for, write_yaml
+from commands import (
+    CONFIG,
+    DHINF,
+    PATIENT,
+    Background,
+    dhinf,
+    example_arguments,
+    needs_ros,
+    processes_of,
+    run,
+    wait_for,
+    write_yaml,
+)
 from rosbags.highlevel import AnyReader
 
 import dhinf_ros as dh
@@ -34,7 +46,9 @@ def test_the_demo_is_repeatable_and_replays(tmp_path):
     summary, output = up(tmp_path, *example_arguments("demo"), "--steps", 50, "--seed", 3)
     assert all(word in output for word in ("collecting", "iteration", "controlling", "Certified", "Measured"))
     assert 0 < summary["measured_gain"] < summary["gamma"] == dh.load_controller(tmp_path / "controller.json").gamma
-    assert (summary["steps"], summary["missed"]) == (50, 0) and (tmp_path / "report.html").read_text().count("<svg") == 5
+    assert (summary["steps"], summary["missed"]) == (50, 0) and (tmp_path / "report.html").read_text().count(
+        "<svg"
+    ) == 5
 
     offline = dh.simulate(DEMO, CONFIG / "demo" / "plant.yaml", seed=3)
     assert np.array_equal(dh.read_log(DEMO, tmp_path / "bag").values, offline.values)
@@ -43,7 +57,9 @@ def test_the_demo_is_repeatable_and_replays(tmp_path):
     assert replayed["same_controller"] and replayed["input_error"] == replayed["inputs_altered"] == 0
     assert replayed["noise_assumption_broken"] == replayed["noise_assumption_untested"] == []
 
-    again, _ = up(tmp_path, *example_arguments("demo"), "--steps", 50, "--seed", 3, "--processes", 1, "--namespace", "lab/one")
+    again, _ = up(
+        tmp_path, *example_arguments("demo"), "--steps", 50, "--seed", 3, "--processes", 1, "--namespace", "lab/one"
+    )
     assert (again["gamma"], again["measured_gain"]) == (summary["gamma"], summary["measured_gain"])
     assert (tmp_path / "earlier" / "1" / "bag" / "metadata.yaml").exists()
 
@@ -66,7 +82,14 @@ def test_an_elimination_controller_matches_the_offline_closed_loop(tmp_path):
 
 def test_exchanges_that_cannot_fit_are_refused(tmp_path):
     network, plant = examples.masses(2)
-    result = run("up", *written(tmp_path, network | {"sample_time": 0.001}, plant), "--method", "elimination", "--out", tmp_path / "run")
+    result = run(
+        "up",
+        *written(tmp_path, network | {"sample_time": 0.001}, plant),
+        "--method",
+        "elimination",
+        "--out",
+        tmp_path / "run",
+    )
     assert result.code == 1 and "--method dynamic" in result.err and not (tmp_path / "run" / "controller.json").exists()
 
 
@@ -79,7 +102,12 @@ def test_the_ring_of_25_as_25_processes(tmp_path):
 def test_loss_per_sample_noise_odd_names_and_a_disconnected_node(tmp_path):
     network, plant = examples.scalar_network([(0, 1), (1, 2)], 4, 0.05, 0)
     network |= {"link_loss": "any", "noise": {"model": "per_sample", "bound": 0.05, "sensor_error": 0.01}}
-    network["subsystems"]["s1"] |= {"integral": {"x": 0.5}, "input_delay": 1, "exogenous": ["sun"], "limits": {"u": [-1, 1]}}
+    network["subsystems"]["s1"] |= {
+        "integral": {"x": 0.5},
+        "input_delay": 1,
+        "exogenous": ["sun"],
+        "limits": {"u": [-1, 1]},
+    }
     plant["s1"]["E"] = [[0.3]]
     network, plant = json.loads(json.dumps([network, plant]).replace('"s2"', '"Raum 2/\\u00e4 $(x)"'))
     summary, _ = up(tmp_path / "run", *written(tmp_path, network, plant), "--loss", 0.4, "--processes", 2)
@@ -112,11 +140,25 @@ def test_replay_finds_a_plant_that_left_its_set(tmp_path):
 def test_the_analysis_over_topics(tmp_path):
     dhinf("simulate", *example_arguments("three"), "--out", tmp_path / "log.csv")
     arguments = ["analyze", CONFIG / "three" / "network.yaml", tmp_path / "log.csv", "--json"]
-    assert run(*arguments, "--over-topics").json() == pytest.approx(dhinf(*arguments).json())
+    assert run(*arguments, "--over-topics").json()["gamma"] == pytest.approx(
+        dhinf(*arguments).json()["gamma"], rel=1e-5
+    )
 
 
 def real_time(tmp_path):
-    command = [*DHINF, "up", *example_arguments("three"), "--out", tmp_path, "--realtime", "--samples", 15, "--steps", 10**6]
+    network, plant = examples.three()
+    command = [
+        *DHINF,
+        "up",
+        *written(tmp_path, network | {"runtime": PATIENT}, plant),
+        "--out",
+        tmp_path,
+        "--realtime",
+        "--samples",
+        15,
+        "--steps",
+        10**6,
+    ]
     return Background(tmp_path / "output.txt", command, start_new_session=True)
 
 

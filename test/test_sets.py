@@ -113,7 +113,9 @@ def test_per_sample_weights_reach_the_optimum_that_cvxpy_finds():
     models, tau = fitted(keys({"model": "per_sample", "bound": 0.1}), x, u), cp.Variable(150, nonneg=True)
     V, E = np.c_[(x[1:] - np.c_[x[:-1], u] @ M.T) / 0.1, x[:-1], u].T, np.diag([1.0, 1, 0, 0, 0])
     moments = V @ cp.diag(tau) @ V.T
-    best = cp.Problem(cp.Maximize(cp.log_det(moments[2:, 2:])), [moments - (cp.sum(tau) - 1) * E >> 0]).solve("CLARABEL")
+    best = cp.Problem(cp.Maximize(cp.log_det(moments[2:, 2:])), [moments - (cp.sum(tau) - 1) * E >> 0]).solve(
+        "CLARABEL"
+    )
     G = np.linalg.inv(models.H.T @ models.H) * 0.1**2 / np.linalg.norm(models.R, 2) ** 2
     assert np.linalg.slogdet(G)[1] == pytest.approx(best, abs=0.02)
     assert models.contains(M)
@@ -133,7 +135,10 @@ def coverage(noise, correlated, seeds=30):
     network["noise"] = {"model": "estimate", "correlated": correlated}
     plant["s1"]["noise"] = {"kind": "gaussian", "bound": 0.3} | noise
     true = np.array([[plant["s1"]["A"]["s1"][0][0], 1.0]])
-    return sum(dh.consistency_set(network, dh.simulate(network, plant, samples=500, seed=seed)).contains(true) for seed in range(seeds))
+    return sum(
+        dh.consistency_set(network, dh.simulate(network, plant, samples=500, seed=seed)).contains(true)
+        for seed in range(seeds)
+    )
 
 
 def test_estimate_covers_white_noise():

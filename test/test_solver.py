@@ -32,7 +32,9 @@ def run_apart(steps):
                     if isinstance(request, Send):
                         queues[name, request.peer].append(request.payload.copy())
                         traffic.append((name, request.peer, request.payload))
-                    request = steps[name].send(None if request is None or isinstance(request, Send) else queues[request.peer, name].popleft())
+                    request = steps[name].send(
+                        None if request is None or isinstance(request, Send) else queues[request.peer, name].popleft()
+                    )
                 requests[name] = request
             except StopIteration as stop:
                 results[name] = stop.value
@@ -49,7 +51,9 @@ def test_nodes_that_hold_only_their_own_data_reach_the_same_controller(method, s
     log, request = dh.simulate(network, plant, samples=60), request_for(network, method)
     fits = fit_network(network, log)
     shops = {name: Workshop(Site(network.graph, name), message_passing) for name in network.names}
-    results, traffic = run_apart({name: synthesis(shop, network.structures, {name: fits[name]}, request) for name, shop in shops.items()})
+    results, traffic = run_apart(
+        {name: synthesis(shop, network.structures, {name: fits[name]}, request) for name, shop in shops.items()}
+    )
     (claim,) = {result.claim for result in results.values()}
     Controller(claim, {name: results[name].parts[name] for name in network.names}).verify()
     assert claim.gamma == pytest.approx(dh.synthesize(network, log, method=method).gamma, rel=1e-4)
@@ -71,7 +75,9 @@ def test_the_solution_is_feasible_and_its_shared_variables_agree_exactly():
         assert np.linalg.eigvalsh(Static().formula(local, own)[0])[0] > 0
         for j, other in enumerate(local.members[1:], 1):
             theirs, back = values[other.name], 1 + network.graph[other.name].index(local.name)
-            assert np.array_equal(own["Y", j], theirs["Y", 0]) and np.array_equal(own["gamma", j], theirs["gamma", back])
+            assert np.array_equal(own["Y", j], theirs["Y", 0]) and np.array_equal(
+                own["gamma", j], theirs["gamma", back]
+            )
 
 
 def test_separators_that_cannot_fit_are_refused_with_a_way_out(monkeypatch):

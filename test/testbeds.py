@@ -41,8 +41,16 @@ def tanks(node, folder, note):
         for _ in range(4):
             out = [outlet * math.sqrt(2 * 981 * max(level, 0)) for outlet, level in zip(outlets, levels, strict=True)]
             first, second = (gain * volt for gain, volt in zip(gains, volts, strict=True))
-            into = [valves[0] * first + out[2], valves[1] * second + out[3], (1 - valves[1]) * second, (1 - valves[0]) * first]
-            levels = [h + 25 * (now - before) * (i - o) / a for h, i, o, a in zip(levels, into, out, areas, strict=True)]
+            into = [
+                valves[0] * first + out[2],
+                valves[1] * second + out[3],
+                (1 - valves[1]) * second,
+                (1 - valves[0]) * first,
+            ]
+            levels = [
+                h + 25 * min(now - before, 0.02) * (i - o) / a
+                for h, i, o, a in zip(levels, into, out, areas, strict=True)
+            ]
         before, order = now, rng.sample(range(4), 4)
         readings = [levels[i] + rng.gauss(0, 0.003) for i in order]
         publisher.publish(JointState(name=[f"tank{i + 1}" for i in order], position=readings))
@@ -56,7 +64,9 @@ def chain(node, folder, note):
     A, x, u = [[0.9, 0.2, 0], [0.2, 0.8, 0.2], [0, 0.2, 0.6]], [0.0] * 3, [0.0] * 3
     publishers = [node.create_publisher(Float64, f"/x{i}", 10) for i in range(3)]
     for i in range(3):
-        node.create_subscription(Float64, f"/u{i}", lambda message, i=i: u.__setitem__(i, message.data), qos_profile_sensor_data)
+        node.create_subscription(
+            Float64, f"/u{i}", lambda message, i=i: u.__setitem__(i, message.data), qos_profile_sensor_data
+        )
     while True:
         time.sleep((0.075 - time.time()) % 0.1)
         push = float((folder / "push").read_text() or 0) if (folder / "push").exists() else None
@@ -93,7 +103,9 @@ def main():
 
     def work():
         with (folder / "truth.jsonl").open("a", buffering=1) as truth:
-            {"tanks": tanks, "chain": chain, "cart": cart}[sys.argv[1]](node, folder, lambda **row: print(json.dumps(row), file=truth))
+            {"tanks": tanks, "chain": chain, "cart": cart}[sys.argv[1]](
+                node, folder, lambda **row: print(json.dumps(row), file=truth)
+            )
 
     threading.Thread(target=work, daemon=True).start()
     try:

@@ -21,7 +21,8 @@ TS, NOISE, LIMIT, RATE, SAFE, STATE_LIMIT, PEER_TIMEOUT = 0.1, 0.002, 2.0, 25.0,
 NAMES = ("a", "b", "c")
 A = np.array([[0.8, 0.1, 0.0], [0.1, 0.7, 0.1], [0.0, 0.1, 0.9]])
 PLANT = {
-    name: {"A": {other: [[A[i, j]]] for j, other in enumerate(NAMES) if A[i, j]}, "B": [[1.0]]} for i, name in enumerate(NAMES)
+    name: {"A": {other: [[A[i, j]]] for j, other in enumerate(NAMES) if A[i, j]}, "B": [[1.0]]}
+    for i, name in enumerate(NAMES)
 }
 
 
@@ -175,7 +176,9 @@ class World:
         design = host.node.design
         check_local(design.part, design.claim, self.network.structures)
         designs = {name: other.node.design for name, other in self.hosts.items()}
-        if all(other.alive and other.node.order == host.node.order and designs[name] for name, other in self.hosts.items()):
+        if all(
+            other.alive and other.node.order == host.node.order and designs[name] for name, other in self.hosts.items()
+        ):
             assembled(designs).verify()
         self.armings += 1
 

@@ -10,7 +10,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._design.analysis import least_supply, named_rate
 from dhinf_ros._design.offline import solve_record
-from dhinf_ros._design.solving import Progress, Workshop
+from dhinf_ros._design.solving import Infeasible, Progress, Workshop
 from dhinf_ros._design.synthesis import request_for, synthesis
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._logs.transitions import GAP, LINKED, Log, transitions
@@ -116,7 +116,17 @@ def _solve(
     if settings.analyze:
         return (yield from least_supply(shop, network.structures, {name: fit}, partial(named_rate, "hinf"), gain=True))
     request = request_for(network, settings.method, settings.alpha)
-    certified = yield from synthesis(shop, network.structures, {name: fit}, request)
+    (widened,) = yield from site.maximum(
+        [bool(fit.premise.warning) and network.subsystems[name].noise.correlated != "ignore"]
+    )
+    try:
+        certified = yield from synthesis(shop, network.structures, {name: fit}, request)
+    except Infeasible as error:
+        hint = (
+            ". The sets were widened for correlated residuals; `correlated: ignore` drops that, and the confidence "
+            "level with it"
+        )
+        raise Infeasible(f"{error}{hint * bool(widened)}") from None
     solve = solve_record("message_passing", shop, certified) | {"experiment": epoch}
     return Design(certified.claim, certified.parts[name], solve)
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, rms
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._logs.transitions import Log, transitions
 from dhinf_ros._network.graph import nearest
@@ -163,20 +163,20 @@ def residuals(network: Network, controller: Controller, logs: Mapping[str, Log])
     figure = new_figure(4.8, 3.4)
     axes, start = figure.subplots(), 0
     for (label, log), colour in zip(logs.items(), (BLUE, GREEN), strict=False):
-        worst = np.full(log.values.shape[1], np.nan)
+        worst, worst_rms = np.full(log.values.shape[1], np.nan), 0.0
         for name, part in controller._parts.items():
             data = transitions(network, log, name)
             regressors = np.vstack([data.Z, data.exogenous])
             if part.noise_test and len(regressors) == len(part.noise_test.origin):
-                worst[data.rows] = np.fmax(
-                    worst[data.rows], part.noise_test.residual_and_excess(regressors, data.following)[0]
-                )
+                sizes = part.noise_test.residual_and_excess(regressors, data.following)[0]
+                worst[data.rows], worst_rms = np.fmax(worst[data.rows], sizes), max(worst_rms, float(rms(sizes)))
+        axes.hlines(worst_rms, start, start + len(worst), color=colour, label="its RMS")
         axes.plot(*_thinned(start + np.arange(len(worst)), worst), ".", markersize=2.5, color=colour, label=label)
         start += len(worst)
     level = "estimated standard deviation" if controller.guarantee == "statistical" else "noise bound"
     axes.axhline(1, color=RED, linestyle="--", label=level)
     axes.set(xlabel="sample", ylabel=f"residual / {level}", ylim=(0, 1.3 * axes.get_ylim()[1]))
-    axes.legend(ncols=2, markerscale=3)
+    axes.legend(ncols=3, markerscale=3, fontsize=8, loc="upper center")
     return figure
 
 

@@ -82,7 +82,7 @@ def measured(summary: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"Measured: over {summary['steps']} control samples from rest, the gain was "
             f"{summary['measured_gain']:.4g}. "
-            "Random noise is not the worst case, so expect it well below gamma."
+            "That is for random noise; gamma bounds the worst case."
         )
     if summary.get("latency_median") is not None:
         lines.append(

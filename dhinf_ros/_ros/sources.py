@@ -123,7 +123,9 @@ class SimulatedPlant(_Source):
         if self._run.settings.paced_by_nodes:
             return super().tick(now)
         sample_time = self._run.network.sample_time
-        if self._step_at == math.inf and all(publisher.get_subscription_count() for publisher, _ in self._states.values()):
+        if self._step_at == math.inf and all(
+            publisher.get_subscription_count() for publisher, _ in self._states.values()
+        ):
             self._step_at = now + sample_time
         if now >= self._step_at:
             # After a stall the clock slips, since a burst of samples would leave the nodes no time.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dhinf_ros._arrays import triangle
 from dhinf_ros._uncertainty.regression import Regression, Unexcited, factor
 from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
 from dhinf_ros._uncertainty.whiteness import coloured_fit, whiteness
@@ -59,8 +60,14 @@ def confidence_set(
     widths = np.sqrt(np.maximum(values, 1 / problem.count))
     whiten = np.kron(np.eye(n), (vectors / widths).T)
     stretch = np.sqrt(max(1.0, np.linalg.eigvalsh(whiten @ coloured.covariance @ whiten.T)[-1]))
-    reach = stretch * radius(coloured.freedom) + np.linalg.norm(coloured.M / 2 @ (vectors / widths), 2)
-    both = ConsistencySet(plain.M + spread @ coloured.M @ F / 2, spread * reach, (vectors * widths).T @ F)
+    region, shift = stretch * radius(coloured.freedom) * (vectors * widths).T, coloured.M / 2
+    # (A + t B)'(A + t B) <= (1 + k) A'A + (1 + 1/k) B'B, so it grows only in the directions in which the fits differ.
+    k = min(
+        (0.02, 0.1, 0.3, 1.0, 3.0),
+        key=lambda k: np.linalg.slogdet((1 + k) * region.T @ region + (1 + 1 / k) * shift.T @ shift)[1],
+    )
+    H = triangle(np.vstack([np.sqrt(1 + k) * region, np.sqrt(1 + 1 / k) * shift]))
+    both = ConsistencySet(plain.M + spread @ shift @ F, spread, H @ F)
     return both, Premise(
         f"the noise is a stationary process; the set then holds the true network {level}",
         statistical=True,

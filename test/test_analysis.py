@@ -9,7 +9,7 @@ from dhinf_ros._simulation import examples
 
 
 def primal_form_gamma(log, sigma):
-    """The bound from the primal parameterisation (Koch, Berberich and Allgoewer), as a dual LMI in P^-1 and 1/gamma^2."""
+    """The bound from the primal parameterisation (Koch, Berberich and Allgoewer): an LMI in P^-1 and 1/gamma^2."""
     Z, following = np.r_[log.values[::2, :-1], log.values[1::2, :-1]], log.values[::2, 1:]
     data = np.r_[Z, following]
     bars = -data @ data.T + np.diag([0] * 6 + [Z.shape[1] * sigma**2] * 3)

@@ -1,12 +1,11 @@
 """The solver with one site for each subsystem, against one site for all."""
 
-from collections import defaultdict, deque
-
 import numpy as np
 import pytest
 from networks import random_network
 
 import dhinf_ros as dh
+from benchmarks.apart import run_apart
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._design.offline import fit_network
 from dhinf_ros._design.solving import Workshop
@@ -17,30 +16,7 @@ from dhinf_ros._lmi.static import Static
 from dhinf_ros._simulation import examples
 from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.problem import Accuracy
-from dhinf_ros._solver.site import Send, Site, finish
-
-
-def run_apart(steps):
-    """Drive each subsystem's steps over in-order queues. Return the results, and every message."""
-    queues, traffic, results = defaultdict(deque), [], {}
-    requests = dict.fromkeys(steps)
-    while requests:
-        before = len(traffic), len(results), sum(map(len, queues.values()))
-        for name, request in list(requests.items()):
-            try:
-                while request is None or isinstance(request, Send) or queues[request.peer, name]:
-                    if isinstance(request, Send):
-                        queues[name, request.peer].append(request.payload.copy())
-                        traffic.append((name, request.peer, request.payload))
-                    request = steps[name].send(
-                        None if request is None or isinstance(request, Send) else queues[request.peer, name].popleft()
-                    )
-                requests[name] = request
-            except StopIteration as stop:
-                results[name] = stop.value
-                del requests[name]
-        assert before != (len(traffic), len(results), sum(map(len, queues.values()))), "deadlock"
-    return results, traffic
+from dhinf_ros._solver.site import Site, finish
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])
@@ -57,10 +33,10 @@ def test_nodes_that_hold_only_their_own_data_reach_the_same_controller(method, s
     (claim,) = {result.claim for result in results.values()}
     Controller(claim, {name: results[name].parts[name] for name in network.names}).verify()
     assert claim.gamma == pytest.approx(dh.synthesize(network, log, method=method).gamma, rel=1e-4)
-    sent = np.concatenate([np.empty(0), *(payload for _, _, payload in traffic)])
+    sent = np.concatenate([np.empty(0), *(payload for _, _, payload, _ in traffic)])
     private = np.concatenate([log.values[log.values != 0], *(fit.models.center.ravel() for fit in fits.values())])
     assert not np.isin(private, sent).any()
-    assert all(peer in (*network.graph[name], *shops[name].site.tree.links(name)) for name, peer, _ in traffic)
+    assert all(peer in (*network.graph[name], *shops[name].site.tree.links(name)) for name, peer, *_ in traffic)
 
 
 def test_the_solution_is_feasible_and_its_shared_variables_agree_exactly():

@@ -1,0 +1,23 @@
+"""python -m benchmarks [NAME ...]"""
+
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+
+from benchmarks import coverage, offline, on_ros
+
+BENCHMARKS = {job.__name__: job for job in (*offline.JOBS, coverage.coverage, *on_ros.JOBS)}
+
+if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+    sys.exit(f"unknown benchmark {', '.join(unknown)}; expected any of {', '.join(BENCHMARKS)}")
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n## {name}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for line in BENCHMARKS[name](Path(folder)):
+            print(line, flush=True)

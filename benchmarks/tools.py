@@ -1,0 +1,67 @@
+"""Timing whole processes and calls, and writing their inputs."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import yaml
+
+import dhinf_ros as dh
+from dhinf_ros._logs.csv_file import write_csv
+from dhinf_ros._simulation.examples import Example
+
+DHINF = [sys.executable, "-m", "dhinf_ros"]
+# A child's peak memory starts from that of its parent, so a small process starts it and reports.
+_METER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+code = subprocess.call(sys.argv[2:])
+open(sys.argv[1], "w").write(f"{time.perf_counter() - began} {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss}")
+sys.exit(code)
+"""
+
+
+@dataclass(frozen=True)
+class Timed:
+    seconds: float
+    megabytes: float
+    output: str
+
+
+def timed(command: list[object], repeats: int = 1) -> Timed:
+    """The run of median time."""
+    runs = []
+    for _ in range(repeats):
+        with tempfile.NamedTemporaryFile("r") as report:
+            words = [sys.executable, "-c", _METER, report.name, *map(os.fspath, map(str, command))]
+            output = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
+            seconds, kilobytes = map(float, report.read().split())
+        runs.append(Timed(seconds, kilobytes / 1024, output))
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+
+def seconds_of(call: Callable[[], object], repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def write_case(folder: Path, example: Example, samples: int = 0) -> tuple[Path, Path]:
+    """Return the network file, and the log if `samples` is given or else the plant file."""
+    for name, content in zip(("network.yaml", "plant.yaml"), example, strict=True):
+        (folder / name).write_text(
+            yaml.dump(content, Dumper=yaml.CSafeDumper, sort_keys=False, default_flow_style=None)
+        )
+    if not samples:
+        return folder / "network.yaml", folder / "plant.yaml"
+    write_csv(dh.simulate(*example, samples=samples), example[0]["sample_time"], folder / "log.csv")
+    return folder / "network.yaml", folder / "log.csv"

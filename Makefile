@@ -24,6 +24,7 @@ bench: .venv/installed
 .venv/installed: setup.py
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[ros]"
+	$(BIN)/python -m compileall -q dhinf_ros
 	touch $@
 
 .venv/installed-dev: .venv/installed

@@ -1,5 +1,6 @@
 """python -m benchmarks [NAME ...]"""
 
+import compileall
 import os
 import platform
 import sys
@@ -15,6 +16,8 @@ BENCHMARKS = {job.__name__: job for job in (*offline.JOBS, coverage.coverage, *o
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; expected any of {', '.join(BENCHMARKS)}")
+# An installed package has its bytecode, as the baseline's libraries do; a checkout may not.
+compileall.compile_dir(Path(__file__).parents[1] / "dhinf_ros", quiet=1)
 print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 for name in sys.argv[1:] or BENCHMARKS:
     print(f"\n## {name}", flush=True)

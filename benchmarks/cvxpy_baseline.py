@@ -4,6 +4,7 @@ python cvxpy_baseline.py NETWORK LOG SOLVER. For energy bounds, and signals give
 """
 
 import sys
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -140,6 +141,7 @@ def dynamic(nodes: dict[str, Node], solver: str) -> float:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # "may be inaccurate"; the gammas are printed side by side
     network = read(*sys.argv[1:3])
     partial = any(node.Dv.any() for node in network.values())
     print(f"gamma = {dynamic(network, sys.argv[3]) if partial else static(network, sys.argv[3])[0]:.6g}")

@@ -38,7 +38,10 @@ def _shown(run: Timed) -> str:
 
 def _against_cvxpy(files: tuple[Path, Path], targets: dict[str, int]) -> Iterator[str]:
     for solver, target in targets.items():
-        ours, theirs = _synthesize(files, 5), timed([*BASELINE, *files, solver], 3)
+        turns = [
+            (_synthesize(files, 3), timed([*BASELINE, *files, solver])) for _ in range(5)
+        ]  # the machine's speed drifts
+        ours, theirs = sorted(turns, key=lambda pair: pair[1].seconds / pair[0].seconds)[2]
         yield (
             f"dhinf: {_shown(ours)}; cvxpy with {solver}: {_shown(theirs)}; {theirs.seconds / ours.seconds:.1f} "
             f"times (target {target})"

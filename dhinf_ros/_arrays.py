@@ -1,6 +1,7 @@
 """Matrix helpers. All of them act on the last two axes, so they serve stacks of matrices too."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
@@ -16,10 +17,18 @@ def spans(sizes: Iterable[int]) -> list[slice]:
     return [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
 
 
-def selectors(*sizes: int) -> list[Array]:
-    """The matrices that pick each part out of a vector whose parts have these sizes."""
+def selectors(*sizes: int) -> Sequence[Array]:
+    """The matrices that pick each part out of a vector whose parts have these sizes. They are read-only."""
+    return _small_selectors(*sizes) if sum(sizes) < 64 else _selectors(*sizes)
+
+
+def _selectors(*sizes: int) -> Sequence[Array]:
     identity = np.eye(sum(sizes))
-    return [identity[span] for span in spans(sizes)]
+    identity.flags.writeable = False
+    return tuple(identity[span] for span in spans(sizes))
+
+
+_small_selectors = lru_cache(maxsize=256)(_selectors)
 
 
 def tr(matrix: Array) -> Array:

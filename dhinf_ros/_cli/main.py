@@ -1,5 +1,6 @@
 """The dhinf command. Each subcommand imports what it needs when it runs, so `--help` is instant."""
 
+import gc
 import os
 import sys
 
@@ -26,6 +27,7 @@ for module in (design, inspect, running, simulation):
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts threads that would only fight
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # the search for them reads every installed package
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
@@ -33,3 +35,5 @@ def main() -> None:
     except (DhinfError, OSError, MemoryError) as error:
         click.echo(f"error: {str(error) or 'out of memory'}", err=True)
         sys.exit(getattr(error, "exit_code", 1))
+    finally:
+        gc.freeze()  # spares the exit a last collection

@@ -1,5 +1,6 @@
 """Deciding that a quadratic form is negative definite, in spite of rounding."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ from dhinf_ros._arrays import Array
 Terms = list[tuple[Array, Array | float]]
 """The form sum T' W T. A number W stands for that multiple of the identity."""
 
+_EPSILON = float(np.finfo(float).eps)
 Entries = Callable[[Array], Array]
 
 
@@ -20,20 +22,25 @@ def clearance(build: Callable[[Entries], Terms], depth: int) -> float:
     absolute values then bounds the error of each entry (Higham's bound for inner products).
     """
     with np.errstate(all="ignore"):
-        terms = build(lambda matrix: matrix)
-        form = _total(terms)
-        magnitude = _total([(T, np.abs(W) if isinstance(W, np.ndarray) else abs(W)) for T, W in build(np.abs)])
-        unit = 1 / np.sqrt(magnitude.diagonal())
-        scaled = (form + form.T) / 2 * unit * unit[:, None]
-        operations = 2 * depth + 2 * sum(len(T) for T, _ in terms) + 4 * len(form) + 8
-        error = operations * np.finfo(float).eps * ((magnitude + magnitude.T) / 2 @ unit * unit).max()
-    if not (np.isfinite(scaled).all() and np.isfinite(error) and magnitude.diagonal().min() > 1e-280):
-        return -np.inf
+        terms = build(np.asarray)
+        form, magnitude = _total(terms), _total([(T, np.abs(W)) for T, W in build(np.abs)])
+        return _clearance(form, magnitude, 2 * depth + 2 * sum(len(T) for T, _ in terms))
+
+
+def _clearance(form: Array, magnitude: Array, operations: int) -> float:
+    """Each entry of `form` is off by at most `operations` roundings of that entry of `magnitude`."""
+    unit = 1 / np.sqrt(magnitude.diagonal())
+    scaled = (form + form.T) * (unit / 2) * unit[:, None]
+    # The further terms cover the scaling and the eigenvalue routine.
+    error = (operations + 4 * len(form) + 8) * _EPSILON * float(((magnitude + magnitude.T).dot(unit / 2) * unit).max())
+    if not (math.isfinite(scaled.sum() + error) and unit.max() < 1e140):
+        return -math.inf
     return float(-np.linalg.eigvalsh(scaled)[-1] / error)
 
 
 def positive_clearance(matrix: Array) -> float:
-    return clearance(lambda _: [(np.eye(len(matrix)), -matrix)], 0)
+    with np.errstate(all="ignore"):
+        return _clearance(-matrix, np.abs(matrix), 0)
 
 
 def _total(terms: Sequence[tuple[Array, Array | float]]) -> Array:

@@ -13,6 +13,7 @@ from dhinf_ros._design.solving import Infeasible, Progress, Workshop, solver_nam
 from dhinf_ros._design.synthesis import Certified, Request, synthesis
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._network.graph import offline_tree
 from dhinf_ros._network.model import Network
 from dhinf_ros._simulation.plant import Plant
 from dhinf_ros._solver.site import Site, finish
@@ -26,7 +27,7 @@ Result = TypeVar("Result")
 @contextmanager
 def workshop(network: Network, solver: str, listener: Listener = None) -> Iterator[Workshop]:
     with threadpool_limits(1):  # BLAS threads only fight over matrices this small
-        yield Workshop(Site(network.graph), solver_named(solver), listener)
+        yield Workshop(Site(network.graph, tree=offline_tree(network.graph)), solver_named(solver), listener)
 
 
 def fit_network(network: Network, log: Log, *, point_from_log: bool = True) -> dict[str, Fit]:

@@ -31,7 +31,7 @@ def in_seconds(stamps: Array, unit: str, sample_time: float) -> Array:
     known = stamps[np.isfinite(stamps)]
     if not len(known):
         raise BadInput("the time column is empty")
-    since_start, typical = stamps - known[0], float(np.median(np.abs(known)))
+    since_start, typical = stamps - known[0], abs(float(known[len(known) // 2]))
     if unit == "samples":
         return since_start * sample_time
     if unit in _SECONDS:
@@ -39,7 +39,7 @@ def in_seconds(stamps: Array, unit: str, sample_time: float) -> Array:
     for least, factor in ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3)):
         if least < typical < 100 * least and np.ptp(known) < typical / 10:
             return since_start * factor
-    step = float(np.median(np.abs(np.diff(known)))) if len(known) > 1 else sample_time
+    step = float(np.sort(np.abs(np.diff(known)))[len(known) // 2 - 1]) if len(known) > 1 else sample_time
     for factor, (name, *_) in _UNITS.items():
         # Whole nanoseconds that match the sample time can be nothing else; other units are the user's to state.
         if factor != 1 and abs(step * factor / sample_time - 1) < 0.02:

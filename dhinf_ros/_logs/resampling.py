@@ -21,7 +21,7 @@ def period_of(time: Array) -> float:
     steps = steps[steps > 0]
     if not len(steps):
         return np.nan
-    typical = np.quantile(steps, 0.5, method="lower")
+    typical = np.sort(steps)[(len(steps) - 1) // 2]
     return float(steps[np.abs(steps - typical) <= 0.5 * typical].mean())
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 Graph = Mapping[str, Sequence[str]]
+_SHORT = 64
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,30 @@ def spanning_tree(graph: Graph) -> Tree:
         if above is not None:
             children[above].append(name)
     return Tree(parent, children, list(_search(children, roots[0]))[::-1])
+
+
+def offline_tree(graph: Graph) -> Tree:
+    """One process needs no links. It halves a long chain or ring again and again, so that a level is one batch."""
+    tree = spanning_tree(graph)
+    if len(graph) <= _SHORT or any(len(neighbors) > 2 for neighbors in graph.values()):
+        return tree
+    line: dict[str, None] = {}
+    for name in sorted(graph, key=lambda name: len(graph[name])):  # a chain is walked from one end
+        following: str | None = name
+        while following is not None and following not in line:
+            line[following] = None
+            following = next((other for other in graph[following] if other not in line), None)
+    tree = Tree({}, {}, [])
+
+    def halve(names: list[str], parent: str | None) -> str:
+        middle = names[len(names) // 2]
+        halves = names[: len(names) // 2], names[len(names) // 2 + 1 :]
+        tree.parent[middle], tree.children[middle] = parent, [halve(half, middle) for half in halves if half]
+        tree.order.append(middle)
+        return middle
+
+    halve(list(line), None)
+    return tree
 
 
 def _search(graph: Graph, start: str) -> dict[str, str | None]:

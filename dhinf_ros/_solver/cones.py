@@ -1,11 +1,15 @@
 """The local part of an interior-point iteration, for a batch of nodes at once."""
 
+import contextlib
+
 import numpy as np
 
 from dhinf_ros._arrays import Array, symmetric, tr
 from dhinf_ros._solver.problem import Block
+from dhinf_ros._solver.slopes import slopes_for
 
 _START = 100.0
+_SUSPECTS = 24
 
 
 class Cone:
@@ -21,56 +25,30 @@ class Cone:
         self.identity = np.eye(self.size)
         self.l = np.full((count, self.size), np.sqrt(_START / nodes))
         self.R = np.tile(self.identity * (_START * nodes) ** -0.25, (count, 1, 1))
-        self._flat = block.slopes.reshape(count, -1, self.size**2)
-        # Symmetric matrices are vectorised by their upper triangle, weighted to keep inner products.
-        rows, columns = np.triu_indices(self.size)
-        self._upper = rows * self.size + columns
-        self._weight = np.where(rows == columns, 1.0, 2.0)
-        self._mirror = np.empty((self.size, self.size), dtype=int)
-        self._mirror[rows, columns] = self._mirror[columns, rows] = np.arange(len(rows))
-        self.J = np.empty((count, len(block.columns), len(rows)))
-        self._chunk = max(1, (1 << 15) // block.slopes[0].size)
+        self._slopes = slopes_for(block.slopes)
 
     def linearise(self, x: Array) -> tuple[Array, bool]:
         """Return the block's J J', and whether F(x) > 0 at every node."""
-        count, variables, _ = self.J.shape
-        hessian = np.empty((count, variables, variables))
-        for start in range(0, count, self._chunk):  # a chunk's products stay in the cache
-            part = slice(start, start + self._chunk)
-            right = np.ascontiguousarray(tr(self.R[part]))
-            half = (self._flat[part].reshape(len(right), -1, self.size) @ right).reshape(self.block.slopes[part].shape)
-            scaled = self.R[part, None] @ half
-            self.J[part] = np.take(scaled.reshape(len(right), variables, -1), self._upper, axis=2)
-            hessian[part] = (self.J[part] * self._weight) @ tr(self.J[part])
-        F = self.block.constant + (x[:, None, self.block.columns] @ self._flat).reshape(self.R.shape)
-        self.scaled_F = symmetric(self.R @ F @ tr(self.R))
+        hessian = self._slopes.scale(self.R)
+        F = symmetric(self.R @ self.block.constant @ tr(self.R) + self._slopes.combine(x[:, self.block.columns]))
         self.L = self.l[:, :, None] * self.identity
-        self.r = self.scaled_F - self.L
+        self.r = F - self.L
         try:
-            np.linalg.cholesky(self.scaled_F)
+            np.linalg.cholesky(F)
         except np.linalg.LinAlgError:
             return hessian, False
         return hessian, True
 
     def project(self, *matrices: Array) -> Array:
         """J vec(M), a column for each M."""
-        stacked = np.stack([matrix.reshape(len(matrix), -1)[:, self._upper] for matrix in matrices], axis=-1)
-        return self.J @ (stacked * self._weight[:, None])
+        return np.stack([self._slopes.project(matrix) for matrix in matrices], axis=-1)
 
     def direct(self, dx: Array, D: Array) -> tuple[float, float]:
-        """Set ds = J' dx + r and dz = D - ds. Return the reciprocals of their steps to the boundary."""
-        self.ds = (dx[:, None, self.block.columns] @ self.J)[:, 0][:, self._mirror] + self.r
+        """Set ds = J' dx + r and dz = D - ds. Return the reciprocals of their steps to the boundary, if over 0.9."""
+        self.ds = symmetric(self._slopes.combine(dx[:, self.block.columns])) + self.r
         self.dz = D - self.ds
         unit = 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
-        values = np.linalg.eigvalsh(self.ds * unit)
-        primal = -float(values[:, 0].min())
-        if D is self.predictor:  # then dz is -I - ds in these units
-            return primal, 1 + float(values[:, -1].max())
-        return primal, -float(np.linalg.eigvalsh(self.dz * unit)[:, 0].min())
-
-    def predict(self) -> Array:
-        self.predictor = -self.L
-        return self.predictor
+        return _overshoot(self.ds * unit), _overshoot(self.dz * unit)
 
     def corrector_parts(self) -> tuple[Array, Array]:
         """The corrector's D is the first, plus sigma mu times the second."""
@@ -91,3 +69,19 @@ class Cone:
 
     def dual(self) -> Array:
         return tr(self.R) @ (self.R * self.l[:, :, None])
+
+
+def _overshoot(steps: Array) -> float:
+    """Minus the least eigenvalue in the stack, or 0.9 if that is more.
+
+    Few matrices come near the least, and a Cholesky factor clears the rest far faster than their eigenvalues.
+    """
+    if len(steps) > 4 * _SUSPECTS:
+        # Gershgorin's discs rank the suspects; the factorisation is what decides.
+        reach = (np.abs(steps).sum(axis=2) - 2 * np.maximum(np.einsum("kii->ki", steps), 0)).max(axis=1)
+        found = _overshoot(steps[np.argpartition(reach, -_SUSPECTS)[-_SUSPECTS:]])
+        steps = steps[~(reach <= found)]
+        with contextlib.suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(steps + found * (1 + 1e-12) * np.eye(steps.shape[-1]))
+            return found
+    return float(np.maximum(0.9, -np.linalg.eigvalsh(steps)[:, 0].min()))

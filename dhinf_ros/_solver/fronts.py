@@ -1,15 +1,17 @@
-"""Newton's equations, solved by elimination along the spanning tree.
+"""Newton's equations, solved by elimination along a tree.
 
 A variable is eliminated at the lowest tree node whose subtree holds all its users. A node's front is
 its own variables and its children's separators: first those it eliminates, then its own separator.
+A site keeps its fronts end to end in one array, and factors those of equal height and shape together.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, tr
 from dhinf_ros._errors import SolverFailed
 from dhinf_ros._solver.problem import MAX_BYTES, Batch, Key
 from dhinf_ros._solver.site import Site, Steps
@@ -18,46 +20,96 @@ _RAISES = (1e-13, 1e-10, 1e-7)
 _Variables = dict[Key, list[int]]  # size, users seen in the subtree, users in all
 
 
-@dataclass(slots=True)
+@dataclass
 class _Front:
-    name: str
-    batch: int
-    row: int
+    """`own` and `children` are positions within the front, which starts at `row` and `entry` of the site's arrays."""
+
+    height: int
     size: int
     eliminated: int
-    own: Array
-    children: list[tuple[str, Array]]
-    cost: Array | None
-    squares: list[Array] = field(default_factory=list)
-    inverse_root: Array = field(init=False)
-    coupling: Array = field(init=False)
-    partial: Array = field(init=False)
+    own: list[int]
+    children: dict[str, list[int]]
+    row: int = 0
+    entry: int = 0
+
+
+class _Places:
+    """Where a vector and a matrix on some positions of some fronts lie in the site's arrays."""
+
+    def __init__(self, fronts: list[_Front], positions: list[list[int]]) -> None:
+        within = np.array(positions, dtype=int)
+        row, entry, size = np.array([(front.row, front.entry, front.size) for front in fronts]).T[..., None]
+        self.rows = row + within
+        self.pairs = (2 * self.rows[..., None] + np.arange(2)).ravel()
+        self.entries = ((entry + within * size)[:, :, None] + within[:, None, :]).ravel()
+
+
+@dataclass
+class _Level:
+    count: int
+    first: _Front
+    parents: _Places | None
+
+    def of(self, rows: Array) -> Array:
+        return rows[self.first.row : self.first.row + self.count * self.first.size].reshape(
+            self.count, self.first.size, -1
+        )
 
 
 class Fronts:
-    """The fronts of one site. `upward` and `downward` arguments are keyed by children hosted elsewhere."""
+    """The fronts of one site. What goes upward and downward is keyed by the children that are hosted elsewhere."""
 
-    def __init__(self, fronts: list[_Front], largest_separator: int) -> None:
-        self._fronts = fronts
+    def __init__(self, fronts: dict[str, _Front], batches: list[Batch], is_root: bool, largest_separator: int) -> None:
         self.largest_separator = largest_separator
+        parents = {child: front for front in fronts.values() for child in front.children}
+        alike: dict[tuple[int, int, int], list[str]] = defaultdict(list)
+        for name, front in fronts.items():
+            alike[front.height, front.size, front.eliminated].append(name)
+        groups = [alike[shape] for shape in sorted(alike)]
+        self._rows = self._entries = 0
+        for front in (fronts[name] for names in groups for name in names):
+            front.row, front.entry = self._rows, self._entries
+            self._rows, self._entries = self._rows + front.size, self._entries + front.size**2
+
+        def in_parents(names: list[str]) -> _Places:
+            return _Places([parents[name] for name in names], [parents[name].children[name] for name in names])
+
+        self._levels = [
+            _Level(len(names), fronts[names[0]], in_parents(names) if names[0] in parents else None) for names in groups
+        ]
+        self._own = [
+            _Places([fronts[name] for name in batch.names], [fronts[name].own for name in batch.names])
+            for batch in batches
+        ]
+        self._remote = {child: in_parents([child]) for child in parents if child not in fronts}
+        self._cost = np.zeros(self._rows)
+        if is_root:
+            top = fronts[groups[-1][0]]
+            self._cost[top.row + np.array(top.own)] = next(
+                batch.cost for batch in batches if groups[-1][0] in batch.names
+            )
 
     def drop_cost(self) -> None:
-        self._fronts[-1].cost = None
+        self._cost[:] = 0
 
     def factor(self, hessians: list[Array], upward: Mapping[str, Array]) -> Array:
         """Return the Schur complement on the site's separator."""
-        complements = dict(upward)
-        for front in self._fronts:
-            e, size = front.eliminated, front.size
-            flat = np.zeros(size * size)
-            flat[front.squares[0]] = hessians[front.batch][front.row].ravel()
-            for (child, _), square in zip(front.children, front.squares[1:], strict=True):
-                flat[square] += complements.pop(child).ravel()
-            matrix = flat.reshape(size, size)
-            front.inverse_root = _inverse_root(matrix[:e, :e], flat[: e * (size + 1) : size + 1])
-            front.coupling = coupling = front.inverse_root.dot(matrix[:e, e:])
-            complements[front.name] = matrix[e:, e:] - coupling.T.dot(coupling)
-        return complements[self._fronts[-1].name]
+        entries, self._factors = np.zeros(self._entries), []
+        for places, hessian in zip(self._own, hessians, strict=True):
+            entries[places.entries] = hessian.ravel()
+        for child, complement in upward.items():
+            entries[self._remote[child].entries] += complement.ravel()
+        for level in self._levels:
+            e, size, start = level.first.eliminated, level.first.size, level.first.entry
+            flat = entries[start : start + level.count * size**2].reshape(level.count, -1)
+            matrix = flat.reshape(level.count, size, size)
+            inverse_root = _inverse_root(matrix[:, :e, :e], flat[:, : e * (size + 1) : size + 1])
+            coupling = inverse_root @ matrix[:, :e, e:]
+            complement = matrix[:, e:, e:] - tr(coupling) @ coupling
+            self._factors.append((inverse_root, coupling))
+            if level.parents:
+                np.add.at(entries, level.parents.entries, complement.ravel())
+        return complement[0]
 
     def forward(self, sides: list[Array], upward: Mapping[str, Array], sum_last: bool) -> tuple[Array, float]:
         """Eliminate from two columns of right-hand sides; the cost is taken off the first.
@@ -65,45 +117,58 @@ class Fronts:
         With `sum_last`, the second column is only summed. Its squared norm over the variables that
         are eliminated here is returned too.
         """
-        reduced, squared = dict(upward), 0.0
-        for front in self._fronts:
-            e = front.eliminated
-            side = np.zeros((front.size, 2))
-            side[front.own] = sides[front.batch][front.row]
-            for child, index in front.children:
-                side[index] += reduced.pop(child)
-            if front.cost is not None:
-                side[:, 0] -= front.cost
+        rows, squared, self._partials = np.zeros((self._rows, 2)), 0.0, []
+        for places, side in zip(self._own, sides, strict=True):
+            rows[places.rows] = side
+        for child, reduced in upward.items():
+            rows[self._remote[child].rows[0]] += reduced
+        rows[:, 0] -= self._cost
+        for level, (inverse_root, coupling) in zip(self._levels, self._factors, strict=True):
+            e, side = level.first.eliminated, level.of(rows)
             if sum_last:
-                complete = side[:e, 1]
-                squared += complete.dot(complete)
-                complete[:] = 0
-            front.partial = front.inverse_root.dot(side[:e])
-            reduced[front.name] = side[e:] - front.coupling.T.dot(front.partial)
-        return reduced[self._fronts[-1].name], squared
+                squared += float(np.square(side[:, :e, 1]).sum())
+                side[:, :e, 1] = 0
+            self._partials.append(inverse_root @ side[:, :e])
+            reduced = side[:, e:] - tr(coupling) @ self._partials[-1]
+            if level.parents:
+                np.add.at(rows.ravel(), level.parents.pairs, reduced.ravel())
+        return reduced[0], squared
 
-    def backward(self, mix: Array, separator: Array, steps: list[Array]) -> dict[str, Array]:
-        """Fill `steps` for the columns combined by `mix`. Return the steps for children hosted elsewhere."""
-        downward = {self._fronts[-1].name: separator}
-        for front in reversed(self._fronts):
-            given = downward.pop(front.name)
-            own = (front.partial.dot(mix) - front.coupling.dot(given)).dot(front.inverse_root)
-            step = np.concatenate((own, given))
-            steps[front.batch][front.row] = step[front.own]
-            for child, index in front.children:
-                downward[child] = step[index]
-        return downward
+    def backward(self, mix: Array, separator: Array) -> tuple[list[Array], dict[str, Array]]:
+        """For the columns combined by `mix`, return each batch's step, and the children's."""
+        rows = np.empty(self._rows)
+        for level, (inverse_root, coupling), partial in zip(
+            self._levels[::-1], self._factors[::-1], self._partials[::-1], strict=True
+        ):
+            e, step = level.first.eliminated, level.of(rows)
+            step[:, e:, 0] = rows[level.parents.rows] if level.parents else separator
+            step[:, :e] = tr(inverse_root) @ (partial @ mix[:, None] - coupling @ step[:, e:])
+        return [rows[places.rows] for places in self._own], {
+            child: rows[places.rows[0]] for child, places in self._remote.items()
+        }
 
 
-def _inverse_root(matrix: Array, diagonal: Array) -> Array:
-    """The inverse Cholesky factor, after raising the diagonal (a view) as little as will do."""
+def _inverse_root(matrices: Array, diagonals: Array) -> Array:
+    """The inverse Cholesky factors, after raising the diagonals (a view) as little as will do."""
     for rise in _RAISES:
-        diagonal *= 1 + rise
+        diagonals *= 1 + rise
         try:
-            return np.linalg.inv(np.linalg.cholesky(matrix))
+            return _inverse_triangle(np.linalg.cholesky(matrices))
         except np.linalg.LinAlgError:
-            diagonal += rise * 1e-6 * np.abs(diagonal).max() + 1e-300
-    return np.full(matrix.shape, np.nan)  # reaches every node with the sweep, and all stop together
+            diagonals += rise * 1e-6 * np.abs(diagonals).max(axis=1, keepdims=True) + 1e-300
+    return np.full(matrices.shape, np.nan)  # reaches every node with the sweep, and all stop together
+
+
+def _inverse_triangle(lower: Array) -> Array:
+    """By halves, since numpy inverts a triangle as slowly as a full matrix."""
+    half = lower.shape[-1] // 2
+    if half < 16:
+        return np.linalg.inv(lower)
+    inverse = np.zeros_like(lower)
+    first, second = _inverse_triangle(lower[:, :half, :half]), _inverse_triangle(lower[:, half:, half:])
+    inverse[:, :half, :half], inverse[:, half:, half:] = first, second
+    inverse[:, half:, :half] = -second @ lower[:, half:, :half] @ first
+    return inverse
 
 
 def plan_fronts(site: Site, batches: list[Batch]) -> Steps[Fronts]:
@@ -113,48 +178,48 @@ def plan_fronts(site: Site, batches: list[Batch]) -> Steps[Fronts]:
     for child, message in (yield from site.from_children()).items():
         worst = np.maximum(worst, message[:2])
         separators[child] = {(a, b, c): counts for a, b, c, *counts in message[2:].astype(int).reshape(-1, 6).tolist()}
-    places = {name: (index, row) for index, batch in enumerate(batches) for row, name in enumerate(batch.names)}
-    fronts, entries, largest = [], 0, 0
+    declared = {
+        name: (keys, batch.sizes, users)
+        for batch in batches
+        for name, keys, users in zip(batch.names, batch.keys, batch.users, strict=True)
+    }
+    fronts: dict[str, _Front] = {}
+    needed = largest = 0
     for name in site.hosted:
         below = {child: separators.pop(child) for child in site.tree.children[name]}
-        front, separators[name] = _plan_front(name, batches[places[name][0]], places[name], below)
-        fronts.append(front)
-        entries += (front.size - front.eliminated) ** 2 + front.size * front.eliminated
-        largest = max(largest, front.size - front.eliminated)
-    needed = 8 * (entries + 3 * max(front.size for front in fronts) ** 2)
-    rows = [(*key, *counts) for key, counts in separators[site.hosted[-1]].items()]
+        height = 1 + max((fronts[child].height for child in below if child in fronts), default=0)
+        fronts[name], separators[name] = _plan_front(*declared[name], below, height)
+        needed += 24 * fronts[name].size ** 2
+        largest = max(largest, fronts[name].size - fronts[name].eliminated)
+        if needed > MAX_BYTES and site.whole:
+            break
+    rows = [(*key, *counts) for key, counts in separators[name].items()]
     worst = (yield from site.ask_parent(np.r_[np.maximum(worst, [largest, needed]), np.ravel(rows)]))[:2]
     yield from site.to_children(lambda _: worst)
     if worst[1] > MAX_BYTES:
         raise SolverFailed(
-            f"this graph has separators of up to {worst[0]:.0f} variables, for which message passing needs "
-            f"{worst[1] / 2**30:.0f} GiB (the limit is {MAX_BYTES >> 30}); solve it offline with --solver scs"
+            f"this graph has separators of {worst[0]:.0f} variables or more, for which message passing needs over "
+            f"{MAX_BYTES >> 30} GiB; solve it offline with --solver scs"
         )
-    for front in fronts:
-        indices = [front.own, *(index for _, index in front.children)]
-        front.squares = [(index[:, None] * front.size + index).ravel() for index in indices]
-    return Fronts(fronts, int(worst[0]))
+    return Fronts(fronts, batches, site.parent is None, int(worst[0]))
 
 
 def _plan_front(
-    name: str, batch: Batch, place: tuple[int, int], below: dict[str, _Variables]
+    keys: list[Key], sizes: list[int], users: list[int], below: dict[str, _Variables], height: int
 ) -> tuple[_Front, _Variables]:
-    keys = batch.keys[place[1]]
-    held = {key: [size, 1, users] for key, size, users in zip(keys, batch.sizes, batch.users[place[1]], strict=True)}
+    held = {key: [size, 1, everyone] for key, size, everyone in zip(keys, sizes, users, strict=True)}
     for separator in below.values():
-        for key, (size, seen, users) in separator.items():
-            held.setdefault(key, [size, 0, users])[1] += seen
+        for key, (size, seen, everyone) in separator.items():
+            held.setdefault(key, [size, 0, everyone])[1] += seen
     separator = {key: counts for key, counts in held.items() if counts[1] < counts[2]}
     where, end = {}, 0
     for key in [*(key for key in held if key not in separator), *separator]:
         where[key] = range(end, end := end + held[key][0])
 
-    def indices(variables: list[Key] | _Variables) -> Array:
-        return np.array([index for key in variables for index in where[key]], dtype=int)
+    def positions(variables: list[Key] | _Variables) -> list[int]:
+        return [position for key in variables for position in where[key]]
 
-    own, eliminated, cost = indices(keys), end - sum(counts[0] for counts in separator.values()), None
-    if not separator:
-        cost = np.zeros(end)
-        cost[own] = batch.cost
-    children = [(child, indices(variables)) for child, variables in below.items()]
-    return _Front(name, *place, end, eliminated, own, children, cost), separator
+    eliminated = end - sum(counts[0] for counts in separator.values())
+    return _Front(
+        height, end, eliminated, positions(keys), {child: positions(held) for child, held in below.items()}
+    ), separator

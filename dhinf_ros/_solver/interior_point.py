@@ -122,7 +122,7 @@ class _Iterate:
 
     def corrector(self, mu: float, least_sigma: float) -> Steps[float]:
         """Second and third round trips. D is affine in sigma, so its parts travel with the step lengths."""
-        limits = self._limits([cone.predict() for _, cone in self.cones])
+        limits = self._limits([-cone.L for _, cone in self.cones])
         sides = self._per_node(0, 2)
         with np.errstate(all="ignore"):
             parts = [cone.corrector_parts() for _, cone in self.cones]
@@ -151,7 +151,7 @@ class _Iterate:
 
     def _descend(self, totals: Array, mix: Array, separator: Array) -> Steps[None]:
         with np.errstate(all="ignore"):
-            downward = self.fronts.backward(mix, separator, self.dx)
+            self.dx, downward = self.fronts.backward(mix, separator)
         yield from self.site.to_children(lambda child: np.concatenate([totals, downward[child]]))
 
     def _limits(self, targets: list[Array]) -> Array:

@@ -11,9 +11,11 @@ from typing import Any
 
 import rclpy
 from rclpy.experimental import EventsExecutor
+from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
+LIVE = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 plan, name = json.loads(Path(sys.argv[1]).read_text()), sys.argv[2]
 folder = Path(sys.argv[1]).parent
 rclpy.init()
@@ -57,9 +59,9 @@ def hops() -> list[float]:
 def relay() -> list[float]:
     """State in, a message to each neighbour; with theirs in, the command and the recorded row out."""
     peers, heard, received, latencies = plan["graph"][name], Counter[int](), {}, []
-    outboxes = [node.create_publisher(Float64MultiArray, f"{peer}/inbox", 2000) for peer in peers]
+    outboxes = [node.create_publisher(Float64MultiArray, f"{peer}/inbox", LIVE) for peer in peers]
     commands, rows = (
-        node.create_publisher(Float64MultiArray, f"{name}/command", 2000),
+        node.create_publisher(Float64MultiArray, f"{name}/command", LIVE),
         node.create_publisher(JointState, f"{name}/sample", 2000),
     )
     signal, command = Float64MultiArray(data=[0.0] * 10), Float64MultiArray(data=[0.0])
@@ -68,7 +70,8 @@ def relay() -> list[float]:
 
     def count(k: int) -> None:
         heard[k] += 1
-        if heard[k] > len(peers):
+        if heard[k] > len(peers) and k in received:
+            command.data[0] = k
             commands.publish(command)
             latencies.append(time.monotonic() - received.pop(k))
             rows.publish(row)
@@ -80,27 +83,33 @@ def relay() -> list[float]:
             outbox.publish(signal)
         count(k)
 
-    node.create_subscription(JointState, f"{name}/state", on_state, 2000)
-    node.create_subscription(Float64MultiArray, f"{name}/inbox", lambda message: count(int(message.data[0])), 2000)
+    node.create_subscription(JointState, f"{name}/state", on_state, LIVE)
+    node.create_subscription(Float64MultiArray, f"{name}/inbox", lambda message: count(int(message.data[0])), LIVE)
     await_start([*outboxes, commands, rows])
-    spin_until(lambda: len(latencies) == plan["steps"])
+    spin_until(lambda: heard[plan["steps"] - 1] or heard[plan["steps"] - 2])
     return latencies
 
 
 def plant() -> list[float]:
-    publishers = [node.create_publisher(JointState, f"{other}/state", 2000) for other in plan["graph"]]
+    """Return how many commands had not come when the next sample was due."""
+    publishers, answers = [node.create_publisher(JointState, f"{other}/state", LIVE) for other in plan["graph"]], set()
     for other in plan["graph"]:
-        node.create_subscription(Float64MultiArray, f"{other}/command", lambda _: None, 2000)
+        node.create_subscription(
+            Float64MultiArray, f"{other}/command", lambda m, other=other: answers.add((other, m.data[0])), LIVE
+        )
     await_start(publishers)
-    state, due = JointState(name=["x", "y", "u"], position=[0.0] * 3), time.monotonic()
+    state, due, late = JointState(name=["x", "y", "u"], position=[0.0] * 3), time.monotonic(), 0
     for k in range(plan["steps"]):
-        due = max(due + plan["period"], time.monotonic())
-        while (left := due - time.monotonic()) > 0:
-            executor.spin_once(timeout_sec=left)
+        answers.clear()
         state.header.frame_id = str(k)
         for publisher in publishers:
             publisher.publish(state)
-    return []
+        due = max(due + plan["period"], time.monotonic() + plan["period"] / 2)
+        time.sleep(max(0.0, due - time.monotonic()))
+        for _ in range(2 * len(publishers)):
+            executor.spin_once(timeout_sec=1e-5)
+        late += sum((other, k) not in answers for other in plan["graph"]) if k < plan["steps"] - 3 else 0
+    return [late]
 
 
 def sink() -> list[float]:

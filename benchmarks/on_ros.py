@@ -78,7 +78,7 @@ def over_topics(folder: Path) -> Iterator[str]:
         times = np.array(list(_bare({"scripts": scripts}, list(scripts)).values()))
         bare.append(times[:, 1].max() - times[:, 0].max())
         timed(_up(folder, example, "--steps", 5))
-        ours.append(_summary(folder)["phase_times"]["armed"] - _summary(folder)["phase_times"]["solving"])
+        ours.append(_summary(folder)["solve_time"])
     network = dh.load_network(example[0])
     inside = seconds_of(partial(dh.synthesize, network, dh.simulate(*example, samples=50)))
     allowed = 2 * np.median(bare) + inside
@@ -94,6 +94,11 @@ def _fast_ring() -> examples.Example:
     return network | {"sample_time": 1 / _RATE, "runtime": {"deadline": 0.9, "max_misses": 1000}}, plant
 
 
+def _relay(steps: int) -> dict[str, list[float]]:
+    graph = dh.load_network(_fast_ring()[0]).graph
+    return _bare({"graph": graph, "steps": steps, "period": 1 / _RATE}, [*graph, "plant", "sink"])
+
+
 def latency(folder: Path) -> Iterator[str]:
     graph, steps, ours, bare = dh.load_network(_fast_ring()[0]).graph, 10 * _RATE, [], []
     for _ in range(3):
@@ -105,8 +110,8 @@ def latency(folder: Path) -> Iterator[str]:
                 [0.5, 0.99],
             )
         )
-        relayed = _bare({"graph": graph, "steps": steps, "period": 1 / _RATE}, [*graph, "plant", "sink"])
-        bare.append(np.quantile(np.concatenate(list(relayed.values())), [0.5, 0.99]))
+        relayed = _relay(steps)
+        bare.append(np.quantile(np.concatenate([relayed[name] for name in graph]), [0.5, 0.99]))
     for label, own, theirs in zip(("median", "p99"), np.median(ours, axis=0), np.median(bare, axis=0), strict=True):
         yield (
             f"{label}: {1e6 * own:.0f} us against {1e6 * theirs:.0f} us for the relay; {own / theirs:.2f} times "
@@ -138,6 +143,8 @@ def real_time(folder: Path) -> Iterator[str]:
         f"{summary['steps']} samples at {_RATE} Hz: {100 * summary['missed'] / (4 * summary['steps']):.3f}% missed "
         "(target 0.1)"
     )
+    yield f"the bare relay: {100 * _relay(60 * _RATE)['plant'][0] / (4 * 60 * _RATE):.3f}% missed"
+    yield f"the simulator's own clock slipped by {summary['simulator_slips']} samples"
     yield f"largest node: {memory[0]:.1f} MB after 10 s, {memory[1]:.1f} MB after 55 s"
 
 
@@ -145,10 +152,9 @@ def many_nodes(folder: Path) -> Iterator[str]:
     for size, processes in ((40, 40), (200, 4)):
         run = timed(_up(folder, examples.ring(size), "--steps", 50, "--processes", processes))
         summary = _summary(folder)
-        solve = summary["phase_times"]["armed"] - summary["phase_times"]["solving"]
         yield (
             f"{size} nodes in {processes} processes: {summary['outcome']} in {run.seconds:.0f} s, of which the solve "
-            f"{solve:.1f} s; gamma {summary['gamma']}"
+            f"{summary['solve_time']:.1f} s; gamma {summary['gamma']}"
         )
 
 

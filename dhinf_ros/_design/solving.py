@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed, listing
 from dhinf_ros._lmi.affine import Inequalities, Program, Values
 from dhinf_ros._lmi.plant import LocalPlant
@@ -82,19 +83,15 @@ class Workshop:
 
     def blamed(self, solution: Solution) -> Steps[list[str]]:
         """The subsystems that carry most of the dual solution, the first of them the most."""
-        names, blame = list(self.site.graph), dict(solution.blame)
-        found: list[str] = []
-        top = 0.0
-        for _ in range(min(len(names), 5)):
-            (share,) = yield from self.site.maximum([max(blame.values(), default=0.0)])
-            top = max(top, share)
-            if not share > 0.2 * top:
-                break
-            holders = [names.index(name) for name, value in blame.items() if value == share]
-            (index,) = yield from self.site.maximum([max(holders, default=-1)])
-            found.append(names[int(index)])
-            blame.pop(found[-1], None)
-        return found
+        names = list(self.site.graph)
+
+        def heaviest(*pairs: Array) -> Array:
+            rows = np.concatenate(pairs).reshape(-1, 2)
+            return rows[np.lexsort((rows[:, 1], -rows[:, 0]))[:5]].ravel()
+
+        own = [(solution.blame[name], index) for index, name in enumerate(names) if name in solution.blame]
+        top = (yield from self.site.agree(heaviest(np.ravel(own)), heaviest)).reshape(-1, 2)
+        return [names[int(index)] for share, index in top if share > 0.2 * top[0, 0]]
 
     def refusal(self, solution: Solution, what: str) -> Steps[DhinfError]:
         if solution.status != "infeasible":

@@ -14,9 +14,9 @@ from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.actuator import Actuator
 from dhinf_ros._protocol.experiment import generator
+from dhinf_ros._protocol.journal import Step
 from dhinf_ros._protocol.sampling import Sample
 from dhinf_ros._protocol.settings import Settings
-from dhinf_ros._uncertainty.noise_test import Monitor
 
 _SAMPLES_AHEAD = 1000
 
@@ -48,6 +48,7 @@ class Control:
         self._part, self._claim, self._settings, self._actuator, self._send = part, claim, settings, actuator, send
         self._max_misses = network.keys.runtime.max_misses
         self._u0, self._measured = part.point[own.n :], np.flatnonzero(own.C.any(axis=0))
+        self._C = own.C[:, self._measured]
         self._sizes = {
             other: (size, network.structures[other].n) for other, size in zip(own.neighbors, part.receives, strict=True)
         }
@@ -58,9 +59,7 @@ class Control:
         # A simulation starts from rest, where there is no bump to hide.
         self._fade_samples = network.keys.runtime.switch_on_samples if settings.mode == "hardware" else 0
         self._bump = np.zeros(own.m)
-        self._monitor = Monitor(part.noise_test) if part.noise_test and settings.mode != "playback" else None
         self._states: dict[str, Array] = {}
-        self._before: tuple[Sample, dict[str, Array], Array, Array | None] | None = None
         self.aim({})
 
     def aim(self, set_point: dict[str, float]) -> None:
@@ -71,8 +70,7 @@ class Control:
 
     def begin(self, sample: Sample) -> bool:
         """Return whether every message is in, so that `command` may be called."""
-        C, rows = self._part.structure.C, self._measured
-        self.y = (C[:, rows].dot(sample.x[rows]) if sample.y is None else sample.y) - self._reference
+        self.y = (self._C.dot(sample.x[self._measured]) if sample.y is None else sample.y) - self._reference
         self.stepper.measure(self.y)
         self._skipped = sample.k - self._k - 1 if self._k >= 0 and self._settings.mode != "playback" else 0
         self.sample, self._k, self._exchange, self._states = sample, sample.k, 0, {}
@@ -126,49 +124,28 @@ class Control:
             self.aimed = self.aimed + self._bump * (1 - self.counters.steps / self._fade_samples)
         return self._actuator.limited(self.aimed)
 
-    def settle(self, latency: float) -> bool:
-        """After the command is out. Return whether the monitor has just found the certificate void."""
-        sample, counters, u, saturated = self.sample, self.counters, self._actuator.last, self._actuator.saturated
-        assert sample is not None
+    def step(self) -> Step:
+        return Step(self.y, self.wanted, self.aimed, self.stepper.missing, self._states)
+
+    def settle(self, latency: float) -> None:
+        """After the command is out. Raises `DhinfError` after too many misses in a row."""
+        counters, u, saturated, missing = (
+            self.counters,
+            self._actuator.last,
+            self._actuator.saturated,
+            self.stepper.missing,
+        )
         altered = saturated or counters.steps < self._fade_samples
         self.stepper.advance(u - self._u0 if altered else None, self.aimed - u if saturated else None)
         self.sample = None
         counters.steps += 1
         counters.saturated += saturated
         counters.latencies.append(latency)
-        counters.misses += bool(self.stepper.missing) + self._skipped
-        for stale in [key for key in self._early if key[0] <= self._k]:
-            del self._early[stale]
-        missed = self.stepper.missing and self._claim.gamma_lossy is None
-        self._in_a_row = (
-            self._in_a_row + 1 + self._skipped if missed else self._in_a_row + self._skipped if self._skipped else 0
-        )
+        counters.misses += bool(missing) + self._skipped
+        if self._early:
+            self._early = {key: messages for key, messages in self._early.items() if key[0] > self._k}
+        uncovered = bool(missing) and self._claim.gamma_lossy is None
+        self._in_a_row = self._in_a_row + uncovered + self._skipped if uncovered or self._skipped else 0
         if self._in_a_row >= self._max_misses:
-            cause = (
-                f"with no controller message from {listing(sorted(self.stepper.missing))}"
-                if missed
-                else "by running late"
-            )
+            cause = f"with no controller message from {listing(sorted(missing))}" if uncovered else "by running late"
             raise DhinfError(f"missed {self._in_a_row} deadlines in a row {cause}")
-        return self._watch(sample, u, latency)
-
-    def _watch(self, sample: Sample, u: Array, latency: float) -> bool:
-        own, before = self._part.structure, self._before
-        if self._monitor is None or self.counters.void:
-            return False
-        prompt = self._settings.mode != "hardware" or latency < 0.25 * own.sample_time
-        if before is None or before[0].k + 1 != sample.k:
-            self._before = sample, self._states, u if prompt else u * np.nan, None
-            return False
-        earlier, states, commanded, commanded_earlier = before
-        applied = commanded if sample.applied is None else sample.applied
-        self._before = sample, self._states, u if prompt else u * np.nan, applied
-        acting = commanded_earlier if own.input_delay else applied
-        if acting is None or len(states) < len(own.neighbors) or not (earlier.exact and sample.exact):
-            return False
-        regressors = np.concatenate([earlier.x, *(states[other] for other in own.neighbors), acting, earlier.exogenous])
-        if len(regressors) != len(self._monitor.test.origin):  # designed with other exogenous signals
-            return False
-        excess = self._monitor.test.residual_and_excess(regressors[:, None], sample.x[:, None])[1].item()
-        self.counters.void = math.isfinite(excess) and self._monitor.alarms(excess)
-        return self.counters.void

@@ -1,48 +1,88 @@
-"""A node's row for each sample: recorded for the bag, and kept as its log during an experiment."""
+"""A node's row for each sample: recorded for the bag, kept as its log in an experiment, and shown to the monitor."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._logs.recording import row_names
 from dhinf_ros._network.model import Subsystem
-from dhinf_ros._protocol.control import Control
 from dhinf_ros._protocol.sampling import Sample
 
 
-class Journal:
-    """With `await_applied`, a row waits for the next sample, which tells the input that really acted."""
+@dataclass(slots=True)
+class Step:
+    """What the controller did in one sample. `states` are those of the neighbours whose message came."""
 
-    def __init__(self, subsystem: Subsystem, record: Callable[[str, int, Array], None], await_applied: bool) -> None:
-        self._own, self._record, self._await_applied = subsystem.structure, record, await_applied
+    y: Array
+    wanted: Array
+    aimed: Array
+    missing: set[str]
+    states: dict[str, Array]
+
+
+@dataclass(slots=True)
+class Entry:
+    """`applied` is the command, unless a simulator reports that another input acted."""
+
+    phase: str
+    sample: Sample
+    command: Array
+    applied: Array
+    epoch: int
+    latency: float
+    saturated: bool
+    step: Step | None
+
+
+class Journal:
+    """Works through its entries `batch` at a time: at high rates that costs a fraction of doing so each sample.
+
+    With `await_applied`, the newest entry waits for the next sample, which tells the input that really acted.
+    """
+
+    def __init__(
+        self, subsystem: Subsystem, record: Callable[[str, int, Array], None], batch: int, await_applied: bool
+    ) -> None:
+        self._own, self._record, self._batch, self._held = subsystem.structure, record, batch, int(await_applied)
         self._signals, self._width = len(subsystem.signals), len(row_names(subsystem))
         self._window, self._log = range(0), np.empty((0, self._signals))
-        self._open: tuple[str, int, Array] | None = None
+        self._entries: list[Entry] = []
+        # Nodes take turns, so that they do not all pause in the same sample.
+        self._turn = sum(self._own.name.encode())
 
     def open_log(self, window: range) -> Array:
         self._window, self._log = window, np.full((len(window), self._signals), np.nan)
         return self._log
 
-    def add(
-        self, phase: str, sample: Sample, u: Array, epoch: int, latency: float, saturated: bool, control: Control | None
-    ) -> None:
-        # The recorded experiment is exactly what the node learns from, so a doubtful state is left out of both.
-        x = sample.x if sample.exact or phase != "collecting" else sample.x * np.nan
-        row = [*x.tolist(), *u.tolist(), *sample.exogenous.tolist(), sample.k, epoch, latency, saturated]
-        if control:
-            missing = control.stepper.missing
-            row += [*control.y.tolist(), *control.wanted.tolist(), *(control.aimed - u).tolist()]
-            row += [other in missing for other in self._own.neighbors]
-        self._open = phase, sample.k, np.array(row + [np.nan] * (self._width - len(row)), dtype=float)
-        if not self._await_applied:
-            self.flush()
+    def note_applied(self, sample: Sample) -> None:
+        if sample.applied is not None and self._entries and self._entries[-1].sample.k + 1 == sample.k:
+            self._entries[-1].applied = sample.applied
 
-    def flush(self, applied: Array | None = None) -> None:
-        if self._open:
-            (phase, k, row), self._open = self._open, None
-            if applied is not None:
-                row[self._own.n : self._own.n + self._own.m] = applied
-            if phase == "collecting" and k in self._window:
+    def add(self, entry: Entry) -> list[Entry]:
+        """Return the entries that were written out."""
+        self._entries.append(entry)
+        due = (entry.sample.k + self._turn) % self._batch == 0 or len(self._entries) > self._batch + self._held
+        return self.flush(self._held) if due else []
+
+    def flush(self, keep: int = 0) -> list[Entry]:
+        count = len(self._entries) - keep
+        done, self._entries = self._entries[:count], self._entries[count:]
+        for entry in done:
+            row, k = self._row(entry), entry.sample.k
+            if entry.phase == "collecting" and k in self._window:
                 self._log[k - self._window.start] = row[: self._signals]
-            self._record(phase, k, row)
+            self._record(entry.phase, k, row)
+        return done
+
+    def _row(self, entry: Entry) -> Array:
+        sample, step = entry.sample, entry.step
+        # The recorded experiment is exactly what the node learns from, so a doubtful state is left out of both.
+        x = sample.x if sample.exact or entry.phase != "collecting" else sample.x * np.nan
+        row = [*x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
+        row += [sample.k, entry.epoch, entry.latency, entry.saturated]
+        if step:
+            row += [*step.y.tolist(), *step.wanted.tolist(), *(step.aimed - entry.command).tolist()]
+            row += [other in step.missing for other in self._own.neighbors]
+        return np.array(row + [np.nan] * (self._width - len(row)), dtype=float)

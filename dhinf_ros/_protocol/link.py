@@ -54,7 +54,7 @@ class Link:
     def resend(self, now: float) -> None:
         for _, (kind, number, part) in zip(range(_BURST), self._unconfirmed, strict=False):
             self._transmit(kind, number, self.received, part)
-        self._wait = min(2 * self._wait, self._timing.heartbeat)
+        self._wait = min(2 * self._wait, max(self._timing.heartbeat, self._timing.resend))
         self.resend_at = now + self._wait
 
     def accept(self, message: Message) -> bool:

@@ -40,7 +40,9 @@ def mission(node: "SubsystemNode") -> Plan:
         node.keep(None)
         log = yield from _collect(node)
         node.enter("solving", runtime.solve_timeout)
+        began = node.now()
         result = yield Aside(_solve(site, node.network, settings, log, node.order.epoch, node.listener()))
+        node.solve_time = node.now() - began
         if settings.analyze:
             node.analysis = result
             yield from site.maximum([0.0])

@@ -10,6 +10,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._design.solving import Progress
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, listing
+from dhinf_ros._logs.resampling import JITTER
 from dhinf_ros._network.graph import Tree
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.actuator import Actuator
@@ -17,17 +18,20 @@ from dhinf_ros._protocol.control import Control, Counters
 from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.experiment import Experiment
 from dhinf_ros._protocol.guard import Guard
-from dhinf_ros._protocol.journal import Journal
+from dhinf_ros._protocol.journal import Entry, Journal, Step
 from dhinf_ros._protocol.messages import CONTROL, ENABLE, FAULT, REDESIGN, STOP, Message, Order
 from dhinf_ros._protocol.mission import mission
 from dhinf_ros._protocol.peers import Peers
 from dhinf_ros._protocol.sampling import Sample
 from dhinf_ros._protocol.settings import Settings, timing_for
 from dhinf_ros._protocol.task import Task, Worker
+from dhinf_ros._protocol.watch import ModelWatch
 from dhinf_ros._solver.site import Site
 
 COMMANDS = {"enable": ENABLE, "redesign": REDESIGN, "stop": STOP}
 FINISHED = "done: "
+# How a sample is labelled that falls just before the experiment, or just after the last control sample.
+_BETWEEN = {"collecting": "waiting", "controlling": "safe"}
 
 
 class Ports(Protocol):
@@ -84,17 +88,20 @@ class SubsystemNode:
         )
         self._actuator, self._guard = Actuator(self.subsystem), Guard(self.subsystem)
         self._experiment = Experiment(self.subsystem, settings.seed)
-        self._journal = Journal(self.subsystem, ports.record, await_applied=settings.mode == "realtime")
+        self._journal = Journal(
+            self.subsystem, ports.record, self.timing.batch, await_applied=settings.mode == "realtime"
+        )
         self.flush_row = self._journal.flush
         self.design: Design | None = None
         self.analysis: float | None = None
         self.progress: Progress | None = None
-        self.counters = Counters()
+        self.counters, self.solve_time = Counters(), 0.0
         self.phase, self.holding, self.due = "waiting", False, 0.0
         self.k = self.answered = -1
         self.start = 0
         self._task: Task | None = None
         self._control: Control | None = None
+        self._watch: ModelWatch | None = None
         self._window = range(0)
         self._sample: Sample | None = None
         self._set_point: dict[str, float] = {}
@@ -113,7 +120,7 @@ class SubsystemNode:
             if self._control and self._control.sample:
                 self._act(self._control)
             step, first = sample.k - self.k, self._sample is None
-            self._journal.flush(sample.applied if step == 1 else None)
+            self._journal.note_applied(sample)
             self._sample, self.k, self._sampled_at = sample, sample.k, self.now()
             if self.holding and not first and self.settings.mode != "playback" and not 0 < step <= self._longest_step():
                 raise DhinfError(f"the clock jumped by {step - 1} samples, or this process stalled for as long")
@@ -158,6 +165,10 @@ class SubsystemNode:
             self.on_error(error)
         self._poll()
         self.due = min(self.peers.tick(now), self._control_deadline, now + self.timing.heartbeat)
+
+    def awaited(self, now: float) -> int:
+        """How many controller messages `on_tick` would declare late."""
+        return len(self._control.stepper.missing) if self._control and now >= self._control_deadline else 0
 
     def on_command(self, command: str, cause: str = "") -> str:
         """An operator's enable, redesign or stop. Return the reply."""
@@ -227,7 +238,10 @@ class SubsystemNode:
 
         self._control = Control(self.network, self.design.part, self.design.claim, self.settings, self._actuator, send)
         self._control.aim(self._set_point)
-        self.counters = self._control.counters
+        self.counters, test = self._control.counters, self.design.part.noise_test
+        if test and self.settings.mode != "playback":
+            latest = JITTER * self.network.sample_time if self.settings.mode == "hardware" else math.inf
+            self._watch = ModelWatch(self.subsystem.structure, test, latest)
         self.enter("armed")
         self._answer_held()
 
@@ -279,44 +293,41 @@ class SubsystemNode:
                 self.due = min(self.due, self._control_deadline)
             if self.phase == "armed":
                 self.enter("controlling")
-        elif collecting:
-            excited = (
-                sample.logged
-                if sample.logged is not None
-                else self._actuator.limited(self._experiment.excited(sample.x, sample.baseline))
-            )
-            self._emit(excited, "collecting")
-            for other in self.subsystem.structure.neighbors if sample.exact else ():
-                self._stream(other, np.concatenate(([sample.k], sample.x)))
-        else:
-            held = (
-                sample.logged
-                if sample.logged is not None
-                else self._actuator.limited(self._experiment.held(sample.x, sample.baseline))
-            )
-            self._emit(held, {"collecting": "waiting", "controlling": "safe"}.get(self.phase, self.phase))
+            return
+        base = self._experiment.excited if collecting else self._experiment.held
+        u = self._actuator.limited(base(sample.x, sample.baseline)) if sample.logged is None else sample.logged
+        self._emit(u, phase if collecting else _BETWEEN.get(self.phase, self.phase))
+        for other in self.subsystem.structure.neighbors if collecting and sample.exact else ():
+            self._stream(other, np.concatenate(([sample.k], sample.x)))
 
-    def _emit(self, u: Array, phase: str, control: Control | None = None) -> float:
+    def _emit(self, u: Array, phase: str, step: Step | None = None) -> tuple[float, list[Entry]]:
+        """Return the latency, and the entries that the journal has just written out."""
         assert self._sample is not None
         self._driving, self.answered = True, self.k
         self._ports.command(u, self.k)
         latency = self.now() - self._sampled_at
-        self._journal.add(phase, self._sample, u, self.order.epoch, latency, self._actuator.saturated, control)
-        return latency
+        entry = Entry(phase, self._sample, u, u, self.order.epoch, latency, self._actuator.saturated, step)
+        return latency, self._journal.add(entry)
 
     def _act(self, control: Control) -> None:
-        self._control_deadline = math.inf
-        first_saturation = not control.counters.saturated
-        void = control.settle(self._emit(control.command(), "controlling", control))
-        if void or (first_saturation and control.counters.saturated):
+        self._control_deadline, counters = math.inf, control.counters
+        latency, written = self._emit(control.command(), "controlling", control.step())
+        control.settle(latency)
+        if self._actuator.saturated and counters.saturated == 1:
             self._ports.status_changed()
+        if written and self._watch and self._watch.finds_change(written):
+            self._on_model_change()
+
+    def _on_model_change(self) -> None:
+        self.counters.void, self._watch = True, None
+        self._ports.status_changed()
         action, cause = (
             self.network.keys.runtime.on_model_change,
             "the certificate is void: new data contradict the consistency set",
         )
-        if void and action == "redesign":
+        if action == "redesign":
             self._issue(REDESIGN, 0, f"{self.name}: {cause}")
-        elif void and action == "safe":
+        elif action == "safe":
             self.keep(None)
             raise NoCertificate(cause)
 
@@ -337,7 +348,7 @@ class SubsystemNode:
     def _follow(self, order: Order) -> None:
         if self._task:
             self._task.cancel()
-        self._task = self._control = self.progress = None
+        self._task = self._control = self._watch = self.progress = None
         self._control_deadline, self._window, self._stopped_here = math.inf, range(0), False
         self.holding = self.holding and order.active
         if self._driving and not order.active:
@@ -367,7 +378,7 @@ class SubsystemNode:
                 "gamma_so_far": self.progress.gamma,
             }
         if self.design:
-            report |= self.design.claim.bounds
+            report |= self.design.claim.bounds | {"solve_time": self.solve_time}
         if self.analysis is not None:
             report["analysis_gamma"] = self.analysis
         if latencies:

@@ -9,6 +9,8 @@ from dhinf_ros._network.model import Network
 
 Mode = Literal["lockstep", "realtime", "playback", "hardware"]
 _PACKET_VALUES = 150  # fits one Ethernet frame, so a lost frame costs one small message
+_LOCAL_VALUES = 7000
+_BOOKKEEPING = 0.1  # seconds of samples that are recorded and monitored together
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Timing:
-    """Seconds. `deadline` is for neighbours' controller messages, `lead` is the notice before a common start."""
+    """Seconds. `deadline` is for neighbours' controller messages, `lead` is the notice before a common start.
+
+    `chunk` is the most values in one message, and `batch` the samples that the journal writes together.
+    """
 
     heartbeat: float
     peer_timeout: float
@@ -47,16 +52,18 @@ class Timing:
     lead: float
     sample_silence: float
     chunk: int
+    batch: int
 
 
 def timing_for(network: Network, settings: Settings) -> Timing:
     keys, sample_time, never = network.keys.runtime, network.sample_time, float("inf")
     deadline = keys.deadline * sample_time
+    batch = max(1, int(_BOOKKEEPING / sample_time))
     if settings.mode == "hardware":
         heartbeat = keys.peer_timeout / 12
-        return Timing(heartbeat, keys.peer_timeout, min(0.04, heartbeat), deadline, 0.5, never, _PACKET_VALUES)
-    # One machine runs every node, on a reliable transport, and a busy process is not a dead one.
+        return Timing(heartbeat, keys.peer_timeout, min(0.04, heartbeat), deadline, 0.5, never, _PACKET_VALUES, batch)
+    # One machine runs every node, and a busy process is not a dead one.
     patience = max(keys.peer_timeout, 20 + len(network.names) / 2)
     if settings.paced_by_nodes:
-        return Timing(patience / 20, patience, patience / 20, never, 0.0, never, 1 << 30)
-    return Timing(patience / 20, patience, patience / 20, deadline, 0.2, patience + 3 * sample_time, 1 << 30)
+        return Timing(patience / 20, patience, patience / 10, never, 0.0, never, _LOCAL_VALUES, 1)
+    return Timing(patience / 20, patience, 0.5, deadline, 0.2, patience + 3 * sample_time, _LOCAL_VALUES, batch)

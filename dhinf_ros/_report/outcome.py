@@ -133,10 +133,12 @@ class Outcome:
             "measured_gain": measurement.get("measured_gain"),
             "steps": min((status["steps"] for status in statuses), default=0),
             "missed": sum(status["misses"] for status in statuses) + measurement.get("late_commands", 0),
+            "simulator_slips": measurement.get("slips"),
             "saturated": sum(status["saturated"] for status in statuses),
             "void": [name for name, status in self._statuses.items() if status["void"]],
             "latency_median": statistics.median(status["latency_median"] for status in timed) if timed else None,
             "latency_p99": max((status["latency_p99"] for status in timed), default=None),
+            "solve_time": max((status.get("solve_time", 0.0) for status in statuses), default=0.0),
             "phase_times": self._phase_times,
         }
 

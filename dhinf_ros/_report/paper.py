@@ -33,8 +33,8 @@ def _per_sample(network: dict[str, Any]) -> dict[str, Any]:
 def example_one_log(sigma: float, seed: int) -> Log:
     rng = np.random.default_rng(seed)
     x, u = np.zeros((SAMPLES + 1, 3)), rng.standard_normal((SAMPLES, 3))
-    for k in range(SAMPLES):
-        x[k + 1] = examples.THREE_A @ x[k] + u[k] + in_ball(rng, 3, sigma)
+    for k, w in enumerate(in_ball(rng, SAMPLES, 3, sigma)):
+        x[k + 1] = examples.THREE_A @ x[k] + u[k] + w
     return log_from_arrays(examples.three(sigma)[0], x, u)
 
 

@@ -20,7 +20,7 @@ from dhinf_ros._network.schema import Source
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.sampling import Sample, Sampler
 from dhinf_ros._ros.codec import doubles
-from dhinf_ros._ros.loop import RELIABLE
+from dhinf_ros._ros.loop import live_qos
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
 SENSOR = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)  # matches reliable publishers too
@@ -125,9 +125,9 @@ class Simulated:
         self._message.layout.dim = [MultiArrayDimension(label="sample"), MultiArrayDimension(label="start")]
         self._sample, self._start = self._message.layout.dim
         self._publisher = ros.create_publisher(
-            Float64MultiArray, topic(own.name, "next" if self._playback else "command"), RELIABLE
+            Float64MultiArray, topic(own.name, "next" if self._playback else "command"), live_qos(node.settings)
         )
-        ros.create_subscription(JointState, topic(own.name, "state"), self._on_state, RELIABLE)
+        ros.create_subscription(JointState, topic(own.name, "state"), self._on_state, live_qos(node.settings))
 
     def shared_time(self) -> float:
         return math.nan

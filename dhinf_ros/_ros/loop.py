@@ -20,11 +20,17 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 
 from dhinf_ros._errors import BadInput
+from dhinf_ros._protocol.settings import Settings
 
 RELIABLE = QoSProfile(depth=2000)
 BEST_EFFORT = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-_LONGEST_SLEEP = 0.1
+_LONGEST_SLEEP, _NO_WAIT = 0.1, 1e-5
+
+
+def live_qos(settings: Settings) -> QoSProfile:
+    """Against a clock, DDS's retransmission costs time and stalls under loss; the protocol repeats what it needs."""
+    return RELIABLE if settings.paced_by_nodes else BEST_EFFORT
 
 
 class Hosted(Protocol):
@@ -76,6 +82,11 @@ class Loop:
         """Safe from any thread."""
         self._executor.create_task(callback)
 
+    def catch_up(self, messages: int) -> None:
+        """From `tick`: handle up to this many messages that have arrived, before a deadline declares them late."""
+        for _ in range(messages):
+            self._executor.spin_once(timeout_sec=_NO_WAIT)
+
     def wake_at(self, due: float) -> None:
         if due < self._due:
             self._due = due
@@ -92,7 +103,7 @@ class Loop:
                     for one in hosted:
                         self.wake_at(one.tick(now))
                     now = time.monotonic()
-                self._executor.spin_once(timeout_sec=max(self._due - now, 1e-5))
+                self._executor.spin_once(timeout_sec=max(self._due - now, _NO_WAIT))
         finally:
             end = time.monotonic() + max(one.close() for one in hosted)
         while (left := end - time.monotonic()) > 0:

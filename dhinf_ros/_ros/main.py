@@ -29,6 +29,7 @@ def main() -> int:
             elif role == "recorder":
                 from dhinf_ros._ros.recorder import Recorder
 
+                os.nice(5)  # its work must never come before a control sample
                 recorder = Recorder(loop, run)
                 loop.spin([recorder])
                 return recorder.conclude()

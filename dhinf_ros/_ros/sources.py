@@ -13,11 +13,13 @@ from std_msgs.msg import Float64MultiArray, String
 from dhinf_ros._arrays import Array
 from dhinf_ros._network.naming import RESULT_TOPIC, topic
 from dhinf_ros._ros.codec import doubles, stamp
-from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop
+from dhinf_ros._ros.loop import LATCHED, Loop, live_qos
 from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.gain_meter import GainMeter
 from dhinf_ros._simulation.plant import load_plant
 from dhinf_ros._simulation.simulator import Simulator
+
+_DOZE = 0.02
 
 
 class _Source(ABC):
@@ -33,9 +35,12 @@ class _Source(ABC):
             message = JointState(
                 name=[*own.states, *keys.exogenous, *(f"#y{row}" for row in range(len(own.C))), *own.inputs]
             )
-            self._states[name] = self._ros.create_publisher(JointState, topic(name, "state"), RELIABLE), message
+            self._states[name] = (
+                self._ros.create_publisher(JointState, topic(name, "state"), live_qos(run.settings)),
+                message,
+            )
             self._ros.create_subscription(
-                Float64MultiArray, topic(name, answer_topic), partial(self._on_answer, name), RELIABLE
+                Float64MultiArray, topic(name, answer_topic), partial(self._on_answer, name), live_qos(run.settings)
             )
 
     @abstractmethod
@@ -104,7 +109,7 @@ class SimulatedPlant(_Source):
         self._applied = dict(self._commands)
         self._results = self._ros.create_publisher(String, RESULT_TOPIC, LATCHED)
         self._meter: GainMeter | None = None
-        self._start, self._late, self._step_at = 0, 0, math.inf
+        self._start, self._late, self._slips, self._step_at = 0, 0, 0, math.inf
         self._publish()
 
     def _values(self, name: str) -> Array:
@@ -127,13 +132,19 @@ class SimulatedPlant(_Source):
             publisher.get_subscription_count() for publisher, _ in self._states.values()
         ):
             self._step_at = now + sample_time
+        if now < self._step_at < now + _DOZE:  # one waking for all the commands costs less than one for each
+            time.sleep(self._step_at - now)
+            now = time.monotonic()
         if now >= self._step_at:
+            for _ in range(2):  # late commands of the sample before may come first
+                self._loop.catch_up(len(self._unanswered))
             # After a stall the clock slips, since a burst of samples would leave the nodes no time.
             slipped = int((now - self._step_at) / sample_time + 0.5)
             self._step_at = now + sample_time if slipped else self._step_at + sample_time
-            self._late += (slipped * len(self._states) + len(self._unanswered)) * self._measuring()
+            if self._measuring():
+                self._late, self._slips = self._late + len(self._unanswered), self._slips + slipped
             self._advance()
-        return min(self._step_at, super().tick(now))
+        return min(self._step_at - _DOZE / 2, super().tick(now))
 
     def _measuring(self) -> bool:
         return self._meter is not None and self._meter.steps < (self._run.settings.steps or math.inf)
@@ -147,8 +158,8 @@ class SimulatedPlant(_Source):
         self._k += 1
         if self._k == self._start:
             self._simulator.rest(exogenous=False)
-            self._meter, self._late = GainMeter(self._simulator), 0
+            self._meter, self._late, self._slips = GainMeter(self._simulator), 0, 0
         self._publish()
         if measured and not self._measuring():
-            result = {"measured_gain": measured.gain, "late_commands": self._late}
+            result = {"measured_gain": measured.gain, "late_commands": self._late, "slips": self._slips}
             self._results.publish(String(data=json.dumps(result)))

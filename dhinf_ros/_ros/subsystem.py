@@ -26,7 +26,7 @@ from dhinf_ros._protocol.node import COMMANDS, SubsystemNode, peers_of
 from dhinf_ros._protocol.task import Worker
 from dhinf_ros._ros.adapters import Hardware, Simulated
 from dhinf_ros._ros.codec import decode, doubles, encode, encode_status, hardware_id, stamp
-from dhinf_ros._ros.loop import BEST_EFFORT, LATCHED, RELIABLE, InlineWorker, Loop, ThreadWorker
+from dhinf_ros._ros.loop import LATCHED, RELIABLE, InlineWorker, Loop, ThreadWorker, live_qos
 from dhinf_ros._ros.run import Run
 
 _SMALL_SIMULATION = 8
@@ -45,8 +45,7 @@ class RosSubsystem:
         self._loop, self._run, self._name, self._hardware = loop, run, name, settings.mode == "hardware"
         lean = not self._hardware and len(network.names) > _SMALL_SIMULATION
         self._ros = ros = loop.node(f"dhinf_{token(name)}", lean)
-        # On a real network, DDS's own retransmission stalls under loss; the protocol repeats what it needs.
-        between_nodes = BEST_EFFORT if self._hardware else RELIABLE
+        between_nodes = live_qos(settings)
         self._outboxes = {
             peer: ros.create_publisher(Float64MultiArray, topic(peer, "inbox"), between_nodes)
             for peer in peers_of(network, tree, name)
@@ -87,6 +86,7 @@ class RosSubsystem:
                 self.node.on_command("enable", "the simulation started")
         due = self._plant.tick(now)
         if now >= self.node.due:
+            self._loop.catch_up(self.node.awaited(now))
             self.node.on_tick()
         if now >= self._status_at:
             self.status_changed()

@@ -1,26 +1,46 @@
 """Stepping a true plant with noise, and making a log of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._logs.transitions import Log, unbroken
-from dhinf_ros._network.model import Network
+from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._protocol.actuator import Actuator
 from dhinf_ros._protocol.experiment import Experiment, generator
-from dhinf_ros._simulation.plant import Plant
+from dhinf_ros._simulation.plant import Plant, PlantNoise
 
+_BLOCK = 64
 DEFAULT_NOISE = 0.01
 """The ball's radius where neither the plant file nor the network states one."""
 
 
-def in_ball(rng: np.random.Generator, size: int, radius: float) -> Array:
-    if not size:
-        return np.zeros(0)
-    direction = rng.standard_normal(size)
-    return direction * (radius * rng.random() ** (1 / size) / np.sqrt(direction.dot(direction)))
+def in_ball(rng: np.random.Generator, count: int, size: int, radius: float) -> Array:
+    """`count` points, uniform in a ball of `size` dimensions."""
+    directions = rng.standard_normal((count, size))
+    lengths = radius * rng.random((count, 1)) ** (1 / max(size, 1))
+    return directions * lengths / np.linalg.norm(directions, axis=1, keepdims=True)
+
+
+def _noise(rng: np.random.Generator, own: Subsystem, noise: PlantNoise, bound: float) -> Iterator[tuple[Array, ...]]:
+    """Each sample's w, v, sensor error and exogenous signals, drawn a block at a time."""
+    n, memory = own.structure.n, noise.correlation
+    w = np.zeros(n)
+    while True:
+        if noise.kind == "ball":  # this mix stays within the ball
+            ws = (1 - abs(memory)) * in_ball(rng, _BLOCK, n, bound)
+        else:
+            ws = np.sqrt(1 - memory**2) * bound * rng.standard_normal((_BLOCK, n))
+        for row in ws if memory else ():
+            row += memory * w
+            w = row
+        v, errors = (
+            in_ball(rng, _BLOCK, own.structure.sensor_noises, bound),
+            in_ball(rng, _BLOCK, n, noise.sensor_error),
+        )
+        yield from zip(ws, v, errors, rng.standard_normal((_BLOCK, len(own.keys.exogenous))), strict=True)
 
 
 class Simulator:
@@ -28,16 +48,16 @@ class Simulator:
 
     def __init__(self, network: Network, plant: Plant, seed: int) -> None:
         self.network, self.plant = network, plant
-        self._rngs = {name: generator(seed, name, "noise") for name in plant}
         self._x0 = {name: own.stated_point(own.structure.states) for name, own in network.subsystems.items()}
         self.u0 = {name: own.stated_point(own.structure.inputs) for name, own in network.subsystems.items()}
-        self._bounds = {}
+        self._noises = {}
         for name, true in plant.items():
             noise, exogenous = network.subsystems[name].noise, network.subsystems[name].keys.exogenous
             stated = noise.bound if noise.model in ("energy", "per_sample") else DEFAULT_NOISE
             if noise.joint:
                 stated /= np.sqrt(len(plant))
-            self._bounds[name] = stated if true.noise.bound is None else true.noise.bound
+            bound = stated if true.noise.bound is None else true.noise.bound
+            self._noises[name] = _noise(generator(seed, name, "noise"), network.subsystems[name], true.noise, bound)
             if true.E is not None and true.E.shape[1] != len(exogenous):
                 raise BadInput(f"plant: {name}.E has {true.E.shape[1]} column(s), expected {len(exogenous)}")
         self.rest()
@@ -45,25 +65,16 @@ class Simulator:
     def rest(self, exogenous: bool = True) -> None:
         """Put the plant at its operating point. Exogenous signals are white, or else zero from now on."""
         self.x = {name: np.zeros(len(x0)) for name, x0 in self._x0.items()}
-        self.w = dict(self.x)
         self._delayed = {name: np.zeros(len(u0)) for name, u0 in self.u0.items()}
         self._exogenous_on = exogenous
         self._draw()
 
     def _draw(self) -> None:
-        self.v, self.sensed, self.exogenous = {}, {}, {}
-        for name, true in self.plant.items():
-            rng, own, bound = self._rngs[name], self.network.subsystems[name], self._bounds[name]
-            n, memory = own.structure.n, true.noise.correlation
-            if true.noise.kind == "ball":  # this mix stays within the ball
-                self.w[name] = memory * self.w[name] + (1 - abs(memory)) * in_ball(rng, n, bound)
-            else:
-                self.w[name] = memory * self.w[name] + np.sqrt(1 - memory**2) * bound * rng.standard_normal(n)
-            self.v[name] = in_ball(rng, own.structure.sensor_noises, bound)
-            self.sensed[name] = self._x0[name] + self.x[name]
-            if true.noise.sensor_error:
-                self.sensed[name] += in_ball(rng, n, true.noise.sensor_error)
-            self.exogenous[name] = rng.standard_normal(len(own.keys.exogenous)) * self._exogenous_on
+        self.w, self.v, self.sensed, self.exogenous = {}, {}, {}, {}
+        for name, noise in self._noises.items():
+            self.w[name], self.v[name], error, exogenous = next(noise)
+            self.sensed[name] = self._x0[name] + self.x[name] + error
+            self.exogenous[name] = exogenous if self._exogenous_on else 0 * exogenous
 
     def measured(self, name: str) -> Array:
         own = self.network.structures[name]

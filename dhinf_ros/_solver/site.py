@@ -58,14 +58,16 @@ class Site:
         for child in self.children:
             yield Send(child, payload_for(child))
 
-    def maximum(self, values: Sequence[float] | Array) -> Steps[Array]:
-        """The entry-wise maximum over all sites, the same bits at each."""
-        total = np.array(values, dtype=float)
+    def agree(self, own: Array, merge: Callable[[Array, Array], Array]) -> Steps[Array]:
+        """Merge every site's vector. All get the same bits."""
         for message in (yield from self.from_children()).values():
-            total = np.maximum(total, message)
-        agreed = yield from self.ask_parent(total)
+            own = merge(own, message)
+        agreed = yield from self.ask_parent(own)
         yield from self.to_children(lambda _: agreed)
         return agreed
+
+    def maximum(self, values: Sequence[float] | Array) -> Steps[Array]:
+        return self.agree(np.array(values, dtype=float), np.maximum)
 
     def exchange(self, outgoing: Mapping[Edge, Array]) -> Steps[dict[Edge, Array]]:
         """Pass one vector each way over every edge. Both mappings are keyed by (sender, receiver)."""

@@ -3,6 +3,7 @@
 import codecs
 import os
 from pathlib import Path
+from typing import TextIO
 
 from dhinf_ros._errors import BadInput
 
@@ -53,11 +54,16 @@ def detect_encoding(path: Path) -> str:
 
 def read_text(path: Path, limit: int) -> str:
     checked_size(path, limit)
-    encoding = detect_encoding(path)
     try:
-        return path.read_text(encoding=encoding)
+        with open_text(path, detect_encoding(path)) as stream:
+            return stream.read()
     except UnicodeError:
         raise BadInput(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+
+
+def open_text(path: Path, encoding: str) -> TextIO:
+    """Windows-1252 stands in for any code page: its ASCII is right, and a name that it garbles matches nothing."""
+    return path.open(encoding=encoding, errors="replace" if encoding == "cp1252" else "strict")
 
 
 def write_text(path: Path, text: str) -> None:

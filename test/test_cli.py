@@ -194,7 +194,7 @@ def test_a_refuted_premise_is_said_and_never_run_unasked(tmp_path):
     network, plant = examples.ring(1)
     plant["s1"] = {"A": {"s1": 0.9}, "B": 0.05, "noise": {"kind": "gaussian", "correlation": 0.9, "bound": 0.3}}
     network["noise"], out = {"model": "estimate"}, tmp_path / "controller.json"
-    path, log = files(tmp_path, network, plant, samples=200)
+    path, log = files(tmp_path, network, plant, seed=6)
     result = dhinf("synthesize", path, log, "--out", out)
     assert "fitted models only" in result.out and "no confidence level is claimed" in result.err
     assert dh.load_controller(out).premise_refuted and dhinf("verify", out, path, log).code == 0

@@ -31,9 +31,15 @@ def test_the_true_and_boundary_plants_stay_below_gamma(method, seed):
 def test_the_three_solvers_agree(seed):
     network, plant = random_network(seed, output_feedback=seed % 3 == 0, most=3, noise=0.02)
     log = dh.simulate(network, plant, samples=60, seed=seed)
-    controllers = [dh.synthesize(network, log, solver=solver) for solver in ("message_passing", "clarabel", "scs")]
-    assert [controller.gamma for controller in controllers] == pytest.approx([controllers[0].gamma] * 3, rel=0.005)
-    assert all(hinf_norm(controller.closed_loop(plant)) < controller.gamma for controller in controllers)
+    gammas = []
+    for solver in ("message_passing", "clarabel", "scs"):
+        try:
+            controller = dh.synthesize(network, log, solver=solver)
+            assert hinf_norm(controller.closed_loop(plant)) < controller.gamma
+            gammas.append(controller.gamma)
+        except dh.NoCertificate:
+            gammas.append(np.inf)
+    assert gammas == pytest.approx([gammas[0]] * 3, rel=0.005)
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])

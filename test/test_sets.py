@@ -98,6 +98,14 @@ def test_one_outlier_contradicts_a_per_sample_bound():
         dh.consistency_set(network | {"noise": {"model": "per_sample", "bound": 0.1}}, log)
 
 
+def test_a_quadratic_bound_cannot_pass_over_a_neighbours_sensor_error():
+    network, plant = ring(2)
+    log = dh.simulate(network, plant)
+    network["noise"]["sensor_error"], network["subsystems"]["s1"]["noise"] = 0.01, {"model": "quadratic", "Rw": 1}
+    with pytest.raises(dh.BadInput, match="sensor_error"):
+        dh.consistency_set(network, log, "s1")
+
+
 def test_missing_excitation_names_the_signals():
     x, u = experiment(0.1)
     with pytest.raises(dh.NoCertificate, match="s/u stays at 50"):

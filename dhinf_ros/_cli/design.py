@@ -128,7 +128,7 @@ def analyze(
     """Bound the gain from inputs to measured outputs, or prove another supply rate."""
     from dhinf_ros import _api
     from dhinf_ros._design.analysis import SUPPLIES, read_supply
-    from dhinf_ros._report.words import REFUTED
+    from dhinf_ros._report.words import REFUTED, analysis_verdict, gain_claim
 
     if over_topics and (lumped or supply != "hinf" or solver != "message_passing"):
         raise BadInput("--over-topics is for the structured H-infinity analysis by message passing")
@@ -146,15 +146,10 @@ def analyze(
         return
     claim = "is dissipative for the given supply rate"
     if result.gamma is not None:
-        claim = f"has a gain from inputs to measured outputs below gamma = {result.gamma:g}"
+        claim = gain_claim(result.gamma)
     elif result.index is not None:
         claim = f"has an {supply.replace('_', ' ')} index of at least {result.index:g}"
-    scope = (
-        "in the log's confidence set"
-        if result.guarantee == "statistical"
-        else "that fits the log and the stated noise bound"
-    )
-    click.echo(f"Certified ({result.guarantee}): every network {scope} is stable and {claim}.")
+    click.echo(analysis_verdict(result.guarantee, claim))
 
 
 def _gamma_over_topics(network_file: Path, logs: tuple[Path, ...]) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
-from dhinf_ros._files import checked_size, detect_encoding, write_text
+from dhinf_ros._files import checked_size, detect_encoding, open_text, write_text
 from dhinf_ros._logs.csv_columns import Columns, match_columns, unit_of
 from dhinf_ros._logs.csv_numbers import BLANKS, NotANumber, Numbers, looks_numeric
 from dhinf_ros._logs.csv_times import from_text, in_seconds
@@ -44,7 +44,7 @@ def read_csv(path: Path, network: Network) -> Log:
     size = checked_size(path, MAX_BYTES)
     encoding = network.keys.log.encoding or detect_encoding(path)
     try:
-        with path.open(encoding=encoding) as stream, reading(path, size) as show:
+        with open_text(path, encoding) as stream, reading(path, size) as show:
             table = _Table(network, *_find_header(_lines(stream), network))
             while table.read_chunk():
                 show(os.lseek(stream.fileno(), 0, os.SEEK_CUR))

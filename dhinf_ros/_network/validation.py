@@ -20,7 +20,7 @@ def unknown(kind: str, found: str, known: Iterable[str]) -> str:
 
 
 class Section(BaseModel):
-    """A mapping in a file. Unknown keys are errors, and a key left empty has its default."""
+    """A mapping in a file. Unknown keys are errors, and so is a number or choice left empty."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
 
@@ -37,6 +37,9 @@ class Section(BaseModel):
         for key in given:
             if key not in fields:
                 raise ValueError(unknown("key", str(key), fields))
+            optional = fields[key].default is None or fields[key].default_factory in (list, dict)
+            if given[key] is None and not (optional or fields[key].is_required()):
+                raise ValueError(f"found no value for '{key}'; give one, or remove the key")
         return {key: value for key, value in given.items() if value is not None}
 
 

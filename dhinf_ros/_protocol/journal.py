@@ -1,5 +1,6 @@
 """A node's row for each sample: recorded for the bag, kept as its log in an experiment, and shown to the monitor."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -50,7 +51,7 @@ class Journal:
         self._window, self._log = range(0), np.empty((0, self._signals))
         self._entries: list[Entry] = []
         # Nodes take turns, so that they do not all pause in the same sample.
-        self._turn = sum(self._own.name.encode())
+        self._turn = zlib.crc32(self._own.name.encode())
 
     def open_log(self, window: range) -> Array:
         self._window, self._log = window, np.full((len(window), self._signals), np.nan)

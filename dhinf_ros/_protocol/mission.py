@@ -46,7 +46,7 @@ def mission(node: "SubsystemNode") -> Plan:
         if settings.analyze:
             node.analysis = result
             yield from site.maximum([0.0])
-            return node.finish(f"the gain from u to y is at most {result:g}")
+            return node.finish("completed the analysis")
         design = result
     else:
         node.enter("solving", runtime.solve_timeout)

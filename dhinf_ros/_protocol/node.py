@@ -166,6 +166,11 @@ class SubsystemNode:
         self._poll()
         self.due = min(self.peers.tick(now), self._control_deadline, now + self.timing.heartbeat)
 
+    def quiet_moment(self, near: float) -> float:
+        """Halfway between two fast samples, where other work delays no command."""
+        period = self.network.sample_time
+        return near + (self._sampled_at + period / 2 - near) % period * (self.timing.batch > 1)
+
     def awaited(self, now: float) -> int:
         """How many controller messages `on_tick` would declare late."""
         return len(self._control.stepper.missing) if self._control and now >= self._control_deadline else 0

@@ -7,6 +7,8 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
+
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._files import write_text
@@ -121,6 +123,13 @@ class Outcome:
         timed = [status for status in statuses if "latency_median" in status]
         analysis = next((status["analysis_gamma"] for status in statuses if "analysis_gamma" in status), None)
         measurement = self.measurement or {} if self._finished else {}
+        subsystems = self._run.network.subsystems
+        estimated = any(own.noise.model == "estimate" for own in subsystems.values())
+        # A deployed controller with another operating point than the plant's does not start from rest.
+        at_rest = controller is not None and all(
+            np.array_equal(part.point, subsystems[name].stated_point(part.structure.states + part.structure.inputs))
+            for name, part in controller._parts.items()
+        )
         return {
             "format": 1,
             "outcome": "completed" if self._finished else "failed" if self._order.code else "stopped",
@@ -129,8 +138,10 @@ class Outcome:
             "method": controller and controller.method,
             "gamma": controller.gamma if controller else analysis,
             "gamma_lossy": controller and controller.gamma_lossy,
-            "guarantee": controller and controller.guarantee,
-            "measured_gain": measurement.get("measured_gain"),
+            "guarantee": controller.guarantee
+            if controller
+            else analysis and ("statistical" if estimated else "deterministic"),
+            "measured_gain": measurement.get("measured_gain") if at_rest else None,
             "steps": min((status["steps"] for status in statuses), default=0),
             "missed": sum(status["misses"] for status in statuses) + measurement.get("late_commands", 0),
             "simulator_slips": measurement.get("slips"),
@@ -154,7 +165,7 @@ class Outcome:
             else []
         )
         if self._run.settings.analyze and self._finished:
-            lines.append(f"Certified: the gain from inputs to measured outputs is below gamma = {summary['gamma']:g}.")
+            lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))
         write_run_report(out / "bag", out / "report.html", summary)
         self._print(f"Wrote {'controller.json, ' * bool(controller)}summary.json, report.html and bag/ to {out}")

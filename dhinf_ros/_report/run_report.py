@@ -40,5 +40,5 @@ def write_run_report(bag: Path, path: Path, summary: Mapping[str, Any]) -> None:
     if summary["gamma"] is None:
         report.controller = None
     elif summary["method"] is None:
-        report.headline = f"Analysis: {summary['cause']}."
+        report.headline = words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"]))
     write_report(report, path)

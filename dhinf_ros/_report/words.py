@@ -44,6 +44,17 @@ def verdict(controller: Controller) -> str:
     return f"Certified: {what} for every network that fits the log and the stated noise bound."
 
 
+def gain_claim(gamma: float) -> str:
+    return f"has a gain from inputs to measured outputs below gamma = {gamma:g}"
+
+
+def analysis_verdict(guarantee: str, claim: str) -> str:
+    scope = (
+        "in the log's confidence set" if guarantee == "statistical" else "that fits the log and the stated noise bound"
+    )
+    return f"Certified ({guarantee}): every network {scope} is stable and {claim}."
+
+
 def conditions(controller: Controller) -> list[str]:
     parts = controller._parts
     lines = [

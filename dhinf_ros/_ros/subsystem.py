@@ -138,7 +138,7 @@ class RosSubsystem:
         self._rows.publish(self._row)
 
     def status_changed(self) -> None:
-        status, self._status_at = self.node.status(), self.now() + self._status_period
+        status, self._status_at = self.node.status(), self.node.quiet_moment(self.now() + self._status_period)
         troubled = status["misses"] > self._misses or status["saturated_now"] or bool(status.get("lacking"))
         self._misses = status["misses"]
         message = DiagnosticArray(status=[encode_status(self._name, self._identity, status, troubled)])

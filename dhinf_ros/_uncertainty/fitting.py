@@ -80,6 +80,10 @@ def _consistent_models(
     if noise.model == "estimate":
         return confidence_set(problem, noise.confidence, subsystems, widen and noise.correlated != "ignore")
     if noise.model == "quadratic":
+        if any(sensor_errors):
+            raise BadInput(
+                "a neighbour has a sensor_error, which a quadratic bound cannot take; use energy or per_sample"
+            )
         return _quadratic_set(problem, noise), Premise("the logged noise meets the stated quadratic bound")
     wording = (
         "every sample of the logged noise" if noise.model == "per_sample" else "the logged noise, as an RMS value,"

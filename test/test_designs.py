@@ -2,6 +2,7 @@
 
 import copy
 
+import control
 import numpy as np
 import pytest
 from networks import boundary_plant, hinf_norm, random_network
@@ -9,6 +10,9 @@ from networks import boundary_plant, hinf_norm, random_network
 import dhinf_ros as dh
 from dhinf_ros._controller.stepping import Stepper, step_together
 from dhinf_ros._simulation import examples
+from dhinf_ros._simulation.gain_meter import GainMeter
+from dhinf_ros._simulation.plant import load_plant
+from dhinf_ros._simulation.simulator import Simulator
 
 
 def assert_bound_holds(network, plant, controller, seed):
@@ -223,3 +227,20 @@ def test_options_that_do_not_fit(options, message):
     network, plant = examples.masses(2)
     with pytest.raises(dh.BadInput, match=message):
         dh.synthesize(network, dh.simulate(network, plant, samples=20), **options)
+
+
+def test_the_measured_gain_is_that_of_the_closed_loop_in_python_control():
+    keys, plant = random_network(7, output_feedback=True, extras=True, most=4)
+    network = dh.load_network(keys)
+    controller = dh.synthesize(network, dh.simulate(network, plant, samples=60))
+    simulator, whole = Simulator(network, load_plant(plant, network.structures), 0), controller.state_space()
+    meter, xi, noises = GainMeter(simulator), np.zeros(whole.nstates), []
+    for _ in range(80):
+        y = simulator.measured()
+        u, xi = whole.C @ xi + whole.D @ y, whole.A @ xi + whole.B @ y
+        noises.append(np.r_[simulator.w, simulator.v])
+        meter.add(u)
+        simulator.step(u)
+    z = control.forced_response(controller.closed_loop(plant), inputs=np.transpose(noises)).outputs
+    assert any(own.integrators for own in network.structures.values())
+    assert meter.gain == pytest.approx(np.linalg.norm(z) / np.linalg.norm(noises), rel=1e-9)

@@ -60,9 +60,8 @@ def log_scale(axes: Axes, which: str) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis, (low, high) = getattr(axes, f"{which}axis"), getattr(axes, f"get_{which}lim")()
     axis.set_major_formatter(lambda value, _: f"{value:g}")
-    axis.set_minor_formatter(
-        lambda value, _: f"{value:g}" if high < 3 * low or (high < 30 * low and f"{value:e}"[0] in "25") else ""
-    )
+    labelled = "23456789" if high < 6 * low else "25" if high < 40 * low else ""
+    axis.set_minor_formatter(lambda value, _: f"{value:g}" if high < 2 * low or f"{value:e}"[0] in labelled else "")
 
 
 def _short(name: str) -> str:

@@ -133,7 +133,7 @@ def _draw(results: Results, title: str, norm: float | None, path: Path) -> None:
             ylim=(0.95 * (norm or 1), top),
         )
         log_scale(axes, "y")
-        axes.legend(loc="upper left")
+        axes.legend(loc="upper left", frameon=True)
         figure.savefig(path, dpi=130)
 
 

@@ -105,22 +105,25 @@ class SimulatedPlant(_Source):
         super().__init__(loop, run, "dhinf_plant", "command")
         assert run.plant is not None
         self._simulator = Simulator(run.network, load_plant(run.plant, run.network.structures), run.settings.seed)
-        self._commands = dict(self._simulator.u0)
-        self._applied = dict(self._commands)
+        self._commands, self._applied = self._simulator.u0.copy(), self._simulator.u0
         self._results = self._ros.create_publisher(String, RESULT_TOPIC, LATCHED)
         self._meter: GainMeter | None = None
         self._start, self._late, self._slips, self._step_at = 0, 0, 0, math.inf
         self._publish()
 
+    def _publish(self) -> None:
+        self._y = self._simulator.measured()
+        super()._publish()
+
     def _values(self, name: str) -> Array:
-        simulator = self._simulator
-        return np.concatenate(
-            [simulator.sensed[name], simulator.exogenous[name], simulator.measured(name), self._applied[name]]
-        )
+        plant = self._simulator
+        parts = plant.sensed[plant.xs[name]], plant.exogenous[plant.es[name]], self._y[plant.ys[name]]
+        return np.concatenate((*parts, self._applied[plant.us[name]]))
 
     def _on_answer(self, name: str, message: Float64MultiArray) -> None:
-        if len(message.data) == len(self._commands[name]) and len(message.layout.dim) == 2:
-            self._commands[name] = np.array(message.data)
+        own = self._simulator.us[name]
+        if len(message.data) == own.stop - own.start and len(message.layout.dim) == 2:
+            self._commands[own] = message.data
             self._start = max(self._start, message.layout.dim[1].size)
             super()._on_answer(name, message)
 
@@ -150,7 +153,7 @@ class SimulatedPlant(_Source):
         return self._meter is not None and self._meter.steps < (self._run.settings.steps or math.inf)
 
     def _advance(self) -> None:
-        self._applied = dict(self._commands)
+        self._applied = self._commands.copy()
         measured = self._meter if self._measuring() else None
         if measured:
             measured.add(self._applied)

@@ -1,34 +1,39 @@
 """Measuring |z| / |(w, v)| over a simulated closed loop that starts at rest."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from dhinf_ros._arrays import Array
-from dhinf_ros._simulation.simulator import Simulator
+from dhinf_ros._arrays import Array, spans
+from dhinf_ros._simulation.simulator import Simulator, placed
 
 
 class GainMeter:
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
-        self._integrals = {name: np.zeros(len(own.integrators)) for name, own in simulator.network.structures.items()}
+        self._simulator, owns = simulator, simulator.network.structures.values()
+        n, outputs, integrators = len(simulator.x), [], []
+        z, integrals = spans(len(own.Cz) for own in owns), spans(len(own.integrators) for own in owns)
+        for own, rows, integral_rows in zip(owns, z, integrals, strict=True):
+            columns = [
+                *(simulator.xs[name] for name in (own.name, *own.neighbors)),
+                slice(n + simulator.us[own.name].start, None),
+            ]
+            ends = np.cumsum([span.stop - span.start for span in columns[:-1]])
+            outputs += [(rows, span, block) for span, block in zip(columns, np.hsplit(own.Cz, ends), strict=True)]
+            integrators.append((integral_rows, simulator.ys[own.name], own.integral_weights @ own.integration))
+        self._Cz = placed(outputs, z[-1].stop, n + len(simulator.u0))
+        self._integration = placed(integrators, integrals[-1].stop, simulator.C.shape[0])
+        self._integrals = np.zeros(integrals[-1].stop)
         self._output = self._noise = 0.0
         self.steps = 0
 
-    def add(self, inputs: Mapping[str, Array]) -> None:
+    def add(self, inputs: Array) -> None:
         """Call before the simulator steps with these inputs."""
         plant = self._simulator
-        for name, own in plant.network.structures.items():
-            z = own.Cz.dot(
-                np.concatenate(
-                    [plant.x[name], *(plant.x[other] for other in own.neighbors), inputs[name] - plant.u0[name]]
-                )
-            )
-            self._output += z.dot(z)
-            self._noise += plant.w[name].dot(plant.w[name]) + plant.v[name].dot(plant.v[name])
-            if own.integrators:
-                self._output += np.sum((own.integral_weights @ self._integrals[name]) ** 2)
-                self._integrals[name] += own.integration @ (own.C @ plant.x[name] + own.Dv @ plant.v[name])
+        z = self._Cz.dot(np.concatenate((plant.x, inputs - plant.u0)))
+        self._output += z.dot(z)
+        self._noise += plant.w.dot(plant.w) + plant.v.dot(plant.v)
+        if len(self._integrals):
+            self._output += self._integrals.dot(self._integrals)
+            self._integrals += self._integration.dot(plant.C.dot(plant.x) + plant.Dv.dot(plant.v))
         self.steps += 1
 
     @property

@@ -1,10 +1,11 @@
 """Stepping a true plant with noise, and making a log of it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, spans
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._logs.transitions import Log, unbroken
 from dhinf_ros._network.model import Network, Subsystem
@@ -12,7 +13,7 @@ from dhinf_ros._protocol.actuator import Actuator
 from dhinf_ros._protocol.experiment import Experiment, generator
 from dhinf_ros._simulation.plant import Plant, PlantNoise
 
-_BLOCK = 64
+_BLOCK, _MOST_DENSE = 64, 100_000
 DEFAULT_NOISE = 0.01
 """The ball's radius where neither the plant file nor the network states one."""
 
@@ -25,7 +26,7 @@ def in_ball(rng: np.random.Generator, count: int, size: int, radius: float) -> A
 
 
 def _noise(rng: np.random.Generator, own: Subsystem, noise: PlantNoise, bound: float) -> Iterator[tuple[Array, ...]]:
-    """Each sample's w, v, sensor error and exogenous signals, drawn a block at a time."""
+    """Blocks of w, v, sensor error and exogenous signals, with a row per sample."""
     n, memory = own.structure.n, noise.correlation
     w = np.zeros(n)
     while True:
@@ -40,76 +41,104 @@ def _noise(rng: np.random.Generator, own: Subsystem, noise: PlantNoise, bound: f
             in_ball(rng, _BLOCK, own.structure.sensor_noises, bound),
             in_ball(rng, _BLOCK, n, noise.sensor_error),
         )
-        yield from zip(ws, v, errors, rng.standard_normal((_BLOCK, len(own.keys.exogenous))), strict=True)
+        yield ws, v, errors, rng.standard_normal((_BLOCK, len(own.keys.exogenous)))
+
+
+def _ranges(network: Network, size_of: Callable[[Subsystem], int]) -> dict[str, slice]:
+    return dict(zip(network.names, spans(map(size_of, network.subsystems.values())), strict=True))
+
+
+def placed(blocks: Iterable[tuple[slice, slice, Array]], rows: int, columns: int) -> Any:
+    """A network's matrix from its blocks: dense while that is faster, else sparse."""
+    entries = []
+    for down, across, block in blocks:
+        i, j = np.nonzero(block)
+        entries.append((block[i, j], down.start + i, across.start + j))
+    values, i, j = (np.concatenate(parts) for parts in zip(*entries, strict=True))
+    if rows * columns > _MOST_DENSE:
+        from scipy.sparse import csr_array
+
+        return csr_array((values, (i, j)), shape=(rows, columns))
+    matrix = np.zeros((rows, columns))
+    matrix[i, j] = values
+    return matrix
 
 
 class Simulator:
-    """Values go in and out in the user's units. `v`, `w` and `sensed` belong to the current sample."""
+    """Every signal is one vector for the whole network, in which `xs`, `us`, `ys`, `vs` and `es` locate a subsystem.
+
+    `x` is the deviation from the operating point, and `sensed` the state as logged. `w` and `v` belong to this sample.
+    """
 
     def __init__(self, network: Network, plant: Plant, seed: int) -> None:
-        self.network, self.plant = network, plant
-        self._x0 = {name: own.stated_point(own.structure.states) for name, own in network.subsystems.items()}
-        self.u0 = {name: own.stated_point(own.structure.inputs) for name, own in network.subsystems.items()}
-        self._noises = {}
+        self.network, owns = network, network.structures
+        self.xs, self.us = _ranges(network, lambda own: own.structure.n), _ranges(network, lambda own: own.structure.m)
+        self.ys = _ranges(network, lambda own: len(own.structure.C))
+        self.vs = _ranges(network, lambda own: own.structure.sensor_noises)
+        self.es = _ranges(network, lambda own: len(own.keys.exogenous))
+        n, m, y, v, e = (ranges[network.names[-1]].stop for ranges in (self.xs, self.us, self.ys, self.vs, self.es))
+        self._x0 = np.concatenate([own.stated_point(own.structure.states) for own in network.subsystems.values()])
+        self.u0 = np.concatenate([own.stated_point(own.structure.inputs) for own in network.subsystems.values()])
+        # The state's update acts on (x, u, the u before, the exogenous signals).
+        update, noises = [], []
         for name, true in plant.items():
-            noise, exogenous = network.subsystems[name].noise, network.subsystems[name].keys.exogenous
-            stated = noise.bound if noise.model in ("energy", "per_sample") else DEFAULT_NOISE
-            if noise.joint:
-                stated /= np.sqrt(len(plant))
+            own, rows = network.subsystems[name], self.xs[name]
+            stated = own.noise.bound if own.noise.model in ("energy", "per_sample") else DEFAULT_NOISE
+            stated /= np.sqrt(len(plant)) if own.noise.joint else 1
             bound = stated if true.noise.bound is None else true.noise.bound
-            self._noises[name] = _noise(generator(seed, name, "noise"), network.subsystems[name], true.noise, bound)
-            if true.E is not None and true.E.shape[1] != len(exogenous):
-                raise BadInput(f"plant: {name}.E has {true.E.shape[1]} column(s), expected {len(exogenous)}")
+            noises.append(_noise(generator(seed, name, "noise"), own, true.noise, bound))
+            update += [(rows, self.xs[other], block) for other, block in true.A.items()]
+            update.append((rows, slice(n + owns[name].input_delay * m + self.us[name].start, None), true.B))
+            if true.E is not None:
+                if true.E.shape[1] != len(own.keys.exogenous):
+                    raise BadInput(
+                        f"plant: {name}.E has {true.E.shape[1]} column(s), expected {len(own.keys.exogenous)}"
+                    )
+                update.append((rows, slice(n + 2 * m + self.es[name].start, None), true.E))
+        self._update = placed(update, n, n + 2 * m + e)
+        self.C = placed(((self.ys[name], self.xs[name], own.C) for name, own in owns.items()), y, n)
+        self.Dv = placed(((self.ys[name], self.vs[name], own.Dv) for name, own in owns.items()), y, v)
+        self._noise = (
+            row
+            for blocks in zip(*noises, strict=True)
+            for row in zip(*map(np.hstack, zip(*blocks, strict=True)), strict=True)
+        )
         self.rest()
 
     def rest(self, exogenous: bool = True) -> None:
         """Put the plant at its operating point. Exogenous signals are white, or else zero from now on."""
-        self.x = {name: np.zeros(len(x0)) for name, x0 in self._x0.items()}
-        self._delayed = {name: np.zeros(len(u0)) for name, u0 in self.u0.items()}
-        self._exogenous_on = exogenous
+        self.x, self._before, self._exogenous_on = np.zeros(len(self._x0)), np.zeros(len(self.u0)), exogenous
         self._draw()
 
     def _draw(self) -> None:
-        self.w, self.v, self.sensed, self.exogenous = {}, {}, {}, {}
-        for name, noise in self._noises.items():
-            self.w[name], self.v[name], error, exogenous = next(noise)
-            self.sensed[name] = self._x0[name] + self.x[name] + error
-            self.exogenous[name] = exogenous if self._exogenous_on else 0 * exogenous
+        self.w, self.v, error, exogenous = next(self._noise)
+        self.sensed, self.exogenous = self._x0 + self.x + error, exogenous * self._exogenous_on
 
-    def measured(self, name: str) -> Array:
-        own = self.network.structures[name]
-        return own.C.dot(self.sensed[name]) + own.Dv.dot(self.v[name])
+    def measured(self) -> Array:
+        return self.C.dot(self.sensed) + self.Dv.dot(self.v)
 
-    def step(self, inputs: Mapping[str, Array]) -> None:
-        following = {}
-        for name, true in self.plant.items():
-            u = inputs[name] - self.u0[name]
-            if self.network.structures[name].input_delay:
-                u, self._delayed[name] = self._delayed[name], u
-            following[name] = (
-                sum(block.dot(self.x[other]) for other, block in true.A.items()) + true.B.dot(u) + self.w[name]
-            )
-            if true.E is not None:
-                following[name] += true.E.dot(self.exogenous[name])
-            if not following[name].dot(following[name]) < 1e100:
-                raise DhinfError(
-                    f"the simulated state of {name} diverged; an unstable plant needs a baseline controller"
-                )
-        self.x = following
+    def step(self, inputs: Array) -> None:
+        u = inputs - self.u0
+        self.x, self._before = self._update.dot(np.concatenate((self.x, u, self._before, self.exogenous))) + self.w, u
+        if not self.x.dot(self.x) < 1e100:
+            name = max(self.xs, key=lambda name: np.abs(self.x[self.xs[name]]).max())
+            raise DhinfError(f"the simulated state of {name} diverged; an unstable plant needs a baseline controller")
         self._draw()
 
 
 def simulated_log(network: Network, plant: Plant, samples: int, seed: int) -> Log:
     """The experiment that the nodes would run, with no ROS."""
     simulator = Simulator(network, plant, seed)
-    experiments = {name: Experiment(own, seed) for name, own in network.subsystems.items()}
-    actuators = {name: Actuator(own) for name, own in network.subsystems.items()}
+    nodes = [(simulator.xs[name], Experiment(own, seed), Actuator(own)) for name, own in network.subsystems.items()]
     rows = np.empty((samples + 1, len(network.signals)))
     for row in rows:
-        states = simulator.sensed
-        inputs = {name: actuators[name].limited(experiments[name].excited(states[name])) for name in plant}
-        row[:] = np.concatenate(
-            [part for name in plant for part in (states[name], inputs[name], simulator.exogenous[name])]
+        inputs = np.concatenate(
+            [actuator.limited(experiment.excited(simulator.sensed[own])) for own, experiment, actuator in nodes]
         )
+        row[:] = np.concatenate((simulator.sensed, inputs, simulator.exogenous))
         simulator.step(inputs)
-    return unbroken(network.signals, rows.T)
+    x, u, e = np.split(np.arange(len(network.signals)), np.cumsum([len(simulator.x), len(simulator.u0)]))
+    order = [
+        part for name in network.names for part in (x[simulator.xs[name]], u[simulator.us[name]], e[simulator.es[name]])
+    ]
+    return unbroken(network.signals, rows.T[np.concatenate(order)])

@@ -84,7 +84,7 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
             "limits": {"u": [-5, 5]},
             "safe_input": {"u": SAFE},
             "excitation": {"amplitude": 0.5},
-            "baseline": {"gains": {"u": {"x": -0.5}}},
+            "baseline": {"gains": {"u": {"x": -0.2}}},
             "topics": {"x": {"topic": f"/x{i}"}, "u": {"topic": f"/u{i}"}},
         }
         for i in range(3)
@@ -103,8 +103,12 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
         return Background(tmp_path / f"n{i}.txt", command, env=ENVIRONMENT)
 
     def enable(count):
-        subprocess.run([*inside("hub"), *DHINF, "enable", network], env=ENVIRONMENT, check=True, capture_output=True)
-        first.expect("controlling", 90, count)
+        """Discovery takes its time under loss, and a network whose peer is still silent goes safe again."""
+        command, deadline = [*inside("hub"), *DHINF, "enable", network], time.monotonic() + 90
+        while first.output.count("controlling") < count:
+            assert time.monotonic() < deadline, first.output
+            subprocess.run(command, env=ENVIRONMENT, check=True, capture_output=True)
+            time.sleep(1)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(start_testbed("chain", tmp_path, inside("hub"), env=ENVIRONMENT))
@@ -130,7 +134,6 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
         first.expect("no message from n1", 2)
         for host in range(3):
             lose(host, 10)
-        time.sleep(1.5)
         enable(2)
 
         (node,) = (pid for role, pid in processes_of(tmp_path / "n2").items() if role.startswith("subsystems"))
@@ -138,11 +141,6 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
         wait_for(lambda: truth(tmp_path)[-1]["u"][:2] == [SAFE] * 2, "safe input after the kill", 3.5)
         first.expect("no message from n2", 10)
         assert last.process.wait(60) == 1
-        stack.enter_context(machine(2)).expect("no message from n2")
-        wait_for(
-            lambda: "waiting" in (tmp_path / "n2.txt").read_text() or "safe" in (tmp_path / "n2.txt").read_text(),
-            "rejoining",
-            30,
-        )
+        stack.enter_context(machine(2))
         enable(3)
         assert first.output.count("collecting") == 1

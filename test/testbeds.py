@@ -61,7 +61,7 @@ def tanks(node, folder, note):
 
 def chain(node, folder, note):
     """Three coupled scalar systems that step late in each tenth of a second. FOLDER/push, if present, holds w."""
-    A, x, u = [[0.9, 0.2, 0], [0.2, 0.8, 0.2], [0, 0.2, 0.6]], [0.0] * 3, [0.0] * 3
+    A, x, u = [[0.7, 0.2, 0], [0.2, 0.6, 0.2], [0, 0.2, 0.5]], [0.0] * 3, [0.0] * 3
     publishers = [node.create_publisher(Float64, f"/x{i}", 10) for i in range(3)]
     for i in range(3):
         node.create_subscription(

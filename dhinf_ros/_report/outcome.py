@@ -52,9 +52,10 @@ class Outcome:
         if status["epoch"] > self._order.epoch:
             self._order = Order(status["epoch"], status["code"], status["cause"])
             self.say(("fault: " if status["code"] else "") + status["cause"], "order")
-        if len(self._statuses) == len(self._names) and all(
-            other["phase"] == phase for other in self._statuses.values()
-        ):
+        together = all(
+            (other["phase"], other["epoch"]) == (phase, status["epoch"]) for other in self._statuses.values()
+        )
+        if together and len(self._statuses) == len(self._names):
             self._phase_times.setdefault(phase, round(time.monotonic() - self._began, 3))
             doing = {
                 "waiting": "all nodes are up"
@@ -65,7 +66,7 @@ class Outcome:
                 "controlling": f"for {settings.steps} samples" if settings.steps else "until stopped",
                 "safe": "every node sends its safe input" if settings.mode != "playback" else "the log is played",
             }
-            self.say(f"{phase}: {doing[phase]}", "phase")
+            self.say(f"{phase}: {doing[phase]}", "phase", (phase, status["epoch"] if phase != "safe" else 0))
         if status.get("gamma_so_far") is not None:
             self.say(
                 f"  {status['stage']} iteration {status['iteration']:2}: gamma {status['gamma_so_far']:.5g}",

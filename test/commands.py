@@ -103,7 +103,10 @@ class Background:
 
     def __exit__(self, *_):
         self.process.terminate()
-        self.process.wait(60)
+        try:
+            self.process.wait(60)
+        finally:
+            self.process.kill()
 
 
 def start_testbed(kind, folder, prefix=(), **options):

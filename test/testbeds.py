@@ -14,8 +14,8 @@ from pathlib import Path
 import rclpy
 from geometry_msgs.msg import Twist
 from nav_msgs.msg import Odometry
-from rclpy.executors import ExternalShutdownException
 from rclpy.qos import qos_profile_sensor_data
+from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64, Float64MultiArray
@@ -98,7 +98,7 @@ def cart(node, folder, note):
 
 def main():
     folder = Path(sys.argv[2])
-    rclpy.init()
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)  # a tidy shutdown can hang on the thread below
     node = rclpy.create_node("testbed")
 
     def work():
@@ -108,10 +108,7 @@ def main():
             )
 
     threading.Thread(target=work, daemon=True).start()
-    try:
-        rclpy.spin(node)
-    except ExternalShutdownException:
-        return
+    rclpy.spin(node)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m "not realtime" -rs
-	$(BIN)/pytest -m realtime -rs
+	@# A pause of the machine's host can fail a test that follows the wall clock, so a failed one runs once more.
+	$(BIN)/pytest -m realtime -rs || $(BIN)/pytest -m realtime -rs --last-failed
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

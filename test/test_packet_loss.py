@@ -143,4 +143,6 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
         assert last.process.wait(60) == 1
         stack.enter_context(machine(2))
         enable(3)
-        assert first.output.count("collecting") == 1
+        assert first.output.count("certificate verified") == 1, (
+            "the restarted node must rejoin with its saved controller"
+        )

@@ -64,6 +64,11 @@ class Structure:
     def integral_weights(self) -> Array:
         return np.diag([weight for _, weight in self.integrators]).reshape(2 * [len(self.integrators)])
 
+    @cached_property
+    def measured_states(self) -> tuple[str, ...]:
+        """The states that y depends on."""
+        return tuple(state for state, column in zip(self.states, self.C.T, strict=True) if column.any())
+
     @property
     def measures_state(self) -> bool:
         return len(self.C) == self.n and not self.sensor_weight
@@ -79,6 +84,16 @@ class Subsystem:
     @property
     def signals(self) -> list[str]:
         return [*self.keys.states, *self.keys.inputs, *self.keys.exogenous]
+
+    @property
+    def baseline_states(self) -> set[str]:
+        """The states that the baseline's gains feed back."""
+        return {state for gains in (self.keys.baseline.gains.values() if self.keys.baseline else ()) for state in gains}
+
+    @property
+    def watched_states(self) -> set[str]:
+        """The states that a controlling node cannot do without: those measured, and those with a limit."""
+        return {*self.structure.measured_states, *(state for state in self.keys.states if state in self.keys.limits)}
 
     def stated_point(self, signals: tuple[str, ...]) -> Array:
         """The operating point of the network file, zero where it gives none."""

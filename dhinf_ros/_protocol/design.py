@@ -53,14 +53,18 @@ def assembled(designs: dict[str, Design]) -> Controller | None:
     return Controller(first.claim, {name: design.part for name, design in designs.items()}, first.solve)
 
 
+def check_premise(part: LocalController, network: Network) -> None:
+    """A controller with no confidence level runs only where the network file accepts that."""
+    name = part.structure.name
+    if part.premise.refuted and network.subsystems[name].noise.correlated != "ignore":
+        raise NoCertificate(f"{name}: {part.premise.warning}; to run it all the same, set noise.correlated: ignore")
+
+
 def check_together(site: Site, network: Network, design: Design) -> Steps[None]:
     """Check this node's inequality, and that each neighbour holds the same scales and claim. Ends in a barrier."""
     own = design.part.structure
     check_local(design.part, design.claim, network.structures)
-    if design.part.premise.refuted and network.subsystems[own.name].noise.correlated != "ignore":
-        raise NoCertificate(
-            f"{design.part.premise.warning}; to run the controller all the same, set noise.correlated: ignore"
-        )
+    check_premise(design.part, network)
     ours = {
         (own.name, other): np.array(
             [

@@ -14,10 +14,8 @@ class Guard:
 
     def __init__(self, subsystem: Subsystem) -> None:
         own, keys = subsystem.structure, subsystem.keys
-        measured = {state for state, column in zip(own.states, own.C.T, strict=True) if column.any()}
-        fed_back = {state for gains in (keys.baseline.gains.values() if keys.baseline else ()) for state in gains}
         self._external = [baseline_signal(name) for name in (keys.baseline.topics if keys.baseline else ())]
-        watched = measured | set(keys.limits)
+        watched, fed_back = subsystem.watched_states, subsystem.baseline_states
         rows = list(
             zip(range(own.n), own.states, *(side.tolist() for side in subsystem.limits(own.states)), strict=True)
         )

@@ -187,8 +187,7 @@ class SubsystemNode:
 
     def on_set_point(self, values: Mapping[str, float]) -> None:
         """Raises `BadInput`, and changes nothing, unless every value is for a measured state and within its limits."""
-        own = self.subsystem.structure
-        measured = [state for state, column in zip(own.states, own.C.T, strict=True) if column.any()]
+        measured = self.subsystem.structure.measured_states
         for state, value in values.items():
             if state not in measured:
                 raise BadInput(f"set point: found '{state}', expected a measured state: {listing(measured)}")

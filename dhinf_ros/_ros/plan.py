@@ -17,13 +17,14 @@ from dhinf_ros._controller.controller import check_belongs
 from dhinf_ros._controller.file import load_controller
 from dhinf_ros._design.searches import Alpha
 from dhinf_ros._design.synthesis import request_for
-from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
+from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._files import write_text
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.yaml_file import load_yaml
+from dhinf_ros._protocol.design import check_premise
 from dhinf_ros._protocol.mission import experiment_lacks
-from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._protocol.settings import Mode, Settings
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import check_wiring
 from dhinf_ros._simulation.plant import load_plant
@@ -141,6 +142,14 @@ def namespace_arguments(namespace: str) -> list[str]:
     return ["-r", "__ns:=/" + "/".join(parts)] if parts else []
 
 
+def _mode(options: Options) -> Mode:
+    if options.logs:
+        return "playback"
+    if not options.plant:
+        return "hardware"
+    return "realtime" if options.realtime else "lockstep"
+
+
 def _checked_run(options: Options) -> Run:
     network = load_network(options.network)
     simulated = bool(options.plant or options.logs)
@@ -165,13 +174,7 @@ def _checked_run(options: Options) -> Run:
         if value is not None and not low <= value <= high:
             raise BadInput(f"{flag}: found {value}, expected a value from {low} to {high}")
     settings = Settings(
-        mode="playback"
-        if options.logs
-        else "hardware"
-        if not simulated
-        else "realtime"
-        if options.realtime
-        else "lockstep",
+        mode=_mode(options),
         samples=options.samples or DEFAULT_SAMPLES,
         steps=options.steps or (DEFAULT_STEPS if simulated else None),
         seed=options.seed,
@@ -184,11 +187,8 @@ def _checked_run(options: Options) -> Run:
     if options.controller:
         controller = load_controller(options.controller)
         check_belongs(controller, network)
-        for name, part in controller._parts.items():
-            if part.premise.refuted and network.subsystems[name].noise.correlated != "ignore":
-                raise NoCertificate(
-                    f"{name}: {part.premise.warning}; to run it all the same, set noise.correlated: ignore"
-                )
+        for part in controller._parts.values():
+            check_premise(part, network)
     plant = None
     if options.plant:
         Simulator(network, load_plant(options.plant, network.structures), options.seed)

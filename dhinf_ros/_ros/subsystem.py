@@ -34,13 +34,16 @@ _SMALL_SIMULATION = 8
 
 def host_subsystems(loop: Loop, run: Run, names: list[str]) -> list["RosSubsystem"]:
     tree, deployed = spanning_tree(run.network.graph), load_controller(run.controller) if run.controller else None
-    return [RosSubsystem(loop, run, tree, name, deployed) for name in names]
+    digest = controller_document(deployed)["digest"] if deployed else None
+    return [RosSubsystem(loop, run, tree, name, deployed, digest) for name in names]
 
 
 class RosSubsystem:
     now = staticmethod(time.monotonic)
 
-    def __init__(self, loop: Loop, run: Run, tree: Tree, name: str, deployed: Controller | None) -> None:
+    def __init__(
+        self, loop: Loop, run: Run, tree: Tree, name: str, deployed: Controller | None, digest: str | None
+    ) -> None:
         network, settings = run.network, run.settings
         self._loop, self._run, self._name, self._hardware = loop, run, name, settings.mode == "hardware"
         lean = not self._hardware and len(network.names) > _SMALL_SIMULATION
@@ -62,7 +65,7 @@ class RosSubsystem:
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
         self._plant = Hardware(ros, self.node) if self._hardware else Simulated(ros, self.node, self._reschedule)
         self.command = self._plant.command
-        self._origin = [settings.fingerprint(network), deployed and controller_document(deployed)["digest"]]
+        self._origin = [settings.fingerprint(network), digest]
         self.node.design = self._saved_design() or (Design.from_controller(deployed, name) if deployed else None)
 
         self._unstarted = not self._hardware

@@ -67,11 +67,11 @@ def check_wiring(network: Network) -> None:
     owners: dict[str, str] = {}
     for name, subsystem in network.subsystems.items():
         own, keys = subsystem.structure, subsystem.keys
-        fed_back = {state for gains in (keys.baseline.gains.values() if keys.baseline else ()) for state in gains}
-        for state, column in zip(own.states, own.C.T, strict=True):
-            if state not in keys.topics and (column.any() or state in keys.limits or state in fed_back):
+        needed = subsystem.watched_states | subsystem.baseline_states
+        for state in own.states:
+            if state in needed and state not in keys.topics:
                 raise BadInput(f"subsystems.{name}.topics: found no entry for the state {state}, which hardware needs")
-        for state in fed_back - set(keys.operating_point) if subsystem.offset else ():
+        for state in subsystem.baseline_states - set(keys.operating_point) if subsystem.offset else ():
             raise BadInput(
                 f"subsystems.{name}.operating_point: found none for {state}, which the baseline regulates to"
             )
@@ -79,8 +79,7 @@ def check_wiring(network: Network) -> None:
             if owners.setdefault(command.topic.lstrip("/"), name) != name:
                 raise BadInput(
                     f"{owners[command.topic.lstrip('/')]} and {name} both command {command.topic}, and each "
-                    "message would "
-                    "overwrite the other's input; give each subsystem a topic of its own"
+                    "message would overwrite the other's input; give each subsystem a topic of its own"
                 )
         for signal in own.inputs:
             if None in keys.limits.get(signal, (None,)):

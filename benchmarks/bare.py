@@ -12,8 +12,7 @@ from typing import Any
 import rclpy
 from rclpy.experimental import EventsExecutor
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import JointState
-from std_msgs.msg import Float64MultiArray, MultiArrayDimension
+from std_msgs.msg import Float64MultiArray
 
 LIVE = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 plan, name = json.loads(Path(sys.argv[1]).read_text()), sys.argv[2]
@@ -57,16 +56,13 @@ def hops() -> list[float]:
 
 
 def relay() -> list[float]:
-    """State in, a message to each neighbour; with theirs in, the command and the recorded row out."""
+    """State in, a message to each neighbour; with theirs in, the command out, and every 20th time the recorded rows."""
     peers, heard, received, latencies = plan["graph"][name], Counter[int](), {}, []
     outboxes = [node.create_publisher(Float64MultiArray, f"{peer}/inbox", LIVE) for peer in peers]
-    commands, rows = (
-        node.create_publisher(Float64MultiArray, f"{name}/command", LIVE),
-        node.create_publisher(JointState, f"{name}/sample", 2000),
-    )
-    signal, command = Float64MultiArray(data=[0.0] * 10), Float64MultiArray(data=[0.0])
-    command.layout.dim = [MultiArrayDimension(label="sample"), MultiArrayDimension(label="start")]
-    row = JointState(name=[f"signal{i}" for i in range(11)], position=[0.0] * 11)
+    commands = node.create_publisher(Float64MultiArray, f"{name}/command", LIVE)
+    rows = node.create_publisher(Float64MultiArray, f"{name}/rows", 2000)
+    signal, command, block = (Float64MultiArray(data=[0.0] * size) for size in (10, 3, 1 + 12 * 20))
+    turn = 5 * list(plan["graph"]).index(name)
 
     def count(k: int) -> None:
         heard[k] += 1
@@ -74,16 +70,17 @@ def relay() -> list[float]:
             command.data[0] = k
             commands.publish(command)
             latencies.append(time.monotonic() - received.pop(k))
-            rows.publish(row)
+            if k % 20 == turn:
+                rows.publish(block)
 
-    def on_state(message: JointState) -> None:
-        received[k := int(message.header.frame_id)] = time.monotonic()
+    def on_state(message: Float64MultiArray) -> None:
+        received[k := int(message.data[0])] = time.monotonic()
         signal.data[0] = k
         for outbox in outboxes:
             outbox.publish(signal)
         count(k)
 
-    node.create_subscription(JointState, f"{name}/state", on_state, LIVE)
+    node.create_subscription(Float64MultiArray, f"{name}/state", on_state, LIVE)
     node.create_subscription(Float64MultiArray, f"{name}/inbox", lambda message: count(int(message.data[0])), LIVE)
     await_start([*outboxes, commands, rows])
     spin_until(lambda: heard[plan["steps"] - 1] or heard[plan["steps"] - 2])
@@ -91,30 +88,33 @@ def relay() -> list[float]:
 
 
 def plant() -> list[float]:
-    """Return how many commands had not come when the next sample was due."""
-    publishers, answers = [node.create_publisher(JointState, f"{other}/state", LIVE) for other in plan["graph"]], set()
+    """Return how many commands had not come when the next sample was due, and by how many samples the clock slipped."""
+    publishers = [node.create_publisher(Float64MultiArray, f"{other}/state", LIVE) for other in plan["graph"]]
+    answers = set()
     for other in plan["graph"]:
         node.create_subscription(
             Float64MultiArray, f"{other}/command", lambda m, other=other: answers.add((other, m.data[0])), LIVE
         )
     await_start(publishers)
-    state, due, late = JointState(name=["x", "y", "u"], position=[0.0] * 3), time.monotonic(), 0
+    state, due, late, slips = Float64MultiArray(data=[0.0] * 4), time.monotonic(), 0, 0
     for k in range(plan["steps"]):
         answers.clear()
-        state.header.frame_id = str(k)
+        state.data[0] = k
         for publisher in publishers:
             publisher.publish(state)
-        due = max(due + plan["period"], time.monotonic() + plan["period"] / 2)
+        now = time.monotonic()
+        slipped = int((now - due) / plan["period"] + 0.5)
+        due, slips = (now if slipped else due) + plan["period"], slips + slipped
         time.sleep(max(0.0, due - time.monotonic()))
         for _ in range(2 * len(publishers)):
             executor.spin_once(timeout_sec=1e-5)
         late += sum((other, k) not in answers for other in plan["graph"]) if k < plan["steps"] - 3 else 0
-    return [late]
+    return [late, slips]
 
 
 def sink() -> list[float]:
     for other in plan["graph"]:
-        node.create_subscription(JointState, f"{other}/sample", lambda _: None, 2000, raw=True)
+        node.create_subscription(Float64MultiArray, f"{other}/rows", lambda _: None, 2000, raw=True)
     await_start([])
     return []
 

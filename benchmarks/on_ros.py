@@ -143,8 +143,9 @@ def real_time(folder: Path) -> Iterator[str]:
         f"{summary['steps']} samples at {_RATE} Hz: {100 * summary['missed'] / (4 * summary['steps']):.3f}% missed "
         "(target 0.1)"
     )
-    yield f"the bare relay: {100 * _relay(60 * _RATE)['plant'][0] / (4 * 60 * _RATE):.3f}% missed"
-    yield f"the simulator's own clock slipped by {summary['simulator_slips']} samples"
+    late, slips = _relay(60 * _RATE)["plant"]
+    yield f"the bare relay: {100 * late / (4 * 60 * _RATE):.3f}% missed"
+    yield f"the simulator's own clock slipped by {summary['simulator_slips']} samples, and the bare one's by {slips}"
     yield f"largest node: {memory[0]:.1f} MB after 10 s, {memory[1]:.1f} MB after 55 s"
 
 

@@ -263,9 +263,9 @@ def test_switch_on_has_no_bump():
     world = World(deployed=True).enabled("armed")
     world.x[:] = 3.0
     world.reach("controlling").run(1.5)
-    inputs = np.array([row[1] for phase, _, row in world.hosts["c"].rows])
-    first = [phase for phase, _, _ in world.hosts["c"].rows].index("controlling")
-    wanted = world.hosts["c"].rows[first][2][7]
+    inputs = np.array([row[1] for _, row in world.hosts["c"].rows])
+    first = [phase for phase, _ in world.hosts["c"].rows].index("controlling")
+    wanted = world.hosts["c"].rows[first][1][7]
     assert abs(wanted) > 0.5 and inputs[first] == pytest.approx(inputs[first - 1], abs=1e-12)
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import dhinf_ros as dh
 from dhinf_ros._controller.certificate import check_local
+from dhinf_ros._logs.recording import PHASES
 from dhinf_ros._network.graph import spanning_tree
 from dhinf_ros._protocol.design import Design, assembled
 from dhinf_ros._protocol.node import SubsystemNode
@@ -119,8 +120,8 @@ class Host:
         self.commands.append((self.now(), value))
         self.world.u[NAMES.index(self.name)] = value
 
-    def record(self, phase, k, row):
-        self.rows.append((phase, k, row))
+    def record(self, block):
+        self.rows += [(PHASES[int(row[0])], row[1:]) for row in block]
 
     @uncatchable
     def status_changed(self):

@@ -3,6 +3,7 @@
 Each `flush` is one SQLite transaction and a fresh metadata.yaml. The writers of `rosbags` commit only on close.
 """
 
+import json
 import sqlite3
 from collections import Counter
 from pathlib import Path
@@ -24,8 +25,7 @@ CREATE TABLE messages(id INTEGER PRIMARY KEY, topic_id INTEGER NOT NULL, timesta
 CREATE INDEX timestamp_idx ON messages (timestamp ASC);
 INSERT INTO schema VALUES (4, 'dhinf_ros');
 """
-_FILE = "bag_0.db3"
-_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+_FILE, _METADATA = "bag_0.db3", "metadata.yaml"
 
 
 class BagWriter:
@@ -65,15 +65,16 @@ class BagWriter:
         self._counts.update(number for number, _, _ in pending)
         times = [received for _, received, _ in pending]
         self._first, self._last = min(self._first or times[0], *times), max(self._last, *times)
-        self._write_metadata()
+        # JSON is YAML too, and is dumped in microseconds where YAML would hold up a control sample.
+        write_text(self._folder / _METADATA, json.dumps(self._metadata()))
 
     def close(self) -> None:
         self.flush()
         self._database.commit()
         self._database.close()
-        self._write_metadata()
+        write_text(self._folder / _METADATA, yaml.safe_dump(self._metadata()))
 
-    def _write_metadata(self) -> None:
+    def _metadata(self) -> dict[str, object]:
         def extent() -> dict[str, object]:
             return {
                 "starting_time": {"nanoseconds_since_epoch": self._first},
@@ -105,6 +106,4 @@ class BagWriter:
             "custom_data": None,
             "ros_distro": "dhinf_ros",
         }
-        write_text(
-            self._folder / "metadata.yaml", yaml.dump({"rosbag2_bagfile_information": information}, Dumper=_DUMPER)
-        )
+        return {"rosbag2_bagfile_information": information}

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._logs.recording import row_names
+from dhinf_ros._logs.recording import PHASES, row_names
 from dhinf_ros._network.model import Subsystem
 from dhinf_ros._protocol.sampling import Sample
 
@@ -40,14 +40,13 @@ class Entry:
 class Journal:
     """Works through its entries `batch` at a time: at high rates that costs a fraction of doing so each sample.
 
+    `record` gets a row for each: the number of its phase, then the values of `row_names`.
     With `await_applied`, the newest entry waits for the next sample, which tells the input that really acted.
     """
 
-    def __init__(
-        self, subsystem: Subsystem, record: Callable[[str, int, Array], None], batch: int, await_applied: bool
-    ) -> None:
+    def __init__(self, subsystem: Subsystem, record: Callable[[Array], None], batch: int, await_applied: bool) -> None:
         self._own, self._record, self._batch, self._held = subsystem.structure, record, batch, int(await_applied)
-        self._signals, self._width = len(subsystem.signals), len(row_names(subsystem))
+        self._signals, self._width = len(subsystem.signals), 1 + len(row_names(subsystem))
         self._window, self._log = range(0), np.empty((0, self._signals))
         self._entries: list[Entry] = []
         # Nodes take turns, so that they do not all pause in the same sample.
@@ -70,20 +69,21 @@ class Journal:
     def flush(self, keep: int = 0) -> list[Entry]:
         count = len(self._entries) - keep
         done, self._entries = self._entries[:count], self._entries[count:]
-        for entry in done:
-            row, k = self._row(entry), entry.sample.k
-            if entry.phase == "collecting" and k in self._window:
-                self._log[k - self._window.start] = row[: self._signals]
-            self._record(entry.phase, k, row)
+        if done:
+            block = np.array([self._row(entry) for entry in done], dtype=float)
+            for index, entry in enumerate(done):
+                if entry.phase == "collecting" and entry.sample.k in self._window:
+                    self._log[entry.sample.k - self._window.start] = block[index, 1 : 1 + self._signals]
+            self._record(block)
         return done
 
-    def _row(self, entry: Entry) -> Array:
+    def _row(self, entry: Entry) -> list[float]:
         sample, step = entry.sample, entry.step
         # The recorded experiment is exactly what the node learns from, so a doubtful state is left out of both.
         x = sample.x if sample.exact or entry.phase != "collecting" else sample.x * np.nan
-        row = [*x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
+        row = [PHASES.index(entry.phase), *x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
         row += [sample.k, entry.epoch, entry.latency, entry.saturated]
         if step:
             row += [*step.y.tolist(), *step.wanted.tolist(), *(step.aimed - entry.command).tolist()]
             row += [other in step.missing for other in self._own.neighbors]
-        return np.array(row + [np.nan] * (self._width - len(row)), dtype=float)
+        return row + [np.nan] * (self._width - len(row))

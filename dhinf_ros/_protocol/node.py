@@ -47,7 +47,7 @@ class Ports(Protocol):
 
     def command(self, u: Array, k: int) -> None: ...
 
-    def record(self, phase: str, k: int, row: Array) -> None: ...
+    def record(self, block: Array) -> None: ...
 
     def status_changed(self) -> None: ...
 
@@ -96,7 +96,7 @@ class SubsystemNode:
         self.analysis: float | None = None
         self.progress: Progress | None = None
         self.counters, self.solve_time = Counters(), 0.0
-        self.phase, self.holding, self.due = "waiting", False, 0.0
+        self.phase, self.holding, self._chores_at = "waiting", False, 0.0
         self.k = self.answered = -1
         self.start = 0
         self._task: Task | None = None
@@ -112,6 +112,10 @@ class SubsystemNode:
     @property
     def order(self) -> Order:
         return self.peers.order
+
+    @property
+    def due(self) -> float:
+        return min(self._chores_at, self._control_deadline)
 
     # Events
 
@@ -164,7 +168,7 @@ class SubsystemNode:
         except Exception as error:
             self.on_error(error)
         self._poll()
-        self.due = min(self.peers.tick(now), self._control_deadline, now + self.timing.heartbeat)
+        self._chores_at = min(self.peers.tick(now), now + self.timing.heartbeat)
 
     def quiet_moment(self, near: float) -> float:
         """Halfway between two fast samples, where other work delays no command."""
@@ -294,7 +298,6 @@ class SubsystemNode:
                 self._act(self._control)
             else:
                 self._control_deadline = self._sampled_at + self.timing.deadline
-                self.due = min(self.due, self._control_deadline)
             if self.phase == "armed":
                 self.enter("controlling")
             return
@@ -340,7 +343,7 @@ class SubsystemNode:
     def _stream(self, peer: str, payload: Array) -> None:
         link = self.peers.links[peer]
         link.send(payload, self.now())
-        self.due = min(self.due, link.resend_at)
+        self._chores_at = min(self._chores_at, link.resend_at)
 
     def _poll(self) -> None:
         if self._task:

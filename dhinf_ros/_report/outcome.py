@@ -5,6 +5,7 @@ import json
 import statistics
 import sys
 import time
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Outcome:
         self._controller: Controller | None = None
         self._order = Order()
         self._phase_times: dict[str, float] = {}
+        self._reached: dict[str, set[str]] = defaultdict(set)
         self._last: dict[str, object] = {}
         self._reminded = self._began
         self._failure: DhinfError | None = None
@@ -52,10 +54,11 @@ class Outcome:
         if status["epoch"] > self._order.epoch:
             self._order = Order(status["epoch"], status["code"], status["cause"])
             self.say(("fault: " if status["code"] else "") + status["cause"], "order")
-        together = all(
-            (other["phase"], other["epoch"]) == (phase, status["epoch"]) for other in self._statuses.values()
-        )
-        if together and len(self._statuses) == len(self._names):
+            self._reached.clear()
+        # One node's news may come long after another's, so a phase counts once each has told of it.
+        if status["epoch"] == self._order.epoch:
+            self._reached[phase].add(name)
+        if status["epoch"] == self._order.epoch and len(self._reached[phase]) == len(self._names):
             self._phase_times.setdefault(phase, round(time.monotonic() - self._began, 3))
             doing = {
                 "waiting": "all nodes are up"

@@ -6,11 +6,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import JointState
-from std_msgs.msg import Float64MultiArray, MultiArrayDimension
+from std_msgs.msg import Float64MultiArray
 
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._errors import DhinfError
@@ -19,8 +17,8 @@ from dhinf_ros._network.naming import topic
 from dhinf_ros._network.schema import Source
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.sampling import Sample, Sampler
-from dhinf_ros._ros.codec import doubles
-from dhinf_ros._ros.loop import live_qos
+from dhinf_ros._ros.loop import LOOK_PERIOD, live_qos
+from dhinf_ros._ros.wire import pack_array, unpack_array
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
 SENSOR = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)  # matches reliable publishers too
@@ -63,7 +61,7 @@ class Hardware:
         time = self.time()
         if time and (sample := self._sampler.take(time)):  # simulated time is zero until /clock arrives
             self._node.on_sample(sample)
-        return now + (_SIM_TIME_POLL if self.simulated_time else self._sampler.seconds_to_next(time))
+        return now + (_SIM_TIME_POLL if self.simulated_time else min(self._sampler.seconds_to_next(time), LOOK_PERIOD))
 
     def _subscribe(self) -> None:
         for name, sources in list(self._unmatched.items()):
@@ -111,23 +109,21 @@ class Hardware:
 
 
 class Simulated:
-    """The state is a JointState of (states, exogenous, y, inputs), with the sample's number as frame_id.
+    """The state is an array of (sample, states, exogenous, y, inputs), and the answer one of (sample, start, u).
 
-    The command's layout tells the simulator which sample it answers, and when control starts.
-    In a playback nothing is commanded: the layout alone goes out, to ask for the next sample.
+    `start` is the sample at which control starts. In a playback nothing is commanded: the answer has no u, and
+    asks for the next sample.
     """
 
     def __init__(self, ros: Node, node: SubsystemNode, after: Callable[[], None]) -> None:
-        own = node.subsystem.structure
+        own, qos = node.subsystem.structure, live_qos(node.settings)
         self._node, self._after, self._playback = node, after, node.settings.mode == "playback"
-        self._parts = spans([own.n, len(node.subsystem.keys.exogenous), len(own.C), own.m])
-        self._message = Float64MultiArray()
-        self._message.layout.dim = [MultiArrayDimension(label="sample"), MultiArrayDimension(label="start")]
-        self._sample, self._start = self._message.layout.dim
+        _, *self._parts = spans([1, own.n, len(node.subsystem.keys.exogenous), len(own.C), own.m])
+        self._answer = b""
         self._publisher = ros.create_publisher(
-            Float64MultiArray, topic(own.name, "next" if self._playback else "command"), live_qos(node.settings)
+            Float64MultiArray, topic(own.name, "next" if self._playback else "command"), qos
         )
-        ros.create_subscription(JointState, topic(own.name, "state"), self._on_state, live_qos(node.settings))
+        ros.create_subscription(Float64MultiArray, topic(own.name, "state"), self._on_state, qos, raw=True)
 
     def shared_time(self) -> float:
         return math.nan
@@ -135,20 +131,23 @@ class Simulated:
     def tick(self, now: float) -> float:
         return math.inf
 
-    def _on_state(self, message: JointState) -> None:
-        values, number = np.frombuffer(message.position), message.header.frame_id
-        if len(values) != self._parts[-1].stop or not number.isdecimal():
-            self._node.on_error(DhinfError("a state message has the wrong size"))
-        elif int(number) > self._node.k:
-            x, exogenous, y, u = self._parts
-            inputs = (None, values[u]) if self._playback else (values[u], None)
-            self._node.on_sample(Sample(int(number), values[x], values[exogenous], values[y], *inputs))
-        elif self._node.answered == int(number):  # asked again: the answer left before the topic was matched
-            self._publisher.publish(self._message)
+    def _on_state(self, packed: bytes) -> None:
+        try:
+            self._take(unpack_array(packed)[0])
+        except DhinfError as error:
+            self._node.on_error(error)
         self._after()
 
+    def _take(self, values: Array) -> None:
+        x, exogenous, y, u = self._parts
+        if len(values) != u.stop or not 0 <= (number := values.item(0)) < math.inf:
+            raise DhinfError("a state message has the wrong size, or no sample number")
+        if (k := int(number)) > self._node.k:
+            inputs = (None, values[u]) if self._playback else (values[u], None)
+            self._node.on_sample(Sample(k, values[x], values[exogenous], values[y], *inputs))
+        elif self._node.answered == k:  # asked again: the answer left before the topic was matched
+            self._publisher.publish(self._answer)
+
     def command(self, u: Array, k: int) -> None:
-        if not self._playback:
-            self._message.data = doubles(u)
-        self._sample.size, self._start.size = k, self._node.start
-        self._publisher.publish(self._message)
+        self._answer = pack_array((k, self._node.start), u[:0] if self._playback else u)
+        self._publisher.publish(self._answer)

@@ -1,51 +1,29 @@
 """The protocol's messages as standard ROS types."""
 
 import json
-from array import array
 from typing import Any, cast
 
-import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
-from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
-from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._protocol.messages import HEADER_SIZE, Message
+from dhinf_ros._ros.wire import pack_array, unpack_array
 
 _TEXTS = ("phase", "cause", "lacking", "stage", "subsystem")
 
 
-def doubles(values: Array) -> "array[float]":
-    return array("d", values.astype(float, copy=False).tobytes())
+def encode(message: Message) -> bytes:
+    """The header, then the payload. A text is the label of the layout."""
+    return pack_array(cast(tuple[float, ...], message[:HEADER_SIZE]), message.payload, message.text)
 
 
-def encode(message: Message, plain: Float64MultiArray) -> Float64MultiArray:
-    """The header, then the payload. A text is the label of the layout; without one, `plain` is reused."""
-    data = array("d", cast(tuple[float, ...], message[:HEADER_SIZE]))
-    data.frombytes(message.payload.astype(float, copy=False).tobytes())
-    encoded = plain
-    if message.text:
-        encoded = Float64MultiArray()
-        encoded.layout.dim = [MultiArrayDimension(label=message.text)]
-    encoded.data = data
-    return encoded
-
-
-def decode(encoded: Float64MultiArray) -> Message:
-    data, labels = encoded.data, encoded.layout.dim
+def decode(packed: bytes) -> Message:
+    data, text = unpack_array(packed)
     try:
-        kind, sender, fingerprint, life, echo, epoch, number, mark = map(int, data[:HEADER_SIZE])
+        kind, sender, fingerprint, life, echo, epoch, number, mark = map(int, data[:HEADER_SIZE].tolist())
     except (ValueError, OverflowError):
         raise DhinfError("received a message of the wrong size, or with a header that is not finite") from None
-    payload = np.frombuffer(data, offset=8 * HEADER_SIZE)
-    return Message(
-        kind, sender, fingerprint, life, echo, epoch, number, mark, payload, labels[0].label if labels else ""
-    )
-
-
-def stamp(message: Any, seconds: float) -> None:
-    whole, fraction = divmod(round(seconds * 1e9), 10**9)
-    message.header.stamp.sec, message.header.stamp.nanosec = whole % 2**31, fraction
+    return Message(kind, sender, fingerprint, life, echo, epoch, number, mark, data[HEADER_SIZE:], text)
 
 
 def hardware_id(namespace: str, fingerprint: int) -> str:
@@ -56,9 +34,8 @@ def encode_status(name: str, identity: str, status: dict[str, Any], troubled: bo
     failed = status["code"] or status["void"]
     level = DiagnosticStatus.ERROR if failed else DiagnosticStatus.WARN if troubled else DiagnosticStatus.OK
     remarks = [status["cause"] if status["phase"] == "safe" else "", status.get("lacking", "")]
-    remarks += ["the certificate is void"] * status["void"] + ["saturated: outside the certificate"] * status[
-        "saturated_now"
-    ]
+    remarks += ["the certificate is void"] * status["void"]
+    remarks += ["saturated: outside the certificate"] * status["saturated_now"]
     return DiagnosticStatus(
         level=level,
         name=f"dhinf: {name}",

@@ -25,7 +25,9 @@ from dhinf_ros._protocol.settings import Settings
 RELIABLE = QoSProfile(depth=2000)
 BEST_EFFORT = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-_LONGEST_SLEEP, _NO_WAIT = 0.1, 1e-5
+LOOK_PERIOD = 0.1
+"""Seconds between looks at what sends no event: a signal, a new subscriber, a clock that was set."""
+_NO_WAIT = 1e-5
 
 
 def live_qos(settings: Settings) -> QoSProfile:
@@ -35,7 +37,7 @@ def live_qos(settings: Settings) -> QoSProfile:
 
 class Hosted(Protocol):
     def tick(self, now: float) -> float:
-        """Do what is due, and return when to be called next. `Loop.wake_at` can bring that forward."""
+        """Do what is due, and return when to be called next. `Loop.wake_at` can change that."""
 
     def close(self) -> float:
         """Leave things safe, and return how long the last messages need to get out."""
@@ -54,7 +56,8 @@ class Loop:
         except ImportError:  # before Jazzy
             self._executor = SingleThreadedExecutor()
         self.finished, self._turnstile = False, turnstile
-        self._stop, self._due = stop, 0.0
+        self._stop = stop
+        self._dues: dict[Hosted, float] = {}
         self._nodes: list[Node] = []
 
     def __enter__(self) -> "Loop":
@@ -87,23 +90,21 @@ class Loop:
         for _ in range(messages):
             self._executor.spin_once(timeout_sec=_NO_WAIT)
 
-    def wake_at(self, due: float) -> None:
-        if due < self._due:
-            self._due = due
+    def wake_at(self, one: Hosted, due: float) -> None:
+        self._dues[one] = due
 
     def spin(self, hosted: Sequence[Hosted]) -> None:
         gc.freeze()  # a full collection of the start-up objects would cost a control sample
+        dues = self._dues = dict.fromkeys(hosted, 0.0)
         try:
-            while not self.finished:
+            while not self.finished and not self._stop():
                 now = time.monotonic()
-                if now >= self._due:
-                    if self._stop():
-                        break
-                    self._due = now + _LONGEST_SLEEP
+                if (wait := min(dues.values()) - now) <= 0:
                     for one in hosted:
-                        self.wake_at(one.tick(now))
-                    now = time.monotonic()
-                self._executor.spin_once(timeout_sec=max(self._due - now, _NO_WAIT))
+                        if dues[one] <= now:
+                            dues[one] = one.tick(now)
+                    wait = min(dues.values()) - time.monotonic()
+                self._executor.spin_once(timeout_sec=min(max(wait, _NO_WAIT), LOOK_PERIOD))
         finally:
             end = time.monotonic() + max(one.close() for one in hosted)
         while (left := end - time.monotonic()) > 0:
@@ -120,11 +121,13 @@ class InlineWorker:
 
 
 class ThreadWorker:
-    def __init__(self, loop: Loop) -> None:
+    """`after` is called once results have been delivered, since they may have set deadlines."""
+
+    def __init__(self, loop: Loop, after: Callable[[], None]) -> None:
         sys.setswitchinterval(0.0002)  # how long the solve may keep a sample waiting for the interpreter
         self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._results: deque[Callable[[], None]] = deque()
-        self._loop, self._closed = loop, False
+        self._loop, self._after, self._closed = loop, after, False
         threading.Thread(target=self._work, daemon=True).start()
 
     def submit(self, job: Callable[[], None]) -> None:
@@ -145,4 +148,4 @@ class ThreadWorker:
     def _deliver(self) -> None:
         while self._results:
             self._results.popleft()()
-        self._loop.wake_at(0.0)  # the results may have set deadlines
+        self._after()

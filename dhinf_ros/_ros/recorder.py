@@ -8,7 +8,7 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.serialization import deserialize_message, serialize_message
-from std_msgs.msg import String
+from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._logs.bag_writer import BagWriter
@@ -18,11 +18,12 @@ from dhinf_ros._report.outcome import Outcome
 from dhinf_ros._ros.adapters import SENSOR, discovered_type, message_class
 from dhinf_ros._ros.codec import decode_status, hardware_id
 from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop
+from dhinf_ros._ros.rows import Blocks
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
 _FLUSH_PERIOD = 0.25
-_STRING, _JOINTS, _ARRAY = "std_msgs/msg/String", "sensor_msgs/msg/JointState", "std_msgs/msg/Float64MultiArray"
+_STRING, _JOINTS = "std_msgs/msg/String", "sensor_msgs/msg/JointState"
 
 
 class Recorder:
@@ -43,7 +44,7 @@ class Recorder:
         if run.plant:
             self._record(RESULT_TOPIC, _STRING, LATCHED, self._on_result)
         for name, subsystem in network.subsystems.items():
-            self._record(topic(name, "sample"), _JOINTS, RELIABLE)
+            self._record_rows(name)
             self._record(topic(name, "controller"), _STRING, LATCHED, partial(self._on_design, name))
             if mode == "hardware" and name in run.local:
                 self._record(topic(name, "set_point"), _JOINTS, SENSOR)
@@ -58,13 +59,27 @@ class Recorder:
             self._bag.write(resolved, time.time_ns(), data)
             if handle:
                 handle(deserialize_message(data, message_type))
-            elif resolved.endswith("/sample") and self._run.settings.paced_by_nodes:
-                self._quiet_since = time.monotonic()
 
         if resolved not in self._recorded:
             self._recorded.add(resolved)
             self._bag.add_topic(resolved, kind)
             self._ros.create_subscription(message_type, name, store, qos, raw=True)
+
+    def _record_rows(self, name: str) -> None:
+        resolved, blocks = self._ros.resolve_topic_name(topic(name, "sample")), Blocks(self._run, name)
+
+        def store(packed: bytes) -> None:
+            try:
+                for data in blocks.joint_states(blocks.unpack(packed)):
+                    self._bag.write(resolved, time.time_ns(), data)
+            except DhinfError as error:
+                self._outcome.say(f"rows published for {name} are not recorded: {error}", f"rows of {name}")
+            if self._run.settings.paced_by_nodes:
+                self._quiet_since = time.monotonic()
+
+        self._recorded.add(resolved)
+        self._bag.add_topic(resolved, _JOINTS)
+        self._ros.create_subscription(Float64MultiArray, topic(name, "rows"), store, RELIABLE, raw=True)
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         for status in message.status:

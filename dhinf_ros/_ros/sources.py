@@ -7,14 +7,13 @@ from abc import ABC, abstractmethod
 from functools import partial
 
 import numpy as np
-from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._network.naming import RESULT_TOPIC, topic
-from dhinf_ros._ros.codec import doubles, stamp
 from dhinf_ros._ros.loop import LATCHED, Loop, live_qos
 from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.wire import pack_array, unpack_array
 from dhinf_ros._simulation.gain_meter import GainMeter
 from dhinf_ros._simulation.plant import load_plant
 from dhinf_ros._simulation.simulator import Simulator
@@ -29,18 +28,12 @@ class _Source(ABC):
         self._loop, self._run, self._ros = loop, run, loop.node(name, lean=True)
         self._k, self._repeat_at, self._repeat_period = 0, 0.0, max(0.25, 0.01 * len(run.network.names))
         self._unanswered = set(run.network.names)
-        self._states = {}
-        for name, subsystem in run.network.subsystems.items():
-            own, keys = subsystem.structure, subsystem.keys
-            message = JointState(
-                name=[*own.states, *keys.exogenous, *(f"#y{row}" for row in range(len(own.C))), *own.inputs]
-            )
-            self._states[name] = (
-                self._ros.create_publisher(JointState, topic(name, "state"), live_qos(run.settings)),
-                message,
-            )
+        self._publishers, qos = {}, live_qos(run.settings)
+        self._states: dict[str, bytes] = {}
+        for name in run.network.names:
+            self._publishers[name] = self._ros.create_publisher(Float64MultiArray, topic(name, "state"), qos)
             self._ros.create_subscription(
-                Float64MultiArray, topic(name, answer_topic), partial(self._on_answer, name), live_qos(run.settings)
+                Float64MultiArray, topic(name, answer_topic), partial(self._on_answer, name), qos, raw=True
             )
 
     @abstractmethod
@@ -49,16 +42,23 @@ class _Source(ABC):
     @abstractmethod
     def _advance(self) -> None: ...
 
-    def _publish(self) -> None:
-        self._unanswered = set(self._states)
-        self._repeat_at = time.monotonic() + self._repeat_period
-        for name, (publisher, message) in self._states.items():
-            stamp(message, self._k * self._run.network.sample_time)
-            message.header.frame_id, message.position = str(self._k), doubles(self._values(name))
-            publisher.publish(message)
+    @abstractmethod
+    def _take(self, name: str, start: int, u: Array) -> bool:
+        """Return whether this is an answer of the right size."""
 
-    def _on_answer(self, name: str, message: Float64MultiArray) -> None:
-        if len(message.layout.dim) == 2 and message.layout.dim[0].size == self._k:
+    def _publish(self) -> None:
+        self._unanswered = set(self._publishers)
+        self._repeat_at = time.monotonic() + self._repeat_period
+        # All are packed first, since each message wakes a process that competes with this one.
+        self._states = {name: pack_array((self._k,), self._values(name)) for name in self._publishers}
+        for name, publisher in self._publishers.items():
+            publisher.publish(self._states[name])
+
+    def _on_answer(self, name: str, packed: bytes) -> None:
+        values, _ = unpack_array(packed)
+        if len(values) < 2 or not math.isfinite(start := values.item(1)):
+            return
+        if self._take(name, int(start), values[2:]) and values.item(0) == self._k:
             self._unanswered.discard(name)
             if not self._unanswered and self._run.settings.paced_by_nodes:
                 self._advance()
@@ -67,7 +67,7 @@ class _Source(ABC):
         if now >= self._repeat_at:
             self._repeat_at = now + self._repeat_period
             for name in self._unanswered:
-                self._states[name][0].publish(self._states[name][1])
+                self._publishers[name].publish(self._states[name])
         return self._repeat_at
 
     def close(self) -> float:
@@ -91,6 +91,9 @@ class Player(_Source):
         own = self._run.network.structures[name]
         x, u, exogenous = np.split(self._signals[name][:, self._column], [own.n, own.n + own.m])
         return np.concatenate([x, exogenous, own.C @ x, u])
+
+    def _take(self, name: str, start: int, u: Array) -> bool:
+        return not len(u)
 
     def _advance(self) -> None:
         if frame := next(self._frames, None):
@@ -120,34 +123,38 @@ class SimulatedPlant(_Source):
         parts = plant.sensed[plant.xs[name]], plant.exogenous[plant.es[name]], self._y[plant.ys[name]]
         return np.concatenate((*parts, self._applied[plant.us[name]]))
 
-    def _on_answer(self, name: str, message: Float64MultiArray) -> None:
+    def _take(self, name: str, start: int, u: Array) -> bool:
         own = self._simulator.us[name]
-        if len(message.data) == own.stop - own.start and len(message.layout.dim) == 2:
-            self._commands[own] = message.data
-            self._start = max(self._start, message.layout.dim[1].size)
-            super()._on_answer(name, message)
+        if fits := len(u) == own.stop - own.start:
+            self._commands[own], self._start = u, max(self._start, start)
+        return bool(fits)
 
     def tick(self, now: float) -> float:
         if self._run.settings.paced_by_nodes:
             return super().tick(now)
         sample_time = self._run.network.sample_time
         if self._step_at == math.inf and all(
-            publisher.get_subscription_count() for publisher, _ in self._states.values()
+            publisher.get_subscription_count() for publisher in self._publishers.values()
         ):
             self._step_at = now + sample_time
-        if now < self._step_at < now + _DOZE:  # one waking for all the commands costs less than one for each
-            time.sleep(self._step_at - now)
-            now = time.monotonic()
         if now >= self._step_at:
-            for _ in range(2):  # late commands of the sample before may come first
-                self._loop.catch_up(len(self._unanswered))
-            # After a stall the clock slips, since a burst of samples would leave the nodes no time.
-            slipped = int((now - self._step_at) / sample_time + 0.5)
-            self._step_at = now + sample_time if slipped else self._step_at + sample_time
-            if self._measuring():
-                self._late, self._slips = self._late + len(self._unanswered), self._slips + slipped
-            self._advance()
-        return min(self._step_at - _DOZE / 2, super().tick(now))
+            self._step_on_the_clock()
+        repeat_at = super().tick(now)
+        if 0 < (left := self._step_at - time.monotonic()) < _DOZE:
+            time.sleep(left)  # one waking for all the commands costs less than one for each
+        return min(self._step_at, repeat_at)
+
+    def _step_on_the_clock(self) -> None:
+        for _ in range(2):  # late commands of the sample before may come first
+            self._loop.catch_up(len(self._unanswered))
+        if measuring := self._measuring():
+            self._late += len(self._unanswered)
+        self._advance()
+        # If the states went out over half a sample late, the clock slips: the nodes would have had no time.
+        now, sample_time = time.monotonic(), self._run.network.sample_time
+        slipped = int((now - self._step_at) / sample_time + 0.5)
+        self._step_at = (now if slipped else self._step_at) + sample_time
+        self._slips += slipped * measuring
 
     def _measuring(self) -> bool:
         return self._meter is not None and self._meter.steps < (self._run.settings.steps or math.inf)

@@ -1,6 +1,7 @@
 """A subsystem's ROS node: the ports of a `SubsystemNode` on rclpy."""
 
 import json
+import math
 import random
 import time
 from functools import partial
@@ -12,12 +13,10 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 from std_srvs.srv import Trigger
 
-from dhinf_ros._arrays import Array
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._controller.file import controller_document, load_controller
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._files import write_text
-from dhinf_ros._logs.recording import row_names
 from dhinf_ros._network.graph import Tree, spanning_tree
 from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, token, topic
 from dhinf_ros._protocol.design import Design
@@ -25,8 +24,9 @@ from dhinf_ros._protocol.messages import Message
 from dhinf_ros._protocol.node import COMMANDS, SubsystemNode, peers_of
 from dhinf_ros._protocol.task import Worker
 from dhinf_ros._ros.adapters import Hardware, Simulated
-from dhinf_ros._ros.codec import decode, doubles, encode, encode_status, hardware_id, stamp
-from dhinf_ros._ros.loop import LATCHED, RELIABLE, InlineWorker, Loop, ThreadWorker, live_qos
+from dhinf_ros._ros.codec import decode, encode, encode_status, hardware_id
+from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, InlineWorker, Loop, ThreadWorker, live_qos
+from dhinf_ros._ros.rows import RowPublisher
 from dhinf_ros._ros.run import Run
 
 _SMALL_SIMULATION = 8
@@ -53,15 +53,15 @@ class RosSubsystem:
             peer: ros.create_publisher(Float64MultiArray, topic(peer, "inbox"), between_nodes)
             for peer in peers_of(network, tree, name)
         }
-        self._rows = ros.create_publisher(JointState, topic(name, "sample"), RELIABLE)
+        self._rows = RowPublisher(ros, run, name)
+        self.record = self._rows.publish
         self._designs = ros.create_publisher(String, topic(name, "controller"), LATCHED)
         self._diagnostics = ros.create_publisher(DiagnosticArray, DIAGNOSTICS_TOPIC, 100)
-        self._plain, self._row = Float64MultiArray(), JointState(name=row_names(network.subsystems[name]))
         self._identity = hardware_id(ros.get_namespace(), settings.fingerprint(network))
-        self._status_at, self._misses = 0.0, 0
+        self._status_at, self._own_due, self._misses = 0.0, 0.0, 0
         self._status_period = max(1.0, 0.02 * len(network.names) * lean)
 
-        self._worker: Worker = InlineWorker() if settings.paced_by_nodes else ThreadWorker(loop)
+        self._worker: Worker = InlineWorker() if settings.paced_by_nodes else ThreadWorker(loop, self._reschedule)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
         self._plant = Hardware(ros, self.node) if self._hardware else Simulated(ros, self.node, self._reschedule)
         self.command = self._plant.command
@@ -70,7 +70,7 @@ class RosSubsystem:
 
         self._unstarted = not self._hardware
         self._inbox = partial(
-            ros.create_subscription, Float64MultiArray, topic(name, "inbox"), self._on_inbox, between_nodes
+            ros.create_subscription, Float64MultiArray, topic(name, "inbox"), self._on_inbox, between_nodes, raw=True
         )
         if self._hardware:
             self._inbox()
@@ -82,7 +82,7 @@ class RosSubsystem:
 
     def tick(self, now: float) -> float:
         # A simulation enables itself, once the recorder listens, so that the bag has the first sample.
-        if self._unstarted and self._rows.get_subscription_count() and self._designs.get_subscription_count():
+        if self._unstarted and self._rows.is_recorded() and self._designs.get_subscription_count():
             self._unstarted = False
             self._inbox()
             if self.node.site.parent is None:
@@ -93,7 +93,8 @@ class RosSubsystem:
             self.node.on_tick()
         if now >= self._status_at:
             self.status_changed()
-        return min(due, self.node.due, self._status_at)
+        self._own_due = min(due, self._status_at, now + LOOK_PERIOD if self._unstarted else math.inf)
+        return min(self._own_due, self.node.due)
 
     def close(self) -> float:
         if self.node.order.active:
@@ -104,11 +105,11 @@ class RosSubsystem:
         return 0.3 if self._hardware else 0.05
 
     def _reschedule(self) -> None:
-        self._loop.wake_at(self.node.due)
+        self._loop.wake_at(self, min(self._own_due, self.node.due))
 
-    def _on_inbox(self, encoded: Float64MultiArray) -> None:
+    def _on_inbox(self, packed: bytes) -> None:
         try:
-            self.node.on_message(decode(encoded))
+            self.node.on_message(decode(packed))
         except DhinfError as error:
             self.node.on_error(error)
         self._reschedule()
@@ -133,12 +134,7 @@ class RosSubsystem:
         return self._plant.shared_time()
 
     def send(self, peer: str, message: Message) -> None:
-        self._outboxes[peer].publish(encode(message, self._plain))
-
-    def record(self, phase: str, k: int, row: Array) -> None:
-        stamp(self._row, k * self._run.network.sample_time)
-        self._row.header.frame_id, self._row.position = phase, doubles(row)
-        self._rows.publish(self._row)
+        self._outboxes[peer].publish(encode(message))
 
     def status_changed(self) -> None:
         status, self._status_at = self.node.status(), self.node.quiet_moment(self.now() + self._status_period)

@@ -1,0 +1,63 @@
+"""A node's recorded rows on topics.
+
+The recorder gets a block of rows in one message, since each reliable message costs both ends an acknowledgement.
+The `sample` topic, and the bag, have a JointState for each row.
+"""
+
+from collections.abc import Iterator
+
+from rclpy.node import Node
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64MultiArray
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._logs.recording import EXTRAS, PHASES, row_names
+from dhinf_ros._network.naming import topic
+from dhinf_ros._ros.loop import RELIABLE
+from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.wire import JointStatePacker, pack_array, unpack_array
+
+
+class Blocks:
+    """A block has a row per sample: the phase's number, then `row_names`. The run's fingerprint travels before it."""
+
+    def __init__(self, run: Run, name: str) -> None:
+        subsystem = run.network.subsystems[name]
+        names = row_names(subsystem)
+        self._fingerprint, self._sample_time = run.settings.fingerprint(run.network), run.network.sample_time
+        self._width, self._packer = 1 + len(names), JointStatePacker(names)
+        self._sample_column = 1 + len(subsystem.signals) + EXTRAS.index("#sample")
+
+    def pack(self, block: Array) -> bytes:
+        return pack_array((self._fingerprint,), block.ravel())
+
+    def unpack(self, packed: bytes) -> Array:
+        data, _ = unpack_array(packed)
+        if len(data) % self._width == 1 and data[0] == self._fingerprint:
+            block = data[1:].reshape(-1, self._width)
+            phases, samples = block[:, 0].tolist(), block[:, self._sample_column].tolist()
+            if set(phases) <= set(range(len(PHASES))) and all(0 <= k < 2**53 for k in samples):
+                return block
+        raise DhinfError("they are from another run, or from a node with another network file")
+
+    def joint_states(self, block: Array) -> Iterator[bytes]:
+        for row in block:
+            seconds = row.item(self._sample_column) * self._sample_time
+            yield self._packer.pack(seconds, PHASES[int(row.item(0))], row[1:])
+
+
+class RowPublisher:
+    def __init__(self, ros: Node, run: Run, name: str) -> None:
+        self._blocks = Blocks(run, name)
+        self._to_recorder = ros.create_publisher(Float64MultiArray, topic(name, "rows"), RELIABLE)
+        self._to_users = ros.create_publisher(JointState, topic(name, "sample"), RELIABLE)
+
+    def is_recorded(self) -> bool:
+        return bool(self._to_recorder.get_subscription_count())
+
+    def publish(self, block: Array) -> None:
+        self._to_recorder.publish(self._blocks.pack(block))
+        if self._to_users.get_subscription_count():
+            for packed in self._blocks.joint_states(block):
+                self._to_users.publish(packed)

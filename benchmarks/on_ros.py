@@ -22,7 +22,7 @@ from dhinf_ros._protocol.messages import HEADER_SIZE
 from dhinf_ros._ros.plan import claim_domain
 from dhinf_ros._simulation import examples
 
-_RATE = 200
+_RATE, _ROUNDS = 200, 7
 
 
 def _up(folder: Path, example: examples.Example, *options: object) -> list[object]:
@@ -73,20 +73,16 @@ def over_topics(folder: Path) -> Iterator[str]:
         scripts[sender].append((sum(hops < chain for hops in arrivals[sender]), receiver, HEADER_SIZE + len(payload)))
     for name, script in scripts.items():
         script.append((len(arrivals[name]), "", 0))
-    ours, bare = [], []
-    for _ in range(3):
-        times = np.array(list(_bare({"scripts": scripts}, list(scripts)).values()))
-        bare.append(times[:, 1].max() - times[:, 0].max())
-        timed(_up(folder, example, "--steps", 5))
-        ours.append(_summary(folder)["solve_time"])
     network = dh.load_network(example[0])
-    inside = seconds_of(partial(dh.synthesize, network, dh.simulate(*example, samples=50)))
-    allowed = 2 * np.median(bare) + inside
-    yield (
-        f"over topics {np.median(ours):.2f} s; {len(traffic)} bare hops {np.median(bare):.2f} s; in process "
-        f"{inside:.2f} s"
-    )
-    yield f"{np.median(ours) / allowed:.2f} of the allowed {allowed:.2f} s"
+    in_process, rounds = partial(dh.synthesize, network, dh.simulate(*example, samples=50)), []
+    for _ in range(_ROUNDS):
+        times = np.array(list(_bare({"scripts": scripts}, list(scripts)).values()))
+        timed(_up(folder, example, "--steps", 5))
+        rounds.append((_summary(folder)["solve_time"], times[:, 1].max() - times[:, 0].max(), seconds_of(in_process)))
+    ours, bare, inside = np.median(rounds, axis=0)
+    yield f"over topics {ours:.2f} s; {len(traffic)} bare hops {bare:.2f} s; in process {inside:.2f} s"
+    yield f"{ours / (2 * bare + inside):.2f} of the allowed {2 * bare + inside:.2f} s"
+    yield "round by round: " + ", ".join(f"{own / (2 * hops + alone):.2f}" for own, hops, alone in rounds)
 
 
 def _fast_ring() -> examples.Example:

@@ -162,6 +162,7 @@ class World:
         self.at(self.time + TS, self.step)
 
     def transmit(self, sender, peer, message):
+        message = message._replace(payload=np.frombuffer(message.payload.astype(float).tobytes()))  # read-only
         if self.tamper:
             message = self.tamper(sender, peer, message)
         for _ in range(1 + (self.rng.random() < self.duplication)):

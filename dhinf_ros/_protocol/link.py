@@ -1,5 +1,6 @@
 """One peer: whether it lives, and an ordered stream to it over a transport that loses, repeats and reorders."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -28,7 +29,7 @@ class Link:
         """Each epoch has a stream of its own."""
         self.inbox: deque[Array] = deque()
         self.received = 0
-        self.resend_at = np.inf
+        self.resend_at = math.inf
         self._sent = 0
         self._unconfirmed: deque[tuple[int, int, Array]] = deque()
         self._early: dict[int, Message] = {}
@@ -49,7 +50,7 @@ class Link:
             while self._unconfirmed and self._unconfirmed[0][1] < count:
                 self._unconfirmed.popleft()
             self._wait = self._timing.resend
-            self.resend_at = now + self._wait if self._unconfirmed else np.inf
+            self.resend_at = now + self._wait if self._unconfirmed else math.inf
 
     def resend(self, now: float) -> None:
         for _, (kind, number, part) in zip(range(_BURST), self._unconfirmed, strict=False):
@@ -67,6 +68,6 @@ class Link:
             self.received += 1
             self._parts.append(ready.payload)
             if ready.kind == STREAM:
-                self.inbox.append(np.concatenate(self._parts))
+                self.inbox.append(np.concatenate(self._parts) if len(self._parts) > 1 else ready.payload)
                 self._parts = []
         return False

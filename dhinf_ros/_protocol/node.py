@@ -69,7 +69,7 @@ class SubsystemNode:
         name: str,
         settings: Settings,
         ports: Ports,
-        worker: Worker,
+        worker: Worker | None,
         rng: random.Random,
     ) -> None:
         self.network, self.name, self.settings, self.subsystem = network, name, settings, network.subsystems[name]
@@ -261,8 +261,10 @@ class SubsystemNode:
 
         def note(progress: Progress) -> None:
             self.progress = progress
-            if self.site.parent is None:
+            if self.site.parent is None and self._worker:
                 self._worker.post(self._ports.status_changed)
+            elif self.site.parent is None:
+                self._ports.status_changed()
 
         return note
 

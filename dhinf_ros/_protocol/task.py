@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 from dhinf_ros._arrays import Array
@@ -26,20 +27,22 @@ Plan = Generator[Send | Receive | Until | Aside, Any, Any]
 
 class Worker(Protocol):
     def submit(self, job: Callable[[], None]) -> None:
-        """Run `job` beside the node, or right away."""
+        """Run `job` beside the node."""
 
     def post(self, callback: Callable[[], None]) -> None:
         """From a job: run `callback` where the node runs, in the order of posting."""
 
 
 class Task:
+    """With no worker, as in lock-step where no sample can be late, every step runs where the node does."""
+
     def __init__(
         self,
         plan: Plan,
         inboxes: Mapping[str, deque[Array]],
         send: Callable[[str, Array], None],
         fail: Callable[[Exception], None],
-        worker: Worker,
+        worker: Worker | None,
     ) -> None:
         self._stack: list[Plan] = [plan]
         self._inboxes, self._send, self._fail, self._worker = inboxes, send, fail, worker
@@ -62,49 +65,57 @@ class Task:
         try:
             while self._stack and not self._busy and not self._cancelled and self._unblock():
                 self._busy = True
-                if len(self._stack) > 1:
-                    self._worker.submit(lambda: self._run(self._worker.post))
+                if len(self._stack) > 1 and self._worker:
+                    self._worker.submit(partial(self._run_aside, self._worker))
                 else:
-                    self._run(lambda callback: callback())
+                    self._settle(self._run(self._send))
         finally:
             self._polling = False
 
     def _unblock(self) -> bool:
         if isinstance(self._blocked, Receive):
-            if not self._inboxes[self._blocked.peer]:
+            if not (inbox := self._inboxes[self._blocked.peer]):
                 return False
-            self._value = self._inboxes[self._blocked.peer].popleft()
+            self._value = inbox.popleft()
         elif self._blocked and not self._blocked.holds():
             return False
         self._blocked = None
         return True
 
-    def _run(self, post: Callable[[Callable[[], None]], None]) -> None:
-        outcome: object
+    def _run(self, send: Callable[[str, Array], None]) -> object:
+        """Return what the steps wait for, or the exception that ended them."""
+        steps = self._stack[-1]
         try:
-            outcome = self._stack[-1].send(self._value)
-            while isinstance(outcome, Send) and not self._cancelled:
-                post(lambda request=outcome: self._deliver(request))  # type: ignore[misc]
-                outcome = next(self._stack[-1])
+            request = steps.send(self._value)
+            while isinstance(request, Send) and not self._cancelled:
+                send(request.peer, request.payload)
+                request = next(steps)
         except Exception as error:  # StopIteration too. A bug in a step must end in the safe state, not in a crash
-            outcome = error
-        post(lambda: self._resume(outcome))
+            return error
+        return request
 
-    def _deliver(self, request: Send) -> None:
-        if not self._cancelled:
-            self._send(request.peer, request.payload)
+    def _run_aside(self, worker: Worker) -> None:
+        def deliver(peer: str, payload: Array) -> None:
+            if not self._cancelled:
+                self._send(peer, payload)
 
-    def _resume(self, outcome: object) -> None:
+        def resume(outcome: object) -> None:
+            self._settle(outcome)
+            self.poll()
+
+        outcome = self._run(lambda peer, payload: worker.post(partial(deliver, peer, payload)))
+        worker.post(partial(resume, outcome))
+
+    def _settle(self, outcome: object) -> None:
         self._busy, self._value = False, None
         if self._cancelled:
             return
-        if isinstance(outcome, StopIteration):
+        if isinstance(outcome, (Receive, Until)):
+            self._blocked = outcome
+        elif isinstance(outcome, StopIteration):
             self._stack.pop()
             self._value = outcome.value
         elif isinstance(outcome, Exception):
             self._fail(outcome)
         elif isinstance(outcome, Aside):
             self._stack.append(outcome.steps)
-        elif isinstance(outcome, Receive | Until):
-            self._blocked = outcome
-        self.poll()

@@ -18,7 +18,7 @@ from dhinf_ros._network.schema import Source
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.sampling import Sample, Sampler
 from dhinf_ros._ros.loop import LOOK_PERIOD, live_qos
-from dhinf_ros._ros.wire import pack_array, unpack_array
+from dhinf_ros._ros.wire import ANSWER, STATE
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
 SENSOR = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)  # matches reliable publishers too
@@ -109,16 +109,12 @@ class Hardware:
 
 
 class Simulated:
-    """The state is an array of (sample, states, exogenous, y, inputs), and the answer one of (sample, start, u).
-
-    `start` is the sample at which control starts. In a playback nothing is commanded: the answer has no u, and
-    asks for the next sample.
-    """
+    """The topics of a simulated plant, or of a playback."""
 
     def __init__(self, ros: Node, node: SubsystemNode, after: Callable[[], None]) -> None:
         own, qos = node.subsystem.structure, live_qos(node.settings)
         self._node, self._after, self._playback = node, after, node.settings.mode == "playback"
-        _, *self._parts = spans([1, own.n, len(node.subsystem.keys.exogenous), len(own.C), own.m])
+        self._parts = spans([own.n, len(node.subsystem.keys.exogenous), len(own.C), own.m])
         self._answer = b""
         self._publisher = ros.create_publisher(
             Float64MultiArray, topic(own.name, "next" if self._playback else "command"), qos
@@ -133,21 +129,22 @@ class Simulated:
 
     def _on_state(self, packed: bytes) -> None:
         try:
-            self._take(unpack_array(packed)[0])
+            (k,), values, _ = STATE.unpack(packed)
+            self._take(k, values)
         except DhinfError as error:
             self._node.on_error(error)
         self._after()
 
-    def _take(self, values: Array) -> None:
+    def _take(self, k: int, values: Array) -> None:
         x, exogenous, y, u = self._parts
-        if len(values) != u.stop or not 0 <= (number := values.item(0)) < math.inf:
-            raise DhinfError("a state message has the wrong size, or no sample number")
-        if (k := int(number)) > self._node.k:
+        if len(values) != u.stop:
+            raise DhinfError("a state message has the wrong size")
+        if k > self._node.k:
             inputs = (None, values[u]) if self._playback else (values[u], None)
             self._node.on_sample(Sample(k, values[x], values[exogenous], values[y], *inputs))
-        elif self._node.answered == k:  # asked again: the answer left before the topic was matched
+        elif self._answer and self._node.answered == k:  # asked again: the answer left before the topic was matched
             self._publisher.publish(self._answer)
 
     def command(self, u: Array, k: int) -> None:
-        self._answer = pack_array((k, self._node.start), u[:0] if self._playback else u)
+        self._answer = ANSWER.pack((k, self._node.start), u[:0] if self._playback else u)
         self._publisher.publish(self._answer)

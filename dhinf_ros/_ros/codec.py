@@ -1,29 +1,24 @@
 """The protocol's messages as standard ROS types."""
 
 import json
-from typing import Any, cast
+from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
-from dhinf_ros._errors import DhinfError
 from dhinf_ros._protocol.messages import HEADER_SIZE, Message
-from dhinf_ros._ros.wire import pack_array, unpack_array
+from dhinf_ros._ros.wire import ArrayPacker
 
 _TEXTS = ("phase", "cause", "lacking", "stage", "subsystem")
+_PACKER = ArrayPacker(HEADER_SIZE)
 
 
 def encode(message: Message) -> bytes:
-    """The header, then the payload. A text is the label of the layout."""
-    return pack_array(cast(tuple[float, ...], message[:HEADER_SIZE]), message.payload, message.text)
+    return _PACKER.pack(message[:HEADER_SIZE], message.payload, message.text)
 
 
 def decode(packed: bytes) -> Message:
-    data, text = unpack_array(packed)
-    try:
-        kind, sender, fingerprint, life, echo, epoch, number, mark = map(int, data[:HEADER_SIZE].tolist())
-    except (ValueError, OverflowError):
-        raise DhinfError("received a message of the wrong size, or with a header that is not finite") from None
-    return Message(kind, sender, fingerprint, life, echo, epoch, number, mark, data[HEADER_SIZE:], text)
+    header, payload, text = _PACKER.unpack(packed)
+    return Message._make((*header, payload, text))
 
 
 def hardware_id(namespace: str, fingerprint: int) -> str:

@@ -111,15 +111,6 @@ class Loop:
             self._executor.spin_once(timeout_sec=left)
 
 
-class InlineWorker:
-    """For lock-step, where no sample can be late."""
-
-    def submit(self, job: Callable[[], None]) -> None:
-        job()
-
-    post = submit
-
-
 class ThreadWorker:
     """`after` is called once results have been delivered, since they may have set deadlines."""
 

@@ -16,7 +16,9 @@ from dhinf_ros._logs.recording import EXTRAS, PHASES, row_names
 from dhinf_ros._network.naming import topic
 from dhinf_ros._ros.loop import RELIABLE
 from dhinf_ros._ros.run import Run
-from dhinf_ros._ros.wire import JointStatePacker, pack_array, unpack_array
+from dhinf_ros._ros.wire import ArrayPacker, JointStatePacker
+
+_PACKER = ArrayPacker(1)
 
 
 class Blocks:
@@ -30,12 +32,12 @@ class Blocks:
         self._sample_column = 1 + len(subsystem.signals) + EXTRAS.index("#sample")
 
     def pack(self, block: Array) -> bytes:
-        return pack_array((self._fingerprint,), block.ravel())
+        return _PACKER.pack((self._fingerprint,), block.ravel())
 
     def unpack(self, packed: bytes) -> Array:
-        data, _ = unpack_array(packed)
-        if len(data) % self._width == 1 and data[0] == self._fingerprint:
-            block = data[1:].reshape(-1, self._width)
+        (fingerprint,), data, _ = _PACKER.unpack(packed)
+        if not len(data) % self._width and fingerprint == self._fingerprint:
+            block = data.reshape(-1, self._width)
             phases, samples = block[:, 0].tolist(), block[:, self._sample_column].tolist()
             if set(phases) <= set(range(len(PHASES))) and all(0 <= k < 2**53 for k in samples):
                 return block

@@ -10,10 +10,11 @@ import numpy as np
 from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.naming import RESULT_TOPIC, topic
 from dhinf_ros._ros.loop import LATCHED, Loop, live_qos
 from dhinf_ros._ros.run import Run
-from dhinf_ros._ros.wire import pack_array, unpack_array
+from dhinf_ros._ros.wire import ANSWER, STATE
 from dhinf_ros._simulation.gain_meter import GainMeter
 from dhinf_ros._simulation.plant import load_plant
 from dhinf_ros._simulation.simulator import Simulator
@@ -50,15 +51,16 @@ class _Source(ABC):
         self._unanswered = set(self._publishers)
         self._repeat_at = time.monotonic() + self._repeat_period
         # All are packed first, since each message wakes a process that competes with this one.
-        self._states = {name: pack_array((self._k,), self._values(name)) for name in self._publishers}
+        self._states = {name: STATE.pack((self._k,), self._values(name)) for name in self._publishers}
         for name, publisher in self._publishers.items():
             publisher.publish(self._states[name])
 
     def _on_answer(self, name: str, packed: bytes) -> None:
-        values, _ = unpack_array(packed)
-        if len(values) < 2 or not math.isfinite(start := values.item(1)):
-            return
-        if self._take(name, int(start), values[2:]) and values.item(0) == self._k:
+        try:
+            (k, start), u, _ = ANSWER.unpack(packed)
+        except DhinfError:
+            return  # no node sent this
+        if self._take(name, start, u) and k == self._k:
             self._unanswered.discard(name)
             if not self._unanswered and self._run.settings.paced_by_nodes:
                 self._advance()

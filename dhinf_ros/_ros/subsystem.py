@@ -22,10 +22,9 @@ from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, token, topic
 from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.messages import Message
 from dhinf_ros._protocol.node import COMMANDS, SubsystemNode, peers_of
-from dhinf_ros._protocol.task import Worker
 from dhinf_ros._ros.adapters import Hardware, Simulated
 from dhinf_ros._ros.codec import decode, encode, encode_status, hardware_id
-from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, InlineWorker, Loop, ThreadWorker, live_qos
+from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, Loop, ThreadWorker, live_qos
 from dhinf_ros._ros.rows import RowPublisher
 from dhinf_ros._ros.run import Run
 
@@ -61,7 +60,7 @@ class RosSubsystem:
         self._status_at, self._own_due, self._misses = 0.0, 0.0, 0
         self._status_period = max(1.0, 0.02 * len(network.names) * lean)
 
-        self._worker: Worker = InlineWorker() if settings.paced_by_nodes else ThreadWorker(loop, self._reschedule)
+        self._worker = None if settings.paced_by_nodes else ThreadWorker(loop, self._reschedule)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
         self._plant = Hardware(ros, self.node) if self._hardware else Simulated(ros, self.node, self._reschedule)
         self.command = self._plant.command
@@ -99,7 +98,7 @@ class RosSubsystem:
     def close(self) -> float:
         if self.node.order.active:
             self.node.on_command("stop", f"{self._name} was shut down")
-        if isinstance(self._worker, ThreadWorker):
+        if self._worker:
             self._worker.close()
         self.node.closing = True
         return 0.3 if self._hardware else 0.05

@@ -4,6 +4,8 @@ rclpy takes three times as long to pass a message object as to pass its bytes. A
 """
 
 from struct import Struct
+from struct import error as StructError
+from typing import Any
 
 import numpy as np
 from rclpy.serialization import deserialize_message, serialize_message
@@ -15,31 +17,47 @@ from dhinf_ros._errors import DhinfError
 _CDR, _DOUBLE = b"\0\1\0\0", np.dtype("<f8")
 _NO_LAYOUT = _CDR + bytes(8)
 _COUNT, _STAMP = Struct("<I"), Struct("<iI")
-_ARRAY_HEAD = Struct("<12sI4x")  # doubles lie at multiples of 8 after the first four bytes
 
 
-def pack_array(head: tuple[float, ...], values: Array, label: str = "") -> bytes:
-    """A Float64MultiArray of `head`, then `values`. A label goes into the layout."""
-    data = np.concatenate((head, values), dtype=_DOUBLE)
-    if label or not len(data):
-        message = Float64MultiArray(data=data.tolist())
-        message.layout.dim = [MultiArrayDimension(label=label)]
-        return bytes(serialize_message(message))
-    return _ARRAY_HEAD.pack(_NO_LAYOUT, len(data)) + data.tobytes()
+class ArrayPacker:
+    """Float64MultiArrays that hold `head` numbers, at least one, and then an array. A label goes into the layout."""
+
+    def __init__(self, head: int) -> None:
+        self._head = head
+        self._front = Struct(f"<12sI4x{head}d")  # doubles lie at multiples of 8 after the first four bytes
+
+    def pack(self, head: tuple[Any, ...], values: Array, label: str = "") -> bytes:
+        if label:
+            message = Float64MultiArray(data=[*map(float, head), *values.tolist()])
+            message.layout.dim = [MultiArrayDimension(label=label)]
+            return bytes(serialize_message(message))
+        data = values.astype(_DOUBLE, copy=False).tobytes()
+        return self._front.pack(_NO_LAYOUT, self._head + len(values), *head) + data
+
+    def unpack(self, packed: bytes) -> tuple[list[int], Array, str]:
+        """The head as integers, the array (read-only) and the label. Raises `DhinfError` for any other message."""
+        try:
+            if packed.startswith(_NO_LAYOUT):
+                _, count, *head = self._front.unpack_from(packed)
+                if count < self._head:
+                    raise ValueError
+                values, label = np.frombuffer(packed[self._front.size :], _DOUBLE, count - self._head), ""
+            else:
+                message = deserialize_message(packed, Float64MultiArray)
+                head, values = message.data[: self._head], np.array(message.data[self._head :])
+                label = message.layout.dim[0].label if message.layout.dim else ""
+            if len(head) == self._head:
+                return [*map(int, head)], values, label
+        except (StructError, RuntimeError, ValueError, OverflowError):
+            pass
+        raise DhinfError("received a message of the wrong size, or with a header that is not finite")
 
 
-def unpack_array(packed: bytes) -> tuple[Array, str]:
-    """The numbers of a Float64MultiArray, read-only, and its first label."""
-    if len(packed) > _ARRAY_HEAD.size:
-        layout, count = _ARRAY_HEAD.unpack_from(packed)
-        data = packed[_ARRAY_HEAD.size : _ARRAY_HEAD.size + 8 * count]
-        if layout == _NO_LAYOUT and len(data) == 8 * count:
-            return np.frombuffer(data, _DOUBLE), ""
-    try:
-        message = deserialize_message(packed, Float64MultiArray)
-    except (RuntimeError, ValueError):
-        raise DhinfError("received a message that cannot be read") from None
-    return np.array(message.data), message.layout.dim[0].label if message.layout.dim else ""
+STATE, ANSWER = ArrayPacker(1), ArrayPacker(2)
+"""A simulation's state is (sample; states, exogenous, y, inputs), and a node's answer (sample, start; u).
+
+`start` is the sample at which control starts. In a playback the answer has no u, and asks for the next sample.
+"""
 
 
 class JointStatePacker:

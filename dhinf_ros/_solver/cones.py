@@ -1,6 +1,6 @@
 """The local part of an interior-point iteration, for a batch of nodes at once."""
 
-import contextlib
+from typing import Any
 
 import numpy as np
 
@@ -19,46 +19,46 @@ class Cone:
     factored once it is badly conditioned.
     """
 
-    def __init__(self, block: Block, nodes: int) -> None:
-        self.block = block
+    def __init__(self, block: Block, variables: int, nodes: int) -> None:
+        self.block, every, columns = block, slice(None), block.columns
+        # Where the block's variables lie in a batch's vectors and matrices. A slice is faster where it will do.
+        self.variables: Any = every if len(columns) == variables else (every, columns)
+        self.entries: Any = every if len(columns) == variables else (every, columns[:, None], columns)
         count, _, self.size, _ = block.slopes.shape
         self.identity = np.eye(self.size)
         self.l = np.full((count, self.size), np.sqrt(_START / nodes))
         self.R = np.tile(self.identity * (_START * nodes) ** -0.25, (count, 1, 1))
         self._slopes = slopes_for(block.slopes)
+        self.project = self._slopes.project
 
     def linearise(self, x: Array) -> tuple[Array, bool]:
         """Return the block's J J', and whether F(x) > 0 at every node."""
         hessian = self._slopes.scale(self.R)
-        F = symmetric(self.R @ self.block.constant @ tr(self.R) + self._slopes.combine(x[:, self.block.columns]))
+        F = symmetric(self.R @ self.block.constant @ tr(self.R) + self._slopes.combine(x[self.variables]))
         self.L = self.l[:, :, None] * self.identity
-        self.r = F - self.L
+        self.r, self._unit = F - self.L, 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
         try:
             np.linalg.cholesky(F)
         except np.linalg.LinAlgError:
             return hessian, False
         return hessian, True
 
-    def project(self, *matrices: Array) -> Array:
-        """J vec(M), a column for each M."""
-        return np.stack([self._slopes.project(matrix) for matrix in matrices], axis=-1)
-
-    def direct(self, dx: Array, D: Array) -> tuple[float, float]:
-        """Set ds = J' dx + r and dz = D - ds. Return the reciprocals of their steps to the boundary, if over 0.9."""
-        self.ds = symmetric(self._slopes.combine(dx[:, self.block.columns])) + self.r
-        self.dz = D - self.ds
-        unit = 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
-        return _overshoot(self.ds * unit), _overshoot(self.dz * unit)
+    def direct(self, dx: Array, D: Array) -> Array:
+        """Set `steps` to ds = J' dx + r and dz = D - ds. Return the reciprocals of their steps to the boundary."""
+        self.steps = np.empty((2, *D.shape))
+        ds = np.add(symmetric(self._slopes.combine(dx[self.variables])), self.r, out=self.steps[0])
+        np.subtract(D, ds, out=self.steps[1])
+        return _overshoots(self.steps * self._unit)
 
     def corrector_parts(self) -> tuple[Array, Array]:
         """The corrector's D is the first, plus sigma mu times the second."""
-        product = self.ds @ self.dz
+        product = self.steps[0] @ self.steps[1]
         second_order = (product + tr(product)) / (self.l[:, :, None] + self.l[:, None, :])
         return -self.L - second_order, self.identity / self.l[:, :, None]
 
-    def advance(self, primal: float, dual: float) -> None:
-        root_S = np.linalg.cholesky(self.L + primal * self.ds)
-        root_Z = np.linalg.cholesky(self.L + dual * self.dz)
+    def advance(self, lengths: Array) -> None:
+        """Step by the primal and the dual length."""
+        root_S, root_Z = np.linalg.cholesky(self.L + lengths[:, None, None, None] * self.steps)
         # Near the central path these singular values are alike, so squaring them loses nothing.
         product = tr(root_Z) @ root_S
         squares, U = np.linalg.eigh(product @ tr(product))
@@ -71,17 +71,21 @@ class Cone:
         return tr(self.R) @ (self.R * self.l[:, :, None])
 
 
-def _overshoot(steps: Array) -> float:
-    """Minus the least eigenvalue in the stack, or 0.9 if that is more.
+def _overshoots(stacks: Array) -> Array:
+    """For each stack of matrices, minus its least eigenvalue, or 0.9 if that is more."""
+    if stacks.shape[1] > 4 * _SUSPECTS:
+        return np.array([_overshoot_of_many(stack) for stack in stacks])
+    return np.maximum(0.9, -np.linalg.eigvalsh(stacks)[..., 0].min(axis=1))
 
-    Few matrices come near the least, and a Cholesky factor clears the rest far faster than their eigenvalues.
-    """
-    if len(steps) > 4 * _SUSPECTS:
-        # Gershgorin's discs rank the suspects; the factorisation is what decides.
-        reach = (np.abs(steps).sum(axis=2) - 2 * np.maximum(np.einsum("kii->ki", steps), 0)).max(axis=1)
-        found = _overshoot(steps[np.argpartition(reach, -_SUSPECTS)[-_SUSPECTS:]])
-        steps = steps[~(reach <= found)]
-        with contextlib.suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(steps + found * (1 + 1e-12) * np.eye(steps.shape[-1]))
-            return found
-    return float(np.maximum(0.9, -np.linalg.eigvalsh(steps)[:, 0].min()))
+
+def _overshoot_of_many(steps: Array) -> float:
+    """Few matrices come near the least eigenvalue, and a Cholesky factor clears the rest far faster than their own."""
+    # Gershgorin's discs rank the suspects; the factorisation is what decides.
+    reach = (np.abs(steps).sum(axis=2) - 2 * np.maximum(np.einsum("kii->ki", steps), 0)).max(axis=1)
+    found = _overshoots(steps[None, np.argpartition(reach, -_SUSPECTS)[-_SUSPECTS:]]).item()
+    steps = steps[~(reach <= found)]
+    try:
+        np.linalg.cholesky(steps + found * (1 + 1e-12) * np.eye(steps.shape[-1]))
+    except np.linalg.LinAlgError:
+        return float(np.maximum(0.9, -np.linalg.eigvalsh(steps)[:, 0].min()))
+    return float(found)

@@ -44,16 +44,34 @@ class _Places:
         self.entries = ((entry + within * size)[:, :, None] + within[:, None, :]).ravel()
 
 
-@dataclass
 class _Level:
-    count: int
-    first: _Front
-    parents: _Places | None
+    """Fronts of one height and shape, as views of the site's arrays. A `head` is eliminated here, a `tail` above."""
 
-    def of(self, rows: Array) -> Array:
-        return rows[self.first.row : self.first.row + self.count * self.first.size].reshape(
-            self.count, self.first.size, -1
-        )
+    def __init__(
+        self, count: int, first: _Front, parents: _Places | None, entries: Array, sides: Array, steps: Array
+    ) -> None:
+        e, size, rows = first.eliminated, first.size, slice(first.row, first.row + count * first.size)
+        flat = entries[first.entry : first.entry + count * size**2].reshape(count, -1)
+        matrix, side, step = (array.reshape(count, size, -1) for array in (flat, sides[rows], steps[rows]))
+        self.parents, self.diagonal = parents, flat[:, : e * (size + 1) : size + 1]
+        self.head, self.across, self.tail = matrix[:, :e, :e], matrix[:, :e, e:], matrix[:, e:, e:]
+        self.side_head, self.side_tail = side[:, :e], side[:, e:]
+        self.step_head, self.step_tail = step[:, :e], step[:, e:]
+
+    def factor(self) -> Array:
+        """Return the Schur complements."""
+        self._inverse_root = _inverse_root(self.head, self.diagonal)
+        self._coupling = self._inverse_root @ self.across
+        self._inverse_root_t, self._coupling_t = tr(self._inverse_root), tr(self._coupling)
+        return self.tail - self._coupling_t @ self._coupling
+
+    def forward(self) -> Array:
+        """Return the reduced right-hand sides."""
+        self._partial = self._inverse_root @ self.side_head
+        return self.side_tail - self._coupling_t @ self._partial
+
+    def backward(self, mix: Array) -> None:
+        self.step_head[:] = self._inverse_root_t @ (self._partial @ mix - self._coupling @ self.step_tail)
 
 
 class Fronts:
@@ -66,47 +84,45 @@ class Fronts:
         for name, front in fronts.items():
             alike[front.height, front.size, front.eliminated].append(name)
         groups = [alike[shape] for shape in sorted(alike)]
-        self._rows = self._entries = 0
+        rows = entries = 0
         for front in (fronts[name] for names in groups for name in names):
-            front.row, front.entry = self._rows, self._entries
-            self._rows, self._entries = self._rows + front.size, self._entries + front.size**2
+            front.row, front.entry = rows, entries
+            rows, entries = rows + front.size, entries + front.size**2
+        self._entries, self._sides, self._steps = np.empty(entries), np.empty((rows, 2)), np.empty(rows)
 
         def in_parents(names: list[str]) -> _Places:
             return _Places([parents[name] for name in names], [parents[name].children[name] for name in names])
 
+        arrays = self._entries, self._sides, self._steps
         self._levels = [
-            _Level(len(names), fronts[names[0]], in_parents(names) if names[0] in parents else None) for names in groups
+            _Level(len(names), fronts[names[0]], in_parents(names) if names[0] in parents else None, *arrays)
+            for names in groups
         ]
         self._own = [
             _Places([fronts[name] for name in batch.names], [fronts[name].own for name in batch.names])
             for batch in batches
         ]
         self._remote = {child: in_parents([child]) for child in parents if child not in fronts}
-        self._cost = np.zeros(self._rows)
+        self._minus_cost = np.zeros((rows, 2))
         if is_root:
             top = fronts[groups[-1][0]]
-            self._cost[top.row + np.array(top.own)] = next(
+            self._minus_cost[top.row + np.array(top.own), 0] = -next(
                 batch.cost for batch in batches if groups[-1][0] in batch.names
             )
 
     def drop_cost(self) -> None:
-        self._cost[:] = 0
+        self._minus_cost.fill(0)
 
     def factor(self, hessians: list[Array], upward: Mapping[str, Array]) -> Array:
         """Return the Schur complement on the site's separator."""
-        entries, self._factors = np.zeros(self._entries), []
+        entries = self._entries
+        entries.fill(0)
         for places, hessian in zip(self._own, hessians, strict=True):
             entries[places.entries] = hessian.ravel()
         for child, complement in upward.items():
             entries[self._remote[child].entries] += complement.ravel()
         for level in self._levels:
-            e, size, start = level.first.eliminated, level.first.size, level.first.entry
-            flat = entries[start : start + level.count * size**2].reshape(level.count, -1)
-            matrix = flat.reshape(level.count, size, size)
-            inverse_root = _inverse_root(matrix[:, :e, :e], flat[:, : e * (size + 1) : size + 1])
-            coupling = inverse_root @ matrix[:, :e, e:]
-            complement = matrix[:, e:, e:] - tr(coupling) @ coupling
-            self._factors.append((inverse_root, coupling))
+            complement = level.factor()
             if level.parents:
                 np.add.at(entries, level.parents.entries, complement.ravel())
         return complement[0]
@@ -117,35 +133,31 @@ class Fronts:
         With `sum_last`, the second column is only summed. Its squared norm over the variables that
         are eliminated here is returned too.
         """
-        rows, squared, self._partials = np.zeros((self._rows, 2)), 0.0, []
+        rows, squared = self._sides, 0.0
+        rows.fill(0)
         for places, side in zip(self._own, sides, strict=True):
             rows[places.rows] = side
         for child, reduced in upward.items():
-            rows[self._remote[child].rows[0]] += reduced
-        rows[:, 0] -= self._cost
-        for level, (inverse_root, coupling) in zip(self._levels, self._factors, strict=True):
-            e, side = level.first.eliminated, level.of(rows)
+            rows[self._remote[child].rows] += reduced
+        rows += self._minus_cost
+        for level in self._levels:
             if sum_last:
-                squared += float(np.square(side[:, :e, 1]).sum())
-                side[:, :e, 1] = 0
-            self._partials.append(inverse_root @ side[:, :e])
-            reduced = side[:, e:] - tr(coupling) @ self._partials[-1]
+                last = level.side_head[..., 1]
+                squared += float(np.vdot(last, last))
+                last.fill(0)
+            reduced = level.forward()
             if level.parents:
                 np.add.at(rows.ravel(), level.parents.pairs, reduced.ravel())
         return reduced[0], squared
 
-    def backward(self, mix: Array, separator: Array) -> tuple[list[Array], dict[str, Array]]:
-        """For the columns combined by `mix`, return each batch's step, and the children's."""
-        rows = np.empty(self._rows)
-        for level, (inverse_root, coupling), partial in zip(
-            self._levels[::-1], self._factors[::-1], self._partials[::-1], strict=True
-        ):
-            e, step = level.first.eliminated, level.of(rows)
-            step[:, e:, 0] = rows[level.parents.rows] if level.parents else separator
-            step[:, :e] = tr(inverse_root) @ (partial @ mix[:, None] - coupling @ step[:, e:])
-        return [rows[places.rows] for places in self._own], {
-            child: rows[places.rows[0]] for child, places in self._remote.items()
-        }
+    def backward(self, second: float, separator: Array) -> tuple[list[Array], dict[str, Array]]:
+        """For the first column plus `second` times the other, return each batch's step, and the children's."""
+        steps, mix = self._steps, np.array([[1.0], [second]])
+        for level in reversed(self._levels):
+            level.step_tail[..., 0] = steps[level.parents.rows] if level.parents else separator
+            level.backward(mix)
+        own = [steps[places.rows] for places in self._own]
+        return own, {child: steps[places.rows][0] for child, places in self._remote.items()}
 
 
 def _inverse_root(matrices: Array, diagonals: Array) -> Array:

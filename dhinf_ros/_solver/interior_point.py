@@ -5,7 +5,9 @@ iteration. Every holder of a shared variable applies the same step, so the copie
 crosses a link is a Schur complement, right-hand sides and steps on the separator, and a few totals.
 """
 
-from dataclasses import dataclass
+import math
+from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +25,7 @@ _TO_BOUNDARY = 0.95
 _NEAR, _LINGER = 3.0, 0.3
 
 
-@dataclass(frozen=True)
-class _Totals:
+class _Totals(NamedTuple):
     """Sums over the whole network at one iterate."""
 
     complementarity: float  # <S, Z>
@@ -54,7 +55,7 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
     reason, stalls = f"no convergence in {MAX_ITERATIONS} iterations", 0
     for iteration in range(MAX_ITERATIONS):
         totals = yield from state.predictor()
-        if not np.isfinite([totals.complementarity, totals.dual_objective, totals.dual_image]).all():
+        if not all(map(math.isfinite, totals)):
             reason = "the iterates lost their precision"
             break
         objective = float(state.batches[0].cost @ state.x[0][0])
@@ -65,7 +66,7 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
             if not accuracy or max(totals.complementarity, abs(objective - totals.dual_objective)) < relative * size:
                 return Solution("solved", points, state.blame())
         elif not points:
-            state.ray = max(state.ray, totals.dual_objective / max(np.sqrt(totals.dual_image), 1e-100))
+            state.ray = max(state.ray, totals.dual_objective / max(math.sqrt(totals.dual_image), 1e-100))
             if state.ray > _CERTAIN_RAY:
                 return state.refusal()
         if totals.complementarity < 1e-7 * relative * size:
@@ -75,7 +76,7 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
         linger = totals.violations and totals.complementarity < _NEAR * size
         longest = yield from state.corrector(totals.complementarity / totals.order, _LINGER if linger else 0.0)
         stalls = 0 if longest > 1e-3 else stalls + 1
-        if stalls > 4 or not np.isfinite(longest):
+        if stalls > 4 or not math.isfinite(longest):
             reason = "the steps became too short"
             break
     return Solution("solved" if points else "failed", points, state.blame(), reason)
@@ -85,7 +86,9 @@ class _Iterate:
     def __init__(self, site: Site, batches: list[Batch], fronts: Fronts) -> None:
         self.site, self.batches, self.fronts = site, batches, fronts
         self.cones = [
-            (index, Cone(block, len(site.graph))) for index, batch in enumerate(batches) for block in batch.blocks
+            (index, Cone(block, len(batch.cost), len(site.graph)))
+            for index, batch in enumerate(batches)
+            for block in batch.blocks
         ]
         self.x = self._per_node(0)
         self.dx = self._per_node(0)
@@ -100,14 +103,10 @@ class _Iterate:
         with np.errstate(all="ignore"):
             for index, cone in self.cones:
                 hessian, feasible = cone.linearise(self.x[index])
-                columns = cone.block.columns
-                if len(columns) == hessians[index].shape[1]:
-                    hessians[index] += hessian
-                else:
-                    hessians[index][:, columns[:, None], columns] += hessian
-                sides[index][:, columns] += cone.project(-cone.r, cone.L)
+                hessians[index][cone.entries] += hessian
+                sides[index][cone.variables] += cone.project(-cone.r, cone.L)
                 dual_objective = -float(np.vdot(cone.block.constant, cone.dual()))
-                totals[:4] += np.vdot(cone.l, cone.l), cone.l.size, not feasible, dual_objective
+                totals += np.vdot(cone.l, cone.l), cone.l.size, not feasible, dual_objective, 0.0
         complements, reduced = {}, {}
         for child, message in (yield from self.site.from_children()).items():
             totals += message[:5]
@@ -115,54 +114,58 @@ class _Iterate:
         with np.errstate(all="ignore"):
             complement = self.fronts.factor(hessians, complements)
             side, squared = self.fronts.forward(sides, reduced, sum_last=True)
-        totals[4] += np.nan if self.broken else squared
-        answer = yield from self.site.ask_parent(np.concatenate([totals, _pack(complement, side)]))
-        yield from self._descend(answer[:5], np.array([1.0, 0.0]), answer[5:])
-        return _Totals(*answer[:5])
+        totals[4] += math.nan if self.broken else squared
+        lower = complement.take(_triangle(len(side))[0])
+        answer = yield from self.site.ask_parent(np.concatenate((totals, side.ravel(), lower)))
+        yield from self._descend(answer[:5], 0.0, answer[5:])
+        return _Totals(*answer[:5].tolist())
 
     def corrector(self, mu: float, least_sigma: float) -> Steps[float]:
         """Second and third round trips. D is affine in sigma, so its parts travel with the step lengths."""
-        limits = self._limits([-cone.L for _, cone in self.cones])
         sides = self._per_node(0, 2)
         with np.errstate(all="ignore"):
+            limits = self._limits([-cone.L for _, cone in self.cones])
             parts = [cone.corrector_parts() for _, cone in self.cones]
             for (index, cone), (fixed, centring) in zip(self.cones, parts, strict=True):
-                sides[index][:, cone.block.columns] += cone.project(cone.L + fixed - cone.r, centring)
+                sides[index][cone.variables] += cone.project(cone.L + fixed - cone.r, centring)
         reduced = {}
         for child, message in (yield from self.site.from_children()).items():
             limits = np.maximum(limits, message[:2])
             reduced[child] = message[2:].reshape(-1, 2)
         with np.errstate(all="ignore"):
             side, _ = self.fronts.forward(sides, reduced, sum_last=False)
-        answer = yield from self.site.ask_parent(np.concatenate([limits, side.ravel()]))
-        target = mu * np.maximum(least_sigma, (1 - 1 / np.maximum(answer[:2].max(), 1)) ** 2)
-        yield from self._descend(answer[:2], np.array([1.0, target]), answer[2:])
+        answer = yield from self.site.ask_parent(np.concatenate((limits, side.ravel())))
+        # A NaN among the limits must reach the step, and `max` keeps one only in its first place.
+        target = mu * max((1 - 1 / max(answer[:2].max().item(), 1.0)) ** 2, least_sigma)
+        yield from self._descend(answer[:2], target, answer[2:])
 
-        limits = yield from self.site.maximum(self._limits([fixed + target * centring for fixed, centring in parts]))
-        primal, dual = _TO_BOUNDARY / np.maximum(limits, _TO_BOUNDARY)
-        if np.isfinite(limits).all():
-            self.x = [x + primal * dx for x, dx in zip(self.x, self.dx, strict=True)]
-            try:
-                for _, cone in self.cones:
-                    cone.advance(primal, dual)
-            except np.linalg.LinAlgError:
-                self.broken = True  # the next totals tell everyone
-        return float(np.maximum(primal, dual))
-
-    def _descend(self, totals: Array, mix: Array, separator: Array) -> Steps[None]:
         with np.errstate(all="ignore"):
-            self.dx, downward = self.fronts.backward(mix, separator)
-        yield from self.site.to_children(lambda child: np.concatenate([totals, downward[child]]))
+            limits = self._limits([fixed + target * centring for fixed, centring in parts])
+        limits = yield from self.site.maximum(limits)
+        lengths = _TO_BOUNDARY / np.maximum(limits, _TO_BOUNDARY)
+        if not all(map(math.isfinite, limits.tolist())):
+            return math.nan
+        self.x = [x + lengths[0] * dx for x, dx in zip(self.x, self.dx, strict=True)]
+        try:
+            for _, cone in self.cones:
+                cone.advance(lengths)
+        except np.linalg.LinAlgError:
+            self.broken = True  # the next totals tell everyone
+        return float(max(lengths.tolist()))
+
+    def _descend(self, totals: Array, target: float, separator: Array) -> Steps[None]:
+        with np.errstate(all="ignore"):
+            self.dx, downward = self.fronts.backward(target, separator)
+        yield from self.site.to_children(lambda child: np.concatenate((totals, downward[child])))
 
     def _limits(self, targets: list[Array]) -> Array:
         try:
-            with np.errstate(all="ignore"):
-                pairs = [cone.direct(self.dx[index], D) for (index, cone), D in zip(self.cones, targets, strict=True)]
+            pairs = [cone.direct(self.dx[index], D) for (index, cone), D in zip(self.cones, targets, strict=True)]
         except np.linalg.LinAlgError:
             for _, cone in self.cones:
-                cone.ds = cone.dz = cone.L
+                cone.steps = np.array([cone.L, cone.L])
             return np.full(2, np.nan)
-        return np.max(pairs, axis=0)
+        return reduce(np.maximum, pairs)
 
     def refusal(self) -> Solution:
         return Solution(
@@ -180,12 +183,14 @@ class _Iterate:
         }
 
 
-def _pack(complement: Array, side: Array) -> Array:
-    return np.concatenate([side.ravel(), complement[np.tri(len(side), dtype=bool)]])
+@lru_cache(maxsize=4)
+def _triangle(size: int) -> tuple[Array, Array]:
+    """Where a symmetric matrix's lower triangle lies in it, and where each of its entries lies in that triangle."""
+    index = np.arange(size)
+    high, low = np.maximum(index[:, None], index), np.minimum(index[:, None], index)
+    return np.flatnonzero(index[:, None] >= index), high * (high + 1) // 2 + low
 
 
 def _unpack(message: Array) -> tuple[Array, Array]:
-    size = round((np.sqrt(25 + 8 * len(message)) - 5) / 2)  # the length is 2 size + size (size + 1) / 2
-    complement, lower = np.empty((size, size)), np.tri(size, dtype=bool)
-    complement[lower] = complement.T[lower] = message[2 * size :]
-    return complement, message[: 2 * size].reshape(size, 2)
+    size = (math.isqrt(25 + 8 * len(message)) - 5) // 2  # the length is 2 size + size (size + 1) / 2
+    return message[2 * size :].take(_triangle(size)[1]), message[: 2 * size].reshape(size, 2)

@@ -15,13 +15,13 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._network.graph import Graph, Tree, spanning_tree
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Send:
     peer: str
     payload: Array
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Receive:
     peer: str
 

@@ -7,6 +7,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, tr
 
 _TERMS_PER_VARIABLE = 3
+_FEW_ENTRIES = 1 << 13  # below this, the number of numpy calls sets the time
 
 
 class Slopes(Protocol):
@@ -16,12 +17,14 @@ class Slopes(Protocol):
     def combine(self, x: Array) -> Array:
         """The matrix J' x."""
 
-    def project(self, matrix: Array) -> Array:
-        """J vec(matrix), for a symmetric matrix."""
+    def project(self, *matrices: Array) -> Array:
+        """J vec(M), a column for each symmetric M."""
 
 
 def slopes_for(F: Array) -> Slopes:
     """`F` is indexed by node, variable, row and column."""
+    if F.size < _FEW_ENTRIES:
+        return _Dense(F)
     left = np.asarray(F.any(axis=0))
     variables, rows, halves = [], [], []
     # Cover each F_k by a few rows and their columns, the fullest first.
@@ -48,8 +51,8 @@ class _Dense:
     def combine(self, x: Array) -> Array:
         return (x[:, None] @ self._J).reshape(len(x), *self._F.shape[2:])
 
-    def project(self, matrix: Array) -> Array:
-        return (self._J @ matrix.reshape(len(matrix), -1, 1))[..., 0]
+    def project(self, *matrices: Array) -> Array:
+        return self._J @ np.array(matrices).reshape(len(matrices), len(self._J), -1).transpose(1, 2, 0)
 
 
 class _LowRank:
@@ -86,5 +89,6 @@ class _LowRank:
         half = tr(self._u * x[:, self._variable, None]) @ self._v
         return half + tr(half)
 
-    def project(self, matrix: Array) -> Array:
-        return 2 * self._summed(np.einsum("ntm,ntm->nt", self._u @ matrix, self._v))
+    def project(self, *matrices: Array) -> Array:
+        halves = [self._summed(np.einsum("ntm,ntm->nt", self._u @ matrix, self._v)) for matrix in matrices]
+        return 2 * np.stack(halves, axis=-1)

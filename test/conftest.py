@@ -19,3 +19,14 @@ def shared():
     if not (folder / "cases").is_dir():
         pytest.skip("the reference data in ../shared are absent")
     return folder
+
+
+@pytest.fixture
+def domain(monkeypatch):
+    """A ROS domain that no other test uses."""
+    from dhinf_ros._ros.plan import claim_domain
+
+    locks = []
+    monkeypatch.setenv("ROS_DOMAIN_ID", str(claim_domain(locks)))
+    yield
+    locks[0].close()

@@ -14,7 +14,6 @@ import yaml
 from commands import DHINF, PATIENT, ROOT, Background, dhinf, needs_ros, run, start_testbed, truth, wait_for, write_yaml
 
 import dhinf_ros as dh
-from dhinf_ros._ros.plan import claim_domain
 
 PUBLISH = """
 import json, sys, time, rclpy
@@ -28,14 +27,6 @@ for _ in range(10):
     publisher.publish(JointState(name=[sys.argv[2]], position=[float(sys.argv[3])]))
     time.sleep(0.1)
 """
-
-
-@pytest.fixture
-def domain(monkeypatch):
-    locks = []
-    monkeypatch.setenv("ROS_DOMAIN_ID", str(claim_domain(locks)))
-    yield
-    locks[0].close()
 
 
 def tank_network():

@@ -70,7 +70,7 @@ def supply(plant: LocalPlant, v: Values, label: str, sizes: Sequence[int]) -> Ar
     where = [np.arange(span.start, span.stop) for span in spans(sizes)]
     total = np.zeros((*(v[label, 1].shape[:-2] if plant.lower else ()), sum(sizes), sum(sizes)))
     for j, lower in enumerate(plant.lower, 1):
-        pair = np.r_[where[0], where[j]] if lower else np.r_[where[j], where[0]]
+        pair = np.concatenate((where[0], where[j]) if lower else (where[j], where[0]))
         total[..., pair[:, None], pair] += v[label, j] if lower else -v[label, j]
     return total
 

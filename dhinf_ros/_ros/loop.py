@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import gc
+import math
 import queue
 import sys
 import threading
@@ -18,6 +19,7 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
+from rclpy.task import Future
 
 from dhinf_ros._errors import BadInput
 from dhinf_ros._protocol.settings import Settings
@@ -59,6 +61,7 @@ class Loop:
         self._stop = stop
         self._dues: dict[Hosted, float] = {}
         self._nodes: list[Node] = []
+        self._stretch, self._stretch_ends = Future(), math.inf
 
     def __enter__(self) -> "Loop":
         return self
@@ -92,10 +95,15 @@ class Loop:
 
     def wake_at(self, one: Hosted, due: float) -> None:
         self._dues[one] = due
+        if time.monotonic() > self._stretch_ends:  # an EventsExecutor ignores its timeout while messages keep coming
+            self._stretch_ends = math.inf
+            self._stretch.set_result(None)
 
-    def spin(self, hosted: Sequence[Hosted]) -> None:
+    def spin(self, hosted: Sequence[Hosted], punctual: bool = True) -> None:
+        """Unless `punctual`, a tick may be `LOOK_PERIOD` late, and each message's callback must call `wake_at`."""
         gc.freeze()  # a full collection of the start-up objects would cost a control sample
         dues = self._dues = dict.fromkeys(hosted, 0.0)
+        handle_messages = self._executor.spin_once if punctual else self._spin_a_stretch
         try:
             while not self.finished and not self._stop():
                 now = time.monotonic()
@@ -104,11 +112,17 @@ class Loop:
                         if dues[one] <= now:
                             dues[one] = one.tick(now)
                     wait = min(dues.values()) - time.monotonic()
-                self._executor.spin_once(timeout_sec=min(max(wait, _NO_WAIT), LOOK_PERIOD))
+                handle_messages(timeout_sec=min(max(wait, _NO_WAIT), LOOK_PERIOD))
         finally:
             end = time.monotonic() + max(one.close() for one in hosted)
         while (left := end - time.monotonic()) > 0:
             self._executor.spin_once(timeout_sec=left)
+
+    def _spin_a_stretch(self, timeout_sec: float) -> None:
+        """Cheaper than leaving the executor after each message."""
+        self._stretch, self._stretch_ends = Future(), time.monotonic() + timeout_sec
+        self._executor.spin_until_future_complete(self._stretch, timeout_sec=timeout_sec)
+        self._stretch_ends = math.inf
 
 
 class ThreadWorker:

@@ -37,7 +37,7 @@ def main() -> int:
                 from dhinf_ros._ros.sources import Player, SimulatedPlant
 
                 hosted = [(Player if role == "player" else SimulatedPlant)(loop, run)]
-            loop.spin(hosted)
+            loop.spin(hosted, punctual=role != "subsystems" or not run.settings.paced_by_nodes)
     except DhinfError as error:
         print(f"error: {error}", file=sys.stderr)
         return error.exit_code

@@ -23,12 +23,12 @@ _DOZE = 0.02
 
 
 class _Source(ABC):
-    """Publishes each subsystem's state, and repeats it to those that have not answered: they may have joined late."""
+    """Publishes each subsystem's state, and repeats it to those that have never answered: they may join late."""
 
     def __init__(self, loop: Loop, run: Run, name: str, answer_topic: str) -> None:
         self._loop, self._run, self._ros = loop, run, loop.node(name, lean=True)
         self._k, self._repeat_at, self._repeat_period = 0, 0.0, max(0.25, 0.01 * len(run.network.names))
-        self._unanswered = set(run.network.names)
+        self._unanswered, self._unheard = set(run.network.names), set(run.network.names)
         self._publishers, qos = {}, live_qos(run.settings)
         self._states: dict[str, bytes] = {}
         for name in run.network.names:
@@ -62,13 +62,14 @@ class _Source(ABC):
             return  # no node sent this
         if self._take(name, start, u) and k == self._k:
             self._unanswered.discard(name)
+            self._unheard.discard(name)
             if not self._unanswered and self._run.settings.paced_by_nodes:
                 self._advance()
 
     def tick(self, now: float) -> float:
         if now >= self._repeat_at:
             self._repeat_at = now + self._repeat_period
-            for name in self._unanswered:
+            for name in self._unheard:
                 self._publishers[name].publish(self._states[name])
         return self._repeat_at
 

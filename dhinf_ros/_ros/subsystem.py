@@ -58,7 +58,7 @@ class RosSubsystem:
         self._diagnostics = ros.create_publisher(DiagnosticArray, DIAGNOSTICS_TOPIC, 100)
         self._identity = hardware_id(ros.get_namespace(), settings.fingerprint(network))
         self._status_at, self._own_due, self._misses = 0.0, 0.0, 0
-        self._status_period = max(1.0, 0.02 * len(network.names) * lean)
+        self._status_period = max(4.0, 0.02 * len(network.names)) if lean else 1.0
 
         self._worker = None if settings.paced_by_nodes else ThreadWorker(loop, self._reschedule)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())

@@ -1,9 +1,16 @@
 """The entry of every process of a plan: python -m dhinf_ros._ros.main RUN.json ROLE [FIRST LAST] [--ros-args ...]"""
 
+import contextlib
 import os
 import signal
 import sys
 from pathlib import Path
+
+
+def _prefer_throughput() -> None:
+    """Where no sample can be late, a woken thread need not interrupt its waker. Later threads inherit this."""
+    with contextlib.suppress(AttributeError, OSError):  # Linux only
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def main() -> int:
@@ -20,6 +27,8 @@ def main() -> int:
     path, role = sys.argv[1:3]
     try:
         run = Run.load(Path(path))
+        if run.settings.paced_by_nodes:
+            _prefer_throughput()
         with Loop(sys.argv, stop=lambda: bool(interrupts) or os.getppid() != parent, turnstile=Path(path)) as loop:
             hosted: list[Hosted]
             if role == "subsystems":

@@ -88,7 +88,7 @@ class OneHop(ABC):
         order, own = self.order(plant.n), plant.members[0]
         units = [np.concatenate([member.x_unit[: self.order(member.n)], member.y_unit]) for member in plant.members]
         columns = spans([order, *map(len, units[1:]), len(own.y_unit)])
-        broadcast = np.r_[columns[0], columns[-1]]
+        broadcast = [*range(order), *range(columns[-1].start, columns[-1].stop)]
         gains = np.zeros((order + plant.m, columns[-1].stop))
         for j, unit in enumerate(units):
             if j not in missing:

@@ -1,13 +1,9 @@
 """The process plan. `dhinf up` and the launch files start exactly this list."""
 
-import fcntl
 import importlib.metadata
 import importlib.util
-import os
 import random
-import shutil
 import sys
-import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,13 +14,13 @@ from dhinf_ros._controller.file import load_controller
 from dhinf_ros._design.searches import Alpha
 from dhinf_ros._design.synthesis import request_for
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._files import write_text
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.yaml_file import load_yaml
 from dhinf_ros._protocol.design import check_premise
 from dhinf_ros._protocol.mission import experiment_lacks
 from dhinf_ros._protocol.settings import Mode, Settings
+from dhinf_ros._ros.isolation import claim_domain, claim_folder, local_discovery
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import check_wiring
 from dhinf_ros._simulation.plant import load_plant
@@ -33,20 +29,6 @@ from dhinf_ros._simulation.simulator import Simulator
 DEFAULT_SAMPLES = DEFAULT_STEPS = 200
 MAX_PROCESSES = 100  # DDS has ports for about 120 processes in a domain
 _DEFAULT_MOST_PROCESSES = 48
-_OUTPUTS = ("bag", "summary.json", "report.html", "run.json")
-# Localhost discovery tries 32 ports by default, and later processes are silently never found.
-_FOUND_BY_DEFAULT = 30
-_PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
-<profiles xmlns="http://www.eprosima.com">
-  <transport_descriptors><transport_descriptor>
-    <transport_id>many</transport_id><type>UDPv4</type><maxInitialPeersRange>{peers}</maxInitialPeersRange>
-    <interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>
-  </transport_descriptor></transport_descriptors>
-  <participant profile_name="many" is_default_profile="true"><rtps>
-    <userTransports><transport_id>many</transport_id></userTransports>
-  </rtps></participant>
-</profiles>
-"""
 
 
 @dataclass(frozen=True)
@@ -116,7 +98,7 @@ def make_plan(options: Options) -> Plan:
     if not 0 < count <= MAX_PROCESSES:
         raise BadInput(f"processes: found {count}, expected 1 to {MAX_PROCESSES}")
     require_ros()
-    locks = [_claim_folder(run.out)]
+    locks = [claim_folder(run.out)]
     start = [sys.executable, "-m", "dhinf_ros._ros.main", str(run.save())]
     processes = [Process("recorder", "recorder", [*start, "recorder"])]
     for index in range(count):
@@ -129,7 +111,7 @@ def make_plan(options: Options) -> Plan:
     if run.settings.mode != "hardware":
         role = "player" if run.logs else "plant"
         processes.append(Process(role, role, [*start, role]))
-        environment |= isolation(run.out, len(processes))
+        environment |= local_discovery(run.out, len(processes))
         if options.domain is None:
             environment["ROS_DOMAIN_ID"] = str(claim_domain(locks))
     return Plan(run, processes, environment, ros_arguments, locks)
@@ -221,55 +203,3 @@ def _checked_run(options: Options) -> Run:
         logs,
         options.quiet,
     )
-
-
-def _try_lock(path: Path) -> IO[str] | None:
-    lock = path.open("a")
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        lock.close()
-        return None
-    return lock
-
-
-def _claim_folder(out: Path) -> IO[str]:
-    """An earlier run's outputs move to earlier/N. Its controller.json stays until a new one is certified."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        if (lock := _try_lock(out / ".lock")) is None:
-            raise BadInput(f"out: another run is writing to {out}; give each run a folder of its own")
-        if present := [out / name for name in _OUTPUTS if (out / name).exists()]:
-            archive = next(folder for n in range(1, 10**9) if not (folder := out / "earlier" / str(n)).exists())
-            archive.mkdir(parents=True)
-            for path in present:
-                path.rename(archive / path.name)
-            if (out / "controller.json").is_file():
-                shutil.copy(out / "controller.json", archive)
-    except OSError as error:
-        raise BadInput(f"out: {out} cannot be used as a folder ({error.strerror})") from None
-    return lock
-
-
-def claim_domain(locks: list[IO[str]]) -> int:
-    """A domain that is neither the user's nor that of another simulation of theirs."""
-    for domain in random.SystemRandom().sample(range(50, 101), 51):
-        path = Path(tempfile.gettempdir()) / f"dhinf_ros_{os.getuid()}_domain_{domain}.lock"
-        if str(domain) != os.environ.get("ROS_DOMAIN_ID") and (lock := _try_lock(path)):
-            locks.append(lock)
-            return domain
-    raise DhinfError("every ROS domain from 50 to 100 is used by another simulation")
-
-
-def isolation(folder: Path, processes: int) -> dict[str, str]:
-    """The environment that keeps a simulation on this machine, whatever the user's own says."""
-    environment = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": "", "ROS_DISCOVERY_SERVER": ""}
-    if os.environ.get("ROS_DISTRO") == "humble":
-        environment["ROS_LOCALHOST_ONLY"] = "1"
-    if processes <= _FOUND_BY_DEFAULT:
-        return environment
-    write_text(folder / ".fastdds.xml", _PROFILE.format(peers=processes + 8))
-    older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy") or any(
-        importlib.metadata.distributions(name="ros-jazzy-rclpy")
-    )
-    return environment | {f"{'FASTRTPS' if older else 'FASTDDS'}_DEFAULT_PROFILES_FILE": str(folder / ".fastdds.xml")}

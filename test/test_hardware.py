@@ -12,20 +12,22 @@ import numpy as np
 import pytest
 import yaml
 from commands import DHINF, PATIENT, ROOT, Background, dhinf, needs_ros, run, start_testbed, truth, wait_for, write_yaml
+from rosbags.highlevel import AnyReader
 
 import dhinf_ros as dh
 
 PUBLISH = """
-import json, sys, time, rclpy
+import sys, time, rclpy
+from rclpy.duration import Duration
 from sensor_msgs.msg import JointState
 rclpy.init()
 node = rclpy.create_node("operator")
 publisher = node.create_publisher(JointState, sys.argv[1], 10)
 while not publisher.get_subscription_count():
     time.sleep(0.05)
-for _ in range(10):
-    publisher.publish(JointState(name=[sys.argv[2]], position=[float(sys.argv[3])]))
-    time.sleep(0.1)
+publisher.publish(JointState(name=[sys.argv[2]], position=[float(sys.argv[3])]))
+assert publisher.wait_for_all_acked(Duration(seconds=30))
+assert publisher.get_subscription_count() == 1, "another subscriber could set off a one-off publisher too early"
 """
 
 
@@ -99,6 +101,9 @@ def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
         wait_for(lambda: truth(tmp_path)[-1]["volts"] == [1, 1], "safe input", 2)
         assert right.process.wait(60) == 0
     assert "Traceback" not in left.output + right.output
+    with AnyReader([tmp_path / "right" / "bag"]) as bag:
+        links = [link for link in bag.connections if link.topic == "/rig/dhinf/right/set_point"]
+        assert [list(bag.deserialize(raw, link.msgtype).position) for link, _, raw in bag.messages(links)] == [[12.4]]
     assert (
         dh.load_controller(tmp_path / "left" / "controller.json").gamma
         == json.loads((tmp_path / "right" / "summary.json").read_text())["gamma"]

@@ -47,12 +47,13 @@ class Recorder:
             self._record_rows(name)
             self._record(topic(name, "controller"), _STRING, LATCHED, partial(self._on_design, name))
             if mode == "hardware" and name in run.local:
-                self._record(topic(name, "set_point"), _JOINTS, SENSOR)
+                # Not from set_point itself: a one-off publisher sends as soon as it has any subscriber.
+                self._record(topic(name, "set_point"), _JOINTS, RELIABLE, source=topic(name, "accepted"))
                 self._unmatched += sensed_topics(subsystem)
                 for command in command_topics(subsystem):
                     self._record(command.topic, command.type, SENSOR)
 
-    def _record(self, name: str, kind: str, qos: Any, handle: Any = None) -> None:
+    def _record(self, name: str, kind: str, qos: Any, handle: Any = None, source: str = "") -> None:
         resolved, message_type = self._ros.resolve_topic_name(name), message_class(kind)
 
         def store(data: bytes) -> None:
@@ -63,7 +64,7 @@ class Recorder:
         if resolved not in self._recorded:
             self._recorded.add(resolved)
             self._bag.add_topic(resolved, kind)
-            self._ros.create_subscription(message_type, name, store, qos, raw=True)
+            self._ros.create_subscription(message_type, source or name, store, qos, raw=True)
 
     def _record_rows(self, name: str) -> None:
         resolved, blocks = self._ros.resolve_topic_name(topic(name, "sample")), Blocks(self._run, name)

@@ -73,6 +73,7 @@ class RosSubsystem:
         )
         if self._hardware:
             self._inbox()
+            self._accepted = ros.create_publisher(JointState, topic(name, "accepted"), 10)
         ros.create_subscription(JointState, topic(name, "set_point"), self._on_set_point, 10)
         for command in COMMANDS if not lean or name == network.names[0] else ():
             ros.create_service(Trigger, topic(name, command), partial(self._on_service, command))
@@ -118,6 +119,8 @@ class RosSubsystem:
             if len(message.name) != len(message.position):
                 raise BadInput("set point: expected one position for each name")
             self.node.on_set_point(dict(zip(message.name, message.position, strict=True)))
+            if self._hardware:
+                self._accepted.publish(message)
         except BadInput as error:
             self._ros.get_logger().warning(f"ignored: {error}")
 

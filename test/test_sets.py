@@ -6,6 +6,7 @@ import pytest
 
 import dhinf_ros as dh
 from dhinf_ros._simulation.examples import ring
+from dhinf_ros._uncertainty.sample_weights import tightest_weights
 
 M = np.array([[0.7, 0.2, 1.0], [-0.1, 0.5, 0.3]])
 
@@ -116,17 +117,30 @@ def test_missing_excitation_names_the_signals():
         fitted(keys({"model": "estimate"}), x[:3], u[:2])
 
 
+def largest_log_det(V, states):
+    """By cvxpy. A column of V is a sample's residuals in units of the bound, then its regressors."""
+    size, tau = len(V), cp.Variable(V.shape[1], nonneg=True)
+    moments = cp.reshape((V[:, None] * V).reshape(size**2, -1) @ tau, (size, size), order="C")
+    room = moments - (cp.sum(tau) - 1) * np.diag(1.0 * (np.arange(size) < states))
+    return cp.Problem(cp.Maximize(cp.log_det(moments[states:, states:])), [room >> 0]).solve("CLARABEL")
+
+
 def test_per_sample_weights_reach_the_optimum_that_cvxpy_finds():
     x, u = experiment(0.1, 150)
-    models, tau = fitted(keys({"model": "per_sample", "bound": 0.1}), x, u), cp.Variable(150, nonneg=True)
-    V, E = np.c_[(x[1:] - np.c_[x[:-1], u] @ M.T) / 0.1, x[:-1], u].T, np.diag([1.0, 1, 0, 0, 0])
-    moments = V @ cp.diag(tau) @ V.T
-    best = cp.Problem(cp.Maximize(cp.log_det(moments[2:, 2:])), [moments - (cp.sum(tau) - 1) * E >> 0]).solve(
-        "CLARABEL"
-    )
+    models = fitted(keys({"model": "per_sample", "bound": 0.1}), x, u)
+    best = largest_log_det(np.c_[(x[1:] - np.c_[x[:-1], u] @ M.T) / 0.1, x[:-1], u].T, 2)
     G = np.linalg.inv(models.H.T @ models.H) * 0.1**2 / np.linalg.norm(models.R, 2) ** 2
     assert np.linalg.slogdet(G)[1] == pytest.approx(best, abs=0.02)
     assert models.contains(M)
+
+
+def test_per_sample_weights_reach_the_optimum_on_a_long_log_that_fills_its_bound():
+    rng = np.random.default_rng(4)
+    Z, w = np.linalg.qr(rng.normal(size=(10_000, 4)))[0].T, rng.uniform(-1, 1, (1, 10_000))
+    V = np.vstack([w - w @ Z.T @ Z, 100 * Z])
+    moments = (V * tightest_weights(Z, V[:1])) @ V.T / 10_000
+    room = 1 - 1 / np.linalg.inv(moments)[0, 0]
+    assert np.linalg.slogdet(moments[1:, 1:] / room)[1] == pytest.approx(largest_log_det(V, 1), abs=0.005)
 
 
 def test_gamma_falls_with_the_length_of_the_log_under_per_sample():

@@ -78,7 +78,8 @@ def _optimise(V: Array, n: int) -> tuple[Array, tuple[Array, float]]:
         stationarity = leverages.diagonal() + np.einsum("ik,ik->k", V, b) - Lam[:n, :n].trace() + s
         if max(gap, np.abs(stationarity).max() * tau.sum()) < _TOLERANCE * len(Z) or tau.sum() > _UNBOUNDED:
             break
-        mu = centring * gap / (count + size)
+        # A gap that closes ahead of stationarity leaves the iterates jammed at the boundary.
+        mu = max(centring * gap, np.abs(stationarity) @ tau) / (count + size)
         cross = np.einsum("ik,ik->k", a[:n], b[:n]) - np.vdot(Phi_inverse[:n, :n], Lam[:n, :n]) / 2
         hessian = leverages**2 + (V.T @ a) * (V.T @ b) - cross - cross[:, None]
         hessian.flat[:: count + 1] += s / tau

@@ -125,7 +125,7 @@ def _node_megabytes(supervisor: int) -> float:
     )
 
 
-def real_time(folder: Path) -> Iterator[str]:
+def _a_minute_in_real_time(folder: Path) -> tuple[dict[str, Any], list[float]]:
     command, memory = _up(folder, _fast_ring(), "--realtime", "--steps", 60 * _RATE), []
     with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as run:
         assert run.stdout is not None
@@ -134,15 +134,22 @@ def real_time(folder: Path) -> Iterator[str]:
             time.sleep(pause)
             memory.append(_node_megabytes(run.pid))
         run.stdout.read()
-    summary = _summary(folder)
-    yield (
-        f"{summary['steps']} samples at {_RATE} Hz: {100 * summary['missed'] / (4 * summary['steps']):.3f}% missed "
-        "(target 0.1)"
-    )
-    late, slips = _relay(60 * _RATE)["plant"]
-    yield f"the bare relay: {100 * late / (4 * 60 * _RATE):.3f}% missed"
-    yield f"the simulator's own clock slipped by {summary['simulator_slips']} samples, and the bare one's by {slips}"
-    yield f"largest node: {memory[0]:.1f} MB after 10 s, {memory[1]:.1f} MB after 55 s"
+    return _summary(folder), memory
+
+
+def real_time(folder: Path) -> Iterator[str]:
+    shares = []
+    for _ in range(5):
+        summary, memory = _a_minute_in_real_time(folder)
+        late, slips = _relay(60 * _RATE)["plant"]
+        shares.append(100 * np.array([summary["missed"], late]) / (4 * summary["steps"]))
+        yield (
+            f"missed {shares[-1][0]:.3f}%, bare {shares[-1][1]:.3f}%; the plant's clock slipped by "
+            f"{summary['simulator_slips']} samples, bare {slips}; largest node {memory[0]:.1f} MB after 10 s, "
+            f"{memory[1]:.1f} MB after 55 s"
+        )
+    ours, bare = np.median(shares, axis=0)
+    yield f"median at {_RATE} Hz: {ours:.3f}% missed (target 0.1); the bare relay {bare:.3f}%"
 
 
 def many_nodes(folder: Path) -> Iterator[str]:

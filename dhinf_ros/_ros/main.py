@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def _prefer_throughput() -> None:
-    """Where no sample can be late, a woken thread need not interrupt its waker. Later threads inherit this."""
+    """With no deadline of its own, a woken thread need not interrupt another. Later threads inherit this."""
     with contextlib.suppress(AttributeError, OSError):  # Linux only
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
@@ -27,7 +27,7 @@ def main() -> int:
     path, role = sys.argv[1:3]
     try:
         run = Run.load(Path(path))
-        if run.settings.paced_by_nodes:
+        if run.settings.paced_by_nodes or role == "recorder":
             _prefer_throughput()
         with Loop(sys.argv, stop=lambda: bool(interrupts) or os.getppid() != parent, turnstile=Path(path)) as loop:
             hosted: list[Hosted]

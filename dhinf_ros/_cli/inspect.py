@@ -95,11 +95,14 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
             )
     result |= analysis.control_findings(run)
     if result["steps"]:
-        facts.append(
-            f"Theta run on the {result['steps']} recorded measurements gives the recorded outputs to "
-            f"{result['input_error']:.1g} (relative). "
-            f"The applied input was another in {result['inputs_altered']} node samples (limits, switch-on or lateness)."
-        )
+        if rerun := result["steps_rerun"]:
+            facts.append(
+                f"Theta run on {rerun} recorded measurements gives the recorded outputs to {result['input_error']:.1g} "
+                f"(relative). The applied input was another in {result['inputs_altered']} node samples (limits, "
+                "switch-on or lateness)."
+            )
+        if left := result["steps"] - rerun:
+            facts.append(f"Theta could not be checked on {left} sample(s), as the bag lacks rows of some nodes.")
         broken, untested = result["noise_assumption_broken"], result["noise_assumption_untested"]
         if broken:
             failure = NoCertificate(

@@ -101,6 +101,7 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
     tests = {name: [_alarms(run.network, controller, log, name) for log in logs] for name in run.network.names}
     return {
         "steps": sum(log.values.shape[1] for log in logs),
+        "steps_rerun": int(errors[:, 3].sum()),
         "input_error": float(errors[:, 0].max() / max(errors[:, 1].max(), 1e-300)),
         "inputs_altered": int(errors[:, 2].sum()),
         "saturated": int(sum(rows.extra("#saturated").sum() for rows in all_rows)),
@@ -116,8 +117,11 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
     }
 
 
-def _rerun(controller: Controller, spell: dict[str, Rows], hardware: bool) -> tuple[float, float, int]:
-    """The largest error, the largest output, and how often the applied input was not Theta's."""
+def _rerun(controller: Controller, spell: dict[str, Rows], hardware: bool) -> tuple[float, float, int, int]:
+    """The largest error, the largest output, how often the applied input was not Theta's, and the samples run.
+
+    It ends where a node used the message of a neighbour whose row is not in the bag, as when a run is cut off.
+    """
     parts = controller._parts
     steppers = {name: Stepper(part) for name, part in parts.items()}
     at = {name: {k: row for row, k in enumerate(rows.sample.tolist())} for name, rows in spell.items()}
@@ -129,7 +133,7 @@ def _rerun(controller: Controller, spell: dict[str, Rows], hardware: bool) -> tu
         for name, part in parts.items()
     }
     error = size = 0.0
-    altered = 0
+    altered = steps = 0
     for k in sorted(set().union(*at.values())):
         rows = {name: index[k] for name, index in at.items() if k in index}
         lost = {
@@ -138,6 +142,9 @@ def _rerun(controller: Controller, spell: dict[str, Rows], hardware: bool) -> tu
             }
             for name, row in rows.items()
         }
+        if any(set(parts[name].structure.neighbors) - lost[name] - rows.keys() for name in rows):
+            break
+        steps += 1
         present = {name: steppers[name] for name in rows}
         outputs = step_together(
             present, {name: y[name][row] for name, row in rows.items()}, controller._claim.exchanges, lost
@@ -148,7 +155,7 @@ def _rerun(controller: Controller, spell: dict[str, Rows], hardware: bool) -> tu
             altered += bool(np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size)
             sent = applied[name][row] if hardware else wanted[name][row] - cut[name][row]
             steppers[name].advance(sent, cut[name][row] if cut[name][row].any() else None)
-    return error, size, altered
+    return error, size, altered, steps
 
 
 def _alarms(network: Network, controller: Controller, log: Log, name: str) -> bool | None:

@@ -44,6 +44,7 @@ def test_the_three_solvers_agree(seed):
         except dh.NoCertificate:
             gammas.append(np.inf)
     assert gammas == pytest.approx([gammas[0]] * 3, rel=0.005)
+    assert np.isinf(gammas[0]) == (seed in [26]), "three refusals agree too"
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])

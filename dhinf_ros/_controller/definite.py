@@ -40,7 +40,7 @@ def _clearance(form: Array, magnitude: Array, operations: int) -> float:
 
 def positive_clearance(matrix: Array) -> float:
     with np.errstate(all="ignore"):
-        return _clearance(-matrix, np.abs(matrix), 0)
+        return _clearance(-matrix, np.abs(matrix), 2 * len(matrix))
 
 
 def _total(terms: Sequence[tuple[Array, Array | float]]) -> Array:

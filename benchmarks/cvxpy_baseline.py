@@ -140,6 +140,14 @@ def dynamic(nodes: dict[str, Node], solver: str) -> float:
     return cp.Problem(cp.Minimize(g), constraints).solve(solver) ** 0.5
 
 
+def largest_log_det(V: np.ndarray, states: int) -> float:
+    """The `per_sample` problem. A column of V is a sample's residuals over the bound, then its regressors."""
+    size, tau = len(V), cp.Variable(V.shape[1], nonneg=True)
+    moments = cp.reshape((V[:, None] * V).reshape(size**2, -1) @ tau, (size, size), order="C")
+    room = moments - (cp.sum(tau) - 1) * np.diag(1.0 * (np.arange(size) < states))
+    return cp.Problem(cp.Maximize(cp.log_det(moments[states:, states:])), [room >> 0]).solve("CLARABEL")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # "may be inaccurate"; the gammas are printed side by side
     network = read(*sys.argv[1:3])

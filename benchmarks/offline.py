@@ -107,7 +107,7 @@ def graphs(folder: Path) -> Iterator[str]:
 
 
 def per_sample(folder: Path) -> Iterator[str]:
-    import cvxpy as cp
+    from benchmarks.cvxpy_baseline import largest_log_det
 
     keys, plant = examples.ring(3, sigma=0.4)
     energy, tight = (
@@ -117,14 +117,7 @@ def per_sample(folder: Path) -> Iterator[str]:
     quick, ours = (seconds_of(partial(dh.consistency_set, network, log, "s1"), 15) for network in (energy, tight))
     Z, following = log.values[[0, 2, 4, 1], :-1], log.values[:1, 1:]
     V = np.vstack([(following - dh.consistency_set(energy, log, "s1").center @ Z) / 0.4, Z])
-
-    def with_cvxpy() -> None:
-        tau = cp.Variable(V.shape[1], nonneg=True)
-        moments = cp.reshape((V[:, None] * V).reshape(25, -1) @ tau, (5, 5), order="C")
-        room = moments - (cp.sum(tau) - 1) * np.diag([1.0, 0, 0, 0, 0])
-        cp.Problem(cp.Maximize(cp.log_det(moments[1:, 1:])), [room >> 0]).solve("CLARABEL")
-
-    theirs = seconds_of(with_cvxpy, 3)
+    theirs = seconds_of(partial(largest_log_det, V, 1), 3)
     yield f"energy {1000 * quick:.1f} ms; per_sample {1000 * ours:.1f} ms; cvxpy with Clarabel {1000 * theirs:.0f} ms"
     yield f"{ours / quick:.1f} times the energy set (target 20), or {100 * ours / theirs:.1f}% of cvxpy (target 5)"
 

@@ -39,6 +39,15 @@ def symmetric(matrix: Array) -> Array:
     return (matrix + tr(matrix)) / 2
 
 
+@lru_cache(maxsize=16)
+def packed_symmetric(size: int) -> tuple[Array, Array]:
+    """A symmetric matrix as a vector: `matrix.take(first)` packs its lower triangle, `vector[second]` unpacks it."""
+    rows, columns = np.triu_indices(size)
+    places = np.empty((size, size), dtype=int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return columns * size + rows, places
+
+
 def block(rows: Sequence[Sequence[Array | None]]) -> Array:
     """Join blocks, where None is a zero block and leading axes broadcast."""
     present = [(i, j, part) for i, row in enumerate(rows) for j, part in enumerate(row) if part is not None]

@@ -1,10 +1,10 @@
 """Consistency sets, against the paper's formulas and the definition of each noise model."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 
 import dhinf_ros as dh
+from benchmarks.cvxpy_baseline import largest_log_det
 from dhinf_ros._simulation.examples import ring
 from dhinf_ros._uncertainty.sample_weights import tightest_weights
 
@@ -115,14 +115,6 @@ def test_missing_excitation_names_the_signals():
         fitted(keys({"model": "estimate"}), x, 2 * x[:-1, 1:])
     with pytest.raises(dh.NoCertificate, match="too few data"):
         fitted(keys({"model": "estimate"}), x[:3], u[:2])
-
-
-def largest_log_det(V, states):
-    """By cvxpy. A column of V is a sample's residuals in units of the bound, then its regressors."""
-    size, tau = len(V), cp.Variable(V.shape[1], nonneg=True)
-    moments = cp.reshape((V[:, None] * V).reshape(size**2, -1) @ tau, (size, size), order="C")
-    room = moments - (cp.sum(tau) - 1) * np.diag(1.0 * (np.arange(size) < states))
-    return cp.Problem(cp.Maximize(cp.log_det(moments[states:, states:])), [room >> 0]).solve("CLARABEL")
 
 
 def test_per_sample_weights_reach_the_optimum_that_cvxpy_finds():

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, spans
+from dhinf_ros._arrays import Array, packed_symmetric, spans
 from dhinf_ros._errors import SolverFailed
 from dhinf_ros._lmi.plant import LocalPlant
 from dhinf_ros._solver.problem import MAX_BYTES, Batch, Block, Point
@@ -138,9 +138,7 @@ def _pattern(rows: int, columns: int | None) -> Array:
     """Which of a variable's numbers stands in each entry."""
     if columns is not None:
         return np.arange(rows * columns).reshape(rows, columns)
-    pattern, upper = np.empty((rows, rows), dtype=int), np.triu_indices(rows)
-    pattern[upper] = pattern.T[upper] = np.arange(len(upper[0]))
-    return pattern
+    return packed_symmetric(rows)[1]
 
 
 def _stacked(plants: list[LocalPlant]) -> LocalPlant:

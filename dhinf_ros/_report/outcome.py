@@ -49,27 +49,14 @@ class Outcome:
                 print(text, file=sys.stderr if error else sys.stdout, flush=True)
 
     def note_status(self, status: dict[str, Any]) -> None:
-        name, phase, settings = status["subsystem"], status["phase"], self._run.settings
+        name = status["subsystem"]
         self._statuses[name] = status
         if status["epoch"] > self._order.epoch:
             self._order = Order(status["epoch"], status["code"], status["cause"])
             self.say(("fault: " if status["code"] else "") + status["cause"], "order")
             self._reached.clear()
-        # One node's news may come long after another's, so a phase counts once each has told of it.
         if status["epoch"] == self._order.epoch:
-            self._reached[phase].add(name)
-        if status["epoch"] == self._order.epoch and len(self._reached[phase]) == len(self._names):
-            self._phase_times.setdefault(phase, round(time.monotonic() - self._began, 3))
-            doing = {
-                "waiting": "all nodes are up"
-                + "; nothing is commanded until `dhinf enable`" * (self._hardware and not self._order.active),
-                "collecting": f"each node logs {settings.samples} transitions",
-                "solving": "the nodes solve and check their LMIs, exchanging scale variables",
-                "armed": "every node's certificate holds",
-                "controlling": f"for {settings.steps} samples" if settings.steps else "until stopped",
-                "safe": "every node sends its safe input" if settings.mode != "playback" else "the log is played",
-            }
-            self.say(f"{phase}: {doing[phase]}", "phase", (phase, status["epoch"] if phase != "safe" else 0))
+            self._note_phase(name, status["phase"])
         if status.get("gamma_so_far") is not None:
             self.say(
                 f"  {status['stage']} iteration {status['iteration']:2}: gamma {status['gamma_so_far']:.5g}",
@@ -83,6 +70,24 @@ class Outcome:
         if status.get("lacking") and time.monotonic() > self._reminded + _REMINDER_PERIOD:
             self._reminded = time.monotonic()
             self.say(f"{name}: {status['lacking']}", f"lack of {name}")
+
+    def _note_phase(self, name: str, phase: str) -> None:
+        """One node's news may come long after another's, so a phase counts once each has told of it."""
+        self._reached[phase].add(name)
+        if len(self._reached[phase]) < len(self._names):
+            return
+        settings = self._run.settings
+        self._phase_times.setdefault(phase, round(time.monotonic() - self._began, 3))
+        doing = {
+            "waiting": "all nodes are up"
+            + "; nothing is commanded until `dhinf enable`" * (self._hardware and not self._order.active),
+            "collecting": f"each node logs {settings.samples} transitions",
+            "solving": "the nodes solve and check their LMIs, exchanging scale variables",
+            "armed": "every node's certificate holds",
+            "controlling": f"for {settings.steps} samples" if settings.steps else "until stopped",
+            "safe": "every node sends its safe input" if settings.mode != "playback" else "the log is played",
+        }
+        self.say(f"{phase}: {doing[phase]}", "phase", (phase, self._order.epoch if phase != "safe" else 0))
 
     @staticmethod
     def _progress_key(status: dict[str, Any]) -> object:

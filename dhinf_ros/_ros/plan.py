@@ -1,6 +1,5 @@
 """The process plan. `dhinf up` and the launch files start exactly this list."""
 
-import importlib.metadata
 import importlib.util
 import random
 import sys

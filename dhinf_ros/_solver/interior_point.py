@@ -6,12 +6,12 @@ crosses a link is a Schur complement, right-hand sides and steps on the separato
 """
 
 import math
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, packed_symmetric
 from dhinf_ros._solver.cones import Cone
 from dhinf_ros._solver.fronts import Fronts, plan_fronts
 from dhinf_ros._solver.problem import Accuracy, Batch, Point, Solution, Watcher
@@ -91,7 +91,7 @@ class _Iterate:
             for block in batch.blocks
         ]
         self.x = self._per_node(0)
-        self.dx = self._per_node(0)
+        self.dx: list[Array] = []
         self.broken, self.ray = False, 0.0
 
     def _per_node(self, axes: int, *more: int) -> list[Array]:
@@ -115,7 +115,7 @@ class _Iterate:
             complement = self.fronts.factor(hessians, complements)
             side, squared = self.fronts.forward(sides, reduced, sum_last=True)
         totals[4] += math.nan if self.broken else squared
-        lower = complement.take(_triangle(len(side))[0])
+        lower = complement.take(packed_symmetric(len(side))[0])
         answer = yield from self.site.ask_parent(np.concatenate((totals, side.ravel(), lower)))
         yield from self._descend(answer[:5], 0.0, answer[5:])
         return _Totals(*answer[:5].tolist())
@@ -183,14 +183,6 @@ class _Iterate:
         }
 
 
-@lru_cache(maxsize=4)
-def _triangle(size: int) -> tuple[Array, Array]:
-    """Where a symmetric matrix's lower triangle lies in it, and where each of its entries lies in that triangle."""
-    index = np.arange(size)
-    high, low = np.maximum(index[:, None], index), np.minimum(index[:, None], index)
-    return np.flatnonzero(index[:, None] >= index), high * (high + 1) // 2 + low
-
-
 def _unpack(message: Array) -> tuple[Array, Array]:
     size = (math.isqrt(25 + 8 * len(message)) - 5) // 2  # the length is 2 size + size (size + 1) / 2
-    return message[2 * size :].take(_triangle(size)[1]), message[: 2 * size].reshape(size, 2)
+    return message[2 * size :].take(packed_symmetric(size)[1]), message[: 2 * size].reshape(size, 2)

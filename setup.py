@@ -37,6 +37,7 @@ setup(
         "matplotlib>=3.7",
         "mcap>=1.2",
         "numpy>=1.24",
+        "pandas>=2.0",
         "pydantic>=2.7",
         "python-dateutil>=2.8",
         "pyyaml>=6",
@@ -58,6 +59,7 @@ setup(
             "ros-std-msgs",
             "ros-std-srvs",
         ],
-        "dev": ["mypy", "pytest", "pytest-timeout", "pytest-xdist", "ruff", "types-PyYAML"],
+        "formats": ["h5py>=3.8", "openpyxl>=3.1", "pyarrow>=12"],
+        "dev": ["mujoco", "mypy", "pytest", "pytest-timeout", "pytest-xdist", "ruff", "tclab", "types-PyYAML"],
     },
 )

@@ -86,6 +86,7 @@ def _check_signals(own: SubsystemKeys) -> None:
         ("weights", own.weights or (), controlled),
         ("integral", own.integral, own.states),
         ("operating_point", own.operating_point, controlled),
+        ("set_point", own.set_point, own.states),
         ("limits", own.limits, controlled),
         ("rate_limits", own.rate_limits, own.inputs),
         ("safe_input", own.safe_input, own.inputs),
@@ -109,7 +110,8 @@ def _check_signals(own: SubsystemKeys) -> None:
         if low >= high:
             raise BadInput(f"limits.{signal}: found [{low:g}, {high:g}], expected the lower limit first")
         point = own.operating_point.get(signal, 0.0 if signal in own.inputs else None)
-        for key, value in (("operating_point", point), ("safe_input", own.safe_input.get(signal))):
+        stated = {"operating_point": point, "safe_input": own.safe_input.get(signal)}
+        for key, value in (stated | {"set_point": own.set_point.get(signal)}).items():
             if value is not None and not low <= value <= high:
                 raise BadInput(f"{key}.{signal}: found {value:g}, expected a value within [{low:g}, {high:g}]")
 

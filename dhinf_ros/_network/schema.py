@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
-from dhinf_ros._network.fields import parse_field
+from dhinf_ros._network.log_keys import LogKeys, Source
+from dhinf_ros._network.runtime_keys import RuntimeKeys
 from dhinf_ros._network.validation import Names, Section
 
 MAX_SUBSYSTEMS = 100_000
@@ -39,20 +40,6 @@ class Noise(Section):
         for key in (allowed & {"bound", "Rw"}) - self.model_fields_set:
             raise ValueError(f"found model {self.model} without '{key}', which it requires")
         return self
-
-
-class Source(Section):
-    """Where a signal is on ROS: in a bag or on a live topic."""
-
-    topic: Annotated[str, Field(pattern=r"^/?[A-Za-z_][A-Za-z0-9_]*(/[A-Za-z_][A-Za-z0-9_]*)*$")]
-    field: str = "data"
-    type: Annotated[str, Field(pattern=r"^\w+/msg/\w+$")] | None = None
-
-    @field_validator("field")
-    @classmethod
-    def _is_path(cls, field: str) -> str:
-        parse_field(field)
-        return field
 
 
 class Excitation(Section):
@@ -91,6 +78,7 @@ class SubsystemKeys(Section):
     integral: dict[str, PositiveFloat] = Field(default_factory=dict)
     input_delay: Annotated[int, Field(ge=0, le=1)] = 0
     operating_point: dict[str, float] = Field(default_factory=dict)
+    set_point: dict[str, float] = Field(default_factory=dict)
     limits: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
     rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
     safe_input: dict[str, float] = Field(default_factory=dict)
@@ -98,32 +86,6 @@ class SubsystemKeys(Section):
     baseline: Baseline | None = None
     topics: dict[str, Source] = Field(default_factory=dict)
     columns: dict[str, str] = Field(default_factory=dict)
-
-
-class LogKeys(Section):
-    """How to read logs, where the file does not make it plain."""
-
-    time: Literal["header", "receive"] = "header"
-    time_column: str | None = None
-    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "samples"] | None = None
-    day_first: bool | None = None
-    header: Names | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
-
-
-class RuntimeKeys(Section):
-    """Deadlines and reactions of the running nodes."""
-
-    deadline: Annotated[float, Field(gt=0, le=0.9)] = 0.5
-    max_misses: PositiveInt = 5
-    state_timeout: PositiveFloat | None = None
-    peer_timeout: PositiveFloat = 2.0
-    start_timeout: PositiveFloat = 600.0
-    solve_timeout: PositiveFloat = 1800.0
-    hop_time: PositiveFloat = 0.0002
-    switch_on_samples: Annotated[int, Field(ge=0)] = 10
-    on_model_change: Literal["safe", "warn", "redesign"] = "safe"
 
 
 class NetworkKeys(Section):

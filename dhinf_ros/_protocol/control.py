@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +14,7 @@ from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.actuator import Actuator
 from dhinf_ros._protocol.experiment import generator
-from dhinf_ros._protocol.journal import Step
+from dhinf_ros._protocol.journal import Entry, Step
 from dhinf_ros._protocol.sampling import Sample
 from dhinf_ros._protocol.settings import Settings
 
@@ -41,8 +41,9 @@ class Control:
         settings: Settings,
         actuator: Actuator,
         send: Callable[[str, int, int, Array], None],
+        recent: Sequence[Entry],
     ) -> None:
-        own = part.structure
+        own, self._recent = part.structure, recent
         self.stepper, self.counters = Stepper(part), Counters()
         self.sample: Sample | None = None
         self._part, self._claim, self._settings, self._actuator, self._send = part, claim, settings, actuator, send

@@ -1,6 +1,7 @@
 """A node's row for each sample: recorded for the bag, kept as its log in an experiment, and shown to the monitor."""
 
 import zlib
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._logs.recording import PHASES, row_names
 from dhinf_ros._network.model import Subsystem
 from dhinf_ros._protocol.sampling import Sample
+
+_RECENT_SAMPLES = 400
 
 
 @dataclass(slots=True)
@@ -49,6 +52,7 @@ class Journal:
         self._signals, self._width = len(subsystem.signals), 1 + len(row_names(subsystem))
         self._window, self._log = range(0), np.empty((0, self._signals))
         self._entries: list[Entry] = []
+        self.recent: deque[Entry] = deque(maxlen=_RECENT_SAMPLES)  # a controller's filters start from these
         # Nodes take turns, so that they do not all pause in the same sample.
         self._turn = zlib.crc32(self._own.name.encode())
 
@@ -63,6 +67,7 @@ class Journal:
     def add(self, entry: Entry) -> list[Entry]:
         """Return the entries that were written out."""
         self._entries.append(entry)
+        self.recent.append(entry)
         due = (entry.sample.k + self._turn) % self._batch == 0 or len(self._entries) > self._batch + self._held
         return self.flush(self._held) if due else []
 

@@ -1,27 +1,19 @@
 """What a node does from `enable` on, step by step: agree, collect, solve, arm, control."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._design.analysis import least_supply, named_rate
-from dhinf_ros._design.offline import solve_record
-from dhinf_ros._design.solving import Infeasible, Progress, Workshop
-from dhinf_ros._design.synthesis import request_for, synthesis
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._logs.transitions import GAP, LINKED, Log, transitions
+from dhinf_ros._logs.transitions import GAP, LINKED, Log
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.design import Design, check_together
 from dhinf_ros._protocol.messages import REDESIGN
-from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._protocol.solve import solve_together
 from dhinf_ros._protocol.task import Aside, Plan, Until
-from dhinf_ros._solver.interior_point import message_passing
-from dhinf_ros._solver.site import Receive, Send, Site, Steps
-from dhinf_ros._uncertainty.fitting import fit_subsystem
+from dhinf_ros._solver.site import Receive, Send
 
 if TYPE_CHECKING:
     from dhinf_ros._protocol.node import SubsystemNode
@@ -41,7 +33,7 @@ def mission(node: "SubsystemNode") -> Plan:
         log = yield from _collect(node)
         node.enter("solving", runtime.solve_timeout)
         began = node.now()
-        result = yield Aside(_solve(site, node.network, settings, log, node.order.epoch, node.listener()))
+        result = yield Aside(solve_together(site, node.network, settings, log, node.order.epoch, node.listener()))
         node.solve_time = node.now() - began
         if settings.analyze:
             node.analysis = result
@@ -73,7 +65,7 @@ def _common_start(node: "SubsystemNode") -> Plan:
 
 
 def _collect(node: "SubsystemNode") -> Plan:
-    """Excite for the agreed samples. Neighbours stream their states, and end with an empty message."""
+    """Excite for the agreed samples. Neighbours stream their states, then an empty message, then their inputs."""
     network, own, settings = node.network, node.subsystem.structure, node.settings
     if settings.mode == "hardware" and (lack := experiment_lacks(network, node.name)):
         raise BadInput(f"a new experiment is needed, but {lack}")
@@ -84,14 +76,19 @@ def _collect(node: "SubsystemNode") -> Plan:
     node.flush_row()
     for other in own.neighbors:
         yield Send(other, np.empty(0))
-    blocks = [rows]
+        yield Send(other, rows[:, own.n : own.n + own.m].ravel())
+    blocks, signals = [rows], [(node.name, signal) for signal in node.subsystem.signals]
     for other in own.neighbors:
         blocks.append(np.full((count, network.structures[other].n), np.nan))
         while len(row := (yield Receive(other))):
             if len(row) != 1 + blocks[-1].shape[1] or not 0 <= row[0] - start < count:
                 raise DhinfError(f"a logged state from {other} has the wrong size or sample")
             blocks[-1][int(row[0]) - start] = row[1:]
-    signals = [(node.name, signal) for signal in node.subsystem.signals] + network.state_regressors(node.name)[own.n :]
+        theirs, inputs = network.structures[other], (yield Receive(other))
+        if len(inputs) != count * theirs.m:
+            raise DhinfError(f"the logged inputs from {other} have the wrong size")
+        blocks.append(inputs.reshape(count, theirs.m))
+        signals += [(other, signal) for signal in theirs.states + theirs.inputs]
     values = np.hstack(blocks).T
     taken = np.flatnonzero(np.isfinite(values).any(axis=0))
     return Log(signals, np.ascontiguousarray(values[:, taken]), np.where(np.diff(taken) == 1, LINKED, GAP))
@@ -105,32 +102,6 @@ def experiment_lacks(network: Network, name: str) -> str:
     if unmapped := [signal for signal in keys.states + keys.exogenous if signal not in keys.topics]:
         return f"subsystems.{name}.topics has no entry for {unmapped[0]}, which the experiment must log"
     return ""
-
-
-def _solve(
-    site: Site, network: Network, settings: Settings, log: Log, epoch: int, listener: Callable[[Progress], None]
-) -> Steps[Design | float]:
-    (name,) = site.hosted
-    fit = fit_subsystem(
-        network, name, transitions(network, log, name), point_from_log=settings.mode in ("hardware", "playback")
-    )
-    shop = Workshop(site, message_passing, listener)
-    if settings.analyze:
-        return (yield from least_supply(shop, network.structures, {name: fit}, partial(named_rate, "hinf"), gain=True))
-    request = request_for(network, settings.method, settings.alpha)
-    (widened,) = yield from site.maximum(
-        [bool(fit.premise.warning) and network.subsystems[name].noise.correlated != "ignore"]
-    )
-    try:
-        certified = yield from synthesis(shop, network.structures, {name: fit}, request)
-    except Infeasible as error:
-        hint = (
-            ". The sets were widened for correlated residuals; `correlated: ignore` drops that, and the confidence "
-            "level with it"
-        )
-        raise Infeasible(f"{error}{hint * bool(widened)}") from None
-    solve = solve_record("message_passing", shop, certified) | {"experiment": epoch}
-    return Design(certified.claim, certified.parts[name], solve)
 
 
 def _rehearse(node: "SubsystemNode", design: Design) -> Plan:

@@ -104,7 +104,7 @@ class SubsystemNode:
         self._watch: ModelWatch | None = None
         self._window = range(0)
         self._sample: Sample | None = None
-        self._set_point: dict[str, float] = {}
+        self._set_point = dict(self.subsystem.keys.set_point)
         self.closing = self._driving = self._stopped_here = False
         self._sampled_at = 0.0
         self._phase_deadline = self._control_deadline = math.inf
@@ -244,12 +244,14 @@ class SubsystemNode:
         def send(peer: str, k: int, exchange: int, payload: Array) -> None:
             self.peers.transmit(peer, CONTROL, k, exchange, payload)
 
-        self._control = Control(self.network, self.design.part, self.design.claim, self.settings, self._actuator, send)
+        self._control = Control(
+            self.network, self.design.part, self.design.claim, self.settings, self._actuator, send, self._journal.recent
+        )
         self._control.aim(self._set_point)
         self.counters, test = self._control.counters, self.design.part.noise_test
         if test and self.settings.mode != "playback":
             latest = JITTER * self.network.sample_time if self.settings.mode == "hardware" else math.inf
-            self._watch = ModelWatch(self.subsystem.structure, test, latest)
+            self._watch = ModelWatch(self.design.part, latest)
         self.enter("armed")
         self._answer_held()
 

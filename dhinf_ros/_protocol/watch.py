@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 
-from dhinf_ros._network.model import Structure
+from dhinf_ros._controller.local import LocalController
 from dhinf_ros._protocol.journal import Entry
-from dhinf_ros._uncertainty.noise_test import Monitor, NoiseTest
+from dhinf_ros._uncertainty.noise_test import Monitor
 
 
 class ModelWatch:
     """A transition is tested only if all its states are known, and its command was out within `latest`."""
 
-    def __init__(self, own: Structure, test: NoiseTest, latest: float) -> None:
-        self._own, self._monitor, self._latest = own, Monitor(test), latest
+    def __init__(self, part: LocalController, latest: float) -> None:
+        assert part.noise_test is not None
+        self._own, self._monitor, self._latest = part.structure, Monitor(part.noise_test), latest
         self._recent: list[Entry] = []
 
     def finds_change(self, entries: list[Entry]) -> bool:

@@ -2,29 +2,42 @@
 
 `twist.twist.linear.x` follows attributes, `data[2]` indexes an array, and `position[elbow]` looks the
 joint up in the message's `name` list. Quote a joint whose name is a number: `position['2']`.
+`transforms[base_link]` picks a transform by its child frame, and `transforms[odom>base_link]` by its parent too.
+A quaternion has the further fields `roll`, `pitch` and `yaw`.
 """
 
 import math
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
+ANGLES = ("roll", "pitch", "yaw")
 _STEP = r"([A-Za-z]\w*)(?:\[([^\]]+)\])?"
 
 
 @dataclass(frozen=True)
 class Step:
+    """An attribute, and which entry of it is meant if it is an array: an index, a joint or a frame."""
+
     attribute: str
     entry: int | str | None
 
 
+class Reading(NamedTuple):
+    """A number, and the stamp in nanoseconds of the header nearest to it, if there is one."""
+
+    value: float
+    stamp: int | None
+
+
 class MissingField(ValueError):
-    """The message type has no such number. Unlike an absent joint, no later message can mend this."""
+    """The path leads to no one number. Unlike an absent joint, no later message can mend this."""
 
 
 @cache
 def parse_field(path: str) -> tuple[Step, ...]:
+    """Split `path` into its steps. Raises `ValueError` if it is no field path."""
     if not re.fullmatch(rf"{_STEP}(\.{_STEP})*", path):
         raise ValueError(f"found '{path}', expected a field path such as linear.x, data[0] or position[joint]")
     return tuple(
@@ -33,31 +46,116 @@ def parse_field(path: str) -> tuple[Step, ...]:
     )
 
 
-def read_field(message: Any, path: str) -> float | None:
-    """The number at `path`: None if the message does not name the joint, NaN if its array is too short."""
-    value = message
-    for step in parse_field(path):
-        if not hasattr(value, step.attribute):
-            raise MissingField(f"the message has no field '{step.attribute}'")
-        holder, value = value, getattr(value, step.attribute)
-        index = step.entry
-        if isinstance(index, str):
-            names = getattr(holder, "name", None) or getattr(holder, "joint_names", [])
-            if index not in names:
+class FieldReader:
+    """Reads one signal from the messages of one topic, which it must see in order.
+
+    Args:
+        path: the field path.
+        near: an angle's first value is taken within half a turn of this, and each later one of the one before.
+    """
+
+    def __init__(self, path: str, near: float = 0.0) -> None:
+        self._path = path
+        self._steps = parse_field(path)
+        self._angle = near
+        self._subjects: dict[Step, str] = {}
+
+    def read(self, message: Any) -> Reading | None:
+        """The signal in `message`: None if it does not name the joint or frame, NaN if its array is too short.
+
+        Raises `MissingField` if the message has no such number, or holds another joint or frame there than before.
+        """
+        value = message
+        stamp = None
+        for step in self._steps:
+            holder = value
+            stamp = header_time(holder) or stamp
+            if not hasattr(holder, step.attribute):
+                return Reading(self._unwrapped_angle(holder, step), stamp)
+            value = getattr(holder, step.attribute)
+            if step.entry is None:
+                continue
+            index = self._index(holder, value, step)
+            if index is None:
                 return None
-            index = list(names).index(index)
-        if index is not None:
-            if not hasattr(value, "__len__"):
-                raise MissingField(f"'{step.attribute}' is not an array")
             if index >= len(value):
-                return math.nan
+                return Reading(math.nan, stamp)
             value = value[index]
-    if hasattr(value, "__len__") or not hasattr(value, "__float__"):
-        raise MissingField(f"'{path}' is not a single number")
-    return float(value)
+        if hasattr(value, "__len__") or not hasattr(value, "__float__"):
+            raise MissingField(f"'{self._path}' is not a single number")
+        return Reading(float(value), stamp)
+
+    def _index(self, holder: Any, entries: Any, step: Step) -> int | None:
+        if not hasattr(entries, "__len__"):
+            raise MissingField(f"'{step.attribute}' is not an array")
+        names = entry_names(holder, entries)
+        if isinstance(step.entry, int):
+            index: int | None = step.entry
+        elif step.entry in names:
+            index = names.index(step.entry)
+        else:
+            index = _frame_index(names, str(step.entry))
+        if index is not None and index < len(names):
+            # Two publishers on one topic may put different things in the same place.
+            subject = self._subjects.setdefault(step, names[index])
+            if subject != names[index]:
+                raise MissingField(
+                    f"{step.attribute}[{step.entry}] is '{subject}' in one message and '{names[index]}' in another; "
+                    f"name the one that is meant, as in {step.attribute}[{subject}]"
+                )
+        return index
+
+    def _unwrapped_angle(self, quaternion: Any, step: Step) -> float:
+        is_angle = step.attribute in ANGLES and step.entry is None and step is self._steps[-1]
+        if not is_angle or not is_quaternion(quaternion):
+            raise MissingField(f"the message has no field '{step.attribute}'")
+        angle = euler_angle(step.attribute, quaternion.x, quaternion.y, quaternion.z, quaternion.w)
+        if math.isfinite(angle):
+            angle += math.tau * round((self._angle - angle) / math.tau)
+            self._angle = angle
+        return angle
 
 
-def header_time(message: Any) -> int | None:
-    """The header stamp in nanoseconds, if the message has one."""
-    stamp = getattr(getattr(message, "header", None), "stamp", None)
+def is_quaternion(part: Any) -> bool:
+    """Whether this part of a message has the fields x, y, z and w."""
+    return all(hasattr(part, axis) for axis in "xyzw")
+
+
+def euler_angle(name: str, x: float, y: float, z: float, w: float) -> float:
+    """The roll, pitch or yaw of a quaternion of any length, in radians and as ROS defines them. NaN if it is zero."""
+    squared_length = x * x + y * y + z * z + w * w
+    if not 0 < squared_length < math.inf:
+        return math.nan
+    if name == "roll":
+        return math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
+    if name == "yaw":
+        return math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+    sine = 2 * (w * y - x * z) / squared_length
+    return math.asin(max(-1.0, min(1.0, sine)))
+
+
+def entry_names(holder: Any, entries: Any) -> list[str]:
+    """What the array `entries` in `holder` calls its entries: joints, `parent>child` for transforms, or nothing."""
+    if len(entries) and hasattr(entries[0], "child_frame_id"):
+        return [f"{entry.header.frame_id.lstrip('/')}>{entry.child_frame_id.lstrip('/')}" for entry in entries]
+    names = getattr(holder, "name", None) or getattr(holder, "joint_names", [])
+    return [] if isinstance(names, str) else list(names)
+
+
+def _frame_index(names: list[str], frames: str) -> int | None:
+    wanted = [frame.strip().lstrip("/") for frame in frames.split(">")]
+    for index, name in enumerate(names):
+        if ">" in name and name.split(">")[-len(wanted) :] == wanted:
+            return index
+    return None
+
+
+def header_time(part: Any) -> int | None:
+    stamp = getattr(getattr(part, "header", None), "stamp", None)
     return None if stamp is None else int(stamp.sec) * 10**9 + int(stamp.nanosec)
+
+
+def read_field(message: Any, path: str) -> float | None:
+    """The number at `path` in a single message, as `FieldReader.read` gives it."""
+    reading = FieldReader(path).read(message)
+    return None if reading is None else reading.value

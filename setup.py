@@ -35,7 +35,7 @@ setup(
         "control>=0.10",
         "cvxpy>=1.5",
         "matplotlib>=3.7",
-        "mcap>=1.2",
+        "mcap>=1.5",
         "numpy>=1.24",
         "pandas>=2.0",
         "pydantic>=2.7",

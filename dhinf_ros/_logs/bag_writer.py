@@ -1,77 +1,85 @@
 """Writing a rosbag2 that stays readable if the process is killed.
 
-Each `flush` is one SQLite transaction and a fresh metadata.yaml. The writers of `rosbags` commit only on close.
+Each `flush` commits the messages and writes a fresh metadata.yaml. The writers of `rosbags` commit only on close.
 """
 
 import json
-import sqlite3
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import yaml
-from rosbags.typesys import Stores, get_typestore
 
 from dhinf_ros._files import write_text
+from dhinf_ros._logs.bag_definitions import Definition, standard_definition
+from dhinf_ros._logs.mcap_writer import McapWriter
+from dhinf_ros._logs.sqlite_writer import SqliteWriter
 
-_TABLES = """
-CREATE TABLE schema(schema_version INTEGER PRIMARY KEY, ros_distro TEXT NOT NULL);
-CREATE TABLE metadata(id INTEGER PRIMARY KEY, metadata_version INTEGER NOT NULL, metadata TEXT NOT NULL);
-CREATE TABLE topics(id INTEGER PRIMARY KEY, name TEXT NOT NULL, type TEXT NOT NULL, serialization_format TEXT NOT NULL,
-    offered_qos_profiles TEXT NOT NULL, type_description_hash TEXT NOT NULL);
-CREATE TABLE message_definitions(id INTEGER PRIMARY KEY, topic_type TEXT NOT NULL, encoding TEXT NOT NULL,
-    encoded_message_definition TEXT NOT NULL, type_description_hash TEXT NOT NULL);
-CREATE TABLE messages(id INTEGER PRIMARY KEY, topic_id INTEGER NOT NULL, timestamp INTEGER NOT NULL,
-    data BLOB NOT NULL);
-CREATE INDEX timestamp_idx ON messages (timestamp ASC);
-INSERT INTO schema VALUES (4, 'dhinf_ros');
-"""
-_FILE, _METADATA = "bag_0.db3", "metadata.yaml"
+_METADATA = "metadata.yaml"
+
+
+class StorageWriter(Protocol):
+    """The file in a bag's folder that holds the messages."""
+
+    file_name: str
+
+    def add_topic(self, topic: str, kind: str, definition: Definition) -> int:
+        """Return the topic's number."""
+
+    def commit(self, messages: list[tuple[int, int, bytes]]) -> None:
+        """Store these (topic number, receive time, data), so that they survive this process."""
+
+    def close(self) -> None:
+        """Complete the file."""
+
+
+class _Topic(NamedTuple):
+    number: int
+    kind: str
+    type_hash: str
 
 
 class BagWriter:
-    def __init__(self, folder: Path) -> None:
+    """Makes a bag in a new folder. `storage` is sqlite3 or mcap."""
+
+    def __init__(self, folder: Path, storage: str = "sqlite3") -> None:
         folder.mkdir(parents=True)
         self._folder = folder
-        self._database = sqlite3.connect(folder / _FILE)
-        self._database.execute("PRAGMA synchronous = OFF")  # survives a killed process, and never stalls on the disk
-        self._database.executescript(_TABLES)
-        self._store = get_typestore(Stores.LATEST)
-        self._topics: dict[str, tuple[int, str]] = {}
-        self._hashes: dict[str, str] = {}
+        self._storage_name = storage
+        self._storage: StorageWriter = McapWriter(folder) if storage == "mcap" else SqliteWriter(folder)
+        self._topics: dict[str, _Topic] = {}
         self._pending: list[tuple[int, int, bytes]] = []
         self._counts: Counter[int] = Counter()
-        self._first = self._last = 0
+        self._first = 0
+        self._last = 0
 
-    def add_topic(self, topic: str, kind: str) -> None:
-        if kind not in self._hashes:
-            self._hashes[kind] = self._store.hash_rihs01(kind) if kind in self._store.types else ""
-            if self._hashes[kind]:
-                row = kind, self._store.generate_msgdef(kind, ros_version=2)[0], self._hashes[kind]
-                self._database.execute("INSERT INTO message_definitions VALUES (NULL, ?, 'ros2msg', ?, ?)", row)
-        self._topics[topic] = len(self._topics) + 1, kind
-        self._database.execute(
-            "INSERT INTO topics VALUES (?, ?, ?, 'cdr', '', ?)", (len(self._topics), topic, kind, self._hashes[kind])
-        )
+    def add_topic(self, topic: str, kind: str, definition: Definition | None = None) -> None:
+        """Give the `definition` that the messages were serialised with, since types change between ROS releases."""
+        definition = definition or standard_definition(kind)
+        self._topics[topic] = _Topic(self._storage.add_topic(topic, kind, definition), kind, definition.type_hash)
 
     def write(self, topic: str, received: int, data: bytes) -> None:
-        self._pending.append((self._topics[topic][0], received, data))
+        """Queue a serialised message, received at this time in nanoseconds."""
+        self._pending.append((self._topics[topic].number, received, data))
 
     def flush(self) -> None:
-        pending, self._pending = self._pending, []
+        """Make all that is queued survive this process."""
+        pending = self._pending
         if not pending:
             return
-        self._database.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", pending)
-        self._database.commit()
+        self._pending = []
+        self._storage.commit(pending)
         self._counts.update(number for number, _, _ in pending)
         times = [received for _, received, _ in pending]
-        self._first, self._last = min(self._first or times[0], *times), max(self._last, *times)
+        self._first = min(self._first or times[0], *times)
+        self._last = max(self._last, *times)
         # JSON is YAML too, and is dumped in microseconds where YAML would hold up a control sample.
         write_text(self._folder / _METADATA, json.dumps(self._metadata()))
 
     def close(self) -> None:
+        """Flush, and complete the bag."""
         self.flush()
-        self._database.commit()
-        self._database.close()
+        self._storage.close()
         write_text(self._folder / _METADATA, yaml.safe_dump(self._metadata()))
 
     def _metadata(self) -> dict[str, object]:
@@ -86,23 +94,23 @@ class BagWriter:
             {
                 "topic_metadata": {
                     "name": topic,
-                    "type": kind,
+                    "type": about.kind,
                     "serialization_format": "cdr",
                     "offered_qos_profiles": "",
-                    "type_description_hash": self._hashes[kind],
+                    "type_description_hash": about.type_hash,
                 },
-                "message_count": self._counts[number],
+                "message_count": self._counts[about.number],
             }
-            for topic, (number, kind) in self._topics.items()
+            for topic, about in self._topics.items()
         ]
         information = extent() | {
             "version": 8,
-            "storage_identifier": "sqlite3",
+            "storage_identifier": self._storage_name,
             "topics_with_message_count": topics,
             "compression_format": "",
             "compression_mode": "",
-            "relative_file_paths": [_FILE],
-            "files": [extent() | {"path": _FILE}],
+            "relative_file_paths": [self._storage.file_name],
+            "files": [extent() | {"path": self._storage.file_name}],
             "custom_data": None,
             "ros_distro": "dhinf_ros",
         }

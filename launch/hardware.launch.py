@@ -2,9 +2,9 @@
 
 from launch import LaunchDescription
 
+from dhinf_ros._ros.launch_arguments import EXPERIMENT
 from dhinf_ros._ros.launching import describe
 
 
 def generate_launch_description() -> LaunchDescription:
-    optional = dict.fromkeys(("only", "samples", "seed", "use_sim_time"), "")
-    return describe({"network": None, "out": "runs/hardware", **optional})
+    return describe({"out": "runs/hardware", "steps": "unlimited", "only": "*", "use_sim_time": "false", **EXPERIMENT})

@@ -6,4 +6,4 @@ from dhinf_ros._ros.launching import describe
 
 
 def generate_launch_description() -> LaunchDescription:
-    return describe({"network": None, "bag": None, "out": "runs/replay"})
+    return describe({"bag": None, "out": "runs/replay", "steps": "all"})

@@ -28,7 +28,7 @@ def test_nothing_is_commanded_before_enable():
 
 def test_nodes_start_in_any_order_and_at_any_delay():
     world = World().start("c")
-    assert "waiting for b" in world.operator("enable", "c")
+    assert "waiting for b" in world.ask("enable", "c").text
     for name in "ab":
         world.run(30)
         world.start(name)
@@ -171,14 +171,14 @@ def test_lost_controller_messages_never_delay_a_command_past_its_deadline():
     world.run(20)
     assert world.all_in("controlling")
     for node in world.nodes:
-        assert node.counters.misses > 20
-        assert max(node.counters.latencies) <= 0.5 * TS + 1e-9
+        assert node.station.results.counters.misses > 20
+        assert max(node.station.results.counters.latencies) <= 0.5 * TS + 1e-9
 
 
 def test_the_solve_survives_loss_duplication_and_reordering():
     calm, rough = World(link_loss="any").enabled("solving"), World(link_loss="any").enabled("solving")
     rough.loss, rough.duplication, rough.jitter = 0.3, 0.3, 0.08
-    first, second = (world.reach("controlling", 200).nodes[0].design for world in (calm, rough))
+    first, second = (world.reach("controlling", 200).nodes[0].station.design for world in (calm, rough))
     assert second.claim.gamma == pytest.approx(first.claim.gamma, rel=0.01)
 
 
@@ -202,7 +202,7 @@ def test_a_solve_that_takes_too_long():
 def test_data_that_support_no_certificate():
     world = World(keys=network_keys() | {"noise": {"model": "energy", "bound": 5}})
     world.enabled("solving").assert_safe("the data support no certificate", within=20)
-    assert world.armings == 0 and world.nodes[0].order.code == 3
+    assert world.rules.armings == 0 and world.nodes[0].order.code == 3
 
 
 def test_a_damaged_saved_controller_is_never_armed():
@@ -213,13 +213,13 @@ def test_a_damaged_saved_controller_is_never_armed():
     world.start().run(0.5)
     world.operator("enable")
     world.reach("safe", 2)
-    assert world.armings == 0 and all("b: the closed-loop inequality" in node.order.cause for node in world.nodes)
+    assert world.rules.armings == 0 and all("b: the closed-loop inequality" in node.order.cause for node in world.nodes)
 
 
 def test_exchanges_that_do_not_fit_are_refused_before_arming():
     world = World(method="elimination", keys=network_keys(runtime={"deadline": 0.01}))
     world.enabled("solving").assert_safe("use --method dynamic", within=60)
-    assert world.armings == 0
+    assert world.rules.armings == 0
 
 
 @pytest.mark.parametrize("action", ["safe", "warn", "redesign"])
@@ -236,7 +236,7 @@ def test_changed_plant(action):
         assert world.all_in("controlling") and world.hosts["b"].node.status()["void"]
     else:
         world.reach("collecting", 1).reach("controlling")
-        assert world.hosts["b"].node.design.part.models.contains(np.array([[0.5, 0.1, 0.1, 1.0]]))
+        assert world.hosts["b"].node.station.design.part.models.contains(np.array([[0.5, 0.1, 0.1, 1.0]]))
 
 
 def test_saturation_is_reported_and_the_integrator_does_not_wind_up():
@@ -284,10 +284,10 @@ def test_integral_action_with_an_input_delay_leaves_no_steady_error(method):
 
 def test_redesign_logs_afresh():
     world = at_phase("controlling")
-    before = world.nodes[0].design.identity
+    before = world.nodes[0].station.design.identity
     world.operator("redesign", "c")
     world.reach("collecting").reach("controlling")
-    assert len({before, *(node.design.identity for node in world.nodes)}) == 2
+    assert len({before, *(node.station.design.identity for node in world.nodes)}) == 2
     for name, node in zip(NAMES, world.nodes, strict=True):
-        true = [PLANT[name]["A"][other][0][0] for other in (name, *node.subsystem.structure.neighbors)]
-        assert node.design.part.models.contains(np.array([[*true, 1.0]]))
+        true = [PLANT[name]["A"][other][0][0] for other in (name, *node.station.subsystem.structure.neighbors)]
+        assert node.station.design.part.models.contains(np.array([[*true, 1.0]]))

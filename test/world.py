@@ -8,17 +8,26 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
+from rules import Rules
 
 import dhinf_ros as dh
-from dhinf_ros._controller.certificate import check_local
 from dhinf_ros._logs.recording import PHASES
 from dhinf_ros._network.graph import spanning_tree
-from dhinf_ros._protocol.design import Design, assembled
+from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.node import SubsystemNode
+from dhinf_ros._protocol.phases import Withdrawn
+from dhinf_ros._protocol.ports import Survey
 from dhinf_ros._protocol.sampling import Sampler
 from dhinf_ros._protocol.settings import Settings
 
-TS, NOISE, LIMIT, RATE, SAFE, STATE_LIMIT, PEER_TIMEOUT = 0.1, 0.002, 2.0, 25.0, -0.25, 30.0, 1.0
+TS = 0.1
+NOISE = 0.002
+LIMIT = 2.0
+RATE = 25.0
+SAFE = -0.25
+STATE_LIMIT = 30.0
+PEER_TIMEOUT = 1.0
+ENABLE_TIMEOUT = 2.0
 NAMES = ("a", "b", "c")
 A = np.array([[0.8, 0.1, 0.0], [0.1, 0.7, 0.1], [0.0, 0.1, 0.9]])
 PLANT = {
@@ -42,7 +51,7 @@ def network_keys(link_loss="none", runtime=(), **keys):
         "sample_time": TS,
         "noise": {"model": "energy", "bound": NOISE},
         "link_loss": link_loss,
-        "runtime": {"peer_timeout": PEER_TIMEOUT, **dict(runtime)},
+        "runtime": {"peer_timeout": PEER_TIMEOUT, "enable_timeout": ENABLE_TIMEOUT, **dict(runtime)},
         "subsystems": {name: common | keys | {"neighbors": list(PLANT[name]["A"].keys() - {name})} for name in NAMES},
     }
 
@@ -66,24 +75,48 @@ def uncatchable(check):
 
 
 class Host:
-    """One computer: a node's ports, its worker, and the checks that must hold at every call."""
+    """One process: a node's ports and its worker. `folder` holds the designs that survive a restart."""
 
-    def __init__(self, world, name):
-        self.world, self.name, self.alive, self.offset, self.enabled = world, name, True, 0.0, False
-        self.sampler = Sampler(world.network.subsystems[name], None)
-        self.sensor, self.rows, self.commands = lambda x: x, [], []
+    safe_input = SAFE
+
+    def __init__(self, world, name, folder):
+        self.world = world
+        self.name = name
+        self.folder = folder
+        self.subsystem = world.network.subsystems[name]
+        self.started_at = world.time
+        self.whereabouts = f"the one started at {world.time:g}"
+        self.alive = True
+        self.offset = 0.0
+        self.sampler = Sampler(self.subsystem, None)
+        self.sensor = lambda x: x
+        self.reading = math.nan
+        self.read_at = -math.inf
+        self.rows = []
+        self.commands = []
+        self.last_command = SAFE
+        self.phase = "waiting"
+        self.wake = math.inf
+        self.posted = 0.0
         self.node = SubsystemNode(world.network, world.tree, name, world.settings, self, self, world.rng)
-        self.node.design = world.saved.get(name)
-        self.phase, self.wake, self.posted = "waiting", math.inf, 0.0
-        self.do(self.node.on_tick)
+        self.node.station.design = folder.get(name)
+
+    @property
+    def is_safe(self):
+        return self.last_command == SAFE
+
+    def senses_soundly(self):
+        return abs(self.reading) <= STATE_LIMIT and abs(self.shared_time() - self.read_at) <= 2.5 * TS
 
     def do(self, action):
-        if self.alive:
-            result = action()
-            if self.node.due < self.wake:
-                self.wake = max(self.node.due, self.now())
-                self.world.at(self.wake, partial(self.tick, self.wake))
-            return result
+        if not self.alive:
+            return
+        action()
+        if isinstance(self.node.phase, Withdrawn):
+            self.world.end(self)
+        elif self.node.due < self.wake:
+            self.wake = max(self.node.due, self.now())
+            self.world.at(self.wake, partial(self.tick, self.wake))
 
     def tick(self, planned):
         if planned == self.wake:
@@ -92,7 +125,9 @@ class Host:
 
     def sample(self, x):
         if (value := self.sensor(x)) is not None:
-            self.sampler.update("x", value, self.shared_time())
+            self.reading = value
+            self.read_at = self.shared_time()
+            self.sampler.update("x", value, self.read_at)
         if sample := self.sampler.take(self.shared_time()):
             self.node.on_sample(sample)
 
@@ -108,16 +143,21 @@ class Host:
     def post(self, callback):
         self.world.at(self.now(), partial(self.do, callback))
 
-    def send(self, peer, message):
-        self.world.transmit(self.name, peer, message)
+    def send(self, name, message):
+        self.world.transmit(self.name, name, message)
+
+    def preview(self):
+        return self.sampler.preview(self.shared_time())
+
+    def survey(self):
+        return Survey(refusals=("no command would arrive",)) if self.name in self.world.misfits else Survey()
 
     @uncatchable
     def command(self, u, k):
-        (value,) = u
-        assert self.enabled, "a command before the operator's enable"
-        assert -LIMIT <= value <= LIMIT
-        assert value == SAFE or abs(value - (self.commands[-1][1] if self.commands else SAFE)) <= RATE * TS + 1e-9
+        (value,) = u.tolist()
+        self.world.rules.at_command(self, value)
         self.commands.append((self.now(), value))
+        self.last_command = value
         self.world.u[NAMES.index(self.name)] = value
 
     def record(self, block):
@@ -125,76 +165,110 @@ class Host:
 
     @uncatchable
     def status_changed(self):
-        self.enabled |= self.node.order.active
-        assert "internal error" not in self.node.order.cause, self.node.order.cause
-        if self.node.phase == "armed" and self.phase != "armed":
-            self.world.check_armed(self)
-        self.phase = self.node.phase
+        if self.node.phase.name == "armed" and self.phase != "armed":
+            self.world.rules.only_a_certified_controller_is_armed(self)
+        self.phase = self.node.phase.name
 
     def design_changed(self, design):
-        self.world.saved[self.name] = design
+        self.folder[self.name] = design
 
 
 class World:
+    """`hosts` has each subsystem's newest regular start, and `living` every process, duplicates too.
+
+    `cut` are the subsystems that reach no other, and `misfits` those whose driver would receive no command.
+    """
+
     def __init__(self, seed=0, link_loss="none", deployed=False, keys=None, **settings):
         self.network, controller = prepared(link_loss)
         if keys:
             self.network = dh.load_network(keys)
-        self.rng, self.tree = random.Random(seed), spanning_tree(self.network.graph)
+        self.rng = random.Random(seed)
+        self.tree = spanning_tree(self.network.graph)
         self.settings = Settings("hardware", **{"samples": 14, "seed": seed} | settings)
         self.saved = {name: Design.from_controller(controller, name) for name in NAMES if deployed}
-        self.time, self.events, self.order, self.hosts = 1000.0, [], itertools.count(), {}
-        self.A, self.x, self.u, self.disturbance, self.delayed = A.copy(), np.zeros(3), np.zeros(3), 0.0, None
+        self.time = 1000.0
+        self.events = []
+        self.event_numbers = itertools.count()
+        self.hosts = {}
+        self.living = []
+        self.A = A.copy()
+        self.x = np.zeros(3)
+        self.u = np.zeros(3)
+        self.disturbance = 0.0
+        self.delayed = None
         self.loss = self.duplication = self.jitter = 0.0
-        self.cut, self.tamper, self.job_time, self.armings = set(), None, lambda: 0.0, 0
+        self.cut = set()
+        self.misfits = set()
+        self.tamper = None
+        self.job_time = lambda: 0.0
+        self.rules = Rules(self)
         self.at(self.time + TS + 1e-4, self.step)
 
     def at(self, time, action):
-        heapq.heappush(self.events, (time, next(self.order), action))
+        heapq.heappush(self.events, (time, next(self.event_numbers), action))
 
     def step(self):
         acting = self.u.copy()
         if self.delayed is not None:
             acting, self.delayed = self.delayed, acting
         self.x = self.A @ self.x + acting + self.disturbance + [self.rng.uniform(-NOISE, NOISE) for _ in NAMES]
-        for name, host in self.hosts.items():
-            host.do(partial(host.sample, self.x[NAMES.index(name)]))
+        for host in list(self.living):
+            host.do(partial(host.sample, self.x.item(NAMES.index(host.name))))
         self.at(self.time + TS, self.step)
 
-    def transmit(self, sender, peer, message):
+    def transmit(self, sender, name, message):
         message = message._replace(payload=np.frombuffer(message.payload.astype(float).tobytes()))  # read-only
         if self.tamper:
-            message = self.tamper(sender, peer, message)
+            message = self.tamper(sender, name, message)
+        # Two nodes that reach one actuator reach each other.
+        if sender != name and {sender, name} & self.cut:
+            return
         for _ in range(1 + (self.rng.random() < self.duplication)):
-            if not {sender, peer} & self.cut and self.rng.random() >= self.loss:
-                self.at(self.time + 0.001 + self.jitter * self.rng.random() ** 4, partial(self.deliver, peer, message))
+            if self.rng.random() >= self.loss:
+                self.at(self.time + 0.001 + self.jitter * self.rng.random() ** 4, partial(self.deliver, name, message))
 
-    def deliver(self, peer, message):
-        if host := self.hosts.get(peer):
+    def deliver(self, name, message):
+        for host in self.named(name):
             host.do(partial(host.node.on_message, message))
 
-    def check_armed(self, host):
-        """Its own inequality holds, and every other node has checked its part of the same design."""
-        design = host.node.design
-        check_local(design.part, design.claim, self.network.structures)
-        designs = {name: other.node.design for name, other in self.hosts.items()}
-        if all(
-            other.alive and other.node.order == host.node.order and designs[name] for name, other in self.hosts.items()
-        ):
-            assembled(designs).verify()
-        self.armings += 1
+    def named(self, name):
+        return [host for host in self.living if host.name == name]
+
+    def launch(self, name, folder):
+        host = Host(self, name, folder)
+        self.living.append(host)
+        host.do(host.node.on_tick)
+        return host
 
     def start(self, *names):
         for name in names or NAMES:
-            self.hosts[name] = Host(self, name)
+            self.hosts[name] = self.launch(name, self.saved)
         return self
 
+    def start_twice(self, name):
+        """A second process of this subsystem, with a folder of its own."""
+        return self.launch(name, {})
+
+    def end(self, host):
+        host.alive = False
+        self.living.remove(host)
+
     def kill(self, name):
-        self.hosts[name].alive = False
+        self.end(self.hosts[name])
 
     def operator(self, command, name="a"):
-        host = self.hosts[name]
-        return host.do(partial(host.node.on_command, command))
+        """Like a service call, it reaches every process of that name."""
+        for host in self.named(name):
+            host.do(partial(host.node.on_command, command))
+        self.rules.after_event()
+
+    def ask(self, command, name="a"):
+        """Give a command, and wait for the reply."""
+        self.operator(command, name)
+        node = self.hosts[name].node
+        assert self.run(ENABLE_TIMEOUT + 1, lambda: node.reply(command)), "the operator got no reply"
+        return node.reply(command)
 
     def run(self, seconds, until=lambda: False):
         end = self.time + seconds
@@ -204,18 +278,21 @@ class World:
                 return False
             self.time, _, action = heapq.heappop(self.events)
             action()
+            self.rules.after_event()
         return True
 
     @property
     def nodes(self):
-        return [host.node for host in self.hosts.values() if host.alive]
+        return [host.node for host in self.living]
 
     def all_in(self, phase):
-        return all(node.phase == phase for node in self.nodes)
+        return all(host.node.phase.name == phase for host in self.living)
+
+    def describe(self):
+        return [(host.name, host.node.phase.name, host.node.order.cause) for host in self.living]
 
     def reach(self, phase, seconds=60):
-        reached = self.run(seconds, lambda: self.all_in(phase))
-        assert reached, [(node.phase, node.order.cause) for node in self.nodes]
+        assert self.run(seconds, lambda: self.all_in(phase)), self.describe()
         return self
 
     def enabled(self, phase="controlling"):
@@ -225,6 +302,6 @@ class World:
 
     def assert_safe(self, cause, within):
         self.reach("safe", within).run(3 * TS)
-        for node in self.nodes:
-            assert cause in node.order.cause
-            assert self.hosts[node.name].commands[-1][1] == SAFE
+        for host in self.living:
+            assert cause in host.node.order.cause
+            assert host.commands[-1][1] == SAFE

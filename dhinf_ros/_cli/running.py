@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from dhinf_ros._cli import common
 
@@ -50,13 +51,18 @@ _domain_option = click.option(
 @click.option("--remap", metavar="FROM:=TO", multiple=True, help="A ROS remapping rule. May be repeated.")
 @click.option("--use-sim-time", is_flag=True, help="On hardware, sample by /clock.")
 @_domain_option
+@click.option("--storage", type=click.Choice(["sqlite3", "mcap"]), help="The bag's format.  [default: sqlite3]")
+@click.option("--params-file", metavar="PATH", help="A ROS parameter file with settings for the nodes. Flags win.")
 def up(**options: Any) -> None:
     """The whole job on ROS 2: log, certify, agree and control."""
-    from dhinf_ros._ros.plan import Options, make_plan
+    from dhinf_ros._ros.options import Options
+    from dhinf_ros._ros.plan import make_plan
     from dhinf_ros._ros.supervisor import run_plan
 
-    plan = make_plan(Options(**options))
-    domain = plan.environment.get("ROS_DOMAIN_ID", os.environ.get("ROS_DOMAIN_ID", "0"))
+    source_of = click.get_current_context().get_parameter_source
+    given = {name: value for name, value in options.items() if source_of(name) is not ParameterSource.DEFAULT}
+    plan = make_plan(Options(**given))
+    domain = plan.environment.get("ROS_DOMAIN_ID", "0")
     hosts = sum(process.role == "subsystems" for process in plan.processes)
     click.echo(
         f"Starting {len(plan.run.local)} subsystem node(s) in {hosts} process(es): {plan.run.settings.mode}, ROS "
@@ -90,7 +96,7 @@ def _operator_command(name: str, summary: str) -> click.Command:
 
 COMMANDS = [
     up,
-    _operator_command("enable", "Let a running network command its actuators."),
+    _operator_command("enable", "Let a running network command its actuators, if every node is healthy."),
     _operator_command("stop", "Send every subsystem of a running network to its safe input."),
     _operator_command("redesign", "Make a running network log and design afresh."),
 ]

@@ -7,10 +7,15 @@ PREFIX = "dhinf"
 RUN_TOPIC = f"{PREFIX}/run"
 RESULT_TOPIC = f"{PREFIX}/result"
 DIAGNOSTICS_TOPIC = "/diagnostics"
+NODE_PREFIX = f"{PREFIX}_"
+RECORDER_PREFIX = f"{NODE_PREFIX}recorder_"
+PLANT_NODE = f"{NODE_PREFIX}plant"
+PLAYER_NODE = f"{NODE_PREFIX}player"
 _PLAIN = re.compile(r"[A-Za-z](_?[A-Za-z0-9])*")
 
 
 def token(name: str) -> str:
+    """A subsystem's name as one part of a ROS name: itself if it is plain, else its letters and a hash."""
     if len(name) <= 60 and _PLAIN.fullmatch(name):
         return name
     letters = "".join(re.findall(r"[A-Za-z0-9]", name))[:30]
@@ -18,4 +23,15 @@ def token(name: str) -> str:
 
 
 def topic(name: str, what: str) -> str:
+    """A subsystem's topic or service, relative to the namespace."""
     return f"{PREFIX}/{token(name)}/{what}"
+
+
+def subsystem_node(name: str) -> str:
+    """The name of a subsystem's node."""
+    return NODE_PREFIX + token(name)
+
+
+def recorder_node(first_subsystem: str) -> str:
+    """The name of a machine's recorder, after the first subsystem on that machine."""
+    return RECORDER_PREFIX + token(first_subsystem)

@@ -23,6 +23,7 @@ class Guard:
         self._needed = {"collecting": rows, "controlling": [row for row in rows if row[1] in watched]}
 
     def flaw(self, sample: Sample, phase: str) -> str:
+        """What makes the sample unfit for this phase, or nothing."""
         x = sample.x.tolist()
         for index, state, low, high in self._needed.get(phase, self._holding):
             if not math.isfinite(x[index]):

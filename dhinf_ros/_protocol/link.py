@@ -13,21 +13,33 @@ from dhinf_ros._protocol.settings import Timing
 _BURST = 64
 _MOST_EARLY = 1 << 16
 Transmit = Callable[[int, int, int, Array], None]
-"""Sends a message of this kind, number, mark and payload."""
+"""Sends a message of this kind, number, acknowledgement and payload."""
 
 
 class Link:
+    """`seen_at` is when the peer's present incarnation last sent anything, and `heard_at` when it last addressed ours.
+
+    `foreign` says that a node of its name runs another file, and `shares_order` that it was heard under our order.
+    """
+
     def __init__(self, timing: Timing, transmit: Transmit) -> None:
-        self._timing, self._transmit = timing, transmit
-        self.life = 0
-        self.former_lives: deque[int] = deque(maxlen=32)
-        self.heard: float | None = None
-        self.foreign = False
+        self._timing = timing
+        self._transmit = transmit
+        self.adopt(0, -math.inf)
         self.reset()
+
+    def adopt(self, incarnation: int, now: float) -> None:
+        """Work with this start of the peer from now on."""
+        self.incarnation = incarnation
+        self.seen_at = now
+        self.heard_at: float | None = None
+        self.clock_ahead = 0.0
+        self.foreign = False
 
     def reset(self) -> None:
         """Each epoch has a stream of its own."""
         self.inbox: deque[Array] = deque()
+        self.shares_order = False
         self.received = 0
         self.resend_at = math.inf
         self._sent = 0
@@ -37,15 +49,18 @@ class Link:
         self._wait = self._timing.resend
 
     def send(self, payload: Array, now: float) -> None:
+        """Send a payload in parts, and keep them until they are confirmed."""
         chunk = self._timing.chunk
         for start in range(0, max(len(payload), 1), chunk):
-            kind, part = STREAM if start + chunk >= len(payload) else STREAM_PART, payload[start : start + chunk]
+            kind = STREAM if start + chunk >= len(payload) else STREAM_PART
+            part = payload[start : start + chunk]
             self._unconfirmed.append((kind, self._sent, part))
             self._transmit(kind, self._sent, self.received, part)
             self._sent += 1
         self.resend_at = min(self.resend_at, now + self._wait)
 
     def confirm(self, count: int, now: float) -> None:
+        """The peer holds the first `count` parts."""
         if self._unconfirmed and self._unconfirmed[0][1] < count:
             while self._unconfirmed and self._unconfirmed[0][1] < count:
                 self._unconfirmed.popleft()
@@ -53,6 +68,7 @@ class Link:
             self.resend_at = now + self._wait if self._unconfirmed else math.inf
 
     def resend(self, now: float) -> None:
+        """Repeat the oldest unconfirmed parts, and wait longer before the next time."""
         for _, (kind, number, part) in zip(range(_BURST), self._unconfirmed, strict=False):
             self._transmit(kind, number, self.received, part)
         self._wait = min(2 * self._wait, max(self._timing.heartbeat, self._timing.resend))

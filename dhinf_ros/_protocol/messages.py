@@ -5,30 +5,33 @@ from typing import NamedTuple
 
 from dhinf_ros._arrays import Array
 
-HEARTBEAT, STREAM, STREAM_PART, CONTROL = range(4)
+HEARTBEAT, STREAM, STREAM_PART, CONTROL, PRESENCE = range(5)
 
 
 class Message(NamedTuple):
-    """`life` is random for each start of the sender, and `echo` is the receiver's, as the sender knows it.
+    """`incarnation` is random for each start of the sender. `addressee` is the receiver's, as the sender knows it.
 
-    `number` counts the stream, or is the sample of a controller message. `mark` acknowledges the
-    opposite stream, or is the exchange within the sample.
+    `number` counts the stream, or is the sample of a controller message. `ack_or_exchange` acknowledges the
+    opposite stream, or is a controller message's exchange within its sample.
     """
 
     kind: int
     sender: int
     fingerprint: int
-    life: int
-    echo: int
+    incarnation: int
+    addressee: int
     epoch: int
     number: int
-    mark: int
+    ack_or_exchange: int
     payload: Array
     text: str = ""
 
 
 HEADER_SIZE = 8
 ENABLE, REDESIGN, FAULT, STOP = range(4)
+COMMANDS = {"enable": ENABLE, "redesign": REDESIGN, "stop": STOP}
+FINISHED = "done: "
+"""Starts the cause of the stop that ends a completed run."""
 _NONCE_BITS = 28
 
 
@@ -46,12 +49,15 @@ class Order:
 
     @property
     def kind(self) -> int:
+        """ENABLE, REDESIGN, FAULT or STOP."""
         return (self.epoch >> _NONCE_BITS) & 3
 
     @property
     def active(self) -> bool:
+        """Whether the nodes are to work, and not to rest at their safe inputs."""
         return self.epoch > 0 and self.kind in (ENABLE, REDESIGN)
 
     def followed_by(self, kind: int, nonce: int, code: int, cause: str) -> "Order":
+        """An order that overrides this one."""
         counter = (self.epoch >> (_NONCE_BITS + 2)) + 1
         return Order((((counter << 2) | kind) << _NONCE_BITS) | (nonce % (1 << _NONCE_BITS)), code, cause)

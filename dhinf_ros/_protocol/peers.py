@@ -1,130 +1,160 @@
 """A node's peers: who is alive, which order holds, and the streams of the current epoch."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError, listing
+from dhinf_ros._network.graph import Tree
+from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.link import Link
-from dhinf_ros._protocol.messages import CONTROL, HEARTBEAT, STREAM, STREAM_PART, Message, Order
+from dhinf_ros._protocol.messages import HEARTBEAT, STREAM, STREAM_PART, Message, Order
+from dhinf_ros._protocol.ports import Ports
 from dhinf_ros._protocol.settings import Timing
 
-_GREETING = 0.25
+_GREETING_PERIOD = 0.25
+_EXIT_CODES = (0, 1, 2, 3)
+
+
+def peers_of(network: Network, tree: Tree, name: str) -> list[str]:
+    """The neighbours, and any node that only the spanning tree joins."""
+    return list(dict.fromkeys([*network.graph[name], *tree.links(name)]))
 
 
 class Peers:
-    """Raises `DhinfError` for whatever must stop an active network. An idle node ignores those."""
+    """Raises `DhinfError` for whatever must stop an active network. An idle node ignores those.
+
+    `network_has_run` spreads with the heartbeats, so that a restarted node knows that this is no first start.
+    """
 
     def __init__(
-        self,
-        names: list[str],
-        name: str,
-        peers: list[str],
-        fingerprint: int,
-        life: int,
-        timing: Timing,
-        send: Callable[[str, Message], None],
-        clock: Callable[[], float],
+        self, network: Network, tree: Tree, name: str, fingerprint: int, incarnation: int, timing: Timing, ports: Ports
     ) -> None:
         self.order = Order()
-        self.links = {peer: Link(timing, partial(self.transmit, peer)) for peer in peers}
-        self._by_number = {names.index(peer): peer for peer in peers}
-        self._number, self._fingerprint, self._life = names.index(name), fingerprint, life
-        self._timing, self._send, self._clock = timing, send, clock
+        self.network_has_run = False
+        self.links = {peer: Link(timing, partial(self.transmit, peer)) for peer in peers_of(network, tree, name)}
+        self._by_number = {network.names.index(peer): peer for peer in self.links}
+        self._number = network.names.index(name)
+        self._fingerprint = fingerprint
+        self._incarnation = incarnation
+        self._timing = timing
+        self._ports = ports
+        self.due = 0.0
         self._beat_at = 0.0
 
-    def transmit(self, peer: str, kind: int, number: int, mark: int, payload: Array, text: str = "") -> None:
-        echo, epoch = self.links[peer].life, self.order.epoch
-        self._send(
-            peer, Message(kind, self._number, self._fingerprint, self._life, echo, epoch, number, mark, payload, text)
+    def transmit(self, peer: str, kind: int, number: int, ack_or_exchange: int, payload: Array, text: str = "") -> None:
+        """Send one message, once, under the present order."""
+        message = Message(
+            kind,
+            self._number,
+            self._fingerprint,
+            self._incarnation,
+            self.links[peer].incarnation,
+            self.order.epoch,
+            number,
+            ack_or_exchange,
+            payload,
+            text,
         )
+        self._ports.send(peer, message)
 
-    def beat(self, peer: str) -> None:
+    def stream(self, peer: str, payload: Array) -> None:
+        """Send a payload that must arrive once and in order."""
         link = self.links[peer]
-        self.transmit(
-            peer,
-            HEARTBEAT,
-            link.heard is None,
-            link.received,
-            np.array([self.order.code, self._clock()]),
-            self.order.cause,
-        )
+        link.send(payload, self._ports.now())
+        self.due = min(self.due, link.resend_at)
 
     def follow(self, order: Order) -> None:
         """Take on an order and pass it on. The streams of the old one are dropped."""
         self.order = order
         for peer, link in self.links.items():
             link.reset()
-            self.beat(peer)
+            self._beat(peer)
 
     def unheard(self) -> list[str]:
+        """The peers that have not answered this node yet."""
         return [
-            peer + " (which runs another network file or other options)" * link.foreign
+            f"{peer} (which runs another network file or other options)" if link.foreign else peer
             for peer, link in self.links.items()
-            if link.heard is None
+            if link.heard_at is None
         ]
 
+    def flaw(self, now: float) -> str:
+        """Why the peers that were heard cannot be worked with, if so."""
+        limit = self._timing.peer_timeout
+        heard = {peer: link.heard_at for peer, link in self.links.items() if link.heard_at is not None}
+        if silent := [peer for peer, heard_at in heard.items() if now - heard_at > limit]:
+            return f"no message from {listing(silent)} for {limit:g} s"
+        for peer in heard:
+            # Delay only makes a peer's clock look behind, so one that is ahead really is.
+            if (ahead := self.links[peer].clock_ahead) > self._timing.deadline:
+                return f"the clock of {peer} is {ahead:.3g} s ahead; synchronise the clocks"
+        return ""
+
     def sender_of(self, message: Message, now: float) -> str | None:
-        """The peer, if the message is from its present life and meant for ours."""
+        """The peer, if the message is from the incarnation that we work with and is meant for ours."""
         peer = self._by_number.get(message.sender)
         if peer is None or message.fingerprint != self._fingerprint:
             if peer is not None:
                 self.links[peer].foreign = True
             raise DhinfError("received a message from another run, or from a node with another network file")
         link = self.links[peer]
-        if message.life != link.life:
-            if message.life in link.former_lives:
+        if message.incarnation != link.incarnation:
+            # A second node of that name gets no answer while the first lives, and so can never be enabled.
+            if now - link.seen_at < self._timing.peer_timeout / 2:
                 return None
-            restarted = link.heard is not None
-            link.former_lives.append(link.life)
-            link.life, link.heard, link.foreign = message.life, None, False
-            # The restarted node must not hear the old order with its own echo, so the fault comes first.
+            restarted = link.heard_at is not None
+            link.adopt(message.incarnation, now)
+            # The restarted node must not be sent the old order, so the fault comes first.
             if restarted and self.order.active:
                 raise DhinfError(f"{peer} was restarted")
-        if message.echo != self._life:
-            if message.kind == HEARTBEAT:
-                self.beat(peer)
+        link.seen_at = now
+        if message.addressee != self._incarnation:
+            # Answering a message for another node of our name would set off an endless exchange.
+            if message.kind == HEARTBEAT and not message.addressee:
+                self._beat(peer)
             return None
-        link.heard = now
+        link.heard_at = now
         return peer
 
     def accept(self, peer: str, message: Message, now: float) -> Order | None:
         """Take a heartbeat or a piece of the stream. Return the peer's order if it is newer than ours."""
         link = self.links[peer]
         if message.kind == HEARTBEAT:
-            if len(message.payload) != 2 or message.payload[0] not in (0, 1, 2, 3):
+            if len(message.payload) != 3 or message.payload[0] not in _EXIT_CODES:
                 raise DhinfError(f"a message from {peer} has the wrong size")
+            code, clock, has_run = message.payload.tolist()
+            link.clock_ahead = clock - self._ports.shared_time()
+            self.network_has_run |= bool(has_run)
             if message.epoch > self.order.epoch:
-                return Order(message.epoch, int(message.payload[0]), message.text)
-            if message.number or message.epoch < self.order.epoch:
-                self.beat(peer)
-            # Delay only makes a peer's clock look behind, so one that is ahead really is.
-            if (ahead := message.payload[1] - self._clock()) > self._timing.deadline:
-                raise DhinfError(f"the clock of {peer} is {ahead:.3g} s ahead; synchronise the clocks")
-        elif message.kind not in (STREAM, STREAM_PART, CONTROL):
+                return Order(message.epoch, int(code), message.text)
+            wants_greeting = message.number
+            if wants_greeting or message.epoch < self.order.epoch:
+                self._beat(peer)
+        elif message.kind not in (STREAM, STREAM_PART):
             raise DhinfError(f"a message from {peer} is of an unknown kind")
-        if message.epoch == self.order.epoch and message.kind != CONTROL:
-            link.confirm(message.mark, now)
+        if message.epoch == self.order.epoch:
+            link.shares_order = True
+            link.confirm(message.ack_or_exchange, now)
             if message.kind != HEARTBEAT and link.accept(message):
-                self.beat(peer)
+                self._beat(peer)
         return None
 
-    def tick(self, now: float) -> float:
-        """Send what is due, and return when to be called again."""
+    def tick(self, now: float) -> None:
+        """Send what is due, and set `due`."""
         if now >= self._beat_at:
-            self._beat_at = now + (min(self._timing.heartbeat, _GREETING) if self.unheard() else self._timing.heartbeat)
+            period = self._timing.heartbeat
+            self._beat_at = now + (min(period, _GREETING_PERIOD) if self.unheard() else period)
             for peer in self.links:
-                self.beat(peer)
-        due = self._beat_at
+                self._beat(peer)
+        self.due = self._beat_at
         for link in self.links.values():
             if now >= link.resend_at:
                 link.resend(now)
-            due = min(due, link.resend_at)
-        return due
+            self.due = min(self.due, link.resend_at)
 
-    def require_alive(self, now: float) -> None:
-        limit = self._timing.peer_timeout
-        if silent := [peer for peer, link in self.links.items() if link.heard is not None and now - link.heard > limit]:
-            raise DhinfError(f"no message from {listing(silent)} for {limit:g} s")
+    def _beat(self, peer: str) -> None:
+        link = self.links[peer]
+        payload = np.array([self.order.code, self._ports.shared_time(), self.network_has_run])
+        self.transmit(peer, HEARTBEAT, link.heard_at is None, link.received, payload, self.order.cause)

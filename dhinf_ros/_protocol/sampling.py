@@ -8,6 +8,9 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._network.model import Subsystem
 
+NOT_ARRIVED = "has not arrived"
+_LATEST_EXACT = 0.25  # of a sample
+
 
 @dataclass(slots=True)
 class Sample:
@@ -30,6 +33,7 @@ class Sample:
 
 
 def baseline_signal(name: str) -> str:
+    """The name under which the user's own controller's output for this input is sampled."""
     return f"baseline of {name}"
 
 
@@ -37,51 +41,61 @@ class Sampler:
     """Keeps the newest value of each signal. A bad value is remembered until the next sample has seen it."""
 
     def __init__(self, subsystem: Subsystem, state_timeout: float | None) -> None:
-        own, keys = subsystem.structure, subsystem.keys
-        self._own, self._exogenous = own, keys.exogenous
+        keys = subsystem.keys
+        self._own = subsystem.structure
+        self._exogenous = keys.exogenous
         self._external = [
-            baseline_signal(name) for name in own.inputs if keys.baseline and name in keys.baseline.topics
+            baseline_signal(name) for name in self._own.inputs if keys.baseline and name in keys.baseline.topics
         ]
-        self._timeout = state_timeout or 2.5 * own.sample_time
+        self._timeout = state_timeout or 2.5 * self._own.sample_time
         self._newest: dict[str, tuple[float, float]] = {}
         self._bad: set[str] = set()
         self._renewed: set[str] = set()
         self._k: int | None = None
 
     def update(self, signal: str, value: float, time: float) -> None:
+        """Note a value that was received at `time`."""
         self._newest[signal] = value, time
         self._renewed.add(signal)
         if not math.isfinite(value):
             self._bad.add(signal)
 
     def seconds_to_next(self, time: float) -> float:
+        """The wait until `take` gives a sample again."""
         return (math.floor(time / self._own.sample_time) + 1) * self._own.sample_time - time
 
     def take(self, time: float) -> Sample | None:
         """A sample, if `time` lies in another period than the last one. Periods count from the clock's zero."""
-        k, late = divmod(time / self._own.sample_time, 1)
-        if k == self._k:
+        if time / self._own.sample_time // 1 == self._k:
             return None
-        self._k = int(k)
-        values, flaws = {}, {}
+        sample = self.preview(time)
+        self._k = sample.k
+        self._bad.clear()
+        self._renewed.clear()
+        return sample
+
+    def preview(self, time: float) -> Sample:
+        """The signals as they stand at `time`. Nothing is used up."""
+        k, late = divmod(time / self._own.sample_time, 1)
+        values = {}
+        flaws = {}
         for signal in (*self._own.states, *self._external):
             value, received = self._newest.get(signal, (math.nan, None))
             if received is None:
-                flaws[signal] = "has not arrived"
+                flaws[signal] = NOT_ARRIVED
             elif signal in self._bad or not math.isfinite(value):
                 flaws[signal] = "is not finite, or its message has the wrong size"
             elif abs(time - received) > self._timeout:
                 flaws[signal] = f"is stale ({time - received:.3g} s old)"
             values[signal] = math.nan if signal in flaws else value
-        exact = late < 0.25 and all(state in self._renewed or state in flaws for state in self._own.states)
-        self._bad, self._renewed = set(), set()
+        baseline = None
+        if self._external:
+            baseline = np.array([values.get(baseline_signal(name), 0.0) for name in self._own.inputs])
         return Sample(
-            k=self._k,
+            k=int(k),
             x=np.array([values[state] for state in self._own.states]),
             exogenous=np.array([self._newest.get(signal, (math.nan, 0))[0] for signal in self._exogenous]),
-            baseline=np.array([values.get(baseline_signal(name), 0.0) for name in self._own.inputs])
-            if self._external
-            else None,
+            baseline=baseline,
             flaws=flaws,
-            exact=exact,
+            exact=late < _LATEST_EXACT and all(state in self._renewed or state in flaws for state in self._own.states),
         )

@@ -1,7 +1,8 @@
 """What a run is asked to do, and the timing that follows from it."""
 
+import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from dhinf_ros._design.searches import Alpha
@@ -10,6 +11,7 @@ from dhinf_ros._network.model import Network
 Mode = Literal["lockstep", "realtime", "playback", "hardware"]
 _PACKET_VALUES = 150  # fits one Ethernet frame, so a lost frame costs one small message
 _LOCAL_VALUES = 7000
+_LONGEST_PRESENCE = 1 / 6
 _BOOKKEEPING = 0.1  # seconds of samples that are recorded and monitored together
 
 
@@ -42,6 +44,8 @@ class Settings:
 class Timing:
     """Seconds. `deadline` is for neighbours' controller messages, `lead` is the notice before a common start.
 
+    `check_timeout` is the time in which all must prove healthy after an enable. `presence` is the period of a node's
+    announcements to others of its name, and zero in a simulation, which has a domain to itself.
     `chunk` is the most values in one message, and `batch` the samples that the journal writes together.
     """
 
@@ -51,19 +55,40 @@ class Timing:
     deadline: float
     lead: float
     sample_silence: float
+    check_timeout: float
+    presence: float
     chunk: int
     batch: int
 
 
 def timing_for(network: Network, settings: Settings) -> Timing:
-    keys, sample_time, never = network.keys.runtime, network.sample_time, float("inf")
-    deadline = keys.deadline * sample_time
-    batch = max(1, int(_BOOKKEEPING / sample_time))
+    """The timing of this network in this mode."""
+    keys = network.keys.runtime
+    heartbeat = keys.peer_timeout / 12
+    hardware = Timing(
+        heartbeat=heartbeat,
+        peer_timeout=keys.peer_timeout,
+        resend=min(0.04, heartbeat),
+        deadline=keys.deadline * network.sample_time,
+        lead=0.5,
+        sample_silence=math.inf,
+        check_timeout=keys.enable_timeout,
+        presence=min(heartbeat, _LONGEST_PRESENCE),
+        chunk=_PACKET_VALUES,
+        batch=max(1, int(_BOOKKEEPING / network.sample_time)),
+    )
     if settings.mode == "hardware":
-        heartbeat = keys.peer_timeout / 12
-        return Timing(heartbeat, keys.peer_timeout, min(0.04, heartbeat), deadline, 0.5, never, _PACKET_VALUES, batch)
+        return hardware
     # One machine runs every node, and a busy process is not a dead one.
     patience = max(keys.peer_timeout, 20 + len(network.names) / 2)
+    simulated = replace(
+        hardware,
+        heartbeat=patience / 20,
+        peer_timeout=patience,
+        check_timeout=max(keys.enable_timeout, patience),
+        presence=0.0,
+        chunk=_LOCAL_VALUES,
+    )
     if settings.paced_by_nodes:
-        return Timing(patience / 20, patience, patience / 10, never, 0.0, never, _LOCAL_VALUES, 1)
-    return Timing(patience / 20, patience, 0.5, deadline, 0.2, patience + 3 * sample_time, _LOCAL_VALUES, batch)
+        return replace(simulated, resend=patience / 10, deadline=math.inf, lead=0.0, batch=1)
+    return replace(simulated, resend=0.5, lead=0.2, sample_silence=patience + 3 * network.sample_time)

@@ -12,20 +12,24 @@ from dhinf_ros._solver.site import Receive, Send, Steps
 
 @dataclass(frozen=True)
 class Until:
+    """Wait until this holds. It is tested after every event."""
+
     holds: Callable[[], object]
 
 
 @dataclass(frozen=True)
-class Aside:
+class InBackground:
     """Run these steps on the worker, so that samples are served meanwhile. They must not touch the node."""
 
     steps: Steps[Any]
 
 
-Plan = Generator[Send | Receive | Until | Aside, Any, Any]
+Plan = Generator[Send | Receive | Until | InBackground, Any, Any]
 
 
 class Worker(Protocol):
+    """Somewhere to compute without delaying a sample."""
+
     def submit(self, job: Callable[[], None]) -> None:
         """Run `job` beside the node."""
 
@@ -45,16 +49,21 @@ class Task:
         worker: Worker | None,
     ) -> None:
         self._stack: list[Plan] = [plan]
-        self._inboxes, self._send, self._fail, self._worker = inboxes, send, fail, worker
+        self._inboxes = inboxes
+        self._send = send
+        self._fail = fail
+        self._worker = worker
         self._blocked: Receive | Until | None = None
         self._value: Any = None
         self._busy = self._polling = self._cancelled = False
 
     @property
     def awaited(self) -> str | None:
+        """The peer whose message the steps wait for."""
         return self._blocked.peer if isinstance(self._blocked, Receive) else None
 
     def cancel(self) -> None:
+        """Take no further step, and drop what a running one returns."""
         self._cancelled = True
 
     def poll(self) -> None:
@@ -66,7 +75,7 @@ class Task:
             while self._stack and not self._busy and not self._cancelled and self._unblock():
                 self._busy = True
                 if len(self._stack) > 1 and self._worker:
-                    self._worker.submit(partial(self._run_aside, self._worker))
+                    self._worker.submit(partial(self._run_in_background, self._worker))
                 else:
                     self._settle(self._run(self._send))
         finally:
@@ -94,7 +103,7 @@ class Task:
             return error
         return request
 
-    def _run_aside(self, worker: Worker) -> None:
+    def _run_in_background(self, worker: Worker) -> None:
         def deliver(peer: str, payload: Array) -> None:
             if not self._cancelled:
                 self._send(peer, payload)
@@ -107,7 +116,8 @@ class Task:
         worker.post(partial(resume, outcome))
 
     def _settle(self, outcome: object) -> None:
-        self._busy, self._value = False, None
+        self._busy = False
+        self._value = None
         if self._cancelled:
             return
         if isinstance(outcome, (Receive, Until)):
@@ -117,5 +127,5 @@ class Task:
             self._value = outcome.value
         elif isinstance(outcome, Exception):
             self._fail(outcome)
-        elif isinstance(outcome, Aside):
+        elif isinstance(outcome, InBackground):
             self._stack.append(outcome.steps)

@@ -1,18 +1,33 @@
-"""What keeps one run apart from the others and from real robots: its folder, its domain and its discovery range."""
+"""What keeps a simulation apart from other runs and from real robots: its domain and its discovery settings."""
 
-import fcntl
 import importlib.metadata
 import os
 import random
-import shutil
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import IO
 
-from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._errors import DhinfError
 from dhinf_ros._files import write_text
+from dhinf_ros._ros.folder import try_lock
 
-_OUTPUTS = ("bag", "summary.json", "report.html", "run.json")
+# Any of these can name a peer, a server or a transport, which would then get the simulation's packets.
+_MIDDLEWARE_SETTINGS = (
+    "FASTDDS_",
+    "FASTRTPS_",
+    "RMW_FASTRTPS_",
+    "CYCLONEDDS_",
+    "ZENOH_",
+    "NDDS_DISCOVERY_PEERS",
+    "NDDS_QOS_PROFILES",
+    "RMW_CONNEXT_INITIAL_PEERS",
+    "ROS2_EASY_MODE",
+    "ROS_DISCOVERY_SERVER",
+    "ROS_SUPER_CLIENT",
+    "ROS_STATIC_PEERS",
+    "ROS_LOCALHOST_ONLY",
+)
 # Localhost discovery tries 32 ports by default, and later processes are silently never found.
 _FOUND_BY_DEFAULT = 30
 _PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
@@ -28,53 +43,28 @@ _PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
 """
 
 
-def _try_lock(path: Path) -> IO[str] | None:
-    lock = path.open("a")
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        lock.close()
-        return None
-    return lock
-
-
-def claim_folder(out: Path) -> IO[str]:
-    """An earlier run's outputs move to earlier/N. Its controller.json stays until a new one is certified."""
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        if (lock := _try_lock(out / ".lock")) is None:
-            raise BadInput(f"out: another run is writing to {out}; give each run a folder of its own")
-        if present := [out / name for name in _OUTPUTS if (out / name).exists()]:
-            archive = next(folder for n in range(1, 10**9) if not (folder := out / "earlier" / str(n)).exists())
-            archive.mkdir(parents=True)
-            for path in present:
-                path.rename(archive / path.name)
-            if (out / "controller.json").is_file():
-                shutil.copy(out / "controller.json", archive)
-    except OSError as error:
-        raise BadInput(f"out: {out} cannot be used as a folder ({error.strerror})") from None
-    return lock
-
-
 def claim_domain(locks: list[IO[str]]) -> int:
     """A domain that is neither the user's nor that of another simulation of theirs."""
     for domain in random.SystemRandom().sample(range(50, 101), 51):
         path = Path(tempfile.gettempdir()) / f"dhinf_ros_{os.getuid()}_domain_{domain}.lock"
-        if str(domain) != os.environ.get("ROS_DOMAIN_ID") and (lock := _try_lock(path)):
+        if str(domain) != os.environ.get("ROS_DOMAIN_ID") and (lock := try_lock(path)):
             locks.append(lock)
             return domain
     raise DhinfError("every ROS domain from 50 to 100 is used by another simulation")
 
 
-def local_discovery(folder: Path, processes: int) -> dict[str, str]:
-    """The environment that keeps a simulation on this machine, whatever the user's own says."""
-    environment = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": "", "ROS_DISCOVERY_SERVER": ""}
-    if os.environ.get("ROS_DISTRO") == "humble":
-        environment["ROS_LOCALHOST_ONLY"] = "1"
-    if processes <= _FOUND_BY_DEFAULT:
-        return environment
-    write_text(folder / ".fastdds.xml", _PROFILE.format(peers=processes + 8))
-    older = os.environ.get("ROS_DISTRO") in ("humble", "iron", "jazzy") or any(
-        importlib.metadata.distributions(name="ros-jazzy-rclpy")
-    )
-    return environment | {f"{'FASTRTPS' if older else 'FASTDDS'}_DEFAULT_PROFILES_FILE": str(folder / ".fastdds.xml")}
+def isolated(environment: Mapping[str, str], folder: Path, processes: int) -> dict[str, str]:
+    """This environment, changed so that a simulation stays on this machine whatever the user's settings say."""
+    kept = {name: value for name, value in environment.items() if not name.startswith(_MIDDLEWARE_SETTINGS)}
+    kept["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    kept["SKIP_DEFAULT_XML_FILE"] = "1"  # else Fast DDS reads a profile that lies in the working folder
+    distribution = environment.get("ROS_DISTRO")
+    if distribution == "humble":
+        kept["ROS_LOCALHOST_ONLY"] = "1"
+    if processes > _FOUND_BY_DEFAULT:
+        profile = folder / ".fastdds.xml"
+        write_text(profile, _PROFILE.format(peers=processes + 8))
+        jazzy_wheels = any(importlib.metadata.distributions(name="ros-jazzy-rclpy"))
+        older = jazzy_wheels or distribution in ("humble", "iron", "jazzy")
+        kept["FASTRTPS_DEFAULT_PROFILES_FILE" if older else "FASTDDS_DEFAULT_PROFILES_FILE"] = str(profile)
+    return kept

@@ -1,110 +1,91 @@
 """A process plan as launch actions."""
 
+import atexit
 import re
-from collections.abc import Callable, Mapping
-from pathlib import Path
+import sys
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from launch import LaunchContext, LaunchDescription
-from launch.actions import DeclareLaunchArgument, EmitEvent, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, EmitEvent, OpaqueFunction, RegisterEventHandler
+from launch.event_handlers import OnProcessIO
 from launch.events import Shutdown
 from launch.substitutions import TextSubstitution
 from launch_ros.actions import Node
 
-from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._ros.plan import Options, Plan, make_plan
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._ros.launch_arguments import COMMON, description_of, options_from
+from dhinf_ros._ros.plan import Plan, Process, make_plan
 
 
-def _flag(text: str) -> bool:
-    if text.lower() not in ("true", "false", "1", "0"):
-        raise ValueError(text)
-    return text.lower() in ("true", "1")
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
-_ARGUMENTS: dict[str, tuple[Callable[[str], Any], str]] = {
-    "network": (str, "the network file"),
-    "plant": (str, "the plant file to simulate"),
-    "bag": (lambda text: [text], "the bag, run folder or CSV file to play"),
-    "out": (str, "the folder for controller.json, summary.json, report.html and the bag"),
-    "controller": (str, "a saved controller.json to run with no new experiment"),
-    "only": (_names, "the subsystems of this machine, separated by commas; all if empty"),
-    "samples": (int, "the number of transitions to log"),
-    "steps": (int, "the number of control samples before the run ends"),
-    "seed": (int, "the seed of the excitation and the simulated noise"),
-    "method": (str, "static, dynamic or elimination"),
-    "alpha": (lambda text: text if text == "common" else float(text), "the elimination method's alpha, or common"),
-    "loss": (float, "the probability that a controller message is lost"),
-    "realtime": (_flag, "true to follow the wall clock, false for lock-step"),
-    "analyze": (_flag, "true to bound the open-loop gain in place of designing a controller"),
-    "processes": (int, "the number of processes that share the subsystems"),
-    "domain": (int, "the ROS domain"),
-    "namespace": (str, "the namespace of every node and relative topic"),
-    "use_sim_time": (_flag, "true to follow /clock"),
-    "remap": (_names, "remapping rules FROM:=TO, separated by commas"),
-}
-_COMMON = (
-    "network",
-    "out",
-    "controller",
-    "steps",
-    "method",
-    "alpha",
-    "analyze",
-    "processes",
-    "domain",
-    "namespace",
-    "remap",
-)
-
-
-def describe(defaults: Mapping[str, str | None]) -> LaunchDescription:
-    """`defaults` adds arguments to the common ones. None makes one required, and "" leaves it unset."""
-    arguments = dict.fromkeys(_COMMON, "") | dict(defaults)
+def describe(own_defaults: Mapping[str, str | None]) -> LaunchDescription:
+    """`own_defaults` adds arguments to the common ones, or changes their defaults. None makes one required."""
+    defaults = {**COMMON, **own_defaults}
     declared = [
-        DeclareLaunchArgument(name, default_value=value, description=_ARGUMENTS[name][1])
-        for name, value in arguments.items()
+        DeclareLaunchArgument(name, default_value=value, description=description_of(name))
+        for name, value in defaults.items()
     ]
 
-    def start(context: LaunchContext) -> list[Node]:
-        given = {}
-        for name in arguments:
-            if text := context.launch_configurations[name]:
-                try:
-                    given["logs" if name == "bag" else name] = _ARGUMENTS[name][0](text)
-                except ValueError:
-                    raise BadInput(f"{name}: found '{text}', expected {_ARGUMENTS[name][1]}") from None
-        if "plant" in arguments and "plant" not in given:
-            given["plant"] = str(Path(given["network"]).with_name("plant.yaml"))
-        return _actions(make_plan(Options(**given)))
+    def start(context: LaunchContext) -> list[Any]:
+        try:
+            plan = make_plan(options_from(context.launch_configurations, defaults))
+        except DhinfError as error:
+            atexit.register(_say_last, str(error), error.exit_code)
+            raise
+        return _Launch(plan).actions()
 
     return LaunchDescription([*declared, OpaqueFunction(function=start)])
 
 
-def _actions(plan: Plan) -> list[Node]:
-    def ended(role: str) -> Callable[[Any, LaunchContext], list[EmitEvent]]:
-        def react(event: Any, context: LaunchContext) -> list[EmitEvent]:
-            if context.is_shutdown or (role == "subsystems" and plan.run.settings.mode == "hardware"):
+def _say_last(cause: str, code: int) -> None:
+    """Launch exits with 1 for any failure, after many lines of its own."""
+    sys.stdout.flush()
+    print(f"error: {cause}\ndhinf exit code {code}", file=sys.stderr)
+
+
+class _Launch:
+    """Ends the launch when the run is over, and remembers why if it failed."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._dead = 0
+        self._error_output = {process.label: b"" for process in plan.processes}
+
+    def actions(self) -> list[Any]:
+        actions = []
+        for process in self._plan.processes:
+            node = Node(
+                executable=process.command[0],
+                arguments=[TextSubstitution(text=word) for word in process.command[1:]],
+                ros_arguments=[TextSubstitution(text=word) for word in self._plan.ros_arguments] or None,
+                exec_name=re.sub(r"\W+", "_", process.label),
+                env=self._plan.environment,
+                output="screen",
+                on_exit=partial(self._on_exit, process),
+                sigterm_timeout="60",
+            )
+            listener = OnProcessIO(target_action=node, on_stderr=partial(self._on_error_output, process))
+            actions += [RegisterEventHandler(listener), node]
+        return actions
+
+    def _on_error_output(self, process: Process, event: Any) -> None:
+        self._error_output[process.label] = self._error_output[process.label][-10_000:] + event.text
+
+    def _on_exit(self, process: Process, event: Any, context: LaunchContext) -> list[EmitEvent]:
+        if context.is_shutdown:
+            return []
+        if process.role != "recorder":
+            self._dead += 1
+            if self._plan.survives(self._dead):
                 return []
-            if event.returncode:
-                raise DhinfError(f"the {role} process ended with code {event.returncode}")  # makes launch exit non-zero
-            return [EmitEvent(event=Shutdown(reason="the run is over"))]
+        if event.returncode:
+            ending = f"the process of {process.label} ended with code {event.returncode}"
+            atexit.register(self._say_failure, process, ending, max(event.returncode, 1))
+            raise DhinfError(ending)  # makes launch exit non-zero
+        return [EmitEvent(event=Shutdown(reason="the run is over"))]
 
-        return react
-
-    return [
-        Node(
-            executable=process.command[0],
-            arguments=[TextSubstitution(text=word) for word in process.command[1:]],
-            ros_arguments=[TextSubstitution(text=word) for word in plan.ros_arguments] or None,
-            exec_name=re.sub(r"\W+", "_", process.label),
-            additional_env=plan.environment,
-            output="screen",
-            on_exit=ended(process.role),
-            sigterm_timeout="60",
-        )
-        for process in plan.processes
-    ]
+    def _say_failure(self, process: Process, ending: str, code: int) -> None:
+        output = self._error_output[process.label].decode(errors="replace")
+        _, found, cause = f"\n{output}".rpartition("\nerror: ")
+        _say_last(cause.strip() if found else ending, code)

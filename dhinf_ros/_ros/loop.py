@@ -38,6 +38,8 @@ def live_qos(settings: Settings) -> QoSProfile:
 
 
 class Hosted(Protocol):
+    """What a loop runs."""
+
     def tick(self, now: float) -> float:
         """Do what is due, and return when to be called next. `Loop.wake_at` can change that."""
 
@@ -46,6 +48,8 @@ class Hosted(Protocol):
 
 
 class Loop:
+    """Runs until `stop` says so or `finished` is set. Processes that share the file `turnstile` leave one at a time."""
+
     def __init__(self, arguments: list[str], stop: Callable[[], bool], turnstile: Path) -> None:
         try:
             rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
@@ -57,11 +61,13 @@ class Loop:
             self._executor = EventsExecutor()
         except ImportError:  # before Jazzy
             self._executor = SingleThreadedExecutor()
-        self.finished, self._turnstile = False, turnstile
+        self.finished = False
+        self._turnstile = turnstile
         self._stop = stop
         self._dues: dict[Hosted, float] = {}
         self._nodes: list[Node] = []
-        self._stretch, self._stretch_ends = Future(), math.inf
+        self._stretch = Future()
+        self._stretch_ends = math.inf
 
     def __enter__(self) -> "Loop":
         return self
@@ -77,9 +83,9 @@ class Loop:
             rclpy.try_shutdown()
 
     def node(self, name: str, lean: bool) -> Node:
-        """A `lean` node has no parameter services or rosout, which halves discovery in a large simulation."""
+        """A `lean` node has no rosout and no type description service, which shortens discovery."""
         overrides = [Parameter("start_type_description_service", value=False)] if lean else []
-        node = Node(name, enable_rosout=not lean, start_parameter_services=not lean, parameter_overrides=overrides)
+        node = Node(name, enable_rosout=not lean, parameter_overrides=overrides)
         self._nodes.append(node)
         self._executor.add_node(node)
         return node
@@ -94,6 +100,7 @@ class Loop:
             self._executor.spin_once(timeout_sec=_NO_WAIT)
 
     def wake_at(self, one: Hosted, due: float) -> None:
+        """Change when `one` is ticked next."""
         self._dues[one] = due
         if time.monotonic() > self._stretch_ends:  # an EventsExecutor ignores its timeout while messages keep coming
             self._stretch_ends = math.inf
@@ -120,7 +127,8 @@ class Loop:
 
     def _spin_a_stretch(self, timeout_sec: float) -> None:
         """Cheaper than leaving the executor after each message."""
-        self._stretch, self._stretch_ends = Future(), time.monotonic() + timeout_sec
+        self._stretch = Future()
+        self._stretch_ends = time.monotonic() + timeout_sec
         self._executor.spin_until_future_complete(self._stretch, timeout_sec=timeout_sec)
         self._stretch_ends = math.inf
 
@@ -132,7 +140,9 @@ class ThreadWorker:
         sys.setswitchinterval(0.0002)  # how long the solve may keep a sample waiting for the interpreter
         self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._results: deque[Callable[[], None]] = deque()
-        self._loop, self._after, self._closed = loop, after, False
+        self._loop = loop
+        self._after = after
+        self._closed = False
         threading.Thread(target=self._work, daemon=True).start()
 
     def submit(self, job: Callable[[], None]) -> None:
@@ -144,6 +154,7 @@ class ThreadWorker:
             self._loop.call_soon(self._deliver)
 
     def close(self) -> None:
+        """Deliver no more results."""
         self._closed = True
 
     def _work(self) -> None:

@@ -14,6 +14,7 @@ def _prefer_throughput() -> None:
 
 
 def main() -> int:
+    """Run this process's role until it ends or is told to, and return the exit code."""
     # Before the slow imports, so that an early Ctrl-C shows no traceback.
     interrupts: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):

@@ -12,33 +12,44 @@ from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._logs.bag_writer import BagWriter
-from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, RESULT_TOPIC, RUN_TOPIC, token, topic
+from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, RESULT_TOPIC, RUN_TOPIC, recorder_node, topic
 from dhinf_ros._protocol.design import Design
-from dhinf_ros._report.outcome import Outcome
-from dhinf_ros._ros.adapters import SENSOR, discovered_type, message_class
+from dhinf_ros._ros.adapters import SENSOR
 from dhinf_ros._ros.codec import decode_status, hardware_id
+from dhinf_ros._ros.declaring import declare_parameters
 from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop
+from dhinf_ros._ros.message_types import installed_definition, message_class
+from dhinf_ros._ros.outcome import Outcome
 from dhinf_ros._ros.rows import Blocks
 from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.survey import discovered_type
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
 _FLUSH_PERIOD = 0.25
-_STRING, _JOINTS = "std_msgs/msg/String", "sensor_msgs/msg/JointState"
+_STRING = "std_msgs/msg/String"
+_JOINTS = "sensor_msgs/msg/JointState"
 
 
 class Recorder:
+    """Is `Hosted` to the loop. Call `conclude` once the loop has ended."""
+
     def __init__(self, loop: Loop, run: Run) -> None:
-        self._loop, self._run, network, mode = loop, run, run.network, run.settings.mode
-        self._ros = loop.node(f"dhinf_recorder_{token(run.local[0])}", lean=True)
+        network = run.network
+        self._loop = loop
+        self._run = run
+        self._ros = loop.node(recorder_node(run.local[0]), lean=True)
+        declare_parameters(self._ros, run, "recorder")
         self._outcome = Outcome(run)
         self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(network))
-        self._bag = BagWriter(run.out / "bag")
-        self._flush_at, self._quiet_since, self._end_by = 0.0, time.monotonic(), math.inf
+        self._bag = BagWriter(run.out / "bag", run.storage)
+        self._flush_at = 0.0
+        self._quiet_since = time.monotonic()
+        self._end_by = math.inf
         self._recorded: set[str] = set()
         self._unmatched: list[str] = []
 
         settings = self._ros.resolve_topic_name(RUN_TOPIC)
-        self._bag.add_topic(settings, _STRING)
+        self._add_topic(settings, _STRING)
         self._bag.write(settings, time.time_ns(), serialize_message(String(data=json.dumps(run.document()))))
         self._record(DIAGNOSTICS_TOPIC, "diagnostic_msgs/msg/DiagnosticArray", RELIABLE, self._on_diagnostics)
         if run.plant:
@@ -46,15 +57,20 @@ class Recorder:
         for name, subsystem in network.subsystems.items():
             self._record_rows(name)
             self._record(topic(name, "controller"), _STRING, LATCHED, partial(self._on_design, name))
-            if mode == "hardware" and name in run.local:
+            if run.settings.mode == "hardware" and name in run.local:
                 # Not from set_point itself: a one-off publisher sends as soon as it has any subscriber.
                 self._record(topic(name, "set_point"), _JOINTS, RELIABLE, source=topic(name, "accepted"))
                 self._unmatched += sensed_topics(subsystem)
                 for command in command_topics(subsystem):
                     self._record(command.topic, command.type, SENSOR)
 
+    def _add_topic(self, resolved: str, kind: str) -> None:
+        self._recorded.add(resolved)
+        self._bag.add_topic(resolved, kind, installed_definition(kind))
+
     def _record(self, name: str, kind: str, qos: Any, handle: Any = None, source: str = "") -> None:
-        resolved, message_type = self._ros.resolve_topic_name(name), message_class(kind)
+        resolved = self._ros.resolve_topic_name(name)
+        message_type = message_class(kind)
 
         def store(data: bytes) -> None:
             self._bag.write(resolved, time.time_ns(), data)
@@ -62,12 +78,12 @@ class Recorder:
                 handle(deserialize_message(data, message_type))
 
         if resolved not in self._recorded:
-            self._recorded.add(resolved)
-            self._bag.add_topic(resolved, kind)
+            self._add_topic(resolved, kind)
             self._ros.create_subscription(message_type, source or name, store, qos, raw=True)
 
     def _record_rows(self, name: str) -> None:
-        resolved, blocks = self._ros.resolve_topic_name(topic(name, "sample")), Blocks(self._run, name)
+        resolved = self._ros.resolve_topic_name(topic(name, "sample"))
+        blocks = Blocks(self._run, name)
 
         def store(packed: bytes) -> None:
             try:
@@ -78,8 +94,7 @@ class Recorder:
             if self._run.settings.paced_by_nodes:
                 self._quiet_since = time.monotonic()
 
-        self._recorded.add(resolved)
-        self._bag.add_topic(resolved, _JOINTS)
+        self._add_topic(resolved, _JOINTS)
         self._ros.create_subscription(Float64MultiArray, topic(name, "rows"), store, RELIABLE, raw=True)
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
@@ -116,5 +131,6 @@ class Recorder:
         return 0.3
 
     def conclude(self) -> int:
+        """Write the run's files, and return its exit code."""
         self._bag.close()
         return self._outcome.conclude()

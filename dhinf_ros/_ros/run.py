@@ -10,6 +10,8 @@ from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.settings import Settings
 
+_STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "storage")
+
 
 @dataclass(frozen=True)
 class Run:
@@ -23,22 +25,21 @@ class Run:
     controller: str | None = None
     logs: list[str] = field(default_factory=list)
     quiet: bool = False
+    storage: str = "sqlite3"
 
     def document(self) -> dict[str, Any]:
-        described = {
-            "format": 1,
-            "network": self.network.document,
-            "settings": asdict(self.settings),
-            "local": self.local,
-        }
-        return described | {"plant": self.plant, "controller": self.controller, "logs": self.logs, "quiet": self.quiet}
+        """The content of run.json, which the bag holds too."""
+        described = {"format": 1, "network": self.network.document, "settings": asdict(self.settings)}
+        return described | {key: getattr(self, key) for key in _STORED_AS_THEY_ARE}
 
     def save(self) -> Path:
+        """Write run.json, and return its path."""
         write_text(self.out / "run.json", json.dumps(self.document()))
         return self.out / "run.json"
 
     @classmethod
     def load(cls, path: Path) -> "Run":
+        """Read what `save` wrote."""
         stored = json.loads(path.read_text(encoding="utf-8"))
-        rest = {key: stored[key] for key in ("local", "plant", "controller", "logs", "quiet")}
+        rest = {key: stored[key] for key in _STORED_AS_THEY_ARE}
         return cls(load_network(stored["network"]), Settings(**stored["settings"]), path.parent, **rest)

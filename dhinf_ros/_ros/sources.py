@@ -11,7 +11,8 @@ from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._network.naming import RESULT_TOPIC, topic
+from dhinf_ros._network.naming import PLANT_NODE, PLAYER_NODE, RESULT_TOPIC, topic
+from dhinf_ros._ros.declaring import declare_parameters
 from dhinf_ros._ros.loop import LATCHED, Loop, live_qos
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wire import ANSWER, STATE
@@ -25,11 +26,17 @@ _DOZE = 0.02
 class _Source(ABC):
     """Publishes each subsystem's state, and repeats it to those that have never answered: they may join late."""
 
-    def __init__(self, loop: Loop, run: Run, name: str, answer_topic: str) -> None:
-        self._loop, self._run, self._ros = loop, run, loop.node(name, lean=True)
-        self._k, self._repeat_at, self._repeat_period = 0, 0.0, max(0.25, 0.01 * len(run.network.names))
-        self._unanswered, self._unheard = set(run.network.names), set(run.network.names)
-        self._publishers, qos = {}, live_qos(run.settings)
+    def __init__(self, loop: Loop, run: Run, node_name: str, answer_topic: str) -> None:
+        self._loop = loop
+        self._run = run
+        self._ros = loop.node(node_name, lean=True)
+        self._k = 0
+        self._repeat_at = 0.0
+        self._repeat_period = max(0.25, 0.01 * len(run.network.names))
+        self._unanswered = set(run.network.names)
+        self._unheard = set(run.network.names)
+        self._publishers = {}
+        qos = live_qos(run.settings)
         self._states: dict[str, bytes] = {}
         for name in run.network.names:
             self._publishers[name] = self._ros.create_publisher(Float64MultiArray, topic(name, "state"), qos)
@@ -78,10 +85,13 @@ class _Source(ABC):
 
 
 class Player(_Source):
+    """Feeds a log to the nodes, one sample each time that all have asked for the next."""
+
     def __init__(self, loop: Loop, run: Run) -> None:
         from dhinf_ros._logs.playback import playback
 
-        super().__init__(loop, run, "dhinf_player", "next")
+        super().__init__(loop, run, PLAYER_NODE, "next")
+        declare_parameters(self._ros, run, "player")
         tape = playback(run.network, run.logs)
         self._frames = iter(tape.frames())
         self._signals = {
@@ -108,13 +118,18 @@ class SimulatedPlant(_Source):
     """In real time it steps on its own clock with the newest commands. It is put at rest when control starts."""
 
     def __init__(self, loop: Loop, run: Run) -> None:
-        super().__init__(loop, run, "dhinf_plant", "command")
+        super().__init__(loop, run, PLANT_NODE, "command")
+        declare_parameters(self._ros, run, "plant")
         assert run.plant is not None
         self._simulator = Simulator(run.network, load_plant(run.plant, run.network.structures), run.settings.seed)
-        self._commands, self._applied = self._simulator.u0.copy(), self._simulator.u0
+        self._commands = self._simulator.u0.copy()
+        self._applied = self._simulator.u0
         self._results = self._ros.create_publisher(String, RESULT_TOPIC, LATCHED)
         self._meter: GainMeter | None = None
-        self._start, self._late, self._slips, self._step_at = 0, 0, 0, math.inf
+        self._start = 0
+        self._late = 0
+        self._slips = 0
+        self._step_at = math.inf
         self._publish()
 
     def _publish(self) -> None:
@@ -129,7 +144,8 @@ class SimulatedPlant(_Source):
     def _take(self, name: str, start: int, u: Array) -> bool:
         own = self._simulator.us[name]
         if fits := len(u) == own.stop - own.start:
-            self._commands[own], self._start = u, max(self._start, start)
+            self._commands[own] = u
+            self._start = max(self._start, start)
         return bool(fits)
 
     def tick(self, now: float) -> float:
@@ -154,10 +170,12 @@ class SimulatedPlant(_Source):
             self._late += len(self._unanswered)
         self._advance()
         # If the states went out over half a sample late, the clock slips: the nodes would have had no time.
-        now, sample_time = time.monotonic(), self._run.network.sample_time
+        now = time.monotonic()
+        sample_time = self._run.network.sample_time
         slipped = int((now - self._step_at) / sample_time + 0.5)
         self._step_at = (now if slipped else self._step_at) + sample_time
-        self._slips += slipped * measuring
+        if measuring:
+            self._slips += slipped
 
     def _measuring(self) -> bool:
         return self._meter is not None and self._meter.steps < (self._run.settings.steps or math.inf)
@@ -171,7 +189,8 @@ class SimulatedPlant(_Source):
         self._k += 1
         if self._k == self._start:
             self._simulator.rest(exogenous=False)
-            self._meter, self._late, self._slips = GainMeter(self._simulator), 0, 0
+            self._meter = GainMeter(self._simulator)
+            self._late = self._slips = 0
         self._publish()
         if measured and not self._measuring():
             result = {"measured_gain": measured.gain, "late_commands": self._late, "slips": self._slips}

@@ -2,170 +2,214 @@
 
 import json
 import math
+import os
 import random
+import socket
 import time
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
-from std_srvs.srv import Trigger
 
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._controller.file import controller_document, load_controller
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._files import write_text
 from dhinf_ros._network.graph import Tree, spanning_tree
-from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, token, topic
+from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, subsystem_node, topic
 from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.messages import Message
-from dhinf_ros._protocol.node import COMMANDS, SubsystemNode, peers_of
+from dhinf_ros._protocol.node import SubsystemNode
+from dhinf_ros._protocol.peers import peers_of
+from dhinf_ros._protocol.phases import Withdrawn
 from dhinf_ros._ros.adapters import Hardware, Simulated
 from dhinf_ros._ros.codec import decode, encode, encode_status, hardware_id
+from dhinf_ros._ros.declaring import declare_parameters
 from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, Loop, ThreadWorker, live_qos
+from dhinf_ros._ros.node_files import NodeFiles
 from dhinf_ros._ros.rows import RowPublisher
 from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.services import OperatorServices
 
 _SMALL_SIMULATION = 8
+_SET_POINT_DELAY = 0.1  # a stream of set points is saved and announced no more often than this
 
 
 def host_subsystems(loop: Loop, run: Run, names: list[str]) -> list["RosSubsystem"]:
-    tree, deployed = spanning_tree(run.network.graph), load_controller(run.controller) if run.controller else None
+    """The nodes of these subsystems, in this process."""
+    tree = spanning_tree(run.network.graph)
+    deployed = load_controller(run.controller) if run.controller else None
     digest = controller_document(deployed)["digest"] if deployed else None
     return [RosSubsystem(loop, run, tree, name, deployed, digest) for name in names]
 
 
 class RosSubsystem:
+    """Is `Hosted` to the loop, and `Ports` to the node."""
+
     now = staticmethod(time.monotonic)
 
     def __init__(
         self, loop: Loop, run: Run, tree: Tree, name: str, deployed: Controller | None, digest: str | None
     ) -> None:
-        network, settings = run.network, run.settings
-        self._loop, self._run, self._name, self._hardware = loop, run, name, settings.mode == "hardware"
-        lean = not self._hardware and len(network.names) > _SMALL_SIMULATION
-        self._ros = ros = loop.node(f"dhinf_{token(name)}", lean)
-        between_nodes = live_qos(settings)
-        self._outboxes = {
-            peer: ros.create_publisher(Float64MultiArray, topic(peer, "inbox"), between_nodes)
-            for peer in peers_of(network, tree, name)
-        }
+        network = run.network
+        settings = run.settings
+        hardware = settings.mode == "hardware"
+        lean = not hardware and len(network.names) > _SMALL_SIMULATION
+        self.whereabouts = f"process {os.getpid()} on {socket.gethostname()}, with --out {run.out}"
+        self._loop = loop
+        self._name = name
+        self._ros = ros = loop.node(subsystem_node(name), lean)
+        declare_parameters(ros, run, "subsystems")
+
+        qos = live_qos(settings)
+        addressees = peers_of(network, tree, name)
+        if hardware:
+            addressees.append(name)  # where a second node of this name would hear us
+        self._outboxes = {one: ros.create_publisher(Float64MultiArray, topic(one, "inbox"), qos) for one in addressees}
         self._rows = RowPublisher(ros, run, name)
         self.record = self._rows.publish
         self._designs = ros.create_publisher(String, topic(name, "controller"), LATCHED)
         self._diagnostics = ros.create_publisher(DiagnosticArray, DIAGNOSTICS_TOPIC, 100)
         self._identity = hardware_id(ros.get_namespace(), settings.fingerprint(network))
-        self._status_at, self._own_due, self._misses = 0.0, 0.0, 0
         self._status_period = max(4.0, 0.02 * len(network.names)) if lean else 1.0
+        self._status_at = 0.0
+        self._own_due = 0.0
+        self._reported_misses = 0
 
-        self._worker = None if settings.paced_by_nodes else ThreadWorker(loop, self._reschedule)
+        self._worker = None if settings.paced_by_nodes else ThreadWorker(loop, self._after_event)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
-        self._plant = Hardware(ros, self.node) if self._hardware else Simulated(ros, self.node, self._reschedule)
+        self.node.station.design = Design.from_controller(deployed, name) if deployed else None
+        self._files = NodeFiles(run, name, digest) if hardware else None
+        self._set_point_unsaved = False
+        if self._files:
+            self._restore(self._files)
+        self._plant = Hardware(ros, self.node) if hardware else Simulated(ros, self.node, self._after_event)
         self.command = self._plant.command
-        self._origin = [settings.fingerprint(network), digest]
-        self.node.design = self._saved_design() or (Design.from_controller(deployed, name) if deployed else None)
+        self.shared_time = self._plant.shared_time
+        self.preview = self._plant.preview
+        self.survey = self._plant.survey
 
-        self._unstarted = not self._hardware
-        self._inbox = partial(
-            ros.create_subscription, Float64MultiArray, topic(name, "inbox"), self._on_inbox, between_nodes, raw=True
+        self._awaits_recorder = not hardware
+        self._open_inbox = partial(
+            ros.create_subscription, Float64MultiArray, topic(name, "inbox"), self._on_inbox, qos, raw=True
         )
-        if self._hardware:
-            self._inbox()
+        if hardware:
+            self._open_inbox()
             self._accepted = ros.create_publisher(JointState, topic(name, "accepted"), 10)
         ros.create_subscription(JointState, topic(name, "set_point"), self._on_set_point, 10)
-        for command in COMMANDS if not lean or name == network.names[0] else ():
-            ros.create_service(Trigger, topic(name, command), partial(self._on_service, command))
+        has_services = not lean or name == network.names[0]
+        self._services = OperatorServices(ros, self.node, self._after_event) if has_services else None
 
     # The loop's side
 
     def tick(self, now: float) -> float:
+        """As `Hosted.tick`. Raises `DhinfError` if this node is a duplicate, which ends the process."""
+        node = self.node
+        if isinstance(node.phase, Withdrawn):
+            raise DhinfError(node.phase.cause)
         # A simulation enables itself, once the recorder listens, so that the bag has the first sample.
-        if self._unstarted and self._rows.is_recorded() and self._designs.get_subscription_count():
-            self._unstarted = False
-            self._inbox()
-            if self.node.site.parent is None:
-                self.node.on_command("enable", "the simulation started")
+        if self._awaits_recorder and self._rows.is_recorded() and self._designs.get_subscription_count():
+            self._awaits_recorder = False
+            self._open_inbox()
+            if node.station.site.parent is None:
+                node.on_command("enable", "the simulation started")
         due = self._plant.tick(now)
-        if now >= self.node.due:
-            self._loop.catch_up(self.node.awaited(now))
-            self.node.on_tick()
+        if now >= node.due:
+            self._loop.catch_up(node.phase.late_messages(now))
+            node.on_tick()
         if now >= self._status_at:
+            self._save_set_point()
             self.status_changed()
-        self._own_due = min(due, self._status_at, now + LOOK_PERIOD if self._unstarted else math.inf)
-        return min(self._own_due, self.node.due)
+        if self._services:
+            self._services.send_replies()
+        self._own_due = min(due, now + LOOK_PERIOD if self._awaits_recorder else math.inf)
+        return self._due()
 
     def close(self) -> float:
-        if self.node.order.active:
-            self.node.on_command("stop", f"{self._name} was shut down")
+        """As `Hosted.close`."""
+        self.node.close()
         if self._worker:
             self._worker.close()
-        self.node.closing = True
-        return 0.3 if self._hardware else 0.05
+        self._save_set_point()
+        if self._services:
+            self._services.send_replies()
+        return 0.3 if self._files else 0.05
 
-    def _reschedule(self) -> None:
-        self._loop.wake_at(self, min(self._own_due, self.node.due))
+    def _due(self) -> float:
+        return min(self._own_due, self._status_at, self.node.due)
+
+    def _after_event(self) -> None:
+        if self._services:
+            self._services.send_replies()
+        self._loop.wake_at(self, self._due())
 
     def _on_inbox(self, packed: bytes) -> None:
         try:
             self.node.on_message(decode(packed))
         except DhinfError as error:
             self.node.on_error(error)
-        self._reschedule()
+        self._after_event()
 
     def _on_set_point(self, message: JointState) -> None:
         try:
             if len(message.name) != len(message.position):
                 raise BadInput("set point: expected one position for each name")
             self.node.on_set_point(dict(zip(message.name, message.position, strict=True)))
-            if self._hardware:
-                self._accepted.publish(message)
         except BadInput as error:
             self._ros.get_logger().warning(f"ignored: {error}")
+            return
+        if self._files:
+            message.header.stamp = self._ros.get_clock().now().to_msg()
+            self._accepted.publish(message)
+        self._set_point_unsaved = True
+        self._status_at = min(self._status_at, self.now() + _SET_POINT_DELAY)
+        self._after_event()
 
-    def _on_service(self, command: str, _: Any, response: Any) -> Any:
-        response.message = self.node.on_command(command)
-        response.success = self.node.order.active != (command == "stop")
-        self._reschedule()
-        return response
+    def _restore(self, files: NodeFiles) -> None:
+        station = self.node.station
+        station.design = files.saved_design() or station.design
+        try:
+            self.node.on_set_point(files.saved_set_point())
+        except ValueError as error:
+            self._ros.get_logger().warning(f"the set point from before the restart is not used: {error}")
+
+    def _save_set_point(self) -> None:
+        if self._files and self._set_point_unsaved:
+            self._set_point_unsaved = False
+            try:
+                self._files.save_set_point(self.node.station.set_point.stated)
+            except BadInput as error:
+                self._ros.get_logger().warning(f"the set point would not survive a restart: {error}")
 
     # The node's ports
 
-    def shared_time(self) -> float:
-        return self._plant.shared_time()
-
-    def send(self, peer: str, message: Message) -> None:
-        self._outboxes[peer].publish(encode(message))
+    def send(self, name: str, message: Message) -> None:
+        """As `Ports.send`."""
+        self._outboxes[name].publish(encode(message))
 
     def status_changed(self) -> None:
-        status, self._status_at = self.node.status(), self.node.quiet_moment(self.now() + self._status_period)
-        troubled = status["misses"] > self._misses or status["saturated_now"] or bool(status.get("lacking"))
-        self._misses = status["misses"]
-        message = DiagnosticArray(status=[encode_status(self._name, self._identity, status, troubled)])
+        """Publish the diagnostics, and plan the next time."""
+        status = self.node.status()
+        self._status_at = self._quiet_moment(_SET_POINT_DELAY if self._set_point_unsaved else self._status_period)
+        missed_lately = status["misses"] > self._reported_misses
+        self._reported_misses = status["misses"]
+        message = DiagnosticArray(status=[encode_status(self._name, self._identity, status, missed_lately)])
         message.header.stamp = self._ros.get_clock().now().to_msg()
         self._diagnostics.publish(message)
 
     def design_changed(self, design: Design | None) -> None:
         """Save it, so that this node can rejoin after a restart, and show it to the recorder."""
-        document = design and design.document()
-        if self._hardware:
-            write_text(self._design_file, json.dumps({"origin": self._origin, "design": document}))
+        document = design.document() if design else None
+        if self._files:
+            self._files.save_design(document)
         if document:
             self._designs.publish(String(data=json.dumps(document)))
 
-    @property
-    def _design_file(self) -> Path:
-        return self._run.out / "nodes" / f"{token(self._name)}.json"
-
-    def _saved_design(self) -> Design | None:
-        """Like any design, it is checked again before it is armed."""
-        try:
-            saved = json.loads(self._design_file.read_text(encoding="utf-8"))
-            return (
-                Design.from_document(saved["design"], self._run.network, self._name)
-                if saved["origin"] == self._origin
-                else None
-            )
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
+    def _quiet_moment(self, delay: float) -> float:
+        """About `delay` from now, and halfway between two fast samples, where other work delays no command."""
+        station = self.node.station
+        near = self.now() + delay
+        if station.timing.batch == 1:
+            return near
+        period = station.network.sample_time
+        return near + (station.drive.sampled_at + period / 2 - near) % period

@@ -1,7 +1,6 @@
 """Starting a plan's processes and ending them all, for `dhinf up`."""
 
 import contextlib
-import os
 import signal
 import subprocess
 import time
@@ -24,9 +23,9 @@ def run_plan(plan: Plan) -> int:
     failure = ""
     try:
         for process in plan.processes:
-            command, environment = [*process.command, *ros_arguments], os.environ | plan.environment
+            command = [*process.command, *ros_arguments]
             children.append(
-                subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True)
+                subprocess.Popen(command, env=plan.environment, stdin=subprocess.DEVNULL, start_new_session=True)
             )
         while not interrupts and not failure and children[0].poll() is None:
             time.sleep(0.05)
@@ -35,8 +34,7 @@ def run_plan(plan: Plan) -> int:
                 for process, child in zip(plan.processes[1:], children[1:], strict=True)
                 if child.poll() is not None
             ]
-            # On hardware the others go safe by themselves, and the dead node may be started again.
-            if len(dead) >= (len(children) - 1 if plan.run.settings.mode == "hardware" else 1):
+            if not plan.survives(len(dead)):
                 failure = f"the process of {dead[0][0].label} ended with code {dead[0][1].returncode}"
     finally:
         _end(children[1:], _GRACE)

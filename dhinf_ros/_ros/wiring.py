@@ -26,6 +26,13 @@ class CommandTopic:
     fields: dict[str, int]
 
 
+def fitting_field(field: str, kind: str) -> str | None:
+    """The field, nearest to this one, that sends a message of type `kind`. None if that type cannot be commanded."""
+    candidates = (f"twist.{field}", field.removeprefix("twist."), "data", "data[0]", "linear.x", "twist.linear.x")
+    pattern = _COMMAND_TYPES.get(kind)
+    return next((candidate for candidate in candidates if pattern and re.fullmatch(pattern, candidate)), None)
+
+
 def sensed_topics(subsystem: Subsystem) -> dict[str, dict[str, Source]]:
     """For each topic, the signals that it carries."""
     keys = subsystem.keys
@@ -40,7 +47,9 @@ def sensed_topics(subsystem: Subsystem) -> dict[str, dict[str, Source]]:
 
 
 def command_topics(subsystem: Subsystem) -> list[CommandTopic]:
-    where, topics = f"subsystems.{subsystem.structure.name}.topics", dict[str, CommandTopic]()
+    """The topics that carry the inputs. Raises `BadInput` where a message would be incomplete or ambiguous."""
+    where = f"subsystems.{subsystem.structure.name}.topics"
+    topics: dict[str, CommandTopic] = {}
     for number, name in enumerate(subsystem.keys.inputs):
         if (source := subsystem.keys.topics.get(name)) is None:
             raise BadInput(f"{where}: found no entry for the input {name}, which hardware needs")
@@ -64,9 +73,11 @@ def command_topics(subsystem: Subsystem) -> list[CommandTopic]:
 
 
 def check_wiring(network: Network) -> None:
+    """Raises `BadInput` unless the network file says all that hardware needs."""
     owners: dict[str, str] = {}
     for name, subsystem in network.subsystems.items():
-        own, keys = subsystem.structure, subsystem.keys
+        own = subsystem.structure
+        keys = subsystem.keys
         needed = subsystem.watched_states | subsystem.baseline_states
         for state in own.states:
             if state in needed and state not in keys.topics:

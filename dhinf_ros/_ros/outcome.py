@@ -11,20 +11,24 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._errors import DhinfError
+from dhinf_ros._errors import DhinfError, NoCertificate
 from dhinf_ros._files import write_text
 from dhinf_ros._protocol.design import Design, assembled
-from dhinf_ros._protocol.messages import Order
-from dhinf_ros._protocol.node import FINISHED
+from dhinf_ros._protocol.messages import FINISHED, Order
 from dhinf_ros._report import words
+from dhinf_ros._ros.folder import CONTROLLER, archive_controller
 from dhinf_ros._ros.run import Run
 
 _REMINDER_PERIOD = 5.0
 
 
 class Outcome:
+    """What the recorder knows of the run. `measurement` is a simulated plant's result."""
+
     def __init__(self, run: Run) -> None:
-        self._run, self._names, self._began = run, run.network.names, time.monotonic()
+        self._run = run
+        self._names = run.network.names
+        self._began = time.monotonic()
         self._hardware = run.settings.mode == "hardware"
         self._statuses: dict[str, dict[str, Any]] = {}
         self._designs: dict[str, Design] = {}
@@ -49,7 +53,9 @@ class Outcome:
                 print(text, file=sys.stderr if error else sys.stdout, flush=True)
 
     def note_status(self, status: dict[str, Any]) -> None:
+        """Take a node's diagnostics, and say what is new in them."""
         name = status["subsystem"]
+        earlier = self._statuses.get(name, {})
         self._statuses[name] = status
         if status["epoch"] > self._order.epoch:
             self._order = Order(status["epoch"], status["code"], status["cause"])
@@ -63,6 +69,13 @@ class Outcome:
                 "solver",
                 self._progress_key(status),
             )
+        for warning in status["warnings"]:
+            # A node that has only just started has not yet discovered who listens to it.
+            if status["epoch"] and (warning not in earlier.get("warnings", ()) or not earlier["epoch"]):
+                self.say(f"warning: {name}: {warning}")
+        if status["set_point"]:
+            values = ", ".join(f"{state} = {value:g}" for state, value in status["set_point"].items())
+            self.say(f"{name}: set point {values}", f"set point of {name}")
         if status["saturated"]:
             self.say(f"{name} reached an input limit, which is outside the certificate", f"saturation of {name}")
         if status["void"]:
@@ -78,9 +91,9 @@ class Outcome:
             return
         settings = self._run.settings
         self._phase_times.setdefault(phase, round(time.monotonic() - self._began, 3))
+        awaits_operator = self._hardware and not self._order.active
         doing = {
-            "waiting": "all nodes are up"
-            + "; nothing is commanded until `dhinf enable`" * (self._hardware and not self._order.active),
+            "waiting": "all nodes are up" + ("; nothing is commanded until `dhinf enable`" if awaits_operator else ""),
             "collecting": f"each node logs {settings.samples} transitions",
             "solving": "the nodes solve and check their LMIs, exchanging scale variables",
             "armed": "every node's certificate holds",
@@ -94,15 +107,16 @@ class Outcome:
         return status["stage"], f"{status['gamma_so_far']:.4g}"
 
     def note_design(self, name: str, design: Design) -> None:
+        """Take a node's design. Once all are of one controller, verify and save that."""
         self._designs[name] = design
-        controller = (
-            assembled({name: self._designs[name] for name in self._names})
-            if len(self._designs) == len(self._names)
-            else None
-        )
+        if len(self._designs) < len(self._names):
+            return
+        controller = assembled({name: self._designs[name] for name in self._names})
         if controller and self._last.get("certificate") != design.identity:
             try:
-                controller.save(self._run.out / "controller.json")
+                if copy := archive_controller(self._run.out):
+                    self.say(f"the earlier controller is kept as {copy}")
+                controller.save(self._run.out / CONTROLLER)
             except DhinfError as error:
                 self._failure = error
                 raise
@@ -128,7 +142,9 @@ class Outcome:
         return self._controller is not None and (self.measurement is not None or not self._run.plant)
 
     def summary(self) -> dict[str, Any]:
-        statuses, controller = list(self._statuses.values()), self._controller
+        """The content of summary.json."""
+        statuses = list(self._statuses.values())
+        controller = self._controller
         timed = [status for status in statuses if "latency_median" in status]
         analysis = next((status["analysis_gamma"] for status in statuses if "analysis_gamma" in status), None)
         measurement = self.measurement or {} if self._finished else {}
@@ -166,7 +182,9 @@ class Outcome:
         """Write summary.json and report.html, say what happened, and return the exit code."""
         from dhinf_ros._report.run_report import write_run_report  # matplotlib is slow to import
 
-        summary, out, controller = self.summary(), self._run.out, self._controller
+        summary = self.summary()
+        out = self._run.out
+        controller = self._controller
         write_text(out / "summary.json", json.dumps(summary, indent=1) + "\n")
         lines = (
             [words.verdict(controller), *words.conditions(controller), *words.cautions(controller)]
@@ -177,13 +195,15 @@ class Outcome:
             lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))
         write_run_report(out / "bag", out / "report.html", summary)
-        self._print(f"Wrote {'controller.json, ' * bool(controller)}summary.json, report.html and bag/ to {out}")
+        files = "controller.json, summary.json" if controller else "summary.json"
+        self._print(f"Wrote {files}, report.html and bag/ to {out}")
         error = self._failure or (DhinfError(self._order.cause) if self._order.code else None)
         if error is None and not controller and not (self._run.settings.analyze and self._finished):
             if self._hardware:
                 return 0
             error = DhinfError("stopped before a controller was certified")
         if error:
-            hint = f"\n`dhinf replay {out}` says what would help." * (self._order.code == 3 and not controller)
+            refused = self._order.code == NoCertificate.exit_code and not controller
+            hint = f"\n`dhinf replay {out}` says what would help." if refused else ""
             self._print(f"error: {error}{hint}", error=True)
         return (self._order.code or error.exit_code) if error else 0

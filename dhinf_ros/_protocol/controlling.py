@@ -1,0 +1,134 @@
+"""The phases that hold a certified controller: armed until the agreed sample, and controlling from then on."""
+
+import math
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._errors import NoCertificate
+from dhinf_ros._logs.resampling import JITTER
+from dhinf_ros._protocol.control import Control
+from dhinf_ros._protocol.design import Design
+from dhinf_ros._protocol.messages import CONTROL, Message
+from dhinf_ros._protocol.phases import Holding, Phase
+from dhinf_ros._protocol.sampling import Sample
+from dhinf_ros._protocol.station import Station
+from dhinf_ros._protocol.watch import ModelWatch
+
+_VOID = "the certificate is void: new data contradict the consistency set"
+
+
+class RedesignNeeded(NoCertificate):
+    """The plant has changed, and the network file asks for a new experiment instead of a stop."""
+
+
+class Controlling(Holding):
+    """Runs `design` from the sample `start`, for the run's number of steps. It may be made before that sample."""
+
+    name = "controlling"
+
+    def __init__(self, station: Station, design: Design, start: int) -> None:
+        super().__init__(station)
+        settings = station.settings
+        self.start = start
+        self.controller = design.part
+        self._end = start + (settings.steps or math.inf)
+        self._drive = station.drive
+        self._control = Control(
+            station.network,
+            design.part,
+            design.claim,
+            settings,
+            station.drive.actuator,
+            self._send,
+            recent=station.drive.journal.recent,
+        )
+        self.counters = self._control.counters
+        self._watch: ModelWatch | None = None
+        if design.part.noise_test and settings.mode != "playback":
+            latest = JITTER * station.network.sample_time if settings.mode == "hardware" else math.inf
+            self._watch = ModelWatch(design.part, latest)
+        self.on_set_point()
+
+    def is_complete(self) -> bool:
+        """Whether the last of the run's steps has been answered."""
+        return self._drive.answered >= self._end - 1
+
+    def finish_sample(self) -> None:
+        if self._control.sample:
+            self._act()
+
+    def on_sample(self, sample: Sample) -> None:
+        if sample.k < self._end:
+            self._require_fit(sample, self.name)
+            if self._control.begin(sample):
+                self._act()
+            else:
+                self.due = self._drive.sampled_at + self.station.timing.deadline
+        elif not self.station.settings.paced_by_nodes:
+            self._hold(sample, "safe")
+
+    def on_control(self, peer: str, message: Message) -> None:
+        if self._control.receive(peer, message.number, message.ack_or_exchange, message.payload):
+            self._act()
+
+    def on_set_point(self) -> None:
+        self._control.aim(self.station.set_point.stated)
+
+    def on_tick(self, now: float) -> None:
+        if now >= self.due:
+            self.finish_sample()
+
+    def late_messages(self, now: float) -> int:
+        return len(self._control.stepper.missing) if now >= self.due else 0
+
+    def longest_step(self) -> float:
+        """Skipped samples cost an experiment some data, but leave a controller blind."""
+        return self.station.network.keys.runtime.max_misses
+
+    def _send(self, peer: str, k: int, exchange: int, payload: Array) -> None:
+        self.station.peers.transmit(peer, CONTROL, k, exchange, payload)
+
+    def _act(self) -> None:
+        self.due = math.inf
+        control = self._control
+        latency, written = self._drive.answer(control.command(), self.name, control.step())
+        control.settle(latency)
+        if self._drive.actuator.saturated and self.counters.saturated == 1:
+            self.station.ports.status_changed()
+        if written and self._watch and self._watch.finds_change(written):
+            self._on_model_change()
+
+    def _on_model_change(self) -> None:
+        self.counters.void = True
+        self._watch = None
+        self.station.ports.status_changed()
+        action = self.station.network.keys.runtime.on_model_change
+        if action == "redesign":
+            raise RedesignNeeded(_VOID)
+        if action == "safe":
+            self.station.keep(None)
+            raise NoCertificate(_VOID)
+
+
+class Armed(Holding):
+    """Holds the plant until the agreed sample. A neighbour's early messages already go to the controller."""
+
+    name = "armed"
+
+    def __init__(self, station: Station, successor: Controlling) -> None:
+        super().__init__(station)
+        self._successor = successor
+
+    def at_sample(self, k: int) -> Phase:
+        return self._successor if k >= self._successor.start else self
+
+    def on_sample(self, sample: Sample) -> None:
+        self._hold(sample, self.name)
+
+    def on_control(self, peer: str, message: Message) -> None:
+        self._successor.on_control(peer, message)
+
+    def on_set_point(self) -> None:
+        self._successor.on_set_point()
+
+    def longest_step(self) -> float:
+        return self._successor.longest_step()

@@ -1,0 +1,48 @@
+"""What a node tells its operator about itself."""
+
+from typing import Any
+
+from dhinf_ros._protocol.phases import Checking, Phase, Resting, Solving
+from dhinf_ros._protocol.station import Station
+
+
+def lacking(station: Station, phase: Phase) -> str:
+    """What keeps a node that has not started from doing so."""
+    if not isinstance(phase, Resting | Checking):
+        return ""
+    obstacle = station.health.obstacle(phase.purpose if isinstance(phase, Checking) else "waiting")
+    return obstacle.text if obstacle else ""
+
+
+def status_of(station: Station, phase: Phase) -> dict[str, Any]:
+    """The keys and values of the node's diagnostics."""
+    order = station.peers.order
+    results = station.results
+    counters = results.counters
+    status: dict[str, Any] = {
+        "phase": phase.name,
+        "cause": order.cause,
+        "code": order.code,
+        "epoch": order.epoch,
+        "lacking": lacking(station, phase),
+        "warnings": station.health.warnings(),
+        "set_point": station.set_point.in_force(station.design),
+        "steps": counters.steps,
+        "misses": counters.misses,
+        "saturated": counters.saturated,
+        "saturated_now": station.drive.actuator.saturated,
+        "void": counters.void,
+    }
+    if results.progress and isinstance(phase, Solving):
+        status["stage"] = results.progress.stage
+        status["iteration"] = results.progress.iteration
+        status["gamma_so_far"] = results.progress.gamma
+    if station.design:
+        status |= station.design.claim.bounds
+        status["solve_time"] = results.solve_time
+    if results.analysis_gamma is not None:
+        status["analysis_gamma"] = results.analysis_gamma
+    if latencies := sorted(counters.latencies):
+        status["latency_median"] = latencies[len(latencies) // 2]
+        status["latency_p99"] = latencies[len(latencies) * 99 // 100]
+    return status

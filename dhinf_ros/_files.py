@@ -1,9 +1,10 @@
 """Reading text however it was saved, and writing files whole or not at all."""
 
 import codecs
+import io
 import os
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO
 
 from dhinf_ros._errors import BadInput
 
@@ -32,38 +33,42 @@ def checked_size(path: Path, limit: int) -> int:
     return size
 
 
-def detect_encoding(path: Path) -> str:
+def detect_encoding(stream: BinaryIO) -> str:
     """Follow a byte-order mark; else take UTF-16 or UTF-8 if the bytes fit, else Windows-1252."""
-    with path.open("rb") as stream:
-        chunk = stream.read(1 << 20)
-        for mark, encoding in _MARKS:
-            if chunk.startswith(mark):
-                return encoding
-        even, odd = chunk[0:400:2].count(0), chunk[1:400:2].count(0)
-        if max(even, odd) > len(chunk[:400]) / 4 > 4 * min(even, odd):
-            return "utf-16-be" if even > odd else "utf-16-le"
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        try:
-            while chunk:
-                decoder.decode(chunk)
-                chunk = stream.read(1 << 20)
-        except UnicodeDecodeError:
-            return "cp1252"
+    chunk = stream.read(1 << 20)
+    for mark, encoding in _MARKS:
+        if chunk.startswith(mark):
+            return encoding
+    even = chunk[0:400:2].count(0)
+    odd = chunk[1:400:2].count(0)
+    if max(even, odd) > len(chunk[:400]) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        while chunk:
+            decoder.decode(chunk)
+            chunk = stream.read(1 << 20)
+    except UnicodeDecodeError:
+        return "cp1252"
     return "utf-8"
 
 
 def read_text(path: Path, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, in whichever encoding `detect_encoding` finds."""
     checked_size(path, limit)
-    try:
-        with open_text(path, detect_encoding(path)) as stream:
-            return stream.read()
-    except UnicodeError:
-        raise BadInput(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+    with path.open("rb") as stream:
+        encoding = detect_encoding(stream)
+        stream.seek(0)
+        try:
+            with as_text(stream, encoding) as text:
+                return text.read()
+        except UnicodeError:
+            raise BadInput(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
 
 
-def open_text(path: Path, encoding: str) -> TextIO:
+def as_text(stream: BinaryIO, encoding: str) -> TextIO:
     """Windows-1252 stands in for any code page: its ASCII is right, and a name that it garbles matches nothing."""
-    return path.open(encoding=encoding, errors="replace" if encoding == "cp1252" else "strict")
+    return io.TextIOWrapper(stream, encoding, errors="replace" if encoding == "cp1252" else "strict")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -5,11 +5,15 @@ import sqlite3
 import numpy as np
 import pytest
 import zstandard
+from mcap.writer import CompressionType
+from mcap.writer import Writer as McapWriter
 from rosbags.highlevel import AnyReader
+from rosbags.rosbag1 import Writer as Ros1Writer
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 import dhinf_ros as dh
+from dhinf_ros._logs import bag_records
 from dhinf_ros._logs.bag_writer import BagWriter
 from dhinf_ros._logs.transitions import transitions
 
@@ -194,6 +198,152 @@ def test_a_header_clock_that_jumps_back_and_duplicates(tmp_path):
     records = list(messages(stamp=lambda k: (k % 35) * TS))
     log = dh.read_log(network(), write(tmp_path / "bag", records + records[20:24]))
     assert_transitions(log, [k for k in range(COUNT - 1) if k != 34])
+
+
+def finger(time):
+    return T["sensor_msgs/msg/JointState"](header(time), ["finger"], np.ones(1), np.zeros(0), np.zeros(0))
+
+
+def test_another_publisher_with_another_clock_shifts_nothing(tmp_path):
+    others = [("/joints", 0.005 + k * TS / 2, finger(k * TS / 2 - 0.3)) for k in range(2 * COUNT)]
+    bag = write(tmp_path / "bag", [*messages(), *others])
+    log = dh.read_log(network(), bag)
+    assert_transitions(log, range(COUNT - 1))
+    assert not log.notes
+    with pytest.raises(dh.BadInput, match=r"position\[0\] is 'wrist' in one message and 'finger' in another"):
+        dh.read_log(network(TOPICS | {"q": {"topic": "/joints", "field": "position[0]"}}), bag)
+
+
+def test_needed_signals_on_different_clocks_are_reported(tmp_path):
+    others = [("/joints", k * TS, finger(k * TS - 0.08)) for k in range(COUNT)]
+    net = network(TOPICS | {"v": {"topic": "/joints", "field": "position[finger]"}})
+    log = dh.read_log(net, write(tmp_path / "bag", [*messages(), *others]))
+    assert "the stamps of arm/v are 0.078 s behind those of arm/q" in log.notes[0]
+
+
+def test_a_pose_from_tf_has_its_own_stamps_and_an_unwrapped_yaw(tmp_path):
+    def moved(time, frame, x, yaw):
+        rotation = T["geometry_msgs/msg/Quaternion"](0, 0, np.sin(yaw / 2), np.cos(yaw / 2))
+        transform = T["geometry_msgs/msg/Transform"](T["geometry_msgs/msg/Vector3"](x, 0, 0), rotation)
+        return T["tf2_msgs/msg/TFMessage"]([T["geometry_msgs/msg/TransformStamped"](header(time), frame, transform)])
+
+    yaw = 0.7 * np.arange(COUNT)
+    records = [record for record in messages() if record[0] == "/effort"]
+    for k in range(COUNT):
+        records += [("/tf", k * TS, moved(k * TS, "base", X[k, 0], yaw[k])), ("/tf", k * TS, moved(9, "map", 0, 0))]
+    fields = {"q": "transforms[base].transform.translation.x", "v": "transforms[base].transform.rotation.yaw"}
+    net = network(TOPICS | {name: {"topic": "/tf", "field": field} for name, field in fields.items()})
+    log = dh.read_log(net, write(tmp_path / "bag", records))
+    assert log.values == pytest.approx(np.array([X[:, 0], yaw, U]))
+
+
+def test_bags_of_one_run_are_joined_with_each_other_and_with_a_table(tmp_path):
+    records = list(messages(stamp=lambda k: 50 + k * TS))
+    states = write(tmp_path / "states", records[::2])
+    assert_transitions(dh.read_log(network(), [write(tmp_path / "commands", records[7::2]), states]), range(3, 59))
+    (tmp_path / "u.csv").write_text("time,u\n" + "".join(f"{EPOCH + 50 + k * TS},{U[k]}\n" for k in range(COUNT)))
+    assert_transitions(dh.read_log(network(), [states, tmp_path / "u.csv"]), range(COUNT - 1))
+
+
+def write_ros1(path, compression):
+    store = get_typestore(Stores.ROS1_NOETIC)
+    writer = Ros1Writer(path)
+    if compression:
+        writer.set_compression(Ros1Writer.CompressionFormat[compression])
+    with writer:
+        connections = {}
+        for topic, time, message in messages():
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, message.__msgtype__, typestore=store)
+            if hasattr(message, "header"):
+                message.header = store.types["std_msgs/msg/Header"](0, message.header.stamp, "")
+            data = store.serialize_ros1(message, message.__msgtype__)
+            writer.write(connections[topic], EPOCH * 10**9 + round(time * 1e9), data)
+    return path
+
+
+@pytest.mark.parametrize("compression", [None, "BZ2", "LZ4"])
+def test_a_ros1_bag(tmp_path, compression):
+    bag = write_ros1(tmp_path / "run.bag", compression)
+    assert_transitions(dh.read_log(network(), bag), range(COUNT - 1))
+    bag.write_bytes(bag.read_bytes()[:5000])
+    with pytest.raises(dh.BadInput, match="rosbag reindex"):
+        dh.read_log(network(), bag)
+
+
+def write_mcap(path, schema, payloads, compression="NONE"):
+    """One topic, /rig, in one chunk. `schema` is the type's name, the encoding and the definition."""
+    with path.open("wb") as stream:
+        writer = McapWriter(stream, chunk_size=1 << 30, compression=CompressionType[compression])
+        writer.start()
+        channel = writer.register_channel("/rig", "cdr", writer.register_schema(*schema[:2], schema[2].encode()))
+        for k, data in enumerate(payloads):
+            writer.add_message(channel, round(k * TS * 1e9), bytes(data), 0)
+        writer.finish()
+    return path
+
+
+def rig(*fields):
+    return network({name: {"topic": "/rig", "field": field} for name, field in zip("qvu", fields, strict=True)})
+
+
+def sample(k, padding=b""):
+    return b"\0\1\0\0" + np.r_[X[k], U[k]].tobytes() + padding
+
+
+def test_an_idl_schema_with_includes(tmp_path):
+    definition = f"""{"=" * 80}
+IDL: lab/msg/Rig
+// generated
+#include "lab/msg/Part.idl"
+  #include <std_msgs/msg/Float64.idl>
+module lab {{ module msg {{ struct Rig {{ lab::msg::Part part; std_msgs::msg::Float64 u; }}; }}; }};
+{"=" * 80}
+IDL: lab/msg/Part
+module lab {{ module msg {{ struct Part {{ double q; double v; }}; }}; }};
+"""
+    bag = write_mcap(tmp_path / "run.mcap", ("lab/msg/Rig", "ros2idl", definition), map(sample, range(COUNT)))
+    assert_transitions(dh.read_log(rig("part.q", "part.v", "u.data"), bag), range(COUNT - 1))
+
+
+def padded_mcap(path, compression):
+    schema = "lab/msg/Rig", "ros2msg", "float64 q\nfloat64 v\nfloat64 u\nuint8[9000] noise"
+    return write_mcap(path, schema, [sample(k, RNG.bytes(9000)) for k in range(COUNT)], compression)
+
+
+@pytest.mark.parametrize("compression", ["NONE", "ZSTD", "LZ4"])
+def test_an_mcap_cut_inside_its_only_chunk(tmp_path, compression):
+    bag = padded_mcap(tmp_path / "run.mcap", compression)
+    bag.write_bytes(bag.read_bytes()[:300_000])
+    log = dh.read_log(rig(*"qvu"), bag)
+    count = transitions(network(), log, "arm").count
+    assert 25 < count < 33 and "cut short" in log.notes[0]
+    assert_transitions(log, range(count))
+
+
+def test_a_chunk_with_a_wrong_checksum_gives_no_message(tmp_path):
+    bag = padded_mcap(tmp_path / "run.mcap", "NONE")
+    bag.write_bytes(bag.read_bytes().replace(X[5].tobytes(), X[6].tobytes()))
+    with pytest.raises(dh.BadInput, match="checksum"):
+        dh.read_log(rig(*"qvu"), bag)
+
+
+def test_the_limit_holds_for_an_unpacked_chunk(tmp_path, monkeypatch):
+    bags = [write_mcap(tmp_path / f"{kind}.mcap", ("a", "", ""), [bytes(9000)], kind) for kind in ("ZSTD", "LZ4")]
+    monkeypatch.setattr(bag_records, "MAX_RECORD", 5000)
+    for bag in (*bags, write_ros1(tmp_path / "run.bag", "BZ2")):
+        with pytest.raises(dh.BadInput, match="a chunk unpacks to more than the limit"):
+            dh.read_log(network(), bag)
+
+
+@pytest.mark.parametrize("release", [Stores.ROS2_HUMBLE, Stores.ROS2_JAZZY])
+def test_a_range_with_no_definition_is_decoded_with_or_without_its_variance(tmp_path, release):
+    store = get_typestore(release)
+    kind = "sensor_msgs/msg/Range"
+    variance = [0.5] if release == Stores.ROS2_JAZZY else []
+    ranges = [store.types[kind](header(k * TS), 0, 0.1, *X[k], U[k], *variance) for k in range(COUNT)]
+    bag = write_mcap(tmp_path / "run.mcap", (kind, "", ""), [store.serialize_cdr(one, kind) for one in ranges])
+    assert_transitions(dh.read_log(rig("min_range", "max_range", "range"), bag), range(COUNT - 1))
 
 
 def test_a_bag_that_was_never_closed_opens_in_rosbags(tmp_path):

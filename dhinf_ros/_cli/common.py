@@ -45,19 +45,21 @@ plant_option = click.option("--plant", type=PATH, required=True, help="The plant
 
 
 def say(lines: Iterable[str], prefix: str = "", err: bool = False) -> None:
+    """Print each line after `prefix`, on standard error if `err`."""
     for line in lines:
         click.echo(prefix + line, err=err)
 
 
 def load(network_file: Path, logs: Sequence[Path], quiet: bool = False) -> tuple["Network", "Log"]:
-    """Read the inputs, and say what of the log is used."""
-    from dhinf_ros._logs.reading import read_log
+    """Read the inputs, and say how the log was read and what of it is used: if `quiet`, on standard error."""
+    from dhinf_ros._logs.reading import read_with_account
     from dhinf_ros._network.loading import load_network
     from dhinf_ros._report.words import data_use
 
     network = load_network(network_file)
-    log = read_log(network, logs)
+    log, account = read_with_account(network, logs)
     say(log.notes, "warning: ", err=True)
+    say(account, err=quiet)
     say(data_use(network, log), "Data: ", err=quiet)
     return network, log
 

@@ -1,1 +1,1 @@
-"""CSV files and bags in, aligned transitions out."""
+"""Tables and bags in, aligned transitions out."""

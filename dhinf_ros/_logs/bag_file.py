@@ -1,133 +1,87 @@
-"""A rosbag2 as a log, through the network file's mapping of signals to topics."""
+"""A bag's signals, found through the network file's mapping of signals to topics."""
 
-from array import array
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._logs.bag_messages import Bag
+from dhinf_ros._logs.bag_tracks import Track, TrackBuilder, absolute
 from dhinf_ros._logs.recording import Recording, is_own_topic
-from dhinf_ros._logs.resampling import Series, period_of, resampled
 from dhinf_ros._logs.transitions import Log
-from dhinf_ros._network.fields import MissingField, header_time, read_field
-from dhinf_ros._network.model import Network
+from dhinf_ros._network.fields import FieldReader, MissingField, entry_names
+from dhinf_ros._network.model import Network, Signal
 
 
-@dataclass
-class _Topic:
-    """Times are in nanoseconds. `named` is 1 where a message names the field's joint."""
+@dataclass(frozen=True)
+class BagSignals:
+    """What a bag holds of a network's signals. The fields are those of a `Part`, with no clock chosen yet."""
 
-    values: dict[str, "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
-    named: dict[str, bytearray] = field(default_factory=lambda: defaultdict(bytearray))
-    received: "array[int]" = field(default_factory=lambda: array("q"))
-    stamps: "array[int]" = field(default_factory=lambda: array("q"))
-    position: "array[int]" = field(default_factory=lambda: array("q"))
-    last: Any = None
-
-    @property
-    def stamped(self) -> bool:
-        return bool(np.any(self.stamps))
+    label: str
+    tracks: dict[Signal, Track]
+    lacks: str
+    notes: list[str]
 
 
-def read_bag(path: Path, network: Network) -> Log:
-    """A bag that this package recorded needs no mapping: its log is the newest experiment in it."""
-    sources = {(owner, name): network.subsystems[owner].keys.topics.get(name) for owner, name in network.signals}
-    fields: dict[str, set[str]] = defaultdict(set)
-    for source in filter(None, sources.values()):
-        fields[_absolute(source.topic)].add(source.field)
-    bag, recording, topics = Bag(path), Recording(), defaultdict[str, _Topic](_Topic)
-    for position, (name, received, message) in enumerate(
-        bag.messages(lambda name: _absolute(name) in fields or is_own_topic(name))
-    ):
-        if _absolute(name) not in fields:
-            recording.add(name, message)
+def read_bag(path: Path, network: Network) -> Log | BagSignals:
+    """Read the network's signals. A bag that this package recorded gives the `Log` of its newest experiment."""
+    readers: dict[str, dict[Signal, FieldReader]] = defaultdict(dict)
+    builders: dict[Signal, TrackBuilder] = {}
+    for owner, name in network.signals:
+        keys = network.subsystems[owner].keys
+        if source := keys.topics.get(name):
+            near = keys.operating_point.get(name, 0.0)
+            readers[absolute(source.topic)][owner, name] = FieldReader(source.field, near)
+            builders[owner, name] = TrackBuilder(absolute(source.topic))
+
+    bag = Bag(path)
+    recording = Recording()
+    newest: dict[str, Any] = {}
+    messages = bag.messages(lambda topic: absolute(topic) in readers or is_own_topic(topic))
+    for position, (topic, received, message) in enumerate(messages):
+        if absolute(topic) not in readers:
+            recording.add(topic, message)
             continue
-        topic = topics[_absolute(name)]
-        topic.received.append(received)
-        topic.stamps.append(header_time(message) or 0)
-        topic.position.append(position)
-        topic.last = message
-        for field_path in fields[_absolute(name)]:
+        newest[absolute(topic)] = message
+        for signal, reader in readers[absolute(topic)].items():
             try:
-                value = read_field(message, field_path)
+                reading = reader.read(message)
             except MissingField as error:
-                raise BadInput(f"{path}: {name} ({bag.storage.types[name].name}): {error}") from None
-            topic.values[field_path].append(np.nan if value is None else value)
-            topic.named[field_path].append(value is not None)
-    notes = bag.storage.notes
-    try:
-        if recording.has_experiment():
+                raise BadInput(f"{path}: {topic} ({bag.storage.types[topic].name}): {error}") from None
+            if reading is not None:
+                builders[signal].add(reading, received, position)
+
+    if recording.has_experiment():
+        try:
             log = recording.experiment(network)
-            log.notes.extend(notes)
-            return log
-        existing = f"the bag has {listing(sorted(bag.storage.types), 30)}"
-        if unmapped := ["/".join(signal) for signal, source in sources.items() if source is None]:
-            raise BadInput(
-                f"the network file maps {listing(unmapped, 6)} to no topic; add `topics` to the subsystem; {existing}"
-            )
-        declared = set(map(_absolute, bag.storage.types))
-        if faults := [
-            f"{name} is {'empty' if name in declared else 'missing'}" for name in fields if name not in topics
-        ]:
-            raise BadInput("; ".join([f"the topic {listing(faults)}", *notes, existing]))
-        times = _times(topics, network, notes)
-        steady = all(np.all(np.diff(topic.received) >= 0) for topic in topics.values())
-        series = []
-        for source in filter(None, sources.values()):
-            topic = topics[_absolute(source.topic)]
-            values, named = np.array(topic.values[source.field]), np.array(topic.named[source.field], dtype=bool)
-            if not np.isfinite(values).any():
-                joints = f"; its joints are {listing(topic.last.name, 30)}" if hasattr(topic.last, "name") else ""
-                raise BadInput(f"no message on {source.topic} has a number at {source.field}{joints}")
-            order = np.array(topic.received if steady else topic.position)
-            series.append(Series(times[_absolute(source.topic)][named], values[named], order[named]))
-        return resampled(network, series, notes)
-    except BadInput as error:
-        raise BadInput(f"{path}: {error}") from None
+        except BadInput as error:
+            raise BadInput(f"{path}: {error}") from None
+        log.notes.extend(bag.storage.notes)
+        return log
+    tracks = {signal: builder.track() for signal, builder in builders.items()}
+    tracks = {signal: track for signal, track in tracks.items() if np.isfinite(track.values).any()}
+    missing = [signal for signal in network.signals if signal not in tracks]
+    lacks = _why_missing(network, missing, bag, newest) if missing else ""
+    return BagSignals(str(path), tracks, lacks, bag.storage.notes)
 
 
-def _absolute(topic: str) -> str:
-    return "/" + topic.lstrip("/")
-
-
-def _times(topics: dict[str, _Topic], network: Network, notes: list[str]) -> dict[str, Array]:
-    """Seconds on the chosen clock. A topic with no header is put on the header clock through a stamped one."""
-    start = min(topic.received[0] for topic in topics.values())
-    received = {name: (np.array(topic.received) - start) / 1e9 for name, topic in topics.items()}
-    stamped = [name for name, topic in topics.items() if topic.stamped and np.ptp(topic.stamps) > 0]
-    if not stamped:
-        return received
-    guide = max(stamped, key=lambda name: len(received[name]))
-    first = topics[guide].stamps[len(received[guide]) // 2]
-    header = {name: (np.array(topics[name].stamps) - first) / 1e9 for name in stamped}
-    clock = network.keys.log.time
-    for name in stamped:
-        lag = received[name] - header[name]
-        drift, offset = (
-            float(np.subtract(*np.quantile(lag, [0.99, 0.01]))),
-            float(np.median(lag)) + (start - first) / 1e9,
-        )
-        if max(drift, abs(offset)) > network.sample_time:
-            how = (
-                f"they drift apart by {drift:.3g} s"
-                if drift > network.sample_time
-                else f"they are {abs(offset):.4g} s apart"
-            )
-            notes.append(f"header and receive time disagree on {name}: {how}; {clock} time was used (see log.time)")
-    if clock == "receive":
-        return received
-    steps, period = np.diff(header[guide]), period_of(header[guide])
-    ordinary = np.abs(steps - period) < period
-    elapsed = np.diff(received[guide])[ordinary].sum()
-    rate = steps[ordinary].sum() / elapsed if elapsed > 0 else 1.0
-    by_arrival = np.argsort(received[guide], kind="stable")
-    arrivals, stamps = received[guide][by_arrival], header[guide][by_arrival]
-    for name in topics.keys() - stamped:
-        nearest = np.rint(np.interp(received[name], arrivals, np.arange(len(arrivals)))).astype(int)
-        header[name] = stamps[nearest] + (received[name] - arrivals[nearest]) * rate
-    return header
+def _why_missing(network: Network, missing: list[Signal], bag: Bag, newest: dict[str, Any]) -> str:
+    existing = f"the bag has {listing(sorted(bag.storage.types), 30)}"
+    if unmapped := [f"{owner}/{name}" for owner, name in missing if name not in network.subsystems[owner].keys.topics]:
+        return f"the network file maps {listing(unmapped, 6)} to no topic; add `topics` to the subsystem; {existing}"
+    sources = [network.subsystems[owner].keys.topics[name] for owner, name in missing]
+    declared = set(map(absolute, bag.storage.types))
+    silent = [topic for topic in dict.fromkeys(absolute(source.topic) for source in sources) if topic not in newest]
+    if silent:
+        faults = [f"{topic} is {'empty' if topic in declared else 'missing'}" for topic in silent]
+        return "; ".join([f"the topic {listing(faults)}", *bag.storage.notes, existing])
+    source = sources[0]
+    complaint = f"no message on {source.topic} has a number at {source.field}"
+    message = newest[absolute(source.topic)]
+    transforms = getattr(message, "transforms", [])
+    if names := entry_names(message, transforms):
+        return f"{complaint}; its {'frames' if len(transforms) else 'joints'} are {listing(names, 30)}"
+    return complaint

@@ -35,12 +35,15 @@ _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 
 
 class NotANumber(ValueError):
+    """The cell at `position` among those given cannot be read."""
+
     def __init__(self, position: int, reason: str) -> None:
         super().__init__(reason)
         self.position = position
 
 
 def looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
     return bool(_NUMBER.fullmatch(_tidy(cell)))
 
 
@@ -56,7 +59,7 @@ class Numbers:
         self.decimal = decimal
 
     def convert(self, cells: Sequence[str]) -> Array:
-        """A blank is NaN, never zero."""
+        """A float for each cell. A blank is NaN, never zero. Raises `NotANumber` at any other text."""
         joined = "\n".join(cells)
         if self.decimal is None and "," not in joined and "." in joined:
             self.decimal = "."
@@ -71,7 +74,8 @@ class Numbers:
         return np.array([self._one(cell, position) for position, cell in enumerate(cells)])
 
     def _one(self, cell: str, position: int) -> float:
-        text, grouping = _tidy(cell), "." if self.decimal == "," else ","
+        text = _tidy(cell)
+        grouping = "." if self.decimal == "," else ","
         if text.casefold() in BLANKS:
             return math.nan
         if _GROUPED[grouping].fullmatch(text):

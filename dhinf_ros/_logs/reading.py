@@ -1,84 +1,156 @@
 """Any log in, one data set out."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Union
 
-import numpy as np
-
-from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._logs.csv_file import read_csv
-from dhinf_ros._logs.transitions import Log, pooled, unbroken
+from dhinf_ros._logs.columns import Matcher
+from dhinf_ros._logs.formats import is_bag, open_tables
+from dhinf_ros._logs.frames import frame_table, is_frame
+from dhinf_ros._logs.from_arrays import log_from_arrays
+from dhinf_ros._logs.joining import joined
+from dhinf_ros._logs.parts import Part
+from dhinf_ros._logs.table_signals import table_part
+from dhinf_ros._logs.transitions import Log, pooled
 from dhinf_ros._network.loading import NetworkLike, load_network
 from dhinf_ros._network.model import Network
 
-_OneLog = Log | str | os.PathLike[str]
+if TYPE_CHECKING:
+    import pandas
+
+__all__ = ["LogLike", "log_from_arrays", "read_log", "read_with_account"]
+
+_OneLog = Union[Log, str, os.PathLike[str], "pandas.DataFrame"]
 LogLike = _OneLog | Sequence[_OneLog]
-_BAG_ENDINGS = (".mcap", ".db3", ".zstd", ".zst", "metadata.yaml")
 
 
 def read_log(network: NetworkLike, source: LogLike) -> Log:
-    """Read a CSV file or a rosbag2. Several logs pool into one data set, and no transition spans two of them."""
-    network = load_network(network)
-    sources = [source] if isinstance(source, Log | str | os.PathLike) else list(source)
-    if not sources or not all(isinstance(one, Log | str | os.PathLike) for one in sources):
-        raise BadInput(f"log: found {source!r:.60}, expected one or more files or Logs; for arrays use log_from_arrays")
-    logs = [one if isinstance(one, Log) else _read(Path(one), network) for one in sources]
-    for log in logs:
-        if log.signals != network.signals and (absent := set(network.signals) - set(log.signals)):
-            raise BadInput(f"the log has no signal {listing(sorted(map('/'.join, absent)))}")
-    # The same samples twice would pass for twice the evidence.
-    if len(logs) > 1 and len({log.values.tobytes() for log in logs}) < len(logs):
-        raise BadInput("two of the logs hold the same data; give each once")
-    return pooled(logs)
+    """Read the signals of a network from one log or several.
 
+    Args:
+        network: a network file, a mapping with the same keys, or a `Network`.
+        source: a path, a pandas DataFrame or a `Log`, or a list of them. docs/logs.md lists the formats.
+            Sources that each hold every signal are pooled, and no transition spans two of them.
+            Sources that each hold some are taken to be of one run, and are joined on time.
 
-def _read(path: Path, network: Network) -> Log:
-    if not path.exists():
-        raise BadInput(f"{path}: no such file or folder")
-    if path.is_file() and path.suffix == ".bag":
-        raise BadInput(f"{path}: found a ROS 1 bag, expected a rosbag2; `rosbags-convert` converts it")
-    if path.is_dir() or path.name.endswith(_BAG_ENDINGS):
-        from dhinf_ros._logs.bag_file import read_bag  # the bag libraries are slow to import
-
-        return read_bag(path, network)
-    return read_csv(path, network)
-
-
-def log_from_arrays(network: NetworkLike, x: Any, u: Any, exogenous: Any = None) -> Log:
-    """Make a log of arrays with a row per sample, in which u[k] acts between x[k] and x[k + 1].
-
-    Each argument is one array, whose columns follow the subsystems and their signals in order, or a
-    mapping from subsystem names to arrays. `u` may have one row fewer than `x`. NaN marks an unknown value.
+    Returns:
+        The samples, with any warnings in `notes`. Raises `BadInput` if a source is unreadable or ambiguous.
     """
-    network = load_network(network)
-    columns: dict[tuple[str, str], Array] = {}
-    for argument, kind, given in (("x", "states", x), ("u", "inputs", u), ("exogenous", "exogenous", exogenous)):
-        signals = {name: [(name, one) for one in getattr(own.keys, kind)] for name, own in network.subsystems.items()}
-        groups = [(argument, [one for own in signals.values() for one in own], given)]
-        if isinstance(given, Mapping):
-            groups = [(f"{argument}['{name}']", own, given.get(name)) for name, own in signals.items()]
-        for label, wanted, values in groups:
-            if wanted:
-                samples = len(next(iter(columns.values()))) if columns else None
-                columns.update(
-                    zip(wanted, _columns(values, label, len(wanted), samples, kind != "states"), strict=True)
-                )
-    return unbroken(network.signals, np.array([columns[signal] for signal in network.signals]))
+    return read_with_account(load_network(network), source)[0]
 
 
-def _columns(given: Any, label: str, width: int, samples: int | None, may_be_short: bool) -> Array:
-    try:
-        values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise BadInput(f"{label}: found {given!r:.60}, expected an array of numbers") from None
-    values = values[:, None] if values.ndim == 1 else values
-    if values.ndim == 2 and may_be_short and len(values) + 1 == samples:
-        values = np.vstack([values, np.full(values.shape[1], np.nan)])
-    if values.ndim != 2 or values.shape != (samples or len(values), width):
+def read_with_account(network: Network, source: LogLike) -> tuple[Log, list[str]]:
+    """`read_log`, and sentences that say where the time came from and what was joined or pooled."""
+    sources: list[Any] = list(source) if isinstance(source, Sequence) and not isinstance(source, str) else [source]
+    if not sources or not all(isinstance(one, Log | str | os.PathLike) or is_frame(one) for one in sources):
         raise BadInput(
-            f"{label}: found the shape {np.shape(given)}, expected ({samples or 'samples'}, {width}): a row per sample"
+            f"log: found {source!r:.60}, expected one or more files, DataFrames or Logs; for arrays use log_from_arrays"
         )
-    return values.T
+    reading = _Reading(network, several=len(sources) > 1)
+    for number, one in enumerate(sources, 1):
+        reading.add(one, number)
+    return reading.result()
+
+
+@dataclass
+class _Reading:
+    """Sorts sources into whole logs, and parts of one run that wait to be joined."""
+
+    network: Network
+    several: bool
+    logs: list[Log] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
+    partial_bags: list[Any] = field(default_factory=list)
+    clocks: dict[str, list[str]] = field(default_factory=dict)
+
+    def add(self, source: Any, number: int) -> None:
+        if isinstance(source, Log):
+            if source.signals != self.network.signals and (absent := set(self.network.signals) - set(source.signals)):
+                raise BadInput(f"the log has no signal {listing(sorted(map('/'.join, absent)))}")
+            self.logs.append(source)
+        elif is_frame(source):
+            self._add_frame(source, f"DataFrame {number}" if self.several else "the DataFrame")
+        elif is_bag(Path(source)):
+            self._add_bag(Path(source))
+        else:
+            self._add_tables(Path(source))
+
+    def result(self) -> tuple[Log, list[str]]:
+        if self.partial_bags:
+            from dhinf_ros._logs.bag_clocks import timed_parts
+
+            self.parts += timed_parts(self.network, self.partial_bags)
+        steps = []
+        if self.parts:
+            self._join(self.parts)
+            steps.append(f"Joined on time, as parts of one run: {listing(part.label for part in self.parts)}")
+        if len(self.logs) > 1:
+            # The same samples twice would pass for twice the evidence.
+            if len({log.values.tobytes() for log in self.logs}) < len(self.logs):
+                raise BadInput("two of the logs hold the same data; give each once")
+            steps.append(f"Pooled {len(self.logs)} logs that each hold every signal")
+        if len(self.clocks) == 1:
+            times = [f"Time: {clock}" for clock in self.clocks]
+        else:
+            times = [f"Time in {listing(labels, 4)}: {clock}" for clock, labels in self.clocks.items()]
+        return pooled(self.logs), times + steps
+
+    def _join(self, parts: list[Part]) -> None:
+        self.logs.append(joined(self.network, parts))
+        for part in parts:
+            self.clocks.setdefault(part.clock, []).append(part.label)
+
+    def _add_parts(self, parts: list[Part]) -> None:
+        """Take the tables of one source. Those that hold no signal are passed over, unless all are such."""
+        useful = [part for part in parts if part.series]
+        if not useful:
+            raise BadInput(f"{parts[0].label}: {parts[0].lacks}")
+        whole = [part for part in useful if not part.lacks]
+        if whole and len(useful) > 1:
+            labels = listing(part.label for part in useful)
+            raise BadInput(f"{labels} hold the same signals; choose a sheet with log.sheet, or save each run apart")
+        if whole:
+            self._join(whole)
+        else:
+            self.parts += useful
+
+    def _add_frame(self, frame: Any, label: str) -> None:
+        try:
+            part = table_part(frame_table(frame), Matcher(self.network), label)
+        except BadInput as error:
+            raise BadInput(f"{label}: {error}") from None
+        self._add_parts([part])
+
+    def _add_tables(self, path: Path) -> None:
+        # A file's name says whose signals it holds only where other files hold the rest.
+        names = [path.name.partition(".")[0], path.absolute().parent.name] if self.several else []
+
+        @cache
+        def matcher_for(title: str) -> Matcher:
+            return Matcher(self.network, [title, *names] if title else names)
+
+        parts = []
+        with open_tables(path, self.network.keys.log, matcher_for) as tables:
+            for table in tables:
+                label = f"{path} ({table.title})" if len(tables) > 1 else str(path)
+                parts.append(table_part(table, matcher_for(table.title), label))
+        self._add_parts(parts)
+
+    def _add_bag(self, path: Path) -> None:
+        from dhinf_ros._logs.bag_clocks import timed_parts  # the bag libraries are slow to import
+        from dhinf_ros._logs.bag_file import read_bag
+
+        bag = read_bag(path, self.network)
+        if isinstance(bag, Log):
+            self.logs.append(bag)
+            self.clocks.setdefault("the sample numbers of the recorded run", []).append(str(path))
+        elif not bag.tracks:
+            raise BadInput(f"{path}: {bag.lacks}")
+        elif bag.lacks:
+            self.partial_bags.append(bag)
+        else:
+            self._join(timed_parts(self.network, [bag]))

@@ -29,9 +29,12 @@ def matches_sample_time(period: float, sample_time: float, what: str, notes: lis
     """Refuse data slower than the sample time: filling them in would make up dynamics."""
     ratio = period / sample_time
     if ratio > 1 + RATE_TOLERANCE:
-        raise BadInput(
+        complaint = (
             f"{what} has a sample every {period:.4g} s, but sample_time is {sample_time:g}; it cannot be shorter"
         )
+        if ratio > 9:
+            complaint += ". If the time column counts in a smaller unit than it seems to, set log.time_unit"
+        raise BadInput(complaint)
     if 0.01 < abs(ratio - 1) <= RATE_TOLERANCE:
         notes.append(f"{what} has a sample every {period:.4g} s, which was taken as the sample time {sample_time:g}")
     return not ratio < 1 - RATE_TOLERANCE

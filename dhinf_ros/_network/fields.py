@@ -69,7 +69,7 @@ class FieldReader:
         stamp = None
         for step in self._steps:
             holder = value
-            stamp = header_time(holder) or stamp
+            stamp = _header_time(holder) or stamp
             if not hasattr(holder, step.attribute):
                 return Reading(self._unwrapped_angle(holder, step), stamp)
             value = getattr(holder, step.attribute)
@@ -150,12 +150,6 @@ def _frame_index(names: list[str], frames: str) -> int | None:
     return None
 
 
-def header_time(part: Any) -> int | None:
+def _header_time(part: Any) -> int | None:
     stamp = getattr(getattr(part, "header", None), "stamp", None)
     return None if stamp is None else int(stamp.sec) * 10**9 + int(stamp.nanosec)
-
-
-def read_field(message: Any, path: str) -> float | None:
-    """The number at `path` in a single message, as `FieldReader.read` gives it."""
-    reading = FieldReader(path).read(message)
-    return None if reading is None else reading.value

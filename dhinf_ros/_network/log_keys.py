@@ -32,3 +32,4 @@ class LogKeys(Section):
     header: Names | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    sheet: str | None = None

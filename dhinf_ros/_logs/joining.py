@@ -1,0 +1,136 @@
+"""One log from the parts of one run, which are joined on time."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._logs.parts import Part
+from dhinf_ros._logs.resampling import JITTER, Series, resampled
+from dhinf_ros._logs.table import from_table, separate_series, share_times
+from dhinf_ros._logs.transitions import Log, unbroken
+from dhinf_ros._network.model import Network, Signal
+
+_SAME_INSTANT = 1e-3
+"""As a share of the sample time."""
+
+
+class _Piece(NamedTuple):
+    part: Part
+    series: Series
+
+
+def joined(network: Network, parts: Sequence[Part]) -> Log:
+    """The log of `parts`, which between them must hold every signal. It may be a single one."""
+    held = {signal for part in parts for signal in part.series}
+    missing = [signal for signal in network.signals if signal not in held]
+    if missing and len(parts) == 1:
+        raise BadInput(f"{parts[0].label}: {parts[0].lacks}")
+    labels = listing(part.label for part in parts)
+    try:
+        if missing:
+            absent = listing(map("/".join, missing), 6)
+            raise BadInput(f"none of these holds {absent}. In {parts[0].label}: {parts[0].lacks}")
+        log = _log_of(network, parts if len(parts) == 1 else _on_one_origin(parts))
+    except BadInput as error:
+        raise BadInput(f"{labels}: {error}") from None
+    notes = [note for part in parts for note in part.notes] + log.notes
+    return replace(log, notes=list(dict.fromkeys(notes)))
+
+
+def _on_one_origin(parts: Sequence[Part]) -> list[Part]:
+    moved = []
+    for part in parts:
+        if part.origin is None:
+            raise BadInput(f"each holds only some of the signals, and {part.label} has no time column to join them on")
+        shift = part.origin - (parts[0].origin or 0.0)
+        series = {signal: replace(one, time=one.time + shift) for signal, one in part.series.items()}
+        moved.append(replace(part, series=series))
+    return moved
+
+
+def _log_of(network: Network, parts: Sequence[Part]) -> Log:
+    every = [one for part in parts for one in part.series.values()]
+    tables = all(part.layout != "messages" for part in parts)
+    if tables and len(every) == len(network.signals) and share_times(every, _SAME_INSTANT * network.sample_time):
+        columns = {signal: one.values for part in parts for signal, one in part.series.items()}
+        values = np.array([columns[signal] for signal in network.signals])
+        if parts[0].origin is None:
+            return unbroken(network.signals, values)
+        return from_table(network, every[0].time, values, all(part.layout == "sparse" for part in parts))
+
+    notes: list[str] = []
+    pieces: dict[Signal, list[_Piece]] = defaultdict(list)
+    for part in parts:
+        series = part.series
+        if part.layout != "messages":
+            series = separate_series(network, series, part.layout == "sparse", notes)
+        for signal, one in series.items():
+            pieces[signal].append(_Piece(part, one))
+    if len(parts) == 1:
+        return resampled(network, [pieces[signal][0].series for signal in network.signals], notes)
+    whole = {signal: _one_series(network, signal, pieces[signal]) for signal in network.signals}
+    _require_overlap(network, whole, pieces)
+    return resampled(network, list(whole.values()), notes)
+
+
+def _one_series(network: Network, signal: Signal, pieces: list[_Piece]) -> Series:
+    """A signal from all the parts that hold it: they follow each other in time, or they agree."""
+    if signal[1] in network.subsystems[signal[0]].keys.exogenous:
+        # Each subsystem's file may have its own reading of the weather.
+        own = [piece for piece in pieces if any(_is_own_state(network, signal[0], one) for one in piece.part.series)]
+        pieces = own or pieces
+    pieces = sorted(map(_in_one_stretch, pieces), key=lambda piece: piece.series.time[0])
+    time = pieces[0].series.time
+    values = pieces[0].series.values
+    for earlier, later in zip(pieces, pieces[1:], strict=False):
+        near = JITTER * np.fmin(later.series.period, network.sample_time)
+        new = later.series.time > time[-1] + near
+        if not new.all():
+            _require_agreement(network, signal, Series(time, values, time), later, earlier.part.label)
+        elif (end := time[-1] + np.fmin(earlier.series.period, network.sample_time)) < later.series.time[0] - near:
+            time = np.r_[time, end]  # nothing is held from one file into a later one
+            values = np.r_[values, np.nan]
+        time = np.r_[time, later.series.time[new]]
+        values = np.r_[values, later.series.values[new]]
+    return Series(time, values, time)
+
+
+def _is_own_state(network: Network, owner: str, signal: Signal) -> bool:
+    return signal[0] == owner and signal[1] in network.structures[owner].states
+
+
+def _in_one_stretch(piece: _Piece) -> _Piece:
+    stretches = piece.series.stretches()
+    if len(stretches) > 1:
+        raise BadInput(f"the clock of {piece.part.label} jumps back, so its times match no one row of the others")
+    return _Piece(piece.part, stretches[0])
+
+
+def _require_agreement(network: Network, signal: Signal, known: Series, later: _Piece, label: str) -> None:
+    expected = known.at(later.series.time, network.sample_time)
+    both = np.isfinite(expected) & np.isfinite(later.series.values)
+    if not np.allclose(expected[both], later.series.values[both], rtol=1e-6, atol=0):
+        raise BadInput(
+            f"{label} and {later.part.label} give different values of {'/'.join(signal)} for the same times; "
+            "files that hold only some of the signals must be of one run"
+        )
+
+
+def _require_overlap(network: Network, whole: dict[Signal, Series], pieces: dict[Signal, list[_Piece]]) -> None:
+    """Refuse clocks that have nothing in common, on which a held input would pass for a constant one."""
+    states = [signal for signal in whole if _is_own_state(network, signal[0], signal)]
+    first_to_end = min(whole, key=lambda signal: whole[signal].time[-1] if len(whole[signal].time) > 1 else np.inf)
+    last_to_start = max(states, key=lambda signal: whole[signal].time[0])
+    state_to_end = min(states, key=lambda signal: whole[signal].time[-1])
+    any_to_start = max(whole, key=lambda signal: whole[signal].time[0])
+    for early, late in ((first_to_end, last_to_start), (state_to_end, any_to_start)):
+        apart = whole[late].time[0] - whole[early].time[-1]
+        if apart > 0 and len(whole[early].time) > 1:
+            raise BadInput(
+                f"they share no time: {pieces[early][0].part.label} ends {apart:.6g} s before "
+                f"{pieces[late][0].part.label} starts. Files are joined only if they are of one run, on one clock"
+            )

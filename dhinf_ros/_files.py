@@ -46,7 +46,7 @@ def detect_encoding(stream: BinaryIO) -> str:
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         while chunk:
-            decoder.decode(chunk)
+            decoder.decode(chunk[:1] if chunk.isascii() else chunk)  # one byte shows an unfinished character
             chunk = stream.read(1 << 20)
     except UnicodeDecodeError:
         return "cp1252"

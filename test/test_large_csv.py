@@ -1,4 +1,4 @@
-"""A large CSV file goes through pandas in blocks, and must give just what reading it row by row gives."""
+"""A large CSV file goes through pandas, and must give just what reading it row by row gives."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ from logs import NAMES, network
 
 import dhinf_ros as dh
 from dhinf_ros._logs import csv_file, csv_times
+from dhinf_ros._logs.csv_bulk import BulkReader
 
 ROWS = 120
 VALUES = np.random.default_rng(4).normal(size=(ROWS, 4)) * [1, 1e-7, 1e9, 100]
@@ -22,8 +23,14 @@ FORMS = {
     "plain": lambda text: text,
     "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
     "no time": lambda text: "\n".join(line.partition(",")[2] for line in text.split("\n")),
+    "a label first": lambda text: "run a," + text.rstrip("\n").replace("\n", "\nrun a,"),
     "a further column": lambda text: text.replace("\n", ",run a\n"),
 }
+
+
+@pytest.fixture(params=[0, 1 << 20], ids=["in blocks", "at once"])
+def at_once(request):
+    return request.param
 
 
 def outcome(path):
@@ -34,46 +41,47 @@ def outcome(path):
     return log.values.tobytes(), log.links.tolist(), log.notes
 
 
-def in_blocks(monkeypatch):
-    """Make a small file count as large. Returns the list of whether pandas took each block."""
+def as_large(monkeypatch, at_once):
+    """Make a small file count as large. Returns the list of whether pandas took each piece that it was offered."""
     taken = []
-    read_block = csv_file.read_block
+    read = BulkReader._columns
 
     def spy(*arguments):
-        columns = read_block(*arguments)
+        columns = read(*arguments)
         taken.append(columns is not None)
         return columns
 
-    for name, value in {"_SMALL_FILE": 0, "_FIRST_BLOCK": 500, "_BLOCK": 3000, "read_block": spy}.items():
+    for name, value in {"_SMALL_FILE": 0, "_FIRST_BLOCK": 500, "_BLOCK": 3000, "_AT_ONCE": at_once}.items():
         monkeypatch.setattr(csv_file, name, value)
+    monkeypatch.setattr(BulkReader, "_columns", spy)
     return taken
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_pandas_takes_every_clean_block_and_keeps_the_last_digit(tmp_path, monkeypatch, form):
+def test_pandas_takes_every_clean_block_and_keeps_the_last_digit(tmp_path, monkeypatch, at_once, form):
     (tmp_path / "log.csv").write_text(FORMS[form]("\n".join([HEADER, *LINES, ""])))
-    taken = in_blocks(monkeypatch)
+    taken = as_large(monkeypatch, at_once)
     assert np.array_equal(dh.read_log(network(), tmp_path / "log.csv").values.T, VALUES)
-    assert len(taken) > 2 and all(taken)
+    assert taken and all(taken)
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("place", [60, ROWS - 1])
-def test_an_odd_row_has_the_same_outcome_either_way(tmp_path, monkeypatch, form, place):
+def test_an_odd_row_has_the_same_outcome_either_way(tmp_path, monkeypatch, at_once, form, place):
     files = [tmp_path / f"{number}.csv" for number in range(len(ODD_ROWS))]
     for file, row in zip(files, ODD_ROWS, strict=True):
         file.write_text(FORMS[form]("\n".join([HEADER, *LINES[:place], row, *LINES[place + 1 :], ""])), "utf-8")
     row_by_row = dict(zip(ODD_ROWS, map(outcome, files), strict=True))
-    in_blocks(monkeypatch)
+    as_large(monkeypatch, at_once)
     assert dict(zip(ODD_ROWS, map(outcome, files), strict=True)) == row_by_row
 
 
 @pytest.mark.parametrize("zone", [None, "Europe/Paris"])
-def test_dates_have_the_same_outcome_either_way(tmp_path, monkeypatch, zone):
+def test_dates_have_the_same_outcome_either_way(tmp_path, monkeypatch, at_once, zone):
     moments = pd.date_range("2024-03-31 01:59:55", periods=ROWS, freq="100ms", tz=zone, name="time")
     pd.DataFrame(VALUES, moments, NAMES).to_csv(tmp_path / "log.csv")
     row_by_row = outcome(tmp_path / "log.csv")
-    taken = in_blocks(monkeypatch)
+    taken = as_large(monkeypatch, at_once)
     monkeypatch.setattr(csv_times, "_WORTH_A_LIBRARY", 0)
     monkeypatch.delattr(csv_times, "_parse")
     assert outcome(tmp_path / "log.csv") == row_by_row == (VALUES.T.tobytes(), [0] * (ROWS - 1), [])

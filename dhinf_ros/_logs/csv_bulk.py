@@ -1,7 +1,10 @@
-"""The fast way through a CSV file: pandas reads a block of lines, if it is so plain that it has only one reading."""
+"""The fast way through a CSV file: pandas reads lines that are so plain that they have only one reading."""
 
 import io
+import mmap
 import warnings
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,75 +13,108 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._logs.cells import Selection
 from dhinf_ros._logs.csv_header import Header
 from dhinf_ros._logs.csv_numbers import Numbers
+from dhinf_ros._logs.frames import frame_column
 from dhinf_ros._logs.time_values import TIME_LIKE
 
-_SPECIAL = ("#", "\0", "\x1a")
 _BLANKS = ["", "nan", "NaN", "NA", "N/A", "null"]
+_CACHED = 1 << 18
+"""Bytes that are compared at a time, so that the result stays in the processor's cache."""
 
 
-def read_block(block: str, header: Header, selection: Selection, converter: Numbers) -> dict[int, Array] | None:
-    """The selected columns of `block`, with a row for each of its lines, or None if its rows need a closer look."""
-    if header.separator == " " or any(mark in block for mark in _SPECIAL) or ("/" in block and "//" in block):
-        return None
-    data = block.encode(errors="replace")
-    characters = np.frombuffer(data, np.uint8)
-    rows = np.count_nonzero(characters == ord("\n")) + (0 if block.endswith("\n") else 1)
-    separators = np.count_nonzero(characters == ord(header.separator))
-    frame = _frame(data, header.separator, selection, converter.decimal)
-    # pandas refuses a row that is longer than the first, and the count of separators shows one that is shorter.
-    if frame is None or len(frame) != rows or separators != rows * (frame.shape[1] - 1):
-        return None
-    selected = [*selection.numbers, *selection.texts, *selection.others]
-    if frame.shape[1] <= max(selected) or frame.iloc[:, len(header.headings) :].notna().any(axis=None):
-        return None
-    columns = {column: _column(frame[column]) for column in selected}
-    if any(columns[column].dtype.kind != "f" for column in selection.numbers):
-        return None
-    if not _all_are_data(frame, columns, selection):
-        return None
-    if converter.decimal is None and any(np.any(np.modf(columns[column])[0] > 0) for column in selection.numbers):
-        converter.decimal = "."
-    return columns
+@dataclass(frozen=True)
+class BulkReader:
+    """Reads the selected columns, with a row for each line. Its methods give None if the rows need a closer look."""
+
+    header: Header
+    selection: Selection
+    converter: Numbers
+
+    def block(self, text: str) -> dict[int, Array] | None:
+        """The columns of some whole lines."""
+        data = text.encode(errors="replace")
+        return self._columns(io.BytesIO(data), data, 0, {})
+
+    def file(self, path: Path, skipped: int, iso_dates: bool) -> dict[int, Array] | None:
+        """The columns of a UTF-8 file after `skipped` lines. Given a path, pandas may use several cores."""
+        options: dict[str, Any] = {"skiprows": skipped, "compression": None}
+        if iso_dates:
+            options |= {"parse_dates": [self.selection.time], "date_format": "ISO8601"}
+        with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            start = 0
+            for _ in range(skipped):
+                start = data.find(b"\n", start) + 1
+            return self._columns(path.absolute(), data, start, options)
+
+    def _columns(self, source: Any, data: Any, start: int, options: dict[str, Any]) -> dict[int, Array] | None:
+        """`data` holds the bytes of `source`, in which the rows begin at `start`."""
+        if self.header.separator == " " or data.find(b"\0", start) >= 0:
+            return None
+        frame = self._frame(source, options)
+        selected = [*self.selection.numbers, *self.selection.texts, *self.selection.others]
+        if frame is None or frame.shape[1] <= max(selected) or not self._has_a_row_a_line(frame, data, start):
+            return None
+        if any(frame[column].dtype.kind not in "iuf" for column in self.selection.numbers):
+            return None
+        if any(map(_is_mixed, (frame[column] for column in selected))) or not self._all_are_data(frame, data, start):
+            return None
+        columns = {column: frame_column(frame[column]) for column in selected}
+        numbers = (columns[column] for column in self.selection.numbers)
+        if self.converter.decimal is None and any(np.any(np.modf(values)[0] > 0) for values in numbers):
+            self.converter.decimal = "."
+        return columns
+
+    def _frame(self, source: Any, options: dict[str, Any]) -> Any:
+        import pandas as pd
+
+        if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # older ones may be wrong in the last digit
+            options = options | {"float_precision": "round_trip"}
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about columns of mixed types, which are found out later
+                return pd.read_csv(
+                    source,
+                    sep=self.header.separator,
+                    header=None,
+                    decimal=self.converter.decimal or ".",
+                    dtype=dict.fromkeys(self.selection.texts, object) or None,
+                    keep_default_na=False,
+                    na_values=[""] if self.selection.texts else _BLANKS,
+                    skipinitialspace=True,
+                    **options,
+                )
+        except (ValueError, OverflowError):
+            return None
+
+    def _has_a_row_a_line(self, frame: Any, data: Any, start: int) -> bool:
+        lines = _count(data, start, "\n") + (0 if data[-1:] == b"\n" else 1)
+        if len(frame) != lines or frame.iloc[:, len(self.header.headings) :].notna().any(axis=None):
+            return False
+        # pandas refuses a row that is longer than the first, but fills a shorter one with blanks.
+        if not frame.iloc[:, -1].hasnans:
+            return True
+        return _count(data, start, self.header.separator) == lines * (frame.shape[1] - 1)
+
+    def _all_are_data(self, frame: Any, data: Any, start: int) -> bool:
+        """Whether every row has a time, or with no time column a number in its first cell, and none is a comment."""
+        if frame[0].dtype.kind not in "iufM" and any(data.find(mark, start) >= 0 for mark in (b"#", b"//", b"\x1a")):
+            return False
+        times = frame[self.selection.time or 0]
+        if times.hasnans:
+            return False
+        if times.dtype.kind in "iufM":
+            return True
+        # A footer would be last, and other text among the times is refused when they are read.
+        return self.selection.time is not None and bool(TIME_LIKE.search(str(times.iloc[-1])))
 
 
-def _frame(data: bytes, separator: str, selection: Selection, decimal: str | None) -> Any:
-    import pandas as pd
+def _is_mixed(series: Any) -> bool:
+    """Whether pandas turned some cells of a column of text into numbers."""
+    from pandas.api.types import infer_dtype
 
-    options = {}
-    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # older ones round the last digit wrongly by default
-        options["float_precision"] = "round_trip"
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return pd.read_csv(
-                io.BytesIO(data),
-                sep=separator,
-                header=None,
-                decimal=decimal or ".",
-                dtype=dict.fromkeys(selection.texts, object),
-                keep_default_na=False,
-                na_values=dict.fromkeys((*selection.numbers, *selection.others), _BLANKS),
-                skipinitialspace=True,
-                low_memory=False,
-                **options,
-            )
-    except (ValueError, OverflowError):
-        return None
+    return series.dtype == object and infer_dtype(series) not in ("string", "empty")
 
 
-def _column(series: Any) -> Array:
-    if series.dtype.kind in "iuf":
-        return series.to_numpy(dtype=float)
-    return series.fillna("").astype(str).to_numpy(dtype=object)
-
-
-def _all_are_data(frame: Any, columns: dict[int, Array], selection: Selection) -> bool:
-    """Whether every row has a time, or with no time column its first cell is a number."""
-    first = frame[0] if selection.time is None else frame[selection.time]
-    if first.dtype.kind in "iuf":
-        return not first.isna().any()
-    if selection.time is None:
-        return False
-    # A footer would be last, and other text among the times is refused when they are read.
-    times = columns[selection.time]
-    return bool(TIME_LIKE.search(times[-1])) and not np.any(times == "")
+def _count(data: Any, start: int, character: str) -> int:
+    codes = np.frombuffer(data, np.uint8)
+    places = range(start, len(codes), _CACHED)
+    return sum(int(np.count_nonzero(codes[place : place + _CACHED] == ord(character))) for place in places)

@@ -24,7 +24,7 @@ _UNITS = {
 SECONDS = {name: factor for factor, names in _UNITS.items() for name in names}
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+))?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-]\d{2,4}")
-_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?")
+ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?")
 _WORTH_A_LIBRARY = 20_000
 
 
@@ -84,7 +84,7 @@ def from_text(cells: Sequence[str], day_first: bool | None) -> Array:
 
 def _from_iso(cells: Sequence[str]) -> Array | None:
     """The same for a long column of ISO stamps in one go, or None if it is not one."""
-    found = _ISO.fullmatch(cells[0])
+    found = ISO_STAMP.fullmatch(cells[0])
     if not found:
         return None
     import pandas as pd

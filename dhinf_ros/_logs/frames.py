@@ -23,7 +23,7 @@ def frame_table(frame: Any) -> ArrayTable:
     headings = []
     columns = []
     for level, name in enumerate(frame.index.names):
-        values = _column(frame.index.get_level_values(level))
+        values = frame_column(frame.index.get_level_values(level))
         counts_rows = frame.index.dtype.kind in "iu" and np.array_equal(values, np.arange(len(frame)))
         if name is not None:
             headings.append(str(name))
@@ -35,7 +35,7 @@ def frame_table(frame: Any) -> ArrayTable:
     for name, series in frame.items():
         levels = name if isinstance(name, tuple) else (name,)
         headings.append("/".join(str(level) for level in levels if not _is_unnamed(level)))
-        columns.append(_column(series))
+        columns.append(frame_column(series))
     if not columns:
         raise BadInput("found no columns")
     return ArrayTable(headings, columns)
@@ -61,7 +61,8 @@ def _is_unnamed(level: object) -> bool:
     return str(level) == "" or str(level).startswith("Unnamed: ")
 
 
-def _column(series: Any) -> Array:
+def frame_column(series: Any) -> Array:
+    """A Series or an index as floats, numpy's dates or durations, or objects with "" for a blank."""
     if getattr(series.dtype, "tz", None) is not None:
         return series.array.tz_convert(None).to_numpy()
     if series.dtype.kind in "biuf":

@@ -21,7 +21,8 @@ def period_of(time: Array) -> float:
     steps = steps[steps > 0]
     if not len(steps):
         return np.nan
-    typical = np.sort(steps)[(len(steps) - 1) // 2]
+    middle = (len(steps) - 1) // 2
+    typical = np.partition(steps, middle)[middle]
     return float(steps[np.abs(steps - typical) <= 0.5 * typical].mean())
 
 
@@ -41,16 +42,19 @@ def matches_sample_time(period: float, sample_time: float, what: str, notes: lis
 
 
 def links_of(time: Array, sample_time: float) -> Array:
+    """For each step of `time`, LINKED if it is one sample long, and otherwise why not."""
     steps = np.diff(time) / sample_time
     return np.select([steps < 0, steps < 1 - JITTER, steps > 1 + JITTER], [JUMP, TOO_CLOSE, GAP], LINKED)
 
 
 def merged_duplicates(time: Array, values: Array) -> tuple[Array, Array, int]:
     """Join neighbouring samples of one instant. Where they disagree the value is unknown; count those."""
-    starts = np.flatnonzero(np.r_[True, np.diff(time) != 0])
-    if len(starts) >= len(time):
+    moves = time[1:] != time[:-1]
+    if moves.all():
         return time, values, 0
-    low, high = np.fmin.reduceat(values, starts, axis=-1), np.fmax.reduceat(values, starts, axis=-1)
+    starts = np.flatnonzero(np.r_[True, moves])
+    low = np.fmin.reduceat(values, starts, axis=-1)
+    high = np.fmax.reduceat(values, starts, axis=-1)
     return time[starts], np.where(low == high, low, np.nan), int(np.atleast_2d(low < high).any(axis=0).sum())
 
 

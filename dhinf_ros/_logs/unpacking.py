@@ -26,8 +26,13 @@ def starts_with(path: Path, magic: bytes | tuple[bytes, ...]) -> bool:
         return stream.read(64).startswith(magic)
 
 
+def is_packed(path: Path) -> bool:
+    """Whether the file is compressed with gzip, bzip2 or xz."""
+    return any(starts_with(path, magic) for magic in _OPENERS)
+
+
 def open_unpacked(path: Path) -> BinaryIO:
-    """Open a file that may be compressed with gzip, bzip2 or xz."""
+    """Open a file that may be compressed."""
     opener = next((opener for magic, opener in _OPENERS.items() if starts_with(path, magic)), open)
     return opener(path, "rb")
 
@@ -40,7 +45,7 @@ def require_table_size(size: int) -> None:
 
 def check_packed_file(path: Path) -> None:
     """Refuse a compressed file that is damaged or too large, before any of it is kept."""
-    if not any(starts_with(path, magic) for magic in _OPENERS):
+    if not is_packed(path):
         return
     size = 0
     try:

@@ -35,7 +35,7 @@ def checked_size(path: Path, limit: int) -> int:
 
 def detect_encoding(stream: BinaryIO) -> str:
     """Follow a byte-order mark; else take UTF-16 or UTF-8 if the bytes fit, else Windows-1252."""
-    chunk = stream.read(1 << 20)
+    chunk = stream.read(1 << 18)
     for mark, encoding in _MARKS:
         if chunk.startswith(mark):
             return encoding
@@ -47,7 +47,7 @@ def detect_encoding(stream: BinaryIO) -> str:
     try:
         while chunk:
             decoder.decode(chunk[:1] if chunk.isascii() else chunk)  # one byte shows an unfinished character
-            chunk = stream.read(1 << 20)
+            chunk = stream.read(1 << 18)
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"

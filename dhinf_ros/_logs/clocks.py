@@ -173,7 +173,9 @@ class ClockFinder:
         if not counts.dated:
             shown = "samples" if unit == "samples" else next(key for key, one in SECONDS.items() if one == factor)
             name += f", in {shown}"
-        return Clock(name, (counts.values - start) * factor, start * factor + counts.origin)
+        seconds = counts.values - start
+        seconds *= factor
+        return Clock(name, seconds, start * factor + counts.origin)
 
     def _require_agreement(self, chosen: Counts, clock: Clock, rival: Counts) -> None:
         both = np.isfinite(clock.seconds) & np.isfinite(rival.values)

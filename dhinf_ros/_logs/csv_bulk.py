@@ -16,7 +16,7 @@ from dhinf_ros._logs.csv_numbers import Numbers
 from dhinf_ros._logs.frames import frame_column
 from dhinf_ros._logs.time_values import TIME_LIKE
 
-_BLANKS = ["", "nan", "NaN", "NA", "N/A", "null"]
+_BLANKS = ["", "nan", "NaN", "NA"]
 _CACHED = 1 << 18
 """Bytes that are compared at a time, so that the result stays in the processor's cache."""
 

@@ -26,7 +26,7 @@ from dhinf_ros._network.log_keys import LogKeys
 _HEADER_WITHIN = 100
 _SMALL_FILE = 1 << 20
 """Up to this many characters, reading row by row is done before pandas has been imported."""
-_FIRST_BLOCK = 1 << 16
+_FIRST_BLOCK = 1 << 14
 _BLOCK = 2 << 20
 _AT_ONCE = 512 << 20
 """A larger file is read in blocks, so that the columns that are not needed never fill the memory."""

@@ -11,6 +11,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.csv_numbers import BLANKS, NotANumber
+from dhinf_ros._logs.resampling import finite
 
 _UNITS = {
     1e-9: ("ns", "nsec", "nsecs", "nanos", "nanosec", "nanosecs", "nanosecond", "nanoseconds"),
@@ -26,6 +27,7 @@ _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+))?"
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-]\d{2,4}")
 ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?")
 _WORTH_A_LIBRARY = 20_000
+_ENOUGH_FOR_A_STEP = 50_000
 
 
 def seconds_per_count(stamps: Array, unit: str, sample_time: float | None) -> float:
@@ -37,12 +39,12 @@ def seconds_per_count(stamps: Array, unit: str, sample_time: float | None) -> fl
         return sample_time or 1.0
     if unit in SECONDS:
         return SECONDS[unit]
-    known = stamps[np.isfinite(stamps)]
+    known = finite(stamps)
     typical = abs(float(known[len(known) // 2]))
     for least, factor in ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3)):
         if least < typical < 100 * least and np.ptp(known) < typical / 10:
             return factor
-    steps = np.abs(np.diff(known))
+    steps = np.abs(np.diff(known[:_ENOUGH_FOR_A_STEP]))
     steps = steps[steps > 0]
     if sample_time is None or not len(steps):
         return 1.0

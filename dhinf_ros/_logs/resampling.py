@@ -15,14 +15,21 @@ JITTER = 0.25
 RATE_TOLERANCE = 0.05
 
 
+def finite(values: Array) -> Array:
+    """The finite entries of a vector, which is not copied if all are."""
+    known = np.isfinite(values)
+    return values if known.all() else values[known]
+
+
 def period_of(time: Array) -> float:
     """The mean of the ordinary steps; NaN if there is no step."""
     steps = np.diff(time)
+    if len(steps) and 0 < steps.max() <= 1.5 * steps.min():  # all are ordinary, which spares a sort
+        return float(steps.mean())
     steps = steps[steps > 0]
     if not len(steps):
         return np.nan
-    middle = (len(steps) - 1) // 2
-    typical = np.partition(steps, middle)[middle]
+    typical = np.sort(steps)[(len(steps) - 1) // 2]
     return float(steps[np.abs(steps - typical) <= 0.5 * typical].mean())
 
 
@@ -44,7 +51,11 @@ def matches_sample_time(period: float, sample_time: float, what: str, notes: lis
 def links_of(time: Array, sample_time: float) -> Array:
     """For each step of `time`, LINKED if it is one sample long, and otherwise why not."""
     steps = np.diff(time) / sample_time
-    return np.select([steps < 0, steps < 1 - JITTER, steps > 1 + JITTER], [JUMP, TOO_CLOSE, GAP], LINKED)
+    links = np.full(len(steps), LINKED)
+    links[steps > 1 + JITTER] = GAP
+    links[steps < 1 - JITTER] = TOO_CLOSE
+    links[steps < 0] = JUMP
+    return links
 
 
 def merged_duplicates(time: Array, values: Array) -> tuple[Array, Array, int]:

@@ -6,7 +6,15 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
-from dhinf_ros._logs.resampling import Series, links_of, matches_sample_time, merged_duplicates, period_of, resampled
+from dhinf_ros._logs.resampling import (
+    Series,
+    finite,
+    links_of,
+    matches_sample_time,
+    merged_duplicates,
+    period_of,
+    resampled,
+)
 from dhinf_ros._logs.transitions import NO_TIME, Log
 from dhinf_ros._network.model import Network, Signal
 
@@ -24,11 +32,12 @@ def from_table(network: Network, time: Array, values: Array, sparse: bool) -> Lo
     if _is_sparse(network, network.signals, values, sparse):
         return resampled(network, [_messages(time, row) for row in values], notes)
     time, values = _without_repeats(time, values, notes)
-    known = np.flatnonzero(np.isfinite(time))
-    if not matches_sample_time(period_of(time[known]), network.sample_time, "the log", notes):
+    if not matches_sample_time(period_of(finite(time)), network.sample_time, "the log", notes):
+        known = np.flatnonzero(np.isfinite(time))
         return resampled(network, [Series(time[known], row[known], known) for row in values], notes)
     links = links_of(time, network.sample_time)
-    links[np.isnan(np.diff(time))] = NO_TIME
+    blank = np.isnan(time)
+    links[blank[:-1] | blank[1:]] = NO_TIME
     return Log(network.signals, values, links, notes)
 
 
@@ -62,10 +71,10 @@ def share_times(series: Sequence[Series], tolerance: float) -> bool:
 
 def _in_order(time: Array, values: Array, notes: list[str]) -> tuple[Array, Array]:
     """Sort rows that are shuffled or newest first. A few steps back are jumps of the clock, and stay."""
-    steps = np.diff(time[np.isfinite(time)])
-    if np.sum(steps < 0) <= max(5, 0.2 * len(steps)):
+    known = finite(time)
+    if np.count_nonzero(known[1:] < known[:-1]) <= max(5, 0.2 * (len(known) - 1)):
         return time, values
-    order = np.argsort(time, kind="stable") if np.any(steps > 0) else np.arange(len(time))[::-1]
+    order = np.argsort(time, kind="stable") if np.any(known[1:] > known[:-1]) else np.arange(len(time))[::-1]
     notes.append("the rows were out of order, and were sorted by time")
     return time[order], values[:, order]
 

@@ -13,7 +13,7 @@ from dhinf_ros._logs.cells import Cells
 from dhinf_ros._logs.csv_numbers import BLANKS, NotANumber, looks_numeric
 from dhinf_ros._logs.csv_times import SECONDS, from_text
 from dhinf_ros._logs.headings import loose
-from dhinf_ros._logs.resampling import period_of
+from dhinf_ros._logs.resampling import finite, period_of
 from dhinf_ros._logs.time_headings import Candidate, Trust
 
 TIME_LIKE = re.compile(r"^[^#a-zA-Z]*\d|\d:\d\d")
@@ -44,7 +44,7 @@ class Counts:
 
     @cached_property
     def _steps(self) -> Array:
-        return np.diff(self.values[np.isfinite(self.values)])
+        return np.diff(finite(self.values))
 
     @cached_property
     def runs(self) -> bool:
@@ -97,7 +97,8 @@ def counts_of(cells: Cells, candidate: Candidate, day_first: bool | None) -> Cou
     first = _first_filled(column) if column.dtype.kind == "O" else ""
     if not first or (looks_numeric(first) and not re.fullmatch(r"\d\d?\.\d\d?\.\d+", first)):
         values = cells.numbers(last)  # a date beside a count of seconds adds nothing
-        return replace(counts, values=np.where(np.abs(values) < _LARGEST, values, np.nan))
+        absurd = (values > _LARGEST) | (values < -_LARGEST)
+        return replace(counts, values=np.where(absurd, np.nan, values) if absurd.any() else values)
     texts = cells.texts(last)
     if len(candidate.columns) == 2:
         texts = [f"{date} {time}" for date, time in zip(cells.texts(candidate.columns[0]), texts, strict=True)]

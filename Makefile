@@ -1,18 +1,28 @@
 PYTHON ?= python3
 BIN := .venv/bin
+ROS_TESTS := $(wildcard test/test_ros_*.py) $(addprefix test/test_,hardware.py launch.py packet_loss.py wire.py)
+TEST_TOOLS := pytest pytest-timeout pytest-xdist mujoco tclab
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 # The ROS wheels set this for their own environment; inherited from another, it hides their libraries.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-distros test-jazzy test-lowest lint bench
 
 demo: .venv/installed
 	$(BIN)/dhinf up config/demo/network.yaml --plant config/demo/plant.yaml --out runs/demo --realtime --samples 150 --steps 150
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m "not realtime" -rs
-	@# A pause of the machine's host can fail a test that follows the wall clock, so a failed one runs once more.
-	$(BIN)/pytest -m realtime -rs || $(BIN)/pytest -m realtime -rs --last-failed
+	$(BIN)/pytest -m realtime -rs
+
+test-distros: .venv/installed-dev test-jazzy test-lowest
+	$(BIN)/pytest -rs $(ROS_TESTS)
+
+test-jazzy: .venv-jazzy/installed
+	.venv-jazzy/bin/pytest -rs $(ROS_TESTS)
+
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/pytest -n 2 -rs $(addprefix --ignore=,$(ROS_TESTS))
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -30,4 +40,16 @@ bench: .venv/installed-dev
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/pip install --quiet --editable ".[ros,formats,dev]"
+	touch $@
+
+.venv-jazzy/installed: setup.py
+	$(PYTHON) -m venv .venv-jazzy
+	.venv-jazzy/bin/pip install --quiet --editable ".[jazzy]" "numpy<2" $(TEST_TOOLS)
+	touch $@
+
+# Each "name>=version" of setup.py becomes "name==version".
+.venv-lowest/installed: setup.py
+	$(PYTHON) -m venv --clear .venv-lowest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' setup.py | tr -d '"' | sed 's/>=/==/' > .venv-lowest/lowest.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[formats]" $(TEST_TOOLS)
 	touch $@

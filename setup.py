@@ -5,6 +5,9 @@ from setuptools import find_packages, setup
 
 NAME = "dhinf_ros"
 VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text())[0]
+# `colcon build --symlink-install` runs a link to this file in a folder that has no README.
+README = Path(__file__).resolve().with_name("README.md")
+MESSAGE_PACKAGES = ("diagnostic-msgs", "geometry-msgs", "nav-msgs", "sensor-msgs", "std-msgs", "std-srvs")
 
 
 def files(folder: Path, pattern: str) -> tuple[str, list[str]]:
@@ -15,7 +18,7 @@ setup(
     name=NAME,
     version=VERSION,
     description="Certified distributed H-infinity control from noisy logs, on ROS 2",
-    long_description=Path("README.md").read_text(encoding="utf-8"),
+    long_description=README.read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
     license="Apache-2.0",
     python_requires=">=3.10",
@@ -28,7 +31,7 @@ setup(
         files(Path("launch"), "*.launch.py"),
         *(files(folder, "*.yaml") for folder in sorted(Path("config").iterdir())),
     ],
-    entry_points={"console_scripts": [f"dhinf = {NAME}._cli.main:main"]},
+    entry_points={"console_scripts": [f"dhinf = {NAME}._cli.start:start"]},
     install_requires=[
         "clarabel>=0.9",
         "click>=8.1",
@@ -39,27 +42,32 @@ setup(
         "numpy>=1.24",
         "pandas>=2.0",
         "pydantic>=2.7",
-        "python-dateutil>=2.8",
+        "python-dateutil>=2.8.2",
         "pyyaml>=6",
         "rosbags>=0.10",
         "scipy>=1.10",
-        "scs>=3.2",
+        "scs>=3.2.5",
         "threadpoolctl>=3",
         "tqdm>=4.60",
         "zstandard>=0.21",
     ],
     extras_require={
         # For machines without ROS. A user who has ROS must not get a second copy.
-        "ros": [
-            "ros-rclpy[fastrtps]",
-            "ros-diagnostic-msgs",
-            "ros-geometry-msgs",
-            "ros-nav-msgs",
-            "ros-sensor-msgs",
-            "ros-std-msgs",
-            "ros-std-srvs",
-        ],
+        "ros": ["ros-rclpy[fastrtps]", *(f"ros-{package}" for package in MESSAGE_PACKAGES)],
+        "jazzy": ["ros-jazzy-rclpy[fastrtps]", *(f"ros-jazzy-{package}" for package in MESSAGE_PACKAGES)],
         "formats": ["h5py>=3.8", "openpyxl>=3.1", "pyarrow>=12"],
-        "dev": ["mujoco", "mypy", "pytest", "pytest-timeout", "pytest-xdist", "ruff", "tclab", "types-PyYAML"],
+        "dev": [
+            "colcon-core",
+            "colcon-ros",
+            "colcon-recursive-crawl",
+            "mujoco",
+            "mypy",
+            "pytest",
+            "pytest-timeout",
+            "pytest-xdist",
+            "ruff",
+            "tclab",
+            "types-PyYAML",
+        ],
     },
 )

@@ -2,9 +2,9 @@
 
 from launch import LaunchDescription
 
-from dhinf_ros._ros.launch_arguments import EXPERIMENT
+from dhinf_ros._ros.launch_arguments import HARDWARE
 from dhinf_ros._ros.launching import describe
 
 
 def generate_launch_description() -> LaunchDescription:
-    return describe({"out": "runs/hardware", "steps": "unlimited", "only": "*", "use_sim_time": "false", **EXPERIMENT})
+    return describe(HARDWARE)

@@ -2,8 +2,9 @@
 
 from launch import LaunchDescription
 
+from dhinf_ros._ros.launch_arguments import REPLAY
 from dhinf_ros._ros.launching import describe
 
 
 def generate_launch_description() -> LaunchDescription:
-    return describe({"bag": None, "out": "runs/replay", "steps": "all"})
+    return describe(REPLAY)

@@ -48,7 +48,18 @@ def test_a_simulation_and_its_replay(tmp_path):
 def test_a_refusal_fails_the_launch(tmp_path):
     with launched(tmp_path, "simulation", out=tmp_path / "run", samples=3) as started:
         assert started.process.wait(120) != 0
-    assert "too few data" in started.output and not processes_of(tmp_path / "run")
+    assert not processes_of(tmp_path / "run")
+    last_words = started.output.rpartition("\nerror: ")[2]
+    assert "too few data" in last_words and last_words.endswith("\ndhinf exit code 3\n")
+
+
+def test_a_bad_argument_is_the_last_thing_said(tmp_path):
+    with launched(tmp_path, "simulation", out=tmp_path / "run", samples="many") as started:
+        assert started.process.wait(120) != 0
+    assert started.output.splitlines()[-2:] == [
+        "error: samples: found 'many', expected the number of transitions to log",
+        "dhinf exit code 2",
+    ]
 
 
 def test_hardware_waits_and_ends_on_ctrl_c(tmp_path):

@@ -7,7 +7,7 @@ from typing import Any
 from dhinf_ros._errors import BadInput
 from dhinf_ros._ros.options import AUTO, DEFAULT_SAMPLES, DEFAULT_STEPS, DESCRIPTIONS, Options, parse_alpha
 
-COMMON = {
+_COMMON: dict[str, str | None] = {
     "network": None,
     "out": None,
     "controller": "none",
@@ -22,9 +22,12 @@ COMMON = {
     "storage": "sqlite3",
     "params_file": "none",
 }
-"""The arguments of every launch file, with their defaults."""
-EXPERIMENT = {"samples": str(DEFAULT_SAMPLES), "seed": "0"}
-"""Those of the launch files that run an experiment."""
+_EXPERIMENT = {"samples": str(DEFAULT_SAMPLES), "seed": "0"}
+
+# Each launch file's arguments, with their defaults.
+SIMULATION = _COMMON | _EXPERIMENT | {"out": "runs/simulation", "plant": AUTO, "loss": "0.0", "realtime": "false"}
+HARDWARE = _COMMON | _EXPERIMENT | {"out": "runs/hardware", "steps": "unlimited", "only": "*", "use_sim_time": "false"}
+REPLAY = _COMMON | {"out": "runs/replay", "steps": "all", "bag": None}
 
 
 def _flag(text: str) -> bool:

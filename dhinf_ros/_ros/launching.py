@@ -15,13 +15,12 @@ from launch.substitutions import TextSubstitution
 from launch_ros.actions import Node
 
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._ros.launch_arguments import COMMON, description_of, options_from
-from dhinf_ros._ros.plan import Plan, Process, make_plan
+from dhinf_ros._ros.launch_arguments import description_of
+from dhinf_ros._ros.remote_plan import Process, RemotePlan
 
 
-def describe(own_defaults: Mapping[str, str | None]) -> LaunchDescription:
-    """`own_defaults` adds arguments to the common ones, or changes their defaults. None makes one required."""
-    defaults = {**COMMON, **own_defaults}
+def describe(defaults: Mapping[str, str | None]) -> LaunchDescription:
+    """A launch with these arguments and defaults. None makes one required."""
     declared = [
         DeclareLaunchArgument(name, default_value=value, description=description_of(name))
         for name, value in defaults.items()
@@ -29,10 +28,11 @@ def describe(own_defaults: Mapping[str, str | None]) -> LaunchDescription:
 
     def start(context: LaunchContext) -> list[Any]:
         try:
-            plan = make_plan(options_from(context.launch_configurations, defaults))
+            plan = RemotePlan(context.launch_configurations, defaults)
         except DhinfError as error:
             atexit.register(_say_last, str(error), error.exit_code)
             raise
+        atexit.register(plan.release)
         return _Launch(plan).actions()
 
     return LaunchDescription([*declared, OpaqueFunction(function=start)])
@@ -47,7 +47,7 @@ def _say_last(cause: str, code: int) -> None:
 class _Launch:
     """Ends the launch when the run is over, and remembers why if it failed."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: RemotePlan) -> None:
         self._plan = plan
         self._dead = 0
         self._error_output = {process.label: b"" for process in plan.processes}
@@ -77,7 +77,7 @@ class _Launch:
             return []
         if process.role != "recorder":
             self._dead += 1
-            if self._plan.survives(self._dead):
+            if self._dead < self._plan.fatal_deaths:
                 return []
         if event.returncode:
             ending = f"the process of {process.label} ended with code {event.returncode}"

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from dhinf_ros._design.searches import Alpha
 from dhinf_ros._errors import BadInput
+
+if TYPE_CHECKING:  # the launch files import this module, and may have no numpy
+    from dhinf_ros._design.searches import Alpha
 
 DEFAULT_SAMPLES = 200
 DEFAULT_STEPS = 200
@@ -52,7 +55,7 @@ class Options:
     steps: int | None = None
     seed: int | None = None
     method: str | None = None
-    alpha: Alpha = None
+    alpha: "Alpha" = None
     loss: float | None = None
     realtime: bool = False
     analyze: bool | None = None
@@ -81,6 +84,6 @@ def check_value(name: str, value: object) -> None:
         raise BadInput(f"{name}: found '{value}', expected one of: {', '.join(CHOICES[name])}")
 
 
-def parse_alpha(text: str) -> Alpha:
+def parse_alpha(text: str) -> "Alpha":
     """Raises `ValueError` unless the text is a number or `common`."""
     return "common" if text == "common" else float(text)

@@ -10,6 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
@@ -99,12 +101,14 @@ def _checked(declaration: Declaration, value: Any) -> Any:
             return parse_alpha(str(value))
         except ValueError:
             raise BadInput(f"alpha: found {value!r:.80}, expected a number, common or auto") from None
-    if type(value) is not declaration.type and (type(value), declaration.type) != (int, float):
-        raise BadInput(f"{name}: found {value!r:.80}, expected {_TYPE_WORDS[declaration.type]}")
+    try:
+        value = TypeAdapter(declaration.type).validate_python(value)
+    except ValidationError:
+        raise BadInput(f"{name}: found {value!r:.80}, expected {_TYPE_WORDS[declaration.type]}") from None
     if value == declaration.unset:
         return None
     check_value(name, value)
-    return declaration.type(value)
+    return value
 
 
 def _sections(document: Any, path: str) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -23,6 +23,7 @@ from dhinf_ros._ros.folder import claim_folder
 from dhinf_ros._ros.isolation import claim_domain, isolated
 from dhinf_ros._ros.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value
 from dhinf_ros._ros.parameter_file import with_parameter_file
+from dhinf_ros._ros.remote_plan import Process
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import check_wiring
 from dhinf_ros._simulation.plant import load_plant
@@ -31,15 +32,6 @@ from dhinf_ros._simulation.simulator import Simulator
 MAX_PROCESSES = 100  # DDS has ports for about 120 processes in a domain
 _DEFAULT_MOST_PROCESSES = 48
 _SET_TO_ONE = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONUNBUFFERED")
-
-
-@dataclass(frozen=True)
-class Process:
-    """`role` is subsystems, plant, player or recorder. The run is over when the recorder ends."""
-
-    role: str
-    label: str
-    command: list[str]
 
 
 @dataclass(frozen=True)
@@ -55,12 +47,13 @@ class Plan:
     ros_arguments: list[str]
     locks: list[IO[str]] = field(repr=False)
 
-    def survives(self, dead: int) -> bool:
-        """Whether the run goes on once this many processes other than the recorder have ended.
+    @property
+    def fatal_deaths(self) -> int:
+        """How many processes other than the recorder must end for the run to be over.
 
         On hardware the remaining nodes go safe by themselves, and a dead one may be started again.
         """
-        return dead < (len(self.processes) - 1 if self.run.settings.mode == "hardware" else 1)
+        return len(self.processes) - 1 if self.run.settings.mode == "hardware" else 1
 
 
 def require_ros() -> None:

@@ -34,7 +34,7 @@ def run_plan(plan: Plan) -> int:
                 for process, child in zip(plan.processes[1:], children[1:], strict=True)
                 if child.poll() is not None
             ]
-            if not plan.survives(len(dead)):
+            if len(dead) >= plan.fatal_deaths:
                 failure = f"the process of {dead[0][0].label} ended with code {dead[0][1].returncode}"
     finally:
         _end(children[1:], _GRACE)

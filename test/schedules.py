@@ -98,6 +98,10 @@ def disturb(world, rng, counts):
 
 def recover(world, rng):
     """No hang: once the faults have passed, enabling brings every node to control, and a stop to the safe input."""
+
+    def decided():
+        return world.all_in("controlling") or not any(node.order.active for node in world.nodes)
+
     world.loss = world.jitter = 0.0
     world.run(0.3)
     for name in NAMES:
@@ -109,7 +113,7 @@ def recover(world, rng):
             world.start(name)
     for _ in range(4):  # a fault still under way, or a log that a kick spoilt, takes one more try
         world.operator("enable", rng.choice(NAMES))
-        assert world.run(30, lambda: world.all_in("controlling") or world.all_in("safe")), world.describe()
+        assert world.run(30, decided), world.describe()
         if world.all_in("controlling"):
             break
         world.run(0.7)

@@ -1,6 +1,7 @@
-from world import NAMES, network_keys
+from world import NAMES, PLANT, network_keys, prepared
 
 import dhinf_ros as dh
+from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._ros.outcome import Outcome
 from dhinf_ros._ros.run import Run
@@ -32,3 +33,15 @@ def test_every_phase_is_announced_though_one_node_is_heard_late(tmp_path, capsys
         for phase in phases:
             outcome.note_status(status | {"subsystem": name, "phase": phase})
     assert [line.split("] ")[1].split(":")[0] for line in capsys.readouterr().out.splitlines()] == phases
+
+
+def test_a_replaced_controller_is_kept_under_earlier(tmp_path):
+    network, first = prepared("none")
+    second = dh.synthesize(network, dh.simulate(network, PLANT, samples=20, seed=1))
+    outcome = Outcome(Run(network, Settings("hardware"), tmp_path, list(NAMES)))
+    for controller in (first, second, first, second):
+        for name in NAMES:
+            outcome.note_design(name, Design.from_controller(controller, name))
+    kept = [dh.load_controller(path).gamma for path in sorted(tmp_path.glob("earlier/*/controller.json"))]
+    assert kept == [first.gamma, second.gamma] and first.gamma != second.gamma
+    assert dh.load_controller(tmp_path / "controller.json").gamma == second.gamma

@@ -7,19 +7,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from rosbags.highlevel import AnyReader
 from world import NAMES, network_keys
 
 import dhinf_ros as dh
 from dhinf_ros._errors import DhinfError
+from dhinf_ros._logs.bag_writer import BagWriter
 from dhinf_ros._logs.recording import PHASES, row_names
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._ros.run import Run
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
+from rclpy.serialization import serialize_message
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._ros.loop import Loop
+from dhinf_ros._ros.message_types import installed_definition, message_class
 from dhinf_ros._ros.rows import Blocks, RowPublisher
 
 
@@ -101,3 +105,20 @@ def test_rows_of_another_run_or_shape_are_refused(tmp_path):
     for packed in (foreign.pack(block), own.pack(block[:, 1:]), own.pack(no_phase), own.pack(no_sample)):
         with pytest.raises(DhinfError, match="another run"):
             own.unpack(packed)
+
+
+@pytest.mark.parametrize("storage", ["sqlite3", "mcap"])
+def test_a_bag_defines_its_types_as_the_installed_ros_does(tmp_path, storage):
+    kind = "nav_msgs/msg/Odometry"
+    definition = installed_definition(kind)
+    assert "# This represents an estimate of a position" in definition.text, "not the installed file"
+    message = message_class(kind)(child_frame_id="base")
+    message.twist.twist.angular.z = 0.25
+    writer = BagWriter(tmp_path / "bag", storage)
+    writer.add_topic("/odom", kind, definition)
+    writer.write("/odom", 10**18, serialize_message(message))
+    writer.close()
+    with AnyReader([tmp_path / "bag"]) as reader:
+        ((link, _, raw),) = reader.messages()
+        assert reader.deserialize(raw, kind).twist.twist.angular.z == 0.25
+        assert link.digest == definition.type_hash == reader.typestore.hash_rihs01(kind)

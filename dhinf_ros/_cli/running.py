@@ -89,7 +89,9 @@ def _operator_command(name: str, summary: str) -> click.Command:
             os.environ["ROS_DOMAIN_ID"] = str(domain)
         from dhinf_ros._ros.operator import call
 
-        click.echo(call(network, name, arguments, timeout))
+        answer, warnings = call(network, name, arguments, timeout)
+        common.say(warnings, "warning: ", err=True)
+        click.echo(answer)
 
     return command
 

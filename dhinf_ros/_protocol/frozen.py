@@ -11,23 +11,42 @@ from dhinf_ros._protocol.sampling import Sample
 
 _FEWEST_REPEATS = 30
 _TIMES_THE_LOGS_LONGEST = 10
-_CHANGES_TO_KNOW_RESOLUTION = 10
-_SETTLED = 1e-3
-"""A last change below this share of the noise is that of a noiseless signal that came to rest."""
+_CHANGES_TO_KNOW_A_SENSOR = 10
+_SHARE_OF_A_BOUND = 0.1  # the noise that a stated bound is taken to stand for
+_NEGLIGIBLE = 1e-3  # of the noise
+_CREEPING_CHANGES = 4
+_CREEPING_STEPS = 3
 
 
 @dataclass(slots=True)
 class _Reading:
-    """One state's history. `resolution` is the smallest change so far."""
+    """One state's history. `resolution` is the smallest change so far, and `one_way` counts changes of one sign."""
 
     index: int
     name: str
     value: float = math.nan
     repeats: int = 0
     changes: int = 0
-    last_change: float = math.inf
+    last_change: float = 0.0
+    one_way: int = 0
     resolution: float = math.inf
     frozen: bool = False
+
+    def move_to(self, value: float) -> None:
+        if math.isfinite(change := value - self.value):
+            self.changes += 1
+            self.one_way = self.one_way + 1 if change * self.last_change > 0 else 1
+            self.last_change = change
+            self.resolution = min(self.resolution, abs(change))
+        self.value = value
+        self.repeats = 0
+        self.frozen = False
+
+    def came_to_rest(self, noise: float) -> bool:
+        """Whether the signal died away or crept to a halt, as that of a plant with no noise at rest does."""
+        size = abs(self.last_change)
+        crept = self.one_way >= _CREEPING_CHANGES and size <= _CREEPING_STEPS * self.resolution
+        return crept or size < _NEGLIGIBLE * noise
 
 
 class FrozenSensors:
@@ -46,19 +65,13 @@ class FrozenSensors:
         found = False
         x = sample.x.tolist()
         for reading in self._readings:
-            change = abs(x[reading.index] - reading.value)
-            if change == 0:
+            value = x[reading.index]
+            if value == reading.value:
                 reading.repeats = reading.repeats + sample.exact if controller else 0
                 if controller and self._is_too_long(reading, controller):
                     reading.frozen = found = True
-            elif math.isfinite(x[reading.index]):
-                reading.value = x[reading.index]
-                reading.repeats = 0
-                reading.frozen = False
-                if math.isfinite(change):
-                    reading.changes += 1
-                    reading.last_change = change
-                    reading.resolution = min(reading.resolution, change)
+            elif math.isfinite(value):
+                reading.move_to(value)
         return found
 
     def flaw(self, sample: Sample) -> str:
@@ -76,14 +89,15 @@ class FrozenSensors:
             return 0 < self._stated_limit <= reading.repeats
         test = controller.noise_test
         longest_repeat = getattr(test, "longest_repeat", None)
-        # A hard bound says how large noise may be, not that there is any.
-        if reading.repeats < _FEWEST_REPEATS or test is None or test.model != "estimate" or longest_repeat is None:
+        if reading.repeats < _FEWEST_REPEATS or test is None or longest_repeat is None:
             return False
         longest = int(longest_repeat[reading.index])
-        noise = float(np.linalg.norm(test.level[reading.index]))
-        if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest or reading.last_change < _SETTLED * noise:
+        if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest:
             return False
+        estimated = test.model == "estimate"
+        if reading.changes < _CHANGES_TO_KNOW_A_SENSOR:
+            # A hard bound says how large noise may be, and not that there is any.
+            return estimated and longest <= 1
+        noise = float(np.linalg.norm(test.level[reading.index])) * (1.0 if estimated else _SHARE_OF_A_BOUND)
         # Rounding alone leaves a one-step error below the sensor's step, and such a sensor may rest for ever.
-        if reading.changes >= _CHANGES_TO_KNOW_RESOLUTION:
-            return noise > reading.resolution
-        return longest <= 1
+        return noise > reading.resolution and not reading.came_to_rest(noise)

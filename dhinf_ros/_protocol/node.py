@@ -130,7 +130,7 @@ class SubsystemNode:
         """What came of this command, or None while the nodes still check whether they can follow it."""
         phase = self.phase
         if isinstance(phase, Withdrawn):
-            return Reply(False, phase.cause)
+            return None  # the other node of this name got the call too, and it is that one's to answer
         if command == "stop":
             return Reply(not self.order.active, self.order.cause)
         if not self.order.active:
@@ -210,7 +210,9 @@ class SubsystemNode:
             self._ports.status_changed()
 
     def _withdraw(self, cause: str) -> None:
-        self.on_error(DhinfError(cause))
+        if self._drive.has_commanded:
+            self.on_error(DhinfError(cause))
+        self._cancel_mission()
         self.phase = Withdrawn(self.station, cause)
 
     # Orders
@@ -227,9 +229,7 @@ class SubsystemNode:
 
     def _follow(self, order: Order, told_by: str | None = None) -> None:
         station = self.station
-        if self._mission:
-            self._mission.cancel()
-            self._mission = None
+        self._cancel_mission()
         works = order.active and not self._closed
         # A redesign under control keeps the plant in place. Every other order passes through the safe input.
         keeps_holding = works and order.kind == REDESIGN and self.phase.left_safe_input
@@ -261,6 +261,11 @@ class SubsystemNode:
         is_open = self.station.settings.paced_by_nodes and self._drive.k > self._drive.answered
         if sample and is_open and phase.left_safe_input:
             self._answer(sample)
+
+    def _cancel_mission(self) -> None:
+        if self._mission:
+            self._mission.cancel()
+            self._mission = None
 
     def _poll(self) -> None:
         if self._mission:

@@ -23,9 +23,14 @@ def decode(packed: bytes) -> Message:
     return Message._make((*header, payload, text))
 
 
+def hardware_id_prefix(namespace: str) -> str:
+    """What starts the `hardware_id` of every node in this namespace."""
+    return f"dhinf_ros {namespace} "
+
+
 def hardware_id(namespace: str, fingerprint: int) -> str:
     """What tells one run's diagnostics from all others on the topic."""
-    return f"dhinf_ros {namespace} {fingerprint:012x}"
+    return f"{hardware_id_prefix(namespace)}{fingerprint:012x}"
 
 
 def encode_status(name: str, identity: str, status: dict[str, Any], missed_lately: bool) -> DiagnosticStatus:

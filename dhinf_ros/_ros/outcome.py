@@ -70,8 +70,7 @@ class Outcome:
                 self._progress_key(status),
             )
         for warning in status["warnings"]:
-            # A node that has only just started has not yet discovered who listens to it.
-            if status["epoch"] and (warning not in earlier.get("warnings", ()) or not earlier["epoch"]):
+            if warning not in earlier.get("warnings", ()):
                 self.say(f"warning: {name}: {warning}")
         if status["set_point"]:
             values = ", ".join(f"{state} = {value:g}" for state, value in status["set_point"].items())

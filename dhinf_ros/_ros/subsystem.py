@@ -97,8 +97,8 @@ class RosSubsystem:
             self._open_inbox()
             self._accepted = ros.create_publisher(JointState, topic(name, "accepted"), 10)
         ros.create_subscription(JointState, topic(name, "set_point"), self._on_set_point, 10)
-        has_services = not lean or name == network.names[0]
-        self._services = OperatorServices(ros, self.node, self._after_event) if has_services else None
+        self._offers_services = not lean or name == network.names[0]
+        self._services: OperatorServices | None = None
 
     # The loop's side
 
@@ -107,6 +107,8 @@ class RosSubsystem:
         node = self.node
         if isinstance(node.phase, Withdrawn):
             raise DhinfError(node.phase.cause)
+        if self._offers_services and not self._services and self._is_the_only_one():
+            self._services = OperatorServices(self._ros, node, self._after_event)
         # A simulation enables itself, once the recorder listens, so that the bag has the first sample.
         if self._awaits_recorder and self._rows.is_recorded() and self._designs.get_subscription_count():
             self._awaits_recorder = False
@@ -134,6 +136,11 @@ class RosSubsystem:
         if self._services:
             self._services.send_replies()
         return 0.3 if self._files else 0.05
+
+    def _is_the_only_one(self) -> bool:
+        """Until that is sure, this node must not speak for its subsystem to an operator or a recorder."""
+        listening = self.node.station.twins.still_listening(self.now())
+        return not listening and not isinstance(self.node.phase, Withdrawn)
 
     def _due(self) -> float:
         return min(self._own_due, self._status_at, self.node.due)
@@ -189,6 +196,9 @@ class RosSubsystem:
 
     def status_changed(self) -> None:
         """Publish the diagnostics, and plan the next time."""
+        if not self._is_the_only_one():
+            self._status_at = self.now() + LOOK_PERIOD
+            return
         status = self.node.status()
         self._status_at = self._quiet_moment(_SET_POINT_DELAY if self._set_point_unsaved else self._status_period)
         missed_lately = status["misses"] > self._reported_misses

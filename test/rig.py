@@ -1,0 +1,166 @@
+"""Two coupled heaters on real DDS, in the test's own process and on a /clock that waits for the nodes' commands.
+
+It shares no code with dhinf_ros, and no result depends on how fast the machine is.
+"""
+
+import math
+import random
+import threading
+import time
+
+import numpy as np
+import rclpy
+from commands import wait_for
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.executors import SingleThreadedExecutor
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import JointState
+from std_msgs.msg import Float64
+
+SIDES = ("left", "right")
+A = np.array([[0.7, 0.2], [0.2, 0.6]])
+GAIN = 0.1
+WARM = 40.0
+POWER = 35.0
+SAFE = 0.0
+SAMPLE_TIME = 10
+_GONE_AFTER = 2.0
+
+
+def heater_network(**runtime):
+    def side(name, other):
+        return {
+            "states": ["temperature"],
+            "inputs": ["power"],
+            "neighbors": [other],
+            "weights": {"temperature": 1, "power": 0.05},
+            "integral": {"temperature": 0.05},
+            "operating_point": {"temperature": WARM, "power": POWER},
+            "limits": {"power": [0, 100], "temperature": [-20, 80]},
+            "safe_input": {"power": SAFE},
+            "excitation": {"amplitude": 20},
+            "topics": {"temperature": {"topic": f"/{name}/temperature"}, "power": {"topic": f"/{name}/power"}},
+        }
+
+    patient = {"state_timeout": 20 * SAMPLE_TIME, "max_misses": 1000, "peer_timeout": 6, "enable_timeout": 20}
+    return {
+        "sample_time": SAMPLE_TIME,
+        "noise": {"model": "energy", "bound": 0.02},
+        "runtime": patient | {"on_model_change": "warn"} | runtime,
+        "subsystems": {"left": side("left", "right"), "right": side("right", "left")},
+    }
+
+
+def heater_plant():
+    return {
+        name: {"A": {other: [[A[i, j]]] for j, other in enumerate(SIDES)}, "B": [[GAIN]]}
+        for i, name in enumerate(SIDES)
+    }
+
+
+class Rig:
+    """`sensors` turn a temperature into a reading, or into None for silence. `driven` are the sides with a driver."""
+
+    def __init__(self, driven=SIDES):
+        self._context = rclpy.Context()
+        rclpy.init(context=self._context)
+        self.node = rclpy.create_node("rig", context=self._context)
+        self._executor = SingleThreadedExecutor(context=self._context)
+        self._executor.add_node(self.node)
+        self.temperatures = np.full(2, WARM)
+        self.sensors = dict.fromkeys(SIDES, float)
+        self.commands = {name: [] for name in SIDES}
+        self.diagnostics = {}
+        self.sample = 100
+        self.paused = False
+        self._commanding = set()
+        self._unanswered = set()
+        self._closed = False
+        self._rng = random.Random(0)
+        self._clock = self.node.create_publisher(Clock, "/clock", 10)
+        self._readings = {name: self.node.create_publisher(Float64, f"/{name}/temperature", 10) for name in SIDES}
+        for name in driven:
+            self.drive(name)
+        self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
+        self._thread = threading.Thread(target=self._work)
+        self._thread.start()
+
+    def drive(self, name):
+        def on_command(message):
+            self.commands[name].append(message.data)
+            self._commanding.add(name)
+            self._unanswered.discard(name)
+
+        self.node.create_subscription(Float64, f"/{name}/power", on_command, 100)
+
+    def other_node(self, name):
+        return rclpy.create_node(name, context=self._context)
+
+    def call(self, kind, service, request):
+        client = self.node.create_client(kind, service)
+        wait_for(client.service_is_ready, service)
+        reply = client.call_async(request)
+        wait_for(reply.done, f"reply of {service}")
+        return reply.result()
+
+    def aim(self, name, temperature):
+        publisher = self.node.create_publisher(JointState, f"/dhinf/{name}/set_point", 10)
+        wait_for(publisher.get_subscription_count, "subscriber of the set point")
+        publisher.publish(JointState(name=["temperature"], position=[temperature]))
+
+    def pass_samples(self, count):
+        end = self.sample + count
+        wait_for(lambda: self.sample >= end, f"{count} samples")
+
+    def await_diagnostic(self, name, key, text):
+        def found():
+            return text in self.diagnostics.get(name, {}).get(key, "")
+
+        wait_for(found, lambda: f"'{text}' in the {key} of {self.diagnostics}")
+
+    def await_phase(self, phase):
+        for name in SIDES:
+            self.await_diagnostic(name, "phase", phase)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._closed = True
+        self._thread.join()
+        self._executor.shutdown()
+        rclpy.shutdown(context=self._context)
+
+    def _on_diagnostics(self, message):
+        for status in message.status:
+            values = {pair.key: pair.value for pair in status.values}
+            self.diagnostics[values["subsystem"]] = values | {"message": status.message}
+
+    def _spin(self, seconds, until=lambda: False):
+        end = time.monotonic() + seconds
+        while not until() and (left := end - time.monotonic()) > 0:
+            self._executor.spin_once(timeout_sec=left)
+
+    def _work(self):
+        while not self._closed:
+            for name, temperature in zip(SIDES, self.temperatures, strict=True):
+                if (reading := self.sensors[name](temperature)) is not None:
+                    self._readings[name].publish(Float64(data=reading))
+            self._spin(0.02)
+            if not self.paused:
+                self._step()
+
+    def _step(self):
+        self.sample += 1
+        self._unanswered = set(self._commanding)
+        now = Clock()
+        now.clock.sec = self.sample * SAMPLE_TIME
+        self._clock.publish(now)
+        self._spin(_GONE_AFTER, until=lambda: not self._unanswered)
+        self._commanding -= self._unanswered
+        powers = np.array([self.commands[name][-1] if self.commands[name] else POWER for name in SIDES])
+        noise = [self._rng.uniform(-0.01, 0.01) for _ in SIDES]
+        self.temperatures = WARM + A @ (self.temperatures - WARM) + GAIN * (powers - POWER) + noise
+
+
+BROKEN_SENSORS = {"is stale": lambda _: None, "is not finite": lambda _: math.nan, "outside its limits": lambda _: 95.0}

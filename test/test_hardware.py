@@ -6,12 +6,23 @@ import re
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 import yaml
-from commands import DHINF, PATIENT, ROOT, Background, dhinf, needs_ros, run, start_testbed, truth, wait_for, write_yaml
+from commands import (
+    DHINF,
+    ROOT,
+    UNHURRIED,
+    Background,
+    dhinf,
+    needs_ros,
+    run,
+    start_testbed,
+    truth,
+    wait_for,
+    write_yaml,
+)
 from rosbags.highlevel import AnyReader
 
 import dhinf_ros as dh
@@ -38,11 +49,11 @@ def tank_network():
             "inputs": ["volts"],
             "neighbors": [other],
             "weights": {f"h{lower}": 1, "volts": 0.5},
-            "integral": {f"h{lower}": 1},
+            "integral": {f"h{lower}": 0.01},
             "operating_point": {"volts": 3},
             "limits": {"volts": [0, 6], f"h{lower}": [0, 20]},
             "safe_input": {"volts": 1},
-            "excitation": {"kind": "binary", "amplitude": 0.3, "bandwidth": 0.5},
+            "excitation": {"kind": "binary", "amplitude": 0.3, "bandwidth": 0.005},
             "topics": {f"h{i}": {"topic": "joint_states", "field": f"position[tank{i}]"} for i in (lower, upper)}
             | {"volts": command},
         }
@@ -51,15 +62,14 @@ def tank_network():
     # What a linear model leaves of nonlinear tanks is never white.
     noise = {"model": "estimate", "correlated": "ignore"}
     return {
-        "sample_time": 0.1,
+        "sample_time": 10,
         "noise": noise,
-        "runtime": PATIENT,
+        "runtime": UNHURRIED | {"state_timeout": 1000},
         "subsystems": {"left": left, "right": half(2, 3, "left", {"topic": "pump2"})},
     }
 
 
 @needs_ros
-@pytest.mark.realtime
 def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
     network = write_yaml(tmp_path / "network.yaml", tank_network())
 
@@ -73,6 +83,7 @@ def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
             "rig",
             "--remap",
             "pump2:=second_pump",
+            "--use-sim-time",
             *more,
         ]
         return Background(tmp_path / f"{name}.txt", [*DHINF, "up", network, *options])
@@ -84,21 +95,22 @@ def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
         left.expect("all nodes are up")
         assert wait_for(lambda: truth(tmp_path), "testbed")[-1]["commands"] == 0
         assert run("enable", network, "--namespace", "rig").code == 0
-        left.expect("controlling", 45)
+        left.expect("controlling")
         for name, state, value in (("left", "h1", 12.9), ("right", "h2", 12.4)):
             subprocess.run(
                 [sys.executable, "-c", PUBLISH, f"/rig/dhinf/{name}/set_point", state, str(value)],
                 check=True,
                 timeout=60,
             )
-        time.sleep(10)
+        aimed_at = len(truth(tmp_path))
+        wait_for(lambda: len(truth(tmp_path)) > aimed_at + 100, "100 samples")
         assert np.mean([row["levels"][:2] for row in truth(tmp_path)[-20:]], axis=0) == pytest.approx(
             [12.9, 12.4], abs=0.01
         ), left.output
 
         right.process.send_signal(signal.SIGTERM)
-        left.expect("right was shut down", 5)
-        wait_for(lambda: truth(tmp_path)[-1]["volts"] == [1, 1], "safe input", 2)
+        left.expect("right was shut down")
+        wait_for(lambda: truth(tmp_path)[-1]["volts"] == [1, 1], "safe input")
         assert right.process.wait(60) == 0
     assert "Traceback" not in left.output + right.output
     with AnyReader([tmp_path / "right" / "bag"]) as bag:
@@ -113,7 +125,6 @@ def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
 
 
 @needs_ros
-@pytest.mark.realtime
 def test_twist_odometry_simulated_time_and_the_owners_baseline(tmp_path, domain):
     keys = {
         "states": ["x"],
@@ -129,7 +140,7 @@ def test_twist_odometry_simulated_time_and_the_owners_baseline(tmp_path, domain)
         },
     }
     content = {
-        "runtime": PATIENT | {"state_timeout": 20, "on_model_change": "warn"},
+        "runtime": UNHURRIED | {"state_timeout": 100, "on_model_change": "warn"},
         "sample_time": 1,
         "noise": {"model": "energy", "bound": 0.08},
         "subsystems": {"cart": keys},
@@ -138,12 +149,12 @@ def test_twist_odometry_simulated_time_and_the_owners_baseline(tmp_path, domain)
     command = [*DHINF, "up", network, "--out", tmp_path / "run", "--use-sim-time", "--samples", 40]
     with start_testbed("cart", tmp_path) as testbed, Background(tmp_path / "up.txt", command) as started:
         started.expect("all nodes are up")
-        run("enable", network)
+        assert run("enable", network).code == 0
         started.expect("controlling")
         assert max(abs(row["position"] - 1) for row in truth(tmp_path)[:-5]) < 1.5
-        wait_for(lambda: abs(truth(tmp_path)[-1]["position"] - 3) < 0.01, "arrival", 20)
+        wait_for(lambda: abs(truth(tmp_path)[-1]["position"] - 3) < 0.01, "arrival")
         assert "stop requested" in run("stop", network).out
-        wait_for(lambda: truth(tmp_path)[-1]["speed"] == 0, "safe input", 2)
+        wait_for(lambda: truth(tmp_path)[-1]["speed"] == 0, "safe input")
         assert testbed.process.poll() is None
 
 

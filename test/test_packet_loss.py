@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -103,11 +104,14 @@ def test_loss_a_partition_and_a_killed_node(tmp_path, namespaces):
         return Background(tmp_path / f"n{i}.txt", command, env=ENVIRONMENT)
 
     def enable(count):
-        """Discovery takes its time under loss, and a network whose peer is still silent goes safe again."""
+        """Discovery takes its time under loss, and an enable is refused while a peer is still silent."""
         command, deadline = [*inside("hub"), *DHINF, "enable", network], time.monotonic() + 90
         while first.output.count("controlling") < count:
             assert time.monotonic() < deadline, first.output
-            subprocess.run(command, env=ENVIRONMENT, check=True, capture_output=True)
+            done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+            assert done.returncode == 0 or re.search("no message from|waiting for|was restarted", done.stderr), (
+                done.stderr
+            )
             time.sleep(1)
 
     with contextlib.ExitStack() as stack:

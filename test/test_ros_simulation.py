@@ -11,7 +11,7 @@ import pytest
 from commands import (
     CONFIG,
     DHINF,
-    PATIENT,
+    UNHURRIED,
     Background,
     dhinf,
     example_arguments,
@@ -25,6 +25,7 @@ from rosbags.highlevel import AnyReader
 
 import dhinf_ros as dh
 from dhinf_ros._design.replay import read_run
+from dhinf_ros._logs.bag_storage import Storage
 from dhinf_ros._simulation import examples
 
 pytestmark = needs_ros
@@ -145,12 +146,12 @@ def test_the_analysis_over_topics(tmp_path):
     )
 
 
-def real_time(tmp_path):
+def real_time(tmp_path, *more):
     network, plant = examples.three()
     command = [
         *DHINF,
         "up",
-        *written(tmp_path, network | {"runtime": PATIENT}, plant),
+        *written(tmp_path, network | {"runtime": UNHURRIED}, plant),
         "--out",
         tmp_path,
         "--realtime",
@@ -158,6 +159,7 @@ def real_time(tmp_path):
         15,
         "--steps",
         10**6,
+        *more,
     ]
     return Background(tmp_path / "output.txt", command, start_new_session=True)
 
@@ -182,14 +184,17 @@ def test_nodes_end_when_their_supervisor_is_killed(tmp_path):
 
 
 @pytest.mark.realtime
-def test_sigkill_loses_at_most_a_second_of_the_bag(tmp_path):
-    with real_time(tmp_path) as started:
+@pytest.mark.parametrize("storage", ["sqlite3", "mcap"])
+def test_sigkill_loses_at_most_a_second_of_the_bag(tmp_path, storage):
+    with real_time(tmp_path, "--storage", storage) as started:
         started.expect("controlling")
         time.sleep(2)
         killed = time.time_ns()
         for pid in (*processes_of(tmp_path).values(), started.process.pid):
             os.kill(pid, signal.SIGKILL)
     assert dhinf("replay", tmp_path, "--json").json()["steps"] >= 10
-    if not list((tmp_path / "bag").glob("*-journal")):  # killed within a commit, which a read-only reader cannot undo
+    assert killed - max(received for _, received, _ in Storage(tmp_path / "bag").records(bool)) < 1e9
+    # Other readers need an mcap file's footer, and cannot undo a commit that the kill interrupted.
+    if storage == "sqlite3" and not list((tmp_path / "bag").glob("*-journal")):
         with AnyReader([tmp_path / "bag"]) as reader:
             assert killed - max(received for _, received, _ in reader.messages()) < 1e9

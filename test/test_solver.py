@@ -13,6 +13,7 @@ from dhinf_ros._design.synthesis import request_for, synthesis
 from dhinf_ros._lmi.affine import Program
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._lmi.static import Static
+from dhinf_ros._logs.transitions import GAP, LINKED, Log
 from dhinf_ros._simulation import examples
 from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.problem import Accuracy
@@ -37,6 +38,33 @@ def test_nodes_that_hold_only_their_own_data_reach_the_same_controller(method, s
     private = np.concatenate([log.values[log.values != 0], *(fit.models.center.ravel() for fit in fits.values())])
     assert not np.isin(private, sent).any()
     assert all(peer in (*network.graph[name], *shops[name].site.tree.links(name)) for name, peer, *_ in traffic)
+
+
+def test_messages_cannot_tell_a_log_from_another_with_the_same_sums_of_products():
+    """So no sample can be had from them, however it might be scaled or mixed with others."""
+    keys, plant = examples.ring(3)
+    network = dh.load_network(keys)
+    log = dh.simulate(network, plant, samples=40)
+
+    def traffic_from(before, after):
+        pairs = np.stack([before, after], axis=2).reshape(len(before), -1)
+        fits = fit_network(network, Log(log.signals, pairs, np.resize([LINKED, GAP], pairs.shape[1] - 1)))
+        shops = {name: Workshop(Site(network.graph, name), message_passing) for name in network.names}
+        request = request_for(network, "static")
+        steps = {name: synthesis(shop, network.structures, {name: fits[name]}, request) for name, shop in shops.items()}
+        return [payload for _, _, payload, _ in run_apart(steps)[1]]
+
+    def alike(first, second):
+        return len(first) == len(second) and all(
+            ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=1e-4 * (1 + abs(ours).max(initial=0)))
+            for ours, theirs in zip(first, second, strict=True)
+        )
+
+    before = log.values[:, :-1]
+    after = log.values[:, 1:]
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
+    assert alike(traffic_from(before, after), traffic_from(before @ rotation, after @ rotation))
+    assert not alike(traffic_from(before, after), traffic_from(before[:, :30], after[:, :30]))
 
 
 def test_the_solution_is_feasible_and_its_shared_variables_agree_exactly():

@@ -1,8 +1,9 @@
 """Stand-ins for hardware. They share no code with dhinf_ros: python testbeds.py tanks|chain|cart FOLDER
 
-Each appends a line of JSON to FOLDER/truth.jsonl about ten times a second.
+Each appends a line of JSON to FOLDER/truth.jsonl for each sample.
 """
 
+import itertools
 import json
 import math
 import random
@@ -20,25 +21,58 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64, Float64MultiArray
 
+GONE_AFTER = 3.0
 rng = random.Random(0)
 
 
+class SteppedClock:
+    """A /clock that waits at each sample for the actuators that were being commanded, however busy the machine is."""
+
+    def __init__(self, node, ticks_per_sample, seconds_per_tick):
+        self._publisher = node.create_publisher(Clock, "/clock", 10)
+        self._ticks_per_sample = ticks_per_sample
+        self._nanoseconds_per_tick = round(1e9 * seconds_per_tick)
+        self._ticks = 0
+        self._commanded = {}
+
+    def note_command(self, actuator):
+        self._commanded.setdefault(actuator, threading.Event()).set()
+
+    def tick(self):
+        time.sleep(0.003)  # the states that were just published go first
+        self._ticks += 1
+        awaited = dict(self._commanded) if self._ticks % self._ticks_per_sample == 0 else {}
+        for event in awaited.values():
+            event.clear()
+        now = Clock()
+        now.clock.sec, now.clock.nanosec = divmod(self._ticks * self._nanoseconds_per_tick, 10**9)
+        self._publisher.publish(now)
+        for actuator, event in awaited.items():
+            if not event.wait(GONE_AFTER):
+                del self._commanded[actuator]
+
+
 def tanks(node, folder, note):
-    """Johansson's nonlinear tanks, 100 times as fast as the real ones, on a clock of their own."""
-    areas, outlets, gains, valves = (28, 32, 28, 32), (0.071, 0.057, 0.071, 0.057), (3.33, 3.35), (0.7, 0.6)
-    levels, volts, commands = [12.26, 12.78, 1.63, 1.41], [3.0, 3.0], [0]
+    """Johansson's nonlinear tanks, for a sample time of 10 s."""
+    areas = (28, 32, 28, 32)
+    outlets = (0.071, 0.057, 0.071, 0.057)
+    gains = (3.33, 3.35)
+    valves = (0.7, 0.6)
+    levels = [12.26, 12.78, 1.63, 1.41]
+    volts = [3.0, 3.0]
+    commands = []
+    clock = SteppedClock(node, 4, 2.5)
 
     def command(pump, value):
-        volts[pump], commands[0] = value, commands[0] + 1
+        volts[pump] = value
+        commands.append(value)
+        clock.note_command(pump)
 
     node.create_subscription(Float64MultiArray, "/rig/pump1/commands", lambda message: command(0, message.data[0]), 10)
     node.create_subscription(Float64, "/rig/second_pump", lambda message: command(1, message.data), 10)
     publisher = node.create_publisher(JointState, "/rig/joint_states", qos_profile_sensor_data)
-    before = noted = time.monotonic()
-    while True:
-        time.sleep(0.0023)
-        now = time.monotonic()
-        for _ in range(4):
+    for tick in itertools.count():
+        for _ in range(10):
             out = [outlet * math.sqrt(2 * 981 * max(level, 0)) for outlet, level in zip(outlets, levels, strict=True)]
             first, second = (gain * volt for gain, volt in zip(gains, volts, strict=True))
             into = [
@@ -47,16 +81,13 @@ def tanks(node, folder, note):
                 (1 - valves[1]) * second,
                 (1 - valves[0]) * first,
             ]
-            levels = [
-                h + 25 * min(now - before, 0.02) * (i - o) / a
-                for h, i, o, a in zip(levels, into, out, areas, strict=True)
-            ]
-        before, order = now, rng.sample(range(4), 4)
+            levels = [h + 0.25 * (i - o) / a for h, i, o, a in zip(levels, into, out, areas, strict=True)]
+        order = rng.sample(range(4), 4)
         readings = [levels[i] + rng.gauss(0, 0.003) for i in order]
         publisher.publish(JointState(name=[f"tank{i + 1}" for i in order], position=readings))
-        if now > noted + 0.1:
-            noted = now
-            note(levels=levels, volts=volts, commands=commands[0])
+        clock.tick()
+        if tick % 4 == 0:
+            note(levels=levels, volts=volts, commands=len(commands))
 
 
 def chain(node, folder, note):
@@ -78,21 +109,26 @@ def chain(node, folder, note):
 
 
 def cart(node, folder, note):
-    """An integrator in simulated time, with its owner's proportional controller on a topic."""
-    speed, position = [0.0], 1.0
-    node.create_subscription(Twist, "/cmd_vel", lambda message: speed.__setitem__(0, message.linear.x), 10)
-    odometry, clock = node.create_publisher(Odometry, "/odom", 10), node.create_publisher(Clock, "/clock", 10)
+    """An integrator for a sample time of 1 s, with its owner's proportional controller on a topic."""
+    speed = [0.0]
+    position = 1.0
+    clock = SteppedClock(node, 10, 0.1)
+
+    def command(message):
+        speed[0] = message.linear.x
+        clock.note_command("wheels")
+
+    node.create_subscription(Twist, "/cmd_vel", command, 10)
+    odometry = node.create_publisher(Odometry, "/odom", 10)
     baseline = node.create_publisher(Float64, "/baseline", 10)
-    for tick in range(1, 10**9):
-        time.sleep(0.004)
-        position += 0.05 * speed[0]
-        message, now = Odometry(), Clock()
+    for tick in itertools.count():
+        position += 0.1 * speed[0]
+        message = Odometry()
         message.pose.pose.position.x = position
-        now.clock.sec, now.clock.nanosec = divmod(tick * 50_000_000, 10**9)
         odometry.publish(message)
         baseline.publish(Float64(data=0.3 * (1 - position)))
-        clock.publish(now)
-        if tick % 20 == 0:
+        clock.tick()
+        if tick % 10 == 0:
             note(position=position, speed=speed[0])
 
 

@@ -50,6 +50,7 @@ bench: .venv/installed-dev
 # Each "name>=version" of setup.py becomes "name==version".
 .venv-lowest/installed: setup.py
 	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/pip install --quiet --upgrade pip  # an old one can search these pins for many minutes
 	grep -oE '"[a-z0-9-]+>=[0-9.]+"' setup.py | tr -d '"' | sed 's/>=/==/' > .venv-lowest/lowest.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/lowest.txt --editable ".[formats]" $(TEST_TOOLS)
 	touch $@

@@ -35,6 +35,14 @@ def test_enable_during_a_lasting_fault(command, asked, reading, cause):
     world.reach("controlling")
 
 
+def test_a_redesign_moves_no_node_that_had_not_yet_left_its_safe_input():
+    world = stopped()
+    world.operator("enable")
+    world.reach("solving").kill("c")
+    world.operator("redesign", "b")
+    assert stays_safe(world, 2 * ENABLE_TIMEOUT)
+
+
 def test_a_first_enable_is_refused_for_a_broken_sensor_too():
     world = World().start()
     world.hosts["c"].sensor = lambda x: np.nan

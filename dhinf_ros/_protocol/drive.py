@@ -14,6 +14,7 @@ class Drive:
 
     def __init__(self, subsystem: Subsystem, journal: Journal, peers: Peers, ports: Ports) -> None:
         self.actuator = Actuator(subsystem)
+        self._safe_input = self.actuator.safe()
         self.journal = journal
         self.sample: Sample | None = None
         self.sampled_at = 0.0
@@ -39,6 +40,10 @@ class Drive:
         latency = self._ports.now() - self.sampled_at
         entry = Entry(label, self.sample, u, u, self._peers.order.epoch, latency, self.actuator.saturated, step)
         return latency, self.journal.add(entry)
+
+    def is_off_safe_input(self) -> bool:
+        """Whether the last command was another input than the safe one."""
+        return self.actuator.last.tolist() != self._safe_input.tolist()
 
     def make_safe(self) -> None:
         """Send the safe input now, between samples. A node that never commanded stays silent."""

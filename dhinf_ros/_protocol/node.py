@@ -232,7 +232,7 @@ class SubsystemNode:
         self._cancel_mission()
         works = order.active and not self._closed
         # A redesign under control keeps the plant in place. Every other order passes through the safe input.
-        keeps_holding = works and order.kind == REDESIGN and self.phase.left_safe_input
+        keeps_holding = works and order.kind == REDESIGN and self._drive.is_off_safe_input()
         if not keeps_holding:
             self._drive.make_safe()
         self._drive.journal.flush()

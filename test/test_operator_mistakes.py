@@ -6,6 +6,8 @@ from world import ENABLE_TIMEOUT, NAMES, PEER_TIMEOUT, SAFE, STATE_LIMIT, TS, Wo
 
 from dhinf_ros._protocol.phases import Withdrawn
 
+ESTIMATED = {"model": "estimate", "correlated": "ignore"}
+
 
 def stopped():
     world = World(deployed=True).enabled()
@@ -146,3 +148,46 @@ def test_the_set_point_in_force_is_the_files_then_the_operators():
     world = World(deployed=True, keys=keys).enabled()
     world.hosts["b"].node.on_set_point({"x": 1.0})
     assert [node.status()["set_point"] for node in world.nodes] == [{"x": 2}, {"x": 1}, {"x": 0}]
+
+
+def learnt(sensor=lambda x: x, noise=ESTIMATED, **runtime):
+    """Under a controller that was learnt through this sensor."""
+    runtime = runtime | {"on_model_change": "warn"}
+    keys = network_keys(runtime=runtime) | {"noise": noise, "offset": False}
+    world = World(keys=keys, samples=80).start()
+    world.hosts["b"].sensor = sensor
+    world.operator("enable")
+    world.reach("controlling").run(5)
+    return world
+
+
+@pytest.mark.parametrize(
+    "readings", [[0.5**k for k in range(40)], [2e-6 * k for k in (40, 20, 19, 12, 6, 2)], [2e-6, 0, 2e-6]]
+)
+def test_a_signal_that_dies_away_or_creeps_to_a_halt_is_not_frozen(readings):
+    world = learnt()
+    last = iter(readings)
+    world.hosts["b"].sensor = lambda x: next(last, 0.0)
+    world.run(20)
+    assert world.all_in("controlling")
+
+
+@pytest.mark.parametrize("noise", [ESTIMATED, network_keys()["noise"]])
+def test_a_sensor_frozen_on_the_set_point(noise):
+    world = learnt(noise=noise)
+    world.run(30)
+    assert world.all_in("controlling")
+    world.hosts["b"].sensor = lambda x: 0.0
+    world.assert_safe("b: the state x is frozen at 0", within=32 * TS)
+    assert "frozen" in world.ask("enable").text and stays_safe(world, 3)
+    world.hosts["b"].sensor = lambda x: x
+    world.run(TS)
+    assert world.ask("enable").success
+
+
+@pytest.mark.parametrize(("stated", "phase"), [(None, "controlling"), (100, "safe")])
+def test_a_coarse_sensor_may_rest_unless_the_file_says_otherwise(stated, phase):
+    world = learnt(lambda x: round(x / 0.05) * 0.05, frozen_samples=stated)
+    world.run(60)
+    assert {row[0] for _, row in world.hosts["b"].rows[-300:]} == {0.0} or phase == "safe"
+    assert world.all_in(phase)

@@ -43,10 +43,11 @@ class _Reading:
         self.frozen = False
 
     def came_to_rest(self, noise: float) -> bool:
-        """Whether the signal died away or crept to a halt, as that of a plant with no noise at rest does."""
+        """Whether the signal died away or halted by its smallest steps, as in a plant with no noise at rest."""
         size = abs(self.last_change)
         crept = self.one_way >= _CREEPING_CHANGES and size <= _CREEPING_STEPS * self.resolution
-        return crept or size < _NEGLIGIBLE * noise
+        by_one_step = size < 1.5 * self.resolution
+        return crept or by_one_step or size < _NEGLIGIBLE * noise
 
 
 class FrozenSensors:
@@ -89,15 +90,15 @@ class FrozenSensors:
             return 0 < self._stated_limit <= reading.repeats
         test = controller.noise_test
         longest_repeat = getattr(test, "longest_repeat", None)
-        if reading.repeats < _FEWEST_REPEATS or test is None or longest_repeat is None:
+        if reading.repeats < _FEWEST_REPEATS or test is None:
             return False
-        longest = int(longest_repeat[reading.index])
+        longest = 0 if longest_repeat is None else int(longest_repeat[reading.index])
         if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest:
             return False
-        estimated = test.model == "estimate"
         if reading.changes < _CHANGES_TO_KNOW_A_SENSOR:
-            # A hard bound says how large noise may be, and not that there is any.
-            return estimated and longest <= 1
-        noise = float(np.linalg.norm(test.level[reading.index])) * (1.0 if estimated else _SHARE_OF_A_BOUND)
+            return longest == 1  # it has hardly moved since this node started, so only the log can tell
+        noise = float(np.linalg.norm(test.level[reading.index])) * (
+            1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND
+        )
         # Rounding alone leaves a one-step error below the sensor's step, and such a sensor may rest for ever.
         return noise > reading.resolution and not reading.came_to_rest(noise)

@@ -10,9 +10,9 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 
-from benchmarks import coverage, offline, on_ros
+from benchmarks import coverage, faults, offline, on_ros
 
-BENCHMARKS = {job.__name__: job for job in (*offline.JOBS, coverage.coverage, *on_ros.JOBS)}
+BENCHMARKS = {job.__name__: job for job in (*offline.JOBS, coverage.coverage, *on_ros.JOBS, *faults.JOBS)}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; expected any of {', '.join(BENCHMARKS)}")

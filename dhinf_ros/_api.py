@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.file import load_controller  # noqa: F401
-from dhinf_ros._design.analysis import Rate, given_rate, least_supply, named_rate
+from dhinf_ros._controller.controller import (
+    Controller,
+    load_controller,  # noqa: F401
+)
+from dhinf_ros._controller.runner import Runner  # noqa: F401
+from dhinf_ros._design.analysis import Rate, given_rate, learned_analysis, named_rate
 from dhinf_ros._design.lumping import LUMPED
 from dhinf_ros._design.lumping import lumped as lump
-from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, on_fitted_sets, workshop
+from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, workshop
 from dhinf_ros._design.searches import Alpha
 from dhinf_ros._design.synthesis import request_for
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed  # noqa: F401
@@ -18,8 +21,8 @@ from dhinf_ros._logs.reading import LogLike, log_from_arrays, read_log  # noqa: 
 from dhinf_ros._logs.transitions import Log, transitions
 from dhinf_ros._network.loading import NetworkLike, load_network
 from dhinf_ros._network.model import Network, Structure  # noqa: F401
+from dhinf_ros._network.plant import PlantLike, load_plant
 from dhinf_ros._network.validation import unknown
-from dhinf_ros._simulation.plant import PlantLike, load_plant
 from dhinf_ros._simulation.simulator import simulated_log
 from dhinf_ros._solver.site import finish
 from dhinf_ros._uncertainty.fitting import Fit, fit_subsystem
@@ -83,6 +86,8 @@ def synthesize_from_model(
 ) -> Controller:
     """The same design for a known plant: the benchmark for a data-based gamma."""
     network = load_network(network)
+    if network.keys.tuning == "auto":
+        raise BadInput("tuning: auto needs a log; for a known plant, state the weights")
     fits = known_fits(network, load_plant(plant, network.structures))
     return design_from_fits(network, fits, request_for(network, method, alpha), solver)
 
@@ -106,18 +111,14 @@ def analyze(
     def given(own: Structure) -> Rate:
         return given_rate(supply.get(own.name) if isinstance(supply, Mapping) else supply, own)
 
-    def run(fits: dict[str, Fit]) -> Analysis:
-        with workshop(network, solver) as shop:
-            found = finish(
-                least_supply(shop, network.structures, fits, partial(named_rate, supply) if named else given, gain)
-            )
-        if not named and found > 0:
-            raise NoCertificate(
-                f"the data support no certificate: the supply rate falls short by {found:.3g} (|u|^2 + |y|^2)"
-            )
-        return analysis_of(fits, found if gain else None, -found if named and not gain else None)
-
-    return on_fitted_sets(network, log, run)
+    with workshop(network, solver) as shop:
+        rate_of = partial(named_rate, supply) if named else given
+        found, fits = finish(learned_analysis(shop, network, log, rate_of, gain))
+    if not named and found > 0:
+        raise NoCertificate(
+            f"the data support no certificate: the supply rate falls short by {found:.3g} (|u|^2 + |y|^2)"
+        )
+    return analysis_of(fits, found if gain else None, -found if named and not gain else None)
 
 
 def consistency_set(network: NetworkLike, log: LogLike, subsystem: str | None = None) -> ConsistencySet:

@@ -44,8 +44,8 @@ def test_arrays_in_either_form():
 
 
 def test_a_plant_that_does_not_fit():
-    with pytest.raises(dh.BadInput, match="block-diagonal"):
-        dh.simulate(NETWORK, control.ss(np.eye(2), np.ones((2, 2)), np.eye(2), 0, 0.1))
+    with pytest.raises(dh.BadInput, match="a neighbour's input"):
+        dh.synthesize_from_model(NETWORK, control.ss(np.eye(2), np.ones((2, 2)), np.eye(2), 0, 0.1))
     with pytest.raises(dh.BadInput, match="sample time"):
         dh.simulate(NETWORK, CONTINUOUS.sample(0.2))
 

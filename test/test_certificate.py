@@ -12,7 +12,7 @@ from networks import hinf_norm
 
 import dhinf_ros as dh
 from dhinf_ros._controller.definite import clearance
-from dhinf_ros._controller.file import controller_document, controller_from
+from dhinf_ros._controller.reading import read_document
 from dhinf_ros._simulation import examples
 from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.problem import Point
@@ -20,6 +20,14 @@ from dhinf_ros._solver.problem import Point
 METHODS = ["static", "dynamic", "elimination", "lossy"]
 NETWORK, PLANT = examples.ring(3)
 NETWORK["subsystems"]["s2"] |= {"integral": {"x": 1.0}, "input_delay": 1}
+
+
+def controller_document(controller):
+    return controller._document()
+
+
+def controller_from(file):
+    return dh.Controller(*read_document(file)[:2])
 
 
 @cache

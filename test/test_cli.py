@@ -184,6 +184,7 @@ def test_check_names_what_is_unexcited(tmp_path):
 def test_a_statistical_guarantee_is_worded_as_one(tmp_path):
     network, plant = examples.ring(2)
     network["noise"], out = {"model": "estimate"}, tmp_path / "controller.json"
+    network["memory"] = 0
     plant["s1"]["noise"] = {"correlation": 0.8, "bound": 0.1}
     result = dhinf("synthesize", *files(tmp_path, network, plant), "--out", out)
     assert "statistical guarantee" in result.out and "not white" in result.err and "was widened" in result.err
@@ -220,7 +221,7 @@ def test_the_report_is_offline_and_keeps_names_as_text(tmp_path):
     assert dhinf("synthesize", path, log, "--out", tmp_path / "c.json", "--report").code == 0
     page = (tmp_path / "report.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page and "_$\\frac{&amp;&lt;/text&gt;$" in page
-    assert page.count("<svg") == 5 and not re.search(r"(src|href)=\"[^#]", page)
+    assert page.count("<svg") == 8 and not re.search(r"(src|href)=\"[^#]", page)
 
 
 def test_a_refusal_has_a_report_too(tmp_path):

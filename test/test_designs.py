@@ -9,9 +9,9 @@ from networks import boundary_plant, hinf_norm, random_network
 
 import dhinf_ros as dh
 from dhinf_ros._controller.stepping import Stepper, step_together
+from dhinf_ros._network.plant import load_plant
 from dhinf_ros._simulation import examples
 from dhinf_ros._simulation.gain_meter import GainMeter
-from dhinf_ros._simulation.plant import load_plant
 from dhinf_ros._simulation.simulator import Simulator
 
 

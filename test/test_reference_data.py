@@ -1,6 +1,7 @@
 """Reference cases with known optima, and logs and bags made by others."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -51,12 +52,37 @@ def test_too_noisy(shared, tmp_path, method):
     assert result.code == 3 and "the data support no certificate" in result.err and not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(("log", "gamma"), [("tclab/tclab_random_steps_3s.csv", 17.69), ("house/2019.csv", 2.531)])
-def test_measured_logs(shared, tmp_path, log, gamma):
-    log, out = shared / "data" / log, tmp_path / "controller.json"
-    result = dhinf("synthesize", log.with_name("network.yaml"), log, "--out", out)
-    assert json.loads(out.read_text())["gamma"] == pytest.approx(gamma, rel=0.002) and "not white" in result.err
-    assert dhinf("verify", out, log.with_name("network.yaml"), log).code == 0
+def judged(shared, *arguments):
+    """The figures that the independent judge prints."""
+    command = [sys.executable, "-B", shared / "tools" / "hidden.py", *arguments]
+    printed = subprocess.run(list(map(str, command)), capture_output=True, text=True).stdout
+    return [float(word) for word in re.findall(r"\d+\.?\d*(?:e[+-]\d+)?|inf", printed)]
+
+
+@pytest.mark.parametrize(
+    ("log", "sample_time", "allowed"),
+    [("tclab/tclab_random_steps_3s.csv", 3, 2), ("tclab/tclab_steps_1s.csv", 1, 1.5), ("house/2019.csv", 900, 1.3)],
+)
+def test_measured_logs(shared, tmp_path, log, sample_time, allowed):
+    log, out, plain = shared / "data" / log, tmp_path / "controller.json", tmp_path / "plain.csv"
+    keys = yaml.safe_load(log.with_name("network.yaml").read_text()) | {"sample_time": sample_time}
+    network = write_yaml(tmp_path / "n.yaml", keys)
+    assert dhinf("synthesize", network, log, "--out", out).code == 0
+    assert dhinf("verify", out, network, log).code == 0
+    plain.write_text(re.sub(r" \((%|degC)\)", "", log.read_text()))
+    judged(shared, "fit", network, plain, tmp_path / "fit")
+    radius, gain, gamma, limit = judged(shared, "judge", tmp_path / "fit", out)
+    assert radius < 1 and gain < allowed * limit
+    assert gain < gamma or json.loads(out.read_text())["premise_refuted"]
+
+
+@pytest.mark.parametrize("family", ["heaters", "tanks", "arm", "dead_time"])
+def test_plants_with_unlogged_states(shared, tmp_path, family):
+    out = tmp_path / "controller.json"
+    judged(shared, "make", family, 11, tmp_path)
+    assert dhinf("synthesize", tmp_path / "network.yaml", tmp_path / "log.csv", "--out", out).code == 0
+    radius, gain, gamma, limit = judged(shared, "judge", tmp_path, out)
+    assert radius < 1 and limit / 1.01 < gain < min(gamma, 2 * limit)
 
 
 def test_the_awkward_heater_logs(shared, tmp_path):

@@ -3,7 +3,9 @@
 import gc
 import json
 import tempfile
-from dataclasses import asdict
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,26 +17,50 @@ from dhinf_ros._errors import BadInput, NoCertificate
 
 if TYPE_CHECKING:
     from dhinf_ros._controller.controller import Controller
-    from dhinf_ros._design.synthesis import Request
+    from dhinf_ros._design.methods.base import Request
+    from dhinf_ros._design.solving import Progress
     from dhinf_ros._logs.transitions import Log
     from dhinf_ros._network.model import Network
 
+_PROGRESS_PERIOD = 2.0
 
-def announce(controller: "Controller") -> None:
+
+def announce(controller: "Controller", network: "Network | None" = None) -> None:
+    """The verdict. With the network, also what was tuned and how the loop behaves."""
     from dhinf_ros._report import words
 
     say([words.verdict(controller), *words.conditions(controller)])
     say(words.cautions(controller), "warning: ", err=True)
+    if network:
+        from dhinf_ros._report.preview import Preview
+
+        preview = Preview(network, controller)
+        say([*words.tuned_keys(controller), *words.set_points(network, controller), *preview.lines()])
+        say(preview.cautions(), "warning: ", err=True)
 
 
 def with_advice(error: NoCertificate, network: "Network", log: "Log", request: "Request") -> NoCertificate:
     from dhinf_ros._design.advice import advice
     from dhinf_ros._design.solving import Infeasible
 
-    if not isinstance(error, Infeasible):
+    if not (tips := advice(network, log, request, error)):
         return error
-    tips = advice(network, log, request, error.blocking)
-    return Infeasible("\n  - ".join([f"{error}\nWhat would help:", *tips]), error.blocking)
+    return Infeasible("\n  - ".join([f"{error}\nWhat would help:", *tips]), getattr(error, "blocking", ()))
+
+
+def progress() -> Callable[["Progress"], None]:
+    """Says on the standard error what a long design is doing, every few seconds."""
+    began = said = time.monotonic()
+
+    def listen(step: "Progress") -> None:
+        nonlocal said
+        if time.monotonic() > said + _PROGRESS_PERIOD:
+            said = time.monotonic()
+            detail = f", iteration {step.iteration}" if step.iteration else ""
+            detail += f": gamma {step.gamma:.4g}" if step.gamma else ""
+            click.echo(f"[{said - began:5.1f} s] {step.stage}{detail}", err=True)
+
+    return listen
 
 
 @click.command()
@@ -62,7 +88,8 @@ def synthesize(
 ) -> None:
     """Design and certify a controller from CSV files or bags."""
     gc.set_threshold(200_000)  # a large network is many small objects that all stay alive
-    from dhinf_ros._controller.file import write_controller
+    from dhinf_ros._design.advice import suspects
+    from dhinf_ros._design.diagnosis import findings_of
     from dhinf_ros._design.offline import design_from_log
     from dhinf_ros._design.synthesis import request_for
 
@@ -71,7 +98,7 @@ def synthesize(
     network, log = common.load(network_file, logs)
     request, controller, refusal = request_for(network, method, alpha), None, None
     try:
-        controller = design_from_log(network, log, request, solver)
+        controller = design_from_log(network, log, request, solver, progress())
     except NoCertificate as error:
         refusal = with_advice(error, network, log, request)
     if report:
@@ -86,9 +113,11 @@ def synthesize(
     if refusal:
         raise refusal
     assert controller is not None
-    write_controller(controller, out)
-    announce(controller)
-    click.echo(f"Wrote {out}" + f" and {report}" * bool(report))
+    controller._write(out)
+    for name in suspects(network, controller._solve["bottleneck"]):
+        say(findings_of(network, log, name), "warning: ", err=True)
+    click.echo(f"Wrote {out} and {report}" if report else f"Wrote {out}")
+    announce(controller, network)
 
 
 @click.command()
@@ -134,9 +163,8 @@ def analyze(
         raise BadInput("--over-topics is for the structured H-infinity analysis by message passing")
     network, log = common.load(network_file, logs, quiet=as_json)
     if over_topics:
-        from dhinf_ros._design.offline import fit_network
-
-        result = _api.analysis_of(fit_network(network, log), _gamma_over_topics(network_file, logs), None)
+        # The nodes report only gamma. What it rests on comes from the same steps in this process.
+        result = replace(_api.analyze(network, log), gamma=_gamma_over_topics(network_file, logs))
     else:
         rate = supply if supply in SUPPLIES or not Path(supply).suffix else read_supply(Path(supply))
         result = _api.analyze(network, log, supply=rate, lumped=lumped, solver=solver)
@@ -153,7 +181,8 @@ def analyze(
 
 
 def _gamma_over_topics(network_file: Path, logs: tuple[Path, ...]) -> float:
-    from dhinf_ros._ros.plan import Options, make_plan
+    from dhinf_ros._ros.options import Options
+    from dhinf_ros._ros.plan import make_plan
     from dhinf_ros._ros.supervisor import run_plan
 
     with tempfile.TemporaryDirectory() as folder:
@@ -173,21 +202,17 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
 
     With NETWORK, also that it belongs to that network. With LOG, also that it holds for the sets rebuilt from the log.
     """
-    from dhinf_ros._controller import controller as checks
-    from dhinf_ros._controller.file import load_controller
-    from dhinf_ros._design.offline import sets_as_designed
+    from dhinf_ros._controller.controller import load_controller
+    from dhinf_ros._design.offline import verify_on_log
     from dhinf_ros._network.loading import load_network
 
     controller, scope = load_controller(controller_file), "the consistency sets stored in the file"
     if network_file:
-        checks.check_belongs(controller, load_network(network_file))
+        controller._check_belongs(load_network(network_file))
     if network_file and logs:
-        models, scope = (
-            sets_as_designed(controller, *common.load(network_file, logs)),
-            "the sets rebuilt from the log too",
-        )
+        scope = "the sets rebuilt from the log too"
         try:
-            checks.verify(controller, models)
+            verify_on_log(controller, *common.load(network_file, logs))
         except NoCertificate as error:
             raise NoCertificate(f"the certificate does not hold for this log and noise model: {error}") from None
     announce(controller)

@@ -9,7 +9,7 @@ import click
 
 from dhinf_ros._cli import common
 from dhinf_ros._cli.common import PATH, say
-from dhinf_ros._cli.design import announce, with_advice
+from dhinf_ros._cli.design import announce, progress, with_advice
 from dhinf_ros._errors import DhinfError, NoCertificate, listing
 
 
@@ -33,7 +33,7 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
         say(lines + [f"BLOCKS: {found.blocker}"] * bool(found.blocker), "  ")
     result: dict[str, Any] = {"gamma": None, "subsystems": {name: asdict(found) for name, found in diagnoses.items()}}
     try:
-        controller = design_from_log(network, log, request)
+        controller = design_from_log(network, log, request, listener=progress())
         result |= {
             "gamma": controller.gamma,
             "guarantee": controller.guarantee,
@@ -45,7 +45,7 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
         if as_json:
             click.echo(json.dumps(result))
     if not as_json:
-        announce(controller)
+        announce(controller, network)
 
 
 @click.command()
@@ -56,8 +56,8 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
 @common.json_option
 def replay(path: Path, report: Path | None, as_json: bool) -> None:
     """Check a recorded run: design again from its bag, run Theta again, and test the noise assumption."""
-    from dhinf_ros._design import replay as analysis
     from dhinf_ros._design.synthesis import request_for
+    from dhinf_ros._protocol import replay as analysis
     from dhinf_ros._report import words
     from dhinf_ros._report.page import write_report
     from dhinf_ros._report.run_report import report_of_run

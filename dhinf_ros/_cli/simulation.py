@@ -12,11 +12,13 @@ from dhinf_ros._errors import BadInput
 @click.command()
 @click.argument("name", default="masses")
 @click.option("--out", type=PATH, required=True, help="The folder for network.yaml and plant.yaml.")
-@click.option("--size", type=click.IntRange(1, 100_000), help="The number of subsystems, for masses, ring and platoon.")
+@click.option(
+    "--size", type=click.IntRange(1, 100_000), help="The number of subsystems, for heaters, masses, ring and platoon."
+)
 def example(name: str, out: Path, size: int | None) -> None:
     """Write an example's network and plant files.
 
-    NAME is masses (the demo), ring, platoon, three, power5, tank_minimum_phase or tank_non_minimum_phase.
+    NAME is heaters (the demo), masses, ring, platoon, three, power5, tank_minimum_phase or tank_non_minimum_phase.
     """
     from dhinf_ros._files import write_text
     from dhinf_ros._simulation.examples import example_texts

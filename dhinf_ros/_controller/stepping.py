@@ -28,9 +28,9 @@ class Stepper:
         self._nominal = self._gains[frozenset()]
         self._vector = np.zeros(part.theta.shape[1])
         self._state = np.zeros(order)
-        first = order - own.known_states
+        first = order - own.known_size
+        self._known = slice(first, order)
         self._integrators = slice(first, first + len(own.integrators))
-        self._delayed = slice(self._integrators.stop, order)
         self._push = self._integrator_effect()
         self.missing = set(own.neighbors)
 
@@ -69,11 +69,26 @@ class Stepper:
         self._result = gain.dot(self._vector)
         return self._result[self.part.order :]
 
+    def warm(self, y: Array, u: Array) -> None:
+        """Start the filters from past deviations, a row for each sample, as if they had been at the first for ever."""
+        known, name = self.part.structure.known, self.part.structure.name
+        filters = slice(known.integrators.stop, known.size)
+        A, drives = known.A[filters, filters], y @ known.By[name][filters].T + u @ known.Bu[filters].T
+        if len(A) and len(drives):
+            state = np.linalg.solve(np.eye(len(A)) - A, drives[0])
+            for drive in drives:
+                state = A.dot(state) + drive
+            self._state[self._known][filters] = state
+
+    def amend(self, change: Array) -> None:
+        """The input of the sample before turned out to be larger by `change`."""
+        self._state[self._known] += self.part.structure.known.Bu.dot(change)
+
     def advance(self, applied: Array | None = None, shortfall: Array | None = None) -> None:
         """Give `applied` if the input differed from `output`, and `shortfall` if a limit cut that much off."""
         state = self._result[: self.part.order]
-        if applied is not None and self.part.structure.input_delay:
-            state[self._delayed] = applied
+        if applied is not None:
+            state[self._known] += self.part.structure.known.Bu.dot(applied - self._result[self.part.order :])
         if shortfall is not None:
             before = self._state[self._integrators]
             winding = (shortfall @ self._push) * (state[self._integrators] - before) > 0

@@ -1,15 +1,19 @@
 """What would turn a refusal into a certificate. Each suggestion is tried on the data before it is made."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dhinf_ros._design.offline import design_from_fits, fit_network
-from dhinf_ros._design.synthesis import Request
-from dhinf_ros._errors import DhinfError, listing
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._design.candidates import allows_approximate
+from dhinf_ros._design.diagnosis import findings
+from dhinf_ros._design.learning import Refused
+from dhinf_ros._design.methods.base import Request
+from dhinf_ros._design.offline import design_from_fits, design_from_log
+from dhinf_ros._errors import DhinfError, NoCertificate, listing
 from dhinf_ros._logs.resampling import Series, resampled
 from dhinf_ros._logs.transitions import LINKED, Log, transitions
 from dhinf_ros._network.loading import load_network
@@ -20,41 +24,92 @@ from dhinf_ros._uncertainty.regression import regression
 # A new log has another fit and other noise, and a certificate at the very edge has a useless gamma.
 _ALLOWANCE = 2
 _MOST_SUBSYSTEMS = 500
+_ALL_DIAGNOSED = 12
 _MOST_SHRINK = 4096
 
 
-def advice(network: Network, log: Log, request: Request, blocking: list[str]) -> list[str]:
+def suspects(network: Network, named: Sequence[str]) -> list[str]:
+    """The subsystems whose logs are worth a diagnosis: all of a small network, and else the first few named."""
+    return network.names if len(network.names) <= _ALL_DIAGNOSED else list(named[:2])
+
+
+def advice(network: Network, log: Log, request: Request, error: NoCertificate) -> list[str]:
+    """What the log shows comes first, since no excitation cures a wrong structure."""
+    blocking = getattr(error, "blocking", [])
+    found = [(name, finding) for name in suspects(network, blocking) for finding in findings(network, log, name)]
+    tips = [f"{name}: {finding.text}" for name, finding in found if not finding.covered]
+    if not isinstance(error, Refused):
+        return tips
     if len(network.names) > _MOST_SUBSYSTEMS:
-        return [f"excite {listing(blocking)} and their neighbours more, or reduce their noise"]
+        return tips or [f"excite {listing(blocking)} and their neighbours more, or reduce their noise"]
     if isinstance(request.alpha, float):
-        return ["leave alpha out, so that it is searched"]
-    fits = fit_network(network, log)
-    if not _certifies(network, _shrunk(fits, _MOST_SHRINK), request):
+        return ["leave alpha out, so that it is searched", *tips]
+    same_log = _other_keys(network, log, request) + _other_noise_models(network, log, request, blocking)
+    if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
+        tips += _more_data(network, request, error)
+    elif not tips:
+        tips.append("record a longer log, with an excitation that also moves faster than the loop should")
+    return tips + same_log + _longer_sample_time(network, log, request)
+
+
+def _more_data(network: Network, request: Request, error: Refused) -> list[str]:
+    assert error.candidate is not None
+    structures, fits = error.candidate.structures, error.candidate.fits
+
+    def certifies(factor: float) -> float | None:
+        return _gamma(lambda: design_from_fits(network, _shrunk(fits, factor), request, structures=structures))
+
+    if not certifies(_MOST_SHRINK):
+        extras = [
+            words
+            for words, asked in ((", or drop link_loss", request.lossy), (", or lower `margin`", request.margin))
+            if asked
+        ]
         return [
             "more excitation or less noise will not do: even the best-fitting model has no such controller. "
-            f"Check that the inputs of {listing(blocking or network.names)} act on their unstable states, that "
-            "those are measured" + ", or drop link_loss" * request.lossy
+            f"Check that the inputs of {listing(error.blocking or network.names)} act on their unstable states, that "
+            f"those are measured{''.join(extras)}"
         ]
     low, high = 1.0, float(_MOST_SHRINK)
     while high > 1.3 * low:
         middle = min(2 * low, np.sqrt(low * high)) if high == _MOST_SHRINK and low < 8 else np.sqrt(low * high)
-        low, high = (low, middle) if _certifies(network, _shrunk(fits, middle), request) else (middle, high)
+        low, high = (low, middle) if certifies(middle) else (middle, high)
     factor = int(np.ceil(_ALLOWANCE * high))
     tips = [f"record again with {factor} times the excitation on every input, or with {factor} times less noise"]
-    if all(
-        own.noise.model == "estimate" and not fits[name].premise.warning for name, own in network.subsystems.items()
-    ):
+    if all(fit.premise.statistical and not fit.premise.warning for fit in fits.values()):
         tips.append(f"record a log {factor**2} times as long")
-    return tips + _other_noise_models(network, log, request, blocking) + _longer_sample_time(network, log, request)
+    return tips
+
+
+def _other_keys(network: Network, log: Log, request: Request) -> list[str]:
+    """A memory where the file rules one out, and an approximate result where it does so."""
+    changes: dict[str, Callable[[dict[str, Any]], object]] = {}
+    if all(own.noise.model == "estimate" for own in network.subsystems.values()):
+        if any(own.order is not None for own in network.subsystems.values()):
+            changes["`memory: auto`"] = lambda keys: keys.pop("memory", None)
+        if not allows_approximate(network):
+            changes["`correlated: prefer_widen`"] = lambda keys: (keys.get("noise") or {}).pop("correlated", None)
+    tips = []
+    for words, change in changes.items():
+        document: dict[str, Any] = copy.deepcopy(network.document)
+        for keys in (document, *document["subsystems"].values()):
+            change(keys)
+        if gamma := _certifies(load_network(document), log, request):
+            tips.append(f"{words} gives gamma = {gamma:g} from this same log")
+    return tips
 
 
 def _shrunk(fits: Mapping[str, Fit], factor: float) -> dict[str, Fit]:
     return {name: replace(fit, models=replace(fit.models, R=fit.models.R / factor)) for name, fit in fits.items()}
 
 
-def _certifies(network: Network, data: Mapping[str, Fit] | Log, request: Request) -> float | None:
+def _certifies(network: Network, log: Log, request: Request) -> float | None:
+    return _gamma(lambda: design_from_log(network, log, request))
+
+
+def _gamma(design: Callable[[], Controller]) -> float | None:
     try:
-        return design_from_fits(network, fit_network(network, data) if isinstance(data, Log) else data, request).gamma
+        return design().gamma
     except DhinfError:
         return None
 
@@ -84,12 +139,15 @@ def _other_noise_models(network: Network, log: Log, request: Request, blocking: 
 
 
 def _longer_sample_time(network: Network, log: Log, request: Request) -> list[str]:
-    if any(own.input_delay for own in network.structures.values()):
+    if any(own.structure.input_delay or own.order for own in network.subsystems.values()):
         return []
     time = network.sample_time * np.r_[0, np.cumsum(np.where(log.links == LINKED, 1, 64))]
     series = [Series(time, values, np.arange(len(time))) for values in log.of(network.signals)]
     for factor in (2, 4, 8, 16):
-        slower = load_network(network.document | {"sample_time": factor * network.sample_time})
+        try:
+            slower = load_network(network.document | {"sample_time": factor * network.sample_time})
+        except DhinfError:
+            break  # it has outgrown the response time
         if gamma := _certifies(slower, resampled(slower, series, []), request):
             hard = any(own.noise.model != "estimate" for own in network.subsystems.values())
             caveat = ", if the noise bound holds over that longer step" * hard

@@ -1,6 +1,6 @@
 """Certified dissipativity of the open loop, from the inputs u to the measured outputs y."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, diagonal, power_of_two, selectors, symmetric
+from dhinf_ros._arrays import Array, power_of_two, selectors, symmetric
 from dhinf_ros._controller.definite import Entries, Terms, clearance, positive_clearance
-from dhinf_ros._design.solving import Workshop, rounded_up
-from dhinf_ros._errors import BadInput, SolverFailed
+from dhinf_ros._design.candidates import RULES, Candidate, Candidates, allows_approximate
+from dhinf_ros._design.solving import Infeasible, Workshop, rounded_up
+from dhinf_ros._design.survey import first_look, look_deeper
+from dhinf_ros._errors import BadInput, DhinfError, SolverFailed
 from dhinf_ros._lmi.affine import Values
-from dhinf_ros._lmi.dissipation import Dissipation
+from dhinf_ros._lmi.dissipation import Dissipation, edge_signals
 from dhinf_ros._lmi.plant import LocalPlant, local_plants
-from dhinf_ros._network.model import Structure
+from dhinf_ros._logs.transitions import Log
+from dhinf_ros._network.model import Network, Structure
+from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.validation import Section, matrix, unknown, validated
 from dhinf_ros._network.yaml_file import load_yaml
 from dhinf_ros._solver.problem import Accuracy
@@ -77,28 +81,58 @@ def read_supply(path: Path) -> tuple[Any, ...]:
     return keys.Q, keys.S, keys.R
 
 
+def learned_analysis(
+    shop: Workshop, network: Network, log: Log, rate_of: Callable[[Structure], Rate], gain: bool
+) -> Steps[tuple[float, dict[str, Fit]]]:
+    """`least_supply` for the first structure that gives one, those that the log does not refute first, and its fits."""
+    site, hosted = shop.site, set(shop.site.hosted)
+    surveys = first_look(network, log, [name for name in network.names if name in hosted], point_from_log=True)
+    if network.estimated:
+        yield from look_deeper(site, network, surveys)
+    candidates, refuted = Candidates(site, network, log, surveys, hears_inputs=True, point_from_log=True), []
+    failures: list[DhinfError] = []
+
+    def bound(candidate: Candidate) -> Steps[float | None]:
+        try:
+            return (yield from least_supply(shop, candidate, rate_of, gain))
+        except (Infeasible, SolverFailed) as error:
+            failures.append(error)
+            return None
+
+    for rule in RULES if network.estimated else RULES[:1]:
+        candidate = yield from candidates.of_rule(rule)
+        if candidate and candidate.refuted:
+            refuted.append(candidate)
+        elif candidate and (found := (yield from bound(candidate))) is not None:
+            return found, candidate.fits
+    for candidate in refuted if allows_approximate(network) else ():
+        if (found := (yield from bound(candidate))) is not None:
+            return found, candidate.fits
+    raise failures[0] if failures else Infeasible("the data support no certificate: the log refutes every structure")
+
+
 def least_supply(
     shop: Workshop,
-    structures: Mapping[str, Structure],
-    fits: Mapping[str, Fit],
+    candidate: Candidate,
     rate_of: Callable[[Structure], Rate],
     gain: bool,
 ) -> Steps[float]:
     """The least certified t. With `gain`, t is gamma squared, and gamma is returned."""
-    site = shop.site
-    for own in structures.values():
-        # A delay on every input of a subsystem leaves the gain as it is, but nothing else.
-        if own.input_delay and (not gain or own.D.any()):
-            raise BadInput(f"{own.name} has an input delay, with which only a gain without feedthrough can be analysed")
+    site, structures, fits = shop.site, candidate.structures, candidate.fits
     if not any(own.m for own in structures.values()):
         raise BadInput("the network has no input, so there is nothing to analyse")
-    structures = {name: replace(own, integrators=(), input_delay=0) for name, own in structures.items()}
+    # With no memory, a delay on every input of a subsystem leaves the gain as it is.
+    undelayed = gain and not candidate.has_memory and not any(own.D.any() for own in structures.values())
+    structures = {
+        name: replace(own, integrators=(), weightings=(), input_delay=0 if undelayed else own.input_delay)
+        for name, own in structures.items()
+    }
     rates = {name: rate_of(structures[name]) for name in site.hosted}
     plants = yield from local_plants(site, structures, fits)
     forms = {}
     for plant in plants:
-        units = np.concatenate([*(member.x_unit for member in plant.members), plant.u_unit])
-        signals, rate = _input_and_output(structures[plant.name], len(units)) * units, rates[plant.name]
+        signals = _input_and_output(structures[plant.name], plant) * _units(plant)
+        rate = rates[plant.name]
         forms[plant.name] = signals.T @ rate.fixed @ signals, signals.T @ rate.varied @ signals
     largest = np.max([[np.abs(form).max() for form in pair] for pair in forms.values()], axis=0)
     unit, varied_unit = power_of_two((yield from site.maximum(largest)))
@@ -127,9 +161,12 @@ def least_supply(
             v, own = values[plant.name], structures[plant.name]
             storage = v["P"] * unit / np.outer(plant.members[0].x_unit, plant.members[0].x_unit)
             multiplier = v["lambda"].item() * unit / plant.d_unit**2
-            edges = [(structures[other], ours[own.name, other]) for other in own.neighbors]
+            scales = [ours[own.name, other] for other in own.neighbors]
             t = found * found if gain else found
-            terms = partial(_inequality, own, fits[own.name].models, storage, multiplier, edges, rates[own.name], t)
+            regressor = Regressor(structures, own.name)
+            terms = partial(
+                _inequality, regressor, fits[own.name].models, storage, multiplier, scales, rates[own.name], t
+            )
             depth = 2 * plant.Mhat.shape[1]
             holds = holds and multiplier > 0 and min(positive_clearance(storage), clearance(terms, depth)) > 1
         if not (yield from site.maximum([not holds]))[0]:
@@ -137,40 +174,54 @@ def least_supply(
     raise SolverFailed("the solver failed: none of its solutions passed the certificate. This does not rule one out")
 
 
-def _input_and_output(own: Structure, width: int) -> Array:
-    """The matrix from p to (u, y)."""
-    x, _, u = selectors(own.n, width - own.n - own.m, own.m)
+def _units(plant: LocalPlant) -> Array:
+    inputs = [plant.members[j].u_unit for j in (0, *plant.hears)]
+    return np.concatenate([*(member.x_unit for member in plant.members), *inputs])
+
+
+def _input_and_output(own: Structure, plant: LocalPlant) -> Array:
+    """The matrix from the LMI's p to (u, y)."""
+    p = np.eye(plant.Mhat.shape[1])
+    x, u = p[own.known_size : plant.n], p[plant.parts[-1]]
     return np.vstack([u, own.C @ x + own.D @ u])
 
 
 def _scale(plant: LocalPlant, v: Values, j: int) -> Array:
-    ends = (plant.members[0], plant.members[j])[:: 1 if plant.lower[j - 1] else -1]
-    change = diagonal(*(np.diag(1 / member.x_unit) for member in ends))
-    return change @ v["S", j] @ change
+    units = edge_signals(plant)[j - 1] @ _units(plant)
+    return v["S", j] / np.outer(units, units)
 
 
 def _inequality(
-    own: Structure,
+    regressor: Regressor,
     models: ConsistencySet,
     storage: Array,
     multiplier: float,
-    edges: list[tuple[Structure, Array]],
+    scales: list[Array],
     rate: Rate,
     t: float,
     of: Entries,
 ) -> Terms:
     """The dissipation inequality in the user's units, rebuilt apart from the LMI that was solved."""
-    x, *neighbors, u, d = selectors(own.n, *(other.n for other, _ in edges), own.m, own.n)
-    p = np.vstack([x, *neighbors, u])
-    signals = of(_input_and_output(own, len(p))) @ p
+    own, members, name = regressor.own, regressor.members, regressor.own.name
+    sizes = [
+        (member.known_size, member.n, member.m * (member is own or own.hears_input_of(member))) for member in members
+    ]
+    *picks, d = selectors(*(size for three in sizes for size in three), own.n)
+    known, x, u = ({member.name: picks[3 * j + part] for j, member in enumerate(members)} for part in range(3))
+    p = regressor.from_known_states(x, known, u)
+    y = of(own.C) @ x[name]
+    known_next = of(own.known.A) @ known[name] + of(own.known.Bu) @ u[name] + of(own.known.By[name]) @ y
+    signals = np.vstack([u[name], y + of(own.D) @ u[name]])
     terms: Terms = [
-        (of(models.center) @ p + of(models.R) @ d, storage),
-        (x, -storage),
+        (np.vstack([known_next, of(models.center) @ p + of(models.R) @ d]), storage),
+        (np.vstack([known[name], x[name]]), -storage),
         (signals, -rate.fixed),
         (signals, -t * rate.varied),
         (of(models.H) @ p, multiplier),
         (d, -multiplier),
     ]
-    for (other, scale), x_j in zip(edges, neighbors, strict=True):
-        terms.append((np.vstack([x, x_j]), scale) if own.name < other.name else (np.vstack([x_j, x]), -scale))
+    for other, scale in zip(members[1:], scales, strict=True):
+        ours = [known[name], x[name], u[name][: own.m * other.hears_input_of(own)]]
+        theirs = [known[other.name], x[other.name], u[other.name]]
+        terms.append((np.vstack(ours + theirs), scale) if name < other.name else (np.vstack(theirs + ours), -scale))
     return terms

@@ -27,7 +27,7 @@ def lumped(network: Network, log: Log) -> tuple[Network, Log]:
     keys: dict[str, Any] = {kind: ["/".join(signal) for signal in group] for kind, group in groups.items()} | {
         "measured": diagonal(*(own.structure.C for own in subsystems)),
         "feedthrough": diagonal(*(own.structure.D for own in subsystems)),
-        "input_delay": subsystems[0].keys.input_delay,
+        "memory": "auto" if any(own.order is None for own in subsystems) else max(own.order or 0 for own in subsystems),
         "offset": any(own.offset for own in subsystems),
         "operating_point": {
             f"{name}/{signal}": value
@@ -35,6 +35,8 @@ def lumped(network: Network, log: Log) -> tuple[Network, Log]:
             for signal, value in own.keys.operating_point.items()
         },
     }
+    if any("input_delay" in own.keys.model_fields_set for own in subsystems):
+        keys["input_delay"] = subsystems[0].keys.input_delay
     whole = load_network({"sample_time": network.sample_time, "noise": _noise(network), "subsystems": {LUMPED: keys}})
     return whole, Log(
         whole.signals, log.of([signal for group in groups.values() for signal in group]), log.links, log.notes

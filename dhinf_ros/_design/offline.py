@@ -3,25 +3,30 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dhinf_ros._controller.certificate import check_local
+from dhinf_ros._controller.checks import verify
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._design.solving import Infeasible, Progress, Workshop, solver_named
-from dhinf_ros._design.synthesis import Certified, Request, synthesis
+from dhinf_ros._design.candidates import narrowed
+from dhinf_ros._design.learning import judge_on_log, learned_design
+from dhinf_ros._design.methods.base import Request
+from dhinf_ros._design.solving import Progress, Workshop, solver_named
+from dhinf_ros._design.survey import first_look, for_each, look_deeper
+from dhinf_ros._design.synthesis import Certified, synthesis
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._logs.transitions import Log, transitions
 from dhinf_ros._network.graph import offline_tree
-from dhinf_ros._network.model import Network
-from dhinf_ros._simulation.plant import Plant
+from dhinf_ros._network.model import Network, Structure
+from dhinf_ros._network.plant import Plant
 from dhinf_ros._solver.site import Site, finish
 from dhinf_ros._uncertainty.fitting import Fit, fit_subsystem
 from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
 
 Listener = Callable[[Progress], None] | None
-Result = TypeVar("Result")
 
 
 @contextmanager
@@ -31,18 +36,12 @@ def workshop(network: Network, solver: str, listener: Listener = None) -> Iterat
 
 
 def fit_network(network: Network, log: Log, *, point_from_log: bool = True) -> dict[str, Fit]:
-    """Fit every subsystem, and refuse with the reasons of all that fail."""
-    fits, reasons = {}, []
-    for name in network.names:
-        try:
-            data = transitions(network, log, name)
-            fits[name] = fit_subsystem(network, name, data, point_from_log=point_from_log)
-        except NoCertificate as error:
-            reasons.append(str(error))
-    if reasons:
-        more = [f"and {len(reasons) - 12} more subsystems"] if len(reasons) > 12 else []
-        raise NoCertificate("\n  ".join(["the data support no certificate:", *reasons[:12], *more]))
-    return fits
+    """Fit every subsystem with no memory, and refuse with the reasons of all that fail."""
+    return for_each(
+        network,
+        network.names,
+        lambda name: fit_subsystem(network, name, transitions(network, log, name), point_from_log=point_from_log),
+    )
 
 
 def known_fits(network: Network, plant: Plant) -> dict[str, Fit]:
@@ -61,51 +60,63 @@ def design_from_fits(
     fits: Mapping[str, Fit],
     request: Request,
     solver: str = "message_passing",
-    listener: Listener = None,
+    structures: Mapping[str, Structure] | None = None,
 ) -> Controller:
-    with workshop(network, solver, listener) as shop:
-        certified = finish(synthesis(shop, network.structures, fits, request))
+    """For these very sets, with no judgement on a richer model."""
+    with workshop(network, solver) as shop:
+        certified = finish(synthesis(shop, structures or network.structures, fits, request))
     return Controller(certified.claim, certified.parts, solve_record(solver, shop, certified))
 
 
 def design_from_log(
-    network: Network, log: Log, request: Request, solver: str = "message_passing", listener: Listener = None
+    network: Network,
+    log: Log,
+    request: Request,
+    solver: str = "message_passing",
+    listener: Listener = None,
+    point_from_log: bool = True,
 ) -> Controller:
-    return on_fitted_sets(network, log, lambda fits: design_from_fits(network, fits, request, solver, listener))
+    with workshop(network, solver, listener) as shop:
+        certified = finish(learned_design(shop, network, log, request, point_from_log))
+    return Controller(certified.claim, certified.parts, solve_record(solver, shop, certified))
 
 
-def on_fitted_sets(network: Network, log: Log, job: Callable[[dict[str, Fit]], Result]) -> Result:
-    """Under `correlated: prefer_widen`, if the widened sets support nothing, turn to the plain ones.
+def design_as_stated(network: Network, log: Log, request: Request, point_from_log: bool) -> Controller:
+    """With no memory and no judgement. This only reproduces an old run, and must never be saved or armed."""
+    return design_from_fits(network, fit_network(network, log, point_from_log=point_from_log), request)
 
-    The result then has a refuted premise: it has no confidence level, and nodes refuse to run such a
-    controller unless the network file says `correlated: ignore`.
+
+def verify_on_log(controller: Controller, network: Network, log: Log) -> None:
+    """Check the certificate for sets that are rebuilt from the log, and judge the loop on its richer model again.
+
+    A set is unwidened or narrowed only where the controller admits to that, and the network allows it.
     """
-    fits = fit_network(network, log)
+    parts, structures = controller._parts, controller._structures
+
+    def rebuilt(name: str) -> Fit:
+        premise, data = parts[name].premise, transitions(network, log, name, structures)
+        admitted = premise.refuted and network.subsystems[name].noise.correlated != "widen"
+        fit = fit_subsystem(network, name, data)
+        if admitted and fit.coloured is not None and not _holds(controller, name, fit):
+            fit = fit_subsystem(network, name, data, widen=False)
+        return narrowed(fit, premise.narrowed) if admitted and premise.narrowed < 1 else fit
+
+    fits = for_each(network, network.names, rebuilt)
+    verify(controller._claim, parts, {name: fit.models for name, fit in fits.items()})
+    if network.estimated:
+        with workshop(network, "message_passing") as shop:
+            surveys = first_look(network, log, network.names, point_from_log=True)
+            finish(look_deeper(shop.site, network, surveys))
+            judge = finish(judge_on_log(shop.site, network, controller._claim, parts, fits, surveys))
+            if not finish(judge.finds_stable()):
+                raise NoCertificate("the loop is not stable on a richer model of the log; design it again")
+
+
+def _holds(controller: Controller, name: str, fit: Fit) -> bool:
     try:
-        return job(fits)
-    except Infeasible:
-        widened = [name for name, fit in fits.items() if fit.premise.warning]
-        relaxed = [name for name in widened if network.subsystems[name].noise.correlated == "prefer_widen"]
-        if not relaxed:
-            raise
-    for name in relaxed:
-        fit = fit_subsystem(network, name, transitions(network, log, name), widen=False)
-        warning = f"{fit.premise.warning}, as the widened sets support no certificate"
-        fits[name] = replace(fit, premise=replace(fit.premise, warning=warning))
-    return job(fits)
-
-
-def sets_as_designed(controller: Controller, network: Network, log: Log) -> dict[str, ConsistencySet]:
-    """Rebuild the sets from a log, unwidened where the controller admits to that and the network allows it."""
-    fits = fit_network(network, log)
-    for name, part in controller._parts.items():
-        if (
-            part.premise.refuted
-            and not fits[name].premise.refuted
-            and network.subsystems[name].noise.correlated != "widen"
-        ):
-            fits[name] = fit_subsystem(network, name, transitions(network, log, name), widen=False)
-    return {name: fit.models for name, fit in fits.items()}
+        return check_local(replace(controller._parts[name], models=fit.models), controller._claim) > 1
+    except NoCertificate:
+        return False
 
 
 def solve_record(solver: str, shop: Workshop, certified: Certified) -> dict[str, Any]:

@@ -64,6 +64,11 @@ class Workshop:
     listener: Callable[[Progress], None] | None = None
     history: list[Progress] = field(default_factory=list)
 
+    def announce(self, stage: str) -> None:
+        """Tell the listener of a step that has no iterations."""
+        if self.listener:
+            self.listener(Progress(stage, 0, None))
+
     def solve(
         self,
         stage: str,

@@ -21,7 +21,10 @@ Values = Mapping[Hashable, Array]
 
 
 class Variable(NamedTuple):
-    """`owners` are the numbers of the subsystems it belongs to, -1 for none. `users` nodes hold it."""
+    """`owners` are the numbers of the subsystems it belongs to, -1 for none. `users` nodes hold it.
+
+    `cost` is this node's share of its coefficient in the objective.
+    """
 
     kind: int
     owners: tuple[int, int]
@@ -47,11 +50,11 @@ class Variables(dict[Hashable, Variable]):
     def __init__(self, plant: LocalPlant) -> None:
         self.plant = plant
 
-    def private(self, label: Hashable, rows: int, columns: int | None = None) -> None:
-        self[label] = Variable(self._PRIVATE + len(self), (self.plant.members[0].number, -1), 1, rows, columns)
+    def private(self, label: Hashable, rows: int, columns: int | None = None, cost: float = 0.0) -> None:
+        self[label] = Variable(self._PRIVATE + len(self), (self.plant.members[0].number, -1), 1, rows, columns, cost)
 
     def everyones(self, label: Hashable, kind: int, cost: float) -> None:
-        self[label] = Variable(kind, (-1, -1), self.plant.network_size, 1, None, cost)
+        self[label] = Variable(kind, (-1, -1), self.plant.network_size, 1, None, cost / self.plant.network_size)
 
     def members(self, label: str, kind: int) -> None:
         """A symmetric matrix on each member's state, labelled (label, member)."""
@@ -63,6 +66,11 @@ class Variables(dict[Hashable, Variable]):
         own, *neighbors = (member.number for member in self.plant.members)
         for j, other in enumerate(neighbors, 1):
             self[label, j] = Variable(kind, (min(own, other), max(own, other)), 2, sizes[0] + sizes[j])
+
+    def directed(self, label: Hashable, kind: int, ends: tuple[int, int], rows: int, columns: int | None) -> None:
+        """A matrix that two members share, from the first of the `ends` to the second."""
+        source, target = (self.plant.members[end].number for end in ends)
+        self[label] = Variable(kind, (source, target), 2, rows, columns)
 
 
 def supply(plant: LocalPlant, v: Values, label: str, sizes: Sequence[int]) -> Array:
@@ -81,9 +89,10 @@ class Program:
     def __init__(self, lmi: Inequalities, plants: Sequence[LocalPlant]) -> None:
         groups: dict[Hashable, list[tuple[LocalPlant, dict[Hashable, Variable]]]] = defaultdict(list)
         for plant in plants:
-            sizes = tuple((member.C.shape, member.Dv.shape) for member in plant.members)
+            sizes = tuple((member.C.shape, member.Dv.shape, member.m) for member in plant.members)
             given = tuple(value.shape for value in plant.given.values())
-            shape = plant.lower, sizes, plant.Cz.shape, plant.H.shape, plant.Bw.shape, given
+            blocks = tuple((block.R.shape, block.H.shape) for block in plant.blocks)
+            shape = plant.lower, plant.hears, plant.tells, sizes, plant.Cz.shape, plant.Bw.shape, blocks, given
             groups[shape].append((plant, lmi.variables(plant)))
         self.batches: list[Batch] = []
         self._layouts: list[dict[Hashable, Array]] = []
@@ -154,8 +163,10 @@ def _stacked(plants: list[LocalPlant]) -> LocalPlant:
         first,
         members=members,
         Mhat=stack([p.Mhat for p in plants]),
-        R=stack([p.R for p in plants]),
-        H=stack([p.H for p in plants]),
+        blocks=tuple(
+            replace(block, R=stack([p.blocks[b].R for p in plants]), H=stack([p.blocks[b].H for p in plants]))
+            for b, block in enumerate(first.blocks)
+        ),
         Bw=stack([p.Bw for p in plants]),
         Bv=stack([p.Bv for p in plants]),
         Cz=stack([p.Cz for p in plants]),

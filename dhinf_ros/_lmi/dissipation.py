@@ -10,7 +10,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from dhinf_ros._arrays import Array, beside, diagonal, selectors, symmetric, tr
-from dhinf_ros._lmi.affine import Values, Variable, Variables, supply
+from dhinf_ros._lmi.affine import Values, Variable, Variables
 from dhinf_ros._lmi.plant import LocalPlant
 
 # Keeps P from zero, where an unstable mode that y does not see would leave no dual ray to find.
@@ -21,7 +21,12 @@ class Dissipation:
     def variables(self, plant: LocalPlant) -> dict[Hashable, Variable]:
         v = Variables(plant)
         v.everyones("t", kind=0, cost=1.0)
-        v.edges("S", kind=1, sizes=[member.n for member in plant.members])
+        own, *neighbors = plant.members
+        for j, other in enumerate(neighbors, 1):
+            ends = (0, j) if plant.lower[j - 1] else (j, 0)
+            v.directed(
+                ("S", j), 1, ends, own.n + own.m * (j in plant.tells) + other.n + other.m * (j in plant.hears), None
+            )
         v.private("P", plant.n)
         v.private("lambda", 1)
         return v
@@ -31,10 +36,25 @@ class Dissipation:
         p, _ = selectors(plant.Mhat.shape[-1], d)
         x, following = p[: plant.n], beside(plant.Mhat, plant.R)
         rate = plant.given["fixed"] + v["t"] * plant.given["varied"]
-        edges = diagonal(supply(plant, v, "S", [member.n for member in plant.members]), np.zeros(2 * [plant.m + d]))
+        edges = sum(
+            (1 if lower else -1) * (edge @ p).T @ v["S", j] @ (edge @ p)
+            for j, (lower, edge) in enumerate(zip(plant.lower, edge_signals(plant), strict=True), 1)
+        )
         uncertain = diagonal(tr(plant.H) @ plant.H, -np.eye(d))
         change = tr(following) @ P @ following - x.T @ P @ x
         return [
             symmetric(p.T @ rate @ p - change - multiplier * uncertain - edges),
             P - _LEAST_STORAGE * np.eye(plant.n),
         ]
+
+
+def edge_signals(plant: LocalPlant) -> list[Array]:
+    """For each edge, the rows that pick its signal out of p: each end's state, and its input if the other hears it."""
+    picks = selectors(*(member.n for member in plant.members), plant.m, *(plant.members[j].m for j in plant.hears))
+    states, u = picks[: len(plant.members)], picks[len(plant.members)]
+    heard = dict(zip(plant.hears, picks[len(plant.members) + 1 :], strict=True))
+    edges = []
+    for j, lower in enumerate(plant.lower, 1):
+        ours, theirs = [states[0], u] if j in plant.tells else [states[0]], [states[j], heard.get(j, u[:0])]
+        edges.append(np.vstack([*ours, *theirs] if lower else [*theirs, *ours]))
+    return edges

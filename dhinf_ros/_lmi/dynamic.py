@@ -34,7 +34,9 @@ class Dynamic(OneHop):
     def inequality(self, plant: LocalPlant, v: Values, case: Case) -> Array:
         v = {**plant.given, **v}
         n, sizes, identity = plant.n, self.signal_sizes(plant), np.eye(plant.n)
-        Y, g, root_lambda = v["Y"], v[case.bound], np.sqrt(v["lambda", case])
+        Y, g = v["Y"], v[case.bound]
+        blocks = [(block, np.sqrt(v["lambda", case, number])) for number, block in case.blocks(plant)]
+        H = above(*(root_lambda * block.H for block, root_lambda in blocks))
         states, inputs, estimates = [], [], []
         for j, member in enumerate(plant.members):
             X, C, Dv, Y_Ahat = v["X", j], member.C, member.Dv, Y @ plant.Mhat[..., plant.parts[j]]
@@ -50,14 +52,14 @@ class Dynamic(OneHop):
         own_noise = np.eye(sum(sizes))[2 * n : sizes[0]]
         A = above(plant.Mhat @ Pm, beside(*estimates)) + above(identity, Y) @ (plant.Bv @ own_noise)
         W = block([[v["X", 0], identity], [identity, Y]])
-        B = above(identity, Y) @ beside(plant.Bw, plant.R / root_lambda)
+        B = above(identity, Y) @ beside(plant.Bw, *(block.R / root_lambda for block, root_lambda in blocks))
         stored = diagonal(W, np.eye(len(own_noise)), np.zeros(2 * [sum(sizes[1:])]))
         return mirrored(
             [
                 [stored - supply(plant, v, case.bound, sizes)],
                 [None, np.eye(B.shape[-1])],
                 [A, B, W],
-                [root_lambda * plant.H @ Pm, None, None, np.eye(plant.H.shape[-2])],
+                [H @ Pm, None, None, np.eye(H.shape[-2])],
                 [plant.Cz @ Pm, None, None, None, g * np.eye(plant.Cz.shape[-2])],
             ]
         )
@@ -80,8 +82,8 @@ class Dynamic(OneHop):
     def storage(self, plant: LocalPlant, v: Values) -> Array:
         return block([[v["X", 0], np.eye(plant.n)], [np.eye(plant.n), v["Y"]]])
 
-    def multiplier(self, plant: LocalPlant, v: Values, case: Case) -> float:
-        return float(v["lambda", case].item())
+    def multiplier(self, v: Values, case: Case, block: int) -> float:
+        return float(v["lambda", case, block].item())
 
 
 def _split(abcd: Array, rows: int, columns: int) -> tuple[Array, Array, Array, Array]:

@@ -10,12 +10,14 @@ import numpy as np
 from dhinf_ros._arrays import Array, diagonal, spans, symmetric
 from dhinf_ros._lmi.affine import Values, Variable, Variables
 from dhinf_ros._lmi.draft import Draft, DraftProof
-from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._lmi.plant import LocalPlant, Uncertainty
 
 Pattern = tuple[int, ...]
 """The members whose message is missing."""
 
 _EVERY_PATTERN_UP_TO = 2
+_COSTS = {"gamma": 1.0, "gamma_lossy": 1.0, "gamma_margin": 0.25}
+_KINDS = {"gamma": (0, 2), "gamma_lossy": (1, 3), "gamma_margin": (5, 6)}  # of a bound's g, and of its scales
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,17 @@ class Case:
     bound: str
     missing: Pattern
 
+    def blocks(self, plant: LocalPlant) -> list[tuple[int, Uncertainty]]:
+        """The uncertainties that it covers, with their numbers."""
+        return list(enumerate(plant.blocks if self.bound == "gamma_margin" else plant.blocks[:1]))
+
 
 @dataclass(frozen=True)
 class OneHop(ABC):
+    """With `lossy` the gain also proves `gamma_lossy`, and with `margin` it proves `gamma_margin`."""
+
     lossy: bool = False
+    margin: bool = False
 
     def patterns(self, plant: LocalPlant) -> list[Pattern]:
         neighbors = tuple(range(1, len(plant.members)))
@@ -40,16 +49,25 @@ class OneHop(ABC):
 
     @property
     def bounds(self) -> list[str]:
-        return ["gamma", "gamma_lossy"] if self.lossy else ["gamma"]
+        wanted = {"gamma": True, "gamma_lossy": self.lossy, "gamma_margin": self.margin}
+        return [bound for bound in wanted if wanted[bound]]
+
+    def shown_gamma(self, objective: float) -> float:
+        """About the gamma, in normalised units, of an iterate with this objective."""
+        return float(np.sqrt(max(objective, 0) / sum(_COSTS[bound] for bound in self.bounds)))
 
     def cases(self, plant: LocalPlant) -> list[Case]:
-        return [Case("gamma", ()), *(Case("gamma_lossy", pattern) for pattern in self.patterns(plant) if self.lossy)]
+        return [
+            Case(bound, pattern)
+            for bound in self.bounds
+            for pattern in (self.patterns(plant) if bound == "gamma_lossy" else [()])
+        ]
 
     def variables(self, plant: LocalPlant) -> dict[Hashable, Variable]:
         v = Variables(plant)
-        for index, bound in enumerate(self.bounds):
-            v.everyones(bound, kind=index, cost=1.0)
-            v.edges(bound, kind=2 + index, sizes=self.signal_sizes(plant))
+        for bound in self.bounds:
+            v.everyones(bound, kind=_KINDS[bound][0], cost=_COSTS[bound])
+            v.edges(bound, kind=_KINDS[bound][1], sizes=self.signal_sizes(plant))
         self.declare(plant, v)
         return v
 
@@ -64,17 +82,21 @@ class OneHop(ABC):
         proofs = {}
         for bound in self.bounds:
             weight = v[bound].item() * plant.z_unit**2
-            scales = {}
-            for j, lower in enumerate(plant.lower, 1):
-                if lower:
-                    pair = diagonal(maps[0], maps[j])
-                    scales[plant.members[j].name] = symmetric(weight * pair.T @ v[bound, j] @ pair)
-            multipliers = [self.multiplier(plant, v, case) for case in self.cases(plant) if case.bound == bound]
+            scales = {
+                plant.members[j].name: symmetric(weight * self.scale(plant, v, bound, j, diagonal(maps[0], maps[j])))
+                for j, lower in enumerate(plant.lower, 1)
+                if lower
+            }
             proofs[bound] = DraftProof(
                 gamma=float(np.sqrt(weight)) / plant.w_unit,
                 storage=symmetric(weight * state.T @ storage @ state),
                 scales=scales,
-                multipliers=[weight * multiplier / plant.d_unit**2 for multiplier in multipliers],
+                multipliers=[
+                    weight * self.multiplier(v, case, number) / block.unit**2
+                    for case in self.cases(plant)
+                    for number, block in case.blocks(plant)
+                    if case.bound == bound
+                ],
             )
         thetas = {
             tuple(plant.members[j].name for j in pattern): self._theta(plant, v, pattern)
@@ -82,6 +104,10 @@ class OneHop(ABC):
         }
         sizes = [self.order(member.n) + len(member.C) for member in plant.members]
         return Draft(self.order(plant.n), [sizes[0]] * len(plant.lower), sizes[1:], thetas, proofs)
+
+    def scale(self, plant: LocalPlant, v: Values, bound: str, j: int, pair: Array) -> Array:
+        """The scale of the edge to member j, on the signals that `pair` takes to those of the LMI."""
+        return pair.T @ v[bound, j] @ pair
 
     def _theta(self, plant: LocalPlant, v: Values, missing: Pattern) -> Array:
         """From (xi, s, y) to (xi+, o, u) in the user's units, where every o is (xi, y)."""
@@ -120,4 +146,4 @@ class OneHop(ABC):
     def storage(self, plant: LocalPlant, v: Values) -> Array: ...
 
     @abstractmethod
-    def multiplier(self, plant: LocalPlant, v: Values, case: Case) -> float: ...
+    def multiplier(self, v: Values, case: Case, block: int) -> float: ...

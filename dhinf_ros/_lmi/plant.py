@@ -9,9 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, block, diagonal, power_of_two, spans
+from dhinf_ros._arrays import Array, diagonal, power_of_two, selectors, spans, triangle
 from dhinf_ros._network.model import Structure
+from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._solver.site import Site, Steps
+from dhinf_ros._uncertainty.actuator_errors import actuator_errors
 from dhinf_ros._uncertainty.fitting import Fit
 
 _INTEGRATED_SAMPLES = 8
@@ -27,32 +29,47 @@ class Member:
     Dv: Array
     x_unit: Array
     y_unit: Array
+    u_unit: Array
 
     @property
     def n(self) -> int:
         return self.C.shape[-1]
 
+    @property
+    def m(self) -> int:
+        return len(self.u_unit)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Adds R d to the next state, for any d with no more energy than H p. In the user's units, d is `unit` d."""
+
+    R: Array
+    H: Array
+    unit: float
+
 
 @dataclass(frozen=True)
 class LocalPlant:
-    """x+ = Mhat p + R d + Bw w + Bv v with |d| <= |H p|, and z = Cz p, where p = (members' x, u).
+    """x+ = Mhat p + R d + Bw w + Bv v with |d| <= |H p|, and z = Cz p, where p = (members' x, u, heard inputs).
 
-    `members` are the subsystem, then its neighbours. `lower[k]` says whether it is the lower end of
-    the edge to member k + 1. `given` holds further matrices that a design treats as data.
+    `members` are the subsystem, then its neighbours. `lower[k]` says whether it is the lower end of the edge to
+    member k + 1. It `hears` the inputs of some members within the sample, and `tells` its own to some. The first of
+    the `blocks` is the consistency set, and any others are the actuators' errors. `given` holds further matrices
+    that a design treats as data.
     """
 
     members: tuple[Member, ...]
     lower: tuple[bool, ...]
+    hears: tuple[int, ...]
+    tells: tuple[int, ...]
     degrees: tuple[int, ...]
     network_size: int
     Mhat: Array
-    R: Array
-    H: Array
+    blocks: tuple[Uncertainty, ...]
     Bw: Array
     Bv: Array
     Cz: Array
-    u_unit: Array
-    d_unit: float
     w_unit: float
     z_unit: float
     given: dict[object, Array] = field(default_factory=dict)
@@ -67,7 +84,23 @@ class LocalPlant:
 
     @property
     def m(self) -> int:
-        return len(self.u_unit)
+        return self.members[0].m
+
+    @property
+    def u_unit(self) -> Array:
+        return self.members[0].u_unit
+
+    @property
+    def R(self) -> Array:
+        return self.blocks[0].R
+
+    @property
+    def H(self) -> Array:
+        return self.blocks[0].H
+
+    @property
+    def d_unit(self) -> float:
+        return self.blocks[0].unit
 
     @cached_property
     def parts(self) -> list[slice]:
@@ -81,13 +114,13 @@ class LocalPlant:
             y_factor = power_of_two(np.abs(np.hstack([member.C * factor, member.Dv])).max(axis=1))
             C, Dv = member.C * factor / y_factor[:, None], member.Dv / y_factor[:, None]
             members.append(replace(member, C=C, Dv=Dv, x_unit=member.x_unit * factor, y_unit=member.y_unit * y_factor))
-        x, p = x_factors[0][:, None], np.concatenate([*x_factors, np.ones(self.m)])
+        x = x_factors[0][:, None]
+        p = np.concatenate([*x_factors, np.ones(self.Mhat.shape[-1] - self.parts[-1].start)])
         return replace(
             self,
             members=tuple(members),
             Mhat=self.Mhat * p / x,
-            R=self.R / x,
-            H=self.H * p,
+            blocks=tuple(replace(block, R=block.R / x, H=block.H * p) for block in self.blocks),
             Bw=self.Bw / x,
             Bv=self.Bv / x,
             Cz=self.Cz * p / z_factor,
@@ -98,44 +131,49 @@ class LocalPlant:
         return replace(self, given=self.given | {key: np.atleast_2d(value) for key, value in given.items()})
 
 
-def local_plants(site: Site, structures: Mapping[str, Structure], fits: Mapping[str, Fit]) -> Steps[list[LocalPlant]]:
+def local_plants(
+    site: Site, structures: Mapping[str, Structure], fits: Mapping[str, Fit], margin: float = 0.0
+) -> Steps[list[LocalPlant]]:
     """Agree on units with the neighbours and the network, and express each hosted model in them."""
-    own = {name: _units(structures[name], fits[name].magnitudes) for name in site.hosted}
-    x_units = yield from site.share({name: x_unit for name, (x_unit, _) in own.items()})
-    models = {name: _with_known_states(structures, name, fits[name]) for name in site.hosted}
+    shared = yield from site.share({name: _units(structures[name], fits[name].magnitudes) for name in site.hosted})
+    x_units = {name: units[: len(units) - structures[name].m] for name, units in shared.items()}
+    u_units = {name: units[len(x_units[name]) :] for name, units in shared.items()}
+    models = {name: _Extended(Regressor(structures, name), fits[name], margin) for name in site.hosted}
     p_units = {
-        name: np.concatenate([*(x_units[other] for other in (name, *structures[name].neighbors)), own[name][1]])
-        for name in site.hosted
+        name: np.concatenate(
+            [
+                *(x_units[other] for other in (name, *structures[name].neighbors)),
+                *(u_units[other] for other in (name, *model.heard)),
+            ]
+        )
+        for name, model in models.items()
     }
     largest = yield from site.maximum(
         [
-            max(1 / x_units[name][structures[name].known_states :].min() for name in site.hosted),
-            max(np.abs(models[name][-1] * p_units[name]).max() for name in site.hosted),
+            max(1 / x_units[name][structures[name].known_size :].min() for name in site.hosted),
+            max(np.abs(models[name].Cz * p_units[name]).max() for name in site.hosted),
         ]
     )
     w_unit, z_unit = 1 / float(largest[0]), float(power_of_two(largest[1]))
     numbers = {name: number for number, name in enumerate(structures)}
-    members = {name: _member(structures[name], numbers[name], x_unit, w_unit) for name, x_unit in x_units.items()}
+    members = {name: _member(structures[name], numbers[name], x_units[name], u_units[name], w_unit) for name in shared}
     plants = []
-    for name in site.hosted:
-        Mhat, R, H, Bw, Bv, Cz = models[name]
-        neighbors, x_unit, p_unit = structures[name].neighbors, x_units[name][:, None], p_units[name]
-        R, H = R / x_unit, H * p_unit
-        d_unit = float(power_of_two(np.sqrt(np.abs(H).max() / np.abs(R).max()))) if R.any() else 1.0
+    for name, model in models.items():
+        own, x_unit, p_unit = structures[name], x_units[name][:, None], p_units[name]
+        neighbors = list(enumerate((structures[other] for other in own.neighbors), 1))
         plants.append(
             LocalPlant(
-                members=tuple(members[other] for other in (name, *neighbors)),
-                lower=tuple(name < other for other in neighbors),
-                degrees=tuple(len(structures[other].neighbors) for other in (name, *neighbors)),
+                members=tuple(members[other] for other in (name, *own.neighbors)),
+                lower=tuple(name < other for other in own.neighbors),
+                hears=tuple(j for j, other in neighbors if own.hears_input_of(other)),
+                tells=tuple(j for j, other in neighbors if other.hears_input_of(own)),
+                degrees=(len(neighbors), *(len(other.neighbors) for _, other in neighbors)),
                 network_size=len(structures),
-                Mhat=Mhat * p_unit / x_unit,
-                R=R * d_unit,
-                H=H / d_unit,
-                Bw=Bw * w_unit / x_unit,
-                Bv=Bv * w_unit / x_unit,
-                Cz=Cz * p_unit / z_unit,
-                u_unit=own[name][1],
-                d_unit=d_unit,
+                Mhat=model.Mhat * p_unit / x_unit,
+                blocks=tuple(_balanced(R / x_unit, H * p_unit) for R, H in model.blocks),
+                Bw=model.Bw * w_unit / x_unit,
+                Bv=model.Bv * w_unit / x_unit,
+                Cz=model.Cz * p_unit / z_unit,
                 w_unit=w_unit,
                 z_unit=z_unit,
             )
@@ -143,39 +181,71 @@ def local_plants(site: Site, structures: Mapping[str, Structure], fits: Mapping[
     return plants
 
 
-def _units(structure: Structure, magnitudes: Array) -> tuple[Array, Array]:
+def _balanced(R: Array, H: Array) -> Uncertainty:
+    unit = float(power_of_two(np.sqrt(np.abs(H).max() / np.abs(R).max()))) if R.any() else 1.0
+    return Uncertainty(R * unit, H / unit, unit)
+
+
+def _units(own: Structure, magnitudes: Array) -> Array:
+    """Of the known states, the logged states and the inputs. A filter's states take the unit of what drives it."""
     units = power_of_two(magnitudes)
-    x, u = units[: structure.n], units[structure.n :]
-    if not structure.known_states:
-        return x, u
-    integrated = power_of_two(_INTEGRATED_SAMPLES * structure.integration @ np.abs(structure.C) @ x)
-    return np.r_[integrated, u[: structure.input_delay * structure.m], x], u
+    if not own.known_size:
+        return units
+    y, u = np.abs(own.C) @ units[: own.n], units[own.n :]
+    known = [_INTEGRATED_SAMPLES * own.sample_time * y[[output for output, _ in own.integrators]]]
+    for weighting in own.weightings:
+        from_outputs = sum(np.abs(row).sum() for row in weighting.from_outputs.values()) * y.max()
+        if weighting.from_outputs.keys() == {own.name}:
+            from_outputs = np.abs(weighting.from_outputs[own.name]) @ y
+        known.append(np.full(len(weighting.A), from_outputs + np.abs(weighting.from_inputs) @ u))
+    known += [np.tile(u, own.delay), np.repeat(units, own.memory.bank.order)]
+    return np.concatenate([power_of_two(np.concatenate(known)), units])
 
 
-def _member(structure: Structure, number: int, x_unit: Array, w_unit: float) -> Member:
-    known = structure.known_states
-    C = (diagonal(np.eye(known), structure.C) if known else structure.C) * x_unit
-    Dv = np.zeros((len(C), structure.sensor_noises))
-    Dv[known:] = structure.Dv * w_unit
+def _member(own: Structure, number: int, x_unit: Array, u_unit: Array, w_unit: float) -> Member:
+    known = own.known_size
+    C = (diagonal(np.eye(known), own.C) if known else own.C) * x_unit
+    Dv = np.zeros((len(C), own.sensor_noises))
+    Dv[known:] = own.Dv * w_unit
     y_unit = power_of_two(np.abs(np.hstack([C, Dv])).max(axis=1))
-    return Member(structure.name, number, C / y_unit[:, None], Dv / y_unit[:, None], x_unit, y_unit)
+    return Member(own.name, number, C / y_unit[:, None], Dv / y_unit[:, None], x_unit, y_unit, u_unit)
 
 
-def _with_known_states(structures: Mapping[str, Structure], name: str, fit: Fit) -> tuple[Array, ...]:
-    """Mhat, R, H, Bw, Bv and Cz in the user's units, for x = (integrators, delayed inputs, states)."""
-    own, models = structures[name], fit.models
-    members = [structures[other] for other in (name, *own.neighbors)]
-    if not any(member.known_states for member in members):
-        return models.center, models.R, models.H, np.eye(own.n), np.zeros((own.n, own.sensor_noises)), own.Cz
-    *parts, u = np.split(
-        np.eye(sum(member.known_states + member.n for member in members) + own.m),
-        np.cumsum([member.known_states + member.n for member in members]),
-    )
-    integrators, delayed, x = np.split(parts[0], [len(own.integrators), own.known_states])
-    states = np.vstack([part[member.known_states :] for part, member in zip(parts, members, strict=True)])
-    acting = np.vstack([states, delayed if own.input_delay else u])
-    Mhat = np.vstack([integrators + own.integration @ own.C @ x, u[: len(delayed)], models.center @ acting])
-    Bw = np.eye(own.known_states + own.n)[:, own.known_states :]
-    Bv = block([[own.integration @ own.Dv], [np.zeros((len(delayed) + own.n, own.sensor_noises))]])
-    Cz = np.vstack([own.Cz @ np.vstack([states, u]), own.integral_weights @ integrators])
-    return Mhat, Bw @ models.R, models.H @ acting, Bw, Bv, Cz
+class _Extended:
+    """A subsystem's model in the user's units, on states that are each member's (known states, logged states)."""
+
+    def __init__(self, regressor: Regressor, fit: Fit, margin: float) -> None:
+        own, members, models = regressor.own, regressor.members, fit.models
+        self.heard = [other.name for other in members[1:] if own.hears_input_of(other)]
+        self.Mhat, self.Cz = models.center, own.Cz
+        self.Bw, self.Bv = np.eye(own.n), np.zeros((own.n, own.sensor_noises))
+        self.blocks = [(models.R, models.H)]
+        if margin:
+            self.blocks += [(R, margin * H) for R, H in actuator_errors(regressor, models)]
+        if own.memory or any(member.known_size for member in members):
+            self._add_known_states(regressor)
+        self.blocks[1:] = [(R, _without_spare_rows(H)) for R, H in self.blocks[1:]]
+
+    def _add_known_states(self, regressor: Regressor) -> None:
+        own, members = regressor.own, regressor.members
+        commanding = [own, *(other for other in members if other.name in self.heard)]
+        sizes = [size for member in members for size in (member.known_size, member.n)]
+        picks = selectors(*sizes, *(member.m for member in commanding))
+        known = {member.name: picks[2 * j] for j, member in enumerate(members)}
+        x = {member.name: picks[2 * j + 1] for j, member in enumerate(members)}
+        u = {member.name: picks[len(sizes) + j] for j, member in enumerate(commanding)}
+        p = regressor.from_known_states(x, known, u)
+        y = {member.name: member.C @ x[member.name] for member in members}
+        self.Mhat = np.vstack([own.known.following(known[own.name], y, u[own.name]), self.Mhat @ p])
+        self.Bw = np.eye(own.known_size + own.n)[:, own.known_size :]
+        self.Bv = np.vstack([own.known.By[own.name] @ own.Dv, self.Bv])
+        self.Cz = own.known.z_k @ known[own.name] + own.known.z_direct @ np.vstack([*x.values(), u[own.name]])
+        self.blocks = [(self.Bw @ R, H @ p) for R, H in self.blocks]
+
+
+def _without_spare_rows(H: Array) -> Array:
+    """The same H'H, with no more rows than H has columns in use."""
+    used = np.flatnonzero(H.any(axis=0))
+    smaller = np.zeros((min(len(H), len(used)), H.shape[1]))
+    smaller[:, used] = triangle(H[:, used])
+    return smaller

@@ -1,14 +1,23 @@
-"""The static one-hop design: u_i = sum_j K_ij x_j over the node and its neighbours, K_ij = L_ij Y_j^-1."""
+"""The static one-hop design: u_i = sum_j K_ij x_j over the node and its neighbours, K_ij = L_ij Y_j^-1.
+
+Where a node's input acts on a neighbour within the sample, the two share a matrix T and a positive Q. The neighbour
+takes the input as T times the pair's states, plus a remainder r. The node pays r' Q^-1 r in its inequality, and the
+neighbour gains as much in its own. That is exact if the input depends on the pair alone, and it stays convex.
+"""
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, above, beside, diagonal, mirrored, tr
+from dhinf_ros._arrays import Array, above, beside, diagonal, mirrored, selectors, tr
 from dhinf_ros._lmi.affine import Values, Variables, supply
 from dhinf_ros._lmi.one_hop import Case, OneHop, Pattern
 from dhinf_ros._lmi.plant import LocalPlant
 
+_FIRST_INPUT_KIND = 10
+
 
 class Static(OneHop):
+    """The design for the H-infinity norm."""
+
     def order(self, n: int) -> int:
         return 0
 
@@ -22,21 +31,59 @@ class Static(OneHop):
                 if j not in missing:
                     v.private(("L", missing, j), plant.m, member.n)
         for case in self.cases(plant):
-            v.private(("beta", case), 1)
+            for number, _ in case.blocks(plant):
+                v.private(("beta", case, number), 1)
+        for index, bound in enumerate(self.bounds):
+            for ends in [*((j, 0) for j in plant.hears), *((0, j) for j in plant.tells)]:
+                source, target = (plant.members[end] for end in ends)
+                kind = _FIRST_INPUT_KIND + 2 * index
+                v.directed(("T", bound, ends), kind, ends, source.m, source.n + target.n)
+                v.directed(("Q", bound, ends), kind + 1, ends, source.m, None)
 
     def inequality(self, plant: LocalPlant, v: Values, case: Case) -> Array:
-        sizes = self.signal_sizes(plant)
-        Y, beta, g, R, Bw = v["Y", 0], v["beta", case], v[case.bound], plant.R, plant.Bw
-        L = beside(*(v.get(("L", case.missing, j), np.zeros((plant.m, n))) for j, n in enumerate(sizes)))
-        Pm = above(diagonal(*(v["Y", j] for j in range(len(sizes)))), L)
-        return mirrored(
-            [
-                [diagonal(Y, np.zeros(2 * [sum(sizes[1:])])) - supply(plant, v, case.bound, sizes)],
-                [plant.Mhat @ Pm, Y - beta * (R @ tr(R)) - Bw @ tr(Bw)],
-                [plant.H @ Pm, None, beta * np.eye(plant.H.shape[-2])],
-                [plant.Cz @ Pm, None, None, g * np.eye(plant.Cz.shape[-2])],
-            ]
-        )
+        sizes, bound = self.signal_sizes(plant), case.bound
+        picks = selectors(*sizes, *(plant.members[j].m for j in plant.hears))
+        states, remainders = picks[: len(sizes)], dict(zip(plant.hears, picks[len(sizes) :], strict=True))
+
+        def announced(source: int, target: int) -> Array:
+            return v["T", bound, (source, target)] @ above(states[source], states[target])
+
+        gains = [v.get(("L", case.missing, j), np.zeros((plant.m, n))) for j, n in enumerate(sizes)]
+        u = beside(*gains, np.zeros((plant.m, sum(map(len, remainders.values())))))
+        heard = [announced(j, 0) + v["Q", bound, (j, 0)] @ r for j, r in remainders.items()]
+        Pm = above(*(v["Y", j] @ x for j, x in enumerate(states)), u, *heard)
+        stored = diagonal(v["Y", 0], np.zeros(2 * [sum(sizes[1:])])) - supply(plant, v, bound, sizes)
+        following = v["Y", 0] - self.disturbance(plant)
+        paid = []
+        for number, block in case.blocks(plant):
+            beta = v["beta", case, number]
+            following = following - beta * (block.R @ tr(block.R))
+            paid.append((block.H @ Pm, beta * np.eye(block.H.shape[-2])))
+        paid.append((plant.Cz @ Pm, v[bound] * np.eye(plant.Cz.shape[-2])))
+        paid += [(u - announced(0, j), v["Q", bound, (0, j)]) for j in plant.tells]
+        rows = [(plant.Mhat @ Pm, following), *paid]
+        first = diagonal(stored, *(v["Q", bound, (j, 0)] for j in plant.hears))
+        return mirrored([[first], *([signal, *[None] * index, weight] for index, (signal, weight) in enumerate(rows))])
+
+    def disturbance(self, plant: LocalPlant) -> Array:
+        """What a disturbance of unit energy takes from Y."""
+        return plant.Bw @ tr(plant.Bw)
+
+    def scale(self, plant: LocalPlant, v: Values, bound: str, j: int, pair: Array) -> Array:
+        """An input that the other end hears follows its owner's states in the edge's signal."""
+        if j not in plant.hears + plant.tells:
+            return super().scale(plant, v, bound, j, pair)
+        own, other = plant.members[0], plant.members[j]
+        x, u, x_j, u_j = selectors(own.n, own.m * (j in plant.tells), other.n, other.m * (j in plant.hears))
+        both = pair @ np.vstack([x, x_j])
+        states = {0: both[: own.n], j: both[own.n :]}
+        scale = both.T @ v[bound, j] @ both
+        for (source, target), inputs, sign in (((0, j), u, 1), ((j, 0), u_j, -1)):
+            if len(inputs):
+                announced = v["T", bound, (source, target)] @ np.vstack([states[source], states[target]])
+                remainder = inputs / plant.members[source].u_unit[:, None] - announced
+                scale += sign * remainder.T @ np.linalg.solve(v["Q", bound, (source, target)], remainder)
+        return scale
 
     def gain(self, plant: LocalPlant, v: Values, missing: Pattern, j: int) -> Array:
         return v["L", missing, j] @ np.linalg.inv(plant.members[j].C @ v["Y", j])
@@ -47,5 +94,5 @@ class Static(OneHop):
     def storage(self, plant: LocalPlant, v: Values) -> Array:
         return v["Y", 0]
 
-    def multiplier(self, plant: LocalPlant, v: Values, case: Case) -> float:
-        return float(1 / v["beta", case].item())
+    def multiplier(self, v: Values, case: Case, block: int) -> float:
+        return float(1 / v["beta", case, block].item())

@@ -28,11 +28,13 @@ def is_own_topic(topic: str) -> bool:
 
 
 def row_names(subsystem: Subsystem) -> list[str]:
-    """After the extras: what Theta measured and gave, what a limit cut off, and whose message was missing."""
+    """After the extras: what Theta measured and gave, what a limit cut off, whose message was missing, and what
+    Theta's output was added to.
+    """
     own = subsystem.structure
     names = [*subsystem.signals, *EXTRAS, *(f"#y{row}" for row in range(len(own.C)))]
     names += [f"#{what}/{name}" for what in ("theta", "cut") for name in own.inputs]
-    return [*names, *(f"#missing/{name}" for name in own.neighbors)]
+    return [*names, *(f"#missing/{name}" for name in own.neighbors), *(f"#offset/{name}" for name in own.inputs)]
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,16 @@
 """Signals on a common clock, and one subsystem's transitions cut from them."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._network.model import Network, Signal
+from dhinf_ros._network.memory import Bank
+from dhinf_ros._network.model import Network, Signal, Structure
+from dhinf_ros._network.regressor import Regressor
 
 LINKED, GAP, TOO_CLOSE, JUMP, NEXT_LOG, NO_TIME = range(6)
 _REASONS = {
@@ -22,18 +24,30 @@ _REASONS = {
 
 @dataclass(frozen=True)
 class Transitions:
-    """Columns of x(k+1) = M p(k) + w(k). `Z` holds p = (x, the neighbours' x, u), a row for each label."""
+    """Columns of x(k+1) = M p(k) + w(k). `Z` holds p, and `labels` the signal behind each row of it and of `exogenous`.
 
+    `rows` are the columns' places in the log. `age` is the number of unbroken samples before each, over which
+    the memory has run.
+    """
+
+    regressor: Regressor
     Z: Array
     exogenous: Array
     following: Array
     rows: Array
+    age: Array
     labels: list[Signal]
     skipped: dict[str, int]
 
     @property
     def count(self) -> int:
         return len(self.rows)
+
+    def settled(self, samples: int) -> "Transitions":
+        """Without those that have fewer unbroken samples before them."""
+        kept = self.age >= samples
+        columns = {key: getattr(self, key)[..., kept] for key in ("Z", "exogenous", "following", "rows")}
+        return replace(self, age=self.age[kept] - samples, **columns)
 
     def summary(self) -> str:
         reasons = ", ".join(f"{count} {reason}" for reason, count in self.skipped.items())
@@ -64,6 +78,9 @@ class Log:
     def complete(self) -> bool:
         return bool(np.isfinite(self.values).all())
 
+    def holds(self, signal: Signal) -> bool:
+        return signal in self._position
+
     def of(self, signals: Sequence[Signal]) -> Array:
         return self.values[[self._position[signal] for signal in signals]]
 
@@ -83,30 +100,80 @@ def pooled(logs: Sequence[Log]) -> Log:
     return Log(logs[0].signals, np.hstack([log.of(logs[0].signals) for log in filled]), links, notes)
 
 
-def transitions(network: Network, log: Log, name: str, delay: int | None = None) -> Transitions:
-    """Cut out the transitions that are whole. `delay` overrides the subsystem's `input_delay`."""
-    subsystem = network.subsystems[name]
-    structure = subsystem.structure
-    delay = structure.input_delay if delay is None else delay
-    state_labels, input_labels = network.state_regressors(name), [(name, signal) for signal in structure.inputs]
-    exogenous_labels = [(name, signal) for signal in subsystem.keys.exogenous]
-    states, inputs, exogenous = log.of(state_labels), log.of(input_labels), log.of(exogenous_labels)
+def transitions(
+    network: Network, log: Log, name: str, structures: Mapping[str, Structure] | None = None
+) -> Transitions:
+    """Cut out a subsystem's transitions that are whole.
 
-    rows = np.arange(max(delay, 0), len(log.links))
-    link = log.links[rows]
-    if delay > 0:
-        link = np.where(link == LINKED, log.links[rows - 1], link)
-    stacked = np.vstack([states[:, rows], inputs[:, rows - delay], exogenous[:, rows], states[: structure.n, rows + 1]])
+    `structures` replace those of the network file, for the subsystem and its neighbours. Their memory runs on over
+    a gap, so what it holds just after one is off by a free response of its bank.
+    """
+    regressor = Regressor(structures or network.structures, name)
+    own = regressor.own
+    exogenous_labels = [(name, signal) for signal in network.subsystems[name].keys.exogenous]
+    filtered = []
+
+    def states(member: Structure) -> Array:
+        return log.of([(member.name, state) for state in member.states])
+
+    def acting(member: Structure) -> Array:
+        return delayed(log.of([(member.name, signal) for signal in member.inputs]), log.links, member.delay)
+
+    def memory(member: Structure) -> Array:
+        filtered.append(np.vstack([states(member), acting(member)]))
+        return _remembered(member.memory.bank, filtered[-1])
+
+    Z = regressor.stack(states, memory, acting)
+    exogenous = log.of(exogenous_labels)
+    if own.memory_size and exogenous_labels:
+        exogenous = np.vstack([exogenous, _remembered(own.memory.bank, exogenous)])
+        exogenous_labels += [label for label in exogenous_labels for _ in range(own.memory.bank.order)]
+    stacked = np.vstack([Z[:, :-1], exogenous[:, :-1], states(own)[:, 1:]])
+    link = log.links.copy()
+    for lag in range(1, min(own.delay, len(link)) + 1):
+        link[lag:] = np.where(link[lag:] == LINKED, log.links[:-lag], link[lag:])
     whole = np.isfinite(stacked).all(axis=0)
+    for signals in filtered:
+        whole &= np.isfinite(signals[:, :-1]).all(axis=0)
     usable = whole & (link == LINKED)
+    rows = np.flatnonzero(usable)
     skipped: dict[str, int] = {}
-    if not usable.all():
+    if len(rows) < len(usable):
+        link, whole = link[own.delay :], whole[own.delay :]
         skipped = {_REASONS[code]: count for code, count in Counter(link[link != LINKED].tolist()).items()}
         if blank := int(np.sum(~whole & (link == LINKED))):
             skipped["have a blank or NaN"] = blank
-        stacked, rows = stacked[:, usable], rows[usable]
-    q = len(states) + len(inputs)
-    labels = state_labels + input_labels + exogenous_labels
-    return Transitions(
-        stacked[:q], stacked[q : q + len(exogenous)], stacked[q + len(exogenous) :], rows, labels, skipped
-    )
+        stacked = stacked[:, rows]
+    labels = regressor.signal_of_each_entry() + exogenous_labels
+    Z, exogenous, following = stacked[: len(Z)], stacked[len(Z) : len(labels)], stacked[len(labels) :]
+    return Transitions(regressor, Z, exogenous, following, rows, ages(rows), labels, skipped)
+
+
+def _remembered(bank: Bank, signals: Array) -> Array:
+    """The bank's states, which start at rest under each signal's mean."""
+    deviations, means = centred(signals)
+    return bank.states(deviations) + np.kron(means, bank.at_rest)[:, None]
+
+
+def ages(rows: Array) -> Array:
+    """For each of these ascending sample numbers, how many came directly before it."""
+    places = np.arange(len(rows))
+    starts = np.where(np.diff(rows, prepend=-2) == 1, 0, places)
+    return places - np.maximum.accumulate(starts)
+
+
+def delayed(signals: Array, links: Array, delay: int) -> Array:
+    """The signals `delay` samples earlier (later if negative), and NaN where a gap or an end of the log is between."""
+    if not delay:
+        return signals
+    stretch = np.r_[0, np.cumsum(links != LINKED)][: signals.shape[1]]
+    source = np.arange(signals.shape[1]) - delay
+    within = np.clip(source, 0, signals.shape[1] - 1)
+    return np.where((source == within) & (stretch[within] == stretch), signals[:, within], np.nan)
+
+
+def centred(signals: Array) -> tuple[Array, Array]:
+    """Each row less its mean, with zero where it is unknown, and the means."""
+    known = np.isfinite(signals)
+    means = np.where(known, signals, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
+    return np.where(known, signals - means[:, None], 0), means

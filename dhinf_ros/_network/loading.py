@@ -2,7 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.model import Network, Structure, Subsystem
+from dhinf_ros._network.performance import performance_rows
 from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
 from dhinf_ros._network.validation import matrix, unknown, validated
 from dhinf_ros._network.yaml_file import load_yaml
@@ -30,6 +32,19 @@ def load_network(source: NetworkLike) -> Network:
         raise BadInput(f"{'network' if isinstance(source, Mapping) else source}: {error}") from None
 
 
+def with_keys(network: Network, chosen: Mapping[str, Mapping[str, Any]]) -> Network:
+    """The network with these further keys in its subsystems. A subsystem's own keys win, signal by signal."""
+    subsystems = dict(network.keys.subsystems)
+    for name, keys in chosen.items():
+        own = subsystems[name].model_dump(exclude_unset=True)
+        merged = {
+            key: value | own.get(key, {}) if isinstance(value, dict) else own.get(key, value)
+            for key, value in keys.items()
+        }
+        subsystems[name] = validated(SubsystemKeys, own | merged, f"subsystems.{name}")
+    return _build(network.keys.model_copy(update={"subsystems": subsystems}))
+
+
 def plain(value: Any) -> Any:
     """Turn numpy values and tuples into what a YAML file would hold."""
     if isinstance(value, Mapping):
@@ -43,10 +58,13 @@ def _name_listed_weights(document: Any) -> Any:
     """`weights: [1, 0.5]` weighs the states, or the states and then the inputs, in order."""
     subsystems = document.get("subsystems") if isinstance(document, dict) else None
     for keys in subsystems.values() if isinstance(subsystems, dict) else ():
-        if isinstance(keys, dict) and all(isinstance(keys.get(key), list) for key in ("weights", "states", "inputs")):
-            signals = [str(signal) for signal in keys["states"] + keys["inputs"]]
-            if len(keys["weights"]) in (len(keys["states"]), len(signals)):
-                keys["weights"] = dict(zip(signals, keys["weights"], strict=False))
+        if not isinstance(keys, dict):
+            continue
+        weights, states, inputs = keys.get("weights"), keys.get("states", keys.get("outputs")), keys.get("inputs")
+        if isinstance(weights, list) and isinstance(states, list) and isinstance(inputs, list):
+            signals = [str(signal) for signal in states + inputs]
+            if len(weights) in (len(states), len(signals)):
+                keys["weights"] = dict(zip(signals, weights, strict=False))
     return document
 
 
@@ -65,15 +83,47 @@ def _build(keys: NetworkKeys) -> Network:
             neighbors[other].add(name)
     subsystems = {}
     for name, own in keys.subsystems.items():
-        try:
+        with _within(name):
             _check_signals(own)
-            structure = _structure(name, keys, tuple(sorted(neighbors[name], key=position.__getitem__)))
-        except BadInput as error:
-            raise BadInput(f"subsystems.{name}.{error}") from None
-        noise = own.noise or keys.noise
-        choices = (own.offset, noise.offset, keys.offset, noise.model == "estimate")
-        subsystems[name] = Subsystem(structure, own, noise, next(choice for choice in choices if choice is not None))
+    outputs = {}
+    for name, own in keys.subsystems.items():
+        with _within(name):
+            outputs[name] = _measured(own)
+    for name in keys.subsystems:
+        with _within(name):
+            structure = _structure(name, keys, tuple(sorted(neighbors[name], key=position.__getitem__)), outputs)
+            subsystems[name] = _subsystem(structure, keys)
     return Network(keys, subsystems)
+
+
+@contextmanager
+def _within(name: str) -> Iterator[None]:
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(f"subsystems.{name}.{error}") from None
+
+
+def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
+    """Fill in the network's defaults."""
+    own = keys.subsystems[structure.name]
+    noise = own.noise or keys.noise
+    estimated = noise.model == "estimate"
+    offset = next(choice for choice in (own.offset, noise.offset, keys.offset, estimated) if choice is not None)
+    order = next(choice for choice in (own.memory, keys.memory, "auto" if estimated else 0) if choice is not None)
+    if not estimated and "auto" in (order, own.input_delay):
+        key = "memory" if order == "auto" else "input_delay"
+        raise BadInput(f"{key}: found auto with the noise model {noise.model}, which needs a stated number")
+    if noise.sensor_error and order:
+        raise BadInput("memory: found a sensor_error too; with memory, count the sensor's error in `bound`")
+    if order not in (0, "auto") and not structure.can_have_memory:
+        raise BadInput("memory: the filters need every logged state measured; remove `measured` and `sensor_weight`")
+    response_time = own.response_time or keys.response_time
+    if response_time is not None and response_time < keys.sample_time:
+        raise BadInput(f"response_time: found {response_time:g} s, expected at least the sample time")
+    subsystem = Subsystem(structure, own, noise, offset, None if order == "auto" else int(order), response_time)
+    subsystem.check_set_point(own.set_point)
+    return subsystem
 
 
 def _check_signals(own: SubsystemKeys) -> None:
@@ -88,6 +138,8 @@ def _check_signals(own: SubsystemKeys) -> None:
         ("operating_point", own.operating_point, controlled),
         ("set_point", own.set_point, own.states),
         ("limits", own.limits, controlled),
+        ("rate_weights", own.rate_weights, own.inputs),
+        ("feedforward", own.feedforward, own.exogenous),
         ("rate_limits", own.rate_limits, own.inputs),
         ("safe_input", own.safe_input, own.inputs),
         ("topics", own.topics, signals),
@@ -116,12 +168,13 @@ def _check_signals(own: SubsystemKeys) -> None:
                 raise BadInput(f"{key}.{signal}: found {value:g}, expected a value within [{low:g}, {high:g}]")
 
 
-def _structure(name: str, keys: NetworkKeys, neighbors: tuple[str, ...]) -> Structure:
+def _structure(name: str, keys: NetworkKeys, neighbors: tuple[str, ...], outputs: Mapping[str, Array]) -> Structure:
     own = keys.subsystems[name]
     sizes = {other: len(keys.subsystems[other].states) for other in (name, *neighbors)}
     if sum(sizes.values()) > MAX_REGRESSORS:
         raise BadInput(f"neighbors: found {sum(sizes.values())} states with its own; the limit is {MAX_REGRESSORS}")
-    C = _measured(own)
+    C = outputs[name]
+    Cz, weightings = performance_rows(own, {member: outputs[member] for member in sizes}, keys)
     shape = len(C), len(own.inputs)
     D = np.zeros(shape) if own.feedthrough is None else matrix(own.feedthrough, "feedthrough", *shape)
     integrators = []
@@ -137,11 +190,12 @@ def _structure(name: str, keys: NetworkKeys, neighbors: tuple[str, ...]) -> Stru
         neighbors=neighbors,
         C=C,
         D=D,
-        Cz=_performance(own, sizes),
+        Cz=Cz,
         sensor_weight=own.sensor_weight,
         integrators=tuple(integrators),
-        input_delay=own.input_delay,
+        input_delay=0 if own.input_delay == "auto" else own.input_delay,
         sample_time=keys.sample_time,
+        weightings=weightings,
     )
 
 
@@ -162,29 +216,3 @@ def _measured(own: SubsystemKeys) -> Array:
     if np.linalg.matrix_rank(C / np.maximum(np.abs(C).max(axis=1, keepdims=True), 1e-300)) < len(C):
         raise BadInput("measured: found outputs that repeat or combine each other, expected independent ones")
     return C
-
-
-def _performance(own: SubsystemKeys, sizes: dict[str, int]) -> Array:
-    """Cz, on (x, the neighbours' x, u)."""
-    width = sum(sizes.values()) + len(own.inputs)
-    if own.performance is None:
-        weights = own.weights or dict.fromkeys(own.states, 1.0)
-        columns = dict(zip(own.inputs, range(sum(sizes.values()), width), strict=True))
-        columns |= {state: column for column, state in enumerate(own.states)}
-        Cz = np.zeros((len(weights), width))
-        Cz[range(len(weights)), [columns[signal] for signal in weights]] = list(weights.values())
-        return Cz
-    if own.weights is not None:
-        raise BadInput("performance: found 'weights' too, expected one of the two")
-    if not own.performance.C:
-        raise BadInput("performance.C: found no block, expected one for this subsystem or a neighbour")
-    rows, blocks = None, {}
-    for other, given in own.performance.C.items():
-        if other not in sizes:
-            raise BadInput(f"performance.C: {unknown('neighbour', other, sizes)}")
-        blocks[other] = matrix(given, f"performance.C.{other}", rows, sizes[other])
-        rows = len(blocks[other])
-    assert rows is not None
-    shape = rows, len(own.inputs)
-    Dz = np.zeros(shape) if own.performance.D is None else matrix(own.performance.D, "performance.D", *shape)
-    return np.hstack([*(blocks.get(other, np.zeros((rows, size))) for other, size in sizes.items()), Dz])

@@ -2,13 +2,18 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._network.known_states import KnownStates, known_states_of
+from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.schema import NetworkKeys, Noise, SubsystemKeys
+from dhinf_ros._network.weighting import Weighting
 
 Signal = tuple[str, str]
 """A subsystem's name and the name of one of its signals."""
@@ -16,10 +21,11 @@ Signal = tuple[str, str]
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """What is known of a subsystem without data. A certificate is about this and a consistency set.
+    """A subsystem but for its uncertain model. A certificate is about this and a consistency set.
 
-    With p = (x, the neighbours' x, u): y = C x + D u + sensor_weight v, and z = Cz p. Each integrator
-    adds `sample_time` times one entry of y per sample, and one weighted row to z.
+    The controller measures y = C x + D u + sensor_weight v. The rows of z are Cz (x, the neighbours' x, u), some
+    of them filtered by `weightings`. Each of the `integrators` is an entry of y and a weight: it sums that entry
+    times `sample_time`, and adds a row to z. `memory` comes from a log, and the rest from the network file.
     """
 
     name: str
@@ -33,6 +39,8 @@ class Structure:
     integrators: tuple[tuple[int, float], ...]
     input_delay: int
     sample_time: float
+    weightings: tuple[Weighting, ...] = ()
+    memory: Memory = NO_MEMORY
 
     @property
     def n(self) -> int:
@@ -43,9 +51,32 @@ class Structure:
         return len(self.inputs)
 
     @property
-    def known_states(self) -> int:
-        """The integrators, then the delayed inputs. They come last in the controller's state."""
-        return len(self.integrators) + self.input_delay * self.m
+    def delay(self) -> int:
+        """The samples from a command to its effect."""
+        return self.input_delay + self.memory.dead_time
+
+    @property
+    def memory_size(self) -> int:
+        return self.memory.bank.order * (self.n + self.m)
+
+    @cached_property
+    def known(self) -> KnownStates:
+        """They come last in the controller's state."""
+        return known_states_of(self)
+
+    @cached_property
+    def known_size(self) -> int:
+        filters = sum(len(weighting.A) for weighting in self.weightings)
+        return len(self.integrators) + filters + self.delay * self.m + self.memory_size
+
+    @property
+    def reads_neighbors(self) -> bool:
+        """Whether a weighting filter is driven by a neighbour's output."""
+        return any(name != self.name for weighting in self.weightings for name in weighting.from_outputs)
+
+    def hears_input_of(self, other: "Structure") -> bool:
+        """Whether this subsystem's next state depends on the command that `other` gives in this sample."""
+        return other.name in self.memory.coupled and not other.delay and other.m > 0
 
     @property
     def sensor_noises(self) -> int:
@@ -56,15 +87,6 @@ class Structure:
         return self.sensor_weight * np.eye(len(self.C), self.sensor_noises)
 
     @cached_property
-    def integration(self) -> Array:
-        """The matrix from y to the integrators' increments."""
-        return self.sample_time * np.eye(len(self.C))[[row for row, _ in self.integrators]]
-
-    @cached_property
-    def integral_weights(self) -> Array:
-        return np.diag([weight for _, weight in self.integrators]).reshape(2 * [len(self.integrators)])
-
-    @cached_property
     def measured_states(self) -> tuple[str, ...]:
         """The states that y depends on."""
         return tuple(state for state, column in zip(self.states, self.C.T, strict=True) if column.any())
@@ -73,13 +95,27 @@ class Structure:
     def measures_state(self) -> bool:
         return len(self.C) == self.n and not self.sensor_weight
 
+    @property
+    def can_have_memory(self) -> bool:
+        """The controller runs the filters, so it must measure the very signals that the log holds."""
+        return self.measures_state and np.count_nonzero(self.C) == self.n and bool((self.C.sum(axis=1) == 1).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Subsystem:
+    """A subsystem's keys, with the network's defaults filled in. `order` is that of its memory, None for `auto`."""
+
     structure: Structure
     keys: SubsystemKeys
     noise: Noise
     offset: bool
+    order: int | None = 0
+    response_time: float | None = None
+
+    @property
+    def seeks_dead_time(self) -> bool:
+        stated = self.keys.input_delay != "auto" and "input_delay" in self.keys.model_fields_set
+        return self.keys.input_delay == "auto" or (self.order is None and not stated)
 
     @property
     def signals(self) -> list[str]:
@@ -98,6 +134,25 @@ class Subsystem:
     def stated_point(self, signals: tuple[str, ...]) -> Array:
         """The operating point of the network file, zero where it gives none."""
         return np.array([self.keys.operating_point.get(signal, 0.0) for signal in signals])
+
+    @property
+    def input_limits(self) -> tuple[Array, Array, Array]:
+        """Each input's lowest and highest value, and its largest change in a sample."""
+        own = self.structure
+        rates = np.array([self.keys.rate_limits.get(name, np.inf) for name in own.inputs])
+        return *self.limits(own.inputs), rates * own.sample_time
+
+    def check_set_point(self, values: Mapping[str, float]) -> None:
+        """Raise `BadInput` unless every value is for a measured state and within its limits."""
+        measured = self.structure.measured_states
+        for state, value in values.items():
+            if state not in measured:
+                raise BadInput(f"set point: found '{state}', expected a measured state: {listing(measured)}")
+            (low,), (high,) = self.limits((state,))
+            if not (np.isfinite(value) and low <= value <= high):
+                raise BadInput(
+                    f"set point: found {state} = {value:g}, expected a finite value within [{low:g}, {high:g}]"
+                )
 
     def limits(self, signals: tuple[str, ...]) -> tuple[Array, Array]:
         pairs = [self.keys.limits.get(signal, (None, None)) for signal in signals]
@@ -120,6 +175,11 @@ class Network:
     @property
     def sample_time(self) -> float:
         return self.keys.sample_time
+
+    @cached_property
+    def estimated(self) -> bool:
+        """Whether any subsystem's noise is estimated, so that a guarantee is statistical."""
+        return any(own.noise.model == "estimate" for own in self.subsystems.values())
 
     @cached_property
     def names(self) -> list[str]:
@@ -146,8 +206,3 @@ class Network:
     def fingerprint(self) -> int:
         """48 bits, which a float holds exactly. Comments and layout do not change it."""
         return int(hashlib.sha256(json.dumps(self.document).encode()).hexdigest()[:12], 16)
-
-    def state_regressors(self, name: str) -> list[Signal]:
-        """A subsystem's own states, then its neighbours'."""
-        owners = (name, *self.structures[name].neighbors)
-        return [(owner, state) for owner in owners for state in self.structures[owner].states]

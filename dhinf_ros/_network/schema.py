@@ -1,10 +1,12 @@
 """The keys of a network file, with their types, ranges and defaults. docs/network_file.md describes them."""
 
+import math
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from dhinf_ros._network.log_keys import LogKeys, Source
+from dhinf_ros._network.memory import MAX_DELAY, MAX_ORDER
 from dhinf_ros._network.runtime_keys import RuntimeKeys
 from dhinf_ros._network.validation import Names, Section
 
@@ -17,6 +19,20 @@ _NOISE_KEYS = {
     "quadratic": {"Qw", "Sw", "Rw"},
     "estimate": {"confidence", "correlated"},
 }
+
+
+def _auto_or_whole(most: int) -> BeforeValidator:
+    def check(given: Any) -> Any:
+        if given != "auto" and (isinstance(given, bool) or not str(given).removesuffix(".0").isdecimal()):
+            raise ValueError(f"found {given!r:.40}, expected auto or a whole number from 0 to {most}")
+        if given != "auto" and float(given) > most:
+            raise ValueError(f"found {given}, expected at most {most}")
+        return given
+
+    return BeforeValidator(check)
+
+
+Order = Annotated[int | Literal["auto"], _auto_or_whole(MAX_ORDER)]
 
 
 class Noise(Section):
@@ -63,6 +79,28 @@ class Performance(Section):
     D: Any = None
 
 
+class FilterKeys(Section):
+    """A corner frequency in hertz, or polynomials in s with the highest power first."""
+
+    low_pass: PositiveFloat | None = None
+    high_pass: PositiveFloat | None = None
+    numerator: list[float] | None = None
+    denominator: Annotated[list[float], Field(max_length=MAX_ORDER + 1)] | None = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "FilterKeys":
+        if self.model_fields_set not in ({"low_pass"}, {"high_pass"}, {"numerator", "denominator"}):
+            raise ValueError("expected low_pass, or high_pass, or numerator and denominator")
+        return self
+
+    @property
+    def polynomials(self) -> tuple[list[float], list[float]]:
+        if self.numerator is not None and self.denominator is not None:
+            return self.numerator, self.denominator
+        corner = 2 * math.pi * (self.low_pass or self.high_pass or 0)
+        return [corner] if self.low_pass else [1, 0], [1, corner]
+
+
 class SubsystemKeys(Section):
     states: Annotated[Names, Field(min_length=1, max_length=MAX_SIGNALS)]
     inputs: Annotated[Names, Field(max_length=MAX_SIGNALS)]
@@ -76,7 +114,12 @@ class SubsystemKeys(Section):
     noise: Noise | None = None
     offset: bool | None = None
     integral: dict[str, PositiveFloat] = Field(default_factory=dict)
-    input_delay: Annotated[int, Field(ge=0, le=1)] = 0
+    filters: dict[str, FilterKeys] = Field(default_factory=dict)
+    rate_weights: dict[str, PositiveFloat] = Field(default_factory=dict)
+    feedforward: Names = Field(default_factory=list)
+    response_time: PositiveFloat | None = None
+    memory: Order | None = None
+    input_delay: Annotated[int | Literal["auto"], _auto_or_whole(MAX_DELAY)] = 0
     operating_point: dict[str, float] = Field(default_factory=dict)
     set_point: dict[str, float] = Field(default_factory=dict)
     limits: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
@@ -93,6 +136,11 @@ class NetworkKeys(Section):
     subsystems: Annotated[dict[str, SubsystemKeys], Field(min_length=1, max_length=MAX_SUBSYSTEMS)]
     noise: Noise = Field(default_factory=Noise)
     offset: bool | None = None
+    memory: Order | None = None
+    tuning: Literal["manual", "auto"] = "manual"
+    response_time: PositiveFloat | None = None
+    objective: Literal["hinf", "h2"] = "hinf"
+    margin: Annotated[float, Field(ge=0, lt=1)] = 0.0
     link_loss: Literal["none", "any"] = "none"
     log: LogKeys = Field(default_factory=LogKeys)
     runtime: RuntimeKeys = Field(default_factory=RuntimeKeys)

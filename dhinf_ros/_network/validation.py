@@ -10,6 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, listing
 
+_SYNONYMS = {"neighbours": "neighbors", "outputs": "states"}
+
 
 def unknown(kind: str, found: str, known: Iterable[str]) -> str:
     """Word the complaint about a name that is not among the known ones."""
@@ -30,10 +32,11 @@ class Section(BaseModel):
         if not isinstance(given, dict):
             return given
         fields = cls.model_fields
-        if "neighbours" in given and "neighbors" in fields:
-            if "neighbors" in given:
-                raise ValueError("found both 'neighbors' and 'neighbours', expected one of them")
-            given = {"neighbors" if key == "neighbours" else key: value for key, value in given.items()}
+        for synonym, name in _SYNONYMS.items():
+            if synonym in given and name in fields:
+                if name in given:
+                    raise ValueError(f"found both '{name}' and '{synonym}', expected one of them")
+                given = {name if key == synonym else key: value for key, value in given.items()}
         for key in given:
             if key not in fields:
                 raise ValueError(unknown("key", str(key), fields))
@@ -48,7 +51,7 @@ def _listed(given: Any) -> Any:
 
 
 Names = Annotated[list[str], BeforeValidator(_listed)]
-AnySection = TypeVar("AnySection", bound=Section)
+AnySection = TypeVar("AnySection", bound=BaseModel)
 
 
 def validated(section: type[AnySection], document: Any, within: str = "") -> AnySection:

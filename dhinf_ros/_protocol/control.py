@@ -8,15 +8,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.actuator import Actuator
 from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.stepping import Stepper
+from dhinf_ros._controller.regulator import Regulator
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.actuator import Actuator
 from dhinf_ros._protocol.experiment import generator
+from dhinf_ros._protocol.history import unbroken_history
 from dhinf_ros._protocol.journal import Entry, Step
 from dhinf_ros._protocol.sampling import Sample
 from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._protocol.trace import Trace, trace_size
 
 _SAMPLES_AHEAD = 1000
 
@@ -33,6 +35,8 @@ class Counters:
 
 
 class Control:
+    """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour."""
+
     def __init__(
         self,
         network: Network,
@@ -44,43 +48,59 @@ class Control:
         recent: Sequence[Entry],
     ) -> None:
         own, self._recent = part.structure, recent
-        self.stepper, self.counters = Stepper(part), Counters()
+        # A simulation starts from rest, where there is no bump to hide.
+        self._from_rest = settings.mode != "hardware"
+        fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
+        self._regulator = Regulator(network, part, actuator, fade)
+        self.stepper, self.counters, self.aim = self._regulator.stepper, Counters(), self._regulator.aim
         self.sample: Sample | None = None
-        self._part, self._claim, self._settings, self._actuator, self._send = part, claim, settings, actuator, send
+        self._own, self._claim, self._settings, self._actuator, self._send = own, claim, settings, actuator, send
         self._max_misses = network.keys.runtime.max_misses
-        self._u0, self._measured = part.point[own.n :], np.flatnonzero(own.C.any(axis=0))
+        self._measured = np.flatnonzero(own.C.any(axis=0))
         self._C = own.C[:, self._measured]
         self._sizes = {
-            other: (size, network.structures[other].n) for other, size in zip(own.neighbors, part.receives, strict=True)
+            other: (size, trace_size(part.structures[other])) for other, size in self._regulator.sizes.items()
         }
+        self._trace = Trace(own, len(network.subsystems[own.name].keys.exogenous))
+        self._traces: dict[str, Array] = {}
         self._early: dict[tuple[int, int], dict[str, Array]] = {}
         self._k, self._exchange, self._in_a_row = -1, 0, 0
         self._lost: set[str] = set()
         self._loss_rng = generator(settings.seed, own.name, "loss")
-        # A simulation starts from rest, where there is no bump to hide.
-        self._fade_samples = network.keys.runtime.switch_on_samples if settings.mode == "hardware" else 0
-        self._bump = np.zeros(own.m)
-        self._states: dict[str, Array] = {}
-        self.aim({})
-
-    def aim(self, set_point: dict[str, float]) -> None:
-        own = self._part.structure
-        self._reference = own.C @ [
-            set_point.get(state, value) for state, value in zip(own.states, self._part.point, strict=False)
-        ]
 
     def begin(self, sample: Sample) -> bool:
         """Return whether every message is in, so that `command` may be called."""
-        self.y = (self._C.dot(sample.x[self._measured]) if sample.y is None else sample.y) - self._reference
-        self.stepper.measure(self.y)
+        y = self._C.dot(sample.x[self._measured]) if sample.y is None else sample.y
+        if self._k < 0 and not self._from_rest:
+            self._switch_on(sample, y)
+        elif self._settings.mode == "realtime" and sample.applied is not None and sample.k == self._k + 1 > 0:
+            self._amend(sample.applied)
+        self._regulator.measure(y, sample.exogenous)
         self._skipped = sample.k - self._k - 1 if self._k >= 0 and self._settings.mode != "playback" else 0
-        self.sample, self._k, self._exchange, self._states = sample, sample.k, 0, {}
+        self.sample, self._k, self._exchange = sample, sample.k, 0
         if self._settings.loss:
             self._lost = {other for other in self._sizes if self._loss_rng.random() < self._settings.loss}
-        # The states ride along for the neighbours' monitors; NaN where they are not measured.
-        self._x = sample.x if sample.exact else sample.x * np.nan
+        # The trace rides along for the neighbours' monitors.
+        trace = self._trace.begin(sample.k, sample.x, sample.exogenous)
+        self._traces = {self._own.name: trace if sample.exact else trace * np.nan}
         self._send_messages()
         return self._advance_exchanges()
+
+    def _switch_on(self, sample: Sample, y: Array) -> None:
+        entries, outputs = list(self._recent), len(y)
+        rows = np.array([np.r_[self._C.dot(entry.x[self._measured]), entry.applied] for entry in entries])
+        samples = np.array([entry.sample.k for entry in entries], dtype=np.int64)
+        past = unbroken_history(samples, rows.reshape(len(entries), outputs + self._own.m), sample.k)
+        self._regulator.switch_on(y, sample.exogenous, past[:, :outputs], past[:, outputs:])
+        for entry in entries if self._own.memory_size else ():
+            self._trace.begin(entry.sample.k, entry.sample.x, entry.sample.exogenous)
+            self._trace.end(entry.applied)
+
+    def _amend(self, applied: Array) -> None:
+        """A simulator tells which input really acted, which is an older one if the command was late."""
+        if applied.tolist() != self._actuator.last.tolist():
+            self.stepper.amend(applied - self._actuator.last)
+            self._trace.amend(applied - self._actuator.last)
 
     def receive(self, other: str, k: int, exchange: int, payload: Array) -> bool:
         """Return whether this message completes the sample."""
@@ -96,16 +116,17 @@ class Control:
         return False
 
     def _send_messages(self) -> None:
-        for other, message in self.stepper.messages().items():
-            self._send(other, self._k, self._exchange, np.concatenate((message, self._x)))
+        trace = self._traces[self._own.name][: trace_size(self._own)]
+        for other, message in self._regulator.messages().items():
+            self._send(other, self._k, self._exchange, np.concatenate((message, trace)))
         for other, payload in self._early.pop((self._k, self._exchange), {}).items():
             self._take(other, payload)
 
     def _take(self, other: str, payload: Array) -> None:
         if other not in self._lost:
             size = self._sizes[other][0]
-            self.stepper.receive(other, payload[:size])
-            self._states[other] = payload[size:]
+            self._regulator.receive(other, payload[:size])
+            self._traces[other] = payload[size:]
 
     def _advance_exchanges(self) -> bool:
         while self.stepper.missing <= self._lost:
@@ -116,28 +137,20 @@ class Control:
         return False
 
     def command(self) -> Array:
-        """With what has arrived. At switch-on, the difference from the last input is added and faded out."""
-        self.wanted = self.stepper.output()
-        self.aimed = self._u0 + self.wanted
-        if self.counters.steps < self._fade_samples:
-            if not self.counters.steps:
-                self._bump = self._actuator.last - self.aimed
-            self.aimed = self.aimed + self._bump * (1 - self.counters.steps / self._fade_samples)
-        return self._actuator.limited(self.aimed)
+        """With what has arrived."""
+        return self._regulator.command()
 
     def step(self) -> Step:
-        return Step(self.y, self.wanted, self.aimed, self.stepper.missing, self._states)
+        regulator = self._regulator
+        return Step(
+            regulator.y, regulator.wanted, regulator.aimed, regulator.u_offset, self.stepper.missing, self._traces
+        )
 
     def settle(self, latency: float) -> None:
         """After the command is out. Raises `DhinfError` after too many misses in a row."""
-        counters, u, saturated, missing = (
-            self.counters,
-            self._actuator.last,
-            self._actuator.saturated,
-            self.stepper.missing,
-        )
-        altered = saturated or counters.steps < self._fade_samples
-        self.stepper.advance(u - self._u0 if altered else None, self.aimed - u if saturated else None)
+        counters, saturated, missing = self.counters, self._actuator.saturated, self.stepper.missing
+        self._regulator.settle()
+        self._trace.end(self._actuator.last)
         self.sample = None
         counters.steps += 1
         counters.saturated += saturated

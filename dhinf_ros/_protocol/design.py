@@ -2,17 +2,22 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dhinf_ros._controller.certificate import check_local
+from dhinf_ros._controller.certificate import check_local, check_sums
+from dhinf_ros._controller.checks import check_premise
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.file import claim_document, claim_from, part_document, part_from
-from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.entries import ClaimEntry, PartEntry, StructureEntry
+from dhinf_ros._controller.local import Claim, LocalController, Nearby, with_nearby
+from dhinf_ros._controller.reading import claim_from, part_from, structure_from
+from dhinf_ros._controller.regulator import planned_moves
+from dhinf_ros._controller.writing import claim_document, part_document, structure_document
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._network.model import Network
+from dhinf_ros._network.validation import validated
 from dhinf_ros._solver.site import Site, Steps
 
 
@@ -33,16 +38,32 @@ class Design:
         return _digest(json.dumps([claim_document(self.claim), self.solve], sort_keys=True).encode())
 
     def document(self) -> dict[str, Any]:
-        return {"claim": claim_document(self.claim), "part": part_document(self.part), "solve": self.solve}
+        """With what a log taught the nodes around it, which the network file does not hold."""
+        part, nearby = self.part, self.part.nearby
+        structures = nearby.structures if nearby else part.structures
+        return {
+            "claim": claim_document(self.claim),
+            "part": part_document(part),
+            "solve": self.solve,
+            "structures": {name: structure_document(own) for name, own in structures.items()},
+            "centers": {name: center.tolist() for name, center in nearby.centers.items()} if nearby else {},
+        }
 
     @classmethod
     def from_document(cls, document: dict[str, Any], network: Network, name: str) -> "Design":
-        claim = claim_from(document["claim"])
-        return cls(claim, part_from(document["part"], name, claim, network.structures), document["solve"])
+        """A document of format 1 has no structures, as they are those of the network file."""
+        learned = {
+            other: structure_from(validated(StructureEntry, entry), other, network.graph[other], network.sample_time)
+            for other, entry in document.get("structures", {}).items()
+        }
+        claim = claim_from(validated(ClaimEntry, document["claim"]))
+        part = part_from(validated(PartEntry, document["part"]), name, claim, learned or network.structures)
+        centers = {other: np.array(center) for other, center in document.get("centers", {}).items()}
+        return cls(claim, replace(part, nearby=Nearby(learned, centers) if centers else None), document["solve"])
 
     @classmethod
     def from_controller(cls, controller: Controller, name: str) -> "Design":
-        return cls(controller._claim, controller._parts[name], controller._solve)
+        return cls(controller._claim, with_nearby(controller._parts, name), controller._solve)
 
 
 def assembled(designs: dict[str, Design]) -> Controller | None:
@@ -53,30 +74,25 @@ def assembled(designs: dict[str, Design]) -> Controller | None:
     return Controller(first.claim, {name: design.part for name, design in designs.items()}, first.solve)
 
 
-def check_premise(part: LocalController, network: Network) -> None:
-    """A controller with no confidence level runs only where the network file accepts that."""
-    name = part.structure.name
-    if part.premise.refuted and network.subsystems[name].noise.correlated != "ignore":
-        raise NoCertificate(f"{name}: {part.premise.warning}; to run it all the same, set noise.correlated: ignore")
-
-
 def check_together(site: Site, network: Network, design: Design) -> Steps[None]:
-    """Check this node's inequality, and that each neighbour holds the same scales and claim. Ends in a barrier."""
-    own = design.part.structure
-    check_local(design.part, design.claim, network.structures)
-    check_premise(design.part, network)
-    ours = {
-        (own.name, other): np.array(
-            [
-                design.identity,
-                _digest(b"".join(design.part.proofs[bound].scales[other].tobytes() for bound in design.claim.bounds)),
-            ],
-            dtype=float,
+    """Check this node's inequality, and that each neighbour holds the same edge and claim. Ends in a barrier."""
+    part, claim, name = design.part, design.claim, design.part.structure.name
+    check_local(part, claim)
+    check_premise(part, network)
+    yield from check_sums(site, [part], claim)
+
+    def edge_digest(other: str) -> int:
+        ends = json.dumps([structure_document(part.structures[end]) for end in sorted((name, other))])
+        return _digest(
+            b"".join([ends.encode(), *(part.proofs[bound].scales[other].tobytes() for bound in claim.bounds)])
         )
-        for other in own.neighbors
-    }
+
+    ours = {edge: np.array([design.identity, edge_digest(edge[1])], dtype=float) for edge in site.edges()}
     theirs = yield from site.exchange(ours)
-    for (name, other), digests in ours.items():
+    for (_, other), digests in ours.items():
         if not np.array_equal(digests, theirs[other, name]):
             raise NoCertificate(f"{other} holds a different scale or gamma for their edge")
+    keys = network.subsystems[name].keys
+    if keys.topics or keys.set_point or keys.feedforward:
+        planned_moves(network, part)  # here, so that it delays no sample later
     yield from site.maximum([0.0])

@@ -10,20 +10,20 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._logs.recording import PHASES, row_names
 from dhinf_ros._network.model import Subsystem
+from dhinf_ros._protocol.history import WARMING_SAMPLES
 from dhinf_ros._protocol.sampling import Sample
-
-_RECENT_SAMPLES = 400
 
 
 @dataclass(slots=True)
 class Step:
-    """What the controller did in one sample. `states` are those of the neighbours whose message came."""
+    """What the controller did in one sample. `traces` are its own, and its neighbours' where they came."""
 
     y: Array
     wanted: Array
     aimed: Array
+    offset: Array
     missing: set[str]
-    states: dict[str, Array]
+    traces: dict[str, Array]
 
 
 @dataclass(slots=True)
@@ -39,6 +39,11 @@ class Entry:
     saturated: bool
     step: Step | None
 
+    @property
+    def x(self) -> Array:
+        """The recorded experiment is exactly what the node learns from, so a doubtful state is left out of both."""
+        return self.sample.x if self.sample.exact or self.phase != "collecting" else self.sample.x * np.nan
+
 
 class Journal:
     """Works through its entries `batch` at a time: at high rates that costs a fraction of doing so each sample.
@@ -52,7 +57,7 @@ class Journal:
         self._signals, self._width = len(subsystem.signals), 1 + len(row_names(subsystem))
         self._window, self._log = range(0), np.empty((0, self._signals))
         self._entries: list[Entry] = []
-        self.recent: deque[Entry] = deque(maxlen=_RECENT_SAMPLES)  # a controller's filters start from these
+        self.recent: deque[Entry] = deque(maxlen=WARMING_SAMPLES)  # a controller's filters start from these
         # Nodes take turns, so that they do not all pause in the same sample.
         self._turn = zlib.crc32(self._own.name.encode())
 
@@ -84,11 +89,10 @@ class Journal:
 
     def _row(self, entry: Entry) -> list[float]:
         sample, step = entry.sample, entry.step
-        # The recorded experiment is exactly what the node learns from, so a doubtful state is left out of both.
-        x = sample.x if sample.exact or entry.phase != "collecting" else sample.x * np.nan
-        row = [PHASES.index(entry.phase), *x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
+        row = [PHASES.index(entry.phase), *entry.x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
         row += [sample.k, entry.epoch, entry.latency, entry.saturated]
         if step:
             row += [*step.y.tolist(), *step.wanted.tolist(), *(step.aimed - entry.command).tolist()]
             row += [other in step.missing for other in self._own.neighbors]
+            row += step.offset.tolist()
         return row + [np.nan] * (self._width - len(row))

@@ -1,19 +1,27 @@
 """What a node computes with its neighbours between the experiment and arming."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
-from dhinf_ros._design.analysis import least_supply, named_rate
+import numpy as np
+
+from dhinf_ros._controller.checks import check_premise
+from dhinf_ros._controller.local import LocalController, Nearby
+from dhinf_ros._design.analysis import learned_analysis, named_rate
+from dhinf_ros._design.diagnosis import findings_of
+from dhinf_ros._design.learning import learned_design
 from dhinf_ros._design.offline import solve_record
-from dhinf_ros._design.solving import Infeasible, Progress, Workshop
-from dhinf_ros._design.synthesis import request_for, synthesis
-from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._design.solving import Progress, Workshop
+from dhinf_ros._design.synthesis import request_for
+from dhinf_ros._errors import NoCertificate
+from dhinf_ros._logs.transitions import Log
+from dhinf_ros._network.memory import Memory
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.site import Site, Steps
-from dhinf_ros._uncertainty.fitting import fit_subsystem
 
 
 def solve_together(
@@ -21,23 +29,32 @@ def solve_together(
 ) -> Steps[Design | float]:
     """This node's design from its log, or with `settings.analyze` the bound on the open loop's gain."""
     (name,) = site.hosted
-    fit = fit_subsystem(
-        network, name, transitions(network, log, name), point_from_log=settings.mode in ("hardware", "playback")
-    )
     shop = Workshop(site, message_passing, listener)
     if settings.analyze:
-        return (yield from least_supply(shop, network.structures, {name: fit}, partial(named_rate, "hinf"), gain=True))
+        return (yield from learned_analysis(shop, network, log, partial(named_rate, "hinf"), gain=True))[0]
     request = request_for(network, settings.method, settings.alpha)
-    (widened,) = yield from site.maximum(
-        [bool(fit.premise.warning) and network.subsystems[name].noise.correlated != "ignore"]
-    )
     try:
-        certified = yield from synthesis(shop, network.structures, {name: fit}, request)
-    except Infeasible as error:
-        hint = (
-            ". The sets were widened for correlated residuals; `correlated: ignore` drops that, and the confidence "
-            "level with it"
-        )
-        raise Infeasible(f"{error}{hint * bool(widened)}") from None
-    solve = solve_record("message_passing", shop, certified) | {"experiment": epoch}
-    return Design(certified.claim, certified.parts[name], solve)
+        certified = yield from learned_design(shop, network, log, request, settings.mode in ("hardware", "playback"))
+    except NoCertificate as error:
+        raise NoCertificate("; ".join([str(error), *findings_of(network, log, name)])) from None
+    part = certified.parts[name]
+    check_premise(part, network)
+    part = replace(part, nearby=(yield from _nearby(site, network, part)))
+    return Design(certified.claim, part, solve_record("message_passing", shop, certified) | {"experiment": epoch})
+
+
+def _nearby(site: Site, network: Network, part: LocalController) -> Steps[Nearby]:
+    """Neighbours tell each other their fitted M, and the memories that it is on, to plan set-point changes."""
+    own, *neighbors = part.structures.values()
+    packed = [other.memory.packed(other.neighbors) for other in neighbors]
+    message = np.concatenate([list(map(len, packed)), *packed, part.models.center.ravel()])
+    heard = yield from site.share({own.name: message})
+    structures, centers = dict(part.structures), {own.name: part.models.center}
+    for other in neighbors:
+        lengths, rest = np.split(heard[other.name], [len(other.neighbors)])
+        *memories, center = np.split(rest, np.cumsum(lengths).astype(int))
+        centers[other.name] = center.reshape(other.n, -1)
+        for far, vector in zip(other.neighbors, memories, strict=True):
+            memory = Memory.unpacked(vector, network.graph[far])
+            structures.setdefault(far, replace(network.structures[far], memory=memory))
+    return Nearby(structures, centers)

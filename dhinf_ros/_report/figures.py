@@ -12,12 +12,13 @@ from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
 from dhinf_ros._arrays import Array, rms
+from dhinf_ros._controller.closed_loop import around, gains
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._controller.whole_model import WholeModel
+from dhinf_ros._design.residuals import residuals_of
+from dhinf_ros._logs.transitions import Log
 from dhinf_ros._network.graph import nearest
 from dhinf_ros._network.model import Network
-from dhinf_ros._simulation.closed_loop import around, gains
-from dhinf_ros._simulation.plant import Plant, PlantNoise, TrueSubsystem
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -64,7 +65,7 @@ def log_scale(axes: Axes, which: str) -> None:
     axis.set_minor_formatter(lambda value, _: f"{value:g}" if high < 2 * low or f"{value:e}"[0] in labelled else "")
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     return "".join(filter(str.isprintable, name if len(name) <= 24 else name[:23] + "\u2026"))
 
 
@@ -98,7 +99,7 @@ def graph(network: Network, highlighted: Sequence[str]) -> Figure:
     for name, place in zip(names, places, strict=True):
         if len(names) <= 30 or name in highlighted:
             rise = 11 if len(names) < 12 else 6
-            axes.annotate(_short(name), place, xytext=(0, rise), textcoords="offset points", ha="center", fontsize=8)
+            axes.annotate(short(name), place, xytext=(0, rise), textcoords="offset points", ha="center", fontsize=8)
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.14)
     axes.set_axis_off()
@@ -128,9 +129,9 @@ def signals(network: Network, traces: Mapping[str, Trace]) -> Figure:
                         seen[trace.phases[start]] = colour
             if labels:
                 lines = axes.plot(*_thinned(trace.time, values[:, :6]), linewidth=0.9)
-                axes.legend(lines, [_short(label) + " " for label in labels], loc="upper right", ncols=3, fontsize=7.5)
+                axes.legend(lines, [short(label) + " " for label in labels], loc="upper right", ncols=3, fontsize=7.5)
             axes.margins(x=0, y=0.3)
-        row[0].set_ylabel(_short(name))
+        row[0].set_ylabel(short(name))
     for axes, title in zip(grid[0], ("states", "inputs"), strict=True):
         axes.set_title(title)
     for axes in grid[-1]:
@@ -163,12 +164,10 @@ def residuals(network: Network, controller: Controller, logs: Mapping[str, Log])
     axes, start = figure.subplots(), 0
     for (label, log), colour in zip(logs.items(), (BLUE, GREEN), strict=False):
         worst, worst_rms = np.full(log.values.shape[1], np.nan), 0.0
-        for name, part in controller._parts.items():
-            data = transitions(network, log, name)
-            regressors = np.vstack([data.Z, data.exogenous])
-            if part.noise_test and len(regressors) == len(part.noise_test.origin):
-                sizes = part.noise_test.residual_and_excess(regressors, data.following)[0]
-                worst[data.rows], worst_rms = np.fmax(worst[data.rows], sizes), max(worst_rms, float(rms(sizes)))
+        for part in controller._parts.values():
+            if (tested := residuals_of(network, part, log)) is not None:
+                worst[tested.rows] = np.fmax(worst[tested.rows], tested.size)
+                worst_rms = max(worst_rms, float(rms(tested.size)))
         axes.hlines(worst_rms, start, start + len(worst), color=colour, label="its RMS")
         axes.plot(*_thinned(start + np.arange(len(worst)), worst), ".", markersize=2.5, color=colour, label=label)
         start += len(worst)
@@ -179,16 +178,7 @@ def residuals(network: Network, controller: Controller, logs: Mapping[str, Log])
     return figure
 
 
-def fitted_plant(controller: Controller) -> Plant:
-    plant = {}
-    for name, part in controller._parts.items():
-        members = (name, *part.structure.neighbors)
-        *A, B = np.split(part.models.center, np.cumsum([controller._structures[other].n for other in members]), axis=1)
-        plant[name] = TrueSubsystem(dict(zip(members, A, strict=True)), B, None, PlantNoise())
-    return plant
-
-
-def frequency_response(controller: Controller, plant: Plant) -> Figure:
+def frequency_response(controller: Controller, plant: WholeModel) -> Figure:
     figure = new_figure(4.8, 3.4)
     axes = figure.subplots()
     loops = {
@@ -206,8 +196,12 @@ def frequency_response(controller: Controller, plant: Plant) -> Figure:
             color=colour,
             label=label + unstable,
         )
-    for (bound, gamma), style in zip(controller._claim.bounds.items(), ("--", ":"), strict=False):
+    for (bound, gamma), style in zip(controller._claim.bounds.items(), ("--", ":", "-."), strict=False):
         axes.axhline(gamma, color=RED, linestyle=style, label=f"{bound} {gamma:g}")
+    if controller.richer_gain is not None:
+        axes.axhline(
+            controller.richer_gain, color=GREEN, linewidth=0.8, label=f"on the richer model {controller.richer_gain:g}"
+        )
     log_scale(axes, "x")
     log_scale(axes, "y")
     axes.set(xlabel="frequency (Hz)", ylabel="gain from noise to z")

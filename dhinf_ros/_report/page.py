@@ -12,13 +12,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.whole_model import fitted_model, true_model
 from dhinf_ros._errors import listing
 from dhinf_ros._files import write_text
 from dhinf_ros._logs.transitions import Log
 from dhinf_ros._network.graph import nearest
 from dhinf_ros._network.model import Network
-from dhinf_ros._report import figures, words
-from dhinf_ros._simulation.plant import Plant
+from dhinf_ros._network.plant import Plant
+from dhinf_ros._report import figures, preview_figures, words
+from dhinf_ros._report.preview import Preview
 
 SHOWN_SUBSYSTEMS = 4
 _STYLE = """
@@ -86,11 +88,14 @@ def write_report(report: Report, path: Path) -> None:
     facts = (
         [words.verdict(controller)] * bool(report.failure) + words.conditions(controller) if controller else []
     ) + report.facts
+    preview = Preview(report.network, controller) if controller else None
+    cautions = words.cautions(controller) + preview.cautions() if controller and preview else []
+    facts += [" ".join(line.strip() for line in preview.lines())] if preview and preview.margins else []
     items = [f"<li>{escape(line)}</li>" for line in facts]
-    items += [f'<li class="caution">{escape(line)}</li>' for line in (words.cautions(controller) if controller else [])]
+    items += [f'<li class="caution">{escape(line)}</li>' for line in cautions]
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
-        sections = _sections(report)
+        sections = _sections(report) + (_preview_sections(preview, report) if preview and preview.margins else [])
     write_text(
         path,
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
@@ -114,7 +119,10 @@ def _sections(report: Report) -> list[str]:
             "the log."
         )
         if sum(part.order + part.structure.n for part in controller._parts.values()) <= figures.MOST_STATES:
-            response = figures.frequency_response(controller, report.plant or figures.fitted_plant(controller))
+            centers = {name: part.models.center for name, part in controller._parts.items()}
+            structures = controller._structures
+            model = true_model(report.plant, structures) if report.plant else fitted_model(structures, centers)
+            response = figures.frequency_response(controller, model)
             sections.append(_section("Gain against gamma", caption, response))
         else:
             sections.append(
@@ -135,6 +143,31 @@ def _sections(report: Report) -> list[str]:
         sections.append(
             _section("Residuals against the bound", caption, figures.residuals(network, controller, report.logs))
         )
+    return sections
+
+
+def _preview_sections(preview: Preview, report: Report) -> list[str]:
+    shown = "The strong line is the best fit, and the faint ones are samples of the set."
+    sections = [
+        _section(
+            "Steps",
+            f"Deviations from the operating point, with limits. {shown}",
+            preview_figures.steps(preview),
+            wide=True,
+        ),
+        _section(
+            "Sensitivity",
+            f"Where it is over 1, the loop makes a load on the inputs worse. {shown}",
+            preview_figures.sensitivity(preview),
+        ),
+    ]
+    if "experiment" in report.logs:
+        figure = preview_figures.held_out(preview, report.logs["experiment"])
+        caption = (
+            "The same structure, fitted again to the first three quarters of the log, predicts the last quarter, up "
+            f"to {preview_figures.AHEAD} samples ahead, from the logged inputs and neighbours."
+        )
+        sections.append(_section("Prediction", caption if figure else "The log is too short to spare a part.", figure))
     return sections
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from dhinf_ros._design.replay import RecordedRun, read_run
 from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.recording import PHASES
+from dhinf_ros._network.plant import load_plant
+from dhinf_ros._protocol.replay import RecordedRun, read_run
 from dhinf_ros._report import figures, words
 from dhinf_ros._report.page import Report, write_report
-from dhinf_ros._simulation.plant import load_plant
 
 
 def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:

@@ -7,12 +7,11 @@ from typing import Any
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._errors import listing
 from dhinf_ros._logs.transitions import Log, transitions
-from dhinf_ros._network.model import Network
+from dhinf_ros._network.model import Network, Structure
 
 REFUTED = (
-    "The residuals contradict the white-noise assumption, so no confidence level is claimed: gamma holds for "
-    "the models near "
-    "the least-squares fit, and the true network may not be among them."
+    "The log contradicts the model, so no confidence level is claimed: gamma holds for the models near the fit, and "
+    "the true network may not be among them."
 )
 
 
@@ -28,15 +27,11 @@ def grouped(texts: Iterable[tuple[str, str]], everyone: int) -> list[str]:
 
 
 def verdict(controller: Controller) -> str:
-    what = (
-        f"the {controller.method} controller keeps the gain from noise to performance output below gamma = "
-        f"{controller.gamma:g}"
-    )
+    norm = "H2 norm" if controller._claim.objective == "h2" else "gain"
+    what = f"the {controller.method} controller keeps the {norm} from noise to performance output"
+    what += f" below gamma = {controller.gamma:g}"
     if controller.premise_refuted:
-        return (
-            f"Certified for the fitted models only: {what}, but the residuals are not white, so the statistical "
-            "guarantee is not backed."
-        )
+        return f"Approximate: {what} for the fitted models only, so the statistical guarantee is not backed."
     if controller.guarantee == "statistical":
         return f"Certified with a statistical guarantee: {what} for every network in the log's confidence set."
     if not any(part.models.R.any() for part in controller._parts.values()):
@@ -67,11 +62,57 @@ def conditions(controller: Controller) -> list[str]:
             "Whatever controller messages are lost or late, the gain stays below gamma_lossy = "
             f"{controller.gamma_lossy:g}.",
         )
+    if controller.gamma_margin is not None:
+        lines.append(
+            f"With an error of up to {100 * controller._claim.margin:g}% in every actuator at once, the loop "
+            f"stays stable and below gamma_margin = {controller.gamma_margin:g}."
+        )
+    if any(part.structure.memory for part in parts.values()):
+        memories = grouped(((name, _memory(part.structure)) for name, part in parts.items()), len(parts))
+        lines += [f"Memory: {line}." for line in memories]
+    if controller.richer_gain is not None:
+        lines.append(
+            f"On a richer model of the same log the loop is stable, with a gain of {controller.richer_gain:g}."
+        )
     if controller._claim.exchanges > 1:
         lines.append(f"Each sample takes {controller._claim.exchanges} exchanges between neighbours.")
     if (bottleneck := controller._solve.get("bottleneck")) and len(bottleneck) < len(parts):
         lines.append(f"Gamma is limited most by {listing(bottleneck)}.")
     return lines
+
+
+def _memory(own: Structure) -> str:
+    memory = own.memory
+    found = {
+        f"filters of order {memory.bank.order}": memory.bank.order,
+        f"a dead time of {own.delay} sample(s)": memory.dead_time,
+        "neighbours' inputs that act within a sample": memory.coupled,
+    }
+    return ", ".join(words for words, there in found.items() if there) or "none"
+
+
+def set_points(network: Network, controller: Controller) -> list[str]:
+    """The values that the controller will hold at first."""
+    values = []
+    for name, part in controller._parts.items():
+        point = (
+            dict(zip(part.structure.states, part.point.tolist(), strict=False))
+            | network.subsystems[name].keys.set_point
+        )
+        values += [f"{name}/{state} = {point[state]:.5g}" for state in part.structure.measured_states]
+    return [f"Set point: {listing(values, 6)}."]
+
+
+def tuned_keys(controller: Controller) -> list[str]:
+    """What `tuning: auto` chose, as lines of a network file."""
+    tuned = {name: part.tuned for name, part in controller._parts.items() if part.tuned}
+    if not tuned:
+        return []
+    import yaml
+
+    keys = {"margin": controller._claim.margin, "subsystems": tuned}
+    text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=200)
+    return ["# Chosen by `tuning: auto`. These keys can be pasted into the network file.", *text.splitlines()]
 
 
 def cautions(controller: Controller) -> list[str]:

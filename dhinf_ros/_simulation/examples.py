@@ -151,7 +151,31 @@ def platoon(size: int = 5) -> Example:
     return _files(0.2, {"model": "energy", "bound": 0.0002}, subsystems, plant)
 
 
-SIZED: dict[str, Callable[[int], Example]] = {"masses": masses, "ring": ring, "platoon": platoon}
+def heaters(size: int = 2) -> Example:
+    """Heaters in a row that warm each other. A noisy sensor lags behind each, and the heater itself is not logged."""
+    names = ["left", "right"] if size == 2 else [f"heater{i + 1}" for i in range(size)]
+    subsystems, plant = {}, {}
+    for i, name in enumerate(names):
+        others = [names[j] for j in (i - 1, i + 1) if 0 <= j < size]
+        cooling, strength = 1 / (50 + 8 * (i % 3)), 0.012 - 0.001 * (i % 4)
+        A = {name: np.array([[-cooling - 0.008 * len(others), 0], [0.125, -0.125]])}
+        A |= {other: np.diag([0.008, 0]) for other in others}
+        noise = {"kind": "gaussian", "bound": 0.01, "sensor": 0.04}
+        plant[name] = _sampled(name, A, np.array([[strength], [0]]), 2.0) | {"C": [[0.0, 1.0]], "noise": noise}
+        subsystems[name] = {
+            "outputs": ["temperature"],
+            "inputs": ["power"],
+            "neighbors": others,
+            "operating_point": {"temperature": 40.0, "power": 40.0},
+            "limits": {"power": [0.0, 100.0]},
+            "excitation": {"kind": "binary", "amplitude": 25.0, "bandwidth": 0.04},
+        }
+    plant[names[0]]["scenario"] = [{"time": 80.0, "set_point": {"temperature": 45.0}}]
+    plant[names[-1]].setdefault("scenario", []).append({"time": 220.0, "load": {"power": -15.0}})
+    return plain({"sample_time": 2.0, "tuning": "auto", "subsystems": subsystems}), plain(plant)
+
+
+SIZED: dict[str, Callable[[int], Example]] = {"masses": masses, "ring": ring, "platoon": platoon, "heaters": heaters}
 FIXED: dict[str, Callable[[], Example]] = {
     "three": three,
     "tank_minimum_phase": quadruple_tank,

@@ -1,39 +1,51 @@
 """Measuring |z| / |(w, v)| over a simulated closed loop that starts at rest."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._network.memory import NO_MEMORY
+from dhinf_ros._network.model import Structure
 from dhinf_ros._simulation.simulator import Simulator, placed
 
 
 class GainMeter:
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator, owns = simulator, simulator.network.structures.values()
-        n, outputs, integrators = len(simulator.x), [], []
-        z, integrals = spans(len(own.Cz) for own in owns), spans(len(own.integrators) for own in owns)
-        for own, rows, integral_rows in zip(owns, z, integrals, strict=True):
-            columns = [
-                *(simulator.xs[name] for name in (own.name, *own.neighbors)),
-                slice(n + simulator.us[own.name].start, None),
-            ]
-            ends = np.cumsum([span.stop - span.start for span in columns[:-1]])
-            outputs += [(rows, span, block) for span, block in zip(columns, np.hsplit(own.Cz, ends), strict=True)]
-            integrators.append((integral_rows, simulator.ys[own.name], own.integral_weights @ own.integration))
-        self._Cz = placed(outputs, z[-1].stop, n + len(simulator.u0))
-        self._integration = placed(integrators, integrals[-1].stop, simulator.C.shape[0])
-        self._integrals = np.zeros(integrals[-1].stop)
+    """`structures` give z, if it is not that of the network file."""
+
+    def __init__(self, simulator: Simulator, structures: Mapping[str, Structure] | None = None) -> None:
+        self._simulator = simulator
+        owns = [
+            replace(own, memory=NO_MEMORY, input_delay=0)
+            for own in (structures or simulator.network.structures).values()
+        ]
+        n, m = len(simulator.x), len(simulator.u0)
+        known, z = spans(own.known_size for own in owns), spans(len(own.known.z_k) for own in owns)
+        # Both matrices act on (x, u, y, the known states).
+        first_known, outputs, update = n + m + simulator.C.shape[0], [], []
+        for own, rows, states in zip(owns, z, known, strict=True):
+            inputs, own_known = slice(n + simulator.us[own.name].start, None), slice(first_known + states.start, None)
+            members = [simulator.xs[name] for name in (own.name, *own.neighbors)]
+            blocks = np.hsplit(own.known.z_direct, np.cumsum([span.stop - span.start for span in members]))
+            outputs += [(rows, span, block) for span, block in zip([*members, inputs], blocks, strict=True)]
+            outputs.append((rows, own_known, own.known.z_k))
+            update += [(states, own_known, own.known.A), (states, inputs, own.known.Bu)]
+            update += [(states, slice(n + m + simulator.ys[name].start, None), By) for name, By in own.known.By.items()]
+        self._Cz = placed(outputs, z[-1].stop, first_known + known[-1].stop)
+        self._update = placed(update, known[-1].stop, first_known + known[-1].stop)
+        self._known = np.zeros(known[-1].stop)
         self._output = self._noise = 0.0
         self.steps = 0
 
     def add(self, inputs: Array) -> None:
         """Call before the simulator steps with these inputs."""
         plant = self._simulator
-        z = self._Cz.dot(np.concatenate((plant.x, inputs - plant.u0)))
+        y = plant.C.dot(plant.x) + plant.Dv.dot(plant.v)
+        signals = np.concatenate((plant.x, inputs - plant.u0, y, self._known))
+        z, self._known = self._Cz.dot(signals), self._update.dot(signals)
         self._output += z.dot(z)
         self._noise += plant.w.dot(plant.w) + plant.v.dot(plant.v)
-        if len(self._integrals):
-            self._output += self._integrals.dot(self._integrals)
-            self._integrals += self._integration.dot(plant.C.dot(plant.x) + plant.Dv.dot(plant.v))
         self.steps += 1
 
     @property

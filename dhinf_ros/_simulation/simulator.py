@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._controller.actuator import Actuator
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._logs.transitions import Log, unbroken
 from dhinf_ros._network.model import Network, Subsystem
-from dhinf_ros._protocol.actuator import Actuator
+from dhinf_ros._network.plant import DEFAULT_NOISE, Plant, TrueSubsystem
 from dhinf_ros._protocol.experiment import Experiment, generator
-from dhinf_ros._simulation.plant import Plant, PlantNoise
 
 _BLOCK, _MOST_DENSE = 64, 100_000
-DEFAULT_NOISE = 0.01
-"""The ball's radius where neither the plant file nor the network states one."""
 
 
 def in_ball(rng: np.random.Generator, count: int, size: int, radius: float) -> Array:
@@ -25,9 +23,10 @@ def in_ball(rng: np.random.Generator, count: int, size: int, radius: float) -> A
     return directions * lengths / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def _noise(rng: np.random.Generator, own: Subsystem, noise: PlantNoise, bound: float) -> Iterator[tuple[Array, ...]]:
+def _noise(rng: np.random.Generator, own: Subsystem, true: TrueSubsystem, bound: float) -> Iterator[tuple[Array, ...]]:
     """Blocks of w, v, sensor error and exogenous signals, with a row per sample."""
-    n, memory = own.structure.n, noise.correlation
+    n, noise = true.size, true.noise
+    memory = noise.correlation
     w = np.zeros(n)
     while True:
         if noise.kind == "ball":  # this mix stays within the ball
@@ -37,11 +36,12 @@ def _noise(rng: np.random.Generator, own: Subsystem, noise: PlantNoise, bound: f
         for row in ws if memory else ():
             row += memory * w
             w = row
-        v, errors = (
-            in_ball(rng, _BLOCK, own.structure.sensor_noises, bound),
-            in_ball(rng, _BLOCK, n, noise.sensor_error),
-        )
-        yield ws, v, errors, rng.standard_normal((_BLOCK, len(own.keys.exogenous)))
+        v = in_ball(rng, _BLOCK, own.structure.sensor_noises, bound)
+        errors = in_ball(rng, _BLOCK, own.structure.n, noise.sensor_error)
+        exogenous = rng.standard_normal((_BLOCK, len(own.keys.exogenous)))
+        if noise.sensor:
+            errors += noise.sensor * rng.standard_normal(errors.shape)
+        yield ws, v, errors, exogenous
 
 
 def _ranges(network: Network, size_of: Callable[[Subsystem], int]) -> dict[str, slice]:
@@ -67,7 +67,8 @@ def placed(blocks: Iterable[tuple[slice, slice, Array]], rows: int, columns: int
 class Simulator:
     """Every signal is one vector for the whole network, in which `xs`, `us`, `ys`, `vs` and `es` locate a subsystem.
 
-    `x` is the deviation from the operating point, and `sensed` the state as logged. `w` and `v` belong to this sample.
+    `x` is the logged states' deviation from the operating point, and `sensed` those states as logged. `w` and `v`
+    belong to this sample. `load` adds to the inputs that reach the plant.
     """
 
     def __init__(self, network: Network, plant: Plant, seed: int) -> None:
@@ -79,23 +80,30 @@ class Simulator:
         n, m, y, v, e = (ranges[network.names[-1]].stop for ranges in (self.xs, self.us, self.ys, self.vs, self.es))
         self._x0 = np.concatenate([own.stated_point(own.structure.states) for own in network.subsystems.values()])
         self.u0 = np.concatenate([own.stated_point(own.structure.inputs) for own in network.subsystems.values()])
-        # The state's update acts on (x, u, the u before, the exogenous signals).
+        self._hidden = dict(zip(owns, spans(plant[name].size for name in owns), strict=True))
+        size, self._lags = self._hidden[network.names[-1]].stop, max(true.delay for true in plant.values())
+        # The state's update acts on (the state, the exogenous signals, u, and u of the samples before).
         update, noises = [], []
         for name, true in plant.items():
-            own, rows = network.subsystems[name], self.xs[name]
+            own, rows = network.subsystems[name], self._hidden[name]
             stated = own.noise.bound if own.noise.model in ("energy", "per_sample") else DEFAULT_NOISE
             stated /= np.sqrt(len(plant)) if own.noise.joint else 1
             bound = stated if true.noise.bound is None else true.noise.bound
-            noises.append(_noise(generator(seed, name, "noise"), own, true.noise, bound))
-            update += [(rows, self.xs[other], block) for other, block in true.A.items()]
-            update.append((rows, slice(n + owns[name].input_delay * m + self.us[name].start, None), true.B))
+            noises.append(_noise(generator(seed, name, "noise"), own, true, bound))
+            update += [(rows, self._hidden[other], block) for other, block in true.A.items()]
+            for other, block in true.B.items():
+                update.append((rows, slice(size + e + plant[other].delay * m + self.us[other].start, None), block))
             if true.E is not None:
                 if true.E.shape[1] != len(own.keys.exogenous):
                     raise BadInput(
                         f"plant: {name}.E has {true.E.shape[1]} column(s), expected {len(own.keys.exogenous)}"
                     )
-                update.append((rows, slice(n + 2 * m + self.es[name].start, None), true.E))
-        self._update = placed(update, n, n + 2 * m + e)
+                update.append((rows, slice(size + self.es[name].start, None), true.E))
+        self._update = placed(update, size, size + e + (1 + self._lags) * m)
+        self._logged = placed(((self.xs[name], self._hidden[name], plant[name].logged) for name in owns), n, size)
+        self.shows_state = all(true.C is None for true in plant.values())
+        self._quanta = np.concatenate([np.full(own.n, plant[name].noise.quantum) for name, own in owns.items()])
+        self._quantised, self.load = np.flatnonzero(self._quanta), np.zeros(m)
         self.C = placed(((self.ys[name], self.xs[name], own.C) for name, own in owns.items()), y, n)
         self.Dv = placed(((self.ys[name], self.vs[name], own.Dv) for name, own in owns.items()), y, v)
         self._noise = (
@@ -107,21 +115,27 @@ class Simulator:
 
     def rest(self, exogenous: bool = True) -> None:
         """Put the plant at its operating point. Exogenous signals are white, or else zero from now on."""
-        self.x, self._before, self._exogenous_on = np.zeros(len(self._x0)), np.zeros(len(self.u0)), exogenous
+        self._state, self._before = np.zeros(self._update.shape[0]), np.zeros(self._lags * len(self.u0))
+        self._exogenous_on = exogenous
         self._draw()
 
     def _draw(self) -> None:
         self.w, self.v, error, exogenous = next(self._noise)
+        self.x = self._state if self.shows_state else self._logged.dot(self._state)
         self.sensed, self.exogenous = self._x0 + self.x + error, exogenous * self._exogenous_on
+        if len(self._quantised):
+            quanta = self._quanta[self._quantised]
+            self.sensed[self._quantised] = quanta * np.round(self.sensed[self._quantised] / quanta)
 
     def measured(self) -> Array:
         return self.C.dot(self.sensed) + self.Dv.dot(self.v)
 
     def step(self, inputs: Array) -> None:
-        u = inputs - self.u0
-        self.x, self._before = self._update.dot(np.concatenate((self.x, u, self._before, self.exogenous))) + self.w, u
-        if not self.x.dot(self.x) < 1e100:
-            name = max(self.xs, key=lambda name: np.abs(self.x[self.xs[name]]).max())
+        line = np.concatenate((inputs - self.u0 + self.load, self._before))
+        self._state = self._update.dot(np.concatenate((self._state, self.exogenous, line))) + self.w
+        self._before = line[: len(self._before)]
+        if not self._state.dot(self._state) < 1e100:
+            name = max(self._hidden, key=lambda name: np.abs(self._state[self._hidden[name]]).max())
             raise DhinfError(f"the simulated state of {name} diverged; an unstable plant needs a baseline controller")
         self._draw()
 

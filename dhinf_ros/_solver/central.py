@@ -31,7 +31,8 @@ class Central:
         yield from ()
         indices, size = _global_indices(batches)
         x, margin, cost = cp.Variable(size), cp.Variable(), np.zeros(size)
-        cost[indices[0][0]] = batches[0].cost
+        for batch, index in zip(batches, indices, strict=True):
+            np.add.at(cost, index, np.broadcast_to(batch.cost, index.shape))
         matrices = [
             (name, _matrix(x, index[row, block.columns], block.constant[row], block.slopes[row]))
             for batch, index in zip(batches, indices, strict=True)

@@ -17,11 +17,13 @@ from dhinf_ros._solver.problem import MAX_BYTES, Batch, Key
 from dhinf_ros._solver.site import Site, Steps
 
 _RAISES = (1e-13, 1e-10, 1e-7)
+Declared = tuple[list[Key], list[int], list[int]]
+"""A node's variables: the key of each, its size, and the number of nodes that hold it."""
 _Variables = dict[Key, list[int]]  # size, users seen in the subtree, users in all
 
 
 @dataclass
-class _Front:
+class Front:
     """`own` and `children` are positions within the front, which starts at `row` and `entry` of the site's arrays."""
 
     height: int
@@ -36,7 +38,7 @@ class _Front:
 class _Places:
     """Where a vector and a matrix on some positions of some fronts lie in the site's arrays."""
 
-    def __init__(self, fronts: list[_Front], positions: list[list[int]]) -> None:
+    def __init__(self, fronts: list[Front], positions: list[list[int]]) -> None:
         within = np.array(positions, dtype=int)
         row, entry, size = np.array([(front.row, front.entry, front.size) for front in fronts]).T[..., None]
         self.rows = row + within
@@ -48,7 +50,7 @@ class _Level:
     """Fronts of one height and shape, as views of the site's arrays. A `head` is eliminated here, a `tail` above."""
 
     def __init__(
-        self, count: int, first: _Front, parents: _Places | None, entries: Array, sides: Array, steps: Array
+        self, count: int, first: Front, parents: _Places | None, entries: Array, sides: Array, steps: Array
     ) -> None:
         e, size, rows = first.eliminated, first.size, slice(first.row, first.row + count * first.size)
         flat = entries[first.entry : first.entry + count * size**2].reshape(count, -1)
@@ -77,7 +79,7 @@ class _Level:
 class Fronts:
     """The fronts of one site. What goes upward and downward is keyed by the children that are hosted elsewhere."""
 
-    def __init__(self, fronts: dict[str, _Front], batches: list[Batch], is_root: bool, largest_separator: int) -> None:
+    def __init__(self, fronts: dict[str, Front], batches: list[Batch], largest_separator: int) -> None:
         self.largest_separator = largest_separator
         parents = {child: front for front in fronts.values() for child in front.children}
         alike: dict[tuple[int, int, int], list[str]] = defaultdict(list)
@@ -104,11 +106,8 @@ class Fronts:
         ]
         self._remote = {child: in_parents([child]) for child in parents if child not in fronts}
         self._minus_cost = np.zeros((rows, 2))
-        if is_root:
-            top = fronts[groups[-1][0]]
-            self._minus_cost[top.row + np.array(top.own), 0] = -next(
-                batch.cost for batch in batches if groups[-1][0] in batch.names
-            )
+        for places, batch in zip(self._own, batches, strict=True):
+            self._minus_cost[places.rows, 0] = -batch.cost
 
     def drop_cost(self) -> None:
         self._minus_cost.fill(0)
@@ -184,18 +183,27 @@ def _inverse_triangle(lower: Array) -> Array:
 
 
 def plan_fronts(site: Site, batches: list[Batch]) -> Steps[Fronts]:
-    """Find the separators with one sweep up the tree, and refuse if they cannot fit in memory."""
-    separators: dict[str, _Variables] = {}
-    worst = np.zeros(2)  # the largest separator, and the most bytes that one site needs
-    for child, message in (yield from site.from_children()).items():
-        worst = np.maximum(worst, message[:2])
-        separators[child] = {(a, b, c): counts for a, b, c, *counts in message[2:].astype(int).reshape(-1, 6).tolist()}
+    """The fronts of the hosted nodes' inequalities."""
     declared = {
         name: (keys, batch.sizes, users)
         for batch in batches
         for name, keys, users in zip(batch.names, batch.keys, batch.users, strict=True)
     }
-    fronts: dict[str, _Front] = {}
+    fronts, largest_separator = yield from plan_elimination(site, declared)
+    return Fronts(fronts, batches, largest_separator)
+
+
+def plan_elimination(site: Site, declared: Mapping[str, Declared]) -> Steps[tuple[dict[str, Front], int]]:
+    """Find the separators with one sweep up the tree, and refuse if they cannot fit in memory.
+
+    Return the hosted fronts, and the size of the network's largest separator.
+    """
+    separators: dict[str, _Variables] = {}
+    worst = np.zeros(2)  # the largest separator, and the most bytes that one site needs
+    for child, message in (yield from site.from_children()).items():
+        worst = np.maximum(worst, message[:2])
+        separators[child] = {(a, b, c): counts for a, b, c, *counts in message[2:].astype(int).reshape(-1, 6).tolist()}
+    fronts: dict[str, Front] = {}
     needed = largest = 0
     for name in site.hosted:
         below = {child: separators.pop(child) for child in site.tree.children[name]}
@@ -213,12 +221,12 @@ def plan_fronts(site: Site, batches: list[Batch]) -> Steps[Fronts]:
             f"this graph has separators of {worst[0]:.0f} variables or more, for which message passing needs over "
             f"{MAX_BYTES >> 30} GiB; solve it offline with --solver scs"
         )
-    return Fronts(fronts, batches, site.parent is None, int(worst[0]))
+    return fronts, int(worst[0])
 
 
 def _plan_front(
     keys: list[Key], sizes: list[int], users: list[int], below: dict[str, _Variables], height: int
-) -> tuple[_Front, _Variables]:
+) -> tuple[Front, _Variables]:
     held = {key: [size, 1, everyone] for key, size, everyone in zip(keys, sizes, users, strict=True)}
     for separator in below.values():
         for key, (size, seen, everyone) in separator.items():
@@ -232,6 +240,6 @@ def _plan_front(
         return [position for key in variables for position in where[key]]
 
     eliminated = end - sum(counts[0] for counts in separator.values())
-    return _Front(
+    return Front(
         height, end, eliminated, positions(keys), {child: positions(held) for child, held in below.items()}
     ), separator

@@ -33,6 +33,10 @@ class _Totals(NamedTuple):
     violations: float
     dual_objective: float  # -<F_0, Z>
     dual_image: float  # |<F_k, Z>|^2 over all k
+    objective: float
+
+
+_TOTALS = len(_Totals._fields)
 
 
 def message_passing(site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher) -> Steps[Solution]:
@@ -58,7 +62,7 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
         if not all(map(math.isfinite, totals)):
             reason = "the iterates lost their precision"
             break
-        objective = float(state.batches[0].cost @ state.x[0][0])
+        objective = totals.objective
         watch(iteration, objective, not totals.violations)
         size, relative = (max(abs(objective), accuracy.floor), accuracy.relative) if accuracy else (0.0, 0.0)
         if not totals.violations:
@@ -99,26 +103,27 @@ class _Iterate:
 
     def predictor(self) -> Steps[_Totals]:
         """First round trip: factor, find the predictor's dx, and sum what the stopping tests need."""
-        hessians, sides, totals = self._per_node(1), self._per_node(0, 2), np.zeros(5)
+        hessians, sides, totals = self._per_node(1), self._per_node(0, 2), np.zeros(_TOTALS)
         with np.errstate(all="ignore"):
             for index, cone in self.cones:
                 hessian, feasible = cone.linearise(self.x[index])
                 hessians[index][cone.entries] += hessian
                 sides[index][cone.variables] += cone.project(-cone.r, cone.L)
                 dual_objective = -float(np.vdot(cone.block.constant, cone.dual()))
-                totals += np.vdot(cone.l, cone.l), cone.l.size, not feasible, dual_objective, 0.0
+                totals += np.vdot(cone.l, cone.l), cone.l.size, not feasible, dual_objective, 0.0, 0.0
+            totals[-1] = sum((x @ batch.cost).sum() for x, batch in zip(self.x, self.batches, strict=True))
         complements, reduced = {}, {}
         for child, message in (yield from self.site.from_children()).items():
-            totals += message[:5]
-            complements[child], reduced[child] = _unpack(message[5:])
+            totals += message[:_TOTALS]
+            complements[child], reduced[child] = _unpack(message[_TOTALS:])
         with np.errstate(all="ignore"):
             complement = self.fronts.factor(hessians, complements)
             side, squared = self.fronts.forward(sides, reduced, sum_last=True)
         totals[4] += math.nan if self.broken else squared
         lower = complement.take(packed_symmetric(len(side))[0])
         answer = yield from self.site.ask_parent(np.concatenate((totals, side.ravel(), lower)))
-        yield from self._descend(answer[:5], 0.0, answer[5:])
-        return _Totals(*answer[:5].tolist())
+        yield from self._descend(answer[:_TOTALS], 0.0, answer[_TOTALS:])
+        return _Totals(*answer[:_TOTALS].tolist())
 
     def corrector(self, mu: float, least_sigma: float) -> Steps[float]:
         """Second and third round trips. D is affine in sigma, so its parts travel with the step lengths."""

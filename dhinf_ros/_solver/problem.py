@@ -26,7 +26,8 @@ class Block:
 class Batch:
     """Nodes whose inequalities have the same shape. Each node's x joins its variables in order.
 
-    `users[node][v]` is the number of nodes that hold variable v. A variable with a cost is held by all.
+    `users[node][v]` is the number of nodes that hold variable v. The objective is the sum over all nodes
+    of `cost` times the node's x.
     """
 
     names: list[str]

@@ -9,9 +9,11 @@ from dhinf_ros._arrays import Array, rms
 from dhinf_ros._errors import BadInput, NoCertificate
 from dhinf_ros._logs.transitions import Transitions
 from dhinf_ros._network.model import Network
+from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.schema import Noise
 from dhinf_ros._network.validation import matrix
 from dhinf_ros._uncertainty.estimate import confidence_set
+from dhinf_ros._uncertainty.memory_set import memory_set
 from dhinf_ros._uncertainty.noise_test import NoiseTest
 from dhinf_ros._uncertainty.regression import (
     Contradicted,
@@ -27,13 +29,17 @@ from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
 
 @dataclass(frozen=True)
 class Fit:
-    """What one subsystem learns from its log. `magnitudes` and `point` are of its states, then its inputs."""
+    """What one subsystem learns from its log. `magnitudes` and `point` are of its states, then its inputs.
+
+    `coloured` holds the residuals of the fit with coloured noise, where the set was widened for one.
+    """
 
     models: ConsistencySet
     magnitudes: Array
     point: Array
     premise: Premise
     noise_test: NoiseTest | None = None
+    coloured: Array | None = None
 
 
 def fit_subsystem(
@@ -43,31 +49,59 @@ def fit_subsystem(
 
     Without `widen`, `estimate` keeps its white-noise set even where the residuals refute it.
     """
-    subsystem = network.subsystems[name]
+    subsystem, regressor = network.subsystems[name], data.regressor
     structure, noise = subsystem.structure, subsystem.noise
+    coloured = None
     try:
-        problem = regression(network, data, subsystem.offset)
-        owners = (name, *structure.neighbors)
-        errors = [network.subsystems[owner].noise.sensor_error for owner in owners]
-        sensed = sum(network.structures[owner].n for owner in owners)
-        full, premise = _consistent_models(problem, noise, errors, sensed, len(network.names), widen)
+        if regressor.filtered and noise.model == "estimate":
+            found = memory_set(network, data, noise.confidence)
+            full, origin, level = found.models, found.origin, found.level
+            assumption = "a linear filter of the logged signals predicts each output up to white noise"
+            premise = Premise(f"{assumption}; gamma then holds with about {100 * noise.confidence:g}% confidence", True)
+        else:
+            if regressor.filtered:
+                data = data.settled(max(member.memory.bank.settling(1e-11) for member in regressor.members))
+            problem = regression(network, data, subsystem.offset)
+            full, premise, level = _plain_set(network, problem, regressor, widen)
+            origin = problem.origin
+            if premise.warning and not premise.refuted:
+                coloured = problem.X - (2 * full.center - problem.plain.M) @ problem.Z  # the centre lies halfway
     except (NoCertificate, BadInput) as error:
         raise type(error)(f"{name}: {error}") from None
-    own = np.r_[: structure.n, problem.q - structure.m : problem.q]
-    fallback = problem.origin[own] if point_from_log else np.zeros(len(own))
+    repeats = _longest_repeat(data) if noise.model == "estimate" else None
+    own = np.r_[regressor.x[name], regressor.u[name]]
+    fallback = origin[own] if point_from_log else np.zeros(len(own))
     stated, signals = subsystem.keys.operating_point, structure.states + structure.inputs
-    if noise.model == "estimate":
-        level = np.linalg.cholesky(problem.plain.squares / problem.count + np.diag(problem.floor**2))
-    else:
-        sensing = errors[0] + np.linalg.norm(full.center[:, :sensed], 2) * np.linalg.norm(errors) if any(errors) else 0
-        level = np.diag(_bound(problem, noise) + sensing + problem.floor)
     return Fit(
-        models=leading_columns(full, problem.q),
-        magnitudes=rms(problem.Z[own]),
+        models=leading_columns(full, regressor.size),
+        magnitudes=rms(data.Z[own] - origin[own, None]),
         point=np.array([stated.get(signal, value) for signal, value in zip(signals, fallback, strict=True)]),
         premise=premise,
-        noise_test=NoiseTest(noise.model, full, problem.origin, level, problem.count),
+        noise_test=NoiseTest(noise.model, full, origin, level, data.count, repeats),
+        coloured=coloured,
     )
+
+
+def _longest_repeat(data: Transitions) -> Array:
+    """For each state, the most samples in a row that had one value."""
+    changes = data.following != data.Z[: len(data.following)]
+    return np.array([np.diff(np.flatnonzero(np.concatenate(([True], row, [True])))).max() for row in changes])
+
+
+def _plain_set(
+    network: Network, problem: Regression, regressor: Regressor, widen: bool
+) -> tuple[ConsistencySet, Premise, Array]:
+    """The set around a least-squares fit, what it rests on, and the noise level for the monitor."""
+    noise = network.subsystems[regressor.own.name].noise
+    errors = [network.subsystems[member.name].noise.sensor_error for member in regressor.members]
+    if any(errors) and regressor.filtered and noise.model != "estimate":
+        raise BadInput("found a sensor_error and a memory among it and its neighbours, expected one of the two")
+    sensed = sum(member.n for member in regressor.members)
+    full, premise = _consistent_models(problem, noise, errors, sensed, len(network.names), widen)
+    if noise.model == "estimate":
+        return full, premise, np.linalg.cholesky(problem.plain.squares / problem.count + np.diag(problem.floor**2))
+    sensing = errors[0] + np.linalg.norm(full.center[:, :sensed], 2) * np.linalg.norm(errors) if any(errors) else 0
+    return full, premise, np.diag(_bound(problem, noise) + sensing + problem.floor)
 
 
 def _consistent_models(

@@ -15,13 +15,17 @@ _STATISTICAL_SIGMAS = 4.0
 
 @dataclass(frozen=True, eq=False)
 class NoiseTest:
-    """`models` covers every regressor, as deviations from `origin`. The noise is `level` times a unit vector."""
+    """`models` covers every regressor, as deviations from `origin`. The noise is `level` times a unit vector.
+
+    `longest_repeat` is, for each state, the most samples in a row that had one value in the log.
+    """
 
     model: str
     models: ConsistencySet
     origin: Array
     level: Array
     count: int
+    longest_repeat: Array | None = None
 
     @cached_property
     def _whitening(self) -> tuple[Array, float]:

@@ -44,7 +44,7 @@ def least_squares(Z: Array, X: Array, labels: list[str]) -> LeastSquares:
     if len(values) < q or values[-1] <= RANK_TOLERANCE * values[0]:
         unseen = directions[int(np.sum(values > RANK_TOLERANCE * values[0])) :]
         involved = [label for label, share in zip(labels, np.linalg.norm(unseen, axis=0), strict=True) if share > 1e-3]
-        raise Unexcited(f"too little excitation: {listing(involved)} move together in the log")
+        raise Unexcited(f"too little excitation: {listing(dict.fromkeys(involved))} move together in the log")
     F = np.linalg.inv(upper[:q, :q]).T / norms
     return LeastSquares(upper[:q, q:].T @ F, F, upper[q:, q:].T @ upper[q:, q:])
 
@@ -76,6 +76,14 @@ class Regression:
         return float(np.sqrt(np.linalg.eigvalsh(self.plain.squares)[-1] / self.count))
 
 
+def origin_of(network: Network, data: Transitions, offset: bool) -> Array:
+    """What the regressors are deviations from: their means with an offset, and else the stated operating point."""
+    if offset:
+        return np.concatenate([data.Z.mean(axis=1), data.exogenous.mean(axis=1)])
+    point = data.regressor.at_rest(lambda signal: network.subsystems[signal[0]].keys.operating_point.get(signal[1], 0))
+    return np.concatenate([point, np.zeros(len(data.exogenous))])
+
+
 def regression(network: Network, data: Transitions, offset: bool) -> Regression:
     """Centre the data and fit them, or refuse and name the signals that lack excitation."""
     labels = [f"{owner}/{signal}" for owner, signal in data.labels]
@@ -86,8 +94,7 @@ def regression(network: Network, data: Transitions, offset: bool) -> Regression:
     sizes = np.abs(raw).max(axis=1)
     if max(sizes.max(), np.abs(data.following).max()) > 1e100:
         raise BadInput(f"the log holds values over the limit of 1e100 among {listing(labels)}")
-    stated = [network.subsystems[owner].keys.operating_point.get(signal, 0.0) for owner, signal in data.labels]
-    origin = raw.mean(axis=1) if offset else np.array(stated)
+    origin = origin_of(network, data, offset)
     Z, X = raw - origin[:, None], data.following - origin[: len(data.following), None]
     still = np.ptp(raw, axis=1) <= _LOG_PRECISION * sizes
     try:
@@ -99,7 +106,7 @@ def regression(network: Network, data: Transitions, offset: bool) -> Regression:
         if not still.any():
             raise
         idle = [f"{labels[row]} stays at {raw[row, 0]:g}" for row in np.flatnonzero(still)]
-        raise Unexcited(f"too little excitation: {listing(idle)} throughout the log") from None
+        raise Unexcited(f"too little excitation: {listing(dict.fromkeys(idle))} throughout the log") from None
     floor = _LOG_PRECISION * (sizes[: len(X)] + np.abs(plain.M[:, : len(raw)]) @ sizes)
     return Regression(Z, X, origin, labels, data.rows, len(data.Z), plain, floor)
 

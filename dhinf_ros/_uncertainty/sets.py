@@ -12,13 +12,15 @@ from dhinf_ros._errors import BadInput
 class Premise:
     """What must be true for the real subsystem to lie in its set.
 
-    `refuted` means that the log itself speaks against it, so no confidence level is claimed.
+    `refuted` means that the log itself speaks against it, so no confidence level is claimed. Such a set may be
+    `narrowed` to a share of its radius.
     """
 
     assumption: str
     statistical: bool = False
     warning: str = ""
     refuted: bool = False
+    narrowed: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

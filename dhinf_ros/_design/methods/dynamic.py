@@ -1,0 +1,57 @@
+"""Output feedback, with its multipliers from state feedback."""
+
+from typing import Any
+
+from dhinf_ros._design.methods.base import Method, Request, solve_one_hop
+from dhinf_ros._design.searches import Attempts, line_search
+from dhinf_ros._design.solving import Attempt, Workshop
+from dhinf_ros._lmi.affine import Values
+from dhinf_ros._lmi.dynamic import Dynamic
+from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._lmi.static import Static
+from dhinf_ros._solver.site import Steps
+
+
+class DynamicMethod(Method):
+    name = "dynamic"
+
+    def attempts(self, shop: Workshop, plants: list[LocalPlant], request: Request) -> Steps[Attempts]:
+        """Take lambda = 1/beta from state feedback, which must be feasible if output feedback is."""
+        lossy, margin = request.lossy, request.margin > 0
+        static = yield from solve_one_hop(shop, "multipliers", Static(lossy, margin), plants)
+        if not static.solution.points:
+            return [static]
+        design, found = Dynamic(lossy, margin), next(static.candidates())
+
+        def scaled(exponent: float) -> Steps[Attempt[Any]]:
+            factor, prepared = 2.0**exponent, []
+            for plant in plants:
+                v = found[plant.name]
+                given: dict[object, Any] = {
+                    ("lambda", case, block): 1 / (factor * v["beta", case, block])
+                    for case in design.cases(plant)
+                    for block, _ in case.blocks(plant)
+                }
+                if lossy:
+                    given |= {("X", j): factor * v["Y", j] for j in range(len(plant.members))}
+                prepared.append(plant.with_given(given))
+            return solve_one_hop(shop, "dynamic", design, prepared)
+
+        if not lossy:
+            first = yield from scaled(0)
+            if first.solution.points:
+                return [first]
+            return [first, *(yield from line_search(scaled, [2, -2, 4, -4, 7, -7, 10, 14], step=1, refinements=0))]
+        attempts = yield from line_search(scaled, [1.1, 3.1, 6.1, 9.1, 13.1], step=1, refinements=2, lowest=0)
+        for turn, held in enumerate("YX" * 4):
+            best = min(attempts, key=lambda attempt: attempt.objective)
+            if not best.solution.points or (turn > 2 and best.objective > 0.995 * attempts[-3].objective):
+                break
+            values = next(best.candidates())
+            prepared = [plant.with_given(_held(values[plant.name], held)) for plant in plants]
+            attempts.append((yield from solve_one_hop(shop, "dynamic", design, prepared)))
+        return attempts
+
+
+def _held(v: Values, held: str) -> dict[object, Any]:
+    return {key: value for key, value in v.items() if (key[0] if isinstance(key, tuple) else key) in ("lambda", held)}

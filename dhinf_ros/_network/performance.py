@@ -1,0 +1,76 @@
+"""The performance output z of a subsystem, from the keys of a network file."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, spans
+from dhinf_ros._errors import BadInput
+from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
+from dhinf_ros._network.validation import matrix, unknown
+from dhinf_ros._network.weighting import Realisation, Weighting, rate_filter, sampled_filter
+
+
+def performance_rows(
+    own: SubsystemKeys, outputs: Mapping[str, Array], keys: NetworkKeys
+) -> tuple[Array, tuple[Weighting, ...]]:
+    """Cz, on (x, the neighbours' x, u), and its filters. `outputs` holds C for the subsystem and each neighbour."""
+    Cz = _unfiltered(own, {name: C.shape[1] for name, C in outputs.items()})
+    names = [str(row) for row in range(len(Cz))] if own.performance else list(own.weights or own.states)
+    weightings = []
+    for name, given in own.filters.items():
+        try:
+            if name not in names:
+                raise BadInput(unknown("row of z", name, names))
+            weightings.append(_weighting(Cz, names.index(name), sampled_filter(given, keys.sample_time), outputs))
+        except BadInput as error:
+            raise BadInput(f"filters.{name}: {error}") from None
+    for name, weight in own.rate_weights.items():
+        column = Cz.shape[1] - len(own.inputs) + own.inputs.index(name)
+        Cz = np.vstack([Cz, weight * np.eye(1, Cz.shape[1], column)])
+        weightings.append(_weighting(Cz, len(Cz) - 1, rate_filter(keys.sample_time), outputs))
+    return Cz, tuple(weightings)
+
+
+def _weighting(Cz: Array, row: int, realisation: Realisation, outputs: Mapping[str, Array]) -> Weighting:
+    places = spans(C.shape[1] for C in outputs.values())
+    from_outputs = {}
+    for (name, C), place in zip(outputs.items(), places, strict=True):
+        wanted = Cz[row, place]
+        if wanted.any():
+            from_outputs[name] = wanted @ C.T @ np.linalg.inv(C @ C.T)
+            if np.abs(from_outputs[name] @ C - wanted).max() > 1e-12 * np.abs(wanted).max():
+                raise BadInput(f"the controller runs the filter, so the states of {name} in this row must be measured")
+    return Weighting(row, *realisation, from_outputs, Cz[row, places[-1].stop :])
+
+
+def _unfiltered(own: SubsystemKeys, sizes: dict[str, int]) -> Array:
+    width = sum(sizes.values()) + len(own.inputs)
+    if own.performance is None:
+        weights = own.weights or dict.fromkeys(own.states, 1.0)
+        columns = dict(zip(own.inputs, range(sum(sizes.values()), width), strict=True))
+        columns |= {state: column for column, state in enumerate(own.states)}
+        Cz = np.zeros((len(weights), width))
+        Cz[range(len(weights)), [columns[signal] for signal in weights]] = list(weights.values())
+        return Cz
+    if set(own.weights or ()) & set(own.states):
+        raise BadInput(
+            "performance: found 'weights' too, expected one of the two; beside it they may weigh inputs only"
+        )
+    if not own.performance.C:
+        raise BadInput("performance.C: found no block, expected one for this subsystem or a neighbour")
+    rows, blocks = None, {}
+    for other, given in own.performance.C.items():
+        if other not in sizes:
+            raise BadInput(f"performance.C: {unknown('neighbour', other, sizes)}")
+        blocks[other] = matrix(given, f"performance.C.{other}", rows, sizes[other])
+        rows = len(blocks[other])
+    assert rows is not None
+    shape = rows, len(own.inputs)
+    Dz = np.zeros(shape) if own.performance.D is None else matrix(own.performance.D, "performance.D", *shape)
+    Cz = np.hstack([*(blocks.get(other, np.zeros((rows, size))) for other, size in sizes.items()), Dz])
+    first_input = width - len(own.inputs)
+    efforts = [
+        weight * np.eye(1, width, first_input + own.inputs.index(name)) for name, weight in (own.weights or {}).items()
+    ]
+    return np.vstack([Cz, *efforts])

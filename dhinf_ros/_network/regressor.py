@@ -1,0 +1,82 @@
+"""The regressor p of a subsystem's model x+ = M p + w. Only this module knows the order of its entries."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, spans
+from dhinf_ros._network.model import Structure
+
+Rows = Callable[[Structure], Array]
+"""Gives a subsystem's part of p: a vector, or a matrix with a row for each entry."""
+
+
+class Regressor:
+    """p holds each member's logged states and memory, and then each driver's acting input.
+
+    The `members` are the subsystem and its neighbours. The `drivers` are the subsystem and the neighbours whose
+    inputs act on it within a sample. `x`, `memory` and `u` locate the parts, by subsystem.
+    """
+
+    def __init__(self, structures: Mapping[str, Structure], name: str) -> None:
+        self.own = structures[name]
+        self.members = [structures[member] for member in (name, *self.own.neighbors)]
+        self.drivers = [structures[driver] for driver in (name, *self.own.memory.coupled)]
+        sizes = [size for member in self.members for size in (member.n, member.memory_size)]
+        places = iter(spans([*sizes, *(driver.m for driver in self.drivers)]))
+        self.x: dict[str, slice] = {}
+        self.memory: dict[str, slice] = {}
+        for member in self.members:
+            self.x[member.name] = next(places)
+            self.memory[member.name] = next(places)
+        self.u = {driver.name: next(places) for driver in self.drivers}
+        self.size = self.u[self.drivers[-1].name].stop
+
+    @property
+    def filtered(self) -> bool:
+        """Whether p holds the states of any memory."""
+        return any(member.memory_size for member in self.members)
+
+    def stack(self, states: Rows, memory: Rows, acting: Rows) -> Array:
+        """p from its parts. `memory` is asked only of members that have one."""
+        parts = []
+        for member in self.members:
+            parts.append(states(member))
+            if member.memory_size:
+                parts.append(memory(member))
+        return np.concatenate([*parts, *map(acting, self.drivers)])
+
+    def from_known_states(self, x: Mapping[str, Array], known: Mapping[str, Array], u: Mapping[str, Array]) -> Array:
+        """p from each member's logged and known states, and the commands of the drivers that have no delay."""
+        return self.stack(
+            lambda member: x[member.name],
+            lambda member: known[member.name][member.known.memory],
+            lambda driver: driver.known.acting_k @ known[driver.name] if driver.delay else u[driver.name],
+        )
+
+    def signal_of_each_entry(self) -> list[tuple[str, str]]:
+        """The (subsystem, signal) that each entry of p is made from."""
+        signals = []
+        for member in self.members:
+            signals += [(member.name, state) for state in member.states]
+            filtered = member.states + member.inputs
+            signals += [(member.name, signal) for signal in filtered for _ in range(member.memory.bank.order)]
+        return signals + [(driver.name, signal) for driver in self.drivers for signal in driver.inputs]
+
+    def at_rest(self, value_of: Callable[[tuple[str, str]], float]) -> Array:
+        """p while each signal stays at its value."""
+        values = np.array([value_of(signal) for signal in self.signal_of_each_entry()], dtype=float)
+        if not self.filtered:
+            return values
+        return values * self.stack(
+            lambda member: np.ones(member.n),
+            lambda member: np.tile(member.memory.bank.at_rest, member.n + member.m),
+            lambda driver: np.ones(driver.m),
+        )
+
+    def actuator_entries(self) -> list[Array]:
+        """For each actuator that the model depends on, the entries of p that its input drives."""
+        signals = self.signal_of_each_entry()
+        actuators = [(member.name, signal) for member in self.members for signal in member.inputs]
+        entries = [np.flatnonzero([signal == actuator for signal in signals]) for actuator in actuators]
+        return [own for own in entries if len(own)]

@@ -1,0 +1,86 @@
+"""What a controller will do, worked out on the fitted model before it runs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dhinf_ros._controller.behaviour import Margins, Patch, StepResponse
+from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.moves import output_weights
+from dhinf_ros._errors import listing
+from dhinf_ros._network.model import Network
+
+_INPUT_SHARE = 0.1  # of an input's range, which the previewed steps take
+
+
+@dataclass
+class Preview:
+    """The steps are at the subsystem that limits gamma most, in the output that z weighs most."""
+
+    network: Network
+    controller: Controller
+
+    def __post_init__(self) -> None:
+        controller = self.controller
+        bottleneck = [name for name in controller._solve.get("bottleneck", []) if name in controller._parts]
+        steerable = [name for name in (*bottleneck, *controller.subsystems) if controller._structures[name].m]
+        self.name = (steerable or controller.subsystems)[0]
+        self.patch = Patch(self.network, controller._claim, controller._parts, [self.name])
+        self.model, self.own = self.patch.model(), controller._structures[self.name]
+        self.state = int(np.argmax(output_weights(self.own) @ np.abs(self.own.C)))
+
+    @cached_property
+    def margins(self) -> Margins | None:
+        return self.patch.margins(self.model)
+
+    @cached_property
+    def load_size(self) -> float:
+        low, high, _ = self.network.subsystems[self.name].input_limits
+        return float(_INPUT_SHARE * (high[0] - low[0])) if np.isfinite(high[0] - low[0]) else 1.0
+
+    @cached_property
+    def step_size(self) -> float:
+        """One unit, or with limits a round number of about twice what the load would cause."""
+        low, high, _ = self.network.subsystems[self.name].input_limits
+        if not np.isfinite(high[0] - low[0]):
+            return 1.0
+        load = self.patch.step(self.model, self.name, None, self.load_size, samples=200)
+        return float(f"{2 * np.abs(load.x[self.name][:, self.state]).max():.1g}") or 1.0
+
+    @cached_property
+    def set_point_step(self) -> StepResponse:
+        return self.patch.step(self.model, self.name, self.state, self.step_size)
+
+    def lines(self) -> list[str]:
+        """Rise time, overshoot and margins."""
+        if not self.margins:
+            return []
+        scope = "the fitted model" if self.patch.whole else f"the fitted model of {listing(self.patch.parts, 3)}"
+        margins = self.margins
+        return [
+            f"On {scope}:",
+            f"  {self._step_line()}",
+            f"  Disk margin {margins.disk:.2f}: each input's gain may change by a factor of {margins.gain:.2f}, or "
+            f"its phase by {margins.phase:.0f} degrees. Peak sensitivity {margins.peak:.2f}.",
+        ]
+
+    def cautions(self) -> list[str]:
+        if not (self.margins and self.margins.poor):
+            return []
+        return [
+            f"the margins are poor (disk margin {self.margins.disk:.2f}, peak sensitivity {self.margins.peak:.2f}), so "
+            "a small error in the model can make the loop ring; set `margin: 0.5`, weigh the inputs more, or use "
+            "`tuning: auto`"
+        ]
+
+    def _step_line(self) -> str:
+        share = self.set_point_step.x[self.name][:, self.state] / self.step_size
+        what = f"A set-point step of {self.step_size:g} in {self.name}/{self.own.states[self.state]}"
+        if share.max() < 0.9:
+            return f"{what} reaches only {100 * share.max():.0f}% of its size."
+        rise = (np.argmax(share >= 0.9) - np.argmax(share >= 0.1)) * self.own.sample_time
+        overshoot = 100 * max(share.max() - 1, 0)
+        return (
+            f"{what} has a rise time of {max(rise, self.own.sample_time):.3g} s and an overshoot of {overshoot:.0f}%."
+        )

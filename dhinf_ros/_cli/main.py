@@ -7,7 +7,7 @@ import sys
 import click
 
 from dhinf_ros import __version__
-from dhinf_ros._cli import design, inspect, running, simulation
+from dhinf_ros._cli import design, init, inspect, running, simulation
 from dhinf_ros._errors import DhinfError
 
 
@@ -20,7 +20,7 @@ def dhinf() -> None:
     """
 
 
-for module in (design, inspect, running, simulation):
+for module in (design, init, inspect, running, simulation):
     for command in module.COMMANDS:
         dhinf.add_command(command)
 

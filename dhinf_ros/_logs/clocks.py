@@ -19,15 +19,28 @@ from dhinf_ros._network.log_keys import LogKeys
 _MOST_UNNAMED = 50
 _NO_COLUMN = "none"
 _SAME_RATE = 0.02
+_SINCE_1970 = 1e9
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Each row's time, in `seconds` since `origin`, and the `name` of its source in words."""
+    """A table's time.
+
+    Attributes:
+        name: its source, in words.
+        columns: the indices of its one or two columns.
+        seconds: of shape (rows,), since `origin`.
+        origin: in seconds.
+        unit: that of the column; empty if nothing shows it, and seconds were assumed.
+        unconfirmed_heading: the column's heading, if that alone would not have made it the time.
+    """
 
     name: str
+    columns: tuple[int, ...]
     seconds: Array
     origin: float
+    unit: str
+    unconfirmed_heading: str
 
 
 class ClockFinder:
@@ -143,7 +156,7 @@ class ClockFinder:
             if counts and counts.is_steady(repeats):
                 rising.append((column, counts))
         for column, counts in rising:
-            if self._sample_time is None:
+            if self._sample_time is None and column == 0:  # a draft marks this as a guess
                 return self._clock(counts, cells)
             if (row := counts.first_break(repeats)) is not None:
                 raise BadInput(
@@ -169,13 +182,16 @@ class ClockFinder:
             )
         factor = seconds_per_count(counts.values, unit, self._sample_time)
         start = float(counts.values[np.argmax(np.isfinite(counts.values))])
-        name = f"the column{'s' if ' and ' in counts.name else ''} {counts.name}"
+        if unit != "samples":
+            shown = unit in SECONDS or factor != 1 or start > _SINCE_1970
+            unit = next(name for name, length in SECONDS.items() if length == factor) if shown else ""
+        name = f"the columns {counts.name}" if len(counts.columns) == 2 else f"the column {counts.name}"
         if not counts.dated:
-            shown = "samples" if unit == "samples" else next(key for key, one in SECONDS.items() if one == factor)
-            name += f", in {shown}"
+            name += f", in {unit or 's'}"
         seconds = counts.values - start
         seconds *= factor
-        return Clock(name, seconds, start * factor + counts.origin)
+        unconfirmed = counts.heading if counts.trust == Trust.DOUBTFUL else ""
+        return Clock(name, counts.columns, seconds, start * factor + counts.origin, unit, unconfirmed)
 
     def _require_agreement(self, chosen: Counts, clock: Clock, rival: Counts) -> None:
         both = np.isfinite(clock.seconds) & np.isfinite(rival.values)

@@ -50,10 +50,11 @@ def open_csv(path: Path, keys: LogKeys, matcher: Matcher | None, title: str = ""
         lines = _first_lines(stream)
         if not keys.header and is_echo(lines):
             return echo_table(chain(lines, lines_of(stream)), matcher)
-    if matcher is None:
-        header = guess_header(lines)
-    elif keys.header:
+    header: Header | None
+    if keys.header:
         header = stated_header(lines, keys.header, matcher)
+    elif matcher is None:
+        header = guess_header(lines)
     else:
         header = find_header(lines, matcher)
     if header is None:

@@ -41,9 +41,9 @@ def is_filled(row: Sequence[str]) -> bool:
     return any(map(str.strip, row)) and not row[0].startswith(("//", "\x1a"))
 
 
-def stated_header(lines: Sequence[str], headings: list[str], matcher: Matcher) -> Header:
+def stated_header(lines: Sequence[str], headings: list[str], matcher: Matcher | None) -> Header:
     """Where the data start in a file whose `headings` the network file lists."""
-    signals = [columns[0] for columns in matcher.match(headings).signals.values()]
+    signals = [columns[0] for columns in matcher.match(headings).signals.values()] if matcher else []
     for number, separator, row in _rows_by_any_separator(lines):
         fits = len(row) >= len(headings) and row[len(headings) - 1] and not any(row[len(headings) :])
         if fits and (_is_data(row) or (signals and all(looks_numeric(row[column]) for column in signals))):

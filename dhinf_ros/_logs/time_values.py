@@ -26,7 +26,8 @@ class Counts:
     """A candidate's values.
 
     Attributes:
-        heading: that of its first column.
+        columns: the indices of its one or two columns.
+        heading: that of the first.
         name: its headings, quoted.
         trust: what the headings say.
         values: of shape (rows,), in `unit`, which may be unknown; NaN where blank.
@@ -34,6 +35,7 @@ class Counts:
         origin: seconds to add to the values.
     """
 
+    columns: tuple[int, ...]
     heading: str
     name: str
     trust: Trust
@@ -87,7 +89,8 @@ def counts_of(cells: Cells, candidate: Candidate, day_first: bool | None) -> Cou
     headings = [cells.headings[column] for column in candidate.columns]
     last = candidate.columns[-1]
     unit = candidate.unit or loose(cells.units.get(last, "").strip("()[] "))
-    counts = Counts(headings[0], " and ".join(f"'{one}'" for one in headings), candidate.trust, np.empty(0), unit)
+    name = " and ".join(f"'{heading}'" for heading in headings)
+    counts = Counts(candidate.columns, headings[0], name, candidate.trust, np.empty(0), unit)
     if candidate.has_fraction:
         return _seconds_and_fraction(cells, candidate, counts)
     column = cells.columns[last]

@@ -1,0 +1,1 @@
+"""Logs in, a draft of their network file out."""

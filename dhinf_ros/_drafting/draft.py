@@ -1,0 +1,171 @@
+"""From a survey and the channels' roles to the keys of a network file."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dhinf_ros._drafting.channels import Channel, Survey
+from dhinf_ros._drafting.couplings import couplings
+from dhinf_ros._drafting.entries import Entries, Entry, document_of, text_of
+from dhinf_ros._drafting.grouping import Group, groups_of
+from dhinf_ros._drafting.roles import Role
+from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._logs.headings import split_unit
+from dhinf_ros._logs.reading import read_with_account
+from dhinf_ros._logs.resampling import JITTER, RATE_TOLERANCE
+from dhinf_ros._network.loading import load_network
+from dhinf_ros._network.log_keys import LogKeys
+from dhinf_ros._network.model import Network
+
+
+@dataclass(frozen=True)
+class Stated:
+    """What the user has said, and which is therefore no guess: patterns for the roles, and settings."""
+
+    inputs: Sequence[str]
+    outputs: Sequence[str]
+    sample_time: float | None
+    log: LogKeys
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The `text` of a network file, the `network` in it, how it reads the logs, and warnings."""
+
+    text: str
+    network: Network
+    account: list[str]
+    notes: list[str]
+
+
+def drafted(paths: Sequence[Path], survey: Survey, roles: dict[Channel, Role], stated: Stated) -> Draft:
+    """Draft the network file, and read the logs at `paths` through it to find the neighbours."""
+    _require_roles(survey, roles)
+    groups = groups_of(roles)
+    subsystems = {group.name: Entry(_subsystem(group, stated), f"guess: {group.basis}") for group in groups}
+    entries = {
+        "sample_time": _sample_time(survey, roles, stated),
+        "tuning": Entry("auto", "weights, integral action and margin are chosen from the data"),
+    }
+    log_keys = {key: Entry(value, f"guess: {why}") for key, (value, why) in survey.log_keys.items()}
+    log_keys |= {key: Entry(value) for key, value in stated.log.model_dump(exclude_unset=True).items()}
+    if log_keys:
+        entries["log"] = Entry(log_keys)
+    entries["subsystems"] = Entry(subsystems)
+
+    uncoupled = load_network(document_of(entries))
+    log, account = read_with_account(uncoupled, paths)
+    for name, shares in couplings(uncoupled, log).items() if len(groups) > 1 else ():
+        subsystems[name].value["neighbors"] = _neighbors(shares)
+    idle = [channel for channel, role in roles.items() if role is Role.INPUT and not channel.varies]
+    notes = [f"{channel.label} stays at {channel.known[0]:g}, so this log cannot show its effect" for channel in idle]
+    return Draft(text_of(entries), load_network(document_of(entries)), account, log.notes + notes)
+
+
+def _require_roles(survey: Survey, roles: dict[Channel, Role]) -> None:
+    for role in (Role.OUTPUT, Role.INPUT):
+        if role not in roles.values():
+            complaint = f"found no signal that looks like an {role.value}; name the {role.value}s with --{role.value}s"
+            if empty := [name for name, why in survey.unusable.items() if why == "is empty"]:
+                complaint += f", or record again: there is no message on {listing(empty)}"
+            raise BadInput(complaint)
+
+
+def _sample_time(survey: Survey, roles: dict[Channel, Role], stated: Stated) -> Entry:
+    if stated.sample_time is not None:
+        return Entry(stated.sample_time, "seconds")
+    if not survey.timed:
+        return Entry(1.0, "guess: the log has no times; put the seconds between two rows here")
+    outputs = [channel for channel, role in roles.items() if role is Role.OUTPUT]
+    if once := [channel.label for channel in outputs if not channel.period > 0]:
+        raise BadInput(f"{listing(once)} has no two values at different times")
+    period = max(channel.period for channel in outputs)
+    inputs = [channel for channel, role in roles.items() if role is Role.INPUT]
+    # A command that is sent only when it changes has no rate.
+    paces = [channel.period for channel in inputs if channel.series.periodic and channel.period > 0]
+    pace = min(paces, default=0.0)
+    caveat = ", if the time column counts seconds" if survey.unit_assumed else ""
+    if pace < (1 + JITTER) * period or pace > 100 * period:
+        return Entry(_round_number(period), f"guess: the slowest output comes every {period:.4g} s{caveat}")
+    multiple = period * round(pace / period)
+    best = multiple if abs(multiple / pace - 1) < RATE_TOLERANCE else pace
+    return Entry(_round_number(best), f"guess: the inputs come every {pace:.4g} s{caveat}")
+
+
+def _round_number(value: float) -> float:
+    """The number of the fewest digits within half a per cent."""
+    roundings = (float(f"{value:.{digits}g}") for digits in (1, 2, 3))
+    return next((rounded for rounded in roundings if abs(rounded / value - 1) < 0.005), value)
+
+
+def _subsystem(group: Group, stated: Stated) -> Entries:
+    names = _signal_names(group)
+    by_name = "guess: from the names and values; {} settles it"
+    input_remark = "" if stated.inputs or not group.inputs else by_name.format("--inputs")
+    if group.input_basis:
+        input_remark = f"guess: {group.input_basis}"
+    entries = {
+        "outputs": Entry([names[one] for one in group.outputs], "" if stated.outputs else by_name.format("--outputs")),
+        "inputs": Entry([names[one] for one in group.inputs], input_remark),
+    }
+    if group.exogenous:
+        entries["exogenous"] = Entry([names[one] for one in group.exogenous], "guess: logged, but not controlled")
+    entries |= _ranges({names[channel]: channel for channel in group.inputs if channel.varies})
+    headings = {name: one.heading for one, name in names.items() if not _is_found_as(one, group.name, name)}
+    if headings:
+        entries["columns"] = Entry(headings)
+    sources = {name: channel.source for channel, name in names.items() if channel.source}
+    if sources:
+        entries["topics"] = Entry(
+            {name: Entry({"topic": one.topic, "field": one.field}) for name, one in sources.items()}
+        )
+    return entries
+
+
+def _signal_names(group: Group) -> dict[Channel, str]:
+    """Each channel's short name, or its whole label where two would be the same."""
+    channels = group.outputs + group.inputs + group.exogenous
+    counts = Counter(channel.name.casefold() for channel in channels)
+    return {channel: channel.name if counts[channel.name.casefold()] == 1 else channel.label for channel in channels}
+
+
+def _is_found_as(channel: Channel, subsystem: str, name: str) -> bool:
+    """Whether the signal needs no entry under `columns`."""
+    return channel.heading is None or split_unit(channel.heading)[0] in (name, f"{subsystem}/{name}")
+
+
+def _ranges(inputs: dict[str, Channel]) -> Entries:
+    """Limits, and an operating point for each input whose limits leave out the default of 0."""
+    limits = {}
+    points = {}
+    for name, channel in inputs.items():
+        low = float(channel.known.min())
+        high = float(channel.known.max())
+        decimals = 3 - int(np.floor(np.log10(high - low)))
+        limits[name] = [_inward(low, decimals, +1), _inward(high, decimals, -1)]
+        if not limits[name][0] <= 0 <= limits[name][1]:
+            mean = round(float(channel.known.mean()), decimals)
+            points[name] = min(max(mean, limits[name][0]), limits[name][1])
+    entries = {}
+    if limits:
+        entries["limits"] = Entry(limits, "guess: the range in the log; put the actuator's own limits here")
+    if points:
+        entries["operating_point"] = Entry(points, "guess: the mean in the log; it is also sent on a stop")
+    return entries
+
+
+def _inward(limit: float, decimals: int, direction: int) -> float:
+    """Round a limit, but never to a value that the log has not seen the actuator reach."""
+    rounded = round(limit, decimals)
+    return rounded if direction * (rounded - limit) >= 0 else round(rounded + direction * 10.0**-decimals, decimals)
+
+
+def _neighbors(shares: dict[str, float]) -> Entry:
+    if not shares:
+        return Entry([], "guess: none shows here; an edge named at its other end holds too")
+    names = sorted(shares, key=shares.__getitem__, reverse=True)
+    explained = ", ".join(f"{shares[name]:.0%}" for name in names)
+    return Entry(names, f"guess: they explain {explained} of the error in predicting an output")

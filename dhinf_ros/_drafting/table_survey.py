@@ -1,0 +1,84 @@
+"""The channels of a table."""
+
+import re
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._drafting.channels import Channel, Survey
+from dhinf_ros._errors import BadInput
+from dhinf_ros._logs.cells import Cells, Selection, Table
+from dhinf_ros._logs.clocks import Clock, ClockFinder
+from dhinf_ros._logs.csv_file import CsvTable
+from dhinf_ros._logs.csv_numbers import looks_numeric
+from dhinf_ros._logs.headings import split_unit
+from dhinf_ros._logs.long_table import long_columns, rows_by_name
+from dhinf_ros._logs.resampling import Series
+from dhinf_ros._logs.time_headings import Trust
+from dhinf_ros._network.log_keys import LogKeys
+
+_JOINT_FIELD = re.compile(r"(position|velocity|effort)\[(\D.*)\]")
+
+
+def table_channels(table: Table, keys: LogKeys, survey: Survey) -> list[Channel]:
+    """A channel for each column of numbers, or each name of a long table. What else it finds goes into `survey`."""
+    long = long_columns(table.headings)
+    names = long.names if long else ()
+    finder = ClockFinder(table.headings, [*names, long.value] if long else [], keys, None)
+    others = [column for column in range(len(table.headings)) if column not in names]
+    cells = table.read(Selection(texts=names, others=others, time=finder.likeliest))
+    clock = finder.find(cells, repeats=long is not None)
+    time = _times(clock, len(cells.columns[others[0]]), survey)
+    survey.notes += cells.notes
+    if isinstance(table, CsvTable) and table.header.invented:
+        survey.log_keys["header"] = table.headings, "the file has no header"
+
+    places: list[tuple[str, int, Array | slice]]
+    if long:
+        places = [(name, long.value, rows) for name, rows in rows_by_name(cells, long).items()]
+    else:
+        clocks = {column for one in finder.candidates if one.trust != Trust.DOUBTFUL for column in one.columns}
+        clocks.update(clock.columns if clock else ())
+        places = [(table.headings[column], column, slice(None)) for column in others if column not in clocks]
+    channels = []
+    for heading, column, rows in places:
+        values = _numbers(cells, column, rows)
+        if values is None or not heading:
+            survey.unusable[heading] = "has no heading" if values is not None else "holds no numbers"
+        else:
+            series = Series(time[rows], values, time[rows])
+            channels.append(Channel(heading, *_owner_and_name(heading), series, heading))
+    survey.unusable.pop("", None)
+    return channels
+
+
+def _times(clock: Clock | None, rows: int, survey: Survey) -> Array:
+    if clock is None or clock.unit == "samples":
+        survey.timed = False
+    if clock is None:
+        return np.arange(rows, dtype=float)
+    survey.clocks.append(clock.name)
+    if clock.unconfirmed_heading:
+        survey.log_keys["time_column"] = clock.unconfirmed_heading, "it rises steadily"
+    if not clock.unit:
+        survey.unit_assumed = True
+    return clock.origin + clock.seconds
+
+
+def _numbers(cells: Cells, column: int, rows: Array | slice) -> Array | None:
+    """None for text or blanks. A column of numbers with one bad cell is an error, not text."""
+    try:
+        values = cells.numbers(column, rows)
+    except BadInput:
+        texts = cells.columns[column][rows][:100]
+        if 2 * sum(looks_numeric(str(text)) for text in texts) > len(texts):
+            raise
+        return None
+    return values if np.isfinite(values).any() else None
+
+
+def _owner_and_name(heading: str) -> tuple[str, str]:
+    if joint := _JOINT_FIELD.fullmatch(heading):
+        return joint[2], joint[1]
+    owner, _, name = (split_unit(heading)[0] or heading).strip("/").rpartition("/")
+    return owner.strip(), name.strip() or heading

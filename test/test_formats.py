@@ -153,6 +153,14 @@ def test_an_absent_library_gives_the_install_command(tmp_path, monkeypatch, name
     assert f"pip install {module.split('.')[0]}" in refusal(tmp_path / name)
 
 
+def test_a_mat_file_on_which_scipy_crashes_is_refused(tmp_path):
+    savemat(tmp_path / "log.mat", {"time": TIME})
+    numbers = np.array([9, TIME.nbytes], "<u4").tobytes()
+    unknown_type = np.array([0x7FFF, TIME.nbytes], "<u4").tobytes()
+    (tmp_path / "log.mat").write_bytes((tmp_path / "log.mat").read_bytes().replace(numbers, unknown_type))
+    assert "damaged" in refusal(tmp_path / "log.mat")
+
+
 def test_other_containers_are_named(tmp_path):
     with zipfile.ZipFile(tmp_path / "logs.zip", "w") as archive:
         archive.writestr("log.csv", "time")

@@ -144,7 +144,9 @@ def test_a_bag_of_robots_with_poses_on_tf(tmp_path):
             pose = bags.T["geometry_msgs/msg/Transform"](vector(x, 0, 0), rotation)
             moved = bags.T["geometry_msgs/msg/TransformStamped"](bags.header(time), f"{name}/base_link", pose)
             records.append(("/tf", time, bags.T["tf2_msgs/msg/TFMessage"]([moved])))
-            records.append((f"/{name}/cmd_vel", time, bags.T["geometry_msgs/msg/Twist"](vector(u, 0, 0), vector(0, 0, 0))))
+            records.append(
+                (f"/{name}/cmd_vel", time, bags.T["geometry_msgs/msg/Twist"](vector(u, 0, 0), vector(0, 0, 0)))
+            )
     bag = bags.write(tmp_path / "bag", records)
     assert_tanks(drafted(tmp_path, bag, "--inputs", "*/cmd_vel"), "abc", bag)
 

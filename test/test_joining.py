@@ -39,7 +39,7 @@ def test_a_file_named_after_its_subsystem_may_use_plain_headings(tmp_path, patte
         write(tmp_path / pattern.format(name), {"time": TIMES, "level": VALUES[:, k], "pump": VALUES[:, k + 1]})
         for name, k in (("right", 2), ("left", 0))
     ]
-    assert_run(dh.read_log(network(), files))
+    assert_run(dh.read_log(network(), iter(files)))
 
 
 def test_a_file_for_each_topic(tmp_path):

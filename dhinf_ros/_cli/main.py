@@ -26,6 +26,7 @@ for module in (design, init, inspect, running, simulation):
 
 
 def main() -> None:
+    """Run the command, and turn each expected failure into one line and its exit code."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts threads that would only fight
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # the search for them reads every installed package
     for stream in (sys.stdout, sys.stderr):

@@ -84,7 +84,7 @@ def _by_words(outputs: list[Channel], inputs: list[Channel]) -> list[Group]:
 def _common_name(group: Group, key: frozenset[str]) -> str:
     """The part of the first output's name that holds the words of `key`, such as T01 in `T01_TEMP`."""
     first = group.outputs[0].name
-    parts = [part for part in re.split(r"[\s_.-]+", first) if part and _tokens_of(part) <= key]
+    parts = [part for part in re.split(r"[\s_.-]+", first) if _tokens_of(part) & key and part != first]
     name = "_".join(parts or sorted(key)) or first
     return f"unit{name}" if name[0].isdecimal() else name
 

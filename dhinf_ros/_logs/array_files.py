@@ -1,7 +1,9 @@
 """Files of named arrays as tables: MATLAB's .mat and numpy's .npz."""
 
+import pickle
 import struct
-import warnings
+import subprocess
+import sys
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
@@ -12,6 +14,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
+from dhinf_ros._logs import mat_process
 from dhinf_ros._logs.cells import ArrayTable
 from dhinf_ros._logs.extras import library
 from dhinf_ros._logs.time_headings import Trust, time_candidates
@@ -20,6 +23,8 @@ from dhinf_ros._logs.unpacking import PIECE, require_table_size
 Variables = dict[str, Array]
 """Arrays by name. A field of a struct is named `struct/field`."""
 
+_FEWEST_SAMPLES = 20
+"""A shorter vector is more likely a list of settings than a signal."""
 _MAT_HEADER = 128
 _MAT_COMPRESSED = 15
 
@@ -41,13 +46,14 @@ def npz_variables(path: Path) -> Variables:
 
 def mat_variables(path: Path) -> Variables:
     """The arrays of a .mat file before version 7.3."""
-    from scipy.io import loadmat
-
-    with path.open("rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about objects, which are left out
+    with path.open("rb") as stream:
         _check_mat_size(stream)
-        stream.seek(0)
-        content = loadmat(stream, simplify_cells=True)
+    with path.open("rb") as stream:
+        done = subprocess.run([sys.executable, mat_process.__file__], stdin=stream, capture_output=True, check=False)
+    if done.returncode:
+        complaints = done.stderr.decode(errors="replace").splitlines()
+        raise ValueError(complaints[-1] if complaints else "scipy's reader crashed")
+    content = pickle.loads(done.stdout)
     return dict(_flattened("", {name: value for name, value in content.items() if not name.startswith("__")}))
 
 
@@ -77,36 +83,39 @@ def variable_tables(variables: Variables, header: list[str] | None) -> list[Arra
     The columns of a matrix are `name[0]` and so on, unless `header` or a list of names in the file fits its width.
     """
     title = _only_struct(variables)
-    variables = {name.removeprefix(f"{title}/"): value for name, value in variables.items()}
-    lengths = {len(value) for value in variables.values() if value.ndim == 1 and value.dtype.kind not in "OSU"}
-    lists = [value.astype(str).tolist() for value in variables.values() if value.ndim == 1 and value.dtype.kind in "OU"]
-    matrices = [name for name, value in variables.items() if value.ndim == 2]
-    columns: list[tuple[str, Array]] = []
-    for name, value in variables.items():
-        if value.ndim == 1:
-            columns.append((name, value))
-        elif value.ndim == 2:
-            matrix = _samples_first(value, lengths)
-            names = [one for one in ([header] if header else lists) if len(one) == matrix.shape[1]]
-            if len(matrices) > 1 or len(names) != 1:
-                names = [[f"{name}[{index}]" for index in range(matrix.shape[1])]]
-            columns += zip(names[0], matrix.T, strict=True)
-    columns = [(name, value) for name, value in columns if len(value) > 1]
+    columns = _columns({name.removeprefix(f"{title}/"): value for name, value in variables.items()}, header)
     if not columns:
         raise BadInput("found no array of numbers; save a MATLAB table with table2struct(T, 'ToScalar', true)")
-    clocks = [one for one in time_candidates([name for name, _ in columns]) if one.trust <= Trust.LIKELY]
-    timed = {(_struct_of(columns[one.columns[0]][0]), len(columns[one.columns[0]][1])) for one in clocks}
+    candidates = time_candidates([name for name, _ in columns])
+    clocks = [columns[one.columns[0]] for one in candidates if one.trust <= Trust.LIKELY]
+    timed = {(_struct_of(name), len(value)) for name, value in clocks}
     groups: dict[tuple[str, int], list[tuple[str, Array]]] = defaultdict(list)
     for name, value in columns:
         holder = _struct_of(name)
         while holder and (holder, len(value)) not in timed:
             holder = _struct_of(holder)
         groups[holder, len(value)].append((name, value))
-    tables = []
-    for (holder, length), group in groups.items():
-        label = holder or title or (f"{length} rows" if len(groups) > 1 else "")
-        tables.append(ArrayTable([name for name, _ in group], [value for _, value in group], label))
-    return tables
+    return [
+        ArrayTable([name for name, _ in group], [value for _, value in group], holder or title)
+        for (holder, _), group in groups.items()
+    ]
+
+
+def _columns(variables: Variables, header: list[str] | None) -> list[tuple[str, Array]]:
+    vectors = [value for value in variables.values() if value.ndim == 1]
+    lengths = {len(vector) for vector in vectors if vector.dtype.kind not in "OSU"}
+    lists = [header] if header else [vector.astype(str).tolist() for vector in vectors if vector.dtype.kind in "OU"]
+    matrices = sum(value.ndim == 2 for value in variables.values())
+    columns: list[tuple[str, Array]] = []
+    for name, value in variables.items():
+        if value.ndim == 1:
+            columns.append((name, value))
+        elif value.ndim == 2:
+            matrix = _samples_first(value, lengths)
+            fitting = [names for names in lists if len(names) == matrix.shape[1]]
+            numbered = [f"{name}[{index}]" for index in range(matrix.shape[1])]
+            columns += zip(fitting[0] if matrices == len(fitting) == 1 else numbered, matrix.T, strict=True)
+    return [(name, value) for name, value in columns if len(value) > 1]
 
 
 def _struct_of(name: str) -> str:
@@ -120,11 +129,11 @@ def _only_struct(variables: Variables) -> str:
 
 
 def _samples_first(matrix: Array, lengths: set[int]) -> Array:
-    """Turn a matrix so that its rows are samples: as many as some vector has, or else its longer side."""
-    rows, columns = matrix.shape
-    if (rows in lengths) != (columns in lengths) and min(rows, columns) in lengths and min(rows, columns) > 20:
-        return matrix if rows in lengths else matrix.T
-    return matrix if rows >= columns else matrix.T
+    """Turn a matrix so that its rows are samples: its longer side, unless only the other fits the longest vector."""
+    tall = matrix if len(matrix) >= len(matrix.T) else matrix.T
+    if len(tall) > len(tall.T) == max(lengths, default=0) > _FEWEST_SAMPLES:
+        return tall.T
+    return tall
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Array]]:

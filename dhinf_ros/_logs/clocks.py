@@ -11,7 +11,7 @@ from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._logs.cells import Cells
 from dhinf_ros._logs.csv_times import SECONDS, seconds_per_count
 from dhinf_ros._logs.headings import loose, unitless
-from dhinf_ros._logs.resampling import JITTER, RATE_TOLERANCE
+from dhinf_ros._logs.resampling import JITTER, RATE_TOLERANCE, finite
 from dhinf_ros._logs.time_headings import Candidate, Trust, time_candidates, unit_of
 from dhinf_ros._logs.time_values import Counts, counts_of, looks_like_time
 from dhinf_ros._network.log_keys import LogKeys
@@ -173,7 +173,7 @@ class ClockFinder:
 
     def _clock(self, counts: Counts, cells: Cells) -> Clock:
         unit = self._unit(counts)
-        if counts.trust == Trust.UNNAMED and not unit and np.nanmedian(np.diff(counts.values)) == 1:
+        if counts.trust == Trust.UNNAMED and not unit and np.median(np.diff(np.sort(finite(counts.values)))) == 1:
             cells.notes.append("the unnamed first column was taken as a count of samples")
             unit = "samples"
         if not np.isfinite(counts.values).any():

@@ -14,7 +14,10 @@ from dhinf_ros._network.model import Network
 
 @dataclass(frozen=True)
 class Tape:
-    """`numbers` gives each of the log's samples its number, which skips one at every gap."""
+    """`numbers` gives each of the log's samples its number, which skips one at every gap.
+
+    `whole` holds the indices of the samples in which every state is known.
+    """
 
     log: Log
     numbers: Array
@@ -22,10 +25,12 @@ class Tape:
 
     @property
     def samples(self) -> int:
+        """The length of the experiment, gaps included."""
         return int(self.numbers[-1])
 
     @property
     def steps(self) -> int:
+        """The number of samples to control on."""
         return len(self.whole)
 
     def frames(self) -> list[tuple[int, int]]:
@@ -35,6 +40,7 @@ class Tape:
 
 
 def playback(network: Network, sources: Sequence[str]) -> Tape:
+    """Read the logs at the paths `sources` for playing."""
     log = read_log(network, sources)
     states = log.of([(name, state) for name, own in network.structures.items() for state in own.states])
     whole = np.flatnonzero(np.isfinite(states).all(axis=0))

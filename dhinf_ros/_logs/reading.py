@@ -1,7 +1,8 @@
 """Any log in, one data set out."""
 
+import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -39,14 +40,20 @@ def read_log(network: NetworkLike, source: LogLike) -> Log:
 
     Returns:
         The samples, with any warnings in `notes`. Raises `BadInput` if a source is unreadable or ambiguous.
+        The logger `dhinf_ros` says at level INFO where the time came from.
     """
-    return read_with_account(load_network(network), source)[0]
+    log, account = read_with_account(load_network(network), source)
+    for sentence in account:
+        logging.getLogger("dhinf_ros").info(sentence)
+    return log
 
 
 def read_with_account(network: Network, source: LogLike) -> tuple[Log, list[str]]:
     """`read_log`, and sentences that say where the time came from and what was joined or pooled."""
-    sources: list[Any] = list(source) if isinstance(source, Sequence) and not isinstance(source, str) else [source]
-    if not sources or not all(isinstance(one, Log | str | os.PathLike) or is_frame(one) for one in sources):
+    sources: list[Any] = [source]
+    if isinstance(source, Iterable) and not _is_one_log(source):
+        sources = list(source)
+    if not sources or not all(map(_is_one_log, sources)):
         raise BadInput(
             f"log: found {source!r:.60}, expected one or more files, DataFrames or Logs; for arrays use log_from_arrays"
         )
@@ -54,6 +61,10 @@ def read_with_account(network: Network, source: LogLike) -> tuple[Log, list[str]
     for number, one in enumerate(sources, 1):
         reading.add(one, number)
     return reading.result()
+
+
+def _is_one_log(source: object) -> bool:
+    return isinstance(source, Log | str | os.PathLike) or is_frame(source)
 
 
 @dataclass
@@ -136,7 +147,7 @@ class _Reading:
         parts = []
         with open_tables(path, self.network.keys.log, matcher_for) as tables:
             for table in tables:
-                label = f"{path} ({table.title})" if len(tables) > 1 else str(path)
+                label = f"{path} ({table.title})" if len(tables) > 1 and table.title else str(path)
                 parts.append(table_part(table, matcher_for(table.title), label))
         self._add_parts(parts)
 

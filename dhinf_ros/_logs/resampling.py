@@ -34,7 +34,10 @@ def period_of(time: Array) -> float:
 
 
 def matches_sample_time(period: float, sample_time: float, what: str, notes: list[str]) -> bool:
-    """Refuse data slower than the sample time: filling them in would make up dynamics."""
+    """Whether data of this `period` have the sample time, and are not faster. `what` names them in messages.
+
+    Slower data are refused: filling them in would make up dynamics.
+    """
     ratio = period / sample_time
     if ratio > 1 + RATE_TOLERANCE:
         complaint = (
@@ -79,6 +82,7 @@ class Series:
 
     @cached_property
     def period(self) -> float:
+        """Its ordinary step, in seconds."""
         return period_of(self.time)
 
     @cached_property
@@ -99,7 +103,8 @@ class Series:
 
     def stretches(self) -> list["Series"]:
         """Split where the clock jumps back. Two messages that only swapped places are put in order."""
-        steps, pieces = np.diff(self.time), []
+        steps = np.diff(self.time)
+        pieces = []
         cuts = np.flatnonzero(steps < -1.5 * (self.period if np.isfinite(self.period) else 0)) + 1
         for rows in np.split(np.arange(len(self.time)), cuts):
             ordered = rows[np.argsort(self.time[rows], kind="stable")]
@@ -111,7 +116,8 @@ class Series:
         """A state: the sample of that instant, or else a line between two that no gap separates."""
         after = np.clip(np.searchsorted(self.time, grid), 0, len(self.time) - 1)
         before = np.maximum(after - 1, 0)
-        early, late = grid - self.time[before], self.time[after] - grid
+        early = grid - self.time[before]
+        late = self.time[after] - grid
         nearest = np.where(np.abs(early) < np.abs(late), before, after)
         exact = np.abs(self.time[nearest] - grid) <= JITTER * np.fmin(self.period, sample_time)
         between = (early > 0) & (late > 0) & (early + late <= self.longest_step(sample_time))
@@ -122,17 +128,20 @@ class Series:
     def over(self, grid: Array, sample_time: float) -> tuple[Array, Array]:
         """A held input's mean from each grid time to the next, and whether it changed on the way."""
         edges = np.r_[grid, grid[-1] + sample_time]
-        time, values = _snapped(self.time, edges, JITTER * np.fmin(self.period, sample_time)), self.values
+        time = _snapped(self.time, edges, JITTER * np.fmin(self.period, sample_time))
+        values = self.values
         if self.periodic:  # its silence is a gap, not a hold
             silent = np.flatnonzero(np.diff(self.time, append=np.inf) > self.longest_step(sample_time))
             ends = _snapped(self.time[silent] + self.period, edges, 0.5 * min(self.period, sample_time))
-            time, values = np.insert(time, silent + 1, ends), np.insert(values, silent + 1, np.nan)
+            time = np.insert(time, silent + 1, ends)
+            values = np.insert(values, silent + 1, np.nan)
         time = np.maximum.accumulate(time)
         cuts = np.union1d(edges, time[(time > edges[0]) & (time < edges[-1])])
         held = np.r_[np.nan, values][np.searchsorted(time, cuts[:-1], side="right")]
         starts = np.searchsorted(cuts, grid)
         with np.errstate(invalid="ignore"):
-            low, high = np.minimum.reduceat(held, starts), np.maximum.reduceat(held, starts)
+            low = np.minimum.reduceat(held, starts)
+            high = np.maximum.reduceat(held, starts)
             mean = np.add.reduceat(held * np.diff(cuts), starts) / np.diff(edges)
         return np.where(low == high, low, mean), low < high
 
@@ -145,8 +154,9 @@ def _snapped(time: Array, onto: Array, within: float) -> Array:
 
 
 def resampled(network: Network, series: list[Series], notes: list[str]) -> Log:
-    """`series` follows `network.signals`."""
-    sample_time, labels = network.sample_time, ["/".join(signal) for signal in network.signals]
+    """The log of `series`, one for each of `network.signals`, at the network's sample time. `notes` gains warnings."""
+    sample_time = network.sample_time
+    labels = ["/".join(signal) for signal in network.signals]
     states = [row for row, (owner, name) in enumerate(network.signals) if name in network.structures[owner].states]
     inputs = [row for row, (owner, name) in enumerate(network.signals) if name in network.structures[owner].inputs]
     slowest = max(states, key=lambda row: np.nan_to_num(series[row].period, nan=np.inf))
@@ -154,7 +164,9 @@ def resampled(network: Network, series: list[Series], notes: list[str]) -> Log:
         raise BadInput(f"{labels[slowest]} has no two samples with different time stamps")
     own_rate = matches_sample_time(series[slowest].period, sample_time, labels[slowest], notes)
     stretches = [one.stretches() for one in series]
-    blocks, links, averaged = [], [], set()
+    blocks = []
+    links = []
+    averaged = set()
     for index, reference in enumerate(stretches[slowest]):
         current = [
             pieces[index] if len(pieces) == len(stretches[slowest]) else _beside(pieces, reference)
@@ -162,7 +174,8 @@ def resampled(network: Network, series: list[Series], notes: list[str]) -> Log:
         ]
         pace = [one for row in inputs if (one := current[row]) and one.period > (1 - RATE_TOLERANCE) * sample_time]
         grid = reference.time if own_rate else _grid(reference, pace[0] if pace else reference, sample_time)
-        block, link = np.full((len(series), len(grid)), np.nan), np.r_[links_of(grid, sample_time), JUMP]
+        block = np.full((len(series), len(grid)), np.nan)
+        link = np.r_[links_of(grid, sample_time), JUMP]
         for row, one in enumerate(current):
             if one and row in states:
                 block[row] = one.at(grid, sample_time)

@@ -31,6 +31,7 @@ class _Open:
 
 
 def load_yaml(path: Path) -> Any:
+    """The one document in a file, as dicts, lists, text and None. Raises `BadInput` with the line of a mistake."""
     text = read_text(path, MAX_BYTES).replace("\u00a0", " ")
     try:
         return _compose(text)
@@ -50,7 +51,8 @@ def _compose(text: str) -> Any:
     for event in yaml.parse(text, Loader=_LOADER):
         line = event.start_mark.line + 1 if event.start_mark else 0
         if isinstance(event, yaml.ScalarEvent):
-            value, size = None if not event.style and event.value in _NULLS else event.value, 1
+            value = None if not event.style and event.value in _NULLS else event.value
+            size = 1
             anchors[event.anchor] = value, size
         elif isinstance(event, yaml.CollectionStartEvent):
             stack.append(_Open(event.anchor))
@@ -59,7 +61,8 @@ def _compose(text: str) -> Any:
             continue
         elif isinstance(event, yaml.CollectionEndEvent):
             done = stack.pop()
-            value, size = _mapping(done) if isinstance(event, yaml.MappingEndEvent) else done.items, done.size
+            value = _mapping(done) if isinstance(event, yaml.MappingEndEvent) else done.items
+            size = done.size
             anchors[done.anchor] = value, size
         elif isinstance(event, yaml.AliasEvent):
             if event.anchor not in anchors:

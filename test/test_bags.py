@@ -214,6 +214,14 @@ def test_another_publisher_with_another_clock_shifts_nothing(tmp_path):
         dh.read_log(network(TOPICS | {"q": {"topic": "/joints", "field": "position[0]"}}), bag)
 
 
+def test_a_publisher_that_names_the_joint_but_gives_only_its_effort_shifts_nothing(tmp_path):
+    def sensed(time):
+        return T["sensor_msgs/msg/JointState"](header(time - 0.25), ["elbow"], np.zeros(0), np.zeros(0), np.ones(1))
+
+    others = [("/joints", time, sensed(time)) for time in TS * np.arange(COUNT) + 0.004]
+    assert_transitions(dh.read_log(network(), write(tmp_path / "bag", [*messages(), *others])), range(COUNT - 1))
+
+
 def test_needed_signals_on_different_clocks_are_reported(tmp_path):
     others = [("/joints", k * TS, finger(k * TS - 0.08)) for k in range(COUNT)]
     net = network(TOPICS | {"v": {"topic": "/joints", "field": "position[finger]"}})

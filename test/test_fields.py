@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from dhinf_ros._network.fields import FieldReader, MissingField
+from dhinf_ros._network.fields import FieldReader, MissingField, Reading
 
 
 def quaternion(yaw, pitch=0.0, roll=0.0, length=1.0):
@@ -46,7 +46,7 @@ def test_a_transform_is_found_by_frame_and_has_its_own_stamp(frames):
     other = transform("odom", "r2/base", 9.0)
     assert reader.read(Message(transforms=[other])) is None
     assert reader.read(Message(transforms=[])) is None
-    assert reader.read(Message(transforms=[other, transform("/odom", "base", 2.0, 7)])) == (2.0, 7_000_000_005)
+    assert reader.read(Message(transforms=[other, transform("/odom", "base", 2.0, 7)])) == Reading(2.0, 7_000_000_005)
 
 
 def test_a_frame_with_two_parents_is_refused():

@@ -42,7 +42,9 @@ class TrackBuilder:
         self._times = array("q")
 
     def add(self, reading: Reading, received: int, position: int) -> None:
-        """Append the next message's reading."""
+        """Append the next message's reading, unless the message does not carry the signal."""
+        if reading.left_out:
+            return
         self._values.append(reading.value)
         self._times.extend((received, reading.stamp or 0, position))
 

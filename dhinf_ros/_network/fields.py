@@ -25,10 +25,14 @@ class Step:
 
 
 class Reading(NamedTuple):
-    """A number, and the stamp in nanoseconds of the header nearest to it, if there is one."""
+    """A number, and the stamp in nanoseconds of the header nearest to it, if there is one.
+
+    `left_out` marks the NaN of a message that names the joint but leaves this whole array empty, as ROS allows.
+    """
 
     value: float
     stamp: int | None
+    left_out: bool = False
 
 
 class MissingField(ValueError):
@@ -79,7 +83,7 @@ class FieldReader:
             if index is None:
                 return None
             if index >= len(value):
-                return Reading(math.nan, stamp)
+                return Reading(math.nan, stamp, left_out=isinstance(step.entry, str) and not len(value))
             value = value[index]
         if hasattr(value, "__len__") or not hasattr(value, "__float__"):
             raise MissingField(f"'{self._path}' is not a single number")

@@ -51,7 +51,13 @@ def as_large(monkeypatch, at_once):
         taken.append(columns is not None)
         return columns
 
-    for name, value in {"_SMALL_FILE": 0, "_FIRST_BLOCK": 500, "_BLOCK": 3000, "_AT_ONCE": at_once}.items():
+    for name, value in {
+        "_SMALL_FILE": 0,
+        "_SMALL_COLUMN": 0,
+        "_FIRST_BLOCK": 500,
+        "_BLOCK": 3000,
+        "_AT_ONCE": at_once,
+    }.items():
         monkeypatch.setattr(csv_file, name, value)
     monkeypatch.setattr(BulkReader, "_columns", spy)
     return taken

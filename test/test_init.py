@@ -103,6 +103,12 @@ def test_a_file_for_each_subsystem_or_for_each_run(tmp_path):
     assert dh.read_log(drafted(tmp_path, *runs), runs).values.shape == (2, 3 * COUNT)
 
 
+def test_a_later_column_shows_that_the_points_in_the_time_are_thousands(tmp_path):
+    columns = {"time (ms)": [f"{1000 * time + 1000:,.0f}".replace(",", ".") for time in TIMES]}
+    columns |= {name: [str(value).replace(".", ",") for value in values] for name, values in (("x", X[0]), ("u", U[0]))}
+    assert drafted(tmp_path, write(tmp_path / "log.csv", columns, separator=";")).sample_time == 0.5
+
+
 def test_a_file_with_no_header(tmp_path):
     np.savetxt(tmp_path / "log.txt", np.c_[TIMES, U[0], X[0]])
     network = drafted(tmp_path, tmp_path / "log.txt")

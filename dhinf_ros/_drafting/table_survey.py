@@ -27,6 +27,8 @@ def table_channels(table: Table, keys: LogKeys, survey: Survey) -> list[Channel]
     finder = ClockFinder(table.headings, [*names, long.value] if long else [], keys, None)
     others = [column for column in range(len(table.headings)) if column not in names]
     cells = table.read(Selection(texts=names, others=others, time=finder.likeliest))
+    texts = [column[:100] for column in cells.columns.values() if column.dtype == object]
+    cells.converter.notice_commas([cell for column in texts for cell in column])
     clock = finder.find(cells, repeats=long is not None)
     time = _times(clock, len(cells.columns[others[0]]), survey)
     survey.notes += cells.notes
@@ -66,12 +68,12 @@ def _times(clock: Clock | None, rows: int, survey: Survey) -> Array:
 
 
 def _numbers(cells: Cells, column: int, rows: Array | slice) -> Array | None:
-    """None for text or blanks. A column of numbers with one bad cell is an error, not text."""
+    """None for text or blanks. A column of numbers with bad cells is an error, not text."""
     try:
         values = cells.numbers(column, rows)
     except BadInput:
         texts = cells.columns[column][rows][:100]
-        if 2 * sum(looks_numeric(str(text)) for text in texts) > len(texts):
+        if 5 * sum(looks_numeric(str(text)) for text in texts) > len(texts):
             raise
         return None
     return values if np.isfinite(values).any() else None

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -72,6 +73,13 @@ class Numbers:
             except ValueError:
                 pass
         return np.array([self._one(cell, position) for position, cell in enumerate(cells)])
+
+    def notice_commas(self, cells: Sequence[str]) -> None:
+        """Settle on a decimal comma if `cells`, which may be any text, show one beyond doubt."""
+        numbers = [cell for cell in cells if "," in cell and looks_numeric(cell)]
+        with suppress(NotANumber):
+            if self.decimal is None and _decimal_mark(numbers) == ",":
+                self.decimal = ","
 
     def _one(self, cell: str, position: int) -> float:
         text = _tidy(cell)

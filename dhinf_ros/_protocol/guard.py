@@ -13,9 +13,11 @@ class Guard:
     """
 
     def __init__(self, subsystem: Subsystem) -> None:
-        own, keys = subsystem.structure, subsystem.keys
+        own = subsystem.structure
+        keys = subsystem.keys
         self._external = [baseline_signal(name) for name in (keys.baseline.topics if keys.baseline else ())]
-        watched, fed_back = subsystem.watched_states, subsystem.baseline_states
+        watched = subsystem.watched_states
+        fed_back = subsystem.baseline_states
         rows = list(
             zip(range(own.n), own.states, *(side.tolist() for side in subsystem.limits(own.states)), strict=True)
         )

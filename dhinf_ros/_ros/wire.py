@@ -14,9 +14,11 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
 
-_CDR, _DOUBLE = b"\0\1\0\0", np.dtype("<f8")
+_CDR = b"\0\1\0\0"
+_DOUBLE = np.dtype("<f8")
 _NO_LAYOUT = _CDR + bytes(8)
-_COUNT, _STAMP = Struct("<I"), Struct("<iI")
+_COUNT = Struct("<I")
+_STAMP = Struct("<iI")
 
 
 class ArrayPacker:
@@ -27,6 +29,7 @@ class ArrayPacker:
         self._front = Struct(f"<12sI4x{head}d")  # doubles lie at multiples of 8 after the first four bytes
 
     def pack(self, head: tuple[Any, ...], values: Array, label: str = "") -> bytes:
+        """The serialised message."""
         if label:
             message = Float64MultiArray(data=[*map(float, head), *values.tolist()])
             message.layout.dim = [MultiArrayDimension(label=label)]
@@ -53,7 +56,8 @@ class ArrayPacker:
         raise DhinfError("received a message of the wrong size, or with a header that is not finite")
 
 
-STATE, ANSWER = ArrayPacker(1), ArrayPacker(2)
+STATE = ArrayPacker(1)
+ANSWER = ArrayPacker(2)
 """A simulation's state is (sample; states, exogenous, y, inputs), and a node's answer (sample, start; u).
 
 `start` is the sample at which control starts. In a playback the answer has no u, and asks for the next sample.
@@ -68,12 +72,14 @@ class JointStatePacker:
         self._middles: dict[str, bytes] = {}
 
     def pack(self, seconds: float, frame: str, positions: Array) -> bytes:
+        """The serialised message."""
         if frame not in self._middles:
             count = _COUNT.pack(len(self._names))
             middle = _string(frame) + count + b"".join(map(_string, self._names)) + count
             self._middles[frame] = middle + bytes(-len(middle) % 8)
         whole, fraction = divmod(round(seconds * 1e9), 10**9)
-        stamp, no_velocity_or_effort = _STAMP.pack(whole % 2**31, fraction), bytes(8)
+        stamp = _STAMP.pack(whole % 2**31, fraction)
+        no_velocity_or_effort = bytes(8)
         return _CDR + stamp + self._middles[frame] + positions.astype(_DOUBLE).tobytes() + no_velocity_or_effort
 
 

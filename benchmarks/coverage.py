@@ -5,8 +5,8 @@ from pathlib import Path
 
 import dhinf_ros as dh
 from dhinf_ros._network.model import Network
+from dhinf_ros._network.plant import load_plant
 from dhinf_ros._simulation import examples
-from dhinf_ros._simulation.plant import load_plant
 
 RUNS = 300
 _LOOP = {"baseline": {"gains": {"u": {"x": -0.4}}}, "excitation": {"kind": "gaussian", "amplitude": 0.5}}

@@ -89,7 +89,7 @@ class Rules:
     def only_a_certified_controller_is_armed(self, host):
         """Its own inequality holds, and every other node has checked its part of the same design."""
         design = host.node.station.design
-        check_local(design.part, design.claim, self.world.network.structures)
+        check_local(design.part, design.claim)
         comrades = [other for other in self.world.living if other.node.order == host.node.order]
         designs = {other.name: other.node.station.design for other in comrades}
         if len(designs) == len(self.fit_at) and all(designs.values()):

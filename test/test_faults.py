@@ -265,8 +265,10 @@ def test_switch_on_has_no_bump():
     world.reach("controlling").run(1.5)
     inputs = np.array([row[1] for _, row in world.hosts["c"].rows])
     first = [phase for phase, _ in world.hosts["c"].rows].index("controlling")
-    wanted = world.hosts["c"].rows[first][1][7]
-    assert abs(wanted) > 0.5 and inputs[first] == pytest.approx(inputs[first - 1], abs=1e-12)
+    assert world.hosts["c"].rows[first][1][0] > 1, "the state must be far from the set point at switch-on"
+    assert inputs[first] == pytest.approx(inputs[first - 1], abs=1e-12)
+    world.run(5)
+    assert np.abs(world.x).max() < 0.05 and np.abs(inputs[first:]).max() > 0.05
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])

@@ -158,6 +158,47 @@ def test_twist_odometry_simulated_time_and_the_owners_baseline(tmp_path, domain)
         assert testbed.process.poll() is None
 
 
+@needs_ros
+def test_from_no_model_and_no_tuning_to_a_set_point_on_the_tclab_simulator(tmp_path, domain):
+    pytest.importorskip("tclab", reason="tclab is not installed")
+
+    def side(name, other):
+        return {
+            "outputs": ["temperature"],
+            "inputs": ["power"],
+            "neighbors": [other],
+            "operating_point": {"power": 35},
+            "limits": {"power": [0, 100], "temperature": [5, 90]},
+            "safe_input": {"power": 0},
+            "excitation": {"kind": "binary", "amplitude": 30, "bandwidth": 0.017},
+            "topics": {signal: {"topic": f"/{name}/{signal}"} for signal in ("temperature", "power")},
+        }
+
+    content = {
+        "sample_time": 3,
+        "tuning": "auto",
+        "runtime": UNHURRIED | {"state_timeout": 300},
+        "subsystems": {"left": side("left", "right"), "right": side("right", "left")},
+    }
+    network = write_yaml(tmp_path / "network.yaml", content)
+    command = [*DHINF, "up", network, "--out", tmp_path / "run", "--use-sim-time", "--samples", 400]
+    with start_testbed("heaters", tmp_path), Background(tmp_path / "up.txt", command) as started:
+        started.expect("all nodes are up")
+        assert run("enable", network).code == 0
+        started.expect("controlling", 150)
+        right = float(re.search(r"right: set point temperature = (\S+)", started.output)[1])
+        aim = [sys.executable, "-c", PUBLISH, "/dhinf/left/set_point", "temperature", "50"]
+        subprocess.run(aim, check=True, timeout=60)
+        aimed_at = len(truth(tmp_path))
+        wait_for(lambda: len(truth(tmp_path)) > aimed_at + 300, "300 samples")
+        held = np.mean([row["temperatures"] for row in truth(tmp_path)[-50:]], axis=0)
+        assert held == pytest.approx([50, right], abs=0.2), started.output
+    assert started.process.returncode == 0 and "Memory: filters of order" in started.output, started.output
+    assert not dh.load_controller(tmp_path / "run" / "controller.json").premise_refuted
+    replayed = dhinf("replay", tmp_path / "run", "--json").json()
+    assert replayed["same_controller"] and replayed["input_error"] < 1e-9
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

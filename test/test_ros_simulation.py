@@ -24,8 +24,8 @@ from commands import (
 from rosbags.highlevel import AnyReader
 
 import dhinf_ros as dh
-from dhinf_ros._design.replay import read_run
 from dhinf_ros._logs.bag_storage import Storage
+from dhinf_ros._protocol.replay import read_run
 from dhinf_ros._simulation import examples
 
 pytestmark = needs_ros
@@ -49,7 +49,7 @@ def test_the_demo_is_repeatable_and_replays(tmp_path):
     assert 0 < summary["measured_gain"] < summary["gamma"] == dh.load_controller(tmp_path / "controller.json").gamma
     assert (summary["steps"], summary["missed"]) == (50, 0) and (tmp_path / "report.html").read_text().count(
         "<svg"
-    ) == 5
+    ) == 8
 
     offline = dh.simulate(DEMO, CONFIG / "demo" / "plant.yaml", seed=3)
     assert np.array_equal(dh.read_log(DEMO, tmp_path / "bag").values, offline.values)

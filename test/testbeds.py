@@ -1,8 +1,9 @@
-"""Stand-ins for hardware. They share no code with dhinf_ros: python testbeds.py tanks|chain|cart FOLDER
+"""Stand-ins for hardware. They share no code with dhinf_ros: python testbeds.py tanks|heaters|chain|cart FOLDER
 
 Each appends a line of JSON to FOLDER/truth.jsonl for each sample.
 """
 
+import functools
 import itertools
 import json
 import math
@@ -90,6 +91,36 @@ def tanks(node, folder, note):
             note(levels=levels, volts=volts, commands=len(commands))
 
 
+def heaters(node, folder, note):
+    """The simulator of the `tclab` package, for a sample time of 3 s. It starts at rest under 35% power."""
+    import tclab
+
+    random.seed(0)  # its sensors' noise
+    board = tclab.TCLabModel(synced=False)
+    board.tlast = 0.0
+    heater_of = {"left": board.Q1, "right": board.Q2}
+    clock = SteppedClock(node, 1, 3.0)
+
+    def command(side, message):
+        heater_of[side](message.data)
+        clock.note_command(side)
+
+    publishers = []
+    for side, heater in heater_of.items():
+        heater(35)
+        node.create_subscription(Float64, f"/{side}/power", functools.partial(command, side), 10)
+        publishers.append(node.create_publisher(Float64, f"/{side}/temperature", 10))
+    board.update(2000.0)
+    while True:
+        board.update(board.tlast + 3.0)
+        temperatures = [board.T1, board.T2]
+        for publisher, temperature in zip(publishers, temperatures, strict=True):
+            publisher.publish(Float64(data=temperature))
+        time.sleep(0.01)  # leaves the solve some of the machine
+        clock.tick()
+        note(temperatures=temperatures, powers=[board.Q1(), board.Q2()])
+
+
 def chain(node, folder, note):
     """Three coupled scalar systems that step late in each tenth of a second. FOLDER/push, if present, holds w."""
     A, x, u = [[0.7, 0.2, 0], [0.2, 0.6, 0.2], [0, 0.2, 0.5]], [0.0] * 3, [0.0] * 3
@@ -139,7 +170,7 @@ def main():
 
     def work():
         with (folder / "truth.jsonl").open("a", buffering=1) as truth:
-            {"tanks": tanks, "chain": chain, "cart": cart}[sys.argv[1]](
+            {"tanks": tanks, "heaters": heaters, "chain": chain, "cart": cart}[sys.argv[1]](
                 node, folder, lambda **row: print(json.dumps(row), file=truth)
             )
 

@@ -48,8 +48,8 @@ class Control:
         recent: Sequence[Entry],
     ) -> None:
         own, self._recent = part.structure, recent
-        # A simulation starts from rest, where there is no bump to hide.
-        self._from_rest = settings.mode != "hardware"
+        # From rest there is no bump to hide, and the filters are right at zero.
+        self._from_rest = settings.mode != "hardware" and not settings.unbroken
         fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
         self._regulator = Regulator(network, part, actuator, fade)
         self.stepper, self.counters, self.aim = self._regulator.stepper, Counters(), self._regulator.aim

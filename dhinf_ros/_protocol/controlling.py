@@ -1,6 +1,7 @@
 """The phases that hold a certified controller: armed until the agreed sample, and controlling from then on."""
 
 import math
+from collections import deque
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import NoCertificate
@@ -32,6 +33,7 @@ class Controlling(Holding):
         self.controller = design.part
         self._end = start + (settings.steps or math.inf)
         self._drive = station.drive
+        self._planned = deque(station.set_point.planned)
         self._control = Control(
             station.network,
             design.part,
@@ -59,6 +61,10 @@ class Controlling(Holding):
     def on_sample(self, sample: Sample) -> None:
         if sample.k < self._end:
             self._require_fit(sample, self.name)
+            while self._planned and sample.k >= self.start + self._planned[0][0]:
+                self.station.set_point.change(self._planned.popleft()[1])
+                self.on_set_point()
+                self.station.ports.status_changed()
             if self._control.begin(sample):
                 self._act()
             else:

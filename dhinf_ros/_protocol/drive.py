@@ -1,8 +1,8 @@
 """The path from a node's newest sample to its actuators and its journal."""
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.actuator import Actuator
 from dhinf_ros._network.model import Subsystem
-from dhinf_ros._protocol.actuator import Actuator
 from dhinf_ros._protocol.journal import Entry, Journal, Step
 from dhinf_ros._protocol.peers import Peers
 from dhinf_ros._protocol.ports import Ports

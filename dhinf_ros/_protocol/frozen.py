@@ -89,10 +89,9 @@ class FrozenSensors:
         if self._stated_limit is not None:
             return 0 < self._stated_limit <= reading.repeats
         test = controller.noise_test
-        longest_repeat = getattr(test, "longest_repeat", None)
         if reading.repeats < _FEWEST_REPEATS or test is None:
             return False
-        longest = 0 if longest_repeat is None else int(longest_repeat[reading.index])
+        longest = 0 if test.longest_repeat is None else int(test.longest_repeat[reading.index])
         if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest:
             return False
         if reading.changes < _CHANGES_TO_KNOW_A_SENSOR:

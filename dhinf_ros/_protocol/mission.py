@@ -124,7 +124,10 @@ class Mission:
     def _note_progress(self, progress: Progress) -> None:
         """Only the root of the tree announces the solver's progress, since every node would report the same."""
         station = self._station
+        before = station.results.progress
         station.results.progress = progress
+        if progress.gamma is None and before and before.stage == progress.stage:
+            return
         if station.site.parent is None and self._worker:
             self._worker.post(station.ports.status_changed)
         elif station.site.parent is None:

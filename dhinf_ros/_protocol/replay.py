@@ -101,8 +101,9 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
         return {"steps": 0}
     everything = {name: run.recording.rows(name) for name in run.network.names}
     spells = [{name: rows.during("controlling", epoch) for name, rows in everything.items()} for epoch in epochs]
-    hardware = run.description["settings"]["mode"] == "hardware"
-    errors = np.array([_rerun(controller, spell, everything, hardware) for spell in spells])
+    settings = run.description["settings"]
+    switched_on = settings["mode"] == "hardware" or settings.get("unbroken", False)
+    errors = np.array([_rerun(controller, spell, everything, switched_on) for spell in spells])
     all_rows = [rows for spell in spells for rows in spell.values()]
     latency = np.concatenate([rows.extra("#latency")[:, 0] for rows in all_rows])
     logs = [run.recording.log(run.network, "controlling", epoch) for epoch in epochs]
@@ -126,7 +127,7 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
 
 
 def _rerun(
-    controller: Controller, spell: dict[str, Rows], everything: dict[str, Rows], hardware: bool
+    controller: Controller, spell: dict[str, Rows], everything: dict[str, Rows], switched_on: bool
 ) -> tuple[float, float, int, int]:
     """The largest error, the largest output, how often the applied input was not Theta's, and the samples run.
 
@@ -146,7 +147,7 @@ def _rerun(
         - (offsets[name] if planned else part.point[part.structure.n :])
         for name, part in parts.items()
     }
-    for name in parts if hardware and planned else ():
+    for name in parts if switched_on and planned else ():
         _warm(steppers[name], parts[name], spell[name], everything[name])
     error = size = 0.0
     altered = steps = 0
@@ -169,7 +170,7 @@ def _rerun(
             error = max(error, np.abs(outputs[name] - wanted[name][row]).max(initial=0))
             size = max(size, np.abs(outputs[name]).max(initial=0))
             altered += bool(np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size)
-            sent = applied[name][row] if hardware or planned else wanted[name][row] - cut[name][row]
+            sent = applied[name][row] if switched_on or planned else wanted[name][row] - cut[name][row]
             steppers[name].advance(sent, cut[name][row] if cut[name][row].any() else None)
     return error, size, altered, steps
 

@@ -17,7 +17,10 @@ _BOOKKEEPING = 0.1  # seconds of samples that are recorded and monitored togethe
 
 @dataclass(frozen=True)
 class Settings:
-    """`nonce` tells one simulation from any other; hardware nodes start apart, so theirs is zero."""
+    """`nonce` tells one simulation from any other; hardware nodes start apart, so theirs is zero.
+
+    An `unbroken` simulation is not put at rest for control, which then switches on as it does on hardware.
+    """
 
     mode: Mode
     samples: int = 200
@@ -28,6 +31,7 @@ class Settings:
     loss: float = 0.0
     analyze: bool = False
     nonce: int = 0
+    unbroken: bool = False
 
     @property
     def paced_by_nodes(self) -> bool:

@@ -20,6 +20,7 @@ from dhinf_ros._network.graph import nearest
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import Plant
 from dhinf_ros._report import figures, preview_figures, words
+from dhinf_ros._report.comparison import Comparison, figure_of
 from dhinf_ros._report.preview import Preview
 
 SHOWN_SUBSYSTEMS = 4
@@ -50,6 +51,7 @@ class Report:
     logs: dict[str, Log] = field(default_factory=dict)
     plant: Plant | None = None
     headline: str = ""
+    comparison: Comparison | None = None
 
     @property
     def highlighted(self) -> list[str]:
@@ -113,6 +115,13 @@ def _sections(report: Report) -> list[str]:
     role = "the bottleneck, which limits gamma most" if controller else "what blocks the certificate"
     caption = f"{len(network.names)} subsystems." + f" In red, {role}: {listing(red)}." * bool(red)
     sections = [_section("Network", caption, figures.graph(network, red))]
+    if report.comparison:
+        caption = (
+            "One unbroken trajectory from the experiment on. The grey run has the same noise and loads, and keeps its "
+            "inputs at the operating point."
+        )
+        figure = figure_of(report.comparison, report.shown)
+        sections.insert(0, _section("With and without control", caption, figure, wide=True))
     if controller:
         caption = (
             f"On the {'true plant' if report.plant else 'best-fitting model'}. Gamma covers every model that fits "

@@ -11,6 +11,7 @@ from dhinf_ros._logs.recording import PHASES
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._protocol.replay import RecordedRun, read_run
 from dhinf_ros._report import figures, words
+from dhinf_ros._report.comparison import compare
 from dhinf_ros._report.page import Report, write_report
 
 
@@ -29,6 +30,8 @@ def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
             report.logs["experiment"] = experiment
         if epochs := run.control_epochs():
             report.logs["closed loop"] = run.recording.log(network, "controlling", epochs[-1])
+            if report.plant and run.description["settings"].get("unbroken"):
+                report.comparison = compare(run, report.plant, epochs[0])
     except BadInput as error:  # a run that ended before every node took a sample
         report.facts.append(f"Signals are left out: {error}.")
     return report

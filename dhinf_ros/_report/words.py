@@ -136,6 +136,11 @@ def measured(summary: Mapping[str, Any]) -> list[str]:
             f"{summary['measured_gain']:.4g}. "
             "That is for random noise; gamma bounds the worst case."
         )
+        if summary.get("unlogged_states"):
+            lines.append(
+                "The two are not on the same noise: this gain is from the plant's process and sensor noise, and gamma "
+                "is from the model's one-step error."
+            )
     if summary.get("latency_median") is not None:
         lines.append(
             f"Timing: from state to command took {1000 * summary['latency_median']:.2f} ms (median) and "

@@ -13,11 +13,13 @@ import numpy as np
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._errors import DhinfError, NoCertificate
 from dhinf_ros._files import write_text
+from dhinf_ros._network.plant import load_plant
 from dhinf_ros._protocol.design import Design, assembled
 from dhinf_ros._protocol.messages import FINISHED, Order
 from dhinf_ros._report import words
 from dhinf_ros._ros.folder import CONTROLLER, archive_controller
 from dhinf_ros._ros.run import Run
+from dhinf_ros._simulation.from_rest import gain_from_rest
 
 _REMINDER_PERIOD = 5.0
 
@@ -28,6 +30,7 @@ class Outcome:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._names = run.network.names
+        self._plant = load_plant(run.plant, run.network.structures) if run.plant else None
         self._began = time.monotonic()
         self._hardware = run.settings.mode == "hardware"
         self._statuses: dict[str, dict[str, Any]] = {}
@@ -69,6 +72,8 @@ class Outcome:
                 "solver",
                 self._progress_key(status),
             )
+        elif "stage" in status:
+            self.say(f"  {status['stage']}", "stage")
         for warning in status["warnings"]:
             if warning not in earlier.get("warnings", ()):
                 self.say(f"warning: {name}: {warning}")
@@ -121,6 +126,8 @@ class Outcome:
                 raise
             self._controller = controller
             self.say(f"certificate verified: gamma = {controller.gamma:g}", "certificate", design.identity)
+            for line in words.tuned_keys(controller):
+                self._print(line)
 
     @property
     def _finished(self) -> bool:
@@ -140,6 +147,24 @@ class Outcome:
             return True
         return self._controller is not None and (self.measurement is not None or not self._run.plant)
 
+    def _measured_gain(self) -> float | None:
+        """The plant's own figure, or that of a second closed loop where the run was not one from rest under noise."""
+        network = self._run.network
+        settings = self._run.settings
+        controller = self._controller
+        if not (controller and self._plant and self.measurement and settings.steps):
+            return None
+        for name, part in controller._parts.items():
+            stated = network.subsystems[name].stated_point(part.structure.states + part.structure.inputs)
+            if not np.array_equal(part.point, stated):  # a deployed controller that the plant does not rest under
+                return None
+        has_set_point = any(own.keys.set_point for own in network.subsystems.values())
+        # The plant node knows only the network file's z.
+        has_own_weights = any(part.tuned for part in controller._parts.values())
+        if settings.unbroken or has_set_point or has_own_weights:
+            return gain_from_rest(network, self._plant, controller, settings.steps, settings.seed, settings.loss)
+        return self.measurement["measured_gain"]
+
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         statuses = list(self._statuses.values())
@@ -149,11 +174,6 @@ class Outcome:
         measurement = self.measurement or {} if self._finished else {}
         subsystems = self._run.network.subsystems
         estimated = any(own.noise.model == "estimate" for own in subsystems.values())
-        # A deployed controller with another operating point than the plant's does not start from rest.
-        at_rest = controller is not None and all(
-            np.array_equal(part.point, subsystems[name].stated_point(part.structure.states + part.structure.inputs))
-            for name, part in controller._parts.items()
-        )
         return {
             "format": 1,
             "outcome": "completed" if self._finished else "failed" if self._order.code else "stopped",
@@ -162,10 +182,14 @@ class Outcome:
             "method": controller and controller.method,
             "gamma": controller.gamma if controller else analysis,
             "gamma_lossy": controller and controller.gamma_lossy,
+            "gamma_margin": controller and controller.gamma_margin,
+            "richer_gain": controller and controller.richer_gain,
+            "premise_refuted": controller and controller.premise_refuted,
             "guarantee": controller.guarantee
             if controller
             else analysis and ("statistical" if estimated else "deterministic"),
-            "measured_gain": measurement.get("measured_gain") if at_rest else None,
+            "measured_gain": self._measured_gain() if measurement else None,
+            "unlogged_states": self._plant is not None and any(true.C is not None for true in self._plant.values()),
             "steps": min((status["steps"] for status in statuses), default=0),
             "missed": sum(status["misses"] for status in statuses) + measurement.get("late_commands", 0),
             "simulator_slips": measurement.get("slips"),
@@ -179,17 +203,18 @@ class Outcome:
 
     def conclude(self) -> int:
         """Write summary.json and report.html, say what happened, and return the exit code."""
+        from dhinf_ros._report.preview import Preview
         from dhinf_ros._report.run_report import write_run_report  # matplotlib is slow to import
 
         summary = self.summary()
         out = self._run.out
         controller = self._controller
         write_text(out / "summary.json", json.dumps(summary, indent=1) + "\n")
-        lines = (
-            [words.verdict(controller), *words.conditions(controller), *words.cautions(controller)]
-            if controller
-            else []
-        )
+        lines = []
+        if controller:
+            preview = Preview(self._run.network, controller)
+            lines += [words.verdict(controller), *words.conditions(controller), *preview.lines()]
+            lines += [*words.cautions(controller), *preview.cautions()]
         if self._run.settings.analyze and self._finished:
             lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))

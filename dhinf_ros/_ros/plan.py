@@ -8,15 +8,15 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import IO
 
-from dhinf_ros._controller.controller import check_belongs
-from dhinf_ros._controller.file import load_controller
+from dhinf_ros._controller.checks import check_premise
+from dhinf_ros._controller.controller import load_controller
 from dhinf_ros._design.synthesis import request_for
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
+from dhinf_ros._network.plant import load_plant
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.yaml_file import load_yaml
-from dhinf_ros._protocol.design import check_premise
 from dhinf_ros._protocol.log_exchange import experiment_lacks
 from dhinf_ros._protocol.settings import Mode, Settings
 from dhinf_ros._ros.folder import claim_folder
@@ -26,7 +26,7 @@ from dhinf_ros._ros.parameter_file import with_parameter_file
 from dhinf_ros._ros.remote_plan import Process
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import check_wiring
-from dhinf_ros._simulation.plant import load_plant
+from dhinf_ros._simulation.scenario import Scenario, runs_unbroken
 from dhinf_ros._simulation.simulator import Simulator
 
 MAX_PROCESSES = 100  # DDS has ports for about 120 processes in a domain
@@ -168,12 +168,16 @@ def _checked_run(options: Options, network: Network) -> Run:
     settings = _checked_settings(options, network)
     if options.controller:
         controller = load_controller(options.controller)
-        check_belongs(controller, network)
+        controller._check_belongs(network)
         for part in controller._parts.values():
             check_premise(part, network)
     plant = None
+    set_points = {}
     if options.plant:
-        Simulator(network, load_plant(options.plant, network.structures), settings.seed)
+        true_plant = load_plant(options.plant, network.structures)
+        Simulator(network, true_plant, settings.seed)
+        set_points = Scenario(network, true_plant).set_points
+        settings = replace(settings, unbroken=runs_unbroken(true_plant))
         plant = load_yaml(Path(options.plant))
     elif options.logs:
         from dhinf_ros._logs.playback import playback
@@ -194,6 +198,7 @@ def _checked_run(options: Options, network: Network) -> Run:
         plant=plant,
         controller=options.controller and str(Path(options.controller).resolve()),
         logs=logs,
+        set_points=set_points,
         quiet=options.quiet,
         storage=options.storage or "sqlite3",
     )

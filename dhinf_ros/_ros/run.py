@@ -9,13 +9,17 @@ from dhinf_ros._files import write_text
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._simulation.scenario import SetPointChanges
 
-_STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "storage")
+_STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "storage", "set_points")
 
 
 @dataclass(frozen=True)
 class Run:
-    """`local` are the subsystems on this machine. Only the simulator reads `plant`, and only the player `logs`."""
+    """`local` are the subsystems on this machine. Only the simulator reads `plant`, and only the player `logs`.
+
+    `set_points` are those of the plant file's scenario, by subsystem.
+    """
 
     network: Network
     settings: Settings
@@ -26,6 +30,7 @@ class Run:
     logs: list[str] = field(default_factory=list)
     quiet: bool = False
     storage: str = "sqlite3"
+    set_points: dict[str, SetPointChanges] = field(default_factory=dict)
 
     def document(self) -> dict[str, Any]:
         """The content of run.json, which the bag holds too."""

@@ -12,12 +12,13 @@ from std_msgs.msg import Float64MultiArray, String
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.naming import PLANT_NODE, PLAYER_NODE, RESULT_TOPIC, topic
+from dhinf_ros._network.plant import load_plant
 from dhinf_ros._ros.declaring import declare_parameters
 from dhinf_ros._ros.loop import LATCHED, Loop, live_qos
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wire import ANSWER, STATE
 from dhinf_ros._simulation.gain_meter import GainMeter
-from dhinf_ros._simulation.plant import load_plant
+from dhinf_ros._simulation.scenario import Scenario
 from dhinf_ros._simulation.simulator import Simulator
 
 _DOZE = 0.02
@@ -115,13 +116,18 @@ class Player(_Source):
 
 
 class SimulatedPlant(_Source):
-    """In real time it steps on its own clock with the newest commands. It is put at rest when control starts."""
+    """In real time it steps on its own clock with the newest commands.
+
+    Unless the run is unbroken, it is put at rest when control starts.
+    """
 
     def __init__(self, loop: Loop, run: Run) -> None:
         super().__init__(loop, run, PLANT_NODE, "command")
         declare_parameters(self._ros, run, "plant")
         assert run.plant is not None
-        self._simulator = Simulator(run.network, load_plant(run.plant, run.network.structures), run.settings.seed)
+        plant = load_plant(run.plant, run.network.structures)
+        self._simulator = Simulator(run.network, plant, run.settings.seed)
+        self._scenario = Scenario(run.network, plant)
         self._commands = self._simulator.u0.copy()
         self._applied = self._simulator.u0
         self._results = self._ros.create_publisher(String, RESULT_TOPIC, LATCHED)
@@ -185,10 +191,13 @@ class SimulatedPlant(_Source):
         measured = self._meter if self._measuring() else None
         if measured:
             measured.add(self._applied)
+        if measured and self._run.settings.unbroken:
+            self._simulator.load = self._scenario.load_after(self._k - self._start)
         self._simulator.step(self._applied)
         self._k += 1
         if self._k == self._start:
-            self._simulator.rest(exogenous=False)
+            if not self._run.settings.unbroken:
+                self._simulator.rest(exogenous=False)
             self._meter = GainMeter(self._simulator)
             self._late = self._slips = 0
         self._publish()

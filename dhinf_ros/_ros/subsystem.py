@@ -12,8 +12,7 @@ from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
-from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.file import controller_document, load_controller
+from dhinf_ros._controller.controller import Controller, load_controller
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.graph import Tree, spanning_tree
 from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, subsystem_node, topic
@@ -39,7 +38,7 @@ def host_subsystems(loop: Loop, run: Run, names: list[str]) -> list["RosSubsyste
     """The nodes of these subsystems, in this process."""
     tree = spanning_tree(run.network.graph)
     deployed = load_controller(run.controller) if run.controller else None
-    digest = controller_document(deployed)["digest"] if deployed else None
+    digest = deployed._document()["digest"] if deployed else None
     return [RosSubsystem(loop, run, tree, name, deployed, digest) for name in names]
 
 
@@ -79,6 +78,7 @@ class RosSubsystem:
         self._worker = None if settings.paced_by_nodes else ThreadWorker(loop, self._after_event)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
         self.node.station.design = Design.from_controller(deployed, name) if deployed else None
+        self.node.station.set_point.planned = run.set_points.get(name, [])
         self._files = NodeFiles(run, name, digest) if hardware else None
         self._set_point_unsaved = False
         if self._files:

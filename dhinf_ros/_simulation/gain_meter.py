@@ -12,7 +12,10 @@ from dhinf_ros._simulation.simulator import Simulator, placed
 
 
 class GainMeter:
-    """`structures` give z, if it is not that of the network file."""
+    """`structures` give z, if it is not that of the network file.
+
+    With unlogged states the sensors' noise is part of the innovation that gamma is about, so it counts as noise here.
+    """
 
     def __init__(self, simulator: Simulator, structures: Mapping[str, Structure] | None = None) -> None:
         self._simulator = simulator
@@ -42,6 +45,10 @@ class GainMeter:
         """Call before the simulator steps with these inputs."""
         plant = self._simulator
         y = plant.C.dot(plant.x) + plant.Dv.dot(plant.v)
+        if not plant.shows_state:
+            error = plant.sensor_error
+            y += plant.C.dot(error)
+            self._noise += error.dot(error)
         signals = np.concatenate((plant.x, inputs - plant.u0, y, self._known))
         z, self._known = self._Cz.dot(signals), self._update.dot(signals)
         self._output += z.dot(z)

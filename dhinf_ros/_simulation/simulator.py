@@ -127,7 +127,13 @@ class Simulator:
             quanta = self._quanta[self._quantised]
             self.sensed[self._quantised] = quanta * np.round(self.sensed[self._quantised] / quanta)
 
+    @property
+    def sensor_error(self) -> Array:
+        """What the sensors add to the logged states in this sample."""
+        return self.sensed - self._x0 - self.x
+
     def measured(self) -> Array:
+        """The whole network's y."""
         return self.C.dot(self.sensed) + self.Dv.dot(self.v)
 
     def step(self, inputs: Array) -> None:

@@ -1,1 +1,0 @@
-from dhinf_ros._controller.actuator import Actuator  # noqa: F401

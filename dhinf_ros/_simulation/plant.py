@@ -1,1 +1,0 @@
-from dhinf_ros._network.plant import load_plant  # noqa: F401

@@ -117,7 +117,7 @@ def test_the_tree_spans_any_graph(seed):
 
 def test_the_tree_is_rooted_at_the_centre():
     path = {str(i): [str(j) for j in (i - 1, i + 1) if 0 <= j < 21] for i in range(21)}
-    assert spanning_tree(path).depth == 10
+    assert spanning_tree(path).order[-1] == "10"
 
 
 def test_any_name_makes_a_distinct_ros_token():

@@ -1,4 +1,4 @@
-"""The spanning tree along which the nodes sum, and agree."""
+"""The trees along which the nodes sum, and agree."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -19,10 +19,6 @@ class Tree:
     def links(self, name: str) -> list[str]:
         parent = self.parent[name]
         return [*self.children[name], *([] if parent is None else [parent])]
-
-    @property
-    def depth(self) -> int:
-        return max(_distances(self.children, self.order[-1]).values())
 
 
 def spanning_tree(graph: Graph) -> Tree:
@@ -47,28 +43,55 @@ def spanning_tree(graph: Graph) -> Tree:
     return Tree(parent, children, list(_search(children, roots[0]))[::-1])
 
 
-def offline_tree(graph: Graph) -> Tree:
-    """One process needs no links. It halves a long chain or ring again and again, so that a level is one batch."""
-    tree = spanning_tree(graph)
-    if len(graph) <= _SHORT or any(len(neighbors) > 2 for neighbors in graph.values()):
-        return tree
-    line: dict[str, None] = {}
-    for name in sorted(graph, key=lambda name: len(graph[name])):  # a chain is walked from one end
-        following: str | None = name
-        while following is not None and following not in line:
-            line[following] = None
-            following = next((other for other in graph[following] if other not in line), None)
+def dissection_tree(graph: Graph) -> Tree:
+    """A binary tree of depth log2 L, whose links need not be edges of the graph (nested dissection).
+
+    A part is ordered by the distance from one of its ends. The middle node is its root, and the halves are parts.
+    """
     tree = Tree({}, {}, [])
 
     def halve(names: list[str], parent: str | None) -> str:
-        middle = names[len(names) // 2]
-        halves = names[: len(names) // 2], names[len(names) // 2 + 1 :]
-        tree.parent[middle], tree.children[middle] = parent, [halve(half, middle) for half in halves if half]
-        tree.order.append(middle)
-        return middle
+        names = _end_to_end(graph, names) if len(names) > 3 else names
+        middle = len(names) // 2
+        root, halves = names[middle], (names[:middle], names[middle + 1 :])
+        tree.parent[root] = parent
+        tree.children[root] = [halve(half, root) for half in halves if half]
+        tree.order.append(root)
+        return root
 
-    halve(list(line), None)
+    halve(list(graph), None)
     return tree
+
+
+def tree_for_nodes(graph: Graph, reach: str) -> Tree:
+    """The tree of a running network, whose nodes can `reach` only their "neighbors", or "all" others."""
+    along_edges = spanning_tree(graph)
+    if reach == "neighbors":
+        return along_edges
+    return min(along_edges, dissection_tree(graph), key=_depth)
+
+
+def offline_tree(graph: Graph) -> Tree:
+    """One process needs no links. It dissects a long chain or ring, so that a level is one batch."""
+    if len(graph) <= _SHORT or any(len(neighbors) > 2 for neighbors in graph.values()):
+        return spanning_tree(graph)
+    return dissection_tree(graph)
+
+
+def _depth(tree: Tree) -> int:
+    return max(_distances(tree.children, tree.order[-1]).values())
+
+
+def _end_to_end(graph: Graph, names: list[str]) -> list[str]:
+    """These nodes, piece by connected piece, each from one of its ends."""
+    inside = set(names)
+    part = {name: [other for other in graph[name] if other in inside] for name in names}
+    ordered: dict[str, str | None] = {}
+    for name in names:
+        if name not in ordered:
+            end = next(reversed(_search(part, name)))
+            ordered |= _search(part, end)
+    return list(ordered)
 
 
 def _search(graph: Graph, start: str) -> dict[str, str | None]:

@@ -85,7 +85,7 @@ def test_the_solution_is_feasible_and_its_shared_variables_agree_exactly():
 
 
 def test_separators_that_cannot_fit_are_refused_with_a_way_out(monkeypatch):
-    monkeypatch.setattr("dhinf_ros._solver.fronts.MAX_BYTES", 50_000)
+    monkeypatch.setattr("dhinf_ros._solver.effort.MAX_BYTES", 50_000)
     network, plant = examples.scalar_network([(i, j) for i in range(7) for j in range(i)], 7, 0.01, 0)
     with pytest.raises(dh.SolverFailed, match="--solver scs"):
         dh.synthesize_from_model(network, plant)

@@ -15,8 +15,8 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._design.loop_equations import Equations, LoopEquations
 from dhinf_ros._lmi.plant import LocalPlant
-from dhinf_ros._solver.fronts import Front, plan_elimination
 from dhinf_ros._solver.hermitian import log_determinants
+from dhinf_ros._solver.planning import Front, plan_elimination
 from dhinf_ros._solver.site import Site, Steps
 from dhinf_ros._uncertainty.richer import RicherModel
 

@@ -8,7 +8,7 @@ from dhinf_ros._arrays import Array, selectors
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._lmi.plant import LocalPlant
 from dhinf_ros._network.model import Structure
-from dhinf_ros._solver.fronts import Declared
+from dhinf_ros._solver.planning import Declared
 from dhinf_ros._uncertainty.richer import RicherModel
 
 _SIGNALS, _STATE, _MESSAGE = range(3)

@@ -1,11 +1,11 @@
 """From an LMI written as a formula to its coefficient matrices.
 
 The formula runs once for all nodes of one shape: data get a leading axis of nodes, and variables one
-of probes (zero, then each unit vector).
+of probes, which are the values at which it is evaluated.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple, Protocol
@@ -15,6 +15,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, packed_symmetric, spans
 from dhinf_ros._errors import SolverFailed
 from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._lmi.probing import Formula, probed_alone, probed_together
 from dhinf_ros._solver.problem import MAX_BYTES, Batch, Block, Point
 
 Values = Mapping[Hashable, Array]
@@ -96,7 +97,6 @@ class Program:
             groups[shape].append((plant, lmi.variables(plant)))
         self.batches: list[Batch] = []
         self._layouts: list[dict[Hashable, Array]] = []
-        self._bytes = 0
         for group in groups.values():
             self._add(lmi, [plant for plant, _ in group], [variables for _, variables in group])
 
@@ -104,23 +104,7 @@ class Program:
         patterns = [_pattern(variable.rows, variable.columns) for variable in declared[0].values()]
         sizes = [int(pattern.max(initial=-1)) + 1 for pattern in patterns]
         layout = {label: p + span.start for label, p, span in zip(declared[0], patterns, spans(sizes), strict=True)}
-        count = sum(sizes)
-        at_zero = lmi.formula(_stacked(plants[:1]), {label: np.zeros((1, *at.shape)) for label, at in layout.items()})
-        self._bytes += 16 * len(plants) * count * (sum(matrix.shape[-1] ** 2 for matrix in at_zero) + count)
-        if self._bytes > MAX_BYTES:
-            raise SolverFailed(
-                f"the LMIs of {plants[0].name} ({count} variables) and its like need over {MAX_BYTES >> 30} GiB; "
-                "use fewer states or neighbours per subsystem, or the static design"
-            )
-        probes = np.eye(count + 1, count, -1)
-        blocks = []
-        for matrix in lmi.formula(_stacked(plants), {label: probes[:, at] for label, at in layout.items()}):
-            matrix = np.broadcast_to(matrix, (len(plants), count + 1, *matrix.shape[-2:]))
-            slopes = matrix[:, 1:] - matrix[:, :1]
-            columns = np.flatnonzero(slopes.any(axis=(0, 2, 3)))
-            if matrix.shape[-1]:
-                used = slopes if len(columns) == count else slopes[:, columns]
-                blocks.append(Block(matrix[:, 0].copy(), np.ascontiguousarray(used), columns))
+        blocks = _blocks(lmi, plants, layout, sum(sizes))
         self._layouts.append(layout)
         self.batches.append(
             Batch(
@@ -142,6 +126,34 @@ class Program:
         return found
 
 
+def _blocks(lmi: Inequalities, plants: list[LocalPlant], layout: Values, count: int) -> list[Block]:
+    """The inequalities of nodes of one shape. `layout` says where each variable lies among their `count` numbers."""
+    stacked = _with_data(plants, lambda matrices: np.array(matrices)[:, None])
+
+    def formula_of(choose: Callable[[Array], Array]) -> Formula:
+        plant = _with_data([stacked], lambda matrices: choose(matrices[0]))
+
+        def formula(probes: Array) -> list[Array]:
+            matrices = lmi.formula(plant, {label: probes[:, at] for label, at in layout.items()})
+            return [matrix for matrix in matrices if matrix.shape[-1]]
+
+        return formula
+
+    # In a mixture of all the nodes, with unrelated shares, a coefficient is zero only if it is so at every node.
+    shares = 2 + np.sin(np.arange(len(plants)))
+    mixture = formula_of(lambda data: np.tensordot(shares / shares.sum(), data, axes=1)[None])
+    entries = sum(matrix.shape[-1] ** 2 for matrix in mixture(np.zeros((1, count))))
+    if 16 * count * (entries + count) > MAX_BYTES:
+        raise SolverFailed(
+            f"the LMIs of {plants[0].name} ({count} variables) need over {MAX_BYTES >> 30} GiB; "
+            "use fewer states or neighbours per subsystem, or the static design"
+        )
+    typical = probed_alone(mixture, count, entries)
+    if len(plants) == 1:
+        return typical
+    return probed_together(lambda some: formula_of(lambda data: data[some]), len(plants), count, typical)
+
+
 @cache
 def _pattern(rows: int, columns: int | None) -> Array:
     """Which of a variable's numbers stands in each entry."""
@@ -150,10 +162,8 @@ def _pattern(rows: int, columns: int | None) -> Array:
     return packed_symmetric(rows)[1]
 
 
-def _stacked(plants: list[LocalPlant]) -> LocalPlant:
-    def stack(matrices: list[Array]) -> Array:
-        return np.array(matrices)[:, None]
-
+def _with_data(plants: list[LocalPlant], stack: Callable[[list[Array]], Array]) -> LocalPlant:
+    """The first plant, with each matrix that a formula reads made from those of all the plants."""
     first = plants[0]
     members = tuple(
         replace(member, C=stack([p.members[j].C for p in plants]), Dv=stack([p.members[j].Dv for p in plants]))

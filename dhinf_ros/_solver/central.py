@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dhinf_ros._arrays import Array, spans
-from dhinf_ros._solver.problem import Accuracy, Batch, Key, Point, Solution, Watcher
+from dhinf_ros._solver.problem import Accuracy, Batch, Block, Key, Point, Solution, Watcher
 from dhinf_ros._solver.site import Site, Steps
 
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -34,7 +34,7 @@ class Central:
         for batch, index in zip(batches, indices, strict=True):
             np.add.at(cost, index, np.broadcast_to(batch.cost, index.shape))
         matrices = [
-            (name, _matrix(x, index[row, block.columns], block.constant[row], block.slopes[row]))
+            (name, _matrix(x, index[row], block, row))
             for batch, index in zip(batches, indices, strict=True)
             for block in batch.blocks
             for row, name in enumerate(batch.names)
@@ -81,7 +81,12 @@ def _global_indices(batches: list[Batch]) -> tuple[list[Array], int]:
     return indices, sum(sizes.values())
 
 
-def _matrix(x: cp.Variable, index: Array, constant: Array, slopes: Array) -> cp.Expression:
-    local = sparse.coo_array(slopes.reshape(len(index), -1))
-    linear = sparse.csc_array((local.data, (local.col, index[local.row])), shape=(constant.size, x.size))
-    return cp.reshape(linear @ x, constant.shape, order="C") + constant
+def _matrix(x: cp.Variable, index: Array, block: Block, node: int) -> cp.Expression:
+    """One node's matrix. `index` says where its variables lie in x."""
+    size, mirrored = block.size, block.rows != block.columns
+    places = np.concatenate([block.rows * size + block.columns, (block.columns * size + block.rows)[mirrored]])
+    variables, values = index[block.used[block.variables]], block.values[node]
+    variables, values = np.concatenate([variables, variables[mirrored]]), np.concatenate([values, values[mirrored]])
+    linear = sparse.csc_array((values, (places, variables)), shape=(size**2, x.size))
+    linear.eliminate_zeros()
+    return cp.reshape(linear @ x, (size, size), order="C") + block.constant[node]

@@ -9,7 +9,7 @@ from dhinf_ros._solver.problem import Block
 from dhinf_ros._solver.slopes import slopes_for
 
 _START = 100.0
-_SUSPECTS = 24
+_SUSPECTED_ROWS = 200  # in all the matrices whose eigenvalues are computed before the rest are cleared
 
 
 class Cone:
@@ -20,28 +20,28 @@ class Cone:
     """
 
     def __init__(self, block: Block, variables: int, nodes: int) -> None:
-        self.block, every, columns = block, slice(None), block.columns
+        self.block, every, columns = block, slice(None), block.used
         # Where the block's variables lie in a batch's vectors and matrices. A slice is faster where it will do.
         self.variables: Any = every if len(columns) == variables else (every, columns)
         self.entries: Any = every if len(columns) == variables else (every, columns[:, None], columns)
-        count, _, self.size, _ = block.slopes.shape
+        count, self.size = len(block.constant), block.size
         self.identity = np.eye(self.size)
         self.l = np.full((count, self.size), np.sqrt(_START / nodes))
         self.R = np.tile(self.identity * (_START * nodes) ** -0.25, (count, 1, 1))
-        self._slopes = slopes_for(block.slopes)
-        self.project = self._slopes.project
+        self._slopes = slopes_for(block)
+        self.project, self.hessian = self._slopes.project, self._slopes.hessian
 
-    def linearise(self, x: Array) -> tuple[Array, bool]:
-        """Return the block's J J', and whether F(x) > 0 at every node."""
-        hessian = self._slopes.scale(self.R)
+    def linearise(self, x: Array) -> bool:
+        """Scale the block at x, and return whether F(x) > 0 at every node."""
+        self._slopes.scale(self.R)
         F = symmetric(self.R @ self.block.constant @ tr(self.R) + self._slopes.combine(x[self.variables]))
         self.L = self.l[:, :, None] * self.identity
         self.r, self._unit = F - self.L, 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
         try:
             np.linalg.cholesky(F)
         except np.linalg.LinAlgError:
-            return hessian, False
-        return hessian, True
+            return False
+        return True
 
     def direct(self, dx: Array, D: Array) -> Array:
         """Set `steps` to ds = J' dx + r and dz = D - ds. Return the reciprocals of their steps to the boundary."""
@@ -73,16 +73,17 @@ class Cone:
 
 def _overshoots(stacks: Array) -> Array:
     """For each stack of matrices, minus its least eigenvalue, or 0.9 if that is more."""
-    if stacks.shape[1] > 4 * _SUSPECTS:
-        return np.array([_overshoot_of_many(stack) for stack in stacks])
+    suspects = 1 + _SUSPECTED_ROWS // stacks.shape[-1]
+    if stacks.shape[1] > 2 * suspects:
+        return np.array([_overshoot_of_many(stack, suspects) for stack in stacks])
     return np.maximum(0.9, -np.linalg.eigvalsh(stacks)[..., 0].min(axis=1))
 
 
-def _overshoot_of_many(steps: Array) -> float:
+def _overshoot_of_many(steps: Array, suspects: int) -> float:
     """Few matrices come near the least eigenvalue, and a Cholesky factor clears the rest far faster than their own."""
     # Gershgorin's discs rank the suspects; the factorisation is what decides.
     reach = (np.abs(steps).sum(axis=2) - 2 * np.maximum(np.einsum("kii->ki", steps), 0)).max(axis=1)
-    found = _overshoots(steps[None, np.argpartition(reach, -_SUSPECTS)[-_SUSPECTS:]]).item()
+    found = _overshoots(steps[None, np.argpartition(reach, -suspects)[-suspects:]]).item()
     steps = steps[~(reach <= found)]
     try:
         np.linalg.cholesky(steps + found * (1 + 1e-12) * np.eye(steps.shape[-1]))

@@ -1,71 +1,70 @@
 """Newton's equations, solved by elimination along a tree.
 
-A variable is eliminated at the lowest tree node whose subtree holds all its users. A node's front is
-its own variables and its children's separators: first those it eliminates, then its own separator.
-A site keeps its fronts end to end in one array, and factors those of equal height and shape together.
+Small fronts lie end to end in one array, and those of equal height and shape are factored together. Large ones are
+built and factored one at a time, while they are in the cache, and only their factors are kept.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, tr
-from dhinf_ros._errors import SolverFailed
-from dhinf_ros._solver.problem import MAX_BYTES, Batch, Key
+from dhinf_ros._solver.effort import blocks_effort, front_effort
+from dhinf_ros._solver.planning import Front, Plan, planned
+from dhinf_ros._solver.problem import Batch
 from dhinf_ros._solver.site import Site, Steps
 
 _RAISES = (1e-13, 1e-10, 1e-7)
-Declared = tuple[list[Key], list[int], list[int]]
-"""A node's variables: the key of each, its size, and the number of nodes that hold it."""
-_Variables = dict[Key, list[int]]  # size, users seen in the subtree, users in all
+_MANY_VARIABLES = 90  # of an average node
 
 
-@dataclass
-class Front:
-    """`own` and `children` are positions within the front, which starts at `row` and `entry` of the site's arrays."""
+class Hessians(Protocol):
+    """The nodes' own parts of Newton's matrix."""
 
-    height: int
-    size: int
-    eliminated: int
-    own: list[int]
-    children: dict[str, list[int]]
-    row: int = 0
-    entry: int = 0
+    def of_batch(self, batch: int) -> Array:
+        """A matrix for each node, on all its variables."""
+
+    def of_node(self, batch: int, node: int) -> Iterator[tuple[Array, Array]]:
+        """The matrices that add up to one node's, each after the variables that it is on."""
 
 
 class _Places:
     """Where a vector and a matrix on some positions of some fronts lie in the site's arrays."""
 
     def __init__(self, fronts: list[Front], positions: list[list[int]]) -> None:
-        within = np.array(positions, dtype=int)
-        row, entry, size = np.array([(front.row, front.entry, front.size) for front in fronts]).T[..., None]
-        self.rows = row + within
+        self._fronts, self._within = fronts, np.array(positions, dtype=int)
+        self.rows = np.array([front.row for front in fronts])[:, None] + self._within
         self.pairs = (2 * self.rows[..., None] + np.arange(2)).ravel()
-        self.entries = ((entry + within * size)[:, :, None] + within[:, None, :]).ravel()
+
+    @cached_property
+    def entries(self) -> Array:
+        entry, size = np.array([(front.entry, front.size) for front in self._fronts]).T[..., None]
+        return ((entry + self._within * size)[:, :, None] + self._within[:, None, :]).ravel()
 
 
 class _Level:
-    """Fronts of one height and shape, as views of the site's arrays. A `head` is eliminated here, a `tail` above."""
+    """Fronts of one height and shape, with views of the site's vectors. A `head` is eliminated here, a `tail` above."""
 
-    def __init__(
-        self, count: int, first: Front, parents: _Places | None, entries: Array, sides: Array, steps: Array
-    ) -> None:
-        e, size, rows = first.eliminated, first.size, slice(first.row, first.row + count * first.size)
-        flat = entries[first.entry : first.entry + count * size**2].reshape(count, -1)
-        matrix, side, step = (array.reshape(count, size, -1) for array in (flat, sides[rows], steps[rows]))
-        self.parents, self.diagonal = parents, flat[:, : e * (size + 1) : size + 1]
-        self.head, self.across, self.tail = matrix[:, :e, :e], matrix[:, :e, e:], matrix[:, e:, e:]
-        self.side_head, self.side_tail = side[:, :e], side[:, e:]
-        self.step_head, self.step_tail = step[:, :e], step[:, e:]
+    def __init__(self, names: list[str], first: Front, parents: _Places | None, sides: Array, steps: Array) -> None:
+        self.names, self.first, self.parents = names, first, parents
+        count, head = len(names), first.eliminated
+        rows = slice(first.row, first.row + count * first.size)
+        side, step = (array[rows].reshape(count, first.size, -1) for array in (sides, steps))
+        self.side_head, self.side_tail = side[:, :head], side[:, head:]
+        self.step_head, self.step_tail = step[:, :head], step[:, head:]
 
-    def factor(self) -> Array:
-        """Return the Schur complements."""
-        self._inverse_root = _inverse_root(self.head, self.diagonal)
-        self._coupling = self._inverse_root @ self.across
+    def factor(self, entries: Array) -> Array:
+        """Factor the fronts that lie end to end in `entries`, and return their Schur complements."""
+        head, size = self.first.eliminated, self.first.size
+        matrices = entries.reshape(-1, size, size)
+        diagonals = entries.reshape(len(matrices), -1)[:, : head * (size + 1) : size + 1]
+        self._inverse_root = _inverse_root(matrices[:, :head, :head], diagonals)
+        self._coupling = self._inverse_root @ matrices[:, :head, head:]
         self._inverse_root_t, self._coupling_t = tr(self._inverse_root), tr(self._coupling)
-        return self.tail - self._coupling_t @ self._coupling
+        return matrices[:, head:, head:] - self._coupling_t @ self._coupling
 
     def forward(self) -> Array:
         """Return the reduced right-hand sides."""
@@ -79,31 +78,39 @@ class _Level:
 class Fronts:
     """The fronts of one site. What goes upward and downward is keyed by the children that are hosted elsewhere."""
 
-    def __init__(self, fronts: dict[str, Front], batches: list[Batch], largest_separator: int) -> None:
-        self.largest_separator = largest_separator
+    def __init__(self, plan: Plan, batches: list[Batch], large: bool) -> None:
+        fronts, self.largest_separator, self.effort = plan
+        self._large = large
         parents = {child: front for front in fronts.values() for child in front.children}
-        alike: dict[tuple[int, int, int], list[str]] = defaultdict(list)
+        alike: dict[Hashable, list[str]] = defaultdict(list)
         for name, front in fronts.items():
-            alike[front.height, front.size, front.eliminated].append(name)
-        groups = [alike[shape] for shape in sorted(alike)]
+            alike[name if large else (front.height, front.size, front.eliminated)].append(name)
+        groups = list(alike.values())
+        if not large:
+            groups.sort(key=lambda names: fronts[names[0]].height)
         rows = entries = 0
         for front in (fronts[name] for names in groups for name in names):
             front.row, front.entry = rows, entries
             rows, entries = rows + front.size, entries + front.size**2
-        self._entries, self._sides, self._steps = np.empty(entries), np.empty((rows, 2)), np.empty(rows)
+        self._entries = np.empty(0 if large else entries)
+        self._sides, self._steps = np.empty((rows, 2)), np.empty(rows)
 
         def in_parents(names: list[str]) -> _Places:
             return _Places([parents[name] for name in names], [parents[name].children[name] for name in names])
 
-        arrays = self._entries, self._sides, self._steps
         self._levels = [
-            _Level(len(names), fronts[names[0]], in_parents(names) if names[0] in parents else None, *arrays)
+            _Level(
+                names, fronts[names[0]], in_parents(names) if names[0] in parents else None, self._sides, self._steps
+            )
             for names in groups
         ]
         self._own = [
             _Places([fronts[name] for name in batch.names], [fronts[name].own for name in batch.names])
             for batch in batches
         ]
+        self._seats = {
+            name: (index, node) for index, batch in enumerate(batches) for node, name in enumerate(batch.names)
+        }
         self._remote = {child: in_parents([child]) for child in parents if child not in fronts}
         self._minus_cost = np.zeros((rows, 2))
         for places, batch in zip(self._own, batches, strict=True):
@@ -112,19 +119,37 @@ class Fronts:
     def drop_cost(self) -> None:
         self._minus_cost.fill(0)
 
-    def factor(self, hessians: list[Array], upward: Mapping[str, Array]) -> Array:
+    def factor(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
         """Return the Schur complement on the site's separator."""
+        return self._factor_in_turn(hessians, upward) if self._large else self._factor_together(hessians, upward)
+
+    def _factor_together(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
         entries = self._entries
         entries.fill(0)
-        for places, hessian in zip(self._own, hessians, strict=True):
-            entries[places.entries] = hessian.ravel()
+        for index, places in enumerate(self._own):
+            entries[places.entries] = hessians.of_batch(index).ravel()
         for child, complement in upward.items():
             entries[self._remote[child].entries] += complement.ravel()
         for level in self._levels:
-            complement = level.factor()
+            start = level.first.entry
+            complement = level.factor(entries[start : start + len(level.names) * level.first.size**2])
             if level.parents:
                 np.add.at(entries, level.parents.entries, complement.ravel())
         return complement[0]
+
+    def _factor_in_turn(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
+        complements = dict(upward)
+        for level in self._levels:
+            (name,), front = level.names, level.first
+            batch, node = self._seats[name]
+            own = self._own[batch].rows[node] - front.row
+            parts = [(own[variables], matrix) for variables, matrix in hessians.of_node(batch, node)]
+            parts += [(np.array(places, dtype=int), complements.pop(child)) for child, places in front.children.items()]
+            entries = np.zeros(front.size**2)
+            for places, matrix in parts:
+                np.add.at(entries, (front.size * places[:, None] + places).ravel(), matrix.ravel())
+            complements[name] = level.factor(entries)[0]
+        return complements[name]
 
     def forward(self, sides: list[Array], upward: Mapping[str, Array], sum_last: bool) -> tuple[Array, float]:
         """Eliminate from two columns of right-hand sides; the cost is taken off the first.
@@ -189,57 +214,10 @@ def plan_fronts(site: Site, batches: list[Batch]) -> Steps[Fronts]:
         for batch in batches
         for name, keys, users in zip(batch.names, batch.keys, batch.users, strict=True)
     }
-    fronts, largest_separator = yield from plan_elimination(site, declared)
-    return Fronts(fronts, batches, largest_separator)
-
-
-def plan_elimination(site: Site, declared: Mapping[str, Declared]) -> Steps[tuple[dict[str, Front], int]]:
-    """Find the separators with one sweep up the tree, and refuse if they cannot fit in memory.
-
-    Return the hosted fronts, and the size of the network's largest separator.
-    """
-    separators: dict[str, _Variables] = {}
-    worst = np.zeros(2)  # the largest separator, and the most bytes that one site needs
-    for child, message in (yield from site.from_children()).items():
-        worst = np.maximum(worst, message[:2])
-        separators[child] = {(a, b, c): counts for a, b, c, *counts in message[2:].astype(int).reshape(-1, 6).tolist()}
-    fronts: dict[str, Front] = {}
-    needed = largest = 0
-    for name in site.hosted:
-        below = {child: separators.pop(child) for child in site.tree.children[name]}
-        height = 1 + max((fronts[child].height for child in below if child in fronts), default=0)
-        fronts[name], separators[name] = _plan_front(*declared[name], below, height)
-        needed += 24 * fronts[name].size ** 2
-        largest = max(largest, fronts[name].size - fronts[name].eliminated)
-        if needed > MAX_BYTES and site.whole:
-            break
-    rows = [(*key, *counts) for key, counts in separators[name].items()]
-    worst = (yield from site.ask_parent(np.r_[np.maximum(worst, [largest, needed]), np.ravel(rows)]))[:2]
-    yield from site.to_children(lambda _: worst)
-    if worst[1] > MAX_BYTES:
-        raise SolverFailed(
-            f"this graph has separators of {worst[0]:.0f} variables or more, for which message passing needs over "
-            f"{MAX_BYTES >> 30} GiB; solve it offline with --solver scs"
-        )
-    return fronts, int(worst[0])
-
-
-def _plan_front(
-    keys: list[Key], sizes: list[int], users: list[int], below: dict[str, _Variables], height: int
-) -> tuple[Front, _Variables]:
-    held = {key: [size, 1, everyone] for key, size, everyone in zip(keys, sizes, users, strict=True)}
-    for separator in below.values():
-        for key, (size, seen, everyone) in separator.items():
-            held.setdefault(key, [size, 0, everyone])[1] += seen
-    separator = {key: counts for key, counts in held.items() if counts[1] < counts[2]}
-    where, end = {}, 0
-    for key in [*(key for key in held if key not in separator), *separator]:
-        where[key] = range(end, end := end + held[key][0])
-
-    def positions(variables: list[Key] | _Variables) -> list[int]:
-        return [position for key in variables for position in where[key]]
-
-    eliminated = end - sum(counts[0] for counts in separator.values())
-    return Front(
-        height, end, eliminated, positions(keys), {child: positions(held) for child, held in below.items()}
-    ), separator
+    large = sum(len(batch.names) * len(batch.cost) for batch in batches) > _MANY_VARIABLES * len(declared)
+    if large and site.whole:
+        site = Site(site.graph)  # a tree that follows the graph has the smallest fronts
+    plan = yield from planned(
+        site, declared, lambda front: front_effort(front.size, front.eliminated, not large), blocks_effort(batches)
+    )
+    return Fronts(plan, batches, large)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._solver.fronts import Front
+from dhinf_ros._solver.planning import Front
 from dhinf_ros._solver.site import Site, Steps
 
 

@@ -6,6 +6,7 @@ crosses a link is a Schur complement, right-hand sides and steps on the separato
 """
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -86,6 +87,26 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
     return Solution("solved" if points else "failed", points, state.blame(), reason)
 
 
+class _Hessians:
+    """Each node's sum of J J' over its blocks, computed when the fronts ask for it."""
+
+    def __init__(self, batches: list[Batch], cones: list[tuple[int, Cone]]) -> None:
+        self._batches = batches
+        self._cones: list[list[Cone]] = [[] for _ in batches]
+        for index, cone in cones:
+            self._cones[index].append(cone)
+
+    def of_batch(self, batch: int) -> Array:
+        nodes, variables = len(self._batches[batch].names), len(self._batches[batch].cost)
+        total = np.zeros((nodes, variables, variables))
+        for cone in self._cones[batch]:
+            total[cone.entries] += cone.hessian(slice(None))
+        return total
+
+    def of_node(self, batch: int, node: int) -> Iterator[tuple[Array, Array]]:
+        return ((cone.block.used, cone.hessian(slice(node, node + 1))) for cone in self._cones[batch])
+
+
 class _Iterate:
     def __init__(self, site: Site, batches: list[Batch], fronts: Fronts) -> None:
         self.site, self.batches, self.fronts = site, batches, fronts
@@ -94,20 +115,20 @@ class _Iterate:
             for index, batch in enumerate(batches)
             for block in batch.blocks
         ]
-        self.x = self._per_node(0)
+        self.hessians = _Hessians(batches, self.cones)
+        self.x = self._per_node()
         self.dx: list[Array] = []
         self.broken, self.ray = False, 0.0
 
-    def _per_node(self, axes: int, *more: int) -> list[Array]:
-        return [np.zeros((len(batch.names), *[len(batch.cost)] * (axes + 1), *more)) for batch in self.batches]
+    def _per_node(self, *more: int) -> list[Array]:
+        return [np.zeros((len(batch.names), len(batch.cost), *more)) for batch in self.batches]
 
     def predictor(self) -> Steps[_Totals]:
         """First round trip: factor, find the predictor's dx, and sum what the stopping tests need."""
-        hessians, sides, totals = self._per_node(1), self._per_node(0, 2), np.zeros(_TOTALS)
+        sides, totals = self._per_node(2), np.zeros(_TOTALS)
         with np.errstate(all="ignore"):
             for index, cone in self.cones:
-                hessian, feasible = cone.linearise(self.x[index])
-                hessians[index][cone.entries] += hessian
+                feasible = cone.linearise(self.x[index])
                 sides[index][cone.variables] += cone.project(-cone.r, cone.L)
                 dual_objective = -float(np.vdot(cone.block.constant, cone.dual()))
                 totals += np.vdot(cone.l, cone.l), cone.l.size, not feasible, dual_objective, 0.0, 0.0
@@ -117,7 +138,7 @@ class _Iterate:
             totals += message[:_TOTALS]
             complements[child], reduced[child] = _unpack(message[_TOTALS:])
         with np.errstate(all="ignore"):
-            complement = self.fronts.factor(hessians, complements)
+            complement = self.fronts.factor(self.hessians, complements)
             side, squared = self.fronts.forward(sides, reduced, sum_last=True)
         totals[4] += math.nan if self.broken else squared
         lower = complement.take(packed_symmetric(len(side))[0])
@@ -127,7 +148,7 @@ class _Iterate:
 
     def corrector(self, mu: float, least_sigma: float) -> Steps[float]:
         """Second and third round trips. D is affine in sigma, so its parts travel with the step lengths."""
-        sides = self._per_node(0, 2)
+        sides = self._per_node(2)
         with np.errstate(all="ignore"):
             limits = self._limits([-cone.L for _, cone in self.cones])
             parts = [cone.corrector_parts() for _, cone in self.cones]

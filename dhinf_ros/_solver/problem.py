@@ -1,8 +1,10 @@
 """What the solvers take and give: minimise c'x subject to F_i(x) > 0 at every node i."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, Protocol
+
+import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._solver.site import Site, Steps
@@ -15,11 +17,27 @@ Key = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class Block:
-    """One inequality of each node in a batch: constant + sum_k x[columns[k]] slopes[:, k] > 0."""
+    """One inequality of each node in a batch: constant + sum_k x[used[k]] F_k > 0.
+
+    The lower triangles of the F_k are listed entry by entry: k is in `variables`, the place in `rows` and `columns`,
+    and each node's number in its row of `values`.
+    """
 
     constant: Array
-    slopes: Array
+    used: Array
+    variables: Array
+    rows: Array
     columns: Array
+    values: Array
+
+    @property
+    def size(self) -> int:
+        return self.constant.shape[-1]
+
+    def for_nodes(self, count: int) -> "Block":
+        """The same entries for that many nodes, with their numbers still to be filled in."""
+        constant, values = np.empty((count, self.size, self.size)), np.empty((count, len(self.rows)))
+        return replace(self, constant=constant, values=values)
 
 
 @dataclass(frozen=True)

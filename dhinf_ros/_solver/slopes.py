@@ -1,18 +1,24 @@
 """The linear part of a block, sum_k x_k F_k, as the interior-point method needs it: J has the rows vec(R F_k R')."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, tr
+from dhinf_ros._solver.problem import Block
 
 _TERMS_PER_VARIABLE = 3
 _FEW_ENTRIES = 1 << 13  # below this, the number of numpy calls sets the time
+_SMALL_BLOCK = 1 << 9  # of a node's variables times its entries
+_CACHED_ENTRIES = 1 << 15
 
 
 class Slopes(Protocol):
-    def scale(self, R: Array) -> Array:
-        """Fix the scaling, and return J J'."""
+    def scale(self, R: Array) -> None:
+        """Fix the scaling."""
+
+    def hessian(self, nodes: slice) -> Array:
+        """J J' of these nodes."""
 
     def combine(self, x: Array) -> Array:
         """The matrix J' x."""
@@ -21,32 +27,28 @@ class Slopes(Protocol):
         """J vec(M), a column for each symmetric M."""
 
 
-def slopes_for(F: Array) -> Slopes:
-    """`F` is indexed by node, variable, row and column."""
-    if F.size < _FEW_ENTRIES:
-        return _Dense(F)
-    left = np.asarray(F.any(axis=0))
-    variables, rows, halves = [], [], []
-    # Cover each F_k by a few rows and their columns, the fullest first.
-    while len(active := np.flatnonzero(left.any(axis=(1, 2)))):
-        row = left[active].sum(axis=2).argmax(axis=1)
-        variables.append(active)
-        rows.append(row)
-        halves.append(left[active, row] * np.where(np.arange(F.shape[-1]) == row[:, None], 0.5, 1.0))
-        left[active, row], left[active, :, row] = False, False
-    if not variables or sum(map(len, variables)) > _TERMS_PER_VARIABLE * F.shape[1]:
-        return _Dense(F)
-    variable, row = np.concatenate(variables), np.concatenate(rows)
-    return _LowRank(variables, row, F[:, variable, row] * np.concatenate(halves))
+def slopes_for(block: Block) -> Slopes:
+    """The quicker form for this block."""
+    entries = len(block.used) * block.size**2
+    if entries * len(block.constant) < _FEW_ENTRIES or entries < _SMALL_BLOCK:
+        return _Dense(block)
+    terms = _covering_terms(block)
+    if len(terms.rows) > _TERMS_PER_VARIABLE * len(block.used):
+        return _Dense(block)
+    return _LowRank(block, terms)
 
 
 class _Dense:
-    def __init__(self, F: Array) -> None:
-        self._F = F
+    def __init__(self, block: Block) -> None:
+        self._F = np.zeros((len(block.constant), len(block.used), block.size, block.size))
+        self._F[:, block.variables, block.rows, block.columns] = block.values
+        self._F[:, block.variables, block.columns, block.rows] = block.values
 
-    def scale(self, R: Array) -> Array:
+    def scale(self, R: Array) -> None:
         self._J = (R[:, None] @ self._F @ tr(R)[:, None]).reshape(*self._F.shape[:2], R[0].size)
-        return self._J @ tr(self._J)
+
+    def hessian(self, nodes: slice) -> Array:
+        return self._J[nodes] @ tr(self._J[nodes])
 
     def combine(self, x: Array) -> Array:
         return (x[:, None] @ self._J).reshape(len(x), *self._F.shape[2:])
@@ -55,40 +57,115 @@ class _Dense:
         return self._J @ np.array(matrices).reshape(len(matrices), len(self._J), -1).transpose(1, 2, 0)
 
 
-class _LowRank:
-    """F_k is the sum over its terms t of e_t g_t' + g_t e_t', with e_t a unit vector. J is never formed.
+class _Terms(NamedTuple):
+    """A term is a part of one row of one F_k, with its mirror image. Every variable's first term comes first.
 
-    `layers` lists the variables with a first term (all of them), a second, and so on; the terms are in that order.
+    `of_entry` is the term that covers each of the block's entries.
     """
 
-    def __init__(self, layers: list[Array], rows: Array, g: Array) -> None:
-        self._variable, self._rows, self._g = np.concatenate(layers), rows, g
-        self._first = len(layers[0])
-        self._further = (self._variable[self._first :, None] == layers[0]).astype(float)
+    variables: Array
+    rows: Array
+    of_entry: Array
 
-    def _summed(self, terms: Array) -> Array:
-        """Add up each variable's terms along the last axis."""
-        return terms[..., : self._first] + terms[..., self._first :] @ self._further
 
-    def scale(self, R: Array) -> Array:
-        self._u, self._v = tr(R)[:, self._rows], self._g @ tr(R)
-        count, terms, _ = self._u.shape
-        hessian, chunk = np.empty((count, self._first, self._first)), max(1, (1 << 15) // terms**2)
-        for start in range(0, count, chunk):  # a chunk's products stay in the cache
-            u, v = self._u[start : start + chunk], self._v[start : start + chunk]
-            ut, vt = np.ascontiguousarray(tr(u)), np.ascontiguousarray(tr(v))
-            products = u @ ut
-            products *= v @ vt
-            crossed = u @ vt
-            products += crossed * tr(crossed)
-            hessian[start : start + chunk] = self._summed(tr(self._summed(products)))
-        hessian *= 2
+def _covering_terms(block: Block) -> _Terms:
+    """Cover each F_k by a few rows and their columns, the fullest first."""
+    count, size = len(block.used), block.size
+    of_entry, left = np.empty(len(block.rows), dtype=int), np.arange(len(block.rows))
+    variables, rows, terms = [], [], 0
+    while len(left):
+        owner, row, column = block.variables[left], block.rows[left], block.columns[left]
+        active, owner = np.unique(owner, return_inverse=True)
+        places = np.concatenate([owner * size + row, (owner * size + column)[row != column]])
+        fullest = np.bincount(places, minlength=count * size).reshape(count, size)[: len(active)].argmax(axis=1)
+        covered = (row == fullest[owner]) | (column == fullest[owner])
+        of_entry[left[covered]] = terms + owner[covered]
+        variables.append(active)
+        rows.append(fullest)
+        left, terms = left[~covered], terms + len(active)
+    return _Terms(np.concatenate(variables), np.concatenate(rows), of_entry)
+
+
+def _distinct_vectors(block: Block, terms: _Terms) -> tuple[Array, Array]:
+    """The unit vectors and then the terms' other vectors g, as (nodes, vectors, size), and each term's g among them."""
+    nodes, size = len(block.constant), block.size
+    along = block.rows + block.columns - terms.rows[terms.of_entry]
+    values = (block.values * np.where(block.rows == block.columns, 0.5, 1.0)).T
+    order = np.lexsort((along, terms.of_entry))
+    along, values = along[order], values[order]
+    ends = np.cumsum(np.bincount(terms.of_entry)).tolist()
+    ones = np.ones(nodes).tobytes()
+    numbers = {(unit.tobytes(), ones): number for number, unit in enumerate(np.arange(size, dtype=along.dtype))}
+    chosen = [
+        numbers.setdefault((along[start:end].tobytes(), values[start:end].tobytes()), len(numbers))
+        for start, end in zip([0, *ends], ends, strict=False)
+    ]
+    vector_of_term = np.array(chosen)
+    vectors = np.zeros((nodes, len(numbers), size))
+    vectors[:, :size] = np.eye(size)
+    vectors[:, vector_of_term[terms.of_entry[order]], along] = values.T
+    return vectors, vector_of_term
+
+
+class _LowRank:
+    """F_k is the sum over its terms of e g' + g e', with e a unit vector. J is never formed.
+
+    The terms share few vectors, so every entry of J J' is made of entries of their small Gram matrix.
+    """
+
+    def __init__(self, block: Block, terms: _Terms) -> None:
+        self._size, self._count = block.size, len(block.used)
+        self._variable, self._e = terms.variables, terms.rows
+        self._vectors, self._g = _distinct_vectors(block, terms)
+        self._pairs = self._e * self._vectors.shape[1] + self._g
+        self._several = np.unique(terms.variables[self._count :])  # the variables with further terms
+        self._further = (self._several[:, None] == terms.variables[self._count :]).astype(float)
+
+    def scale(self, R: Array) -> None:
+        self._scaled = self._vectors @ tr(R)
+        self._units = self._scaled[:, : self._size]
+
+    def hessian(self, nodes: slice) -> Array:
+        scaled = self._scaled[nodes]
+        together = max(1, _CACHED_ENTRIES // len(self._e) ** 2)
+        parts = [self._hessian(scaled[first : first + together]) for first in range(0, len(scaled), together)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _hessian(self, scaled: Array) -> Array:
+        first, further = slice(self._count), slice(self._count, None)
+        gram = scaled @ tr(scaled)
+        with_e, with_g = gram.take(self._e[first], axis=2), gram.take(self._g[first], axis=2)
+        with_g *= 2
+        hessian = self._products(with_e, with_g, first)
+        if len(self._several):
+            across = self._products(with_e, with_g, further)
+            # Half of the products among the further terms, since `across` is added with its transpose.
+            among = self._products(gram.take(self._e[further], axis=2), gram.take(self._g[further], axis=2), further)
+            across = self._further @ across
+            across[..., self._several] += self._further @ among @ self._further.T
+            hessian[:, self._several] += across
+            hessian[..., self._several] += tr(across)
         return hessian
 
+    def _products(self, with_e: Array, with_g: Array, terms: slice) -> Array:
+        """(e'e)(g'g) + (g'e)(e'g), for a row of these `terms` and a column of those whose Gram columns are given."""
+        e, g = self._e[terms], self._g[terms]
+        products, crossed = with_e.take(e, axis=1), with_e.take(g, axis=1)
+        products *= with_g.take(g, axis=1)
+        crossed *= with_g.take(e, axis=1)
+        products += crossed
+        return products
+
     def combine(self, x: Array) -> Array:
-        half = tr(self._u * x[:, self._variable, None]) @ self._v
+        nodes, vectors, size = self._scaled.shape
+        places = (size * vectors * np.arange(nodes)[:, None] + self._pairs).ravel()
+        weights = np.bincount(places, x[:, self._variable].ravel(), nodes * size * vectors)
+        half = tr(self._units) @ (weights.reshape(nodes, size, vectors) @ self._scaled)
         return half + tr(half)
 
     def project(self, *matrices: Array) -> Array:
-        halves = [self._summed(np.einsum("ntm,ntm->nt", self._u @ matrix, self._v)) for matrix in matrices]
-        return 2 * np.stack(halves, axis=-1)
+        pairs = [(self._units @ matrix @ tr(self._scaled)).reshape(len(matrix), -1) for matrix in matrices]
+        terms = 2 * np.stack([products[:, self._pairs] for products in pairs], axis=-1)
+        summed = terms[:, : self._count]
+        summed[:, self._several] += self._further @ terms[:, self._count :]
+        return summed

@@ -1,0 +1,94 @@
+"""Which variables each node of the tree eliminates, found with one sweep before any number is computed.
+
+A variable is eliminated at the lowest tree node whose subtree holds all its users. A node's front is its own
+variables and its children's separators: first those that it eliminates, then its own separator.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros._solver.effort import Effort, front_effort
+from dhinf_ros._solver.problem import Key
+from dhinf_ros._solver.site import Site, Steps
+
+Declared = tuple[list[Key], list[int], list[int]]
+"""A node's variables: the key of each, its size, and the number of nodes that hold it."""
+_Variables = dict[Key, list[int]]  # size, users seen in the subtree, users in all
+
+
+@dataclass
+class Front:
+    """`own` and `children` are positions within the front, which starts at `row` and `entry` of the site's arrays."""
+
+    height: int
+    size: int
+    eliminated: int
+    own: list[int]
+    children: dict[str, list[int]]
+    row: int = 0
+    entry: int = 0
+
+
+class Plan(NamedTuple):
+    """The hosted fronts. The other two are the greatest of any site, so that every site has the same."""
+
+    fronts: dict[str, Front]
+    largest_separator: int
+    effort: Effort
+
+
+def planned(
+    site: Site, declared: Mapping[str, Declared], effort_of: Callable[[Front], Effort], own: Effort
+) -> Steps[Plan]:
+    """Plan the fronts, and refuse if any site would pass the caps with their efforts and its `own` besides."""
+    separators: dict[str, _Variables] = {}
+    worst = np.zeros(3)  # the largest separator, and the effort
+    for child, message in (yield from site.from_children()).items():
+        worst = np.maximum(worst, message[:3])
+        separators[child] = {(a, b, c): counts for a, b, c, *counts in message[3:].astype(int).reshape(-1, 6).tolist()}
+    fronts: dict[str, Front] = {}
+    largest = 0
+    for name in site.hosted:
+        below = {child: separators.pop(child) for child in site.tree.children[name]}
+        height = 1 + max((fronts[child].height for child in below if child in fronts), default=0)
+        fronts[name], separators[name] = _plan_front(*declared[name], below, height)
+        own = own.plus(effort_of(fronts[name]))
+        largest = max(largest, fronts[name].size - fronts[name].eliminated)
+        if own.excessive and site.whole:
+            break
+    rows = [(*key, *counts) for key, counts in separators[name].items()]
+    worst = (yield from site.ask_parent(np.r_[np.maximum(worst, [largest, *own]), np.ravel(rows)]))[:3]
+    yield from site.to_children(lambda _: worst)
+    plan = Plan(fronts, int(worst[0]), Effort(*worst[1:].tolist()))
+    plan.effort.check(plan.largest_separator)
+    return plan
+
+
+def plan_elimination(site: Site, declared: Mapping[str, Declared]) -> Steps[tuple[dict[str, Front], int]]:
+    """The hosted fronts of any sum of forms, and the size of the network's largest separator."""
+    plan = yield from planned(site, declared, lambda front: front_effort(front.size, front.eliminated), Effort(0, 0))
+    return plan.fronts, plan.largest_separator
+
+
+def _plan_front(
+    keys: list[Key], sizes: list[int], users: list[int], below: dict[str, _Variables], height: int
+) -> tuple[Front, _Variables]:
+    held = {key: [size, 1, everyone] for key, size, everyone in zip(keys, sizes, users, strict=True)}
+    for separator in below.values():
+        for key, (size, seen, everyone) in separator.items():
+            held.setdefault(key, [size, 0, everyone])[1] += seen
+    separator = {key: counts for key, counts in held.items() if counts[1] < counts[2]}
+    where, end = {}, 0
+    for key in [*(key for key in held if key not in separator), *separator]:
+        where[key] = range(end, end := end + held[key][0])
+
+    def positions(variables: list[Key] | _Variables) -> list[int]:
+        return [position for key in variables for position in where[key]]
+
+    eliminated = end - sum(counts[0] for counts in separator.values())
+    return Front(
+        height, end, eliminated, positions(keys), {child: positions(held) for child, held in below.items()}
+    ), separator

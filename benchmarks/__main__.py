@@ -10,9 +10,10 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 
-from benchmarks import coverage, faults, offline, on_ros
+from benchmarks import comparisons, coverage, faults, memory, offline, on_ros, reading
 
-BENCHMARKS = {job.__name__: job for job in (*offline.JOBS, coverage.coverage, *on_ros.JOBS, *faults.JOBS)}
+MODULES = (comparisons, memory, offline, reading, on_ros, faults)
+BENCHMARKS = {job.__name__: job for module in MODULES for job in module.JOBS} | {"coverage": coverage.coverage}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
     sys.exit(f"unknown benchmark {', '.join(unknown)}; expected any of {', '.join(BENCHMARKS)}")

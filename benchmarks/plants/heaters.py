@@ -19,7 +19,11 @@ _HEATER = {
     "limits": {"power": [0, 100]},
     "excitation": {"kind": "binary", "amplitude": 30, "bandwidth": 1 / 60},
 }
-NETWORK = {"sample_time": STEP, "tuning": "auto", "subsystems": {"left": _HEATER | {"neighbors": ["right"]}, "right": _HEATER}}
+NETWORK = {
+    "sample_time": STEP,
+    "tuning": "auto",
+    "subsystems": {"left": _HEATER | {"neighbors": ["right"]}, "right": _HEATER},
+}
 
 
 def warm_board(seed: int, strength: float = 1.0) -> tuple[Plant, Array]:

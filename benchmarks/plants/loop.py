@@ -44,7 +44,9 @@ def law_of(controller: dh.Controller, keys: dict[str, Any]) -> Law:
     return law
 
 
-def pid(step: float, rest: Array, limits: tuple[Any, Any], gain: Any, integral_time: Any, derivative_time: Any = 0.0) -> Law:
+def pid(
+    step: float, rest: Array, limits: tuple[Any, Any], gain: Any, integral_time: Any, derivative_time: Any = 0.0
+) -> Law:
     """In parallel form, with the derivative on the filtered reading, and an integrator that stops at a limit."""
     total, smoothed = np.zeros(len(rest)), None
 
@@ -68,7 +70,3 @@ def run(law: Law, plant: Plant, y: Array, targets: Array) -> tuple[Array, Array]
         y = plant(rows[-1][1])
     readings, inputs = np.array(rows).swapaxes(0, 1)
     return readings, inputs
-
-
-def verdict(controller: dh.Controller) -> str:
-    return "approximate" if controller.premise_refuted else "certified"

@@ -27,7 +27,11 @@ def network(setting: str) -> dict[str, Any]:
         "limits": {"voltage": [0, 10]},
         "excitation": {"kind": "binary", "amplitude": 0.3, "bandwidth": 0.015},
     }
-    return {"sample_time": STEP, "tuning": "auto", "subsystems": {"tank1": tank | {"neighbors": ["tank2"]}, "tank2": tank}}
+    return {
+        "sample_time": STEP,
+        "tuning": "auto",
+        "subsystems": {"tank1": tank | {"neighbors": ["tank2"]}, "tank2": tank},
+    }
 
 
 def settled(setting: str, seed: int) -> tuple[Plant, Array]:

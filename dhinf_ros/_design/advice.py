@@ -10,9 +10,9 @@ import numpy as np
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._design.candidates import allows_approximate
 from dhinf_ros._design.diagnosis import findings
-from dhinf_ros._design.learning import Refused
 from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.offline import design_from_fits, design_from_log
+from dhinf_ros._design.selection import Refused
 from dhinf_ros._errors import DhinfError, NoCertificate, listing
 from dhinf_ros._logs.resampling import Series, resampled
 from dhinf_ros._logs.transitions import LINKED, Log, transitions

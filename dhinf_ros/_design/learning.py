@@ -1,202 +1,74 @@
 """From logs to a controller that is certified and judged. The same steps run offline and on the nodes."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
-
-from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._design.candidates import RULES, Candidate, Candidates, allows_approximate
-from dhinf_ros._design.judge import Judge, judge_of
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._design.candidates import Candidates
 from dhinf_ros._design.methods.base import Request
-from dhinf_ros._design.solving import Infeasible, Workshop, rounded_up
-from dhinf_ros._design.survey import Survey, surveyed
-from dhinf_ros._design.synthesis import Certified, least_clearance, synthesis
-from dhinf_ros._design.tuning import tuned_design
-from dhinf_ros._errors import DhinfError, NoCertificate, SolverFailed
-from dhinf_ros._lmi.plant import local_plants
+from dhinf_ros._design.selection import Judged, Selection
+from dhinf_ros._design.solving import Workshop
+from dhinf_ros._design.survey import surveyed
+from dhinf_ros._design.synthesis import Certified
+from dhinf_ros._design.tuning import chosen_keys
+from dhinf_ros._errors import NoCertificate, SolverFailed
 from dhinf_ros._logs.transitions import Log
+from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.model import Network
-from dhinf_ros._solver.site import Site, Steps
-from dhinf_ros._uncertainty.fitting import Fit
+from dhinf_ros._solver.site import Steps
 
-# A bound this far above the gain that was found is mostly the set's doing, and a smaller set may do better.
-_LOOSE = 2.0
-_NO_CERTIFICATE = "the data support no certificate:"
-_MOST_APPROXIMATE = 3
-_NARROWED = (0.5, 0.25)
-
-
-class Refused(Infeasible):
-    """No structure gave a controller. `candidate` is the best one, if it was its LMIs that had no solution."""
-
-    def __init__(self, message: str, blocking: Sequence[str] = (), candidate: Candidate | None = None) -> None:
-        super().__init__(message, blocking)
-        self.candidate = candidate
-
-
-class _Unstable(Refused):
-    """A controller has a certificate, but fails on the richer model of the log."""
-
-
-def _solved(shop: Workshop, candidate: Candidate, request: Request) -> Steps[Certified]:
-    try:
-        return (yield from synthesis(shop, candidate.structures, candidate.fits, request))
-    except Infeasible as error:
-        raise Refused(str(error), error.blocking, candidate) from None
-
-
-@dataclass(frozen=True)
-class Judged:
-    """A certified controller whose loop tests stable on the richer model, with the `gain` there."""
-
-    candidate: Candidate
-    certified: Certified
-    gain: float
-    loose: bool
+_MARGINS = (0.5, 0.25)
+_PRICE_OF_MARGIN = 1.5  # the factor by which a margin that nobody asked for may raise the gain
+_MOST_NEIGHBOURHOOD = 30  # states; the second inequality of a margin makes a larger one too slow to try unasked
 
 
 def learned_design(
     shop: Workshop, network: Network, log: Log, request: Request, point_from_log: bool = True
 ) -> Steps[Certified]:
-    """Choose the memory, fit, solve and judge. `log` needs only the hosted subsystems and their neighbours."""
+    """Choose the memory, tune if asked, solve and judge. `log` need hold only the hosted nodes and their neighbours."""
     surveys = yield from surveyed(shop, network, log, point_from_log)
 
-    def design(network: Network, request: Request) -> Steps[Certified]:
+    def best(network: Network) -> Steps[Judged]:
         candidates = Candidates(shop.site, network, log, surveys, request.method.hears_inputs, point_from_log)
-        if network.estimated:
-            return (yield from _Search(shop, network, request, surveys).best(candidates)).certified
-        stated = yield from candidates.of_rule(RULES[0])
-        assert stated is not None
-        return (yield from _solved(shop, stated, request))
+        return Selection(shop, network, request, surveys).best(candidates)
 
-    if network.keys.tuning == "auto":
-        certified = yield from tuned_design(shop, network, request, surveys, design)
+    if network.keys.tuning != "auto":
+        judged, tuned = (yield from best(network)), {}
     else:
-        certified = yield from design(network, request)
-    parts = {name: _with_exogenous(network, part) for name, part in certified.parts.items()}
-    return replace(certified, parts=parts)
+        tuned = yield from chosen_keys(shop.site, network, surveys, integral=True)
+        try:
+            judged = yield from best(with_keys(network, tuned))
+        except (NoCertificate, SolverFailed):
+            if all("integral" in own.keys.model_fields_set for own in network.subsystems.values()):
+                raise
+            # The weights hardly decide whether a design exists, but an integrator that needs a neighbour's input does.
+            tuned = yield from chosen_keys(shop.site, network, surveys, integral=False)
+            judged = yield from best(with_keys(network, tuned))
+        if "margin" not in network.keys.model_fields_set and request.method.covers_margin:
+            judged = yield from _with_margin(Selection(shop, network, request, surveys), judged)
+    parts = {
+        name: replace(_with_exogenous(network, part), tuned=tuned.get(name, {}))
+        for name, part in judged.certified.parts.items()
+    }
+    return replace(judged.certified, parts=parts)
+
+
+def _with_margin(selection: Selection, plain: Judged) -> Steps[Judged]:
+    """The same design with the largest margin that costs little, or else with none."""
+    parts = plain.certified.parts.values()
+    sizes = [sum(member.known_size + member.n for member in part.structures.values()) for part in parts]
+    (largest,) = yield from selection.shop.site.maximum([max(sizes)])
+    for margin in _MARGINS if largest <= _MOST_NEIGHBOURHOOD else ():
+        judged = yield from replace(selection, request=replace(selection.request, margin=margin)).judged(
+            plain.candidate
+        )
+        if judged and (judged.gain or judged.certified.claim.gamma) <= _PRICE_OF_MARGIN * (
+            plain.gain or plain.certified.claim.gamma
+        ):
+            return judged
+    return plain
 
 
 def _with_exogenous(network: Network, part: LocalController) -> LocalController:
     keys = network.subsystems[part.structure.name].keys
     named = keys.feedforward or (keys.exogenous and part.premise.statistical)
     return replace(part, exogenous=tuple(keys.exogenous)) if named else part
-
-
-@dataclass
-class _Search:
-    """A structure that the log does not refute always wins. Among the others, the gain on the richer model decides."""
-
-    shop: Workshop
-    network: Network
-    request: Request
-    surveys: Mapping[str, Survey]
-    failures: list[DhinfError] = field(default_factory=list)
-
-    def best(self, candidates: Candidates) -> Steps[Judged]:
-        found: list[Judged] = []
-        made: list[Candidate] = []
-        for rule in RULES:
-            if found and (rule.more > 0 or rule.own_poles):
-                continue
-            if (candidate := (yield from candidates.of_rule(rule))) is None:
-                continue
-            made.append(candidate)
-            if candidate.refuted and found:
-                break  # what follows is smaller still
-            if not candidate.refuted and (judged := (yield from self._judged(candidate))):
-                found.append(judged)
-                if not judged.loose:
-                    break
-        if found:
-            return min(found, key=lambda judged: judged.certified.claim.gamma)
-        if allows_approximate(self.network):
-            found = yield from self._approximate(made)
-        if not found:
-            raise self._refusal(made)
-        return min(found, key=lambda judged: judged.gain)
-
-    def _approximate(self, made: list[Candidate]) -> Steps[list[Judged]]:
-        """With no confidence level to keep, a narrower set may serve where the whole one is infeasible or loose."""
-        found: list[Judged] = []
-        successes = 0
-        for candidate in made:
-            shares = (1.0,) * candidate.refuted + _NARROWED * (candidate.order > 0)
-            before = len(found)
-            for share in shares:
-                judged = yield from self._judged(candidate.narrowed(share) if share < 1 else candidate)
-                found += [judged] if judged else []
-                if (judged and not judged.loose) or (not judged and isinstance(self.failures[-1], _Unstable)):
-                    break
-            successes += len(found) > before
-            if successes == _MOST_APPROXIMATE:
-                break
-        return found
-
-    def _judged(self, candidate: Candidate) -> Steps[Judged | None]:
-        """None after any failure, so that the next candidate is tried."""
-        site = self.shop.site
-        self.shop.announce(f"designing with a memory of order {candidate.order}")
-        try:
-            certified = yield from _solved(self.shop, candidate, self.request)
-        except (Infeasible, SolverFailed) as error:
-            self.failures.append(error)
-            return None
-        judge = yield from judge_on_log(
-            site, self.network, certified.claim, certified.parts, candidate.fits, self.surveys
-        )
-        gain = (yield from judge.gain()) if (yield from judge.finds_stable()) else np.inf
-        if not np.isfinite(gain):
-            self.failures.append(
-                _Unstable(f"{_NO_CERTIFICATE} the fitted models' controller is not stable on a richer model of the log")
-            )
-            return None
-        loose = certified.claim.gamma > _LOOSE * gain
-        covered = gain if candidate.has_memory else 0.0
-        if candidate.has_memory and not candidate.refuted:
-            covered = yield from judge.gain(doubting=True)
-        certified = yield from _covering(site, certified, gain, covered)
-        if certified.clearance > 1:
-            return Judged(candidate, certified, gain, loose)
-        self.failures.append(SolverFailed("the solver failed: its solution did not pass the certificate"))
-        return None
-
-    def _refusal(self, made: list[Candidate]) -> DhinfError:
-        """The failure of the best structure, unless that was undecided and a later one was not."""
-        if not self.failures:
-            cause = "the log refutes every structure, and `correlated: widen` accepts no approximate result"
-            return Refused(f"{_NO_CERTIFICATE} {cause if made else 'there are too few data for the stated memory'}")
-        return next((error for error in self.failures if isinstance(error, NoCertificate)), self.failures[0])
-
-
-def judge_on_log(
-    site: Site,
-    network: Network,
-    claim: Claim,
-    parts: Mapping[str, LocalController],
-    fits: Mapping[str, Fit],
-    surveys: Mapping[str, Survey],
-) -> Steps[Judge]:
-    structures = network.structures | {name: own for part in parts.values() for name, own in part.structures.items()}
-    plants = yield from local_plants(site, structures, fits)
-    richer = {
-        name: survey.richer
-        for name, survey in surveys.items()
-        if survey.richer and network.subsystems[name].noise.model == "estimate"
-    }
-    confidence = max(own.noise.confidence for own in network.subsystems.values() if own.noise.model == "estimate")
-    return (yield from judge_of(site, parts, claim, plants, richer, confidence))
-
-
-def _covering(site: Site, certified: Certified, gain: float, covered: float) -> Steps[Certified]:
-    """Note the richer model's gain, and raise every bound by as much as gamma must rise to reach `covered`."""
-    claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"))
-    if not np.isfinite(covered):
-        return replace(certified, clearance=0.0)
-    if covered <= claim.gamma:
-        return replace(certified, claim=claim)
-    raised: dict[str, Any] = {bound: rounded_up(value * covered / claim.gamma) for bound, value in claim.bounds.items()}
-    claim = replace(claim, **raised)
-    return replace(certified, claim=claim, clearance=(yield from least_clearance(site, certified.parts, claim)))

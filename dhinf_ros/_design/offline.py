@@ -12,8 +12,9 @@ from dhinf_ros._controller.certificate import check_local
 from dhinf_ros._controller.checks import verify
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._design.candidates import narrowed
-from dhinf_ros._design.learning import judge_on_log, learned_design
+from dhinf_ros._design.learning import learned_design
 from dhinf_ros._design.methods.base import Request
+from dhinf_ros._design.selection import judge_on_log
 from dhinf_ros._design.solving import Progress, Workshop, solver_named
 from dhinf_ros._design.survey import first_look, for_each, look_deeper
 from dhinf_ros._design.synthesis import Certified, synthesis

@@ -1,61 +1,36 @@
-"""Choosing the weights, the integral action and the margin from the log and the limits.
+"""Choosing the weights and the integral action from the log and the limits.
 
 One number sets a subsystem's weights: its response time. Each input is weighed by how far a unit step in it moves
 the outputs in that time, so that the loop's gain is about one at that speed.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._design.methods.base import Request
-from dhinf_ros._design.solving import Workshop
 from dhinf_ros._design.survey import Survey
-from dhinf_ros._design.synthesis import Certified
-from dhinf_ros._errors import DhinfError, NoCertificate, SolverFailed
-from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.model import Network, Subsystem
-from dhinf_ros._solver.site import Steps
+from dhinf_ros._solver.site import Site, Steps
 
 _HORIZON = 600  # samples
 _FEWEST_SAMPLES = 4
 _JITTER = 0.01  # of an input's range, that the sensors' noise may cause
 _INTEGRAL_TIME = 4.0  # response times
-# The share of the margin and the factor on the response times, for each try.
-_TRIES = ((1.0, 1), (0.6, 1), (0.6, 3), (0.0, 1), (0.0, 4))
-_MARGIN = 0.5
 
 
-def tuned_design(
-    shop: Workshop,
-    network: Network,
-    request: Request,
-    surveys: Mapping[str, Survey],
-    design: Callable[[Network, Request], Steps[Certified]],
-) -> Steps[Certified]:
-    """Run `design` with the chosen keys. If it refuses, ask for less margin, and then for a slower response."""
-    stated = "margin" in network.keys.model_fields_set or not request.method.covers_margin
-    tries = dict.fromkeys((request.margin if stated else share * _MARGIN, slower) for share, slower in _TRIES)
-    failures: list[DhinfError] = []
-    for margin, slower in tries:
-        own = {name: _choice(network.subsystems[name], survey, slower) for name, survey in surveys.items()}
-        shared = yield from shop.site.share(own)
-        chosen = {name: _keys(network.subsystems[name], choice) for name, choice in shared.items()}
-        try:
-            certified = yield from design(with_keys(network, chosen), replace(request, margin=margin))
-        except (NoCertificate, SolverFailed) as error:
-            failures.append(error)
-            continue
-        return replace(
-            certified, parts={name: replace(part, tuned=chosen[name]) for name, part in certified.parts.items()}
-        )
-    raise failures[-1]
+def chosen_keys(
+    site: Site, network: Network, surveys: Mapping[str, Survey], integral: bool
+) -> Steps[dict[str, dict[str, Any]]]:
+    """The keys of each hosted subsystem and of its neighbours, with or without `integral` action."""
+    shared = yield from site.share(
+        {name: _choice(network.subsystems[name], survey) for name, survey in surveys.items()}
+    )
+    return {name: _keys(network.subsystems[name], choice, integral) for name, choice in shared.items()}
 
 
-def _choice(subsystem: Subsystem, survey: Survey, slower: float) -> Array:
+def _choice(subsystem: Subsystem, survey: Survey) -> Array:
     """The response time, the weight of each state and input, and that of each state's integral."""
     own, keys, around, model = subsystem.structure, subsystem.keys, survey.around, survey.richer
     assert model is not None
@@ -70,7 +45,7 @@ def _choice(subsystem: Subsystem, survey: Survey, slower: float) -> Array:
     if subsystem.response_time:
         samples = subsystem.response_time / own.sample_time
     else:
-        samples = slower * _samples(subsystem, survey, reach, float(np.linalg.norm(weights * model.noise)))
+        samples = _samples(subsystem, survey, reach, float(np.linalg.norm(weights * model.noise)))
     at = min(round(samples), len(reach)) - 1
     at = max(at, min(_onset(reach), len(reach) - 1))
     efforts = np.maximum(reach[at], 1e-6 * spread[0] / _ranges(subsystem, survey))
@@ -106,12 +81,14 @@ def _ranges(subsystem: Subsystem, survey: Survey) -> Array:
     return np.where(np.isfinite(high - low), high - low, [4 * logged.get((own.name, name), 1) for name in own.inputs])
 
 
-def _keys(subsystem: Subsystem, choice: Array) -> dict[str, Any]:
+def _keys(subsystem: Subsystem, choice: Array, integrates: bool) -> dict[str, Any]:
     """As keys of a network file, to three digits, so that the printed ones give the same design."""
     own, keys = subsystem.structure, subsystem.keys
     time, *values = (float(f"{value:.3g}") for value in choice)
     weights = dict(zip(own.states + own.inputs, values, strict=False))
-    integral = {state: value for state, value in zip(own.states, values[len(weights) :], strict=True) if value}
+    integral = {
+        state: value for state, value in zip(own.states, values[len(weights) :], strict=True) if value and integrates
+    }
     chosen: dict[str, Any] = {"response_time": subsystem.response_time or max(time, own.sample_time)}
     if keys.performance is None:
         named = set(keys.weights or ()) & set(own.states)

@@ -1,0 +1,45 @@
+"""`tuning: auto` beside the controller that an engineer would otherwise tune, on the same plant and noise."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.plants import arm, formation, heaters, tanks
+
+
+def _table(runs: Sequence[Sequence[Any]], names: Sequence[str]) -> Iterator[str]:
+    """Each run is a controller, its figures, and each baseline's. A cell is the median, and the worst in brackets."""
+    controllers, *columns = zip(*runs, strict=True)
+    certified = sum(not controller.premise_refuted for controller in controllers)
+    margins = sorted({controller._claim.margin for controller in controllers})
+    yield f"{len(runs)} seeds, {certified} certified and the rest approximate, with margins of {margins}.\n"
+    yield f"| | dhinf | {' | '.join(names)} |\n|{'---|' * (len(names) + 2)}"
+    for key in columns[0][0]:
+        values = [[figures[key] for figures in column] for column in columns]
+        yield f"| {key} | {' | '.join(f'{np.median(one):.3g} ({max(one):.3g})' for one in values)} |"
+    first = next(iter(columns[0][0]))
+    ratios = [ours[first] / theirs[first] for ours, theirs in zip(columns[0], columns[1], strict=True)]
+    yield f"\n{first} over that of {names[0]}: median {np.median(ratios):.2f}, worst {max(ratios):.2f}\n"
+
+
+def two_heaters(_: Path) -> Iterator[str]:
+    yield from _table([heaters.compared(seed) for seed in range(10)], ["PI"])
+
+
+def mujoco_arm(_: Path) -> Iterator[str]:
+    yield from _table([arm.compared(seed) for seed in range(3)], ["PID", "weak baseline"])
+
+
+def robot_formation(_: Path) -> Iterator[str]:
+    yield from _table([formation.compared(seed) for seed in range(5)], ["consensus"])
+
+
+def four_tanks(_: Path) -> Iterator[str]:
+    for setting in tanks.SETTINGS:
+        yield setting
+        yield from _table([tanks.compared(setting, seed) for seed in range(5)], ["PI"])
+
+
+JOBS = [two_heaters, mujoco_arm, robot_formation, four_tanks]

@@ -101,6 +101,13 @@ class Controller:
         """The names, in the order of the network file."""
         return list(self._parts)
 
+    @property
+    def kept(self) -> list[str]:
+        """The subsystems that kept their Theta, if this came from `synthesize` with `previous`."""
+        change = self._solve.get("change")
+        solved = change.get("solved") if isinstance(change, dict) else None
+        return [name for name in self._parts if name not in solved] if isinstance(solved, list) else []
+
     def theta(self, name: str) -> "StateSpace":
         """The Theta_i of the subsystem `name`, with the state xi, the inputs (s, y) and the outputs (o, u)."""
         part = self._part(name)

@@ -47,6 +47,7 @@ class NoiseTestEntry(Entry):
     level: Matrix
     count: Annotated[int, Field(ge=0, le=10**12)]
     longest_repeat: list[int] | None = None
+    allowance: Annotated[Number, Field(ge=0)] = 0.0
 
 
 class FallbackEntry(Entry):

@@ -163,7 +163,7 @@ def _noise_test_from(entry: NoiseTestEntry, models: ConsistencySet) -> NoiseTest
     full = _set_from(entry.models, n, len(entry.models.H)) if entry.models else models
     repeats = None if entry.longest_repeat is None else np.array(entry.longest_repeat)
     level = _square(entry.level, "noise_test.level", n)
-    return NoiseTest(entry.model, full, np.array(entry.origin), level, entry.count, repeats)
+    return NoiseTest(entry.model, full, np.array(entry.origin), level, entry.count, repeats, entry.allowance)
 
 
 def _set_from(entry: SetEntry, n: int, q: int) -> ConsistencySet:

@@ -15,7 +15,7 @@ Document = dict[str, Any]
 
 _FORMAT_2_KEYS = {
     *("gamma_margin", "margin", "objective", "richer_gain"),
-    *("weightings", "memory", "exogenous", "tuned", "narrowed", "longest_repeat"),
+    *("weightings", "memory", "exogenous", "tuned", "narrowed", "longest_repeat", "allowance"),
 }
 
 
@@ -134,7 +134,7 @@ def _noise_test_document(test: NoiseTest, models: ConsistencySet) -> Document:
         "origin": test.origin.tolist(),
         "level": test.level.tolist(),
         "count": test.count,
-        **_given(longest_repeat=repeats),
+        **_given(longest_repeat=repeats, allowance=test.allowance),
     }
 
 

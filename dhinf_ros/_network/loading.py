@@ -138,6 +138,7 @@ def _check_signals(own: SubsystemKeys) -> None:
         ("operating_point", own.operating_point, controlled),
         ("set_point", own.set_point, own.states),
         ("limits", own.limits, controlled),
+        ("expected_load", own.expected_load, own.inputs),
         ("rate_weights", own.rate_weights, own.inputs),
         ("feedforward", own.feedforward, own.exogenous),
         ("rate_limits", own.rate_limits, own.inputs),

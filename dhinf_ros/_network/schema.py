@@ -116,6 +116,7 @@ class SubsystemKeys(Section):
     integral: dict[str, PositiveFloat] = Field(default_factory=dict)
     filters: dict[str, FilterKeys] = Field(default_factory=dict)
     rate_weights: dict[str, PositiveFloat] = Field(default_factory=dict)
+    expected_load: dict[str, PositiveFloat] = Field(default_factory=dict)
     feedforward: Names = Field(default_factory=list)
     response_time: PositiveFloat | None = None
     memory: Order | None = None

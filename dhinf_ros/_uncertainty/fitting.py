@@ -77,9 +77,26 @@ def fit_subsystem(
         magnitudes=rms(data.Z[own] - origin[own, None]),
         point=np.array([stated.get(signal, value) for signal, value in zip(signals, fallback, strict=True)]),
         premise=premise,
-        noise_test=NoiseTest(noise.model, full, origin, level, data.count, repeats),
+        noise_test=NoiseTest(
+            noise.model, full, origin, level, data.count, repeats, _allowance(network, regressor, full, level)
+        ),
         coloured=coloured,
     )
+
+
+def _allowance(network: Network, regressor: Regressor, models: ConsistencySet, level: Array) -> float:
+    """A load of any shape within its bound moves the prediction by at most the sum of the impulse response's sizes."""
+    total = 0.0
+    for member in regressor.members:
+        bank = member.memory.bank
+        for signal, load in network.subsystems[member.name].keys.expected_load.items():
+            entries = [
+                index for index, one in enumerate(regressor.signal_of_each_entry()) if one == (member.name, signal)
+            ]
+            effect = np.linalg.solve(level, models.center[:, entries])
+            response = np.hstack([effect[:, : bank.order] @ bank.free_responses(500), effect[:, bank.order :]])
+            total += load * float(np.linalg.norm(response, axis=0).sum())
+    return total
 
 
 def _longest_repeat(data: Transitions) -> Array:

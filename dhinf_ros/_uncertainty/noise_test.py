@@ -17,7 +17,8 @@ _STATISTICAL_SIGMAS = 4.0
 class NoiseTest:
     """`models` covers every regressor, as deviations from `origin`. The noise is `level` times a unit vector.
 
-    `longest_repeat` is, for each state, the most samples in a row that had one value in the log.
+    `longest_repeat` is, for each state, the most samples in a row that had one value in the log. `allowance`
+    is the largest residual, in units of the noise level, that the expected loads on the inputs can cause.
     """
 
     model: str
@@ -26,6 +27,7 @@ class NoiseTest:
     level: Array
     count: int
     longest_repeat: Array | None = None
+    allowance: float = 0.0
 
     @cached_property
     def _whitening(self) -> tuple[Array, float]:
@@ -39,7 +41,7 @@ class NoiseTest:
         Z[: len(self.origin)] = regressors - self.origin[:, None]
         residual = inverse @ (following - self.origin[: len(following), None] - self.models.center @ Z)
         size = np.sqrt(np.square(residual).sum(axis=0))
-        return size, np.maximum(size - reach * np.sqrt(np.square(self.models.H @ Z).sum(axis=0)), 0)
+        return size, np.maximum(size - self.allowance - reach * np.sqrt(np.square(self.models.H @ Z).sum(axis=0)), 0)
 
 
 class Monitor:

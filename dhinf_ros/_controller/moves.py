@@ -17,6 +17,7 @@ _SETTLED = 2e-3
 _NEIGHBOURS = 2.0  # how much more it counts to disturb a neighbour than to be late
 _HASTE = 4.0  # a planned move meets no noise, so it may be this much quicker than the feedback
 _DEFAULT_SAMPLES = 5
+_FEWEST_SAMPLES = 2.5  # a quicker move rings, and leans on what the model says of the highest frequencies
 
 
 @dataclass(frozen=True)
@@ -96,10 +97,10 @@ def _effort(
             break
     reached = np.maximum.accumulate(reach)
     if response_time:
-        samples = max(response_time / own.sample_time / _HASTE, 1 + own.delay)
+        samples = max(response_time / own.sample_time / _HASTE, _FEWEST_SAMPLES + own.delay)
     elif stated[: own.m].all():
         enough = (reached[:, : own.m] >= np.minimum(stated[: own.m], 0.6 * reached[-1, : own.m])).all(axis=1)
-        samples = 1 + int(np.argmax(enough))
+        samples = max(1 + int(np.argmax(enough)), _FEWEST_SAMPLES + own.delay)
     else:
         samples = _DEFAULT_SAMPLES + own.delay
     efforts = []

@@ -44,6 +44,7 @@ class Regulator:
         self._asked = {other: np.zeros(len(own.C) + own.m) for other in own.neighbors}
         self._asking = {other: np.zeros(len(them.C) + them.m) for other, them in list(part.structures.items())[1:]}
         self._commands: dict[str, Array] = {}
+        self._feedback = np.zeros(own.m)
         self._stale = False
         self.sizes = {
             other: size + len(own.C) + own.m + part.structures[other].m
@@ -106,6 +107,8 @@ class Regulator:
     def settle(self) -> None:
         """After the command is out: the filters take the input that was applied, and no integrator winds up."""
         u, saturated = self._actuator.last, self._actuator.saturated
+        if self._reference:
+            self._feedback = self.aimed - self.u_offset
         altered = saturated or self.samples < self._fade
         self.stepper.advance(u - self.u_offset if altered else None, self.aimed - u if saturated else None)
         self.samples += 1
@@ -143,7 +146,7 @@ class Regulator:
 
     def _besides_plan(self, own_offset: Array) -> Array:
         """What the members' inputs held in the sample before, apart from this subsystem's plan."""
-        besides = [own_offset + self.wanted]
+        besides = [own_offset + self._feedback]
         for other, asking in self._asking.items():
             member = self._part.structures[other]
             stated = self._network.subsystems[other].stated_point(member.inputs)

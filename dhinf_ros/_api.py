@@ -1,16 +1,16 @@
 """The public functions. The imports that nothing here uses are the rest of the public API."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from dhinf_ros._controller.controller import (
-    Controller,
-    load_controller,  # noqa: F401
-)
+from dhinf_ros._controller.controller import Controller, load_controller
 from dhinf_ros._controller.runner import Runner  # noqa: F401
 from dhinf_ros._design.analysis import Rate, given_rate, learned_analysis, named_rate
+from dhinf_ros._design.incremental import GROWTH
+from dhinf_ros._design.incremental_offline import Adaptation
 from dhinf_ros._design.lumping import LUMPED
 from dhinf_ros._design.lumping import lumped as lump
 from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, workshop
@@ -57,22 +57,48 @@ def analysis_of(fits: Mapping[str, Fit], gamma: float | None, index: float | Non
 
 def synthesize(
     network: NetworkLike,
-    log: LogLike,
+    log: LogLike | None,
     *,
     method: str | None = None,
     solver: str = "message_passing",
     alpha: Alpha = None,
+    previous: Controller | str | os.PathLike[str] | None = None,
+    relearn: Collection[str] = (),
+    growth: float = GROWTH,
 ) -> Controller:
     """Design a controller whose gain from (w, v) to z is below gamma for every model that fits the log.
 
-    `method` is "static", "dynamic" or "elimination"; the default is static if every state is measured
-    with no sensor weight, else dynamic. `solver` is "message_passing", "clarabel" or "scs". `alpha`, for
-    elimination, is the paper's multiplier, "common" to search one for all nodes, or None to search one each.
+    Args:
+        network: A network file, a mapping with the same keys, or a `Network`.
+        log: Anything that `read_log` takes. With `previous` it need hold only the neighbourhoods that changed,
+            and may be None if only weights did.
+        method: "static", "dynamic" or "elimination". The default is static if every state is measured with no
+            sensor weight, else dynamic.
+        solver: "message_passing", "clarabel" or "scs".
+        alpha: For elimination: the paper's multiplier, "common" to search one for all nodes, or None for one each.
+        previous: The controller of the network before it changed, or its file. Only the subsystems around the
+            change get a new Theta, and the result's `kept` names the others.
+        relearn: With `previous`, the subsystems whose plant has changed though the network file does not show it.
+        growth: With `previous`, the share by which gamma may grow before more subsystems solve again.
 
-    Raises `NoCertificate` if the data support none, `SolverFailed` if that stays undecided, and `BadInput`.
+    Raises:
+        NoCertificate: The data support none.
+        SolverFailed: That stays undecided.
+        BadInput: An argument is wrong.
+
+    Example:
+        >>> controller = dh.synthesize(network, log)
+        >>> dh.synthesize(network, None, previous=controller).gamma == controller.gamma
+        True
     """
     network = load_network(network)
     request = request_for(network, method, alpha)
+    if previous is not None:
+        former = previous if isinstance(previous, Controller) else load_controller(previous)
+        adaptation = Adaptation(network, former, request, [relearn] if isinstance(relearn, str) else relearn, growth)
+        return adaptation.designed(adaptation.read(log), solver)
+    if log is None or relearn or growth != GROWTH:
+        raise BadInput("previous: found None, but relearn, growth and a log of None need the controller before")
     return design_from_log(network, read_log(network, log), request, solver)
 
 

@@ -13,10 +13,11 @@ import click
 
 from dhinf_ros._cli import common
 from dhinf_ros._cli.common import PATH, say
-from dhinf_ros._errors import BadInput, NoCertificate
+from dhinf_ros._errors import BadInput, NoCertificate, listing
 
 if TYPE_CHECKING:
     from dhinf_ros._controller.controller import Controller
+    from dhinf_ros._design.incremental_offline import Adaptation
     from dhinf_ros._design.methods.base import Request
     from dhinf_ros._design.solving import Progress
     from dhinf_ros._logs.transitions import Log
@@ -28,8 +29,9 @@ _PROGRESS_PERIOD = 2.0
 def announce(controller: "Controller", network: "Network | None" = None) -> None:
     """The verdict. With the network, also what was tuned and how the loop behaves."""
     from dhinf_ros._report import words
+    from dhinf_ros._report.change_words import change_in_words
 
-    say([words.verdict(controller), *words.conditions(controller)])
+    say([words.verdict(controller), *words.conditions(controller), *change_in_words(controller)])
     say(words.cautions(controller), "warning: ", err=True)
     if network:
         from dhinf_ros._report.preview import Preview
@@ -65,8 +67,20 @@ def progress() -> Callable[["Progress"], None]:
 
 @click.command()
 @common.network_argument
-@common.logs_argument
+@click.argument("logs", metavar="LOG...", type=PATH, nargs=-1)
 @click.option("--out", type=PATH, required=True, help="The controller file to write.")
+@click.option(
+    "--from",
+    "previous",
+    type=PATH,
+    help="The controller before the network changed. LOG then need hold only the neighbourhoods that changed.",
+)
+@click.option("--relearn", metavar="NAME", multiple=True, help="With --from: a subsystem whose plant has changed.")
+@click.option(
+    "--growth",
+    type=float,
+    help="With --from: the share by which gamma may grow before more subsystems solve again. Default: 0.05.",
+)
 @common.method_option
 @common.solver_option
 @common.alpha_option
@@ -81,6 +95,9 @@ def synthesize(
     network_file: Path,
     logs: tuple[Path, ...],
     out: Path,
+    previous: Path | None,
+    relearn: tuple[str, ...],
+    growth: float | None,
     method: str | None,
     solver: str,
     alpha: Any,
@@ -92,9 +109,21 @@ def synthesize(
     from dhinf_ros._design.diagnosis import findings_of
     from dhinf_ros._design.offline import design_from_log
     from dhinf_ros._design.synthesis import request_for
+    from dhinf_ros._network.loading import load_network
 
     report = out.with_name("report.html") if report == Path("-") else report
-    common.require_new([out, report], [network_file, *logs])
+    common.require_new([out, report], [network_file, *logs, *filter(None, [previous])])
+    if previous and report:
+        raise BadInput("--report draws a log of the whole network, so it does not go with --from")
+    if previous:
+        network = load_network(network_file)
+        adaptation = _adaptation(network, previous, request_for(network, method, alpha), relearn, growth)
+        _synthesize_from(adaptation, logs, solver, out)
+        return
+    if relearn or growth is not None:
+        raise BadInput("--relearn and --growth need --from, with the controller before the change")
+    if not logs:
+        raise click.UsageError("Missing argument 'LOG...'.")
     network, log = common.load(network_file, logs)
     request, controller, refusal = request_for(network, method, alpha), None, None
     try:
@@ -118,6 +147,26 @@ def synthesize(
         say(findings_of(network, log, name), "warning: ", err=True)
     click.echo(f"Wrote {out} and {report}" if report else f"Wrote {out}")
     announce(controller, network)
+
+
+def _adaptation(
+    network: "Network", previous: Path, request: "Request", relearn: tuple[str, ...], growth: float | None
+) -> "Adaptation":
+    from dhinf_ros._controller.controller import load_controller
+    from dhinf_ros._design.incremental import GROWTH
+    from dhinf_ros._design.incremental_offline import Adaptation
+
+    return Adaptation(network, load_controller(previous), request, relearn, GROWTH if growth is None else growth)
+
+
+def _synthesize_from(adaptation: "Adaptation", logs: tuple[Path, ...], solver: str, out: Path) -> None:
+    evidence = adaptation.read(logs)
+    say(evidence.log.notes, "warning: ", err=True)
+    say(evidence.account)
+    controller = adaptation.designed(evidence, solver, progress())
+    controller._write(out)
+    click.echo(f"Wrote {out}")
+    announce(controller, adaptation.network)
 
 
 @click.command()
@@ -203,6 +252,7 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
     With NETWORK, also that it belongs to that network. With LOG, also that it holds for the sets rebuilt from the log.
     """
     from dhinf_ros._controller.controller import load_controller
+    from dhinf_ros._design.incremental_offline import read_around, recorded_names, verify_around
     from dhinf_ros._design.offline import verify_on_log
     from dhinf_ros._network.loading import load_network
 
@@ -211,8 +261,14 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
         controller._check_belongs(load_network(network_file))
     if network_file and logs:
         scope = "the sets rebuilt from the log too"
+        relearned = recorded_names(controller, "relearned")
         try:
-            verify_on_log(controller, *common.load(network_file, logs))
+            if relearned:
+                network = load_network(network_file)
+                verify_around(controller, network, read_around(network, relearned, logs).log, relearned)
+                scope = f"the stored sets, and for those of {listing(relearned)} rebuilt from the log too"
+            else:
+                verify_on_log(controller, *common.load(network_file, logs))
         except NoCertificate as error:
             raise NoCertificate(f"the certificate does not hold for this log and noise model: {error}") from None
     announce(controller)

@@ -154,7 +154,8 @@ def platoon(size: int = 5) -> Example:
 def heaters(size: int = 2) -> Example:
     """Heaters in a row that warm each other. A noisy sensor lags behind each, and the heater itself is not logged."""
     names = ["left", "right"] if size == 2 else [f"heater{i + 1}" for i in range(size)]
-    subsystems, plant = {}, {}
+    subsystems = {}
+    plant: dict[str, dict[str, Any]] = {}
     for i, name in enumerate(names):
         others = [names[j] for j in (i - 1, i + 1) if 0 <= j < size]
         cooling, strength = 1 / (50 + 8 * (i % 3)), 0.012 - 0.001 * (i % 4)
@@ -175,7 +176,33 @@ def heaters(size: int = 2) -> Example:
     return plain({"sample_time": 2.0, "tuning": "auto", "subsystems": subsystems}), plain(plant)
 
 
-SIZED: dict[str, Callable[[int], Example]] = {"masses": masses, "ring": ring, "platoon": platoon, "heaters": heaters}
+def rooms(size: int = 7) -> Example:
+    """A row of heated rooms. A room is the same in a row of any size, but for the walls that it shares."""
+    names = [f"room{i + 1}" for i in range(size)]
+    subsystems = {}
+    plant: dict[str, dict[str, Any]] = {}
+    for i, name in enumerate(names):
+        others = [names[j] for j in (i - 1, i + 1) if 0 <= j < size]
+        own = round(0.92 - 0.01 * (i % 3) - 0.04 * len(others), 4)
+        plant[name] = {"A": {name: [[own]]} | {other: [[0.04]] for other in others}, "B": [[0.02]]}
+        subsystems[name] = {
+            "states": ["temperature"],
+            "inputs": ["power"],
+            "weights": {"temperature": 1.0, "power": 0.05},
+            "operating_point": {"temperature": 21.0, "power": 40.0},
+            "limits": {"power": [0.0, 100.0]},
+            "excitation": {"kind": "binary", "amplitude": 20.0},
+        }
+    return _files(60.0, {"model": "energy", "bound": 0.01}, subsystems, plant)
+
+
+SIZED: dict[str, Callable[[int], Example]] = {
+    "masses": masses,
+    "ring": ring,
+    "platoon": platoon,
+    "heaters": heaters,
+    "rooms": rooms,
+}
 FIXED: dict[str, Callable[[], Example]] = {
     "three": three,
     "tank_minimum_phase": quadruple_tank,

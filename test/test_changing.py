@@ -61,6 +61,7 @@ def test_a_room_joins_and_the_far_ones_keep_their_theta(keys):
     after = dh.synthesize(grown[0], log_of(grown, ["room5", "room6", "room7"]), previous=before)
     assert_sound(after, grown)
     assert same_theta(before, after)[:4] == ["room1", "room2", "room3", "room4"]
+    assert after.kept == same_theta(before, after)
     assert after._claim.bounds.keys() == before._claim.bounds.keys()
     assert after.gamma < 1.1 * designed(grown).gamma
 

@@ -10,6 +10,7 @@ subsystems:
     limits:
       power: [0.0, 100.0]
     excitation: {kind: binary, amplitude: 25.0, bandwidth: 0.04}
+    expected_load: {power: 20.0}
   right:
     outputs: [temperature]
     inputs: [power]
@@ -18,3 +19,4 @@ subsystems:
     limits:
       power: [0.0, 100.0]
     excitation: {kind: binary, amplitude: 25.0, bandwidth: 0.04}
+    expected_load: {power: 20.0}

@@ -13,12 +13,15 @@ from dhinf_ros._errors import BadInput
 @click.argument("name", default="masses")
 @click.option("--out", type=PATH, required=True, help="The folder for network.yaml and plant.yaml.")
 @click.option(
-    "--size", type=click.IntRange(1, 100_000), help="The number of subsystems, for heaters, masses, ring and platoon."
+    "--size",
+    type=click.IntRange(1, 100_000),
+    help="The number of subsystems, for heaters, masses, ring, platoon and rooms.",
 )
 def example(name: str, out: Path, size: int | None) -> None:
     """Write an example's network and plant files.
 
-    NAME is heaters (the demo), masses, ring, platoon, three, power5, tank_minimum_phase or tank_non_minimum_phase.
+    NAME is heaters (the demo), masses, ring, platoon, rooms, three, power5, tank_minimum_phase or
+    tank_non_minimum_phase.
     """
     from dhinf_ros._files import write_text
     from dhinf_ros._simulation.examples import example_texts

@@ -64,7 +64,8 @@ class Circle:
         site, former = self.shop.site, self.former
         self.shop.announce(SOLVING)
         storages = yield from self._held_storages()
-        bounds, parts = np.array(list(former.claim.bounds.values())), {}
+        bounds = np.array(list(former.claim.bounds.values()))
+        parts: dict[str, LocalController] = {}
         for piece in self._pieces():
             solved = yield from self._solved(piece, storages)
             bounds = np.maximum(bounds, list(solved[0].bounds.values()) if solved else np.inf)

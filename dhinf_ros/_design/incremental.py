@@ -13,10 +13,11 @@ from dhinf_ros._controller.local import Claim
 from dhinf_ros._design.candidates import Candidate, allows_approximate
 from dhinf_ros._design.change import Change, Former, with_neighbors
 from dhinf_ros._design.circle import Circle, normalisation_of
-from dhinf_ros._design.learning import _covering, _with_exogenous, judge_on_log
+from dhinf_ros._design.learning import _with_exogenous
 from dhinf_ros._design.methods import METHODS
 from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.relearning import MEMORY_RULES, Relearning
+from dhinf_ros._design.selection import _covering, judge_on_log
 from dhinf_ros._design.solving import Infeasible, Workshop
 from dhinf_ros._design.synthesis import Certified, least_clearance, synthesis
 from dhinf_ros._errors import DhinfError, NoCertificate, SolverFailed, listing

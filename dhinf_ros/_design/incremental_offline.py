@@ -11,10 +11,10 @@ from dhinf_ros._controller.controller import Controller
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._design.change import Change, Former, change_of, why_not_incremental, with_neighbors
 from dhinf_ros._design.incremental import GROWTH, adapted_design
-from dhinf_ros._design.learning import judge_on_log
 from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.offline import Listener, design_from_log, solve_record, workshop
 from dhinf_ros._design.relearning import stored_fit, surveys_of
+from dhinf_ros._design.selection import judge_on_log
 from dhinf_ros._errors import BadInput, NoCertificate, SolverFailed, listing
 from dhinf_ros._logs.reading import LogLike, read_with_account
 from dhinf_ros._logs.transitions import Log, transitions, unbroken

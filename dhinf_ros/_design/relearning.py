@@ -154,7 +154,7 @@ class Relearning:
         if name not in self.change.fresh and keeps_tuning(self.network, self.former.parts[name]):
             return self.former.parts[name].tuned
         subsystem = self.network.subsystems[name]
-        return _keys(subsystem, _choice(subsystem, self.surveys[name], slower=1))
+        return _keys(subsystem, _choice(subsystem, self.surveys[name]), integrates=True)
 
     def _stricter(self) -> Network:
         """A fit takes an equal share of 1 - confidence, so a smaller share is a higher confidence."""

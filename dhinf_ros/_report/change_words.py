@@ -12,7 +12,7 @@ def change_in_words(controller: Controller) -> list[str]:
     relearned, solved = (recorded_names(controller, key) for key in ("relearned", "solved"))
     if relearned is None or solved is None:
         return []
-    kept = [name for name in controller.subsystems if name not in solved]
+    kept = controller.kept
     lines = [f"Kept the Theta of {len(kept)} of {len(controller.subsystems)} subsystems" + _after_colon(kept)]
     if solved:
         data = f"with new data of {listing(relearned)}" if relearned else "with no new data"

@@ -170,6 +170,7 @@ def heaters(size: int = 2) -> Example:
             "operating_point": {"temperature": 40.0, "power": 40.0},
             "limits": {"power": [0.0, 100.0]},
             "excitation": {"kind": "binary", "amplitude": 25.0, "bandwidth": 0.04},
+            "expected_load": {"power": 20.0},
         }
     plant[names[0]]["scenario"] = [{"time": 80.0, "set_point": {"temperature": 45.0}}]
     plant[names[-1]].setdefault("scenario", []).append({"time": 220.0, "load": {"power": -15.0}})

@@ -39,7 +39,7 @@ def _table(outcomes: Iterator[tuple[str, list[Outcome]]]) -> Iterator[str]:
         counts = [len(found), sum(one.approximate for one in found), sum(one.gain == np.inf for one in found)]
         counts.append(sum(not one.approximate and one.gain > one.gamma for one in found))
         ratios = [[one.gain / one.limit for one in found], [one.gamma / one.gain for one in found]]
-        medians = [f"{statistics.median(values):.2f}" if values else "" for values in ratios]
+        medians = [f"{statistics.median(values):.2f}" if np.isfinite(values).any() else "" for values in ratios]
         return f"| {name} | {' | '.join([*map(str, counts), *medians])} |"
 
     for name, found in outcomes:

@@ -34,10 +34,10 @@ class Moves:
     tracked: Array
 
 
-def moves_of(part: LocalController, response_time: float | None, fed: list[int]) -> Moves:
+def moves_of(part: LocalController, response_time: float | None, fewest: float, fed: list[int]) -> Moves:
     """Steps by linear-quadratic control. Where there is no model, or it gives none, a set point only shifts y.
 
-    `fed` are the places of the signals to feed forward among the part's `exogenous`.
+    A move takes at least `fewest` samples. `fed` locates the signals to feed forward among the part's `exogenous`.
     """
     members, own = list(part.structures.values()), part.structure
     places = spans([*(len(member.C) for member in members), *(member.m for member in members)])
@@ -51,7 +51,7 @@ def moves_of(part: LocalController, response_time: float | None, fed: list[int])
     if (nearby := part.nearby) and own.m and tracked.any():
         model, drive = _with_exogenous(fitted_model(nearby.structures, nearby.centers), part, fed)
         C = diagonal(*(member.C for member in members)) @ model.C
-        effort, samples = _effort(members, model, weights[:, None] * C, response_time)
+        effort, samples = _effort(members, model, weights[:, None] * C, response_time, fewest)
         try:
             steps = _planned(model, C, drive, weights, effort, samples, final)
         except (np.linalg.LinAlgError, ValueError):
@@ -82,7 +82,7 @@ def _with_exogenous(model: WholeModel, part: LocalController, fed: list[int]) ->
 
 
 def _effort(
-    members: list[Structure], model: WholeModel, weighted: Array, response_time: float | None
+    members: list[Structure], model: WholeModel, weighted: Array, response_time: float | None, fewest: float
 ) -> tuple[Array, float]:
     """Each input's weight, and the samples that a move should take. With no response time, z's weights set both."""
     own = members[0]
@@ -103,6 +103,7 @@ def _effort(
         samples = max(1 + int(np.argmax(enough)), _FEWEST_SAMPLES + own.delay)
     else:
         samples = _DEFAULT_SAMPLES + own.delay
+    samples = max(samples, fewest + own.delay)
     efforts = []
     for member, columns in zip(members, spans(member.m for member in members), strict=True):
         at = max(samples - own.delay, 1) + member.delay - 1

@@ -5,7 +5,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.moves import Moves
 
-_PATIENCE = 2  # moves' lengths, after which a change is complete even if the model says that a limit forbids it
+_PATIENCE = 2  # moves' lengths, after which a change is complete if only the model says that a limit forbids it
 
 
 class Reference:
@@ -47,8 +47,11 @@ class Reference:
         if change.any():
             self._release(np.concatenate([np.zeros(self._outputs), change]))
 
-    def govern(self, others: Array) -> None:
-        """Release what fits. `others` is what the members' inputs hold besides this plan."""
+    def govern(self, others: Array, shortfall: Array) -> None:
+        """Release what fits. `others` is what the members' inputs hold besides this plan.
+
+        `shortfall` is what a limit cut off the subsystem's own last command.
+        """
         if not self._left:
             return
         move = self._steps[:, self._inputs, : self._outputs] @ self._pending
@@ -58,10 +61,14 @@ class Reference:
             _fitting(planned + others, move, self._low, self._high),
             _fitting(changes, np.diff(move, axis=0, prepend=0), -self._rate, self._rate),
         )
-        share = max(share, 1 / self._left)
+        # The model may be wrong about a limit, but an actuator is not, and a reference beyond its reach would wind up.
+        if not (shortfall * move[:, : len(shortfall)].sum(axis=0) > 0).any():
+            share = max(share, 1 / self._left)
+            self._left -= 1
         self._release(np.concatenate([share * self._pending, np.zeros(len(self._released) - self._outputs)]))
         self._pending = (1 - share) * self._pending
-        self._left = self._left - 1 if share < 1 else 0
+        if share == 1:
+            self._left = 0
 
     def advance(self) -> None:
         self._before = self.plan[0, self._inputs].copy()

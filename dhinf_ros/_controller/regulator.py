@@ -18,9 +18,13 @@ def planned_moves(network: Network, part: LocalController) -> Moves:
     subsystem = network.subsystems[part.structure.name]
     response_time = subsystem.response_time or part.tuned.get("response_time")
     fed = [part.exogenous.index(name) for name in subsystem.keys.feedforward]
-    plans, key = part.nearby.plans if part.nearby else {}, (response_time, *fed)
+    low, high, rate = subsystem.input_limits
+    # A move that is quick beside a rate limit could only be released in crumbs.
+    slews = (high - low)[np.isfinite(high - low)] / rate[np.isfinite(high - low)]
+    fewest = float(slews.max(initial=0)) / 2
+    plans, key = part.nearby.plans if part.nearby else {}, (response_time, fewest, *fed)
     if key not in plans:
-        plans[key] = moves_of(part, response_time, fed)
+        plans[key] = moves_of(part, response_time, fewest, fed)
     return plans[key]
 
 
@@ -138,7 +142,7 @@ class Regulator:
             if self.samples:
                 reference.advance()
                 reference.feed(self._exogenous(exogenous))
-                reference.govern(self._besides_plan(offsets[outputs:]))
+                reference.govern(self._besides_plan(offsets[outputs:]), self.aimed - self._actuator.last)
             now, following = reference.plan[:2]
             offsets += np.concatenate((now[y[own.name]], now[u[own.name]]))
             self._asking = {other: np.concatenate((following[y[other]], now[u[other]])) for other in own.neighbors}

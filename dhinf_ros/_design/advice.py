@@ -13,6 +13,7 @@ from dhinf_ros._design.diagnosis import findings
 from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.offline import design_from_fits, design_from_log
 from dhinf_ros._design.selection import Refused
+from dhinf_ros._design.survey import NO_EFFECT
 from dhinf_ros._errors import DhinfError, NoCertificate, listing
 from dhinf_ros._logs.resampling import Series, resampled
 from dhinf_ros._logs.transitions import LINKED, Log, transitions
@@ -47,7 +48,7 @@ def advice(network: Network, log: Log, request: Request, error: NoCertificate) -
     same_log = _other_keys(network, log, request) + _other_noise_models(network, log, request, blocking)
     if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
         tips += _more_data(network, request, error)
-    elif not tips:
+    elif not tips and NO_EFFECT not in str(error):
         tips.append("record a longer log, with an excitation that also moves faster than the loop should")
     return tips + same_log + _longer_sample_time(network, log, request)
 
@@ -151,5 +152,5 @@ def _longer_sample_time(network: Network, log: Log, request: Request) -> list[st
         if gamma := _certifies(slower, resampled(slower, series, []), request):
             hard = any(own.noise.model != "estimate" for own in network.subsystems.values())
             caveat = ", if the noise bound holds over that longer step" * hard
-            return [f"`sample_time: {slower.sample_time:g}` certifies gamma = {gamma:g} from this same log{caveat}"]
+            return [f"`sample_time: {slower.sample_time:g}` gives gamma = {gamma:g} from this same log{caveat}"]
     return []

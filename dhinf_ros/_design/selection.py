@@ -11,7 +11,7 @@ from dhinf_ros._design.candidates import RULES, Candidate, Candidates, allows_ap
 from dhinf_ros._design.judge import Judge, judge_of
 from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.solving import Infeasible, Workshop, rounded_up
-from dhinf_ros._design.survey import Survey
+from dhinf_ros._design.survey import NO_EFFECT, Survey
 from dhinf_ros._design.synthesis import Certified, least_clearance, synthesis
 from dhinf_ros._errors import DhinfError, NoCertificate, SolverFailed
 from dhinf_ros._lmi.plant import local_plants
@@ -69,7 +69,12 @@ class Selection:
         if not self.network.estimated:
             stated = yield from candidates.of_rule(RULES[0])
             assert stated is not None
-            return Judged(stated, (yield from _solved(self.shop, stated, self.request)), gain=0.0, loose=False)
+            try:
+                return Judged(stated, (yield from _solved(self.shop, stated, self.request)), gain=0.0, loose=False)
+            except Refused as error:
+                if any(survey.idle for survey in self.surveys.values()):
+                    raise Refused(f"{_NO_CERTIFICATE} {NO_EFFECT}", error.blocking) from None
+                raise
         found: list[Judged] = []
         made: list[Candidate] = []
         for rule in RULES:

@@ -9,7 +9,7 @@ LONGEST = 30
 """The longest dead time that is looked for, in samples."""
 
 _LAGS = 6
-_NO_EFFECT, _TOO_EARLY = 1e-3, 0.02  # significance levels
+_CLEAR, _NO_EFFECT, _TOO_EARLY = 1e-6, 1e-3, 0.02  # significance levels
 
 
 def dead_times(around: Surroundings, names: list[str]) -> dict[str, int | None]:
@@ -45,13 +45,18 @@ def dead_times(around: Surroundings, names: list[str]) -> dict[str, int | None]:
         statistics = np.cumsum(np.linalg.solve(root, M[:, columns].T) ** 2 / variances, axis=0).max(axis=1)
         counts = len(own) * np.arange(1, span + 1)
         chances = around.n * fdtrc(counts, freedom, statistics[counts - 1] / counts)
-        found[name] = None if chances.min() > _NO_EFFECT else _onset(chances)
+        each = around.n * fdtrc(len(own), freedom, np.diff(statistics[counts - 1], prepend=0).clip(0) / len(own))
+        found[name] = None if chances.min() > _NO_EFFECT else _onset(chances, each)
     return found
 
 
-def _onset(chances: Array) -> int:
-    """A clear effect often starts with a weak one, so this steps back from it while there is any sign."""
-    onset = int(np.argmax(chances <= _NO_EFFECT))
-    while onset and chances[onset - 1] < _TOO_EARLY:
+def _onset(chances: Array, each: Array) -> int:
+    """From the chances of all lags up to each, and of each alone.
+
+    Among many lags one may stand out by luck, so this starts from a clear effect. That often begins with a weak
+    one, so it then steps back for as long as there is any sign.
+    """
+    onset = int(np.argmax(chances <= max(_CLEAR, chances.min())))
+    while onset and each[onset - 1] < _TOO_EARLY:
         onset -= 1
     return onset

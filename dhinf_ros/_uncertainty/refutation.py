@@ -17,6 +17,8 @@ FALSE_ALARMS = 1e-3
 
 _SLOW_POLES = (0.8, 0.95)
 _LONG_ENOUGH = 150  # transitions, for a slow pole to tell more than the lags do
+# In a log of fewer time constants, a slow filter on the states seems to predict even white noise (Hurwicz's bias).
+_TIME_CONSTANTS = 75
 _ROUNDING = 1e-9
 
 
@@ -69,6 +71,9 @@ def leftover(around: Surroundings, data: Transitions, noise: Array | None = None
     extra = around.values[np.arange(len(looks))[:, None, None], rows - np.maximum(looks, 0)[..., None]]
     if len(rows) > _LONG_ENOUGH:
         slow = [(1 - pole) * all_pole(np.array([1, -pole]), around.values)[:, None, rows] for pole in _SLOW_POLES]
+        for pole, rows_of_pole in zip(_SLOW_POLES, slow, strict=True):
+            if len(rows) * (1 - pole) < _TIME_CONSTANTS:
+                rows_of_pole[np.array(around.kinds) == "state"] = 0
         extra = np.concatenate([extra, *slow], axis=1)
     both = beyond(fitted, transients.removed(np.vstack([around.following[:, theirs], extra.reshape(-1, len(rows))])))
     residuals, extra = both[: around.n], both[around.n :].reshape(extra.shape)

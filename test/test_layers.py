@@ -1,0 +1,48 @@
+"""Imports point down the table of docs/development.md, and form no cycle."""
+
+import ast
+import graphlib
+import re
+
+from commands import ROOT
+
+PACKAGE = ROOT / "dhinf_ros"
+
+
+def imports():
+    """Each module's imports of the package, those inside functions too, but not those for the type checker alone."""
+    modules = {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {}
+    for name, path in modules.items():
+        tree = ast.parse(path.read_text())
+        guards = [
+            node for node in ast.walk(tree) if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+        ]
+        unused = {id(node) for guard in guards for node in ast.walk(guard)}
+        graph[name] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and id(node) not in unused and node.module.startswith("dhinf_ros"):
+                source = node.module.removeprefix("dhinf_ros").strip(".")
+                inner = {f"{source}.{alias.name}".strip(".") for alias in node.names} & modules.keys()
+                graph[name] |= inner or {source} & modules.keys()
+    return graph
+
+
+def test_no_import_points_up():
+    table = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs" / "development.md").read_text(), re.MULTILINE)
+    layers = ["_errors", "_arrays", "_files", *table, "__main__", "__init__"]
+    upward = [
+        (name, other)
+        for name, others in imports().items()
+        for other in others
+        if layers.index(other.split(".")[0]) > layers.index(name.split(".")[0])
+    ]
+    assert not upward
+
+
+def test_no_import_cycle():
+    graph = imports()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100

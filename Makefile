@@ -9,7 +9,7 @@ unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 .PHONY: demo test test-distros test-jazzy test-lowest lint bench
 
 demo: .venv/installed
-	$(BIN)/dhinf up config/demo/network.yaml --plant config/demo/plant.yaml --out runs/demo --realtime --samples 150 --steps 150
+	$(BIN)/dhinf up config/heaters/network.yaml --plant config/heaters/plant.yaml --out runs/demo --samples 300 --steps 200
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m "not realtime" -rs

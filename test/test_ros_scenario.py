@@ -30,9 +30,9 @@ def test_the_demo_is_one_trajectory_with_its_events_at_exact_samples(tmp_path):
     network, plant = example("heaters")
     plant["left"]["scenario"] = [{"time": 80, "set_point": {"temperature": 45}}]
     plant["right"]["scenario"] = [{"time": 220, "load": {"power": -15}}]
-    network["runtime"] = {"on_model_change": "warn"}
     summary, recorded = up(tmp_path, network, plant, "--samples", 300, "--steps", 200)
     assert 0 < summary["measured_gain"] < summary["gamma"] and summary["premise_refuted"] is False
+    assert summary["void"] == []
     assert "With and without control" in (tmp_path / "run" / "report.html").read_text()
 
     comparison = compare(recorded, load_plant(plant, recorded.network.structures), recorded.control_epochs()[0])

@@ -1,6 +1,7 @@
 """What would turn a refusal into a certificate. Each suggestion is tried on the data before it is made."""
 
 import copy
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,6 +27,7 @@ from dhinf_ros._uncertainty.regression import regression
 _ALLOWANCE = 2
 _MOST_SUBSYSTEMS = 500
 _ALL_DIAGNOSED = 12
+_PATIENCE = 10.0  # seconds of computing, after which no further sample time is tried
 _MOST_SHRINK = 4096
 
 
@@ -142,9 +144,12 @@ def _other_noise_models(network: Network, log: Log, request: Request, blocking: 
 def _longer_sample_time(network: Network, log: Log, request: Request) -> list[str]:
     if any(own.structure.input_delay or own.order for own in network.subsystems.values()):
         return []
-    time = network.sample_time * np.r_[0, np.cumsum(np.where(log.links == LINKED, 1, 64))]
-    series = [Series(time, values, np.arange(len(time))) for values in log.of(network.signals)]
+    stamps = network.sample_time * np.r_[0, np.cumsum(np.where(log.links == LINKED, 1, 64))]
+    series = [Series(stamps, values, np.arange(len(stamps))) for values in log.of(network.signals)]
+    began = time.process_time()
     for factor in (2, 4, 8, 16):
+        if time.process_time() > began + _PATIENCE:
+            break
         try:
             slower = load_network(network.document | {"sample_time": factor * network.sample_time})
         except DhinfError:

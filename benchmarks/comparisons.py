@@ -1,12 +1,14 @@
 """`tuning: auto` beside the controller that an engineer would otherwise tune, on the same plant and noise."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.plants import arm, formation, heaters, tanks
+from benchmarks.plants.loop import law_of
 
 
 def _table(runs: Sequence[Sequence[Any]], names: Sequence[str]) -> Iterator[str]:
@@ -42,4 +44,20 @@ def four_tanks(_: Path) -> Iterator[str]:
         yield from _table([tanks.compared(setting, seed) for seed in range(5)], ["PI"])
 
 
-JOBS = [two_heaters, mujoco_arm, robot_formation, four_tanks]
+def robots_over_ros(folder: Path) -> Iterator[str]:
+    """The arm through JointState and effort commands, and the formation through Odometry and Twist."""
+    from benchmarks.plants.over_ros import figures_over_ros  # only this needs rclpy
+
+    for module, start, measure in (
+        (arm, arm.posed()[1], arm.tracking_figures),
+        (formation, formation.PLACES, formation.push_figures),
+    ):
+        controller, keys = module.designed(0), module.network()
+        found = figures_over_ros(folder, keys, controller, start, partial(measure, seed=0))
+        here = measure(law_of(controller, keys), 0)
+        yield f"{module.__name__.split('.')[-1]}: " + "; ".join(
+            f"{key} {found[key]:.3g} over ROS, {here[key]:.3g} in process" for key in found
+        )
+
+
+JOBS = [two_heaters, mujoco_arm, robot_formation, four_tanks, robots_over_ros]

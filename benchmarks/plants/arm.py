@@ -68,6 +68,10 @@ def network() -> dict[str, Any]:
             "limits": {"torque": [-TORQUES[i], TORQUES[i]]},
             "baseline": {"gains": {"torque": {"angle": -WEAK_GAINS[i]}}},
             "excitation": {"kind": "binary", "amplitude": TORQUES[i] / 50, "bandwidth": 8},
+            "topics": {
+                "angle": {"topic": "/joint_states", "field": f"position[{joint}]"},
+                "torque": {"topic": f"/{joint}_effort/commands", "field": "data[0]"},
+            },
         }
     return {"sample_time": STEP, "tuning": "auto", "subsystems": subsystems}
 

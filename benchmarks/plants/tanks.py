@@ -11,7 +11,7 @@ from dhinf_ros._arrays import Array
 
 STEP, NOISE = 5.0, 0.02
 _AREAS, _OUTLETS = np.array([28.0, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057])
-# Volts, the pumps' constants and the valves' splits; then the published PI's gains, in V/V, and integral times.
+# Volts, the pumps' constants and the valves' splits; then the PI's gains, in V/V, and integral times.
 SETTINGS = {
     "minimum phase": (3.0, (3.33, 3.35), (0.70, 0.60), (3.0, 2.7), (30.0, 40.0)),
     "non-minimum phase": (3.15, (3.14, 3.29), (0.43, 0.34), (1.5, -0.12), (110.0, 220.0)),

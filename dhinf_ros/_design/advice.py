@@ -14,6 +14,7 @@ from dhinf_ros._design.diagnosis import findings
 from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.offline import design_from_fits, design_from_log
 from dhinf_ros._design.selection import Refused
+from dhinf_ros._design.solving import Progress
 from dhinf_ros._design.survey import NO_EFFECT
 from dhinf_ros._errors import DhinfError, NoCertificate, listing
 from dhinf_ros._logs.resampling import Series, resampled
@@ -27,7 +28,7 @@ from dhinf_ros._uncertainty.regression import regression
 _ALLOWANCE = 2
 _MOST_SUBSYSTEMS = 500
 _ALL_DIAGNOSED = 12
-_PATIENCE = 10.0  # seconds of computing, after which no further sample time is tried
+_PATIENCE = 15.0  # seconds of computing for trying out one kind of advice
 _MOST_SHRINK = 4096
 
 
@@ -106,8 +107,22 @@ def _shrunk(fits: Mapping[str, Fit], factor: float) -> dict[str, Fit]:
     return {name: replace(fit, models=replace(fit.models, R=fit.models.R / factor)) for name, fit in fits.items()}
 
 
-def _certifies(network: Network, log: Log, request: Request) -> float | None:
-    return _gamma(lambda: design_from_log(network, log, request))
+class _OutOfPatience(Exception):
+    """No `DhinfError`, so that the design does not turn to its next candidate."""
+
+
+def _certifies(network: Network, log: Log, request: Request, deadline: float | None = None) -> float | None:
+    """The gamma of a whole design, or None if there is none by the `deadline` on the process's clock."""
+    end = deadline or time.process_time() + _PATIENCE
+
+    def listen(_: Progress) -> None:
+        if time.process_time() > end:
+            raise _OutOfPatience
+
+    try:
+        return _gamma(lambda: design_from_log(network, log, request, listener=listen))
+    except _OutOfPatience:
+        return None
 
 
 def _gamma(design: Callable[[], Controller]) -> float | None:
@@ -146,15 +161,13 @@ def _longer_sample_time(network: Network, log: Log, request: Request) -> list[st
         return []
     stamps = network.sample_time * np.r_[0, np.cumsum(np.where(log.links == LINKED, 1, 64))]
     series = [Series(stamps, values, np.arange(len(stamps))) for values in log.of(network.signals)]
-    began = time.process_time()
+    deadline = time.process_time() + _PATIENCE
     for factor in (2, 4, 8, 16):
-        if time.process_time() > began + _PATIENCE:
-            break
         try:
             slower = load_network(network.document | {"sample_time": factor * network.sample_time})
         except DhinfError:
             break  # it has outgrown the response time
-        if gamma := _certifies(slower, resampled(slower, series, []), request):
+        if gamma := _certifies(slower, resampled(slower, series, []), request, deadline):
             hard = any(own.noise.model != "estimate" for own in network.subsystems.values())
             caveat = ", if the noise bound holds over that longer step" * hard
             return [f"`sample_time: {slower.sample_time:g}` gives gamma = {gamma:g} from this same log{caveat}"]

@@ -17,6 +17,7 @@ from dhinf_ros._solver.problem import Accuracy, Solution, Solver
 from dhinf_ros._solver.site import Site, Steps
 
 SOLVERS = ("message_passing", "clarabel", "scs")
+_LONG_SECONDS = 5.0
 Design = TypeVar("Design", bound=Inequalities)
 
 
@@ -82,8 +83,12 @@ class Workshop:
             if self.listener:
                 self.listener(self.history[-1])
 
+        def foresee(seconds: float, size: float) -> None:
+            if seconds > _LONG_SECONDS:
+                self.announce(f"{stage}: a solve of about {seconds:.0f} s and {size / 2**20:.0f} MB")
+
         program = Program(design, plants)
-        solution = yield from self.solver(self.site, program.batches, accuracy, watch)
+        solution = yield from self.solver(self.site, program.batches, accuracy, watch, foresee)
         return Attempt(design, plants, program, solution)
 
     def blamed(self, solution: Solution) -> Steps[list[str]]:

@@ -127,6 +127,11 @@ class LocalPlant:
             z_unit=self.z_unit * z_factor,
         )
 
+    def with_d_unit(self, factor: float) -> "LocalPlant":
+        """The same plant with the d of its consistency set counted in a unit that many times larger."""
+        first, *others = self.blocks
+        return replace(self, blocks=(Uncertainty(first.R * factor, first.H / factor, first.unit * factor), *others))
+
     def with_given(self, given: Mapping[object, Array | float]) -> "LocalPlant":
         return replace(self, given=self.given | {key: np.atleast_2d(value) for key, value in given.items()})
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dhinf_ros._arrays import Array, spans
-from dhinf_ros._solver.problem import Accuracy, Batch, Block, Key, Point, Solution, Watcher
+from dhinf_ros._solver.problem import Accuracy, Batch, Block, Foreseer, Key, Point, Solution, Watcher
 from dhinf_ros._solver.site import Site, Steps
 
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -27,18 +27,12 @@ class Central:
 
     name: str
 
-    def __call__(self, site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher) -> Steps[Solution]:
+    def __call__(
+        self, site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher, foresee: Foreseer | None = None
+    ) -> Steps[Solution]:
         yield from ()
-        indices, size = _global_indices(batches)
-        x, margin, cost = cp.Variable(size), cp.Variable(), np.zeros(size)
-        for batch, index in zip(batches, indices, strict=True):
-            np.add.at(cost, index, np.broadcast_to(batch.cost, index.shape))
-        matrices = [
-            (name, _matrix(x, index[row], block, row))
-            for batch, index in zip(batches, indices, strict=True)
-            for block in batch.blocks
-            for row, name in enumerate(batch.names)
-        ]
+        indices, x, cost, matrices = _as_one_program(batches)
+        margin = cp.Variable()
         constraints = [matrix >> 0 for _, matrix in matrices]
         status = self._solve(cp.Problem(cp.Minimize(cost @ x), constraints))
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) or x.value is None:
@@ -68,6 +62,28 @@ class Central:
             except cp.SolverError:
                 return "solver error"
         return str(problem.status)
+
+
+def least_cost(batches: list[Batch], solver: str) -> float:
+    """The optimum as that solver reports it, with no point that could be certified."""
+    _, x, cost, matrices = _as_one_program(batches)
+    problem = cp.Problem(cp.Minimize(cost @ x), [matrix >> 0 for _, matrix in matrices])
+    return float(problem.solve(**_OPTIONS[solver]))
+
+
+def _as_one_program(batches: list[Batch]) -> tuple[list[Array], cp.Variable, Array, list[tuple[str, cp.Expression]]]:
+    """Where each batch's variables lie in the network's x, that x, its cost, and each node's matrices."""
+    indices, size = _global_indices(batches)
+    x, cost = cp.Variable(size), np.zeros(size)
+    for batch, index in zip(batches, indices, strict=True):
+        np.add.at(cost, index, np.broadcast_to(batch.cost, index.shape))
+    matrices = [
+        (name, _matrix(x, index[row], block, row))
+        for batch, index in zip(batches, indices, strict=True)
+        for block in batch.blocks
+        for row, name in enumerate(batch.names)
+    ]
+    return indices, x, cost, matrices
 
 
 def _global_indices(batches: list[Batch]) -> tuple[list[Array], int]:

@@ -27,8 +27,11 @@ class Cone:
         count, self.size = len(block.constant), block.size
         self.identity = np.eye(self.size)
         self.l = np.full((count, self.size), np.sqrt(_START / nodes))
-        self.R = np.tile(self.identity * (_START * nodes) ** -0.25, (count, 1, 1))
+        slack = np.maximum(_START, np.abs(block.constant).sum(axis=2))  # from far below F(0), no step is long
+        self.R = self.identity * np.sqrt(self.l / slack)[:, :, None]
         self._slopes = slopes_for(block)
+        on_diagonal = block.rows == block.columns
+        self.traces = block.values[:, on_diagonal] @ (block.variables[on_diagonal, None] == np.arange(len(columns)))
         self.project, self.hessian = self._slopes.project, self._slopes.hessian
 
     def linearise(self, x: Array) -> bool:

@@ -37,9 +37,6 @@ class Effort(NamedTuple):
                 "or more; use fewer states or neighbours per subsystem, or solve it offline with --solver scs"
             )
 
-    def __str__(self) -> str:
-        return f"about {self.seconds:.0f} s and {self.bytes / 2**20:.0f} MB"
-
 
 def front_effort(size: int, eliminated: int, kept_whole: bool = True) -> Effort:
     """Of a front that is kept whole with its indices, or else is built when it is needed and leaves only its factor."""

@@ -15,7 +15,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, packed_symmetric
 from dhinf_ros._solver.cones import Cone
 from dhinf_ros._solver.fronts import Fronts, plan_fronts
-from dhinf_ros._solver.problem import Accuracy, Batch, Point, Solution, Watcher
+from dhinf_ros._solver.problem import Accuracy, Batch, Foreseer, Point, Solution, Watcher
 from dhinf_ros._solver.site import Site, Steps
 
 MAX_ITERATIONS = 120
@@ -23,6 +23,9 @@ MAX_ITERATIONS = 120
 # The first size ends a solve at once. The second is accepted when no iterate can get further.
 _CERTAIN_RAY, _SUFFICIENT_RAY = 1e9, 1e7
 _TO_BOUNDARY = 0.95
+# Many LMIs leave variables free to grow, and the barrier -log det F drives them up until precision runs out. So the
+# barrier also has this multiple of trace F. Like the barrier it vanishes at the end, and does not move the optimum.
+_DAMPING = 0.03
 _NEAR, _LINGER = 3.0, 0.3
 
 
@@ -40,8 +43,12 @@ class _Totals(NamedTuple):
 _TOTALS = len(_Totals._fields)
 
 
-def message_passing(site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher) -> Steps[Solution]:
+def message_passing(
+    site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher, foresee: Foreseer | None = None
+) -> Steps[Solution]:
     fronts = yield from plan_fronts(site, batches)
+    if foresee:
+        foresee(*fronts.effort)
     first = _Iterate(site, batches, fronts)
     solution = yield from _minimise(first, accuracy, watch)
     if solution.status != "failed":
@@ -79,7 +86,9 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
             break
         # Left alone, the residual falls only as fast as the slack, and no iterate need ever be feasible.
         linger = totals.violations and totals.complementarity < _NEAR * size
-        longest = yield from state.corrector(totals.complementarity / totals.order, _LINGER if linger else 0.0)
+        damping = _DAMPING / max(1.0, totals.dual_objective)  # a large objective needs large variables
+        mu = totals.complementarity / totals.order
+        longest = yield from state.corrector(mu, _LINGER if linger else 0.0, damping)
         stalls = 0 if longest > 1e-3 else stalls + 1
         if stalls > 4 or not math.isfinite(longest):
             reason = "the steps became too short"
@@ -146,14 +155,16 @@ class _Iterate:
         yield from self._descend(answer[:_TOTALS], 0.0, answer[_TOTALS:])
         return _Totals(*answer[:_TOTALS].tolist())
 
-    def corrector(self, mu: float, least_sigma: float) -> Steps[float]:
+    def corrector(self, mu: float, least_sigma: float, damping: float) -> Steps[float]:
         """Second and third round trips. D is affine in sigma, so its parts travel with the step lengths."""
         sides = self._per_node(2)
         with np.errstate(all="ignore"):
             limits = self._limits([-cone.L for _, cone in self.cones])
             parts = [cone.corrector_parts() for _, cone in self.cones]
             for (index, cone), (fixed, centring) in zip(self.cones, parts, strict=True):
-                sides[index][cone.variables] += cone.project(cone.L + fixed - cone.r, centring)
+                side = cone.project(cone.L + fixed - cone.r, centring)
+                side[..., 1] -= damping * cone.traces
+                sides[index][cone.variables] += side
         reduced = {}
         for child, message in (yield from self.site.from_children()).items():
             limits = np.maximum(limits, message[:2])

@@ -87,7 +87,11 @@ class Accuracy:
 
 Watcher = Callable[[int, float, bool], None]
 """Hears each iteration's number, objective and whether it is feasible."""
+Foreseer = Callable[[float, float], None]
+"""Hears the seconds and the bytes that a solve is estimated to take, if its solver can tell."""
 
 
 class Solver(Protocol):
-    def __call__(self, site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher) -> Steps[Solution]: ...
+    def __call__(
+        self, site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher, foresee: Foreseer | None = None
+    ) -> Steps[Solution]: ...

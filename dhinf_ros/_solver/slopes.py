@@ -11,6 +11,7 @@ _TERMS_PER_VARIABLE = 3
 _FEW_ENTRIES = 1 << 13  # below this, the number of numpy calls sets the time
 _SMALL_BLOCK = 1 << 9  # of a node's variables times its entries
 _CACHED_ENTRIES = 1 << 15
+_CANCELLING = 1e3  # a variable's terms, squared, over its diagonal entry of J J'
 
 
 class Slopes(Protocol):
@@ -123,7 +124,6 @@ class _LowRank:
 
     def scale(self, R: Array) -> None:
         self._scaled = self._vectors @ tr(R)
-        self._units = self._scaled[:, : self._size]
 
     def hessian(self, nodes: slice) -> Array:
         scaled = self._scaled[nodes]
@@ -145,7 +145,27 @@ class _LowRank:
             across[..., self._several] += self._further @ among @ self._further.T
             hessian[:, self._several] += across
             hessian[..., self._several] += tr(across)
+            self._mend(hessian, scaled, np.sqrt(np.einsum("nii->ni", gram)))
         return hessian
+
+    def _mend(self, hessian: Array, scaled: Array, lengths: Array) -> None:
+        """Where a variable's terms nearly cancel, their products lose twice the digits. Its row of J is formed instead."""
+        sizes = 2 * lengths[:, self._e] * lengths[:, self._g]
+        sizes = sizes[:, self._several] + sizes[:, self._count :] @ self._further.T
+        cancelling = self._several[(sizes**2 > _CANCELLING * hessian[:, self._several, self._several]).any(axis=0)]
+        if not len(cancelling):
+            return
+        owned = cancelling[:, None] == self._variable
+        # Each variable's terms come first in its row, and the rest count for nothing.
+        terms = np.argsort(~owned, axis=1, kind="stable")[:, : owned.sum(axis=1).max()]
+        half = (
+            tr(scaled[:, self._e[terms]] * np.take_along_axis(owned, terms, 1)[..., None]) @ scaled[:, self._g[terms]]
+        )
+        J = half + tr(half)
+        columns = self._projected(scaled, J)
+        J = J.reshape(len(J), len(cancelling), -1)
+        columns[:, cancelling] = J @ tr(J)
+        hessian[..., cancelling], hessian[:, cancelling] = columns, tr(columns)
 
     def _products(self, with_e: Array, with_g: Array, terms: slice) -> Array:
         """(e'e)(g'g) + (g'e)(e'g), for a row of these `terms` and a column of those whose Gram columns are given."""
@@ -160,12 +180,17 @@ class _LowRank:
         nodes, vectors, size = self._scaled.shape
         places = (size * vectors * np.arange(nodes)[:, None] + self._pairs).ravel()
         weights = np.bincount(places, x[:, self._variable].ravel(), nodes * size * vectors)
-        half = tr(self._units) @ (weights.reshape(nodes, size, vectors) @ self._scaled)
+        half = tr(self._scaled[:, :size]) @ (weights.reshape(nodes, size, vectors) @ self._scaled)
         return half + tr(half)
 
     def project(self, *matrices: Array) -> Array:
-        pairs = [(self._units @ matrix @ tr(self._scaled)).reshape(len(matrix), -1) for matrix in matrices]
-        terms = 2 * np.stack([products[:, self._pairs] for products in pairs], axis=-1)
+        return self._projected(self._scaled, np.stack(matrices, axis=1))
+
+    def _projected(self, scaled: Array, matrices: Array) -> Array:
+        """J vec(M) for some nodes, with `matrices` as (nodes, M, rows, columns)."""
+        nodes, count = matrices.shape[:2]
+        products = (scaled[:, None, : self._size] @ matrices).reshape(nodes, -1, self._size) @ tr(scaled)
+        terms = 2 * tr(products.reshape(nodes, count, -1).take(self._pairs, axis=2))
         summed = terms[:, : self._count]
         summed[:, self._several] += self._further @ terms[:, self._count :]
         return summed

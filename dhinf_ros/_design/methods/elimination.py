@@ -43,14 +43,16 @@ class EliminationMethod(Method):
         static = yield from solve_one_hop(shop, "multipliers", Static(), plants)
         if not static.solution.points:
             return [static]
-        # State feedback tells the units in which P and g are near 1, which these LMIs need.
+        # State feedback tells the units in which P, g and alpha are near 1, which these LMIs need.
         found, projected, own = next(static.candidates()), [], {}
         for plant in plants:
             v = found[plant.name]
             z_factor = float(power_of_two(np.sqrt(v["gamma"].item())))
             x_factors = [power_of_two(np.sqrt(v["Y", j].diagonal())) for j in range(len(plant.members))]
-            projected.append(with_projections(plant.in_units(x_factors, z_factor)))
-            own[plant.name] = _own_alpha(plant, v) / z_factor**2
+            own_alpha = _own_alpha(plant, v) / z_factor**2
+            d_factor = float(power_of_two(own_alpha**-0.5))
+            projected.append(with_projections(plant.in_units(x_factors, z_factor).with_d_unit(d_factor)))
+            own[plant.name] = own_alpha * d_factor**2
         base = {plant.name: (plant.d_unit / plant.z_unit) ** 2 for plant in projected}
 
         def scaled(exponent: float) -> Steps[Attempt[Any]]:

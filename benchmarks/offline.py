@@ -1,9 +1,9 @@
 """The benchmarks that need no ROS."""
 
-import re
 import sys
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from dhinf_ros._design.synthesis import request_for, synthesis
 from dhinf_ros._lmi.affine import Program
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._lmi.static import Static
-from dhinf_ros._network.graph import spanning_tree
+from dhinf_ros._network.graph import tree_for_nodes
 from dhinf_ros._protocol.messages import HEADER_SIZE
 from dhinf_ros._simulation import examples
 from dhinf_ros._solver.fronts import plan_fronts
@@ -28,42 +28,39 @@ from dhinf_ros._solver.site import Site, finish
 BASELINE = [sys.executable, Path(__file__).with_name("cvxpy_baseline.py")]
 
 
-def _synthesize(files: tuple[Path, Path], repeats: int = 1) -> Timed:
+def synthesized(files: tuple[Path, Path], repeats: int = 1) -> Timed:
+    """A whole process of `dhinf synthesize`, which writes controller.json beside the files."""
     return timed([*DHINF, "synthesize", *files, "--out", files[0].with_name("controller.json")], repeats)
 
 
-def _shown(run: Timed) -> str:
-    return f"{run.seconds:.2f} s, {run.megabytes:.0f} MB, {re.findall(r'gamma = [0-9.]+[0-9]', run.output)[0]}"
-
-
-def _against_cvxpy(files: tuple[Path, Path], targets: dict[str, int]) -> Iterator[str]:
-    for solver, target in targets.items():
-        turns = [
-            (_synthesize(files, 3), timed([*BASELINE, *files, solver])) for _ in range(5)
-        ]  # the machine's speed drifts
-        ours, theirs = sorted(turns, key=lambda pair: pair[1].seconds / pair[0].seconds)[2]
-        yield (
-            f"dhinf: {_shown(ours)}; cvxpy with {solver}: {_shown(theirs)}; {theirs.seconds / ours.seconds:.1f} "
-            f"times (target {target})"
-        )
+def against_cvxpy(files: tuple[Path, Path], solvers: list[str], turns: int = 3) -> Iterator[str]:
+    """The two take turns, since the machine's speed drifts. The pair of median ratio is shown."""
+    for solver in solvers:
+        pairs = [(synthesized(files, 3), timed([*BASELINE, *files, solver])) for _ in range(turns)]
+        ours, theirs = sorted(pairs, key=lambda pair: pair[1].processor / pair[0].processor)[turns // 2]
+        yield f"dhinf: {ours}; cvxpy with {solver}: {theirs}; {theirs.processor / ours.processor:.1f} times"
 
 
 def ring(folder: Path) -> Iterator[str]:
-    return _against_cvxpy(write_case(folder, examples.ring(250), 50), {"SCS": 15, "CLARABEL": 6})
+    return against_cvxpy(write_case(folder, examples.ring(250), 50), ["SCS", "CLARABEL"])
+
+
+def long_ring(folder: Path) -> Iterator[str]:
+    return against_cvxpy(write_case(folder, examples.ring(1000), 50), ["CLARABEL"], turns=1)
 
 
 def dynamic(folder: Path) -> Iterator[str]:
-    return _against_cvxpy(write_case(folder, examples.masses(20), 200), {"CLARABEL": 8})
+    return against_cvxpy(write_case(folder, examples.masses(20), 200), ["CLARABEL"])
 
 
 def scaling(folder: Path) -> Iterator[str]:
     runs = {
-        size: _synthesize(write_case(folder, examples.ring(size), 50), 3 if size < 5000 else 1)
+        size: synthesized(write_case(folder, examples.ring(size), 50), 3 if size < 5000 else 1)
         for size in (250, 2500, 10_000)
     }
     for size, run in runs.items():
         yield (
-            f"ring of {size}: {_shown(run)}; {run.seconds / runs[250].seconds:.1f} times the time, "
+            f"ring of {size}: {run}; {run.processor / runs[250].processor:.1f} times the time, "
             f"{run.megabytes / runs[250].megabytes:.1f} the memory"
         )
 
@@ -101,8 +98,7 @@ def graphs(folder: Path) -> Iterator[str]:
         site, fits = Site(network.graph), fit_network(network, dh.read_log(network, files[1]))
         batches = Program(Static(), finish(local_plants(site, network.structures, fits))).batches
         yield (
-            f"{label}: {_shown(_synthesize(files))}; largest separator "
-            f"{finish(plan_fronts(site, batches)).largest_separator}"
+            f"{label}: {synthesized(files)}; largest separator {finish(plan_fronts(site, batches)).largest_separator}"
         )
 
 
@@ -119,12 +115,14 @@ def per_sample(folder: Path) -> Iterator[str]:
     V = np.vstack([(following - dh.consistency_set(energy, log, "s1").center @ Z) / 0.4, Z])
     theirs = seconds_of(partial(largest_log_det, V, 1), 3)
     yield f"energy {1000 * quick:.1f} ms; per_sample {1000 * ours:.1f} ms; cvxpy with Clarabel {1000 * theirs:.0f} ms"
-    yield f"{ours / quick:.1f} times the energy set (target 20), or {100 * ours / theirs:.1f}% of cvxpy (target 5)"
+    yield f"{ours / quick:.1f} times the energy set, or {100 * ours / theirs:.1f}% of cvxpy"
 
 
-def solve_traffic(example: examples.Example) -> Traffic:
+def solve_traffic(example: examples.Example, reach: str = "neighbors") -> Traffic:
+    """The messages of a static design with one site for each subsystem."""
     network = dh.load_network(example[0])
-    fits, tree = fit_network(network, dh.simulate(*example, samples=50)), spanning_tree(network.graph)
+    fits = fit_network(network, dh.simulate(*example, samples=50))
+    tree = tree_for_nodes(network.graph, reach)
     shops = {name: Workshop(Site(network.graph, name, tree), message_passing) for name in network.names}
     return run_apart(
         {
@@ -135,16 +133,13 @@ def solve_traffic(example: examples.Example) -> Traffic:
 
 
 def messages(folder: Path) -> Iterator[str]:
-    yield "| network | diameter | messages | MB | longest chain | at 5 ms a hop |"
-    cases = [(f"ring of {size}", size // 2, examples.ring(size)) for size in (25, 100, 1000)]
-    cases += [(f"{side} by {side} grid", 2 * side - 2, _grid(side)) for side in (5, 10, 32)]
-    for label, diameter, example in cases:
-        traffic = solve_traffic(example)
-        size, chain = (
-            sum(8 * (HEADER_SIZE + len(payload)) for _, _, payload, _ in traffic),
-            max(hops for *_, hops in traffic),
-        )
-        yield f"| {label} | {diameter} | {len(traffic):,} | {size / 1e6:.1f} | {chain:,} | {0.005 * chain:.0f} s |"
+    yield "| network | reach | messages | MB | longest chain | at 5 ms a hop |"
+    cases = {f"ring of {size:,}": examples.ring(size) for size in (100, 1000)} | {"10 by 10 grid": _grid(10)}
+    for (label, example), reach in product(cases.items(), ("neighbors", "all")):
+        traffic = solve_traffic(example, reach)
+        size = sum(8 * (HEADER_SIZE + len(payload)) for _, _, payload, _ in traffic)
+        chain = max(hops for *_, hops in traffic)
+        yield f"| {label} | {reach} | {len(traffic):,} | {size / 1e6:.1f} | {chain:,} | {0.005 * chain:.0f} s |"
 
 
 def lumped(folder: Path) -> Iterator[str]:
@@ -202,4 +197,4 @@ def long_log(folder: Path) -> Iterator[str]:
         )
 
 
-JOBS = [ring, dynamic, scaling, graphs, per_sample, messages, lumped, long_log]
+JOBS = [ring, long_ring, dynamic, scaling, graphs, per_sample, messages, lumped, long_log]

@@ -1,6 +1,7 @@
 """Timing whole processes and calls, and writing their inputs."""
 
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -16,22 +17,32 @@ import dhinf_ros as dh
 from dhinf_ros._logs.csv_file import write_csv
 from dhinf_ros._simulation.examples import Example
 
+os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel gets one core, as the product does
+
 DHINF = [sys.executable, "-m", "dhinf_ros"]
 # A child's peak memory starts from that of its parent, so a small process starts it and reports.
 _METER = """
 import resource, subprocess, sys, time
 began = time.perf_counter()
 code = subprocess.call(sys.argv[2:])
-open(sys.argv[1], "w").write(f"{time.perf_counter() - began} {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss}")
+seconds, usage = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
+open(sys.argv[1], "w").write(f"{seconds} {usage.ru_utime + usage.ru_stime} {usage.ru_maxrss}")
 sys.exit(code)
 """
 
 
 @dataclass(frozen=True)
 class Timed:
+    """`seconds` are on the wall clock. `processor` seconds are those spent computing, which other load changes less."""
+
     seconds: float
+    processor: float
     megabytes: float
     output: str
+
+    def __str__(self) -> str:
+        gammas = re.findall(r"gamma = [0-9.]+[0-9]", self.output)
+        return ", ".join([f"{self.processor:.2f} s", f"{self.megabytes:.0f} MB", *gammas[:1]])
 
 
 def timed(command: list[object], repeats: int = 1) -> Timed:
@@ -41,8 +52,8 @@ def timed(command: list[object], repeats: int = 1) -> Timed:
         with tempfile.NamedTemporaryFile("r") as report:
             words = [sys.executable, "-c", _METER, report.name, *map(os.fspath, map(str, command))]
             output = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
-            seconds, kilobytes = map(float, report.read().split())
-        runs.append(Timed(seconds, kilobytes / 1024, output))
+            seconds, processor, kilobytes = map(float, report.read().split())
+        runs.append(Timed(seconds, processor, kilobytes / 1024, output))
     return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 

@@ -6,6 +6,7 @@ from networks import random_network
 
 import dhinf_ros as dh
 from benchmarks.apart import run_apart
+from benchmarks.offline import solve_traffic
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._design.offline import fit_network
 from dhinf_ros._design.solving import Workshop
@@ -14,10 +15,12 @@ from dhinf_ros._lmi.affine import Program
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._lmi.static import Static
 from dhinf_ros._logs.transitions import GAP, LINKED, Log
+from dhinf_ros._network.graph import dissection_tree, spanning_tree, tree_for_nodes
 from dhinf_ros._simulation import examples
 from dhinf_ros._solver.interior_point import message_passing
-from dhinf_ros._solver.problem import Accuracy
+from dhinf_ros._solver.problem import Accuracy, Block, Point
 from dhinf_ros._solver.site import Site, finish
+from dhinf_ros._solver.slopes import slopes_for
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])
@@ -89,3 +92,91 @@ def test_separators_that_cannot_fit_are_refused_with_a_way_out(monkeypatch):
     network, plant = examples.scalar_network([(i, j) for i in range(7) for j in range(i)], 7, 0.01, 0)
     with pytest.raises(dh.SolverFailed, match="--solver scs"):
         dh.synthesize_from_model(network, plant)
+
+
+def test_a_solve_that_would_take_too_long_is_refused_before_its_first_iteration(monkeypatch):
+    monkeypatch.setattr("dhinf_ros._solver.effort.MAX_SECONDS", 1e-6)
+    monkeypatch.setattr("dhinf_ros._solver.interior_point._minimise", None)
+    with pytest.raises(dh.SolverFailed, match=r"would need over .* hours"):
+        dh.synthesize_from_model(*examples.ring(3))
+
+
+def static_program(network, plant):
+    network = dh.load_network(network)
+    site = Site(network.graph)
+    plants = finish(local_plants(site, network.structures, fit_network(network, dh.simulate(network, plant))))
+    return site, plants, Program(Static(lossy=True), plants)
+
+
+def test_a_long_solve_says_first_what_it_will_take(monkeypatch):
+    monkeypatch.setattr("dhinf_ros._design.solving._LONG_SECONDS", 0.0)
+    site, plants, _ = static_program(*examples.ring(3))
+    heard = []
+    finish(Workshop(site, message_passing, heard.append).solve("static", Static(), plants, Accuracy(), np.sqrt))
+    assert [step.stage for step in heard[:2]] == ["static: a solve of about 0 s and 0 MB", "static"]
+
+
+def dense_slopes(block):
+    slopes = np.zeros((len(block.constant), len(block.used), block.size, block.size))
+    slopes[:, block.variables, block.rows, block.columns] = block.values
+    slopes[:, block.variables, block.columns, block.rows] = block.values
+    return slopes
+
+
+def test_shared_probes_give_the_formula_of_nodes_whose_zeros_differ():
+    network, plant = examples.ring(8)
+    network["subsystems"]["s3"]["weights"] = {"u": 1.0}
+    _, plants, program = static_program(network, plant)
+    assert max(len(batch.names) for batch in program.batches) > 2
+    rng = np.random.default_rng(0)
+    point = Point([rng.normal(size=(len(batch.names), len(batch.cost))) for batch in program.batches], 0.0)
+    values = program.values(point)
+    formulas = {local.name: Static(lossy=True).formula(local, values[local.name]) for local in plants}
+    for batch, x in zip(program.batches, point.x, strict=True):
+        for index, block in enumerate(batch.blocks):
+            found = block.constant + np.einsum("nk,nkij->nij", x[:, block.used], dense_slopes(block))
+            assert np.allclose(found, [formulas[name][index] for name in batch.names], rtol=0, atol=1e-12)
+
+
+def test_newtons_matrix_keeps_its_digits_where_a_variables_terms_cancel():
+    """The first variable moves two diagonal entries oppositely, and the scaling all but merges their rows."""
+    size = 24
+    rows, columns = np.tril_indices(size)
+    variables = np.maximum(np.arange(len(rows)) - 2, 0)
+    values = np.ones((1, len(rows)))
+    values[0, :3] = 1, 0, -1
+    block = Block(np.zeros((1, size, size)), np.unique(variables), variables, rows, columns, values)
+    R = np.random.default_rng(0).normal(size=(1, size, size))
+    R[..., 1] = R[..., 0] + 1e-7 * R[..., 1]
+    slopes = slopes_for(block)
+    slopes.scale(R)
+    J = (R @ dense_slopes(block)[0] @ R[0].T).reshape(len(block.used), -1)
+    lengths = np.linalg.norm(J, axis=1)
+    assert np.abs((slopes.hessian(slice(None))[0] - J @ J.T) / np.outer(lengths, lengths)).max() < 1e-7
+
+
+def test_fronts_that_are_factored_in_turn_give_the_same_bound(monkeypatch):
+    network, plant = examples.masses(4)
+    together = dh.synthesize_from_model(network, plant).gamma
+    monkeypatch.setattr("dhinf_ros._solver.fronts._MANY_VARIABLES", 0)
+    assert dh.synthesize_from_model(network, plant).gamma == pytest.approx(together, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_dissection_spans_any_graph_in_logarithmic_depth(seed):
+    linked = np.triu(np.random.default_rng(seed).random((31, 31)) < 0.05, 1)
+    graph = {str(i): [str(j) for j in np.flatnonzero(row)] for i, row in enumerate(linked | linked.T)}
+    tree = dissection_tree(graph)
+    depths = {None: -1}
+    for name in reversed(tree.order):
+        depths[name] = depths[tree.parent[name]] + 1
+    assert sorted(tree.order) == sorted(graph)
+    assert max(depths.values()) == 4
+    assert tree_for_nodes(graph, "neighbors") == spanning_tree(graph)
+
+
+def test_nodes_that_reach_all_others_solve_with_a_far_shorter_chain_of_messages():
+    chains = {
+        reach: max(hops for *_, hops in solve_traffic(examples.ring(40), reach)) for reach in ("neighbors", "all")
+    }
+    assert chains["all"] < chains["neighbors"] / 3

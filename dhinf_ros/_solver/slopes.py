@@ -149,7 +149,7 @@ class _LowRank:
         return hessian
 
     def _mend(self, hessian: Array, scaled: Array, lengths: Array) -> None:
-        """Where a variable's terms nearly cancel, their products lose twice the digits. Its row of J is formed instead."""
+        """Form the row of J of each variable whose terms nearly cancel, as their products lose twice the digits."""
         sizes = 2 * lengths[:, self._e] * lengths[:, self._g]
         sizes = sizes[:, self._several] + sizes[:, self._count :] @ self._further.T
         cancelling = self._several[(sizes**2 > _CANCELLING * hessian[:, self._several, self._several]).any(axis=0)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,24 @@ class Prediction:
     curvature: Array
 
 
-def _terms(data: Surroundings, acting: Array, denominator: Array, bank: Bank) -> Array:
+class _Filters:
+    """A denominator's bank, and what all subsystems with the same gaps and as many signals share of it."""
+
+    def __init__(self, denominator: Array, bank: Bank) -> None:
+        self.denominator, self.bank = denominator, bank
+        self.determinants = cache(partial(_determinants, denominator))
+        self._transients: dict[bytes, Transients] = {}
+
+    def transients(self, age: Array) -> Transients:
+        if (gaps := age.tobytes()) not in self._transients:
+            self._transients[gaps] = Transients(age, [self.bank])
+        return self._transients[gaps]
+
+
+def _terms(data: Surroundings, acting: Array, filters: _Filters) -> Array:
     """A count of 1, the cost, slope and curvature. The numerators are fitted anew each time (variable projection)."""
-    states, transients = bank.states(acting), Transients(data.age, [bank])
+    denominator, bank = filters.denominator, filters.bank
+    states, transients = bank.states(acting), filters.transients(data.age)
     Z = transients.removed(np.vstack([acting, np.ones(acting.shape[1]), states])[:, data.rows])
     X = transients.removed(data.following)
     inverse = np.linalg.inv(Z @ Z.T + 1e-11 * len(data.rows) * np.eye(len(Z)))
@@ -51,7 +67,7 @@ def _terms(data: Surroundings, acting: Array, denominator: Array, bank: Bank) ->
     slope = changes @ (whitening @ residuals).ravel()
     cost = 2 * count * float(np.log(level.diagonal()).sum())
     filtered = len(acting) + transients.spent / bank.order
-    bias, bias_slope, bias_curvature = (len(X) * term for term in _determinants(denominator, filtered))
+    bias, bias_slope, bias_curvature = (len(X) * term for term in filters.determinants(filtered))
     curvature = changes @ changes.T + bias_curvature / 2
     return np.concatenate([[1, cost + bias], slope + bias_slope / 2, curvature.ravel()])
 
@@ -88,9 +104,9 @@ def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Gener
     order = len(lower)
 
     def predict(denominator: Array) -> Generator[Any, Any, Prediction]:
-        bank, total = Bank.with_denominator(denominator), np.zeros(2 + order + order**2)
+        filters, total = _Filters(denominator, Bank.with_denominator(denominator)), np.zeros(2 + order + order**2)
         for data, acting in problems:
-            total += _terms(data, acting, denominator, bank)
+            total += _terms(data, acting, filters)
         total = yield from pool(total)
         return Prediction(
             denominator, total[0], total[1], total[2 : 2 + order], total[2 + order :].reshape(order, order)
@@ -134,6 +150,6 @@ def _descend(
 
 def own_preference(problem: Problem, bank: Bank) -> float:
     """About how much one subsystem's cost would fall with poles of its own in place of this bank's: a score test."""
-    terms = _terms(*problem, bank.denominator, bank)
+    terms = _terms(*problem, _Filters(bank.denominator, bank))
     slope, curvature = terms[2 : 2 + bank.order], terms[2 + bank.order :].reshape(bank.order, bank.order)
     return float(slope @ np.linalg.lstsq(curvature, slope, rcond=1e-9)[0])

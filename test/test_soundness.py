@@ -1,0 +1,48 @@
+"""A part of the soundness benchmark, and that its judge can tell a false certificate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from networks import hinf_norm
+
+import dhinf_ros as dh
+from benchmarks.drawn_networks import drawn
+from benchmarks.independent_loop import Faults, closed_loop
+from benchmarks.soundness import judged, verdict
+from dhinf_ros._simulation import examples
+
+NEAR_THE_LIMITS_OF_PRECISION = [61, 76, 88, 143]
+
+
+@pytest.mark.parametrize("seed", [*range(12), *NEAR_THE_LIMITS_OF_PRECISION])
+def test_a_badly_scaled_network_gets_a_true_certificate(seed):
+    found = verdict(seed)
+    assert found.outcome in ("deterministic", "statistical")
+    assert 0 < found.on_truth <= 1
+    assert found.on_boundary <= 1
+
+
+def test_a_badly_scaled_network_with_no_solution_is_refused_and_is_no_solver_failure():
+    assert verdict(24).outcome == "refused"
+
+
+def test_a_bound_that_is_a_little_too_low_is_found_false():
+    case = drawn(0)
+    controller = dh.synthesize(case.network, case.log, method=case.method)
+    lowered = replace(controller, _claim=replace(controller._claim, gamma=0.98 * controller.gamma))
+    assert not judged(case, controller, np.random.default_rng(0)).false
+    assert judged(case, lowered, np.random.default_rng(0)).false
+
+
+def test_the_independent_loop_has_the_norm_that_python_control_finds():
+    network, plant = examples.masses(2)
+    for own in network["subsystems"].values():
+        own |= {"integral": {"position": 0.5}, "input_delay": 1, "filters": {"position": {"high_pass": 0.3}}}
+    controller = dh.synthesize_from_model(network, plant)
+    model = {
+        name: {(other, "x", 0): np.array(A) for other, A in true["A"].items()} | {(name, "u", 0): np.array(true["B"])}
+        for name, true in plant.items()
+    }
+    norm = closed_loop(network, model, controller._parts, Faults()).norm("hinf")
+    assert norm == pytest.approx(hinf_norm(controller.closed_loop(plant)), rel=1e-3)

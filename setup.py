@@ -37,6 +37,7 @@ setup(
         "click>=8.1",
         "control>=0.10.2",
         "cvxpy>=1.5",
+        "lz4>=4",
         "matplotlib>=3.10",
         "mcap>=1.5",
         "numpy>=1.24",

@@ -10,9 +10,20 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 
-from benchmarks import comparisons, coverage, faults, memory, offline, on_ros, reading
+from benchmarks import (
+    comparisons,
+    coverage,
+    faults,
+    large_nodes,
+    memory,
+    offline,
+    on_ros,
+    plug_and_play,
+    reading,
+    soundness,
+)
 
-MODULES = (comparisons, memory, offline, reading, on_ros, faults)
+MODULES = (comparisons, memory, plug_and_play, offline, large_nodes, soundness, reading, on_ros, faults)
 BENCHMARKS = {job.__name__: job for module in MODULES for job in module.JOBS} | {"coverage": coverage.coverage}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -98,7 +98,7 @@ def measured_logs(folder: Path) -> Iterator[str]:
         yield _ABSENT
         return
     hidden, network, out = _judge(), folder / "keys.yaml", folder / "controller.json"
-    yield "| log | verdict | gamma | gain on the fit | gain / limit | seconds | MB |\n|---|---|---|---|---|---|---|"
+    yield "| log | verdict | gamma | gain on the fit | gain / limit | CPU seconds | MB |\n|---|---|---|---|---|---|---|"
     for name, step in (
         ("tclab/tclab_random_steps_3s.csv", 3),
         ("tclab/tclab_steps_1s.csv", 1),
@@ -116,13 +116,13 @@ def measured_logs(folder: Path) -> Iterator[str]:
         _, gain, gamma = hidden.judge(folder, out)
         verdict = "approximate" if json.loads(out.read_text())["premise_refuted"] else "certified"
         figures = (
-            f"{gamma:.3g} | {gain:.3g} | {gain / hidden.limit(folder):.2f} | {run.seconds:.1f} | {run.megabytes:.0f}"
+            f"{gamma:.3g} | {gain:.3g} | {gain / hidden.limit(folder):.2f} | {run.processor:.1f} | {run.megabytes:.0f}"
         )
         yield f"| {log.name} | {verdict} | {figures} |"
 
 
 def heater_lines(folder: Path) -> Iterator[str]:
-    yield "| heaters | verdict | gamma | seconds | MB |\n|---|---|---|---|---|"
+    yield "| heaters | verdict | gamma | CPU seconds | MB |\n|---|---|---|---|---|"
     for size in (20, 200):
         network, plant = examples.heaters(size)
         del network["tuning"]
@@ -131,7 +131,7 @@ def heater_lines(folder: Path) -> Iterator[str]:
         run = timed([*DHINF, "synthesize", *write_case(folder, (network, plant), 2000), "--out", folder / "c.json"])
         controller = dh.load_controller(folder / "c.json")
         verdict = "approximate" if controller.premise_refuted else "certified"
-        yield f"| {size} | {verdict} | {controller.gamma:.3g} | {run.seconds:.1f} | {run.megabytes:.0f} |"
+        yield f"| {size} | {verdict} | {controller.gamma:.3g} | {run.processor:.1f} | {run.megabytes:.0f} |"
 
 
 JOBS = [reference_families, short_logs, own_families, measured_logs, heater_lines]

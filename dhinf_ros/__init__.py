@@ -2,6 +2,9 @@
 
 The names in `__all__` are the whole public API; docs/python.md describes them. They load on first
 use, so importing this package is instant and needs no ROS.
+
+In the examples, `dh` is this package and `np` is numpy. `network` has two subsystems, a and b, each with the state t
+and the input q. `plant` is their true `StateSpace`, and `log` is `dh.simulate(network, plant)`.
 """
 
 from importlib import import_module

@@ -33,8 +33,17 @@ from dhinf_ros._uncertainty.sets import ConsistencySet
 class Analysis:
     """What is proven of the open loop from u to y, for every model that fits the log.
 
-    `gamma` bounds the H-infinity norm, and `index` is a lower bound on the passivity index that was
-    asked for. Both are None for a given (Q, S, R), where the result itself says that it holds.
+    Attributes:
+        gamma: A bound on the H-infinity norm, if that was asked for.
+        index: A lower bound on the passivity index, if that was asked for. For a given (Q, S, R) this and `gamma`
+            are None, and the result itself says that the supply rate holds.
+        guarantee: "deterministic", or "statistical" if any subsystem's noise was estimated.
+        premise_refuted: Whether the log speaks against the model, so that the result has no confidence level.
+        warnings: What each subsystem's log says against its model.
+
+    Example:
+        >>> dh.analyze(network, log).guarantee
+        'deterministic'
     """
 
     gamma: float | None
@@ -44,7 +53,7 @@ class Analysis:
     warnings: list[str]
 
 
-def analysis_of(fits: Mapping[str, Fit], gamma: float | None, index: float | None) -> Analysis:
+def _analysis_of(fits: Mapping[str, Fit], gamma: float | None, index: float | None) -> Analysis:
     premises = {name: fit.premise for name, fit in fits.items()}
     return Analysis(
         gamma=gamma,
@@ -110,7 +119,18 @@ def synthesize_from_model(
     solver: str = "message_passing",
     alpha: Alpha = None,
 ) -> Controller:
-    """The same design for a known plant: the benchmark for a data-based gamma."""
+    """The same design for a known plant: the benchmark for a data-based gamma.
+
+    Args:
+        network: A network file, a mapping with the same keys, or a `Network`.
+        plant: A plant file, a mapping with the same keys, or a `StateSpace` from all u to all logged states.
+            It must have no unlogged states.
+        method: As for `synthesize`, and so are `solver` and `alpha`.
+
+    Example:
+        >>> dh.synthesize_from_model(network, plant).gamma < dh.synthesize(network, log).gamma
+        True
+    """
     network = load_network(network)
     if network.keys.tuning == "auto":
         raise BadInput("tuning: auto needs a log; for a known plant, state the weights")
@@ -123,9 +143,22 @@ def analyze(
 ) -> Analysis:
     """Prove stability and dissipativity, V(x+) - V(x) < u'Qu + 2 u'Sy + y'Ry, from data.
 
-    `supply` is "hinf", "input_passivity" (the largest nu in u'y - nu u'u), "output_passivity" (the largest
-    rho in u'y - rho y'y), a tuple (Q, S, R) for every subsystem, or a mapping from subsystem names to such
-    tuples. With `lumped`, the graph is ignored and a tuple is for the whole network's u and y.
+    Args:
+        network: A network file, a mapping with the same keys, or a `Network`.
+        log: Anything that `read_log` takes.
+        supply: "hinf" for the least gamma with the rate gamma^2 u'u - y'y, "input_passivity" for the largest nu in
+            u'y - nu u'u, or "output_passivity" for the largest rho in u'y - rho y'y. It may also be a tuple (Q, S, R)
+            of shapes (m, m), (m, p) and (p, p) for m inputs and p outputs, or a mapping from subsystems to tuples.
+        lumped: Ignore the graph, and take the network as one subsystem. A tuple is then for all its u and y.
+        solver: As for `synthesize`.
+
+    Raises:
+        NoCertificate: Some model that fits the log is unstable, or cannot be proven to meet the supply rate.
+
+    Example:
+        >>> true_gain = np.linalg.norm(plant.dcgain(), 2)
+        >>> bool(true_gain < dh.analyze(network, log).gamma)
+        True
     """
     network = load_network(network)
     log = read_log(network, log)
@@ -144,11 +177,21 @@ def analyze(
         raise NoCertificate(
             f"the data support no certificate: the supply rate falls short by {found:.3g} (|u|^2 + |y|^2)"
         )
-    return analysis_of(fits, found if gain else None, -found if named and not gain else None)
+    return _analysis_of(fits, found if gain else None, -found if named and not gain else None)
 
 
 def consistency_set(network: NetworkLike, log: LogLike, subsystem: str | None = None) -> ConsistencySet:
-    """The models that fit the log: one subsystem's [A_i, A_ij ..., B_i], or with no name the lumped [A B]."""
+    """The models with no memory that fit the log: every M with x+ = M p + w, for a w that the noise model allows.
+
+    Args:
+        network: A network file, a mapping with the same keys, or a `Network`.
+        log: Anything that `read_log` takes.
+        subsystem: A name, for its M = [A_i, A_ij ..., B_i]. With None, M is the whole network's [A B].
+
+    Example:
+        >>> dh.consistency_set(network, log).contains(np.hstack([plant.A, plant.B]))
+        True
+    """
     network = load_network(network)
     log = read_log(network, log)
     if subsystem is None:
@@ -159,7 +202,18 @@ def consistency_set(network: NetworkLike, log: LogLike, subsystem: str | None = 
 
 
 def simulate(network: NetworkLike, plant: PlantLike, *, samples: int = 200, seed: int = 0) -> Log:
-    """Log `samples` transitions of the experiment that the nodes would run on this plant."""
+    """Log `samples` transitions of the experiment that the nodes would run on this plant.
+
+    Args:
+        network: A network file, a mapping with the same keys, or a `Network`.
+        plant: A plant file, a mapping with the same keys, or a `StateSpace` from all u to all logged states.
+        samples: The number of transitions. The log has one sample more.
+        seed: It fixes the excitation and the noise.
+
+    Example:
+        >>> dh.simulate(network, plant, samples=50).values.shape
+        (4, 51)
+    """
     network = load_network(network)
     if samples < 1 or seed < 0 or samples * len(network.signals) > 10**9:
         raise BadInput(

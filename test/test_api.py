@@ -1,3 +1,4 @@
+import doctest
 import re
 
 import control
@@ -57,3 +58,17 @@ def test_the_manual_lists_the_public_names_and_its_examples_run(tmp_path, monkey
     for block in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
         exec(block, names)
     assert names["controller"].gamma > 1
+
+
+@pytest.mark.parametrize("name", dh.__all__)
+def test_a_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rooms = {"a": {"states": ["t"], "inputs": ["q"], "neighbors": ["b"]}, "b": {"states": ["t"], "inputs": ["q"]}}
+    network = {"sample_time": 1, "noise": {"model": "per_sample", "bound": 0.05}, "subsystems": rooms}
+    plant = control.ss([[0.9, 0.1], [0.2, 0.7]], np.eye(2), np.eye(2), 0, dt=1)
+    names = {"dh": dh, "np": np, "network": network, "plant": plant, "log": dh.simulate(network, plant)}
+    public, runner = getattr(dh, name), doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(public, name, globs=names):
+        runner.run(example)
+    assert public.__doc__ and not runner.failures
+    assert runner.tries or issubclass(public, dh.DhinfError)

@@ -91,4 +91,5 @@ def test_dates_have_the_same_outcome_either_way(tmp_path, monkeypatch, at_once, 
     monkeypatch.setattr(csv_times, "_WORTH_A_LIBRARY", 0)
     monkeypatch.delattr(csv_times, "_parse")
     assert outcome(tmp_path / "log.csv") == row_by_row == (VALUES.T.tobytes(), [0] * (ROWS - 1), [])
-    assert all(taken)
+    # pandas 2 cannot read dates with two offsets at once, and then takes them in blocks.
+    assert taken and all(taken[bool(zone and at_once and pd.__version__ < "3") :])

@@ -31,7 +31,7 @@ _Block = tuple[Array, Array, float, float]
 _EPSILON = float(np.finfo(float).eps)
 
 
-def check_local(part: LocalController, claim: Claim, structures: object = None) -> float:
+def check_local(part: LocalController, claim: Claim) -> float:
     """Return the least clearance over rounding error, or raise `NoCertificate`.
 
     The caller must also see to it that both ends of each edge hold the same scales and structures, and must

@@ -22,6 +22,15 @@ class Runner:
     """Steps the code that the nodes run: limits, shaped set points and anti-windup. Get one from `Controller.runner`.
 
     The first step takes the plant to be at rest where it is, under the inputs' operating point.
+
+    Example:
+        >>> runner, t = dh.synthesize(network, log).runner(network), np.zeros(2)
+        >>> runner.set_point({"a": {"t": 2.0}})
+        >>> for _ in range(30):
+        ...     commands = runner.step({"a": {"t": t[0]}, "b": {"t": t[1]}})
+        ...     t = plant.A @ t + [commands["a"]["q"], commands["b"]["q"]]
+        >>> bool(abs(t - [2, 0]).max() < 0.05)
+        True
     """
 
     def __init__(

@@ -169,6 +169,6 @@ def _longer_sample_time(network: Network, log: Log, request: Request) -> list[st
             break  # it has outgrown the response time
         if gamma := _certifies(slower, resampled(slower, series, []), request, deadline):
             hard = any(own.noise.model != "estimate" for own in network.subsystems.values())
-            caveat = ", if the noise bound holds over that longer step" * hard
+            caveat = ", if the noise bound holds over that longer step" if hard else ""
             return [f"`sample_time: {slower.sample_time:g}` gives gamma = {gamma:g} from this same log{caveat}"]
     return []

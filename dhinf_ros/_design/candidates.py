@@ -114,7 +114,7 @@ class Candidates:
         members = (name, *network.graph[name])
         as_stated = not structures[name].memory and not any(structures[member].memory_size for member in members)
         fit, found = survey.stated, survey.hidden
-        if not (fit and as_stated and widen and fit.coloured is None):
+        if not (fit and as_stated and widen and not fit.premise.refuted):
             data = transitions(network, self.log, name, structures)
             fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen)
             found = leftover(survey.around, data, fit.coloured)

@@ -1,7 +1,7 @@
 """What the nodes learn from their logs before any LMI is solved: dead times, memories and the richer models."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -38,7 +38,7 @@ Result = TypeVar("Result")
 class Survey:
     """One subsystem's log. `stated` is the fit of the structure in the network file, and `hidden` what that leaves.
 
-    Where its residuals are not white, `stated` is marked as coloured but is not yet widened.
+    Where its residuals are not white, `stated` has a refuted premise, as it is not yet widened.
     `options` holds the network's common memory of each order from 0, and is empty where no log gives a reason to
     look for one. `remembers` says that this subsystem, or a neighbour, predicts better with memory, and
     `own_bank` is there if it does better still with poles of its own. `idle` says that no input moves any output.
@@ -99,10 +99,8 @@ def first_look(network: Network, log: Log, names: list[str], point_from_log: boo
         if own.noise.model == "estimate" or not any(
             network.subsystems[member].order for member in (name, *network.graph[name])
         ):
+            # Widening is slow and a memory makes it needless, so a candidate that has none does it for itself.
             fit = fit_subsystem(network, name, data, point_from_log=point_from_log, widen=False)
-            if fit.premise.refuted:
-                # Widening is slow and a memory makes it needless, so a candidate that has none does it for itself.
-                fit = replace(fit, coloured=np.empty(0))
         around = surroundings(network, log, name)
         if own.noise.model == "estimate" and (copied := inputs_from_feedback(around, name)):
             raise Unexcited(

@@ -14,8 +14,18 @@ from dhinf_ros._network.loading import NetworkLike, load_network
 def log_from_arrays(network: NetworkLike, x: Any, u: Any, exogenous: Any = None) -> Log:
     """Make a log of arrays with a row per sample, in which u[k] acts between x[k] and x[k + 1].
 
-    Each argument is one array, whose columns follow the subsystems and their signals in order, or a
-    mapping from subsystem names to arrays. `u` may have one row fewer than `x`. NaN marks an unknown value.
+    Each of `x`, `u` and `exogenous` is one array, whose columns follow the subsystems and their signals in order,
+    or a mapping from subsystem names to arrays. NaN marks an unknown value.
+
+    Args:
+        network: A network file, a mapping with the same keys, or a `Network`.
+        x: The logged outputs, of shape (samples, outputs).
+        u: The inputs, of shape (samples, inputs). It may have one row fewer than `x`.
+        exogenous: The exogenous signals, if the network has any, with rows as `u`.
+
+    Example:
+        >>> dh.log_from_arrays(network, np.zeros((11, 2)), {"a": np.ones(10), "b": np.ones(10)})
+        <Log of 11 samples of 4 signals>
     """
     network = load_network(network)
     columns: dict[tuple[str, str], Array] = {}

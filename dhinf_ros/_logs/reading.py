@@ -41,6 +41,12 @@ def read_log(network: NetworkLike, source: LogLike) -> Log:
     Returns:
         The samples, with any warnings in `notes`. Raises `BadInput` if a source is unreadable or ambiguous.
         The logger `dhinf_ros` says at level INFO where the time came from.
+
+    Example:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame(log.values.T[:3], columns=["a/t", "a/q", "b/t", "b/q"])
+        >>> dh.read_log(network, frame)
+        <Log of 3 samples of 4 signals>
     """
     log, account = read_with_account(load_network(network), source)
     for sentence in account:

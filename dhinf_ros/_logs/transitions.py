@@ -59,7 +59,12 @@ class Log:
     """Samples of a network's signals. Make one with `read_log` or `log_from_arrays`.
 
     `values` has a row per signal and a column per sample, NaN where unknown. `links[k]` is LINKED if
-    sample k+1 is one sample time after sample k, and otherwise says why not.
+    sample k+1 is one sample time after sample k, and otherwise says why not. `signals` names the rows, as
+    (subsystem, signal), and `notes` holds the warnings of the reader.
+
+    Example:
+        >>> log.signals[0], log.values.shape
+        (('a', 't'), (4, 201))
     """
 
     signals: list[Signal]

@@ -22,7 +22,19 @@ NetworkLike = Network | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def load_network(source: NetworkLike) -> Network:
-    """Read a network file, or a mapping with the same keys. Raises `BadInput` on a mistake."""
+    """Read and check a network.
+
+    Args:
+        source: The path of a network file, a mapping with the same keys, or a `Network`, which is returned as it is.
+
+    Raises:
+        BadInput: A key is wrong. The message names it.
+
+    Example:
+        >>> keys = {"sample_time": 0.5, "subsystems": {"tank": {"outputs": ["level"], "inputs": ["pump"]}}}
+        >>> dh.load_network(keys).signals
+        [('tank', 'level'), ('tank', 'pump')]
+    """
     if isinstance(source, Network):
         return source
     document = plain(source) if isinstance(source, Mapping) else load_yaml(Path(source))

@@ -164,7 +164,17 @@ class Subsystem:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network:
-    """A validated network. Make one with `load_network`."""
+    """A validated network. Make one with `load_network`.
+
+    Attributes:
+        names: The subsystems, in the order of the file.
+        signals: Each (subsystem, signal): a subsystem's outputs, its inputs, and then its exogenous signals.
+        sample_time: In seconds.
+
+    Example:
+        >>> dh.load_network(network).names
+        ['a', 'b']
+    """
 
     keys: NetworkKeys
     subsystems: dict[str, Subsystem]

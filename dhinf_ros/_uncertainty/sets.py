@@ -27,8 +27,20 @@ class Premise:
 class ConsistencySet:
     """All M = center + R Delta H with ||Delta|| <= 1, where x(k+1) = M p(k) + w(k).
 
-    In the paper's terms R R' is Rho and H' H is the inverse of G. For a subsystem p is its state, its
-    neighbours' states and its input; for a lumped system M = [A B].
+    In the paper's terms R R' is Rho and H' H is the inverse of G. For a subsystem with no memory p is its state,
+    its neighbours' states and its input; for a lumped system M = [A B].
+
+    Attributes:
+        center: The best fit, of shape (n, q), for n logged states and q entries of p.
+        R: The set's extent over the states, of shape (n, n).
+        H: Its extent over the entries of p, of shape (q, q).
+
+    Example:
+        >>> models = dh.consistency_set(network, log, "a")
+        >>> models.center.round(1)
+        array([[0.9, 0.1, 1. ]])
+        >>> models.contains(models.sample(np.random.default_rng(0)))
+        True
     """
 
     center: Array
@@ -41,7 +53,7 @@ class ConsistencySet:
         return cls(M, np.zeros((len(M), len(M))), np.zeros((M.shape[1], M.shape[1])))
 
     def contains(self, M: Array, tolerance: float = 1e-9) -> bool:
-        """Whether ||Delta|| <= 1 + tolerance."""
+        """Whether the model `M`, of the shape of `center`, has ||Delta|| <= 1 + `tolerance`."""
         if np.shape(M) != self.center.shape:
             raise BadInput(f"M has the shape {np.shape(M)}, expected {self.center.shape}")
         error = np.asarray(M) - self.center
@@ -51,7 +63,7 @@ class ConsistencySet:
         return bool(np.linalg.norm(Delta, 2) <= 1 + tolerance)
 
     def sample(self, rng: np.random.Generator, boundary: bool = False) -> Array:
-        """A random member. On the boundary, every singular value of Delta is one."""
+        """A random M, drawn with `rng`. On the `boundary`, every singular value of Delta is one."""
         left, values, right = np.linalg.svd(rng.standard_normal(self.center.shape), full_matrices=False)
         values = np.ones_like(values) if boundary else rng.uniform(size=len(values))
         return self.center + self.R @ (left * values) @ right @ self.H

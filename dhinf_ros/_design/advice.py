@@ -28,6 +28,7 @@ from dhinf_ros._uncertainty.regression import regression
 _ALLOWANCE = 2
 _MOST_SUBSYSTEMS = 500
 _ALL_DIAGNOSED = 12
+_MOST_ALIKE = 3
 _PATIENCE = 15.0  # seconds of computing for trying out one kind of advice
 _MOST_SHRINK = 4096
 
@@ -41,7 +42,9 @@ def advice(network: Network, log: Log, request: Request, error: NoCertificate) -
     """What the log shows comes first, since no excitation cures a wrong structure."""
     blocking = getattr(error, "blocking", [])
     found = [(name, finding) for name in suspects(network, blocking) for finding in findings(network, log, name)]
-    tips = [f"{name}: {finding.text}" for name, finding in found if not finding.covered]
+    tips = [f"{name}: {finding.text}" for name, finding in found if finding.structural and not finding.covered]
+    dependent = [f"{name}: {finding.text}" for name, finding in found if not finding.structural][:_MOST_ALIKE]
+    tips += dependent
     if not isinstance(error, Refused):
         return tips
     if len(network.names) > _MOST_SUBSYSTEMS:
@@ -50,13 +53,14 @@ def advice(network: Network, log: Log, request: Request, error: NoCertificate) -
         return ["leave alpha out, so that it is searched", *tips]
     same_log = _other_keys(network, log, request) + _other_noise_models(network, log, request, blocking)
     if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
-        tips += _more_data(network, request, error)
+        tips += _more_data(network, request, error, bool(dependent))
     elif not tips and NO_EFFECT not in str(error):
         tips.append("record a longer log, with an excitation that also moves faster than the loop should")
     return tips + same_log + _longer_sample_time(network, log, request)
 
 
-def _more_data(network: Network, request: Request, error: Refused) -> list[str]:
+def _more_data(network: Network, request: Request, error: Refused, dependent: bool) -> list[str]:
+    """`dependent` says that signals nearly move together, so that even the best fit means little."""
     assert error.candidate is not None
     structures, fits = error.candidate.structures, error.candidate.fits
 
@@ -64,13 +68,14 @@ def _more_data(network: Network, request: Request, error: Refused) -> list[str]:
         return _gamma(lambda: design_from_fits(network, _shrunk(fits, factor), request, structures=structures))
 
     if not certifies(_MOST_SHRINK):
+        unless = "unless an excitation of its own on each input moves the signals apart, " if dependent else ""
         extras = [
             words
             for words, asked in ((", or drop link_loss", request.lossy), (", or lower `margin`", request.margin))
             if asked
         ]
         return [
-            "more excitation or less noise will not do: even the best-fitting model has no such controller. "
+            f"{unless}more excitation or less noise will not do: even the best-fitting model has no such controller. "
             f"Check that the inputs of {listing(error.blocking or network.names)} act on their unstable states, that "
             f"those are measured{''.join(extras)}"
         ]

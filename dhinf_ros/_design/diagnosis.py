@@ -138,7 +138,7 @@ def _weak_directions(problem: Regression) -> list[Finding]:
             involved = [label for label, share in zip(problem.labels, direction, strict=True) if abs(share) > 0.15]
             text = f"{listing(involved)} nearly move together: only {100 * value:.2g}% of their motion is independent"
             found.append(Finding(text, structural=False))
-    return found[-3:]
+    return found[-1:]
 
 
 def _missing_signals(network: Network, log: Log, name: str, residual: _Residual) -> list[Finding]:

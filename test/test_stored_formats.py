@@ -1,4 +1,4 @@
-"""What a release wrote must open in every later one. Never regenerate the files in format1/."""
+"""What a release wrote must open in every later one. Never regenerate the files in format1/ and format2/."""
 
 import json
 
@@ -8,6 +8,7 @@ from commands import ROOT, dhinf
 import dhinf_ros as dh
 
 STORED = ROOT / "test" / "format1"
+WITH_MEMORY = ROOT / "test" / "format2"
 
 
 def test_the_controller_verifies_against_its_network_and_bag():
@@ -21,3 +22,17 @@ def test_the_run_replays(tmp_path):
     assert replayed["gamma"] == json.loads((STORED / "controller.json").read_text())["gamma"]
     assert replayed["gamma_again"] == pytest.approx(replayed["gamma"], rel=0.005)
     assert replayed["steps"] == 6 and replayed["input_error"] < 1e-12
+
+
+def test_the_controller_with_memory_and_a_margin_verifies():
+    network, path = WITH_MEMORY / "network.yaml", WITH_MEMORY / "controller.json"
+    assert dhinf("verify", path, network, WITH_MEMORY / "bag").code == 0
+    controller = dh.load_controller(path)
+    assert controller.gamma < controller.gamma_margin
+    assert abs(controller.closed_loop(WITH_MEMORY / "plant.yaml").poles()).max() < 1
+
+
+def test_the_run_with_a_set_point_change_replays(tmp_path):
+    replayed = dhinf("replay", WITH_MEMORY / "bag", "--json", "--report", tmp_path / "report.html").json()
+    assert replayed["gamma"] == json.loads((WITH_MEMORY / "controller.json").read_text())["gamma"]
+    assert replayed["steps"] == 50 and replayed["input_error"] < 1e-9

@@ -4,9 +4,12 @@ They judge by what the world knows to be true, and not by what a node believes.
 """
 
 import math
+from collections import defaultdict, namedtuple
 
 from dhinf_ros._controller.certificate import check_local
 from dhinf_ros._protocol.design import assembled
+
+InControl = namedtuple("InControl", "k epoch part design")
 
 
 class Rules:
@@ -16,8 +19,9 @@ class Rules:
         self.world = world
         self.runtime = world.network.keys.runtime
         self.sample_time = world.network.sample_time
-        self.fit_at = dict.fromkeys(world.network.names, -math.inf)
-        self.ready_at = dict(self.fit_at)
+        self.fit_at = defaultdict(lambda: -math.inf)
+        self.ready_at = defaultdict(lambda: -math.inf)
+        self.in_control = {}
         self.given_at = {}
         self.given_after_a_run = set()
         self.armings = 0
@@ -40,6 +44,8 @@ class Rules:
         self.nothing_is_commanded_before_an_enable(host)
         self.commands_keep_their_limits(host, value)
         self.an_actuator_has_one_node(host)
+        if host.node.phase.name == "controlling" and value != host.safe_input:
+            self.neighbours_run_one_certificate(host)
         if host.is_safe and value != host.safe_input:
             self.no_node_leaves_its_safe_input_until_all_are_healthy(host)
             self.an_enable_is_not_remembered(host)
@@ -48,6 +54,7 @@ class Rules:
         self.observe()
         for host in self.world.living:
             assert "internal error" not in host.node.order.cause, host.node.order.cause
+            assert not (host.node.revision and "internal error" in host.node.revision.detail), host.node.revision.detail
             if not host.is_safe:
                 self.a_stopped_node_is_at_its_safe_input(host)
                 self.a_lasting_fault_stops_every_node(host)
@@ -68,8 +75,9 @@ class Rules:
 
     def no_node_leaves_its_safe_input_until_all_are_healthy(self, host):
         self.a_stopped_node_is_at_its_safe_input(host)
-        for name, ready_at in self.ready_at.items():
-            assert ready_at >= self.given_at[host.node.order.epoch], f"{host.name} started while {name} was not healthy"
+        given_at = self.given_at[host.node.order.epoch]
+        for name in host.node.station.network.names:
+            assert self.ready_at[name] >= given_at, f"{host.name} started while {name} was not healthy"
 
     def an_enable_is_not_remembered(self, host):
         epoch = host.node.order.epoch
@@ -83,8 +91,9 @@ class Rules:
     def a_lasting_fault_stops_every_node(self, host):
         # The news may take two hops, and at worst each is a peer's silence.
         allowed = 2 * self.runtime.peer_timeout + 5 * self.sample_time
-        for name, fit_at in self.fit_at.items():
-            assert self.world.time - fit_at < allowed, f"{host.name} goes on though {name} has long been unfit"
+        for name in host.node.station.network.names:
+            unfit_for = self.world.time - self.fit_at[name]
+            assert unfit_for < allowed, f"{host.name} goes on though {name} has long been unfit"
 
     def only_a_certified_controller_is_armed(self, host):
         """Its own inequality holds, and every other node has checked its part of the same design."""
@@ -92,6 +101,21 @@ class Rules:
         check_local(design.part, design.claim)
         comrades = [other for other in self.world.living if other.node.order == host.node.order]
         designs = {other.name: other.node.station.design for other in comrades}
-        if len(designs) == len(self.fit_at) and all(designs.values()):
-            assembled({name: designs[name] for name in self.fit_at}).verify()
+        names = host.node.station.network.names
+        if designs.keys() == set(names) and all(designs.values()):
+            assembled({name: designs[name] for name in names}).verify()
         self.armings += 1
+
+    def neighbours_run_one_certificate(self, host):
+        """In any one sample. The newer controller says who is a neighbour, since a subsystem may have left."""
+        station = host.node.station
+        ours = InControl(station.drive.k, host.node.order.epoch, host.node.phase.controller, station.design)
+        assert ours.part is station.design.part
+        if host.name not in self.in_control or self.in_control[host.name].part is not ours.part:
+            check_local(ours.part, ours.design.claim)
+        self.in_control[host.name] = ours
+        for name, theirs in self.in_control.items():
+            newer, older = (ours.part, name) if ours.epoch > theirs.epoch else (theirs.part, host.name)
+            if theirs.k == ours.k and older in newer.structure.neighbors:
+                same = ours.design.claim == theirs.design.claim and ours.design.solve == theirs.design.solve
+                assert same, f"{host.name} and {name} run different certificates"

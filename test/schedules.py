@@ -11,10 +11,12 @@ from functools import partial
 
 import numpy as np
 import pytest
-from world import NAMES, SAFE, World
+from changing_world import ChangingWorld
+from world import NAMES, PEER_TIMEOUT, SAFE, World
 
 from dhinf_ros._protocol.messages import CONTROL
 
+EVERY_NTH_CHANGES = 16
 DURATIONS = (0.05, 0.3, 1.5, 4.5)
 GARBLINGS = ({"fingerprint": 5}, {"payload": np.zeros(7)}, {"payload": np.full(2, np.nan)}, {"sender": 9})
 
@@ -63,7 +65,7 @@ def garble(world, host, rng):
 
 
 def kick(world, host, rng):
-    world.x[NAMES.index(host.name)] += rng.choice([-40, 5])
+    world.x[world.names.index(host.name)] += rng.choice([-40, 5])
 
 
 def aim(world, host, rng):
@@ -78,11 +80,11 @@ EVENTS = [kill, duplicate, partition, break_sensor, step_clock, swap_driver, gar
 """Each takes the world, one of its processes and a generator, and returns what undoes it, if anything does."""
 
 
-def disturb(world, rng, counts):
+def disturb(world, rng, counts, at_once=False):
     """Return when the last of the faults ends."""
     calm_at = world.time
-    for _ in range(rng.randint(1, 4)):
-        world.run(rng.expovariate(1.0))
+    for number in range(rng.randint(1, 4)):
+        world.run(0 if at_once and not number else rng.expovariate(1.0))
         # Operators act when something is wrong, so a command follows most events.
         for event in [rng.choice(EVENTS), *[command] * rng.choice([0, 1, 1, 2])]:
             if not world.living:
@@ -102,9 +104,10 @@ def recover(world, rng):
     def decided():
         return world.all_in("controlling") or not any(node.order.active for node in world.nodes)
 
+    names = world.network.names
     world.loss = world.jitter = 0.0
     world.run(0.3)
-    for name in NAMES:
+    for name in names:
         starts = [host.started_at for host in world.named(name)]
         assert not starts or max(starts) - min(starts) < 0.002, f"{name} still runs twice"
         for host in world.named(name)[1:]:  # started at the same instant, so the operator must choose
@@ -112,19 +115,73 @@ def recover(world, rng):
         if not starts:
             world.start(name)
     for _ in range(4):  # a fault still under way, or a log that a kick spoilt, takes one more try
-        world.operator("enable", rng.choice(NAMES))
+        world.operator("enable", rng.choice(names))
         assert world.run(30, decided), world.describe()
         if world.all_in("controlling"):
             break
         world.run(0.7)
     assert world.all_in("controlling"), world.describe()
     assert world.rules.armings >= 3
-    world.operator("stop", rng.choice(NAMES))
+    world.operator("stop", rng.choice(names))
     world.reach("safe", 0.1)
-    assert list(world.u) == [SAFE] * 3
+    assert all(world.u[world.names.index(name)] == SAFE for name in names)
+
+
+def join(world):
+    return world.rebuild("abcd")
+
+
+def leave(world):
+    return world.rebuild("bc")
+
+
+def learn(world):
+    return None
+
+
+CHANGES = [join, leave, learn]
+"""Each changes the plant of a network under control, and returns the network to propose; None is a redesign."""
+
+
+def run_change_schedule(seed, counts):
+    """Faults strike in some stage of a change, most often around the switch."""
+    rng = random.Random(seed)
+    world = ChangingWorld("abc", seed, link_loss="any" if rng.random() < 0.3 else "none", samples=12).enabled()
+    world.loss = rng.choice([0, 0.05, 0.2])
+    world.duplication = rng.choice([0, 0.2])
+    world.jitter = rng.choice([0, 0.03])
+    world.job_time = lambda: 0.002 * rng.random()
+    change = CHANGES[seed // EVERY_NTH_CHANGES % len(CHANGES)]
+    counts[change.__name__] += 1
+    before = world.network
+    after = change(world)
+    world.propose(after)
+    revision = world.hosts["b"].node.revision
+    stage = rng.choice(["checking", "exciting", "solving", "agreeing", "agreeing", "armed", "armed", "switched"])
+    world.run(60, lambda: revision.stage == stage or not revision.under_way)
+    world.run(rng.choice([0, 0.01, 2]) * rng.random())
+    world.run(max(0.0, disturb(world, rng, counts, at_once=True) - world.time))
+    world.loss = world.jitter = 0.0
+    world.settle()
+    world.run(3 * PEER_TIMEOUT)
+
+    # A switch that was cut short leaves nodes on two files, and the operator starts those with the wrong one anew.
+    world.network = after or before
+    for host in list(world.living):
+        if host.node.station.network.fingerprint != world.network.fingerprint:
+            world.end(host)
+    for name in world.network.names:
+        if world.files[name].fingerprint != world.network.fingerprint:
+            world.files[name] = world.network
+            world.saved.pop(name, None)
+    world.run(3 * PEER_TIMEOUT)
+    recover(world, rng)
 
 
 def run_schedule(seed, counts):
+    if seed % EVERY_NTH_CHANGES == EVERY_NTH_CHANGES - 1:
+        run_change_schedule(seed, counts)
+        return
     rng = random.Random(seed)
     world = World(seed, link_loss="any" if rng.random() < 0.2 else "none", deployed=rng.random() < 0.8, samples=10)
     world.loss = rng.choice([0, 0.05, 0.2])

@@ -1,7 +1,7 @@
 """Some hundreds of the seeded schedules, and that their rules notice a node whose safeguard is taken away."""
 
 import pytest
-from schedules import EVENTS, run_schedules
+from schedules import CHANGES, EVENTS, run_schedules
 from world import PEER_TIMEOUT, World
 
 from dhinf_ros._protocol.drive import Drive
@@ -17,7 +17,7 @@ PER_GROUP = 50
 def test_every_rule_holds_and_the_network_recovers(group):
     counts, failures = run_schedules(range(group * PER_GROUP, (group + 1) * PER_GROUP))
     assert not failures
-    assert set(counts) == {event.__name__ for event in EVENTS}
+    assert set(counts) == {event.__name__ for event in EVENTS + CHANGES}
 
 
 @pytest.mark.parametrize(

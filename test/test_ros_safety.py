@@ -107,6 +107,9 @@ def test_a_node_started_twice_is_refused_and_the_first_goes_on(lab, tmp_path):
     restarted = lab.up("left", "--only", "left")
     restarted.expect("left: set point temperature = 43")
     restarted.expect("safe: every node")
+    # The killed node's service lingers in DDS, and would swallow a request made before the new node has met the rig.
+    rig.diagnostics.pop("left")
+    rig.await_diagnostic("left", "warnings", "[]")
     assert enable(rig).success
     rig.pass_samples(60)
     assert rig.temperatures == pytest.approx([43, 40], abs=0.2)

@@ -12,7 +12,7 @@ from rules import Rules
 
 import dhinf_ros as dh
 from dhinf_ros._logs.recording import PHASES
-from dhinf_ros._network.graph import spanning_tree
+from dhinf_ros._network.graph import tree_for_nodes
 from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.phases import Withdrawn
@@ -83,7 +83,8 @@ class Host:
         self.world = world
         self.name = name
         self.folder = folder
-        self.subsystem = world.network.subsystems[name]
+        network = world.files[name]
+        self.subsystem = network.subsystems[name]
         self.started_at = world.time
         self.whereabouts = f"the one started at {world.time:g}"
         self.alive = True
@@ -98,7 +99,8 @@ class Host:
         self.phase = "waiting"
         self.wake = math.inf
         self.posted = 0.0
-        self.node = SubsystemNode(world.network, world.tree, name, world.settings, self, self, world.rng)
+        tree = tree_for_nodes(network.graph, network.keys.runtime.reach)
+        self.node = SubsystemNode(network, tree, name, world.settings, self, self, world.rng)
         self.node.station.design = folder.get(name)
 
     @property
@@ -158,7 +160,7 @@ class Host:
         self.world.rules.at_command(self, value)
         self.commands.append((self.now(), value))
         self.last_command = value
-        self.world.u[NAMES.index(self.name)] = value
+        self.world.u[self.world.names.index(self.name)] = value
 
     def record(self, block):
         self.rows += [(PHASES[int(row[0])], row[1:]) for row in block]
@@ -168,6 +170,11 @@ class Host:
         if self.node.phase.name == "armed" and self.phase != "armed":
             self.world.rules.only_a_certified_controller_is_armed(self)
         self.phase = self.node.phase.name
+
+    def network_changed(self, network):
+        self.subsystem = network.subsystems[self.name]
+        if self.folder is self.world.saved:
+            self.world.files[self.name] = network
 
     def design_changed(self, design):
         self.folder[self.name] = design
@@ -184,7 +191,8 @@ class World:
         if keys:
             self.network = dh.load_network(keys)
         self.rng = random.Random(seed)
-        self.tree = spanning_tree(self.network.graph)
+        self.names = NAMES
+        self.files = dict.fromkeys(NAMES, self.network)
         self.settings = Settings("hardware", **{"samples": 14, "seed": seed} | settings)
         self.saved = {name: Design.from_controller(controller, name) for name in NAMES if deployed}
         self.time = 1000.0
@@ -193,6 +201,7 @@ class World:
         self.hosts = {}
         self.living = []
         self.A = A.copy()
+        self.B = np.ones(3)
         self.x = np.zeros(3)
         self.u = np.zeros(3)
         self.disturbance = 0.0
@@ -212,9 +221,10 @@ class World:
         acting = self.u.copy()
         if self.delayed is not None:
             acting, self.delayed = self.delayed, acting
-        self.x = self.A @ self.x + acting + self.disturbance + [self.rng.uniform(-NOISE, NOISE) for _ in NAMES]
+        noise = [self.rng.uniform(-NOISE, NOISE) for _ in self.names]
+        self.x = self.A @ self.x + self.B * acting + self.disturbance + noise
         for host in list(self.living):
-            host.do(partial(host.sample, self.x.item(NAMES.index(host.name))))
+            host.do(partial(host.sample, self.x.item(self.names.index(host.name))))
         self.at(self.time + TS, self.step)
 
     def transmit(self, sender, name, message):
@@ -242,7 +252,7 @@ class World:
         return host
 
     def start(self, *names):
-        for name in names or NAMES:
+        for name in names or self.network.names:
             self.hosts[name] = self.launch(name, self.saved)
         return self
 

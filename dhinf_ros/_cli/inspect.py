@@ -74,7 +74,9 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
     failure: DhinfError | None = None
     if controller:
         controller.verify()
-    if log is None:
+    if run.switch_epoch is not None:
+        facts.append("This controller took over from another under control, so it is not designed again.")
+    elif log is None:
         facts.append("The bag holds no experiment to design from.")
     else:
         try:

@@ -1,6 +1,8 @@
-"""up, and the operator's enable, stop and redesign."""
+"""up, and the operator's enable, stop, redesign and reconfigure."""
 
 import os
+import random
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +10,17 @@ import click
 from click.core import ParameterSource
 
 from dhinf_ros._cli import common
+from dhinf_ros._errors import BadInput
 
 _namespace_option = click.option("--namespace", default="", help="The namespace of every node and relative topic.")
 _domain_option = click.option(
     "--domain", type=click.IntRange(0, 232), help="The ROS domain. Default: ROS_DOMAIN_ID; a simulation picks its own."
 )
+_samples_option = click.option(
+    "--samples", type=int, help="Transitions to log under control.  [default: as in the first experiment]"
+)
+_AMPLITUDE_HELP = "The share of the stated excitation to add under control."
+_SMALL_AMPLITUDE = 0.5
 
 
 @click.command()
@@ -71,34 +79,100 @@ def up(**options: Any) -> None:
     raise SystemExit(run_plan(plan))
 
 
-def _operator_command(name: str, summary: str) -> click.Command:
-    @click.command(name, help=summary)
-    @common.network_argument
-    @_namespace_option
-    @_domain_option
-    @click.option(
+def _operator_options(command: Callable[..., None]) -> Callable[..., None]:
+    timeout = click.option(
         "--timeout", type=click.FloatRange(0), default=20.0, show_default=True, help="Seconds to wait for a node."
     )
-    def command(network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
-        from dhinf_ros._network.loading import load_network
-        from dhinf_ros._ros.plan import namespace_arguments, require_ros
-
-        network, arguments = load_network(network_file), namespace_arguments(namespace)
-        require_ros()
-        if domain is not None:
-            os.environ["ROS_DOMAIN_ID"] = str(domain)
-        from dhinf_ros._ros.operator import call
-
-        answer, warnings = call(network, name, arguments, timeout)
-        common.say(warnings, "warning: ", err=True)
-        click.echo(answer)
-
-    return command
+    return common.network_argument(_namespace_option(_domain_option(timeout(command))))
 
 
-COMMANDS = [
-    up,
-    _operator_command("enable", "Let a running network command its actuators, if every node is healthy."),
-    _operator_command("stop", "Send every subsystem of a running network to its safe input."),
-    _operator_command("redesign", "Make a running network log and design afresh."),
-]
+def _ros_arguments(namespace: str, domain: int | None) -> list[str]:
+    """Also sees to it that ROS is there, and in the right domain."""
+    from dhinf_ros._ros.plan import namespace_arguments, require_ros
+
+    arguments = namespace_arguments(namespace)
+    require_ros()
+    if domain is not None:
+        os.environ["ROS_DOMAIN_ID"] = str(domain)
+    return arguments
+
+
+def _call(name: str, network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
+    from dhinf_ros._network.loading import load_network
+
+    network = load_network(network_file)
+    arguments = _ros_arguments(namespace, domain)
+    from dhinf_ros._ros.operator import call
+
+    answer, warnings = call(network, name, arguments, timeout)
+    common.say(warnings, "warning: ", err=True)
+    click.echo(answer)
+
+
+def _propose(terms: dict[str, Any], network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
+    from dhinf_ros._design.synthesis import request_for
+    from dhinf_ros._network.loading import load_network
+    from dhinf_ros._network.validation import validated
+    from dhinf_ros._protocol.proposal import NUMBER_BITS, Proposal, Terms
+    from dhinf_ros._ros.wiring import check_wiring
+
+    network = load_network(network_file)
+    number = random.SystemRandom().randrange(1, 1 << NUMBER_BITS)
+    given = {key: value for key, value in terms.items() if value is not None}
+    proposal = Proposal(network, validated(Terms, given | {"number": number}))
+    if not proposal.terms.redesign:
+        request_for(network)
+        check_wiring(network)
+    arguments = _ros_arguments(namespace, domain)
+    from dhinf_ros._ros.proposing import propose
+
+    click.echo(propose(proposal, arguments, timeout, click.echo))
+
+
+@click.command()
+@_operator_options
+def enable(**options: Any) -> None:
+    """Let a running network command its actuators, if every node is healthy."""
+    _call("enable", **options)
+
+
+@click.command()
+@_operator_options
+def stop(**options: Any) -> None:
+    """Send every subsystem of a running network to its safe input."""
+    _call("stop", **options)
+
+
+@click.command()
+@_operator_options
+@click.option("--keep-control", is_flag=True, help="Learn under the running controller, and switch with no stop.")
+@click.option("--forget", is_flag=True, help="With --keep-control: leave the old data out, as after an alarm.")
+@_samples_option
+@click.option("--amplitude", type=float, help=f"{_AMPLITUDE_HELP}  [default: {_SMALL_AMPLITUDE}]")
+def redesign(keep_control: bool, forget: bool, samples: int | None, amplitude: float | None, **options: Any) -> None:
+    """Make a running network log and design afresh."""
+    if keep_control:
+        amplitude = _SMALL_AMPLITUDE if amplitude is None else amplitude
+        _propose({"redesign": True, "forget": forget, "samples": samples, "amplitude": amplitude}, **options)
+    elif forget or samples is not None or amplitude is not None:
+        raise BadInput("--forget, --samples and --amplitude need --keep-control")
+    else:
+        _call("redesign", **options)
+
+
+@click.command()
+@_operator_options
+@_samples_option
+@click.option("--amplitude", type=float, help=f"{_AMPLITUDE_HELP}  [default: 1]")
+@click.option(
+    "--growth", type=float, help="The share by which gamma may grow before more nodes solve again.  [default: 0.05]"
+)
+def reconfigure(samples: int | None, amplitude: float | None, growth: float | None, **options: Any) -> None:
+    """Take a network that is under control to this file, with no stop.
+
+    The file may add or remove subsystems and edges, or change weights. A node that joins must already run with it.
+    """
+    _propose({"samples": samples, "amplitude": amplitude, "growth": growth}, **options)
+
+
+COMMANDS = [up, enable, stop, redesign, reconfigure]

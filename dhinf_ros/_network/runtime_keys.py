@@ -47,3 +47,7 @@ class RuntimeKeys(Section):
     on_model_change: Literal["safe", "warn", "redesign"] = Field(
         default="safe", description="What a node does when new data contradict its consistency set."
     )
+    reach: Literal["neighbors", "all"] = Field(
+        default="neighbors",
+        description="Whom a node can exchange messages with. With all, a long network solves and agrees far sooner.",
+    )

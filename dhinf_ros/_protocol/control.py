@@ -10,12 +10,12 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.actuator import Actuator
 from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.regulator import Regulator
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.experiment import generator
 from dhinf_ros._protocol.history import unbroken_history
 from dhinf_ros._protocol.journal import Entry, Step
+from dhinf_ros._protocol.live_regulator import LiveRegulator
 from dhinf_ros._protocol.sampling import Sample
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._protocol.trace import Trace, trace_size
@@ -35,7 +35,10 @@ class Counters:
 
 
 class Control:
-    """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour."""
+    """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour.
+
+    A controller that `succeeds` another runs beside it at first: `follow` then stands for `command` and `settle`.
+    """
 
     def __init__(
         self,
@@ -46,13 +49,17 @@ class Control:
         actuator: Actuator,
         send: Callable[[str, int, int, Array], None],
         recent: Sequence[Entry],
+        succeeds: "Control | None" = None,
     ) -> None:
         own, self._recent = part.structure, recent
         # From rest there is no bump to hide, and the filters are right at zero.
-        self._from_rest = settings.mode != "hardware" and not settings.unbroken
+        self._from_rest = settings.mode != "hardware" and not settings.unbroken and not succeeds
         fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
-        self._regulator = Regulator(network, part, actuator, fade)
-        self.stepper, self.counters, self.aim = self._regulator.stepper, Counters(), self._regulator.aim
+        self._regulator = LiveRegulator(network, part, actuator, fade)
+        self.stepper, self.aim = self._regulator.stepper, self._regulator.aim
+        self.counters: Counters = succeeds.counters if succeeds else Counters()
+        self._former_regulator: LiveRegulator | None = succeeds._regulator if succeeds else None
+        self._followed = False
         self.sample: Sample | None = None
         self._own, self._claim, self._settings, self._actuator, self._send = own, claim, settings, actuator, send
         self._max_misses = network.keys.runtime.max_misses
@@ -87,18 +94,22 @@ class Control:
         return self._advance_exchanges()
 
     def _switch_on(self, sample: Sample, y: Array) -> None:
-        entries, outputs = list(self._recent), len(y)
+        entries = [entry for entry in self._recent if entry.sample.k != sample.k]
+        outputs = len(y)
+        # Under control the reference goes on from where it is, so the error that the feedback acts on stays too.
+        reference = self._former_regulator.y_offset if self._former_regulator else y
+        self._former_regulator = None
         rows = np.array([np.r_[self._C.dot(entry.x[self._measured]), entry.applied] for entry in entries])
         samples = np.array([entry.sample.k for entry in entries], dtype=np.int64)
         past = unbroken_history(samples, rows.reshape(len(entries), outputs + self._own.m), sample.k)
-        self._regulator.switch_on(y, sample.exogenous, past[:, :outputs], past[:, outputs:])
+        self._regulator.switch_on(reference, sample.exogenous, past[:, :outputs], past[:, outputs:])
         for entry in entries if self._own.memory_size else ():
             self._trace.begin(entry.sample.k, entry.sample.x, entry.sample.exogenous)
             self._trace.end(entry.applied)
 
     def _amend(self, applied: Array) -> None:
         """A simulator tells which input really acted, which is an older one if the command was late."""
-        if applied.tolist() != self._actuator.last.tolist():
+        if not self._followed and applied.tolist() != self._actuator.last.tolist():
             self.stepper.amend(applied - self._actuator.last)
             self._trace.amend(applied - self._actuator.last)
 
@@ -136,8 +147,23 @@ class Control:
             self._send_messages()
         return False
 
-    def command(self) -> Array:
+    def follow(self, applied: Array) -> None:
+        """End a sample in which another controller gave this input."""
+        self._regulator.follow(applied)
+        self._trace.end(applied)
+        self._followed = True
+        self._early = {key: messages for key, messages in self._early.items() if key[0] > self._k}
+        self.sample = None
+
+    def take_over(self) -> list[float] | None:
+        """Command from the next sample on, with no jump. Return xi, unless the filters have yet to be started."""
+        xi: list[float] = self._regulator.take_over().tolist()
+        return xi if self._k >= 0 else None
+
+    def command(self, excitation: Array | None = None) -> Array:
         """With what has arrived."""
+        self._regulator.excitation = excitation
+        self._followed = False
         return self._regulator.command()
 
     def step(self) -> Step:

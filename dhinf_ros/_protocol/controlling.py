@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import NoCertificate
@@ -15,6 +16,8 @@ from dhinf_ros._protocol.station import Station
 from dhinf_ros._protocol.watch import ModelWatch
 
 _VOID = "the certificate is void: new data contradict the consistency set"
+CURE = "`dhinf redesign --keep-control` learns the changed plant with no stop"
+"""What to do about a void certificate while the controller still runs."""
 
 
 class RedesignNeeded(NoCertificate):
@@ -22,19 +25,25 @@ class RedesignNeeded(NoCertificate):
 
 
 class Controlling(Holding):
-    """Runs `design` from the sample `start`, for the run's number of steps. It may be made before that sample."""
+    """Runs `design` from the sample `start` to the one before `end`. It may be made before that sample.
+
+    One that is to follow a `former` has `track` called for some samples, and then `take_over`. A revision sets
+    `excitation`, which gives what to add to the command at a sample, or None.
+    """
 
     name = "controlling"
 
-    def __init__(self, station: Station, design: Design, start: int) -> None:
+    def __init__(self, station: Station, design: Design, start: int, former: "Controlling | None" = None) -> None:
         super().__init__(station)
         settings = station.settings
         self.start = start
         self.controller = design.part
-        self._end = start + (settings.steps or math.inf)
+        self.end = start + (settings.steps or math.inf)
+        self.excitation: Callable[[int], Array | None] | None = None
         self._drive = station.drive
-        self._planned = deque(station.set_point.planned)
-        self._control = Control(
+        planned = deque((start + after, values) for after, values in station.set_point.planned)
+        self._planned: deque[tuple[int, dict[str, float]]] = former._planned if former else planned
+        self._control: Control = Control(
             station.network,
             design.part,
             design.claim,
@@ -42,6 +51,7 @@ class Controlling(Holding):
             station.drive.actuator,
             self._send,
             recent=station.drive.journal.recent,
+            succeeds=former._control if former else None,
         )
         self.counters = self._control.counters
         self._watch: ModelWatch | None = None
@@ -52,16 +62,32 @@ class Controlling(Holding):
 
     def is_complete(self) -> bool:
         """Whether the last of the run's steps has been answered."""
-        return self._drive.answered >= self._end - 1
+        return self._drive.answered >= self.end - 1
+
+    def track(self, sample: Sample) -> None:
+        """Run beside the phase that has the actuators, and has had this sample."""
+        self._follow()
+        self._control.begin(sample)
+
+    def take_over(self) -> list[float] | None:
+        """Answer the next sample. Return xi, unless no sample was tracked."""
+        self._follow()
+        self.on_set_point()
+        return self._control.take_over()
+
+    def _follow(self) -> None:
+        if sample := self._control.sample:
+            given = (entry.applied for entry in reversed(self._drive.journal.recent) if entry.sample is sample)
+            self._control.follow(next(given, self._drive.actuator.last))
 
     def finish_sample(self) -> None:
         if self._control.sample:
             self._act()
 
     def on_sample(self, sample: Sample) -> None:
-        if sample.k < self._end:
+        if sample.k < self.end:
             self._require_fit(sample, self.name)
-            while self._planned and sample.k >= self.start + self._planned[0][0]:
+            while self._planned and sample.k >= self._planned[0][0]:
                 self.station.set_point.change(self._planned.popleft()[1])
                 self.on_set_point()
                 self.station.ports.status_changed()
@@ -73,7 +99,8 @@ class Controlling(Holding):
             self._hold(sample, "safe")
 
     def on_control(self, peer: str, message: Message) -> None:
-        if self._control.receive(peer, message.number, message.ack_or_exchange, message.payload):
+        complete = self._control.receive(peer, message.number, message.ack_or_exchange, message.payload)
+        if complete and message.number >= self.start:
             self._act()
 
     def on_set_point(self) -> None:
@@ -96,7 +123,8 @@ class Controlling(Holding):
     def _act(self) -> None:
         self.due = math.inf
         control = self._control
-        latency, written = self._drive.answer(control.command(), self.name, control.step())
+        added = self.excitation(self._drive.k) if self.excitation else None
+        latency, written = self._drive.answer(control.command(added), self.name, control.step())
         control.settle(latency)
         if self._drive.actuator.saturated and self.counters.saturated == 1:
             self.station.ports.status_changed()
@@ -112,7 +140,7 @@ class Controlling(Holding):
             raise RedesignNeeded(_VOID)
         if action == "safe":
             self.station.keep(None)
-            raise NoCertificate(_VOID)
+            raise NoCertificate(f"{_VOID}; `dhinf redesign` learns it again. With on_model_change: warn, {CURE}")
 
 
 class Armed(Holding):

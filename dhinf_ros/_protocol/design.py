@@ -27,11 +27,12 @@ def _digest(content: bytes) -> int:
 
 @dataclass(frozen=True)
 class Design:
-    """`solve` is the same on every node of one design."""
+    """`solve` is the same on every node of one design. `first_state` is xi where it took over from another."""
 
     claim: Claim
     part: LocalController
     solve: dict[str, Any]
+    first_state: list[float] | None = None
 
     @property
     def identity(self) -> int:
@@ -45,6 +46,7 @@ class Design:
             "claim": claim_document(self.claim),
             "part": part_document(part),
             "solve": self.solve,
+            "first_state": self.first_state,
             "structures": {name: structure_document(own) for name, own in structures.items()},
             "centers": {name: center.tolist() for name, center in nearby.centers.items()} if nearby else {},
         }
@@ -59,7 +61,8 @@ class Design:
         claim = claim_from(validated(ClaimEntry, document["claim"]))
         part = part_from(validated(PartEntry, document["part"]), name, claim, learned or network.structures)
         centers = {other: np.array(center) for other, center in document.get("centers", {}).items()}
-        return cls(claim, replace(part, nearby=Nearby(learned, centers) if centers else None), document["solve"])
+        part = replace(part, nearby=Nearby(learned, centers) if centers else None)
+        return cls(claim, part, document["solve"], document.get("first_state"))
 
     @classmethod
     def from_controller(cls, controller: Controller, name: str) -> "Design":

@@ -24,6 +24,11 @@ class Drive:
         self._peers = peers
         self._ports = ports
 
+    def serve(self, subsystem: Subsystem, peers: Peers) -> None:
+        """Go on with the same actuators in a revised network."""
+        self.journal.describe(subsystem)
+        self._peers = peers
+
     def take(self, sample: Sample) -> None:
         """Make this the sample that the next command answers."""
         self.journal.note_applied(sample)

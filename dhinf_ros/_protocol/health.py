@@ -1,5 +1,6 @@
 """Whether a node is fit to leave its safe input, and what its operator should be warned of."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -49,16 +50,25 @@ class Health:
             return f"/clock has stood still for over {self._clock_timeout:g} s (runtime.clock_timeout)"
         return self._peers.flaw(now)
 
-    def obstacle(self, purpose: str = "waiting") -> Obstacle | None:
-        """What keeps this node from the phase named `purpose`. Faults come first."""
+    def obstacle(self, purpose: str = "waiting", joining: bool = False) -> Obstacle | None:
+        """What keeps this node from the phase named `purpose`. Faults come first.
+
+        A node that is `joining` does not wait for its peers, who still run another network file.
+        """
         now = self._ports.now()
         signal_flaw = self._signal_flaw(purpose)
         signal_is_late = signal_flaw.endswith(NOT_ARRIVED)
         faults = [self.lasting_fault(now), "" if signal_is_late else signal_flaw, *self._ports.survey().refusals]
         if fault := next(filter(None, faults), ""):
             return Obstacle(fault, is_fault=True)
-        awaited = self._awaited(now, signal_flaw)
+        awaited = self._awaited(now, signal_flaw, joining)
         return Obstacle(awaited, is_fault=False) if awaited else None
+
+    def among(self, peers: Peers) -> "Health":
+        """That of the same node in a revised network."""
+        revised = copy.copy(self)
+        revised._peers = peers
+        return revised
 
     def warnings(self) -> list[str]:
         """What is suspect, but stops nothing."""
@@ -75,10 +85,10 @@ class Health:
             return ""
         return self.guard.flaw(sample, purpose) or self.frozen.flaw(sample)
 
-    def _awaited(self, now: float, late_signal: str) -> str:
+    def _awaited(self, now: float, late_signal: str, joining: bool) -> str:
         if twin := self._twins.named(now):
             return twin
-        if unheard := self._peers.unheard():
+        if not joining and (unheard := self._peers.unheard()):
             return f"waiting for {listing(unheard)}"
         if self._drive.sample is None:
             return "waiting for the first sample"

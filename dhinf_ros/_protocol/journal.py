@@ -61,6 +61,12 @@ class Journal:
         # Nodes take turns, so that they do not all pause in the same sample.
         self._turn = zlib.crc32(self._own.name.encode())
 
+    def describe(self, subsystem: Subsystem) -> None:
+        """Write out what is there, and then rows for the same signals among other neighbours."""
+        self.flush()
+        self._own = subsystem.structure
+        self._width = 1 + len(row_names(subsystem))
+
     def open_log(self, window: range) -> Array:
         self._window, self._log = window, np.full((len(window), self._signals), np.nan)
         return self._log

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 from dhinf_ros._arrays import Array
 
-HEARTBEAT, STREAM, STREAM_PART, CONTROL, PRESENCE = range(5)
+HEARTBEAT, STREAM, STREAM_PART, CONTROL, PRESENCE, RELEASE = range(6)
+ASIDE = 16
+"""Added to the kind of a revision's heartbeats and streams, which run beside those of the network at work."""
 
 
 class Message(NamedTuple):

@@ -46,9 +46,13 @@ class Mission:
         else:
             self._enter(Solving(station))
         controlling = yield from self._arm(design)
+        return (yield from self.rest_of_run(controlling))
+
+    def rest_of_run(self, controlling: Controlling) -> Plan:
+        """The steps from the start of control, or from a switch to another controller."""
         yield Until(controlling.is_complete)
         yield from self._barrier()
-        return f"completed {station.settings.steps} control samples"
+        return f"completed {self._station.settings.steps} control samples"
 
     def _check(self, checking: Checking) -> Plan:
         """Ends once every node is healthy. Return the design that all of them hold, or None if they must learn one."""
@@ -82,6 +86,7 @@ class Mission:
         yield Until(collecting.is_complete)
         station.drive.journal.flush()
         log = yield from exchange_logs(station.network, station.name, collecting.window, collecting.rows)
+        station.logs = [log]
         station.results.progress = None
         self._enter(Solving(station))
         began = station.ports.now()

@@ -9,7 +9,7 @@ from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.graph import Tree
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.link import Link
-from dhinf_ros._protocol.messages import HEARTBEAT, STREAM, STREAM_PART, Message, Order
+from dhinf_ros._protocol.messages import HEARTBEAT, STOP, STREAM, STREAM_PART, Message, Order
 from dhinf_ros._protocol.ports import Ports
 from dhinf_ros._protocol.settings import Timing
 
@@ -26,6 +26,7 @@ class Peers:
     """Raises `DhinfError` for whatever must stop an active network. An idle node ignores those.
 
     `network_has_run` spreads with the heartbeats, so that a restarted node knows that this is no first start.
+    `foreign_stops` are those already heard from nodes with another network file.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Peers:
     ) -> None:
         self.order = Order()
         self.network_has_run = False
+        self.foreign_stops: set[tuple[int, int]] = set()
         self.links = {peer: Link(timing, partial(self.transmit, peer)) for peer in peers_of(network, tree, name)}
         self._by_number = {network.names.index(peer): peer for peer in self.links}
         self._number = network.names.index(name)
@@ -72,6 +74,21 @@ class Peers:
             link.reset()
             self._beat(peer)
 
+    def succeed(self, order: Order, known: "Peers") -> None:
+        """Be at work under this order at once, with the very processes that `known` has heard."""
+        self.order = order
+        self.network_has_run = True
+        for peer, link in self.links.items():
+            link.adopt(known.links[peer].incarnation, known.links[peer].seen_at)
+            link.heard_at = known.links[peer].heard_at
+            link.shares_order = True
+
+    def leave(self, order: Order) -> None:
+        """Take on an order that concerns this node alone, and have no peers from now on."""
+        self.order = order
+        self.links = {}
+        self._by_number = {}
+
     def unheard(self) -> list[str]:
         """The peers that have not answered this node yet."""
         return [
@@ -98,6 +115,9 @@ class Peers:
         if peer is None or message.fingerprint != self._fingerprint:
             if peer is not None:
                 self.links[peer].foreign = True
+            if message.kind == HEARTBEAT and not Order(message.epoch).active:
+                self._heed_foreign_stop(message)
+                return None  # it commands nothing, and may be waiting to join
             raise DhinfError("received a message from another run, or from a node with another network file")
         link = self.links[peer]
         if message.incarnation != link.incarnation:
@@ -153,6 +173,13 @@ class Peers:
             if now >= link.resend_at:
                 link.resend(now)
             self.due = min(self.due, link.resend_at)
+
+    def _heed_foreign_stop(self, message: Message) -> None:
+        """An operator whose stop reached a node that waits to join has been told that it succeeded."""
+        stop = message.incarnation, message.epoch
+        if Order(message.epoch).kind == STOP and stop not in self.foreign_stops:
+            self.foreign_stops.add(stop)
+            raise DhinfError(f"{message.text}, which runs another network file")
 
     def _beat(self, peer: str) -> None:
         link = self.links[peer]

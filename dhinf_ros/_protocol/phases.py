@@ -89,6 +89,13 @@ class Resting(Phase):
             drive.answer(drive.actuator.safe(), self.name)
 
 
+class Released(Resting):
+    """The network has gone on without this subsystem, whose node now only sends its safe input."""
+
+    def __init__(self, station: Station) -> None:
+        super().__init__(station, "safe")
+
+
 class Holding(Phase):
     """The operating point and the baseline keep the plant in place while the nodes agree on something."""
 
@@ -187,6 +194,21 @@ class Collecting(Holding):
     def is_complete(self) -> bool:
         """Whether the window's last sample has been answered."""
         return self.station.drive.answered >= self.window[-1]
+
+
+class Joining(Holding):
+    """Holds a subsystem that joins a network under control. `excitation` gives what to add at a sample, or None."""
+
+    def __init__(self, station: Station, excitation: Callable[[int], Array | None]) -> None:
+        super().__init__(station)
+        self._excitation = excitation
+
+    def on_sample(self, sample: Sample) -> None:
+        added = self._excitation(sample.k)
+        self.name = "waiting" if added is None else Collecting.name
+        self._require_fit(sample, self.name)
+        held = self.station.experiment.held
+        self._answer(sample, held if added is None else lambda x, baseline: held(x, baseline) + added, self.name)
 
 
 class Solving(Holding):

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.messages import Message
 from dhinf_ros._protocol.sampling import Sample
@@ -44,6 +45,9 @@ class Ports(Protocol):
 
     def status_changed(self) -> None:
         """The node's status is worth publishing."""
+
+    def network_changed(self, network: Network) -> None:
+        """The node has switched to another network file. The rows that follow are of that one."""
 
     def design_changed(self, design: Design | None) -> None:
         """The node has a new design, or has dropped the one it had."""

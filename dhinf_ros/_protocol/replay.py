@@ -1,6 +1,6 @@
 """Checking a recorded run against itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,12 @@ class RecordedRun:
     recording: Recording
     controller: Controller | None
     notes: list[str]
+    first_states: dict[str, list[float] | None] = field(default_factory=dict)
+
+    @property
+    def switch_epoch(self) -> int | None:
+        """The epoch in which the controller took over from another, if it did."""
+        return self.controller._solve.get("switch", {}).get("epoch") if self.controller else None
 
     def experiment(self) -> Log | None:
         """The log that the controller was designed from, or with no controller the newest one."""
@@ -48,6 +54,8 @@ class RecordedRun:
         if not self.controller:
             return []
         designed = self.controller._solve.get("experiment", 0) if self.experiment() else 0
+        if any(state is not None for state in self.first_states.values()):
+            designed = self.switch_epoch or 0
         epochs = set(self.recording.rows(self.network.names[0]).during("controlling").epoch.tolist())
         return sorted(epoch for epoch in epochs if epoch >= designed)
 
@@ -71,7 +79,8 @@ def read_run(path: Path) -> RecordedRun:
     except (KeyError, TypeError) as error:
         raise BadInput(f"{path}: the run's description is damaged ({error!r})") from None
     controller = assembled(designs) if len(designs) == len(network.names) else None
-    return RecordedRun(network, recording.settings, recording, controller, bag.storage.notes)
+    first_states = {name: design.first_state for name, design in designs.items()}
+    return RecordedRun(network, recording.settings, recording, controller, bag.storage.notes, first_states)
 
 
 def designed_again(run: RecordedRun, log: Log) -> Controller:
@@ -103,7 +112,12 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
     spells = [{name: rows.during("controlling", epoch) for name, rows in everything.items()} for epoch in epochs]
     settings = run.description["settings"]
     switched_on = settings["mode"] == "hardware" or settings.get("unbroken", False)
-    errors = np.array([_rerun(controller, spell, everything, switched_on) for spell in spells])
+    errors = np.array(
+        [
+            _rerun(controller, spell, everything, switched_on, run.first_states if epoch == run.switch_epoch else {})
+            for epoch, spell in zip(epochs, spells, strict=True)
+        ]
+    )
     all_rows = [rows for spell in spells for rows in spell.values()]
     latency = np.concatenate([rows.extra("#latency")[:, 0] for rows in all_rows])
     logs = [run.recording.log(run.network, "controlling", epoch) for epoch in epochs]
@@ -127,7 +141,11 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
 
 
 def _rerun(
-    controller: Controller, spell: dict[str, Rows], everything: dict[str, Rows], switched_on: bool
+    controller: Controller,
+    spell: dict[str, Rows],
+    everything: dict[str, Rows],
+    switched_on: bool,
+    first_states: dict[str, list[float] | None],
 ) -> tuple[float, float, int, int]:
     """The largest error, the largest output, how often the applied input was not Theta's, and the samples run.
 
@@ -147,8 +165,11 @@ def _rerun(
         - (offsets[name] if planned else part.point[part.structure.n :])
         for name, part in parts.items()
     }
-    for name in parts if switched_on and planned else ():
-        _warm(steppers[name], parts[name], spell[name], everything[name])
+    for name in parts:
+        if (state := first_states.get(name)) is not None:
+            steppers[name]._state = np.array(state)
+        elif switched_on and planned:
+            _warm(steppers[name], parts[name], spell[name], everything[name])
     error = size = 0.0
     altered = steps = 0
     for k in sorted(set().union(*at.values())):

@@ -1,8 +1,10 @@
 """The parts of a node that outlive its phases."""
 
+import copy
 from dataclasses import dataclass, field
 
 from dhinf_ros._design.solving import Progress
+from dhinf_ros._logs.transitions import Log
 from dhinf_ros._network.graph import Tree
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.control import Counters
@@ -12,8 +14,10 @@ from dhinf_ros._protocol.experiment import Experiment
 from dhinf_ros._protocol.guard import Guard
 from dhinf_ros._protocol.health import Health
 from dhinf_ros._protocol.journal import Journal
+from dhinf_ros._protocol.messages import Order
 from dhinf_ros._protocol.peers import Peers
 from dhinf_ros._protocol.ports import Ports
+from dhinf_ros._protocol.proposal import Proposal
 from dhinf_ros._protocol.set_point import SetPoint
 from dhinf_ros._protocol.settings import Settings, timing_for
 from dhinf_ros._protocol.twins import Twins
@@ -32,13 +36,17 @@ class Results:
 
 
 class Station:
-    """What the phases and the mission work with. It knows neither of them."""
+    """What the phases and the mission work with. It knows neither of them.
+
+    `logs` are the experiments that the design rests on, as far as this start of the node has made them.
+    """
 
     def __init__(
         self, network: Network, tree: Tree, name: str, settings: Settings, ports: Ports, incarnation: int
     ) -> None:
         self.network = network
         self.name = name
+        self.incarnation = incarnation
         self.subsystem = network.subsystems[name]
         self.settings = settings
         self.timing = timing_for(network, settings)
@@ -53,7 +61,24 @@ class Station:
         self.experiment = Experiment(self.subsystem, settings.seed)
         self.set_point = SetPoint(self.subsystem)
         self.design: Design | None = None
+        self.logs: list[Log] = []
         self.results = Results()
+
+    def successor(self, proposal: Proposal, order: Order, known: Peers, design: Design, logs: list[Log]) -> "Station":
+        """This node after a revision, with the same drive, set point and results. `known` has heard its peers."""
+        network, name = proposal.network, self.name
+        fingerprint = self.settings.fingerprint(network)
+        revised = copy.copy(self)
+        revised.network = network
+        revised.subsystem = network.subsystems[name]
+        revised.site = Site(network.graph, name, proposal.tree)
+        revised.peers = Peers(network, proposal.tree, name, fingerprint, self.incarnation, self.timing, self.ports)
+        revised.peers.succeed(order, known)
+        revised.peers.foreign_stops = self.peers.foreign_stops
+        revised.experiment = Experiment(revised.subsystem, self.settings.seed)
+        revised.design = design
+        revised.logs = logs
+        return revised
 
     def keep(self, design: Design | None) -> None:
         """Take on a checked design, or drop the present one."""

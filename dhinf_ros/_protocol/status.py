@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dhinf_ros._protocol.controlling import CURE, Controlling
 from dhinf_ros._protocol.phases import Checking, Phase, Resting, Solving
 from dhinf_ros._protocol.station import Station
 
@@ -33,6 +34,8 @@ def status_of(station: Station, phase: Phase) -> dict[str, Any]:
         "saturated_now": station.drive.actuator.saturated,
         "void": counters.void,
     }
+    if counters.void and isinstance(phase, Controlling):
+        status["warnings"].append(f"the plant has changed, and no bound is proven for it; {CURE}")
     if results.progress and isinstance(phase, Solving):
         status["stage"] = results.progress.stage
         status["iteration"] = results.progress.iteration

@@ -9,6 +9,9 @@ def change_in_words(controller: Controller) -> list[str]:
     """Nothing for a controller that had no predecessor."""
     if reason := controller._solve.get("full_design_because"):
         return [f"Kept no Theta, and designed the whole network from the log, because {reason}."]
+    if isinstance(experiments := controller._solve.get("experiments"), int):
+        data = f"pooled with those of {experiments - 1} earlier one(s)" if experiments > 1 else "and no earlier data"
+        return [f"Designed again from the data of an experiment under control, {data}."]
     relearned, solved = (recorded_names(controller, key) for key in ("relearned", "solved"))
     if relearned is None or solved is None:
         return []

@@ -11,12 +11,14 @@ from dhinf_ros._logs.recording import PHASES
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._protocol.replay import RecordedRun, read_run
 from dhinf_ros._report import figures, words
+from dhinf_ros._report.change_words import change_in_words
 from dhinf_ros._report.comparison import compare
 from dhinf_ros._report.page import Report, write_report
 
 
 def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
     network, plant = run.network, run.description["plant"]
+    facts = [*facts, *change_in_words(run.controller)] if run.controller else facts
     report = Report(network, run.controller, failure, facts, plant=plant and load_plant(plant, network.structures))
     try:
         rows = {name: run.recording.rows(name) for name in report.shown}

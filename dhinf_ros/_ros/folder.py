@@ -30,15 +30,22 @@ def claim_folder(out: Path) -> IO[str]:
         out.mkdir(parents=True, exist_ok=True)
         if (lock := try_lock(out / ".lock")) is None:
             raise BadInput(f"out: another run is writing to {out}; give each run a folder of its own")
-        if present := [out / name for name in _OUTPUTS if (out / name).exists()]:
-            archive = _new_archive(out)
-            for path in present:
-                path.rename(archive / path.name)
-            if (out / CONTROLLER).is_file():
-                shutil.copy(out / CONTROLLER, archive)
+        archive_outputs(out)
     except OSError as error:
         raise BadInput(f"out: {out} cannot be used as a folder ({error.strerror})") from None
     return lock
+
+
+def archive_outputs(out: Path) -> Path | None:
+    """Move a run's files to a new folder under earlier/, with a copy of its controller. Return that folder."""
+    if not (present := [out / name for name in _OUTPUTS if (out / name).exists()]):
+        return None
+    archive = _new_archive(out)
+    for path in present:
+        path.rename(archive / path.name)
+    if (out / CONTROLLER).is_file():
+        shutil.copy(out / CONTROLLER, archive)
+    return archive
 
 
 def archive_controller(out: Path) -> Path | None:

@@ -31,7 +31,7 @@ def call(network: Network, command: str, ros_arguments: list[str], timeout: floa
         warnings = _listen_for_warnings(node)
         clients = [node.create_client(Trigger, topic(name, command)) for name in network.names[:_MOST_CLIENTS]]
         reply_wait = _REPLY_WAIT if command == "stop" else _REPLY_WAIT + network.keys.runtime.enable_timeout
-        response = _first_response(node, clients, timeout, reply_wait)
+        response = _first_response(node, clients, timeout, reply_wait, insist=command == "stop")
         deadline = time.monotonic() + _STATUS_WAIT
         starts = response.success and command != "stop"
         while starts and not warnings.keys() >= set(network.names) and time.monotonic() < deadline:
@@ -58,17 +58,23 @@ def _listen_for_warnings(node: Node) -> dict[str, list[str]]:
     return warnings
 
 
-def _first_response(node: Node, clients: list[Any], timeout: float, reply_wait: float) -> Any:
+def _first_response(node: Node, clients: list[Any], timeout: float, reply_wait: float, insist: bool) -> Any:
+    """To `insist` is to go on after a refusal, as from a node that has left the network."""
     deadline = time.monotonic() + timeout
     asked = False
+    refusal = None
     while time.monotonic() < deadline:
         for client in (client for client in clients if client.service_is_ready()):
             asked = True
             reply = client.call_async(Trigger.Request())
             rclpy.spin_until_future_complete(node, reply, timeout_sec=reply_wait)
-            if reply.result() is not None:
-                return reply.result()
+            response = reply.result()
+            if response is not None and (response.success or not insist):
+                return response
+            refusal = response or refusal
         time.sleep(0.05)
+    if refusal:
+        return refusal
     if asked:
         raise DhinfError("a node was asked, but no answer came; it may have obeyed, so look at /diagnostics")
     raise DhinfError(f"no node of this network answered within {timeout:g} s; check ROS_DOMAIN_ID and the namespace")

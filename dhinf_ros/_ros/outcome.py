@@ -16,7 +16,9 @@ from dhinf_ros._files import write_text
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._protocol.design import Design, assembled
 from dhinf_ros._protocol.messages import FINISHED, Order
+from dhinf_ros._protocol.revision import UNPROVEN
 from dhinf_ros._report import words
+from dhinf_ros._report.change_words import change_in_words
 from dhinf_ros._ros.folder import CONTROLLER, archive_controller
 from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.from_rest import gain_from_rest
@@ -50,6 +52,14 @@ class Outcome:
             self._last[about] = key or text
             self._print(f"[{time.monotonic() - self._began:6.1f} s] {text}")
 
+    def follow(self, run: Run) -> None:
+        """The nodes are switching to this run's network."""
+        self._run = run
+        self._names = run.network.names
+        self._statuses = {name: status for name, status in self._statuses.items() if name in self._names}
+        self._designs = {}
+        self._controller = None
+
     def _print(self, text: str, error: bool = False) -> None:
         if error or not self._run.quiet:
             with contextlib.suppress(OSError):  # a closed terminal must not cost the files
@@ -74,8 +84,12 @@ class Outcome:
             )
         elif "stage" in status:
             self.say(f"  {status['stage']}", "stage")
+        if (revision := status.get("revision")) and name == self._run.local[0]:
+            self.say(": ".join(filter(None, ["change", revision["stage"], revision["detail"]])), "revision")
         for warning in status["warnings"]:
-            if warning not in earlier.get("warnings", ()):
+            if warning in UNPROVEN.values():
+                self.say(f"warning: {warning}", "unproven", status["revision"]["number"])
+            elif warning not in earlier.get("warnings", ()):
                 self.say(f"warning: {name}: {warning}")
         if status["set_point"]:
             values = ", ".join(f"{state} = {value:g}" for state, value in status["set_point"].items())
@@ -126,7 +140,7 @@ class Outcome:
                 raise
             self._controller = controller
             self.say(f"certificate verified: gamma = {controller.gamma:g}", "certificate", design.identity)
-            for line in words.tuned_keys(controller):
+            for line in [*change_in_words(controller), *words.tuned_keys(controller)]:
                 self._print(line)
 
     @property
@@ -152,7 +166,7 @@ class Outcome:
         network = self._run.network
         settings = self._run.settings
         controller = self._controller
-        if not (controller and self._plant and self.measurement and settings.steps):
+        if not (controller and self._plant and self.measurement and settings.steps) or "switch" in controller._solve:
             return None
         for name, part in controller._parts.items():
             stated = network.subsystems[name].stated_point(part.structure.states + part.structure.inputs)

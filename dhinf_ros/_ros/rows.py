@@ -62,6 +62,10 @@ class RowPublisher:
         self._to_recorder = ros.create_publisher(Float64MultiArray, topic(name, "rows"), RELIABLE)
         self._to_users = ros.create_publisher(JointState, topic(name, "sample"), RELIABLE)
 
+    def describe(self, run: Run, name: str) -> None:
+        """The rows that follow are of this run's network."""
+        self._blocks = Blocks(run, name)
+
     def is_recorded(self) -> bool:
         """Whether a recorder listens."""
         return bool(self._to_recorder.get_subscription_count())

@@ -1,7 +1,7 @@
 """A run's description, which every one of its processes reads from run.json."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,11 @@ class Run:
         """The content of run.json, which the bag holds too."""
         described = {"format": 1, "network": self.network.document, "settings": asdict(self.settings)}
         return described | {key: getattr(self, key) for key in _STORED_AS_THEY_ARE}
+
+    def of_network(self, network: Network) -> "Run":
+        """The run after its nodes have switched to this network. No deployed controller is for that one."""
+        local = [name for name in self.local if name in network.subsystems]
+        return replace(self, network=network, local=local, controller=None)
 
     def save(self) -> Path:
         """Write run.json, and return its path."""

@@ -14,17 +14,19 @@ from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._controller.controller import Controller, load_controller
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._network.graph import Tree, spanning_tree
-from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, subsystem_node, topic
+from dhinf_ros._network.graph import Tree, tree_for_nodes
+from dhinf_ros._network.model import Network
+from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, PROPOSAL_TOPIC, subsystem_node, topic
 from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.messages import Message
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.peers import peers_of
 from dhinf_ros._protocol.phases import Withdrawn
+from dhinf_ros._protocol.proposal import Proposal
 from dhinf_ros._ros.adapters import Hardware, Simulated
 from dhinf_ros._ros.codec import decode, encode, encode_status, hardware_id
 from dhinf_ros._ros.declaring import declare_parameters
-from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, Loop, ThreadWorker, live_qos
+from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, RELIABLE, Loop, ThreadWorker, live_qos
 from dhinf_ros._ros.node_files import NodeFiles
 from dhinf_ros._ros.rows import RowPublisher
 from dhinf_ros._ros.run import Run
@@ -36,7 +38,7 @@ _SET_POINT_DELAY = 0.1  # a stream of set points is saved and announced no more 
 
 def host_subsystems(loop: Loop, run: Run, names: list[str]) -> list["RosSubsystem"]:
     """The nodes of these subsystems, in this process."""
-    tree = spanning_tree(run.network.graph)
+    tree = tree_for_nodes(run.network.graph, run.network.keys.runtime.reach)
     deployed = load_controller(run.controller) if run.controller else None
     digest = deployed._document()["digest"] if deployed else None
     return [RosSubsystem(loop, run, tree, name, deployed, digest) for name in names]
@@ -56,6 +58,7 @@ class RosSubsystem:
         lean = not hardware and len(network.names) > _SMALL_SIMULATION
         self.whereabouts = f"process {os.getpid()} on {socket.gethostname()}, with --out {run.out}"
         self._loop = loop
+        self._run = run
         self._name = name
         self._ros = ros = loop.node(subsystem_node(name), lean)
         declare_parameters(ros, run, "subsystems")
@@ -97,6 +100,9 @@ class RosSubsystem:
             self._open_inbox()
             self._accepted = ros.create_publisher(JointState, topic(name, "accepted"), 10)
         ros.create_subscription(JointState, topic(name, "set_point"), self._on_set_point, 10)
+        if not settings.paced_by_nodes:
+            ros.create_subscription(String, PROPOSAL_TOPIC, self._on_proposal, RELIABLE)
+        self._proposal_text = ""
         self._offers_services = not lean or name == network.names[0]
         self._services: OperatorServices | None = None
 
@@ -172,6 +178,30 @@ class RosSubsystem:
         self._status_at = min(self._status_at, self.now() + _SET_POINT_DELAY)
         self._after_event()
 
+    def _on_proposal(self, message: String) -> None:
+        """A large network file takes longer to read than a sample may wait."""
+        worker = self._worker
+
+        def read() -> None:
+            assert worker is not None
+            try:
+                proposal = Proposal.from_document(json.loads(message.data))
+                addressees = proposal.peers_of(self._name)
+            except (BadInput, ValueError, RecursionError) as error:
+                self._ros.get_logger().warning(f"a request to change the network is ignored: {error}")
+            else:
+                worker.post(partial(self._take_proposal, proposal, addressees))
+
+        if worker and message.data != self._proposal_text:
+            self._proposal_text = message.data
+            worker.submit(read)
+
+    def _take_proposal(self, proposal: Proposal, addressees: list[str]) -> None:
+        qos = live_qos(self._run.settings)
+        for one in set(addressees) - set(self._outboxes):
+            self._outboxes[one] = self._ros.create_publisher(Float64MultiArray, topic(one, "inbox"), qos)
+        self.node.on_proposal(proposal)
+
     def _restore(self, files: NodeFiles) -> None:
         station = self.node.station
         station.design = files.saved_design() or station.design
@@ -207,8 +237,18 @@ class RosSubsystem:
         message.header.stamp = self._ros.get_clock().now().to_msg()
         self._diagnostics.publish(message)
 
+    def network_changed(self, network: Network) -> None:
+        """As `Ports.network_changed`. After a restart with that file, the node finds its design and set point."""
+        self._run = self._run.of_network(network)
+        self._rows.describe(self._run, self._name)
+        self._identity = hardware_id(self._ros.get_namespace(), self._run.settings.fingerprint(network))
+        if self._files:
+            self._files = NodeFiles(self._run, self._name, deployed=None)
+
     def design_changed(self, design: Design | None) -> None:
         """Save it, so that this node can rejoin after a restart, and show it to the recorder."""
+        if design and design.first_state is not None:
+            self._set_point_unsaved = True
         document = design.document() if design else None
         if self._files:
             self._files.save_design(document)

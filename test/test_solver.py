@@ -108,12 +108,12 @@ def static_program(network, plant):
     return site, plants, Program(Static(lossy=True), plants)
 
 
-def test_a_long_solve_says_first_what_it_will_take(monkeypatch):
+def test_a_long_solve_says_what_it_will_take(monkeypatch):
     monkeypatch.setattr("dhinf_ros._design.solving._LONG_SECONDS", 0.0)
     site, plants, _ = static_program(*examples.ring(3))
     heard = []
     finish(Workshop(site, message_passing, heard.append).solve("static", Static(), plants, Accuracy(), np.sqrt))
-    assert [step.stage for step in heard[:2]] == ["static: a solve of about 0 s and 0 MB", "static"]
+    assert {step.stage for step in heard} == {"static (about 0 s and 0 MB)"}
 
 
 def dense_slopes(block):

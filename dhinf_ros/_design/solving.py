@@ -78,14 +78,19 @@ class Workshop:
         accuracy: Accuracy,
         to_gamma: Callable[[float], float],
     ) -> Steps[Attempt[Design]]:
-        def watch(iteration: int, objective: float, feasible: bool) -> None:
-            self.history.append(Progress(stage, iteration, to_gamma(objective) if feasible else None))
-            if self.listener:
-                self.listener(self.history[-1])
+        shown = stage
 
         def foresee(seconds: float, size: float) -> None:
+            nonlocal shown
             if seconds > _LONG_SECONDS:
-                self.announce(f"{stage}: a solve of about {seconds:.0f} s and {size / 2**20:.0f} MB")
+                shown = f"{stage} (about {seconds:.0f} s and {size / 2**20:.0f} MB)"
+                self.announce(shown)
+
+        def watch(iteration: int, objective: float, feasible: bool) -> None:
+            gamma = to_gamma(objective) if feasible else None
+            self.history.append(Progress(stage, iteration, gamma))
+            if self.listener:
+                self.listener(Progress(shown, iteration, gamma))
 
         program = Program(design, plants)
         solution = yield from self.solver(self.site, program.batches, accuracy, watch, foresee)

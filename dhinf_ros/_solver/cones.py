@@ -31,6 +31,7 @@ class Cone:
         self.R = self.identity * np.sqrt(self.l / slack)[:, :, None]
         self._slopes = slopes_for(block)
         on_diagonal = block.rows == block.columns
+        # The trace of each F_k, for the barrier's damping.
         self.traces = block.values[:, on_diagonal] @ (block.variables[on_diagonal, None] == np.arange(len(columns)))
         self.project, self.hessian = self._slopes.project, self._slopes.hessian
 

@@ -90,15 +90,32 @@ def _fast_ring() -> examples.Example:
     return network | {"sample_time": 1 / _RATE, "runtime": {"deadline": 0.9, "max_misses": 1000}}, plant
 
 
-def _relay(steps: int) -> dict[str, list[float]]:
-    graph = dh.load_network(_fast_ring()[0]).graph
+def _fast_heaters() -> examples.Example:
+    """Four heaters, which get a memory, with their time sped up to the ring's rate."""
+    network, plant = examples.heaters(4)
+    for name, keys in network["subsystems"].items():
+        keys["excitation"] = keys["excitation"] | {"bandwidth": 0.08 * _RATE}
+        plant[name].pop("scenario", None)
+    return network | {key: _fast_ring()[0][key] for key in ("sample_time", "runtime")}, plant
+
+
+def _relay(steps: int, example: examples.Example) -> dict[str, list[float]]:
+    graph = dh.load_network(example[0]).graph
     return _bare({"graph": graph, "steps": steps, "period": 1 / _RATE}, [*graph, "plant", "sink"])
 
 
 def latency(folder: Path) -> Iterator[str]:
-    graph, steps, ours, bare = dh.load_network(_fast_ring()[0]).graph, 10 * _RATE, [], []
+    return _latency(folder, _fast_ring())
+
+
+def latency_with_memory(folder: Path) -> Iterator[str]:
+    return _latency(folder, _fast_heaters(), "--samples", 600)
+
+
+def _latency(folder: Path, example: examples.Example, *options: object) -> Iterator[str]:
+    graph, steps, ours, bare = dh.load_network(example[0]).graph, 10 * _RATE, [], []
     for _ in range(3):
-        timed(_up(folder, _fast_ring(), "--realtime", "--steps", steps))
+        timed(_up(folder, example, "--realtime", "--steps", steps, *options))
         recording = read_run(folder / "run").recording
         ours.append(
             np.quantile(
@@ -106,13 +123,10 @@ def latency(folder: Path) -> Iterator[str]:
                 [0.5, 0.99],
             )
         )
-        relayed = _relay(steps)
+        relayed = _relay(steps, example)
         bare.append(np.quantile(np.concatenate([relayed[name] for name in graph]), [0.5, 0.99]))
     for label, own, theirs in zip(("median", "p99"), np.median(ours, axis=0), np.median(bare, axis=0), strict=True):
-        yield (
-            f"{label}: {1e6 * own:.0f} us against {1e6 * theirs:.0f} us for the relay; {own / theirs:.2f} times "
-            "(target 1.5)"
-        )
+        yield (f"{label}: {1e6 * own:.0f} us against {1e6 * theirs:.0f} us for the relay; {own / theirs:.2f} times")
 
 
 def _node_megabytes(supervisor: int) -> float:
@@ -141,7 +155,7 @@ def real_time(folder: Path) -> Iterator[str]:
     shares = []
     for _ in range(5):
         summary, memory = _a_minute_in_real_time(folder)
-        late, slips = _relay(60 * _RATE)["plant"]
+        late, slips = _relay(60 * _RATE, _fast_ring())["plant"]
         shares.append(100 * np.array([summary["missed"], late]) / (4 * summary["steps"]))
         yield (
             f"missed {shares[-1][0]:.3f}%, bare {shares[-1][1]:.3f}%; the plant's clock slipped by "
@@ -149,7 +163,7 @@ def real_time(folder: Path) -> Iterator[str]:
             f"{memory[1]:.1f} MB after 55 s"
         )
     ours, bare = np.median(shares, axis=0)
-    yield f"median at {_RATE} Hz: {ours:.3f}% missed (target 0.1); the bare relay {bare:.3f}%"
+    yield f"median at {_RATE} Hz: {ours:.3f}% missed; the bare relay {bare:.3f}%"
 
 
 def many_nodes(folder: Path) -> Iterator[str]:
@@ -162,4 +176,4 @@ def many_nodes(folder: Path) -> Iterator[str]:
         )
 
 
-JOBS = [over_topics, latency, real_time, many_nodes]
+JOBS = [over_topics, latency, latency_with_memory, real_time, many_nodes]

@@ -7,6 +7,7 @@ import pytest
 from commands import dhinf, write_yaml
 
 import dhinf_ros as dh
+from benchmarks.large_nodes import _three_masses_each
 from benchmarks.plants import unlogged
 from dhinf_ros._design import selection
 from dhinf_ros._design.diagnosis import diagnose
@@ -172,3 +173,13 @@ def test_each_piece_of_advice_for_a_short_and_slow_log_helps(tmp_path):
     assert synthesize(tmp_path, case.network, log).code == 0
     case.hold = 3
     assert synthesize(tmp_path, strict, case.log(600, 3)).code == 0
+
+
+def test_a_short_log_of_many_logged_states_is_not_taken_to_hide_any():
+    network, plant = _three_masses_each(16)
+    network = dh.load_network(network)
+    log = dh.simulate(network, plant, samples=400)
+    chances = [
+        leftover(surroundings(network, log, name), transitions(network, log, name)).chance for name in network.names
+    ]
+    assert np.median(chances) > 0.1

@@ -19,6 +19,7 @@ _SLOW_POLES = (0.8, 0.95)
 _LONG_ENOUGH = 150  # transitions, for a slow pole to tell more than the lags do
 # In a log of fewer time constants, a slow filter on the states seems to predict even white noise (Hurwicz's bias).
 _TIME_CONSTANTS = 75
+_STATES_AT_ONCE = 6  # in the test of all signals together that bias adds up, so more states need a longer log
 _ROUNDING = 1e-9
 
 
@@ -69,11 +70,14 @@ def leftover(around: Surroundings, data: Transitions, noise: Array | None = None
     )
     looks = shifts[:, None] + np.arange(-min(longest, LAGS), lags)
     extra = around.values[np.arange(len(looks))[:, None, None], rows - np.maximum(looks, 0)[..., None]]
+    is_state, together = np.array(around.kinds) == "state", np.ones(extra.shape[:2], dtype=bool)
     if len(rows) > _LONG_ENOUGH:
         slow = [(1 - pole) * all_pole(np.array([1, -pole]), around.values)[:, None, rows] for pole in _SLOW_POLES]
         for pole, rows_of_pole in zip(_SLOW_POLES, slow, strict=True):
-            if len(rows) * (1 - pole) < _TIME_CONSTANTS:
-                rows_of_pole[np.array(around.kinds) == "state"] = 0
+            length = len(rows) * (1 - pole) / _TIME_CONSTANTS
+            if length < 1:
+                rows_of_pole[is_state] = 0
+            together = np.column_stack([together, ~is_state | (length >= is_state.sum() / _STATES_AT_ONCE)])
         extra = np.concatenate([extra, *slow], axis=1)
     both = beyond(fitted, transients.removed(np.vstack([around.following[:, theirs], extra.reshape(-1, len(rows))])))
     residuals, extra = both[: around.n], both[around.n :].reshape(extra.shape)
@@ -81,7 +85,7 @@ def leftover(around: Surroundings, data: Transitions, noise: Array | None = None
     if not len(residuals):
         return Leftover()
     shares, chances = explained(residuals, extra, freedom)
-    (joint_share,), (joint,) = explained(residuals, extra.reshape(1, -1, len(rows)), freedom)
+    (joint_share,), (joint,) = explained(residuals, extra[together][None], freedom)
     worst = int(np.lexsort((-shares, chances))[0])
     chance = min(1.0, 2 * joint, 2 * len(chances) * chances[worst])
     if joint < chances[worst] / 1e3 and joint_share > 3 * shares[worst]:

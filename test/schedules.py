@@ -166,8 +166,10 @@ def run_change_schedule(seed, counts):
     world.run(3 * PEER_TIMEOUT)
 
     # A switch that was cut short leaves nodes on two files, and the operator starts those with the wrong one anew.
+    # A stop comes first: to a joining node that was restarted this is a first start, at which an enable may wait.
     world.network = after or before
     for host in list(world.living):
+        world.operator("stop", host.name)
         if host.node.station.network.fingerprint != world.network.fingerprint:
             world.end(host)
     for name in world.network.names:

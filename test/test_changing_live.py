@@ -103,7 +103,7 @@ def test_a_weaker_actuator_is_reported_and_learned_with_no_stop():
 
 
 def test_the_switch_has_no_bump_under_a_load():
-    """The integrators hold the load. Had they started from zero, the states would swing by about 0.3."""
+    """The integrators hold the load. If the new ones did not follow the input, a state would swing by over 0.1."""
     world = ChangingWorld("abcd", integral=1.0).enabled()
     world.disturbance = 0.3
     world.hosts["b"].node.on_set_point({"x": 1.0})

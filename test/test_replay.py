@@ -8,6 +8,8 @@ import pytest
 from commands import ROOT, dhinf
 from rosbags.typesys import Stores, get_typestore
 
+from dhinf_ros._protocol.replay import designed_again, read_run, within_rounding
+
 STORE, JOINTS = get_typestore(Stores.LATEST), "sensor_msgs/msg/JointState"
 
 
@@ -47,3 +49,11 @@ def test_a_wrong_input_before_the_cut_is_still_found(tmp_path):
         )
     result = replay(tmp_path)
     assert result.code == 1 and "does not reproduce" in result.err
+
+
+def test_rounding_does_not_excuse_a_difference_that_it_cannot_make():
+    run = read_run(ROOT / "test" / "format1" / "bag")
+    log = run.experiment()
+    again = designed_again(run, log)
+    assert within_rounding(run, log, again, 1e-7)
+    assert not within_rounding(run, log, again, 1e-4)

@@ -85,7 +85,7 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
             facts.append(f"Designed again from the bag: gamma = {again.gamma:g}.")
             if controller:
                 result["controller_difference"] = difference = analysis.difference(controller, again)
-                result["same_controller"] = difference < analysis.SAME
+                result["same_controller"] = analysis.within_rounding(run, log, again, difference)
                 verdict = "the same" if result["same_controller"] else "not the same"
                 facts[-1] += f" It is {verdict} controller (relative difference {difference:.1g})."
                 # Many controllers reach one gamma, and another release's solver may stop at another of them.

@@ -1,6 +1,6 @@
 """Checking a recorded run against itself."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ from dhinf_ros._uncertainty.noise_test import Monitor
 
 SAME = 1e-5
 """Relative differences below this come from the order of sums."""
+_NEVER_SAME = 1e-2
+_ROUNDINGS, _SPREAD = 3, 10  # tries, and how far the effects of rounding differ from one try to the next
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,22 @@ def difference(first: Controller, second: Controller) -> float:
         return 1.0
     thetas = [np.abs(ours - theirs).max(initial=0) / np.abs(ours).max(initial=1e-300) for ours, theirs in pairs]
     return float(max(abs(first.gamma / second.gamma - 1), *thetas))
+
+
+def within_rounding(run: RecordedRun, log: Log, again: Controller, found: float) -> bool:
+    """Whether the order of sums explains a `difference` of `found` from the controller that was designed `again`.
+
+    With memory many controllers come near the least gamma, and the solver's last steps among them magnify rounding.
+    So a difference is held against those that changing the log's last digit makes.
+    """
+    if not SAME <= found < _NEVER_SAME:
+        return found < SAME
+    for seed in range(_ROUNDINGS):
+        last_digits = 1e-15 * np.random.default_rng(seed).normal(size=log.values.shape)
+        rounded = designed_again(run, replace(log, values=log.values * (1 + last_digits)))
+        if found < _SPREAD * difference(again, rounded):
+            return True
+    return False
 
 
 def control_findings(run: RecordedRun) -> dict[str, Any]:

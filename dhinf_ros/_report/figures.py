@@ -189,7 +189,7 @@ def frequency_response(controller: Controller, plant: WholeModel) -> Figure:
     slowest = np.clip(np.abs(1 - np.concatenate(list(poles.values()))).min() / 5, 1e-4, 0.03)
     angles = np.geomspace(slowest, np.pi, 160 if len(poles["closed loop"]) < 100 else 50)
     for (label, (matrix, order)), colour in zip(loops.items(), (GREY, BLUE), strict=True):
-        unstable = " (not stable)" * bool(np.abs(poles[label]).max() >= 1 - 1e-9)
+        unstable = " (not stable)" if np.abs(poles[label]).max() >= 1 - 1e-9 else ""
         axes.plot(
             angles / (2 * np.pi * controller.sample_time),
             gains(matrix, order, angles),

@@ -113,7 +113,7 @@ def _sections(report: Report) -> list[str]:
     if controller and len(red) == len(network.names):
         red = red[:1]
     role = "the bottleneck, which limits gamma most" if controller else "what blocks the certificate"
-    caption = f"{len(network.names)} subsystems." + f" In red, {role}: {listing(red)}." * bool(red)
+    caption = f"{len(network.names)} subsystems." + (f" In red, {role}: {listing(red)}." if red else "")
     sections = [_section("Network", caption, figures.graph(network, red))]
     if report.comparison:
         caption = (
@@ -186,4 +186,4 @@ def _section(title: str, caption: str, figure: Figure | None, wide: bool = False
         figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = drawing.getvalue()
     heading = f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>"
-    return f'<section class="{"wide" * wide}">{heading}{svg[max(svg.find("<svg"), 0) :]}</section>\n'
+    return f'<section class="{"wide" if wide else ""}">{heading}{svg[max(svg.find("<svg"), 0) :]}</section>\n'

@@ -91,9 +91,8 @@ def _spread(gammas: list[float]) -> list[float]:
 def _table(results: Results) -> str:
     def cell(gammas: list[float]) -> str:
         low, median, high = ("none" if np.isinf(value) else f"{value:.3f}" for value in _spread(gammas))
-        return ("none" if low == "none" else f"{median} ({low} to {high})") + " (solver failed)" * bool(
-            np.isnan(gammas).any()
-        )
+        text = "none" if low == "none" else f"{median} ({low} to {high})"
+        return f"{text} (solver failed)" if np.isnan(gammas).any() else text
 
     rows = [["sigma", *results]]
     rows += [

@@ -86,7 +86,8 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
             break
         # Left alone, the residual falls only as fast as the slack, and no iterate need ever be feasible.
         linger = totals.violations and totals.complementarity < _NEAR * size
-        damping = _DAMPING / max(1.0, totals.dual_objective)  # a large objective needs large variables
+        # A large objective needs large variables, and the search for a ray needs them to diverge.
+        damping = _DAMPING / max(1.0, totals.dual_objective) if accuracy else 0.0
         mu = totals.complementarity / totals.order
         longest = yield from state.corrector(mu, _LINGER if linger else 0.0, damping)
         stalls = 0 if longest > 1e-3 else stalls + 1

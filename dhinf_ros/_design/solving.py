@@ -1,7 +1,7 @@
 """Running one set of LMIs through a solver, and what a failure means."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, Context
 from typing import Generic, TypeVar
 
@@ -13,7 +13,7 @@ from dhinf_ros._lmi.affine import Inequalities, Program, Values
 from dhinf_ros._lmi.plant import LocalPlant
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._solver.interior_point import message_passing
-from dhinf_ros._solver.problem import Accuracy, Solution, Solver
+from dhinf_ros._solver.problem import Accuracy, Batch, Solution, Solver
 from dhinf_ros._solver.site import Site, Steps
 
 SOLVERS = ("message_passing", "clarabel", "scs")
@@ -44,6 +44,15 @@ class Attempt(Generic[Design]):
     plants: list[LocalPlant]
     program: Program
     solution: Solution
+    solve_for: Callable[[list[Batch]], Steps[Solution]]
+
+    def with_room(self, room: float) -> "Steps[Attempt[Design]]":
+        """Solve again, keeping each inequality that share of its diagonal inside its edge."""
+        batches = [
+            replace(batch, blocks=[block.with_room(x, room) for block in batch.blocks])
+            for batch, x in zip(self.program.batches, self.solution.points[-1].x, strict=True)
+        ]
+        return replace(self, solution=(yield from self.solve_for(batches)))
 
     @property
     def objective(self) -> float:
@@ -92,9 +101,11 @@ class Workshop:
             if self.listener:
                 self.listener(Progress(shown, iteration, gamma))
 
+        def solve_for(batches: list[Batch]) -> Steps[Solution]:
+            return self.solver(self.site, batches, accuracy, watch, foresee)
+
         program = Program(design, plants)
-        solution = yield from self.solver(self.site, program.batches, accuracy, watch, foresee)
-        return Attempt(design, plants, program, solution)
+        return Attempt(design, plants, program, (yield from solve_for(program.batches)), solve_for)
 
     def blamed(self, solution: Solution) -> Steps[list[str]]:
         """The subsystems that carry most of the dual solution, the first of them the most."""

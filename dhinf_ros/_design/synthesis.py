@@ -1,7 +1,8 @@
 """From consistency sets to certified local controllers. A ROS node runs these steps for its own subsystem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._solver.site import Site, Steps
 from dhinf_ros._uncertainty.fitting import Fit
+
+# Building Theta magnifies rounding. A solution that lies further inside its LMIs can bear that, at a higher gamma.
+_ROOMS = (1e-8, 1e-6, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -73,10 +77,14 @@ def synthesis(
         if len(attempts) > 1 or isinstance(request.alpha, float):
             what += f", with the {len(attempts)} choice(s) of multipliers tried"
         raise (yield from shop.refusal(decided.solution, what))
-    for chance in range(3):
-        attempt = (yield from method.second_chance(shop, solved, chance - 1)) if chance else solved[0]
+    chances: list[Callable[[], Steps[Attempt[Any] | None]]] = [
+        partial(method.second_chance, shop, solved, number) for number in range(2)
+    ]
+    chances += [partial(solved[0].with_room, room) for room in _ROOMS]
+    for chance in (None, *chances):
+        attempt = (yield from chance()) if chance else solved[0]
         if attempt is None:
-            break
+            continue
         for values in attempt.candidates():
             certified = yield from _certify(shop.site, structures, fits, request, attempt, values)
             if certified:

@@ -39,6 +39,13 @@ class Block:
         constant, values = np.empty((count, self.size, self.size)), np.empty((count, len(self.rows)))
         return replace(self, constant=constant, values=values)
 
+    def with_room(self, x: Array, room: float) -> "Block":
+        """The inequality F > room * diag F(x), where `x` has a row for each node."""
+        on_diagonal = self.rows == self.columns
+        terms = self.values[:, on_diagonal] * x[:, self.used[self.variables[on_diagonal]]]
+        diagonal = self.constant.diagonal(axis1=1, axis2=2) + terms @ np.eye(self.size)[self.rows[on_diagonal]]
+        return replace(self, constant=self.constant - room * diagonal[:, :, None] * np.eye(self.size))
+
 
 @dataclass(frozen=True)
 class Batch:

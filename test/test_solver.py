@@ -180,3 +180,12 @@ def test_nodes_that_reach_all_others_solve_with_a_far_shorter_chain_of_messages(
         reach: max(hops for *_, hops in solve_traffic(examples.ring(40), reach)) for reach in ("neighbors", "all")
     }
     assert chains["all"] < chains["neighbors"] / 3
+
+
+def test_room_takes_a_share_of_the_diagonal_at_a_point():
+    # F(x) = [[1 + 2 x2, 5 x0], [5 x0, 3 + 4 x0 + x2]], whose diagonal at this x is (15, 18).
+    used, variables = np.array([0, 2]), np.array([1, 0, 0, 1])
+    rows, columns = np.array([0, 1, 1, 1]), np.array([0, 0, 1, 1])
+    block = Block(np.diag([1.0, 3.0])[None], used, variables, rows, columns, np.array([[2.0, 5.0, 4.0, 1.0]]))
+    tighter = block.with_room(np.array([[2.0, 100.0, 7.0]]), 0.1)
+    assert tighter.constant[0] == pytest.approx(np.diag([1 - 1.5, 3 - 1.8]))

@@ -94,6 +94,14 @@ def test_exchanges_that_cannot_fit_are_refused(tmp_path):
     assert result.code == 1 and "--method dynamic" in result.err and not (tmp_path / "run" / "controller.json").exists()
 
 
+def test_nodes_that_reach_all_others_find_the_offline_controller(tmp_path):
+    network, plant = examples.ring(8)
+    files = written(tmp_path, network | {"runtime": {"reach": "all"}}, plant)
+    summary, _ = up(tmp_path / "run", *files, "--samples", 50, "--steps", 5, "--processes", 2)
+    replayed = dhinf("replay", tmp_path / "run", "--json").json()
+    assert replayed["same_controller"] and replayed["gamma_again"] == pytest.approx(summary["gamma"], rel=1e-4)
+
+
 def test_the_ring_of_25_as_25_processes(tmp_path):
     summary, output = up(tmp_path, *example_arguments("ring25"), "--samples", 50, "--steps", 20)
     assert "in 25 process(es)" in output and summary["measured_gain"] < summary["gamma"] < 1.13

@@ -11,13 +11,13 @@ from typing import Protocol
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, tr
+from dhinf_ros._arrays import Array
 from dhinf_ros._solver.effort import blocks_effort, front_effort
+from dhinf_ros._solver.factors import Factor, SmallFactors
 from dhinf_ros._solver.planning import Front, Plan, planned
 from dhinf_ros._solver.problem import Batch
 from dhinf_ros._solver.site import Site, Steps
 
-_RAISES = (1e-13, 1e-10, 1e-7)
 _MANY_VARIABLES = 90  # of an average node
 # Once it has freed a block this large, glibc keeps the fronts' work arrays and stops mapping each of them anew.
 _HEAP_BYTES = 30 << 20
@@ -50,6 +50,8 @@ class _Places:
 class _Level:
     """Fronts of one height and shape, with views of the site's vectors. A `head` is eliminated here, a `tail` above."""
 
+    factor: Factor
+
     def __init__(self, names: list[str], first: Front, parents: _Places | None, sides: Array, steps: Array) -> None:
         self.names, self.first, self.parents = names, first, parents
         count, head = len(names), first.eliminated
@@ -57,24 +59,6 @@ class _Level:
         side, step = (array[rows].reshape(count, first.size, -1) for array in (sides, steps))
         self.side_head, self.side_tail = side[:, :head], side[:, head:]
         self.step_head, self.step_tail = step[:, :head], step[:, head:]
-
-    def factor(self, entries: Array) -> Array:
-        """Factor the fronts that lie end to end in `entries`, and return their Schur complements."""
-        head, size = self.first.eliminated, self.first.size
-        matrices = entries.reshape(-1, size, size)
-        diagonals = entries.reshape(len(matrices), -1)[:, : head * (size + 1) : size + 1]
-        self._inverse_root = _inverse_root(matrices[:, :head, :head], diagonals)
-        self._coupling = self._inverse_root @ matrices[:, :head, head:]
-        self._inverse_root_t, self._coupling_t = tr(self._inverse_root), tr(self._coupling)
-        return matrices[:, head:, head:] - self._coupling_t @ self._coupling
-
-    def forward(self) -> Array:
-        """Return the reduced right-hand sides."""
-        self._partial = self._inverse_root @ self.side_head
-        return self.side_tail - self._coupling_t @ self._partial
-
-    def backward(self, mix: Array) -> None:
-        self.step_head[:] = self._inverse_root_t @ (self._partial @ mix - self._coupling @ self.step_tail)
 
 
 class Fronts:
@@ -124,7 +108,7 @@ class Fronts:
         self._minus_cost.fill(0)
 
     def factor(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
-        """Return the Schur complement on the site's separator."""
+        """Return the Schur complement on the site's separator. Only its lower triangle counts."""
         return self._factor_in_turn(hessians, upward) if self._large else self._factor_together(hessians, upward)
 
     def _factor_together(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
@@ -135,25 +119,27 @@ class Fronts:
         for child, complement in upward.items():
             entries[self._remote[child].entries] += complement.ravel()
         for level in self._levels:
-            start = level.first.entry
-            complement = level.factor(entries[start : start + len(level.names) * level.first.size**2])
+            start, size = level.first.entry, level.first.size
+            matrices = entries[start : start + len(level.names) * size**2].reshape(-1, size, size)
+            level.factor = factors = SmallFactors(matrices, level.first.eliminated)
             if level.parents:
-                np.add.at(entries, level.parents.entries, complement.ravel())
-        return complement[0]
+                np.add.at(entries, level.parents.entries, factors.complements.ravel())
+        return factors.complements[0]
 
     def _factor_in_turn(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
+        from dhinf_ros._solver.large_factor import LargeFactor, one_thread
+
         complements = dict(upward)
-        for level in self._levels:
-            (name,), front = level.names, level.first
-            batch, node = self._seats[name]
-            own = self._own[batch].rows[node] - front.row
-            parts = [(own[variables], matrix) for variables, matrix in hessians.of_node(batch, node)]
-            parts += [(np.array(places, dtype=int), complements.pop(child)) for child, places in front.children.items()]
-            entries = np.zeros(front.size**2)
-            for places, matrix in parts:
-                np.add.at(entries, (front.size * places[:, None] + places).ravel(), matrix.ravel())
-            complements[name] = level.factor(entries)[0]
-        return complements[name]
+        with one_thread():
+            for level in self._levels:
+                (name,), front = level.names, level.first
+                batch, node = self._seats[name]
+                own = self._own[batch].rows[node] - front.row
+                summands = [(own[variables], matrix[0]) for variables, matrix in hessians.of_node(batch, node)]
+                summands += [(np.array(places), complements.pop(child)) for child, places in front.children.items()]
+                level.factor = factor = LargeFactor(front.size, front.eliminated, summands)
+                complements[name] = factor.take_complement()
+        return complements[name].T
 
     def forward(self, sides: list[Array], upward: Mapping[str, Array], sum_last: bool) -> tuple[Array, float]:
         """Eliminate from two columns of right-hand sides; the cost is taken off the first.
@@ -173,7 +159,7 @@ class Fronts:
                 last = level.side_head[..., 1]
                 squared += float(np.vdot(last, last))
                 last.fill(0)
-            reduced = level.forward()
+            reduced = level.factor.forward(level.side_head, level.side_tail)
             if level.parents:
                 np.add.at(rows.ravel(), level.parents.pairs, reduced.ravel())
         return reduced[0], squared
@@ -183,32 +169,9 @@ class Fronts:
         steps, mix = self._steps, np.array([[1.0], [second]])
         for level in reversed(self._levels):
             level.step_tail[..., 0] = steps[level.parents.rows] if level.parents else separator
-            level.backward(mix)
+            level.step_head[:] = level.factor.backward(mix, level.step_tail)
         own = [steps[places.rows] for places in self._own]
         return own, {child: steps[places.rows][0] for child, places in self._remote.items()}
-
-
-def _inverse_root(matrices: Array, diagonals: Array) -> Array:
-    """The inverse Cholesky factors, after raising the diagonals (a view) as little as will do."""
-    for rise in _RAISES:
-        diagonals *= 1 + rise
-        try:
-            return _inverse_triangle(np.linalg.cholesky(matrices))
-        except np.linalg.LinAlgError:
-            diagonals += rise * 1e-6 * np.abs(diagonals).max(axis=1, keepdims=True) + 1e-300
-    return np.full(matrices.shape, np.nan)  # reaches every node with the sweep, and all stop together
-
-
-def _inverse_triangle(lower: Array) -> Array:
-    """By halves, since numpy inverts a triangle as slowly as a full matrix."""
-    half = lower.shape[-1] // 2
-    if half < 16:
-        return np.linalg.inv(lower)
-    inverse = np.zeros_like(lower)
-    first, second = _inverse_triangle(lower[:, :half, :half]), _inverse_triangle(lower[:, half:, half:])
-    inverse[:, :half, :half], inverse[:, half:, half:] = first, second
-    inverse[:, half:, :half] = -second @ lower[:, half:, :half] @ first
-    return inverse
 
 
 def plan_fronts(site: Site, batches: list[Batch]) -> Steps[Fronts]:

@@ -87,25 +87,36 @@ def _covering_terms(block: Block) -> _Terms:
     return _Terms(np.concatenate(variables), np.concatenate(rows), of_entry)
 
 
-def _distinct_vectors(block: Block, terms: _Terms) -> tuple[Array, Array]:
-    """The unit vectors and then the terms' other vectors g, as (nodes, vectors, size), and each term's g among them."""
+class _Vectors(NamedTuple):
+    """The unit vectors and then the others, as (nodes, vectors, size).
+
+    A term's g is the vector numbered `of_term`, times its entry in the node's row of `factors`.
+    """
+
+    table: Array
+    of_term: Array
+    factors: Array
+
+
+def _distinct_vectors(block: Block, terms: _Terms) -> _Vectors:
     nodes, size = len(block.constant), block.size
     along = block.rows + block.columns - terms.rows[terms.of_entry]
     values = (block.values * np.where(block.rows == block.columns, 0.5, 1.0)).T
     order = np.lexsort((along, terms.of_entry))
-    along, values = along[order], values[order]
-    ends = np.cumsum(np.bincount(terms.of_entry)).tolist()
-    ones = np.ones(nodes).tobytes()
-    numbers = {(unit.tobytes(), ones): number for number, unit in enumerate(np.arange(size, dtype=along.dtype))}
-    chosen = [
-        numbers.setdefault((along[start:end].tobytes(), values[start:end].tobytes()), len(numbers))
-        for start, end in zip([0, *ends], ends, strict=False)
-    ]
-    vector_of_term = np.array(chosen)
-    vectors = np.zeros((nodes, len(numbers), size))
-    vectors[:, :size] = np.eye(size)
-    vectors[:, vector_of_term[terms.of_entry[order]], along] = values.T
-    return vectors, vector_of_term
+    along, values, term_of_entry = along[order], values[order], terms.of_entry[order]
+    counts = np.bincount(term_of_entry)
+    starts = np.cumsum(counts) - counts
+    # A term with one entry is a multiple of a unit vector.
+    of_term, factors = along[starts], np.where(counts == 1, values[starts].T, 1.0)
+    numbers: dict[tuple[bytes, bytes], int] = {}
+    for term in np.flatnonzero(counts > 1):
+        entries = slice(starts[term], starts[term] + counts[term])
+        of_term[term] = numbers.setdefault((along[entries].tobytes(), values[entries].tobytes()), size + len(numbers))
+    table = np.zeros((nodes, size + len(numbers), size))
+    table[:, :size] = np.eye(size)
+    longer = counts[term_of_entry] > 1
+    table[:, of_term[term_of_entry[longer]], along[longer]] = values[longer].T
+    return _Vectors(table, of_term, factors)
 
 
 class _LowRank:
@@ -117,40 +128,43 @@ class _LowRank:
     def __init__(self, block: Block, terms: _Terms) -> None:
         self._size, self._count = block.size, len(block.used)
         self._variable, self._e = terms.variables, terms.rows
-        self._vectors, self._g = _distinct_vectors(block, terms)
-        self._pairs = self._e * self._vectors.shape[1] + self._g
+        self._vectors, self._g, self._factors = _distinct_vectors(block, terms)
+        nodes, vectors, size = self._vectors.shape
+        self._pairs = self._e * vectors + self._g
+        self._pairs_of_all = (size * vectors * np.arange(nodes)[:, None] + self._pairs).ravel()
         self._several = np.unique(terms.variables[self._count :])  # the variables with further terms
         self._further = (self._several[:, None] == terms.variables[self._count :]).astype(float)
 
     def scale(self, R: Array) -> None:
-        self._scaled = self._vectors @ tr(R)
+        self._scaled = self._vectors @ np.ascontiguousarray(tr(R))
 
     def hessian(self, nodes: slice) -> Array:
-        scaled = self._scaled[nodes]
+        scaled, factors = self._scaled[nodes], self._factors[nodes]
         together = max(1, _CACHED_ENTRIES // len(self._e) ** 2)
-        parts = [self._hessian(scaled[first : first + together]) for first in range(0, len(scaled), together)]
+        some = [slice(first, first + together) for first in range(0, len(scaled), together)]
+        parts = [self._hessian(scaled[part], factors[part]) for part in some]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _hessian(self, scaled: Array) -> Array:
-        first, further = slice(self._count), slice(self._count, None)
+    def _hessian(self, scaled: Array, factors: Array) -> Array:
+        first, further, several = slice(self._count), slice(self._count, None), self._several
         gram = scaled @ tr(scaled)
-        with_e, with_g = gram.take(self._e[first], axis=2), gram.take(self._g[first], axis=2)
-        with_g *= 2
+        with_e, with_g = self._columns(gram, 2 * factors, first)
         hessian = self._products(with_e, with_g, first)
-        if len(self._several):
-            across = self._products(with_e, with_g, further)
+        hessian *= factors[:, first, None]
+        if len(several):
+            summing = self._further * factors[:, None, further]
+            across = summing @ self._products(with_e, with_g, further)
             # Half of the products among the further terms, since `across` is added with its transpose.
-            among = self._products(gram.take(self._e[further], axis=2), gram.take(self._g[further], axis=2), further)
-            across = self._further @ across
-            across[..., self._several] += self._further @ among @ self._further.T
-            hessian[:, self._several] += across
-            hessian[..., self._several] += tr(across)
-            self._mend(hessian, scaled, np.sqrt(np.einsum("nii->ni", gram)))
+            among = self._products(*self._columns(gram, factors, further), further)
+            across[..., several] += summing @ among @ self._further.T
+            hessian[:, several] += across
+            hessian[..., several] += tr(across)
+            self._mend(hessian, scaled, factors, np.sqrt(np.einsum("nii->ni", gram)))
         return hessian
 
-    def _mend(self, hessian: Array, scaled: Array, lengths: Array) -> None:
+    def _mend(self, hessian: Array, scaled: Array, factors: Array, lengths: Array) -> None:
         """Form the row of J of each variable whose terms nearly cancel, as their products lose twice the digits."""
-        sizes = 2 * lengths[:, self._e] * lengths[:, self._g]
+        sizes = 2 * np.abs(factors) * lengths[:, self._e] * lengths[:, self._g]
         sizes = sizes[:, self._several] + sizes[:, self._count :] @ self._further.T
         cancelling = self._several[(sizes**2 > _CANCELLING * hessian[:, self._several, self._several]).any(axis=0)]
         if not len(cancelling):
@@ -158,17 +172,22 @@ class _LowRank:
         owned = cancelling[:, None] == self._variable
         # Each variable's terms come first in its row, and the rest count for nothing.
         terms = np.argsort(~owned, axis=1, kind="stable")[:, : owned.sum(axis=1).max()]
-        half = (
-            tr(scaled[:, self._e[terms]] * np.take_along_axis(owned, terms, 1)[..., None]) @ scaled[:, self._g[terms]]
-        )
+        weights = factors[:, terms] * np.take_along_axis(owned, terms, 1)
+        half = tr(scaled[:, self._e[terms]] * weights[..., None]) @ scaled[:, self._g[terms]]
         J = half + tr(half)
-        columns = self._projected(scaled, J)
+        columns = self._projected(scaled, factors, J)
         J = J.reshape(len(J), len(cancelling), -1)
         columns[:, cancelling] = J @ tr(J)
         hessian[..., cancelling], hessian[:, cancelling] = columns, tr(columns)
 
+    def _columns(self, gram: Array, factors: Array, terms: slice) -> tuple[Array, Array]:
+        """Each vector's products with the e and with the g of these terms, as (nodes, vectors, terms)."""
+        with_g = gram.take(self._g[terms], axis=2)
+        with_g *= factors[:, None, terms]
+        return gram.take(self._e[terms], axis=2), with_g
+
     def _products(self, with_e: Array, with_g: Array, terms: slice) -> Array:
-        """(e'e)(g'g) + (g'e)(e'g), for a row of these `terms` and a column of those whose Gram columns are given."""
+        """(e'e)(g'g) + (g'e)(e'g), for a row of these `terms`, before its factor, and each of the given columns."""
         e, g = self._e[terms], self._g[terms]
         products, crossed = with_e.take(e, axis=1), with_e.take(g, axis=1)
         products *= with_g.take(g, axis=1)
@@ -178,19 +197,18 @@ class _LowRank:
 
     def combine(self, x: Array) -> Array:
         nodes, vectors, size = self._scaled.shape
-        places = (size * vectors * np.arange(nodes)[:, None] + self._pairs).ravel()
-        weights = np.bincount(places, x[:, self._variable].ravel(), nodes * size * vectors)
+        weights = np.bincount(self._pairs_of_all, (self._factors * x[:, self._variable]).ravel(), self._scaled.size)
         half = tr(self._scaled[:, :size]) @ (weights.reshape(nodes, size, vectors) @ self._scaled)
         return half + tr(half)
 
     def project(self, *matrices: Array) -> Array:
-        return self._projected(self._scaled, np.stack(matrices, axis=1))
+        return self._projected(self._scaled, self._factors, np.stack(matrices, axis=1))
 
-    def _projected(self, scaled: Array, matrices: Array) -> Array:
+    def _projected(self, scaled: Array, factors: Array, matrices: Array) -> Array:
         """J vec(M) for some nodes, with `matrices` as (nodes, M, rows, columns)."""
         nodes, count = matrices.shape[:2]
         products = (scaled[:, None, : self._size] @ matrices).reshape(nodes, -1, self._size) @ tr(scaled)
-        terms = 2 * tr(products.reshape(nodes, count, -1).take(self._pairs, axis=2))
+        terms = tr(products.reshape(nodes, count, -1).take(self._pairs, axis=2) * (2 * factors[:, None]))
         summed = terms[:, : self._count]
         summed[:, self._several] += self._further @ terms[:, self._count :]
         return summed

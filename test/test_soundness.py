@@ -13,9 +13,10 @@ from benchmarks.soundness import judged, verdict
 from dhinf_ros._simulation import examples
 
 NEAR_THE_LIMITS_OF_PRECISION = [61, 76, 88, 143]
+BEYOND_THE_UNITS_OF_THE_LOG = [32, 602, 1952, 20824]
 
 
-@pytest.mark.parametrize("seed", [*range(12), *NEAR_THE_LIMITS_OF_PRECISION])
+@pytest.mark.parametrize("seed", [*range(12), *NEAR_THE_LIMITS_OF_PRECISION, *BEYOND_THE_UNITS_OF_THE_LOG])
 def test_a_badly_scaled_network_gets_a_true_certificate(seed):
     found = verdict(seed)
     assert found.outcome in ("deterministic", "statistical")
@@ -23,8 +24,9 @@ def test_a_badly_scaled_network_gets_a_true_certificate(seed):
     assert found.on_boundary <= 1
 
 
-def test_a_badly_scaled_network_with_no_solution_is_refused_and_is_no_solver_failure():
-    assert verdict(24).outcome == "refused"
+@pytest.mark.parametrize("seed", [24, 756, 21545])
+def test_a_badly_scaled_network_with_no_solution_is_refused_and_is_no_solver_failure(seed):
+    assert verdict(seed).outcome == "refused"
 
 
 def test_a_bound_that_is_a_little_too_low_is_found_false():

@@ -1,8 +1,7 @@
 """From consistency sets to certified local controllers. A ROS node runs these steps for its own subsystem."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,16 @@ from dhinf_ros._arrays import Array, selectors
 from dhinf_ros._controller.certificate import check_local, check_sums, known_state_inputs
 from dhinf_ros._controller.local import Claim, LocalController, Proof
 from dhinf_ros._controller.loop import count_exchanges
+from dhinf_ros._design.balancing import balanced, with_even_weights
 from dhinf_ros._design.methods import METHODS
 from dhinf_ros._design.methods.base import Request
-from dhinf_ros._design.searches import Alpha
+from dhinf_ros._design.searches import Alpha, Attempts
 from dhinf_ros._design.solving import Attempt, Workshop, rounded_up
-from dhinf_ros._errors import BadInput, NoCertificate, SolverFailed
+from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed
 from dhinf_ros._lmi.affine import Values
 from dhinf_ros._lmi.draft import Draft
-from dhinf_ros._lmi.plant import local_plants
+from dhinf_ros._lmi.plant import LocalPlant, local_plants
+from dhinf_ros._lmi.static import Static
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._solver.site import Site, Steps
@@ -26,6 +27,7 @@ from dhinf_ros._uncertainty.fitting import Fit
 
 # Building Theta magnifies rounding. A solution that lies further inside its LMIs can bear that, at a higher gamma.
 _ROOMS = (1e-8, 1e-6, 1e-4)
+_RUNNERS_UP = 3
 
 
 @dataclass(frozen=True)
@@ -65,31 +67,61 @@ def synthesis(
     shop: Workshop, structures: Mapping[str, Structure], fits: Mapping[str, Fit], request: Request
 ) -> Steps[Certified]:
     """Solve and certify for these structures and sets. Every site gets a result, or all raise the same error."""
-    method = request.method
     plants = yield from local_plants(shop.site, structures, fits, request.margin)
+    outcome = yield from _outcome(shop, structures, fits, request, plants)
+    if isinstance(outcome, SolverFailed) and (rescaled := (yield from balanced(shop, plants))):
+        outcome = yield from _outcome(shop, structures, fits, request, rescaled)
+    if isinstance(outcome, DhinfError):
+        raise outcome
+    return outcome
+
+
+def _outcome(
+    shop: Workshop,
+    structures: Mapping[str, Structure],
+    fits: Mapping[str, Fit],
+    request: Request,
+    plants: list[LocalPlant],
+) -> Steps[Certified | DhinfError]:
+    """The design in the units of these plants, or why there is none."""
+    method = request.method
     attempts = yield from method.attempts(shop, plants, request)
     solved = sorted((attempt for attempt in attempts if attempt.solution.points), key=lambda attempt: attempt.objective)
     if not solved:
-        decided = min(attempts, key=lambda attempt: attempt.solution.status != "infeasible")
-        what = f"no {method.name} controller is proven for every model that fits the log"
-        if request.margin:
-            what += f" and an actuator error of {request.margin:g}"
-        if len(attempts) > 1 or isinstance(request.alpha, float):
-            what += f", with the {len(attempts)} choice(s) of multipliers tried"
-        raise (yield from shop.refusal(decided.solution, what))
-    chances: list[Callable[[], Steps[Attempt[Any] | None]]] = [
-        partial(method.second_chance, shop, solved, number) for number in range(2)
-    ]
-    chances += [partial(solved[0].with_room, room) for room in _ROOMS]
-    for chance in (None, *chances):
-        attempt = (yield from chance()) if chance else solved[0]
-        if attempt is None:
-            continue
+        return (yield from _refusal(shop, attempts, request))
+
+    def certified_from(attempt: Attempt[Any]) -> Steps[Certified | None]:
         for values in attempt.candidates():
-            certified = yield from _certify(shop.site, structures, fits, request, attempt, values)
-            if certified:
+            if certified := (yield from _certify(shop.site, structures, fits, request, attempt, values)):
                 return replace(certified, bottleneck=(yield from shop.blamed(attempt.solution)))
-    raise SolverFailed("the solver failed: none of its solutions passed the certificate. This does not rule one out")
+        return None
+
+    if certified := (yield from certified_from(solved[0])):
+        return certified
+    for retry in method.variations(shop, solved[0]):
+        if certified := (yield from certified_from((yield from retry()))):
+            return certified
+    for attempt in solved[1 : 1 + _RUNNERS_UP]:
+        if certified := (yield from certified_from(attempt)):
+            return certified
+    for room in _ROOMS:
+        if certified := (yield from certified_from((yield from solved[0].with_room(room)))):
+            return certified
+    return SolverFailed("the solver failed: none of its solutions passed the certificate. This does not rule one out")
+
+
+def _refusal(shop: Workshop, attempts: Attempts, request: Request) -> Steps[DhinfError]:
+    decided = min(attempts, key=lambda attempt: attempt.solution.status != "infeasible")
+    if decided.solution.status == "failed" and isinstance(decided.design, Static):
+        even = yield from with_even_weights(shop, decided)
+        if even.solution.status == "infeasible":
+            decided = even
+    what = f"no {request.method.name} controller is proven for every model that fits the log"
+    if request.margin:
+        what += f" and an actuator error of {request.margin:g}"
+    if len(attempts) > 1 or isinstance(request.alpha, float):
+        what += f", with the {len(attempts)} choice(s) of multipliers tried"
+    return (yield from shop.refusal(decided.solution, what))
 
 
 def least_clearance(site: Site, parts: Mapping[str, LocalController], claim: Claim) -> Steps[float]:

@@ -132,6 +132,10 @@ class LocalPlant:
         first, *others = self.blocks
         return replace(self, blocks=(Uncertainty(first.R * factor, first.H / factor, first.unit * factor), *others))
 
+    def with_even_blocks(self) -> "LocalPlant":
+        """The same plant with each d counted in a unit that makes its R and H alike in size."""
+        return replace(self, blocks=tuple(_balanced(block.R, block.H, block.unit) for block in self.blocks))
+
     def with_given(self, given: Mapping[object, Array | float]) -> "LocalPlant":
         return replace(self, given=self.given | {key: np.atleast_2d(value) for key, value in given.items()})
 
@@ -186,9 +190,9 @@ def local_plants(
     return plants
 
 
-def _balanced(R: Array, H: Array) -> Uncertainty:
-    unit = float(power_of_two(np.sqrt(np.abs(H).max() / np.abs(R).max()))) if R.any() else 1.0
-    return Uncertainty(R * unit, H / unit, unit)
+def _balanced(R: Array, H: Array, unit: float = 1.0) -> Uncertainty:
+    factor = float(power_of_two(np.sqrt(np.abs(H).max() / np.abs(R).max()))) if R.any() else 1.0
+    return Uncertainty(R * factor, H / factor, unit * factor)
 
 
 def _units(own: Structure, magnitudes: Array) -> Array:

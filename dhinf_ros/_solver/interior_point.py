@@ -27,6 +27,7 @@ _TO_BOUNDARY = 0.95
 # barrier also has this multiple of trace F. Like the barrier it vanishes at the end, and does not move the optimum.
 _DAMPING = 0.03
 _NEAR, _LINGER = 3.0, 0.3
+_PATIENCE = 20  # feasible iterates
 
 
 class _Totals(NamedTuple):
@@ -77,6 +78,9 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
             points.append(Point(state.x, objective))
             if not accuracy or max(totals.complementarity, abs(objective - totals.dual_objective)) < relative * size:
                 return Solution("solved", points, state.blame())
+            if len(points) > _PATIENCE and objective > points[-1 - _PATIENCE].objective - relative * size:
+                reason = "the objective stopped falling"
+                break
         elif not points:
             state.ray = max(state.ray, totals.dual_objective / max(math.sqrt(totals.dual_image), 1e-100))
             if state.ray > _CERTAIN_RAY:

@@ -1,7 +1,7 @@
 """What a design method must provide."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,8 @@ from dhinf_ros._solver.problem import Accuracy
 from dhinf_ros._solver.site import Site, Steps
 
 _ONE_HOP = Accuracy(1e-3)
+
+Retry = Callable[[], Steps[Attempt[Any]]]
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,9 @@ class Method(ABC):
     def attempts(self, shop: Workshop, plants: list[LocalPlant], request: Request) -> Steps[Attempts]:
         """Every solve that it made, feasible or not."""
 
-    def second_chance(self, shop: Workshop, solved: Attempts, number: int) -> Steps[Attempt[Any] | None]:
-        """What to try when the best of the `solved` fails the certificate. `number` is 0, and then 1."""
-        yield from ()
-        return solved[number + 1] if number + 1 < len(solved) else None
+    def variations(self, shop: Workshop, best: Attempt[Any]) -> list[Retry]:
+        """The solves to try first when the best attempt fails the certificate."""
+        return []
 
     def draft_arguments(
         self, site: Site, attempt: Attempt[Any], values: Mapping[str, Values]

@@ -1,12 +1,13 @@
 """The paper's method, with a search over its multiplier alpha."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, power_of_two
-from dhinf_ros._design.methods.base import Method, Request, solve_one_hop
+from dhinf_ros._design.methods.base import Method, Request, Retry, solve_one_hop
 from dhinf_ros._design.searches import Attempts, line_search
 from dhinf_ros._design.solving import Attempt, Workshop
 from dhinf_ros._errors import BadInput
@@ -71,8 +72,8 @@ class EliminationMethod(Method):
         starts = [start + shift for shift in (0, 1, -1, 2, -2, 4, -4, 7, -7, 10)]
         return (yield from line_search(scaled, starts, step=1, refinements=1 if alpha is None else 2))
 
-    def second_chance(self, shop: Workshop, solved: Attempts, number: int) -> Steps[Attempt[Any] | None]:
-        return (yield from _solve(shop, Elimination(_REACHES[number]), solved[0].plants))
+    def variations(self, shop: Workshop, best: Attempt[Any]) -> list[Retry]:
+        return [partial(_solve, shop, Elimination(reach), best.plants) for reach in _REACHES]
 
     def draft_arguments(
         self, site: Site, attempt: Attempt[Any], values: Mapping[str, Values]

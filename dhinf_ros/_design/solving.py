@@ -18,6 +18,7 @@ from dhinf_ros._solver.site import Site, Steps
 
 SOLVERS = ("message_passing", "clarabel", "scs")
 _LONG_SECONDS = 5.0
+_HEAP_BYTES = 30 << 20
 Design = TypeVar("Design", bound=Inequalities)
 
 
@@ -73,6 +74,10 @@ class Workshop:
     solver: Solver
     listener: Callable[[Progress], None] | None = None
     history: list[Progress] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # Once it has freed a block this large, glibc keeps smaller work arrays and stops mapping each of them anew.
+        np.empty(_HEAP_BYTES, dtype=np.uint8)
 
     def announce(self, stage: str) -> None:
         """Tell the listener of a step that has no iterations."""

@@ -24,7 +24,7 @@ from dhinf_ros._logs.unpacking import check_packed_file, is_packed, open_unpacke
 from dhinf_ros._network.log_keys import LogKeys
 
 _HEADER_WITHIN = 100
-_SMALL_FILE = 1 << 20
+_SMALL_FILE = 4 << 20
 """Up to this many characters, reading row by row is done before pandas has been imported."""
 _SMALL_COLUMN = 1 << 12
 """pandas spends as long on setting up a column as this many characters take row by row."""

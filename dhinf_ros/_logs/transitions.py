@@ -87,7 +87,7 @@ class Log:
         return signal in self._position
 
     def of(self, signals: Sequence[Signal]) -> Array:
-        return self.values[[self._position[signal] for signal in signals]]
+        return self.values.take([self._position[signal] for signal in signals], axis=0)
 
 
 def unbroken(signals: list[Signal], values: Array) -> Log:
@@ -163,6 +163,8 @@ def _remembered(bank: Bank, signals: Array) -> Array:
 def ages(rows: Array) -> Array:
     """For each of these ascending sample numbers, how many came directly before it."""
     places = np.arange(len(rows))
+    if not len(rows) or rows[-1] - rows[0] == len(rows) - 1:
+        return places
     starts = np.where(np.diff(rows, prepend=-2) == 1, 0, places)
     return places - np.maximum.accumulate(starts)
 

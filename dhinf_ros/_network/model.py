@@ -42,11 +42,11 @@ class Structure:
     weightings: tuple[Weighting, ...] = ()
     memory: Memory = NO_MEMORY
 
-    @property
+    @cached_property
     def n(self) -> int:
         return len(self.states)
 
-    @property
+    @cached_property
     def m(self) -> int:
         return len(self.inputs)
 
@@ -55,7 +55,7 @@ class Structure:
         """The samples from a command to its effect."""
         return self.input_delay + self.memory.dead_time
 
-    @property
+    @cached_property
     def memory_size(self) -> int:
         return self.memory.bank.order * (self.n + self.m)
 

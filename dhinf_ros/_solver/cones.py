@@ -9,7 +9,7 @@ from dhinf_ros._solver.problem import Block
 from dhinf_ros._solver.slopes import slopes_for
 
 _START = 100.0
-_SUSPECTED_ROWS = 200  # in all the matrices whose eigenvalues are computed before the rest are cleared
+_SUSPECTED_ROWS = 100  # in all the matrices whose eigenvalues are computed before the rest are cleared
 
 
 class Cone:
@@ -87,10 +87,17 @@ def _overshoot_of_many(steps: Array, suspects: int) -> float:
     """Few matrices come near the least eigenvalue, and a Cholesky factor clears the rest far faster than their own."""
     # Gershgorin's discs rank the suspects; the factorisation is what decides.
     reach = (np.abs(steps).sum(axis=2) - 2 * np.maximum(np.einsum("kii->ki", steps), 0)).max(axis=1)
-    found = _overshoots(steps[None, np.argpartition(reach, -suspects)[-suspects:]]).item()
-    steps = steps[~(reach <= found)]
-    try:
-        np.linalg.cholesky(steps + found * (1 + 1e-12) * np.eye(steps.shape[-1]))
-    except np.linalg.LinAlgError:
-        return float(np.maximum(0.9, -np.linalg.eigvalsh(steps)[:, 0].min()))
+    ranked = np.argsort(reach)[::-1]
+    found = _overshoots(steps[None, ranked[:suspects]]).item()
+    groups = [ranked[suspects:]]
+    while groups:
+        group = groups.pop()
+        group = group[~(reach[group] <= found)]
+        try:
+            np.linalg.cholesky(steps[group] + found * (1 + 1e-12) * np.eye(steps.shape[-1]))
+        except np.linalg.LinAlgError:
+            if len(group) > suspects:
+                groups += [group[len(group) // 3 + 1 :], group[: len(group) // 3 + 1]]
+            else:
+                found = np.maximum(found, _overshoots(steps[None, group]).item())
     return float(found)

@@ -19,8 +19,6 @@ from dhinf_ros._solver.problem import Batch
 from dhinf_ros._solver.site import Site, Steps
 
 _MANY_VARIABLES = 90  # of an average node
-# Once it has freed a block this large, glibc keeps the fronts' work arrays and stops mapping each of them anew.
-_HEAP_BYTES = 30 << 20
 
 
 class Hessians(Protocol):
@@ -67,8 +65,6 @@ class Fronts:
     def __init__(self, plan: Plan, batches: list[Batch], large: bool) -> None:
         fronts, self.largest_separator, self.effort = plan
         self._large = large
-        if large:
-            np.empty(_HEAP_BYTES, dtype=np.uint8)
         parents = {child: front for front in fronts.values() for child in front.children}
         alike: dict[Hashable, list[str]] = defaultdict(list)
         for name, front in fronts.items():

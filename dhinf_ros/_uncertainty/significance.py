@@ -6,6 +6,8 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, tr
 
+_DEPENDENT = 1e-12  # the mean square below which a mixture of rows counts as zero
+
 
 def beyond(basis: Array, rows: Array) -> Array:
     """What is left of `rows` (..., columns) after a least-squares fit on the rows of `basis`."""
@@ -20,14 +22,27 @@ def explained(residuals: Array, extra: Array, freedom: int) -> tuple[Array, Arra
     Both arguments must be `beyond` the same basis, which leaves `freedom` degrees of freedom. The rows of `extra` had
     unit size before that.
     """
-    values, vectors = np.linalg.eigh(extra @ tr(extra))
-    independent = values > 1e-12 * extra.shape[-1]
-    moments = tr(vectors) @ (extra @ residuals.T)
-    captured = (moments**2 / np.where(independent, values, np.inf)[..., None]).sum(axis=1)
+    captured, ranks = _captured(residuals, extra)
     shares = np.minimum((captured / np.maximum(np.sum(residuals**2, axis=1), 1e-300)).max(axis=1), 1 - 1e-15)
-    ranks = independent.sum(axis=1).tolist()
     chances = [_chance(share, rank, freedom) for share, rank in zip(shares.tolist(), ranks, strict=True)]
     return shares, np.minimum(np.array(chances) * len(residuals), 1)
+
+
+def _captured(residuals: Array, extra: Array) -> tuple[Array, list[int]]:
+    """The energy of each residual that each group explains, as (groups, residuals), and each group's rank."""
+    gram, moments, least = extra @ tr(extra), extra @ residuals.T, _DEPENDENT * extra.shape[-1]
+    # Rows that the basis held are all but zero. If the rest are independent, no eigenvectors are needed.
+    filled = np.einsum("gii->gi", gram) > least
+    rest = np.where(filled[:, :, None] & filled[:, None, :], gram, np.eye(gram.shape[-1]))
+    try:
+        np.linalg.cholesky(rest - least * np.eye(gram.shape[-1]))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(gram)
+        independent = values > least
+        squares = (tr(vectors) @ moments) ** 2 / np.where(independent, values, np.inf)[..., None]
+        return squares.sum(axis=1), independent.sum(axis=1).tolist()
+    moments *= filled[..., None]
+    return (moments * np.linalg.solve(rest, moments)).sum(axis=1), filled.sum(axis=1).tolist()
 
 
 def _chance(share: float, rank: int, freedom: int) -> float:

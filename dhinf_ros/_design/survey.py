@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._design.solving import Workshop
 from dhinf_ros._errors import NoCertificate, listing
-from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._logs.transitions import Log, Transitions, transitions
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._network.model import Network
 from dhinf_ros._solver.site import Site, Steps
@@ -17,7 +17,7 @@ from dhinf_ros._uncertainty.dead_time import LONGEST, dead_times
 from dhinf_ros._uncertainty.fitting import Fit, fit_subsystem
 from dhinf_ros._uncertainty.influence import inputs_from_feedback, responds
 from dhinf_ros._uncertainty.memory_options import Option, memory_options, own_bank
-from dhinf_ros._uncertainty.refutation import Leftover, leftover
+from dhinf_ros._uncertainty.refutation import Leftover, leftovers
 from dhinf_ros._uncertainty.regression import Unexcited
 from dhinf_ros._uncertainty.richer import RicherModel, richer_model
 from dhinf_ros._uncertainty.surroundings import Surroundings, surroundings
@@ -92,7 +92,9 @@ def surveyed(shop: Workshop, network: Network, log: Log, point_from_log: bool) -
 def first_look(network: Network, log: Log, names: list[str], point_from_log: bool) -> dict[str, Survey]:
     """Fit each subsystem as the network file states it, and test that fit against the past."""
 
-    def survey(name: str) -> Survey:
+    logged: dict[str, tuple[Surroundings, Transitions]] = {}
+
+    def stated_fit(name: str) -> Fit | None:
         own, data = network.subsystems[name], transitions(network, log, name)
         fit = None
         # A hard bound on a model with memory says nothing of one without.
@@ -107,9 +109,12 @@ def first_look(network: Network, log: Log, names: list[str], point_from_log: boo
                 f"{name}: too little excitation: {listing(copied)} only follows a feedback law in the log; add an "
                 "excitation to the controller's output"
             )
-        return Survey(around, fit, leftover(around, data))
+        logged[name] = around, data
+        return fit
 
-    return for_each(network, names, survey)
+    fits = for_each(network, names, stated_fit)
+    hidden = leftovers(logged)
+    return {name: Survey(logged[name][0], fits[name], hidden[name]) for name in names}
 
 
 def look_deeper(

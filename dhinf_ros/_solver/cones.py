@@ -8,7 +8,7 @@ from dhinf_ros._arrays import Array, symmetric, tr
 from dhinf_ros._solver.problem import Block
 from dhinf_ros._solver.slopes import slopes_for
 
-_START = 100.0
+_START = 30.0
 _SUSPECTED_ROWS = 100  # in all the matrices whose eigenvalues are computed before the rest are cleared
 
 

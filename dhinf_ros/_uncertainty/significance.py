@@ -10,39 +10,47 @@ _DEPENDENT = 1e-12  # the mean square below which a mixture of rows counts as ze
 
 
 def beyond(basis: Array, rows: Array) -> Array:
-    """What is left of `rows` (..., columns) after a least-squares fit on the rows of `basis`."""
-    orthonormal = np.linalg.qr(basis.T)[0]
-    return rows - rows @ orthonormal @ orthonormal.T
+    """What is left of `rows` (..., columns) after a least-squares fit on the rows of `basis`. Both may be stacks."""
+    orthonormal = np.linalg.qr(tr(basis))[0]
+    return rows - rows @ orthonormal @ tr(orthonormal)
 
 
 def explained(residuals: Array, extra: Array, freedom: int) -> tuple[Array, Array]:
     """For each group of `extra`, the largest share of a residual that it explains, and the chance of as much.
 
-    `extra` is (groups, rows, columns), and the chance is that under white residuals.
-    Both arguments must be `beyond` the same basis, which leaves `freedom` degrees of freedom. The rows of `extra` had
-    unit size before that.
+    Args:
+        residuals: As (..., rows, columns). The chance is that under white ones, and a row of zeros does not count.
+        extra: As (..., groups, rows, columns), with rows that had unit size at first.
+        freedom: What is left of the degrees of freedom by the basis that both arguments are `beyond`.
+
+    Returns:
+        The shares and the chances, as (..., groups).
     """
-    captured, ranks = _captured(residuals, extra)
-    shares = np.minimum((captured / np.maximum(np.sum(residuals**2, axis=1), 1e-300)).max(axis=1), 1 - 1e-15)
-    chances = [_chance(share, rank, freedom) for share, rank in zip(shares.tolist(), ranks, strict=True)]
-    return shares, np.minimum(np.array(chances) * len(residuals), 1)
+    captured, ranks = _captured(residuals[..., None, :, :], extra)
+    energies = np.sum(residuals**2, axis=-1)[..., None, :]
+    shares = np.minimum((captured / np.maximum(energies, 1e-300)).max(axis=-1), 1 - 1e-15)
+    pairs = zip(shares.ravel().tolist(), ranks.ravel().tolist(), strict=True)
+    chances = np.reshape([_chance(share, rank, freedom) for share, rank in pairs], shares.shape)
+    tests = np.count_nonzero(energies, axis=-1)
+    return shares, np.where(tests, np.minimum(chances * tests, 1), 1)
 
 
-def _captured(residuals: Array, extra: Array) -> tuple[Array, list[int]]:
-    """The energy of each residual that each group explains, as (groups, residuals), and each group's rank."""
-    gram, moments, least = extra @ tr(extra), extra @ residuals.T, _DEPENDENT * extra.shape[-1]
+def _captured(residuals: Array, extra: Array) -> tuple[Array, Array]:
+    """The energy of each residual that each group explains, as (..., groups, residuals), and each group's rank."""
+    gram, moments = extra @ tr(extra), extra @ tr(residuals)
+    least, identity = _DEPENDENT * extra.shape[-1], np.eye(gram.shape[-1])
     # Rows that the basis held are all but zero. If the rest are independent, no eigenvectors are needed.
-    filled = np.einsum("gii->gi", gram) > least
-    rest = np.where(filled[:, :, None] & filled[:, None, :], gram, np.eye(gram.shape[-1]))
+    filled = np.einsum("...ii->...i", gram) > least
+    rest = np.where(filled[..., None] & filled[..., None, :], gram, identity)
     try:
-        np.linalg.cholesky(rest - least * np.eye(gram.shape[-1]))
+        np.linalg.cholesky(rest - least * identity)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(gram)
         independent = values > least
         squares = (tr(vectors) @ moments) ** 2 / np.where(independent, values, np.inf)[..., None]
-        return squares.sum(axis=1), independent.sum(axis=1).tolist()
+        return squares.sum(axis=-2), independent.sum(axis=-1)
     moments *= filled[..., None]
-    return (moments * np.linalg.solve(rest, moments)).sum(axis=1), filled.sum(axis=1).tolist()
+    return (moments * np.linalg.solve(rest, moments)).sum(axis=-2), filled.sum(axis=-1)
 
 
 def _chance(share: float, rank: int, freedom: int) -> float:

@@ -33,9 +33,11 @@ class Transients:
         self.spent = int(np.sum(values > _DISTINCT))
 
     def removed(self, rows: Array) -> Array:
-        """`rows` has a column for each entry of `age`. It is changed in place, and returned."""
+        """`rows` has a column for each entry of `age`, and may be a stack. It is changed in place, and returned."""
         if self.spent:
-            padded = np.zeros((*self._basis.shape[:2], len(rows)))
-            padded[self._places] = rows[:, self._columns].T
-            rows[:, self._columns] -= (self._basis @ (tr(self._basis) @ padded))[self._places].T
+            early = rows[..., self._columns]
+            padded = np.zeros((*self._basis.shape[:2], early.size // len(self._columns)))
+            padded[self._places] = early.reshape(-1, len(self._columns)).T
+            responses = (self._basis @ (tr(self._basis) @ padded))[self._places]
+            rows[..., self._columns] = early - responses.T.reshape(early.shape)
         return rows

@@ -24,10 +24,10 @@ from dhinf_ros._logs.unpacking import check_packed_file, is_packed, open_unpacke
 from dhinf_ros._network.log_keys import LogKeys
 
 _HEADER_WITHIN = 100
-_SMALL_FILE = 4 << 20
+_SMALL_FILE = 1 << 20
 """Up to this many characters, reading row by row is done before pandas has been imported."""
-_SMALL_COLUMN = 1 << 12
-"""pandas spends as long on setting up a column as this many characters take row by row."""
+_SMALL_COLUMN = 1 << 13
+"""Each column allows this many more, since long rows are read quickly and pandas must set every column up."""
 _FIRST_BLOCK = 1 << 14
 _BLOCK = 2 << 20
 _AT_ONCE = 512 << 20
@@ -85,7 +85,7 @@ class CsvTable:
         with _opened(self._path, self._encoding) as stream, reading(self._path, size) as show:
             for _ in range(self.header.lines):
                 stream.readline(MAX_LINE)
-            small = max(_SMALL_FILE, _SMALL_COLUMN * len(self.headings))
+            small = _SMALL_FILE + _SMALL_COLUMN * len(self.headings)
             body.add(next_block(stream, small if size <= small else _FIRST_BLOCK), stream)
             is_utf8 = self._encoding in ("utf-8", "utf-8-sig") and not is_packed(self._path)
             if is_utf8 and small < size <= _AT_ONCE and body.replace_by_file(self._path):

@@ -8,7 +8,7 @@ from dhinf_ros._arrays import Array, symmetric, tr
 from dhinf_ros._solver.problem import Block
 from dhinf_ros._solver.slopes import slopes_for
 
-_START = 30.0
+_START = 100.0
 _SUSPECTED_ROWS = 100  # in all the matrices whose eigenvalues are computed before the rest are cleared
 
 
@@ -50,7 +50,7 @@ class Cone:
     def direct(self, dx: Array, D: Array) -> Array:
         """Set `steps` to ds = J' dx + r and dz = D - ds. Return the reciprocals of their steps to the boundary."""
         self.steps = np.empty((2, *D.shape))
-        ds = np.add(symmetric(self._slopes.combine(dx[self.variables])), self.r, out=self.steps[0])
+        ds = np.add(self._slopes.combine(dx[self.variables]), self.r, out=self.steps[0])
         np.subtract(D, ds, out=self.steps[1])
         return _overshoots(self.steps * self._unit)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, tr
+from dhinf_ros._arrays import Array, symmetric, tr
 from dhinf_ros._solver.problem import Block
 
 _TERMS_PER_VARIABLE = 3
@@ -22,7 +22,7 @@ class Slopes(Protocol):
         """J J' of these nodes."""
 
     def combine(self, x: Array) -> Array:
-        """The matrix J' x."""
+        """The matrix J' x, exactly symmetric."""
 
     def project(self, *matrices: Array) -> Array:
         """J vec(M), a column for each symmetric M."""
@@ -52,14 +52,14 @@ class _Dense:
         return self._J[nodes] @ tr(self._J[nodes])
 
     def combine(self, x: Array) -> Array:
-        return (x[:, None] @ self._J).reshape(len(x), *self._F.shape[2:])
+        return symmetric((x[:, None] @ self._J).reshape(len(x), *self._F.shape[2:]))
 
     def project(self, *matrices: Array) -> Array:
         return self._J @ np.array(matrices).reshape(len(matrices), len(self._J), -1).transpose(1, 2, 0)
 
 
 class _Terms(NamedTuple):
-    """A term is a part of one row of one F_k, with its mirror image. Every variable's first term comes first.
+    """A term is a part of one row of one F_k, with its mirror image. All first terms come first, then all second ones.
 
     `of_entry` is the term that covers each of the block's entries.
     """
@@ -90,7 +90,7 @@ def _covering_terms(block: Block) -> _Terms:
 class _Vectors(NamedTuple):
     """The unit vectors and then the others, as (nodes, vectors, size).
 
-    A term's g is the vector numbered `of_term`, times its entry in the node's row of `factors`.
+    A term's g is the vector numbered `of_term`, times its entry of `factors`.
     """
 
     table: Array
@@ -106,16 +106,17 @@ def _distinct_vectors(block: Block, terms: _Terms) -> _Vectors:
     along, values, term_of_entry = along[order], values[order], terms.of_entry[order]
     counts = np.bincount(term_of_entry)
     starts = np.cumsum(counts) - counts
-    # A term with one entry is a multiple of a unit vector.
-    of_term, factors = along[starts], np.where(counts == 1, values[starts].T, 1.0)
+    # Most terms have one entry that is the same at every node, and so are multiples of a unit vector.
+    plain = (counts == 1) & (values[starts] == values[starts, :1]).all(axis=1)
+    of_term, factors = along[starts], np.where(plain, values[starts, 0], 1.0)
     numbers: dict[tuple[bytes, bytes], int] = {}
-    for term in np.flatnonzero(counts > 1):
+    for term in np.flatnonzero(~plain):
         entries = slice(starts[term], starts[term] + counts[term])
         of_term[term] = numbers.setdefault((along[entries].tobytes(), values[entries].tobytes()), size + len(numbers))
     table = np.zeros((nodes, size + len(numbers), size))
     table[:, :size] = np.eye(size)
-    longer = counts[term_of_entry] > 1
-    table[:, of_term[term_of_entry[longer]], along[longer]] = values[longer].T
+    listed = ~plain[term_of_entry]
+    table[:, of_term[term_of_entry[listed]], along[listed]] = values[listed].T
     return _Vectors(table, of_term, factors)
 
 
@@ -132,68 +133,73 @@ class _LowRank:
         nodes, vectors, size = self._vectors.shape
         self._pairs = self._e * vectors + self._g
         self._pairs_of_all = (size * vectors * np.arange(nodes)[:, None] + self._pairs).ravel()
-        self._several = np.unique(terms.variables[self._count :])  # the variables with further terms
-        self._further = (self._several[:, None] == terms.variables[self._count :]).astype(float)
+        first, further = slice(self._count), slice(self._count, None)
+        self._several = np.unique(terms.variables[further])  # the variables that have a second term
+        later = terms.variables[self._count + len(self._several) :]
+        self._many = np.flatnonzero(np.isin(self._several, later))  # those among them that have a third
+        self._summing = (self._several[self._many, None] == later).astype(float)
+        self._weights = 2 * np.outer(self._factors, self._factors[first])
+        # Half of the products among the further terms, since they are added with their transpose.
+        self._further_weights = np.outer(self._factors[further], self._factors[further])
 
     def scale(self, R: Array) -> None:
         self._scaled = self._vectors @ np.ascontiguousarray(tr(R))
 
     def hessian(self, nodes: slice) -> Array:
-        scaled, factors = self._scaled[nodes], self._factors[nodes]
+        scaled = self._scaled[nodes]
         together = max(1, _CACHED_ENTRIES // len(self._e) ** 2)
-        some = [slice(first, first + together) for first in range(0, len(scaled), together)]
-        parts = [self._hessian(scaled[part], factors[part]) for part in some]
+        parts = [self._hessian(scaled[first : first + together]) for first in range(0, len(scaled), together)]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _hessian(self, scaled: Array, factors: Array) -> Array:
+    def _hessian(self, scaled: Array) -> Array:
         first, further, several = slice(self._count), slice(self._count, None), self._several
         gram = scaled @ tr(scaled)
-        with_e, with_g = self._columns(gram, 2 * factors, first)
-        hessian = self._products(with_e, with_g, first)
-        hessian *= factors[:, first, None]
+        products = self._products(gram, slice(None), first, self._weights)
+        hessian = products[:, first]
         if len(several):
-            summing = self._further * factors[:, None, further]
-            across = summing @ self._products(with_e, with_g, further)
-            # Half of the products among the further terms, since `across` is added with its transpose.
-            among = self._products(*self._columns(gram, factors, further), further)
-            across[..., several] += summing @ among @ self._further.T
+            across = self._summed(products[:, further])
+            among = self._summed(self._products(gram, further, further, self._further_weights))
+            across[..., several] += tr(self._summed(tr(among)))
             hessian[:, several] += across
             hessian[..., several] += tr(across)
-            self._mend(hessian, scaled, factors, np.sqrt(np.einsum("nii->ni", gram)))
+            self._mend(hessian, scaled, np.sqrt(np.einsum("nii->ni", gram)))
         return hessian
 
-    def _mend(self, hessian: Array, scaled: Array, factors: Array, lengths: Array) -> None:
+    def _products(self, gram: Array, rows: slice, columns: slice, weights: Array) -> Array:
+        """The `weights` times (e'e)(g'g) + (g'e)(e'g), for the terms of these rows and columns."""
+        with_e, with_g = gram.take(self._e[columns], axis=2), gram.take(self._g[columns], axis=2)
+        e, g = self._e[rows], self._g[rows]
+        products = with_e.take(e, axis=1)
+        products *= with_g.take(g, axis=1)
+        crossed = with_e.take(g, axis=1)
+        crossed *= with_g.take(e, axis=1)
+        products += crossed
+        products *= weights
+        return products
+
+    def _summed(self, further: Array) -> Array:
+        """From a row for each further term to one for each of their variables. The argument is overwritten."""
+        second, later = further[:, : len(self._several)], further[:, len(self._several) :]
+        second[:, self._many] += self._summing @ later
+        return second
+
+    def _mend(self, hessian: Array, scaled: Array, lengths: Array) -> None:
         """Form the row of J of each variable whose terms nearly cancel, as their products lose twice the digits."""
-        sizes = 2 * np.abs(factors) * lengths[:, self._e] * lengths[:, self._g]
-        sizes = sizes[:, self._several] + sizes[:, self._count :] @ self._further.T
+        sizes = 2 * np.abs(self._factors) * lengths[:, self._e] * lengths[:, self._g]
+        sizes = sizes[:, self._several] + self._summed(sizes[:, self._count :, None])[..., 0]
         cancelling = self._several[(sizes**2 > _CANCELLING * hessian[:, self._several, self._several]).any(axis=0)]
         if not len(cancelling):
             return
         owned = cancelling[:, None] == self._variable
         # Each variable's terms come first in its row, and the rest count for nothing.
         terms = np.argsort(~owned, axis=1, kind="stable")[:, : owned.sum(axis=1).max()]
-        weights = factors[:, terms] * np.take_along_axis(owned, terms, 1)
+        weights = self._factors[terms] * np.take_along_axis(owned, terms, 1)
         half = tr(scaled[:, self._e[terms]] * weights[..., None]) @ scaled[:, self._g[terms]]
         J = half + tr(half)
-        columns = self._projected(scaled, factors, J)
+        columns = self._projected(scaled, J)
         J = J.reshape(len(J), len(cancelling), -1)
         columns[:, cancelling] = J @ tr(J)
         hessian[..., cancelling], hessian[:, cancelling] = columns, tr(columns)
-
-    def _columns(self, gram: Array, factors: Array, terms: slice) -> tuple[Array, Array]:
-        """Each vector's products with the e and with the g of these terms, as (nodes, vectors, terms)."""
-        with_g = gram.take(self._g[terms], axis=2)
-        with_g *= factors[:, None, terms]
-        return gram.take(self._e[terms], axis=2), with_g
-
-    def _products(self, with_e: Array, with_g: Array, terms: slice) -> Array:
-        """(e'e)(g'g) + (g'e)(e'g), for a row of these `terms`, before its factor, and each of the given columns."""
-        e, g = self._e[terms], self._g[terms]
-        products, crossed = with_e.take(e, axis=1), with_e.take(g, axis=1)
-        products *= with_g.take(g, axis=1)
-        crossed *= with_g.take(e, axis=1)
-        products += crossed
-        return products
 
     def combine(self, x: Array) -> Array:
         nodes, vectors, size = self._scaled.shape
@@ -202,13 +208,13 @@ class _LowRank:
         return half + tr(half)
 
     def project(self, *matrices: Array) -> Array:
-        return self._projected(self._scaled, self._factors, np.stack(matrices, axis=1))
+        return self._projected(self._scaled, np.stack(matrices, axis=1))
 
-    def _projected(self, scaled: Array, factors: Array, matrices: Array) -> Array:
+    def _projected(self, scaled: Array, matrices: Array) -> Array:
         """J vec(M) for some nodes, with `matrices` as (nodes, M, rows, columns)."""
         nodes, count = matrices.shape[:2]
         products = (scaled[:, None, : self._size] @ matrices).reshape(nodes, -1, self._size) @ tr(scaled)
-        terms = tr(products.reshape(nodes, count, -1).take(self._pairs, axis=2) * (2 * factors[:, None]))
+        terms = tr(products.reshape(nodes, count, -1).take(self._pairs, axis=2) * (2 * self._factors))
         summed = terms[:, : self._count]
-        summed[:, self._several] += self._further @ terms[:, self._count :]
+        summed[:, self._several] += self._summed(terms[:, self._count :])
         return summed

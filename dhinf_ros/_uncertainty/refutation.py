@@ -56,7 +56,7 @@ def leftovers(subsystems: Mapping[str, _Logged]) -> dict[str, Leftover]:
     alike: dict[Hashable, list[str]] = defaultdict(list)
     for name, (around, data) in subsystems.items():
         alike[_layout(around, data) if around.values.size < _VALUES_AT_ONCE else name].append(name)
-    found = {}
+    found: dict[str, Leftover] = {}
     for names in alike.values():
         together = 1 + _VALUES_AT_ONCE // subsystems[names[0]][0].values.size
         for first in range(0, len(names), together):

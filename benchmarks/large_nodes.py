@@ -15,7 +15,7 @@ from dhinf_ros._simulation import examples
 _HEATER_SAMPLES = 1000
 
 
-def _three_masses_each(size: int) -> examples.Example:
+def three_masses_each(size: int) -> examples.Example:
     """A chain of masses on springs, cut into subsystems of three. Forces act on the outer two of each."""
     step, chain = 0.1, 3 * size
     springs = 3 * np.eye(chain) - np.eye(chain, k=1) - np.eye(chain, k=-1)
@@ -49,7 +49,7 @@ def _heaters(folder: Path, size: int) -> tuple[Path, Path]:
 
 def six_states(folder: Path) -> Iterator[str]:
     """A line of 50 subsystems with six measured states each."""
-    return against_cvxpy(write_case(folder, _three_masses_each(50), 400), ["CLARABEL"], turns=1)
+    return against_cvxpy(write_case(folder, three_masses_each(50), 400), ["CLARABEL"], turns=1)
 
 
 def heaters(folder: Path) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -109,7 +110,9 @@ def table(verdicts: dict[int, Verdict]) -> Iterator[str]:
 
 def soundness(folder: Path) -> Iterator[str]:
     """The environment variable NETWORKS sets a smaller number of networks."""
-    return table({seed: verdict(seed) for seed in range(int(os.environ.get("NETWORKS", NETWORKS)))})
+    seeds = range(int(os.environ.get("NETWORKS", NETWORKS)))
+    with ProcessPoolExecutor() as pool:
+        return table(dict(zip(seeds, pool.map(verdict, seeds, chunksize=20), strict=True)))
 
 
 JOBS = [soundness]

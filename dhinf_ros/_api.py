@@ -16,7 +16,7 @@ from dhinf_ros._design.lumping import lumped as lump
 from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, workshop
 from dhinf_ros._design.searches import Alpha
 from dhinf_ros._design.synthesis import request_for
-from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed  # noqa: F401
+from dhinf_ros._errors import UNSUPPORTED, BadInput, DhinfError, NoCertificate, SolverFailed  # noqa: F401
 from dhinf_ros._logs.reading import LogLike, log_from_arrays, read_log  # noqa: F401
 from dhinf_ros._logs.transitions import Log, transitions
 from dhinf_ros._network.loading import NetworkLike, load_network
@@ -174,9 +174,7 @@ def analyze(
         rate_of = partial(named_rate, supply) if named else given
         found, fits = finish(learned_analysis(shop, network, log, rate_of, gain))
     if not named and found > 0:
-        raise NoCertificate(
-            f"the data support no certificate: the supply rate falls short by {found:.3g} (|u|^2 + |y|^2)"
-        )
+        raise NoCertificate(f"{UNSUPPORTED} the supply rate falls short by {found:.3g} (|u|^2 + |y|^2)")
     return _analysis_of(fits, found if gain else None, -found if named and not gain else None)
 
 

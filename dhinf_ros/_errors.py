@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 
+UNSUPPORTED = "the data support no certificate:"
+"""Starts each refusal that is about the data."""
+
 
 class DhinfError(Exception):
     """Base of every error that this package raises on purpose."""

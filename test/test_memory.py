@@ -66,6 +66,16 @@ def test_a_short_log_is_refused_or_stable_and_holds_if_certified(family):
     assert outcomes and all(outcomes)
 
 
+def test_only_a_loose_bound_gives_up_its_last_per_cent(monkeypatch):
+    case = unlogged.case("two_by_two", 2)
+    logs = case.log(150, 2), case.log(1500, 2)
+    loose, tight = (dh.synthesize(case.network, log) for log in logs)
+    monkeypatch.setattr("dhinf_ros._design.synthesis._CONCESSION", 0.0)
+    least_loose, least_tight = (dh.synthesize(case.network, log) for log in logs)
+    assert 2 * case.gains(loose)[0] < least_loose.gamma < loose.gamma < 1.03 * least_loose.gamma
+    assert tight.gamma == least_tight.gamma
+
+
 def test_dead_time_is_found_and_a_stated_one_is_kept():
     case, log, controller = designed("conveyor")
     true = len(case.A) - 2

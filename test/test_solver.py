@@ -6,6 +6,8 @@ from networks import random_network
 
 import dhinf_ros as dh
 from benchmarks.apart import run_apart
+from benchmarks.drawn_networks import drawn
+from benchmarks.large_nodes import three_masses_each
 from benchmarks.offline import solve_traffic
 from dhinf_ros._controller.controller import Controller
 from dhinf_ros._design.offline import fit_network
@@ -17,6 +19,7 @@ from dhinf_ros._lmi.static import Static
 from dhinf_ros._logs.transitions import GAP, LINKED, Log
 from dhinf_ros._network.graph import dissection_tree, spanning_tree, tree_for_nodes
 from dhinf_ros._simulation import examples
+from dhinf_ros._solver.cones import _overshoots
 from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.problem import Accuracy, Block, Point
 from dhinf_ros._solver.site import Site, finish
@@ -155,11 +158,50 @@ def test_newtons_matrix_keeps_its_digits_where_a_variables_terms_cancel():
     assert np.abs((slopes.hessian(slice(None))[0] - J @ J.T) / np.outer(lengths, lengths)).max() < 1e-7
 
 
-def test_fronts_that_are_factored_in_turn_give_the_same_bound(monkeypatch):
+@pytest.mark.parametrize("keys", [{}, {"link_loss": "any", "margin": 0.1}])
+def test_fronts_that_are_factored_in_turn_give_the_same_bound(monkeypatch, keys):
     network, plant = examples.masses(4)
-    together = dh.synthesize_from_model(network, plant).gamma
+    for own in network["subsystems"].values() if keys else ():
+        del own["measured"], own["sensor_weight"]
+    together = dh.synthesize_from_model(network | keys, plant).gamma
     monkeypatch.setattr("dhinf_ros._solver.fronts._MANY_VARIABLES", 0)
-    assert dh.synthesize_from_model(network, plant).gamma == pytest.approx(together, rel=1e-4)
+    assert dh.synthesize_from_model(network | keys, plant).gamma == pytest.approx(together, rel=1e-4)
+
+
+def gamma_by_nodes(network, log, method):
+    fits, request = fit_network(network, log), request_for(network, method)
+    shops = {name: Workshop(Site(network.graph, name), message_passing) for name in network.names}
+    results, _ = run_apart(
+        {name: synthesis(shop, network.structures, {name: fits[name]}, request) for name, shop in shops.items()}
+    )
+    (claim,) = {result.claim for result in results.values()}
+    Controller(claim, {name: results[name].parts[name] for name in network.names}).verify()
+    return claim.gamma
+
+
+def test_nodes_with_large_and_with_small_fronts_solve_together():
+    keys, plant = three_masses_each(3)
+    keys["subsystems"]["part4"] = {"states": ["x"], "inputs": ["u"], "neighbors": ["part3"]}
+    plant["part4"] = {"A": {"part4": [[0.5]]}, "B": [[1.0]]}
+    network = dh.load_network(keys)
+    log = dh.simulate(network, plant, samples=200)
+    central = dh.synthesize(network, log, solver="clarabel").gamma
+    assert gamma_by_nodes(network, log, "static") == pytest.approx(central, rel=1e-3)
+
+
+def test_nodes_agree_on_new_units_when_those_of_the_log_fail():
+    case = drawn(20824)
+    offline = dh.synthesize(case.network, case.log, method=case.method)
+    assert any(stage == "units" for stage, _, _ in offline._solve["history"])
+    by_nodes = gamma_by_nodes(dh.load_network(case.network), case.log, case.method)
+    assert by_nodes == pytest.approx(offline.gamma, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_step_to_the_boundary_is_that_of_the_least_eigenvalue_of_all(seed):
+    steps = np.random.default_rng(seed).normal(size=(2, 300, 12, 12))
+    steps += steps.swapaxes(-1, -2)
+    assert _overshoots(steps) == pytest.approx(-np.linalg.eigvalsh(steps).min(axis=(1, 2)), rel=1e-11)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pytest
 from commands import dhinf, write_yaml
+from scipy import stats
 
 import dhinf_ros as dh
-from benchmarks.large_nodes import _three_masses_each
+from benchmarks.large_nodes import three_masses_each
 from benchmarks.plants import unlogged
 from dhinf_ros._design import selection
 from dhinf_ros._design.diagnosis import diagnose
@@ -16,7 +17,8 @@ from dhinf_ros._design.synthesis import request_for
 from dhinf_ros._logs.csv_file import write_csv
 from dhinf_ros._logs.transitions import transitions
 from dhinf_ros._simulation import examples
-from dhinf_ros._uncertainty.refutation import leftover
+from dhinf_ros._uncertainty.refutation import leftover, leftovers
+from dhinf_ros._uncertainty.significance import explained
 from dhinf_ros._uncertainty.surroundings import surroundings
 
 
@@ -91,6 +93,33 @@ def test_a_right_model_is_refuted_about_as_seldom_as_stated():
         log = dh.simulate(network, plant, samples=200, seed=seed)
         chances += [leftover(surroundings(network, log, n), transitions(network, log, n)).chance for n in network.names]
     assert np.mean(np.array(chances) < 0.01) < 0.03 and 1e-3 / 3 < min(chances) < 0.05
+
+
+def test_subsystems_that_are_tested_together_keep_their_own_findings():
+    keys, plant = examples.ring(6)
+    network = dh.load_network(keys)
+    log = dh.simulate(network, plant, samples=200)
+    echoing = log.values[log.signals.index(("s2", "x"))]
+    echoing[3:] += 0.5 * log.of([("s2", "u")])[0, :-3]
+    logged = {name: (surroundings(network, log, name), transitions(network, log, name)) for name in network.names}
+    together = leftovers(logged)
+    assert together["s2"].refutes(6) and not together["s5"].refutes(6)
+    for name, (around, data) in logged.items():
+        alone = leftover(around, data)
+        assert together[name].signal == alone.signal
+        assert (together[name].chance, together[name].share) == pytest.approx((alone.chance, alone.share), rel=1e-6)
+
+
+@pytest.mark.parametrize("spare", ["none", "zero", "repeated"])
+def test_what_further_regressors_explain_is_what_an_f_test_finds(spare):
+    rng = np.random.default_rng(0)
+    extra = rng.normal(size=(4, 200))
+    residual = rng.normal(size=200) + 0.2 * extra[0]
+    share = 1 - np.linalg.lstsq(extra.T, residual, rcond=None)[1].item() / (residual @ residual)
+    more = {"none": extra[:0], "zero": 0 * extra[:1], "repeated": extra[:1] - extra[1:2]}[spare]
+    (found,), (chance,) = explained(residual[None], np.vstack([extra, more])[None], 200)
+    assert found == pytest.approx(share, rel=1e-9)
+    assert chance == pytest.approx(stats.f.sf(share / 4 / ((1 - share) / 196), 4, 196), rel=0.15)
 
 
 def test_a_failed_solve_leads_to_the_next_structure(monkeypatch):
@@ -176,7 +205,7 @@ def test_each_piece_of_advice_for_a_short_and_slow_log_helps(tmp_path):
 
 
 def test_a_short_log_of_many_logged_states_is_not_taken_to_hide_any():
-    network, plant = _three_masses_each(16)
+    network, plant = three_masses_each(16)
     network = dh.load_network(network)
     log = dh.simulate(network, plant, samples=400)
     chances = [

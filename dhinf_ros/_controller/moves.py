@@ -135,21 +135,15 @@ def _planned(
     P = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
     K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
 
-    error, rows, peak = -x_end, [], np.full(final.shape[1], 1e-300)
+    error, rows = -x_end, []
+    peak = np.full(final.shape[1], 1e-300)
+    final_size = np.maximum(np.abs(u_end).max(axis=0), np.abs(W @ x_end).max(axis=0))
     while True:
         rows.append(np.vstack([C @ (x_end + error), (u_end + K @ error) / effort[:, None]]))
         left = np.maximum(np.abs(W @ error).max(axis=0), np.abs(K @ error).max(axis=0))
         peak = np.maximum(peak, left)
-        if (
-            len(rows) > 2
-            and (
-                left
-                <= _SETTLED
-                * np.minimum(
-                    peak, np.maximum(np.abs(u_end).max(axis=0), np.abs(W @ x_end).max(axis=0)) + _SETTLED * peak
-                )
-            ).all()
-        ):
+        scale = np.minimum(peak, final_size + _SETTLED * peak)
+        if len(rows) > 2 and (left <= _SETTLED * scale).all():
             break
         if len(rows) == _LONGEST:
             raise ValueError("the move does not settle")

@@ -13,7 +13,7 @@ from dhinf_ros._controller.definite import Entries, Terms, clearance, positive_c
 from dhinf_ros._design.candidates import RULES, Candidate, Candidates, allows_approximate
 from dhinf_ros._design.solving import Infeasible, Workshop, rounded_up
 from dhinf_ros._design.survey import first_look, look_deeper
-from dhinf_ros._errors import BadInput, DhinfError, SolverFailed
+from dhinf_ros._errors import UNSUPPORTED, BadInput, DhinfError, SolverFailed
 from dhinf_ros._lmi.affine import Values
 from dhinf_ros._lmi.dissipation import Dissipation, edge_signals
 from dhinf_ros._lmi.plant import LocalPlant, local_plants
@@ -108,7 +108,7 @@ def learned_analysis(
     for candidate in refuted if allows_approximate(network) else ():
         if (found := (yield from bound(candidate))) is not None:
             return found, candidate.fits
-    raise failures[0] if failures else Infeasible("the data support no certificate: the log refutes every structure")
+    raise failures[0] if failures else Infeasible(f"{UNSUPPORTED} the log refutes every structure")
 
 
 def least_supply(

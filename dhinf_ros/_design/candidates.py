@@ -86,7 +86,7 @@ class Candidates:
     def of_rule(self, rule: Rule) -> Steps[Candidate | None]:
         """None if an earlier rule gave the same, or if some subsystem has too few data for it."""
         site, network = self.site, self.network
-        own = {name: _memory(network.subsystems[name], self.surveys[name], rule) for name in site.hosted}
+        own = {name: memory_under(network.subsystems[name], self.surveys[name], rule) for name in site.hosted}
         relaxed = [name for name in site.hosted if not rule.widen and self._may_relax(name)]
         choice = [(memory.bank.A.tobytes(), memory.dead_time) for memory in own.values()], relaxed
         earlier = yield from site.maximum([choice != tried for tried in self._tried])
@@ -169,7 +169,8 @@ def _joined(*findings: str) -> str:
     return "; ".join(filter(None, findings))
 
 
-def _memory(own: Subsystem, survey: Survey, rule: Rule) -> Memory:
+def memory_under(own: Subsystem, survey: Survey, rule: Rule) -> Memory:
+    """The memory and the dead time that the rule gives this subsystem."""
     if own.noise.model != "estimate":
         # A hard bound is about one model that the user can state, so its memory is plain lags.
         return Memory(Bank.with_denominator(np.eye((own.order or 0) + 1)[0])) if own.order else NO_MEMORY

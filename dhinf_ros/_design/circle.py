@@ -16,7 +16,7 @@ from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._design.candidates import Candidate
 from dhinf_ros._design.change import Former
 from dhinf_ros._design.solving import Attempt, Workshop, rounded_up
-from dhinf_ros._design.synthesis import Certified, _drafts, _local_controller, least_clearance
+from dhinf_ros._design.synthesis import Certified, drafts_of, least_clearance, local_controller
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._lmi.affine import Values
 from dhinf_ros._lmi.bordered import Bordered, Normalisation, bordered, largest_held
@@ -139,7 +139,7 @@ class Circle:
 
     def _checked(self, piece: Site, attempt: Attempt[Any], values: Mapping[str, Values]) -> Steps[_Solved | None]:
         """The parts of one iterate, if every inequality of the piece holds."""
-        drafts = _drafts(attempt, values, dict.fromkeys(piece.hosted, ()))
+        drafts = drafts_of(attempt, values, dict.fromkeys(piece.hosted, ()))
         gammas = np.array([[proof.gamma for proof in draft.proofs.values()] for draft in drafts.values()])
         before = self.former.claim.bounds
         proven = yield from piece.maximum(gammas.max(axis=0) if drafts else np.full(len(before), np.inf))
@@ -162,7 +162,7 @@ class Circle:
                     size = round(np.sqrt(len(incoming[other, name]) / len(before)))
                     scales[other] = incoming[other, name].reshape(len(before), size, size)
             members = {member: structures[member] for member in (name, *structures[name].neighbors)}
-            parts[name] = _local_controller(members, self.candidate.fits[name], draft, scales)
+            parts[name] = local_controller(members, self.candidate.fits[name], draft, scales)
         (failed,) = yield from piece.maximum([not all(_holds(part, claim) for part in parts.values())])
         return None if failed else (claim, parts)
 

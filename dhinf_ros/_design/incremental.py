@@ -13,14 +13,14 @@ from dhinf_ros._controller.local import Claim
 from dhinf_ros._design.candidates import Candidate, allows_approximate
 from dhinf_ros._design.change import Change, Former, with_neighbors
 from dhinf_ros._design.circle import Circle, normalisation_of
-from dhinf_ros._design.learning import _with_exogenous
+from dhinf_ros._design.learning import with_exogenous
 from dhinf_ros._design.methods import METHODS
 from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.relearning import MEMORY_RULES, Relearning
-from dhinf_ros._design.selection import _covering, judge_on_log
+from dhinf_ros._design.selection import covering_gain, judge_on_log
 from dhinf_ros._design.solving import Infeasible, Workshop
 from dhinf_ros._design.synthesis import Certified, least_clearance, synthesis
-from dhinf_ros._errors import DhinfError, NoCertificate, SolverFailed, listing
+from dhinf_ros._errors import UNSUPPORTED, DhinfError, NoCertificate, SolverFailed, listing
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._logs.transitions import Log
 from dhinf_ros._network.graph import Graph
@@ -33,7 +33,6 @@ GROWTH = 0.05
 # After these, each widening doubles the hops, so that a change that concerns everyone costs few solves.
 _SINGLE_HOPS = 4
 _LENIENCE = {"gamma_margin": 2}  # a design weighs this bound less, too
-_NO_CERTIFICATE = "the data support no certificate:"
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,8 @@ def adapted_design(
     if widening.failures:
         raise widening.failures[0]
     if refuted:
-        raise Infeasible(f"{_NO_CERTIFICATE} the log refutes the model of one of {listing(change.relearned)}")
-    raise relearning.failure or NoCertificate(f"{_NO_CERTIFICATE} no model fits one of {listing(change.relearned)}")
+        raise Infeasible(f"{UNSUPPORTED} the log refutes the model of one of {listing(change.relearned)}")
+    raise relearning.failure or NoCertificate(f"{UNSUPPORTED} no model fits one of {listing(change.relearned)}")
 
 
 def circles(graph: Graph, changed: list[str]) -> Iterator[list[str]]:
@@ -156,13 +155,13 @@ class _Widening:
         gain = (yield from judge.gain()) if (yield from judge.finds_stable()) else np.inf
         if not np.isfinite(gain):
             unstable = "the fitted models' controller is not stable on a richer model of the log"
-            self.failures.append(Infeasible(f"{_NO_CERTIFICATE} {unstable}"))
+            self.failures.append(Infeasible(f"{UNSUPPORTED} {unstable}"))
             return None
         covered = gain if candidate.has_memory else 0.0
         if candidate.has_memory and not candidate.refuted:
             covered = yield from judge.gain(doubting=True)
         gain = max(gain, relearning.former.claim.richer_gain or 0.0)
-        certified = yield from _covering(site, certified, gain, covered)
+        certified = yield from covering_gain(site, certified, gain, covered)
         if certified.clearance > 1:
             return certified
         self.failures.append(SolverFailed("the solver failed: its solution did not pass the certificate"))
@@ -173,7 +172,7 @@ class _Widening:
         relearning, parts = self.relearning, {}
         for name, part in certified.parts.items():
             if name in relearning.surveys:
-                exogenous = _with_exogenous(relearning.network, part).exogenous
+                exogenous = with_exogenous(relearning.network, part).exogenous
             else:
                 exogenous = relearning.former.parts[name].exogenous
             parts[name] = replace(part, exogenous=exogenous, tuned=relearning.tuned.get(name, {}))

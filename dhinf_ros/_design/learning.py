@@ -46,7 +46,7 @@ def learned_design(
         if "margin" not in network.keys.model_fields_set and request.method.covers_margin:
             judged = yield from _with_margin(Selection(shop, network, request, surveys), judged)
     parts = {
-        name: replace(_with_exogenous(network, part), tuned=tuned.get(name, {}))
+        name: replace(with_exogenous(network, part), tuned=tuned.get(name, {}))
         for name, part in judged.certified.parts.items()
     }
     return replace(judged.certified, parts=parts)
@@ -57,18 +57,18 @@ def _with_margin(selection: Selection, plain: Judged) -> Steps[Judged]:
     parts = plain.certified.parts.values()
     sizes = [sum(member.known_size + member.n for member in part.structures.values()) for part in parts]
     (largest,) = yield from selection.shop.site.maximum([max(sizes)])
-    for margin in _MARGINS if largest <= _MOST_NEIGHBOURHOOD else ():
-        judged = yield from replace(selection, request=replace(selection.request, margin=margin)).judged(
-            plain.candidate
-        )
-        if judged and (judged.gain or judged.certified.claim.gamma) <= _PRICE_OF_MARGIN * (
-            plain.gain or plain.certified.claim.gamma
-        ):
+    if largest > _MOST_NEIGHBOURHOOD:
+        return plain
+    for margin in _MARGINS:
+        careful = replace(selection, request=replace(selection.request, margin=margin))
+        judged = yield from careful.judged(plain.candidate)
+        if judged and judged.expected_gain <= _PRICE_OF_MARGIN * plain.expected_gain:
             return judged
     return plain
 
 
-def _with_exogenous(network: Network, part: LocalController) -> LocalController:
+def with_exogenous(network: Network, part: LocalController) -> LocalController:
+    """The part with the names of the exogenous signals, where a feedforward or its monitor needs them."""
     keys = network.subsystems[part.structure.name].keys
     named = keys.feedforward or (keys.exogenous and part.premise.statistical)
     return replace(part, exogenous=tuple(keys.exogenous)) if named else part

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._design.candidates import Candidate, Candidates, Rule, _memory, shared_memories
+from dhinf_ros._design.candidates import Candidate, Candidates, Rule, memory_under, shared_memories
 from dhinf_ros._design.change import Change, Former, keeps_tuning, packed_document, unpacked_document
-from dhinf_ros._design.survey import _NOTHING_HIDDEN, _WORTH_A_MEMORY, Survey, _options, first_look
-from dhinf_ros._design.tuning import _choice, _keys
+from dhinf_ros._design.survey import NOTHING_HIDDEN, WORTH_A_MEMORY, Survey, first_look, pooled_options
+from dhinf_ros._design.tuning import keys_of_choice, tuning_choice
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._logs.transitions import Log
 from dhinf_ros._network.loading import with_keys
@@ -44,13 +44,13 @@ def surveys_of(
         subsystem = network.subsystems[name]
         delays = {member: structures[member].delay for member in (name, *network.graph[name])}
         bank = Bank()
-        if subsystem.noise.model == "estimate" and (survey.hidden.chance < _NOTHING_HIDDEN or subsystem.order):
+        if subsystem.noise.model == "estimate" and (survey.hidden.chance < NOTHING_HIDDEN or subsystem.order):
             sought = dict(delays)
             if name in fresh and subsystem.seeks_dead_time:
                 sought[name] = dead_times(survey.around, [name])[name] or delays[name]
-            alone = _options(Site({name: ()}), network, {name: survey.around}, delays, sought, lambda stage: None)
+            alone = pooled_options(Site({name: ()}), network, {name: survey.around}, delays, sought, lambda stage: None)
             survey.options = finish(alone)
-            survey.remembers = max(option.gains[name] for option in survey.options) > _WORTH_A_MEMORY
+            survey.remembers = max(option.gains[name] for option in survey.options) > WORTH_A_MEMORY
             best = min(survey.options, key=lambda option: option.surprise)
             bank = best.bank if survey.remembers else bank
             delays = dict(best.delays)
@@ -130,7 +130,7 @@ class Relearning:
 
     def _fresh_memory(self, name: str, rule: Rule | None) -> Memory:
         subsystem = self.network.subsystems[name]
-        memory = _memory(subsystem, self.surveys[name], rule or Rule())
+        memory = memory_under(subsystem, self.surveys[name], rule or Rule())
         if rule is None and subsystem.noise.model == "estimate" and subsystem.structure.can_have_memory:
             return replace(memory, bank=next(self._neighbors_banks(name), memory.bank))
         return memory
@@ -154,7 +154,7 @@ class Relearning:
         if name not in self.change.fresh and keeps_tuning(self.network, self.former.parts[name]):
             return self.former.parts[name].tuned
         subsystem = self.network.subsystems[name]
-        return _keys(subsystem, _choice(subsystem, self.surveys[name]), integrates=True)
+        return keys_of_choice(subsystem, tuning_choice(subsystem, self.surveys[name]), integrates=True)
 
     def _stricter(self) -> Network:
         """A fit takes an equal share of 1 - confidence, so a smaller share is a higher confidence."""

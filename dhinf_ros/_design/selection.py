@@ -13,7 +13,7 @@ from dhinf_ros._design.methods.base import Request
 from dhinf_ros._design.solving import Infeasible, Workshop, rounded_up
 from dhinf_ros._design.survey import NO_EFFECT, Survey
 from dhinf_ros._design.synthesis import Certified, least_clearance, synthesis
-from dhinf_ros._errors import DhinfError, NoCertificate, SolverFailed
+from dhinf_ros._errors import UNSUPPORTED, DhinfError, NoCertificate, SolverFailed
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._network.model import Network
 from dhinf_ros._solver.site import Site, Steps
@@ -21,7 +21,7 @@ from dhinf_ros._uncertainty.fitting import Fit
 
 # A bound this far above the gain that was found is mostly the set's doing, and a smaller set may do better.
 _LOOSE = 2.0
-_NO_CERTIFICATE = "the data support no certificate:"
+_AS_GOOD = 1.03
 _MOST_APPROXIMATE = 2
 _NARROWED = (0.5, 0.25)
 
@@ -54,6 +54,11 @@ class Judged:
     gain: float
     loose: bool
 
+    @property
+    def expected_gain(self) -> float:
+        """Under hard bounds there is no richer model, and gamma stands in."""
+        return self.gain or self.certified.claim.gamma
+
 
 @dataclass
 class Selection:
@@ -73,7 +78,7 @@ class Selection:
                 return Judged(stated, (yield from _solved(self.shop, stated, self.request)), gain=0.0, loose=False)
             except Refused as error:
                 if any(survey.idle for survey in self.surveys.values()):
-                    raise Refused(f"{_NO_CERTIFICATE} {NO_EFFECT}", error.blocking) from None
+                    raise Refused(f"{UNSUPPORTED} {NO_EFFECT}", error.blocking) from None
                 raise
         found: list[Judged] = []
         made: list[Candidate] = []
@@ -126,30 +131,39 @@ class Selection:
             return None
         if not self.network.estimated:
             return Judged(candidate, certified, gain=0.0, loose=False)
-        judge = yield from judge_on_log(
-            site, self.network, certified.claim, certified.parts, candidate.fits, self.surveys
-        )
-        gain = (yield from judge.gain()) if (yield from judge.finds_stable()) else np.inf
+        judge, gain = yield from self._tested(candidate, certified)
         if not np.isfinite(gain):
             self.failures.append(
-                _Unstable(f"{_NO_CERTIFICATE} the fitted models' controller is not stable on a richer model of the log")
+                _Unstable(f"{UNSUPPORTED} the fitted models' controller is not stable on a richer model of the log")
             )
             return None
         loose = certified.claim.gamma > _LOOSE * gain
+        # The last per cent of a loose bound is won on unlikely models, and paid for with peaks on the likely ones.
+        if loose and candidate.has_memory and certified.calmer and (calmer := (yield from certified.calmer())):
+            calmer_judge, calmer_gain = yield from self._tested(candidate, calmer)
+            if calmer_gain < _AS_GOOD * gain:
+                certified, judge, gain = calmer, calmer_judge, calmer_gain
         covered = gain if candidate.has_memory else 0.0
         if candidate.has_memory and not candidate.refuted:
             covered = yield from judge.gain(doubting=True)
-        certified = yield from _covering(site, certified, gain, covered)
+        certified = yield from covering_gain(site, certified, gain, covered)
         if certified.clearance > 1:
             return Judged(candidate, certified, gain, loose)
         self.failures.append(SolverFailed("the solver failed: its solution did not pass the certificate"))
         return None
 
+    def _tested(self, candidate: Candidate, certified: Certified) -> Steps[tuple[Judge, float]]:
+        """The judge of this controller, and its gain on the richer model, which is infinite for an unstable loop."""
+        judge = yield from judge_on_log(
+            self.shop.site, self.network, certified.claim, certified.parts, candidate.fits, self.surveys
+        )
+        return judge, (yield from judge.gain()) if (yield from judge.finds_stable()) else np.inf
+
     def _refusal(self, made: list[Candidate]) -> DhinfError:
         """The failure of the best structure, unless that was undecided and a later one was not."""
         if not self.failures:
             cause = "the log refutes every structure, and `correlated: widen` accepts no approximate result"
-            return Refused(f"{_NO_CERTIFICATE} {cause if made else 'there are too few data for the stated memory'}")
+            return Refused(f"{UNSUPPORTED} {cause if made else 'there are too few data for the stated memory'}")
         return next((error for error in self.failures if isinstance(error, NoCertificate)), self.failures[0])
 
 
@@ -172,7 +186,7 @@ def judge_on_log(
     return (yield from judge_of(site, parts, claim, plants, richer, confidence))
 
 
-def _covering(site: Site, certified: Certified, gain: float, covered: float) -> Steps[Certified]:
+def covering_gain(site: Site, certified: Certified, gain: float, covered: float) -> Steps[Certified]:
     """Note the richer model's gain, and raise every bound by as much as gamma must rise to reach `covered`."""
     claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"))
     if not np.isfinite(covered):

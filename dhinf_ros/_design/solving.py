@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed, listing
+from dhinf_ros._errors import UNSUPPORTED, BadInput, DhinfError, NoCertificate, SolverFailed, listing
 from dhinf_ros._lmi.affine import Inequalities, Program, Values
 from dhinf_ros._lmi.plant import LocalPlant
 from dhinf_ros._network.validation import unknown
@@ -54,6 +54,12 @@ class Attempt(Generic[Design]):
             for batch, x in zip(self.program.batches, self.solution.points[-1].x, strict=True)
         ]
         return replace(self, solution=(yield from self.solve_for(batches)))
+
+    def stopped_within(self, share: float) -> "Attempt[Design]":
+        """As if the solver had stopped at its first iterate whose objective is within that share of the last."""
+        points = self.solution.points
+        first = next(index for index, point in enumerate(points) if point.objective <= (1 + share) * self.objective)
+        return replace(self, solution=replace(self.solution, points=points[: first + 1]))
 
     @property
     def objective(self) -> float:
@@ -129,7 +135,7 @@ class Workshop:
             return SolverFailed(f"the solver failed: {solution.detail}. This does not rule a certificate out")
         blocking = yield from self.blamed(solution)
         where = f"; blocked at {listing(blocking)}" if blocking else ""
-        return Infeasible(f"the data support no certificate: {what} ({solution.detail}){where}", blocking)
+        return Infeasible(f"{UNSUPPORTED} {what} ({solution.detail}){where}", blocking)
 
 
 def solver_named(name: str) -> Solver:

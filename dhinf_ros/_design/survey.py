@@ -8,7 +8,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._design.solving import Workshop
-from dhinf_ros._errors import NoCertificate, listing
+from dhinf_ros._errors import UNSUPPORTED, NoCertificate, listing
 from dhinf_ros._logs.transitions import Log, Transitions, transitions
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._network.model import Network
@@ -23,8 +23,8 @@ from dhinf_ros._uncertainty.richer import RicherModel, richer_model
 from dhinf_ros._uncertainty.surroundings import Surroundings, surroundings
 
 # A fit that leaves as little to predict as this has no use for a memory, and spares the search for one.
-_NOTHING_HIDDEN = 0.05
-_WORTH_A_MEMORY = 10.0  # in twice the log of the marginal likelihood
+NOTHING_HIDDEN = 0.05
+WORTH_A_MEMORY = 10.0  # in twice the log of the marginal likelihood
 
 NO_EFFECT = (
     "no input moves any output in this log. Check that the commands reach the actuators and that the right columns "
@@ -66,7 +66,7 @@ def for_each(network: Network, names: list[str], job: Callable[[str], Result]) -
             reasons.append(str(error))
     if reasons:
         more = [f"and {len(reasons) - 12} more subsystems"] if len(reasons) > 12 else []
-        raise NoCertificate("\n  ".join(["the data support no certificate:", *reasons[:12], *more]))
+        raise NoCertificate("\n  ".join([UNSUPPORTED, *reasons[:12], *more]))
     return results
 
 
@@ -80,7 +80,7 @@ def surveyed(shop: Workshop, network: Network, log: Log, point_from_log: bool) -
     )
     if not (yield from site.maximum([not idle]))[0] and any(own.m for own in network.structures.values()):
         if network.estimated:
-            raise Unexcited(f"the data support no certificate: {NO_EFFECT}")
+            raise Unexcited(f"{UNSUPPORTED} {NO_EFFECT}")
         for survey in surveys.values():
             survey.idle = True
     if network.estimated or network.keys.tuning == "auto":
@@ -123,22 +123,22 @@ def look_deeper(
     """Fill in the options and the richer model of each subsystem under `estimate`."""
     subsystems = network.subsystems
     estimated = [name for name in site.hosted if subsystems[name].noise.model == "estimate"]
-    searched = [name for name in estimated if surveys[name].hidden.chance < _NOTHING_HIDDEN or subsystems[name].order]
+    searched = [name for name in estimated if surveys[name].hidden.chance < NOTHING_HIDDEN or subsystems[name].order]
     stated = {name: structure.input_delay for name, structure in network.structures.items()}
     options: list[Option] = []
     sought = stated
     if (yield from site.maximum([len(searched)]))[0]:
         sought = stated | (yield from _delays(site, network, {name: surveys[name].around for name in searched}))
-        options = yield from _options(
+        options = yield from pooled_options(
             site, network, {name: surveys[name].around for name in searched}, stated, sought, announce
         )
     gains = {name: max((option.gains.get(name, 0) for option in options), default=0) for name in site.hosted}
-    wanted = yield from site.share({name: np.array([gain > _WORTH_A_MEMORY], float) for name, gain in gains.items()})
+    wanted = yield from site.share({name: np.array([gain > WORTH_A_MEMORY], float) for name, gain in gains.items()})
     best = min(options, key=lambda option: option.surprise) if options else Option(Bank(), stated, 0, {})
     for name in site.hosted:
         survey, members = surveys[name], (name, *network.graph[name])
         survey.options, survey.remembers = options, any(wanted[member][0] for member in members)
-        if name in best.gains and gains[name] > _WORTH_A_MEMORY:
+        if name in best.gains and gains[name] > WORTH_A_MEMORY:
             settled = survey.around.settled(max(sought[member] for member in members))
             survey.own_bank = own_bank(name, settled, best)
         if subsystems[name].noise.model == "estimate" or network.keys.tuning == "auto":
@@ -146,7 +146,7 @@ def look_deeper(
             survey.richer = richer_model(survey.around, bank, {member: best.delays[member] for member in members})
 
 
-def _options(
+def pooled_options(
     site: Site,
     network: Network,
     surroundings: Mapping[str, Surroundings],

@@ -1,7 +1,8 @@
 """From consistency sets to certified local controllers. A ROS node runs these steps for its own subsystem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,16 +29,23 @@ from dhinf_ros._uncertainty.fitting import Fit
 # Building Theta magnifies rounding. A solution that lies further inside its LMIs can bear that, at a higher gamma.
 _ROOMS = (1e-8, 1e-6, 1e-4)
 _RUNNERS_UP = 3
+_CONCESSION = 0.06  # of gamma^2
 
 
 @dataclass(frozen=True)
 class Certified:
-    """`clearance` is the least over all nodes; `bottleneck` names the subsystems that limit gamma."""
+    """`clearance` is the least over all nodes; `bottleneck` names the subsystems that limit gamma.
+
+    `calmer` gives the controller of an earlier iterate with a slightly higher gamma, if that passes the certificate.
+    `stranded` says that the solver gave up far from the least gamma.
+    """
 
     claim: Claim
     parts: dict[str, LocalController]
     clearance: float
     bottleneck: list[str]
+    calmer: "Callable[[], Steps[Certified | None]] | None" = None
+    stranded: bool = False
 
 
 def request_for(network: Network, method: str | None = None, alpha: Alpha = None) -> Request:
@@ -69,8 +77,10 @@ def synthesis(
     """Solve and certify for these structures and sets. Every site gets a result, or all raise the same error."""
     plants = yield from local_plants(shop.site, structures, fits, request.margin)
     outcome = yield from _outcome(shop, structures, fits, request, plants)
-    if isinstance(outcome, SolverFailed) and (rescaled := (yield from balanced(shop, plants))):
-        outcome = yield from _outcome(shop, structures, fits, request, rescaled)
+    unsettled = outcome.stranded if isinstance(outcome, Certified) else isinstance(outcome, SolverFailed)
+    if unsettled and (rescaled := (yield from balanced(shop, plants))):
+        second = yield from _outcome(shop, structures, fits, request, rescaled)
+        outcome = min(second, outcome, key=lambda one: one.claim.gamma if isinstance(one, Certified) else np.inf)
     if isinstance(outcome, DhinfError):
         raise outcome
     return outcome
@@ -93,8 +103,15 @@ def _outcome(
     def certified_from(attempt: Attempt[Any]) -> Steps[Certified | None]:
         for values in attempt.candidates():
             if certified := (yield from _certify(shop.site, structures, fits, request, attempt, values)):
-                return replace(certified, bottleneck=(yield from shop.blamed(attempt.solution)))
+                bottleneck = yield from shop.blamed(attempt.solution)
+                certified = replace(certified, bottleneck=bottleneck, stranded=attempt.solution.stranded)
+                return replace(certified, calmer=partial(calmer, attempt, bottleneck))
         return None
+
+    def calmer(attempt: Attempt[Any], bottleneck: list[str]) -> Steps[Certified | None]:
+        values = next(attempt.stopped_within(_CONCESSION).candidates())
+        certified = yield from _certify(shop.site, structures, fits, request, attempt, values)
+        return certified and replace(certified, bottleneck=bottleneck)
 
     if certified := (yield from certified_from(solved[0])):
         return certified
@@ -143,7 +160,7 @@ def _certify(
     values: Mapping[str, Values],
 ) -> Steps[Certified | None]:
     """Build every hosted Theta and check it. All sites return a result, or none does."""
-    drafts = _drafts(attempt, values, (yield from request.method.draft_arguments(site, attempt, values)))
+    drafts = drafts_of(attempt, values, (yield from request.method.draft_arguments(site, attempt, values)))
     (failed,) = yield from site.maximum([not drafts])
     if failed:
         return None
@@ -166,7 +183,7 @@ def _certify(
             if other < name:
                 size = claim.edge_size(members[name], members[other], sent, taken)
                 received[other] = incoming[other, name].reshape(len(claim.bounds), size, size)
-        parts[name] = _local_controller(members, fits[name], draft, received)
+        parts[name] = local_controller(members, fits[name], draft, received)
     least = yield from least_clearance(site, parts, claim)
     if not least > 1:
         return None
@@ -178,7 +195,7 @@ def _certify(
     return Certified(claim, {name: parts[name] for name in structures if name in parts}, least, [])
 
 
-def _drafts(
+def drafts_of(
     attempt: Attempt[Any], values: Mapping[str, Values], arguments: Mapping[str, tuple[Any, ...]]
 ) -> dict[str, Draft]:
     """Empty if the iterate is too near singular to give a controller."""
@@ -201,9 +218,10 @@ def _claim(site: Site, drafts: Mapping[str, Draft], request: Request) -> Steps[C
     return Claim(request.method.name, margin=request.margin, objective=request.objective, **bounds)
 
 
-def _local_controller(
+def local_controller(
     members: dict[str, Structure], fit: Fit, draft: Draft, received: Mapping[str, Array]
 ) -> LocalController:
+    """A draft with its known states and its proofs. `received` has the scales of the edges whose upper end it is."""
     own = next(iter(members.values()))
     proofs = {
         bound: Proof(

@@ -25,12 +25,12 @@ def chosen_keys(
 ) -> Steps[dict[str, dict[str, Any]]]:
     """The keys of each hosted subsystem and of its neighbours, with or without `integral` action."""
     shared = yield from site.share(
-        {name: _choice(network.subsystems[name], survey) for name, survey in surveys.items()}
+        {name: tuning_choice(network.subsystems[name], survey) for name, survey in surveys.items()}
     )
-    return {name: _keys(network.subsystems[name], choice, integral) for name, choice in shared.items()}
+    return {name: keys_of_choice(network.subsystems[name], choice, integral) for name, choice in shared.items()}
 
 
-def _choice(subsystem: Subsystem, survey: Survey) -> Array:
+def tuning_choice(subsystem: Subsystem, survey: Survey) -> Array:
     """The response time, the weight of each state and input, and that of each state's integral."""
     own, keys, around, model = subsystem.structure, subsystem.keys, survey.around, survey.richer
     assert model is not None
@@ -81,7 +81,7 @@ def _ranges(subsystem: Subsystem, survey: Survey) -> Array:
     return np.where(np.isfinite(high - low), high - low, [4 * logged.get((own.name, name), 1) for name in own.inputs])
 
 
-def _keys(subsystem: Subsystem, choice: Array, integrates: bool) -> dict[str, Any]:
+def keys_of_choice(subsystem: Subsystem, choice: Array, integrates: bool) -> dict[str, Any]:
     """As keys of a network file, to three digits, so that the printed ones give the same design."""
     own, keys = subsystem.structure, subsystem.keys
     time, *values = (float(f"{value:.3g}") for value in choice)

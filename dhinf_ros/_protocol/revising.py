@@ -32,7 +32,7 @@ from dhinf_ros._protocol.phases import Joining, Phase
 from dhinf_ros._protocol.probe import Probe, gathered_log
 from dhinf_ros._protocol.proposal import needs_restart
 from dhinf_ros._protocol.revision import TRACKED_SAMPLES, Revision, Switch
-from dhinf_ros._protocol.solve import _nearby, solve_together
+from dhinf_ros._protocol.solve import nearby_models, solve_together
 from dhinf_ros._protocol.task import InBackground, Plan, Until
 from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.site import Site, Steps
@@ -197,7 +197,7 @@ class Revising:
         adapted = yield from adapted_design(shop, self._network, former, change, log, self._terms.growth)
         certified = adapted.certified
         part = certified.parts[self._station.name]
-        part = replace(part, nearby=(yield from _nearby(self._site, self._network, part)))
+        part = replace(part, nearby=(yield from nearby_models(self._site, self._network, part)))
         (iterations,) = yield from self._site.maximum([len(shop.history)])
         record = {
             "solver": "message_passing",

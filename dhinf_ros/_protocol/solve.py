@@ -39,11 +39,11 @@ def solve_together(
         raise NoCertificate("; ".join([str(error), *findings_of(network, log, name)])) from None
     part = certified.parts[name]
     check_premise(part, network)
-    part = replace(part, nearby=(yield from _nearby(site, network, part)))
+    part = replace(part, nearby=(yield from nearby_models(site, network, part)))
     return Design(certified.claim, part, solve_record("message_passing", shop, certified) | {"experiment": epoch})
 
 
-def _nearby(site: Site, network: Network, part: LocalController) -> Steps[Nearby]:
+def nearby_models(site: Site, network: Network, part: LocalController) -> Steps[Nearby]:
     """Neighbours tell each other their fitted M, and the memories that it is on, to plan set-point changes."""
     own, *neighbors = part.structures.values()
     packed = [other.memory.packed(other.neighbors) for other in neighbors]

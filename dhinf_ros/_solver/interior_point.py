@@ -7,6 +7,7 @@ crosses a link is a Schur complement, right-hand sides and steps on the separato
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ _TO_BOUNDARY = 0.95
 # barrier also has this multiple of trace F. Like the barrier it vanishes at the end, and does not move the optimum.
 _DAMPING = 0.03
 _NEAR, _LINGER = 3.0, 0.3
+_ROUGH_GAP = 0.05
 _PATIENCE = 20  # feasible iterates
 
 
@@ -39,6 +41,13 @@ class _Totals(NamedTuple):
     dual_objective: float  # -<F_0, Z>
     dual_image: float  # |<F_k, Z>|^2 over all k
     objective: float
+
+    def suffice(self, accuracy: Accuracy | None) -> bool:
+        """Whether the iterate is feasible, and as near the optimum as any `accuracy` asks."""
+        if self.violations or not accuracy:
+            return not self.violations
+        gap = max(self.complementarity, abs(self.objective - self.dual_objective))
+        return gap < accuracy.relative * max(abs(self.objective), accuracy.floor)
 
 
 _TOTALS = len(_Totals._fields)
@@ -65,9 +74,11 @@ def message_passing(
 def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> Steps[Solution]:
     """With no `accuracy`, any feasible point will do."""
     points: list[Point] = []
-    reason, stalls = f"no convergence in {MAX_ITERATIONS} iterations", 0
+    reason = f"no convergence in {MAX_ITERATIONS} iterations"
+    stalls = 0
+    came_near = False
     for iteration in range(MAX_ITERATIONS):
-        totals = yield from state.predictor()
+        totals = yield from state.predictor(accuracy)
         if not all(map(math.isfinite, totals)):
             reason = "the iterates lost their precision"
             break
@@ -76,8 +87,9 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
         size, relative = (max(abs(objective), accuracy.floor), accuracy.relative) if accuracy else (0.0, 0.0)
         if not totals.violations:
             points.append(Point(state.x, objective))
-            if not accuracy or max(totals.complementarity, abs(objective - totals.dual_objective)) < relative * size:
+            if totals.suffice(accuracy):
                 return Solution("solved", points, state.blame())
+            came_near |= totals.suffice(accuracy and replace(accuracy, relative=_ROUGH_GAP))
             if len(points) > _PATIENCE and objective > points[-1 - _PATIENCE].objective - relative * size:
                 reason = "the objective stopped falling"
                 break
@@ -98,7 +110,8 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
         if stalls > 4 or not math.isfinite(longest):
             reason = "the steps became too short"
             break
-    return Solution("solved" if points else "failed", points, state.blame(), reason)
+    points.sort(key=lambda point: -point.objective)  # iterates that lose their precision wander
+    return Solution("solved" if points else "failed", points, state.blame(), reason, stranded=not came_near)
 
 
 class _Hessians:
@@ -137,7 +150,7 @@ class _Iterate:
     def _per_node(self, *more: int) -> list[Array]:
         return [np.zeros((len(batch.names), len(batch.cost), *more)) for batch in self.batches]
 
-    def predictor(self) -> Steps[_Totals]:
+    def predictor(self, accuracy: Accuracy | None) -> Steps[_Totals]:
         """First round trip: factor, find the predictor's dx, and sum what the stopping tests need."""
         sides, totals = self._per_node(2), np.zeros(_TOTALS)
         with np.errstate(all="ignore"):
@@ -147,6 +160,8 @@ class _Iterate:
                 dual_objective = -float(np.vdot(cone.block.constant, cone.dual()))
                 totals += np.vdot(cone.l, cone.l), cone.l.size, not feasible, dual_objective, 0.0, 0.0
             totals[-1] = sum((x @ batch.cost).sum() for x, batch in zip(self.x, self.batches, strict=True))
+        if self.site.whole and not self.broken and (known := _Totals(*totals.tolist())).suffice(accuracy):
+            return known  # nobody waits for the factors
         complements, reduced = {}, {}
         for child, message in (yield from self.site.from_children()).items():
             totals += message[:_TOTALS]

@@ -75,13 +75,15 @@ class Point:
 class Solution:
     """`points` are candidates, best last. None of them is trusted before a certificate passes.
 
-    `blame` is each hosted node's share of the dual solution or ray: how much it limits gamma.
+    `blame` is each hosted node's share of the dual solution or ray: how much it limits gamma. `stranded` says that
+    the solver gave up far from the optimum.
     """
 
     status: Literal["solved", "infeasible", "failed"]
     points: list[Point] = field(default_factory=list)
     blame: dict[str, float] = field(default_factory=dict)
     detail: str = ""
+    stranded: bool = False
 
 
 @dataclass(frozen=True)

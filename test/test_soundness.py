@@ -29,6 +29,15 @@ def test_a_badly_scaled_network_with_no_solution_is_refused_and_is_no_solver_fai
     assert verdict(seed).outcome == "refused"
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("seed", [879, 8391, 9303, 40039, 40075, 40863])
+def test_the_judge_finds_the_true_gain_where_the_weights_do_not_suit_the_units(seed):
+    case = drawn(seed)
+    controller = dh.synthesize(case.network, case.log, method=case.method)
+    loop = closed_loop(case.network, case.model, controller._parts, Faults())
+    assert controller._claim.richer_gain == pytest.approx(loop.norm(case.network.get("objective", "hinf")), rel=0.3)
+
+
 def test_a_bound_that_is_a_little_too_low_is_found_false():
     case = drawn(0)
     controller = dh.synthesize(case.network, case.log, method=case.method)

@@ -26,6 +26,7 @@ _FINER = 17
 # The steps overlap, so that no pole can cross unseen at the end of one. The last goes a little past the richer model.
 _STEPS = ((0.0, 0.5), (0.3, 0.8), (0.6, 1.1))
 _PENALTY = 3e4
+_WIDEST_RATIO = 3e5
 _PRECISION = 1.003
 _HOPELESS = 1e4
 _MOST_ENTRIES = 1 << 22  # of one front, over the frequencies that are tested together
@@ -62,17 +63,25 @@ class Judge:
         if not np.isfinite(gain):
             return np.inf
         if self._claim.objective == "h2":
-            # The log-determinant falls by the trace of T' T / gamma^2, as long as that is small.
-            gamma = 20 * gain
-            free = yield from self._test(self._below(gamma, doubting, 0.0), self._grid, _EVERYWHERE)
-            weighted = yield from self._test(self._below(gamma, doubting), self._grid, _EVERYWHERE)
-            traces = gamma**2 * (free - weighted)
-            return float(np.sqrt(np.diff(_ANGLES) @ (traces[1:] + traces[:-1]) / (2 * np.pi)))
+            return (yield from self._root_mean_square(gain, doubting))
         low, high = _ANGLES[np.clip(suspects[0] + np.array([-1, 1]), 0, len(_ANGLES) - 1)]
         finer = self._equations(np.linspace(low, high, _FINER))
         if np.isfinite((yield from self._test(self._below(gain, doubting), finer, np.arange(_FINER)))).all():
             return gain
         return (yield from self._peak(finer, _FINER, gain, doubting))[0]
+
+    def _root_mean_square(self, peak: float, doubting: bool) -> Steps[float]:
+        """The H2 norm. The log-determinant falls by the trace of T' T / gamma^2, as long as that is small."""
+        gamma = 20 * peak
+        free = yield from self._test(self._below(gamma, doubting, 0.0, peak), self._grid, _EVERYWHERE)
+        weighted = yield from self._test(self._below(gamma, doubting, 1.0, peak), self._grid, _EVERYWHERE)
+        hosted_noises = sum(len(loop.x_unit) for loop in self._loops.values())
+        (noises,) = yield from self._site.agree(np.array([hosted_noises], dtype=float), np.add)
+        # Where rounding hides a trace, it counts as the most that the peak allows.
+        traces = np.full(len(_ANGLES), noises * peak**2)
+        known = np.isfinite(free) & np.isfinite(weighted)
+        traces[known] = np.minimum(traces[known], gamma**2 * np.abs(free[known] - weighted[known]))
+        return float(np.sqrt(np.diff(_ANGLES) @ (traces[1:] + traces[:-1]) / (2 * np.pi)))
 
     def _equations(self, angles: Array) -> dict[str, Equations]:
         return {name: loop.at(np.exp(1j * angles), self._deviations) for name, loop in self._loops.items()}
@@ -85,11 +94,16 @@ class Judge:
             results.append((yield from log_determinants(self._site, self._fronts, forms)))
         return np.concatenate(results)
 
-    def _below(self, gamma: float, doubting: bool, z_weight: float = 1.0) -> _Form:
+    def _below(self, gamma: float, doubting: bool, z_weight: float = 1.0, peak: float | None = None) -> _Form:
+        """`peak` is the gain that the penalty is to suit, if that is not `gamma`."""
+
         def form(loop: LoopEquations, rows: Equations) -> Array:
             w = rows.richer * np.minimum(gamma, self._heavy / loop.x_unit)[:, None]
             w = w / rows.doubt[:, None, None] if doubting else w
-            return _square(w) + _square(self._heavy * rows.controller) - z_weight * _square(rows.z)
+            # A row's penalty is lighter where its rounding error would drown w. That can only raise the gain.
+            on_x = np.abs(rows.controller[:, :, loop.is_x]).max(axis=2, keepdims=True)
+            penalty = 1 / np.maximum(1 / self._heavy, on_x / (_WIDEST_RATIO * (peak or gamma)))
+            return _square(w) + _square(penalty * rows.controller) - z_weight * _square(rows.z)
 
         return form
 

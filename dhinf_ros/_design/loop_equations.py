@@ -50,6 +50,8 @@ class LoopEquations:
         sizes = [size for size, _ in variables.values()]
         self.declared: Declared = list(variables), sizes, [users for _, users in variables.values()]
         self._picks = dict(zip(variables, selectors(*sizes), strict=True))
+        states = (self._picks[_SIGNALS, seen.number, -1][: m.n] for m, seen in zip(members, plant.members, strict=True))
+        self.is_x = np.vstack(list(states)).any(axis=0)
         # Looping messages, and the state that makes them, are in the unit that the Lyapunov block shows.
         # Where y drives them far beyond it, so heavy a penalty would drown the rest in rounding error.
         outputs = len(part.structure.C)

@@ -6,6 +6,7 @@ import pytest
 from commands import ROOT, dhinf
 
 import dhinf_ros as dh
+from dhinf_ros._protocol import replay
 
 STORED = ROOT / "test" / "format1"
 WITH_MEMORY = ROOT / "test" / "format2"
@@ -36,3 +37,13 @@ def test_the_run_with_a_set_point_change_replays(tmp_path):
     replayed = dhinf("replay", WITH_MEMORY / "bag", "--json", "--report", tmp_path / "report.html").json()
     assert replayed["gamma"] == json.loads((WITH_MEMORY / "controller.json").read_text())["gamma"]
     assert replayed["steps"] == 50 and replayed["input_error"] < 1e-9
+
+
+def test_other_poles_do_not_excuse_a_bag_that_lacks_a_sample():
+    run = replay.read_run(WITH_MEMORY / "bag")
+    log = run.experiment()
+    again = replay.designed_again(run, log)
+    assert replay.only_the_memory_differs(run, log, again)
+    assert not replay.only_the_memory_differs(run, log, run.controller)
+    log.values[:, 100] = float("nan")
+    assert not replay.only_the_memory_differs(run, log, again)

@@ -194,14 +194,16 @@ def test_a_nonlinear_plant_is_told_to_excite_less_and_that_helps(tmp_path):
 
 
 def test_each_piece_of_advice_for_a_short_and_slow_log_helps(tmp_path):
-    case = unlogged.case("quantised", 3)
+    case = unlogged.case("quantised", 0)
     case.B, case.quantum, case.hold = case.B / 4, 0, 10
-    strict, log = case.network | {"noise": {"correlated": "widen"}}, case.log(100, 3)
+    strict, log = case.network | {"noise": {"correlated": "widen"}}, case.log(100, 0)
     refused = synthesize(tmp_path, strict, log)
-    assert refused.code == 3 and "record a longer log" in refused.err and "`correlated: prefer_widen`" in refused.err
+    assert refused.code == 3 and "`correlated: prefer_widen`" in refused.err
     assert synthesize(tmp_path, case.network, log).code == 0
-    case.hold = 3
-    assert synthesize(tmp_path, strict, case.log(600, 3)).code == 0
+    longer = int(re.search(r"record a log (\d+) times as long", refused.err)[1])
+    assert synthesize(tmp_path, strict, case.log(100 * longer, 0)).code == 0
+    case.B = case.B * int(re.search(r"(\d+) times the excitation", refused.err)[1])
+    assert synthesize(tmp_path, strict, case.log(100, 0)).code == 0
 
 
 def test_a_short_log_of_many_logged_states_is_not_taken_to_hide_any():

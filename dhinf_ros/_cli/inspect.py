@@ -89,7 +89,13 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
                 verdict = "the same" if result["same_controller"] else "not the same"
                 facts[-1] += f" It is {verdict} controller (relative difference {difference:.1g})."
                 # Many controllers reach one gamma, and another release's solver may stop at another of them.
-                if abs(again.gamma / controller.gamma - 1) > 0.005:
+                other_gamma = abs(again.gamma / controller.gamma - 1) > 0.005
+                if other_gamma and analysis.only_the_memory_differs(run, log, again):
+                    facts.append(
+                        "The recorded memory has other poles, as another release may fit. With those poles, the bag "
+                        "gives the recorded models."
+                    )
+                elif other_gamma:
                     failure = DhinfError("the bag gives another gamma than the one that ran; it may lack samples")
         except NoCertificate as error:
             failure = with_advice(

@@ -15,17 +15,19 @@ from dhinf_ros._design.synthesis import request_for
 from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.bag_messages import Bag
 from dhinf_ros._logs.recording import Recording, Rows, is_own_topic
-from dhinf_ros._logs.transitions import Log
+from dhinf_ros._logs.transitions import Log, transitions
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import token
 from dhinf_ros._protocol.design import Design, assembled
 from dhinf_ros._protocol.history import WARMING_SAMPLES, unbroken_history
+from dhinf_ros._uncertainty.fitting import fit_subsystem
 from dhinf_ros._uncertainty.noise_test import Monitor
 
 SAME = 1e-5
 """Relative differences below this come from the order of sums."""
 _NEVER_SAME = 1e-2
+_SAME_FIT = 1e-7
 _ROUNDINGS, _SPREAD = 3, 10  # tries, and how far the effects of rounding differ from one try to the next
 
 
@@ -87,13 +89,15 @@ def read_run(path: Path) -> RecordedRun:
 
 def designed_again(run: RecordedRun, log: Log) -> Controller:
     settings = run.description["settings"]
-    request, from_log = (
-        request_for(run.network, settings["method"], settings["alpha"]),
-        settings["mode"] in ("hardware", "playback"),
-    )
+    request = request_for(run.network, settings["method"], settings["alpha"])
+    from_log = _point_is_from_log(run)
     if run.controller and run.network.estimated and run.controller.richer_gain is None:
         return design_as_stated(run.network, log, request, from_log)  # as the release that recorded it did
     return design_from_log(run.network, log, request, point_from_log=from_log)
+
+
+def _point_is_from_log(run: RecordedRun) -> bool:
+    return run.description["settings"]["mode"] in ("hardware", "playback")
 
 
 def difference(first: Controller, second: Controller) -> float:
@@ -119,6 +123,24 @@ def within_rounding(run: RecordedRun, log: Log, again: Controller, found: float)
         if found < _SPREAD * difference(again, rounded):
             return True
     return False
+
+
+def only_the_memory_differs(run: RecordedRun, log: Log, again: Controller) -> bool:
+    """Whether the design made `again` chose other filters, while the recorded ones give the recorded fits.
+
+    Releases may fit the poles differently. A log that lacks samples gives other fits with any filters.
+    """
+    assert run.controller is not None
+    recorded = run.controller._structures
+    banks = [(own.memory.bank.A, again._structures[name].memory.bank.A) for name, own in recorded.items()]
+    if all(ours.shape == theirs.shape and np.allclose(ours, theirs, atol=SAME) for ours, theirs in banks):
+        return False
+    for name, part in run.controller._parts.items():
+        data = transitions(run.network, log, name, recorded)
+        center = fit_subsystem(run.network, name, data, point_from_log=_point_is_from_log(run)).models.center
+        if not np.abs(center - part.models.center).max() <= _SAME_FIT * np.abs(center).max():
+            return False
+    return True
 
 
 def control_findings(run: RecordedRun) -> dict[str, Any]:

@@ -52,7 +52,8 @@ def _terms(data: Surroundings, acting: Array, filters: _Filters) -> Array:
     """A count of 1, the cost, slope and curvature. The numerators are fitted anew each time (variable projection)."""
     denominator, bank = filters.denominator, filters.bank
     states, transients = bank.states(acting), filters.transients(data.age)
-    Z = transients.removed(np.vstack([acting, np.ones(acting.shape[1]), states])[:, data.rows])
+    regressors = np.vstack([acting, np.ones(acting.shape[1]), states])
+    Z = transients.removed(regressors[:, data.rows])
     X = transients.removed(data.following)
     inverse = np.linalg.inv(Z @ Z.T + 1e-11 * len(data.rows) * np.eye(len(Z)))
     M = X @ Z.T @ inverse
@@ -60,8 +61,10 @@ def _terms(data: Surroundings, acting: Array, filters: _Filters) -> Array:
     residuals, count = X - M @ Z, len(data.rows)
     level = np.linalg.cholesky(residuals @ residuals.T / count + 1e-20 * np.eye(len(X)))
     whitening = np.linalg.inv(level)
-    remembered = whitening @ M[:, len(acting) + 1 :] @ states
-    changes = lags_of(all_pole(denominator, remembered), range(1, bank.order + 1))[..., data.rows]
+    remembered = M[:, len(acting) + 1 :] @ states
+    # The fitted response to the filters' unknown start moves with the poles too, and can dwarf the noise.
+    remembered[:, data.rows] += data.following - (M @ regressors)[:, data.rows] - residuals
+    changes = lags_of(all_pole(denominator, whitening @ remembered), range(1, bank.order + 1))[..., data.rows]
     changes = transients.removed(changes.swapaxes(0, 1).reshape(-1, count))
     changes = (changes - changes @ Z.T @ inverse @ Z).reshape(bank.order, -1)
     slope = changes @ (whitening @ residuals).ravel()

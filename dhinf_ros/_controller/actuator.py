@@ -14,20 +14,26 @@ class Actuator:
 
     def __init__(self, subsystem: Subsystem) -> None:
         own, keys = subsystem.structure, subsystem.keys
-        self._low, self._high, self._step = subsystem.input_limits
+        self._limits = np.transpose(subsystem.input_limits).tolist()
         self._bounded = any(name in keys.limits or name in keys.rate_limits for name in own.inputs)
         self._safe = np.array([keys.safe_input.get(name, keys.operating_point.get(name, 0.0)) for name in own.inputs])
         self.last = self._safe
         self.saturated = False
 
     def limited(self, wanted: Array) -> Array:
-        if not math.isfinite(sum(wanted.tolist())):
+        """The command nearest to `wanted` within the rate limits, and then within the limits."""
+        values = wanted.tolist()  # for a few numbers, Python's floats are quicker than numpy's
+        if not math.isfinite(sum(values)):
             raise DhinfError("the computed input is not finite")
         command = wanted
         if self._bounded:
-            command = np.minimum(np.maximum(wanted, self.last - self._step), self.last + self._step)
-            command = np.minimum(np.maximum(command, self._low), self._high)
-            self.saturated = command.tolist() != wanted.tolist()
+            allowed = [
+                min(max(min(max(value, last - step), last + step), low), high)
+                for value, last, (low, high, step) in zip(values, self.last.tolist(), self._limits, strict=True)
+            ]
+            self.saturated = allowed != values
+            if self.saturated:
+                command = np.array(allowed, dtype=float)
         self.last = command
         return command
 

@@ -82,10 +82,12 @@ class Regulator:
         self.y = y - self.y_offset
         self.stepper.measure(self.y)
 
-    def messages(self) -> dict[str, Array]:
+    def messages(self, *appendix: Array) -> dict[str, Array]:
+        """By neighbour. An `appendix` is joined to each, and the receiver must take it off."""
         last = self._actuator.last
         return {
-            other: np.concatenate((sent, self._asking[other], last)) for other, sent in self.stepper.messages().items()
+            other: np.concatenate((sent, self._asking[other], last, *appendix))
+            for other, sent in self.stepper.messages().items()
         }
 
     def receive(self, other: str, message: Array) -> None:

@@ -69,6 +69,7 @@ class Control:
             other: (size, trace_size(part.structures[other])) for other, size in self._regulator.sizes.items()
         }
         self._trace = Trace(own, len(network.subsystems[own.name].keys.exogenous))
+        self._trace_size = trace_size(own)
         self._traces: dict[str, Array] = {}
         self._early: dict[tuple[int, int], dict[str, Array]] = {}
         self._k, self._exchange, self._in_a_row = -1, 0, 0
@@ -127,9 +128,9 @@ class Control:
         return False
 
     def _send_messages(self) -> None:
-        trace = self._traces[self._own.name][: trace_size(self._own)]
-        for other, message in self._regulator.messages().items():
-            self._send(other, self._k, self._exchange, np.concatenate((message, trace)))
+        trace = self._traces[self._own.name][: self._trace_size]
+        for other, message in self._regulator.messages(trace).items():
+            self._send(other, self._k, self._exchange, message)
         for other, payload in self._early.pop((self._k, self._exchange), {}).items():
             self._take(other, payload)
 

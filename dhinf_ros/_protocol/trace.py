@@ -1,8 +1,10 @@
 """A running subsystem's share of the regressor p, in absolute values, for its own monitor and its neighbours'."""
 
+import math
+
 import numpy as np
 
-from dhinf_ros._arrays import Array, selectors
+from dhinf_ros._arrays import Array, selectors, spans
 from dhinf_ros._network.model import Structure
 
 
@@ -32,14 +34,15 @@ class Trace:
         # Entries are picked by index, so that an unknown exogenous signal leaves the others known.
         self._shown = np.argmax(shown, axis=1)
         self._vector = np.zeros(self._update.shape[1])
-        self._x, self._u, self._e = (np.flatnonzero(part.any(axis=0)) for part in (x, u, e))
+        _, self._x, self._u, self._e = spans([self._size, own.n, own.m, exogenous])
         self._settling = own.delay + bank.settling(1e-5)
         self._filters, self._unsettled = bool(bank.order), 0
         self._k: int | None = None
 
     def begin(self, k: int, x: Array, exogenous: Array) -> Array:
         """This sample's trace. Call `end` with its input."""
-        self._vector[self._x], self._vector[self._e] = x, exogenous
+        self._vector[self._x] = x
+        self._vector[self._e] = exogenous
         self._restart = self._k != k - 1
         self._k = k
         if self._restart:
@@ -50,7 +53,7 @@ class Trace:
     def end(self, u: Array) -> None:
         vector, size = self._vector, self._size
         vector[self._u] = u
-        if not np.isfinite(vector.sum()):
+        if not math.isfinite(sum(vector.tolist())):
             np.nan_to_num(vector, copy=False, posinf=0, neginf=0)
             self._k = None if self._filters else self._k
         if self._restart and self._settling:

@@ -1,5 +1,6 @@
 """A simulation sends nothing to a peer that the user's DDS settings name. The peer is a socket of this test."""
 
+import contextlib
 import os
 import socket
 import subprocess
@@ -18,6 +19,18 @@ PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
 </profiles>
 """
 PLAIN_NODE = "import rclpy, time; rclpy.init(); node = rclpy.create_node('plain'); time.sleep(0.5)"
+LATE_NODE = "import rclpy; rclpy.init(); node = rclpy.create_node('late'); print(flush=True); rclpy.spin(node)"
+ASK_LATE_NODE = """
+import sys, rclpy
+from rcl_interfaces.srv import ListParameters
+rclpy.init()
+node = rclpy.create_node("asking")
+client = node.create_client(ListParameters, "/late/list_parameters")
+if client.wait_for_service(float(sys.argv[1])):
+    answer = client.call_async(ListParameters.Request())
+    rclpy.spin_until_future_complete(node, answer, timeout_sec=20)
+    print(*answer.result().result.names)
+"""
 
 
 @needs_ros
@@ -38,6 +51,26 @@ def test_a_peer_in_the_users_profile_gets_no_packet(tmp_path, domain):
 
         subprocess.run([sys.executable, "-c", PLAIN_NODE], check=True, timeout=60, **users)
         assert peer.recv(4) == b"RTPS", "the profile has no effect, so the simulation's silence proves nothing"
+
+
+@needs_ros
+@pytest.mark.parametrize(("processes", "patience", "found"), [(40, 20, True), (5, 4, False)])
+def test_an_ordinary_node_reaches_the_last_of_many_processes(tmp_path, domain, processes, patience, found):
+    """Sockets stand in for the first 32 processes. A small run's settings show that the last would be lost."""
+    first_port = 7410 + 250 * int(os.environ["ROS_DOMAIN_ID"])  # by the RTPS standard
+    with contextlib.ExitStack() as stack:
+        for port in range(first_port, first_port + 64, 2):
+            stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM)).bind(("127.0.0.1", port))
+        environment = isolated(os.environ, tmp_path, processes)
+        late = stack.enter_context(
+            subprocess.Popen([sys.executable, "-c", LATE_NODE], env=environment, stdout=subprocess.PIPE)
+        )
+        stack.callback(late.terminate)
+        late.stdout.readline()
+        asked = subprocess.run(
+            [sys.executable, "-c", ASK_LATE_NODE, str(patience)], check=True, timeout=60, capture_output=True, text=True
+        )
+    assert ("use_sim_time" in asked.stdout) == found
 
 
 @pytest.mark.parametrize("processes", [5, 40])

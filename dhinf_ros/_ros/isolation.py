@@ -30,14 +30,20 @@ _MIDDLEWARE_SETTINGS = (
 )
 # Localhost discovery tries 32 ports by default, and later processes are silently never found.
 _FOUND_BY_DEFAULT = 30
+# So many processes discover each other by millions of packets, and repeat each one that a full buffer drops.
+# Most carry descriptions of types, which ROS does not need. Linux cuts the buffer to what it allows.
 _PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
 <profiles xmlns="http://www.eprosima.com">
   <transport_descriptors><transport_descriptor>
     <transport_id>many</transport_id><type>UDPv4</type><maxInitialPeersRange>{peers}</maxInitialPeersRange>
+    <receiveBufferSize>4194304</receiveBufferSize>
     <interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>
   </transport_descriptor></transport_descriptors>
   <participant profile_name="many" is_default_profile="true"><rtps>
     <userTransports><transport_id>many</transport_id></userTransports>
+    <propertiesPolicy><properties>
+      <property><name>fastdds.type_propagation</name><value>disabled</value></property>
+    </properties></propertiesPolicy>
   </rtps></participant>
 </profiles>
 """

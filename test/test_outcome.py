@@ -1,3 +1,4 @@
+import pytest
 from world import NAMES, PLANT, network_keys, prepared
 
 import dhinf_ros as dh
@@ -5,6 +6,7 @@ from dhinf_ros._protocol.design import Design
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._ros.outcome import Outcome
 from dhinf_ros._ros.run import Run
+from dhinf_ros._simulation import examples
 
 
 def test_control_is_announced_again_though_the_news_of_the_stop_between_was_lost(tmp_path, capsys):
@@ -33,6 +35,18 @@ def test_every_phase_is_announced_though_one_node_is_heard_late(tmp_path, capsys
         for phase in phases:
             outcome.note_status(status | {"subsystem": name, "phase": phase})
     assert [line.split("] ")[1].split(":")[0] for line in capsys.readouterr().out.splitlines()] == phases
+
+
+@pytest.mark.parametrize(
+    ("size", "mode", "printed"), [(9, "lockstep", ["2"]), (8, "lockstep", ["1", "2"]), (9, "hardware", ["1", "2"])]
+)
+def test_a_large_simulation_prints_only_changes_of_a_set_point(tmp_path, capsys, size, mode, printed):
+    network = dh.load_network(examples.ring(size)[0])
+    outcome = Outcome(Run(network, Settings(mode), tmp_path, list(network.names)))
+    status = {"epoch": 1, "cause": "", "code": 0, "saturated": 0, "void": False, "warnings": [], "phase": "collecting"}
+    for value in (1, 1, 2, 2):
+        outcome.note_status(status | {"subsystem": network.names[0], "set_point": {"x": value}})
+    assert [line.split("x = ")[1] for line in capsys.readouterr().out.splitlines() if "set point" in line] == printed
 
 
 def test_a_replaced_controller_is_kept_under_earlier(tmp_path):

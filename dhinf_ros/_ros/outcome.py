@@ -91,7 +91,7 @@ class Outcome:
                 self.say(f"warning: {warning}", "unproven", status["revision"]["number"])
             elif warning not in earlier.get("warnings", ()):
                 self.say(f"warning: {name}: {warning}")
-        if status["set_point"]:
+        if self._set_point_is_news(earlier.get("set_point"), status["set_point"]):
             values = ", ".join(f"{state} = {value:g}" for state, value in status["set_point"].items())
             self.say(f"{name}: set point {values}", f"set point of {name}")
         if status["saturated"]:
@@ -101,6 +101,12 @@ class Outcome:
         if status.get("lacking") and time.monotonic() > self._reminded + _REMINDER_PERIOD:
             self._reminded = time.monotonic()
             self.say(f"{name}: {status['lacking']}", f"lack of {name}")
+
+    def _set_point_is_news(self, before: dict[str, float] | None, now: dict[str, float]) -> bool:
+        """In a large simulation, a line for each node's first set point would bury the rest."""
+        if self._run.is_large_simulation and not before:
+            return False
+        return bool(now) and now != before
 
     def _note_phase(self, name: str, phase: str) -> None:
         """One node's news may come long after another's, so a phase counts once each has told of it."""

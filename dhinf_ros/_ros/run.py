@@ -12,6 +12,7 @@ from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._simulation.scenario import SetPointChanges
 
 _STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "storage", "set_points")
+_SMALL_SIMULATION = 8
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,11 @@ class Run:
     quiet: bool = False
     storage: str = "sqlite3"
     set_points: dict[str, SetPointChanges] = field(default_factory=dict)
+
+    @property
+    def is_large_simulation(self) -> bool:
+        """Whether the nodes keep to what the run needs, since every process must discover each topic and service."""
+        return self.settings.mode != "hardware" and len(self.network.names) > _SMALL_SIMULATION
 
     def document(self) -> dict[str, Any]:
         """The content of run.json, which the bag holds too."""

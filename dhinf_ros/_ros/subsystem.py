@@ -32,7 +32,6 @@ from dhinf_ros._ros.rows import RowPublisher
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.services import OperatorServices
 
-_SMALL_SIMULATION = 8
 _SET_POINT_DELAY = 0.1  # a stream of set points is saved and announced no more often than this
 
 
@@ -55,7 +54,7 @@ class RosSubsystem:
         network = run.network
         settings = run.settings
         hardware = settings.mode == "hardware"
-        lean = not hardware and len(network.names) > _SMALL_SIMULATION
+        lean = run.is_large_simulation
         self.whereabouts = f"process {os.getpid()} on {socket.gethostname()}, with --out {run.out}"
         self._loop = loop
         self._run = run

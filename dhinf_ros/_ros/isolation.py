@@ -32,6 +32,7 @@ _MIDDLEWARE_SETTINGS = (
 _FOUND_BY_DEFAULT = 30
 # So many processes discover each other by millions of packets, and repeat each one that a full buffer drops.
 # Most carry descriptions of types, which ROS does not need. Linux cuts the buffer to what it allows.
+# The locator keeps messages off shared memory, whose ports fail to open when processes wait long for a core.
 _PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
 <profiles xmlns="http://www.eprosima.com">
   <transport_descriptors><transport_descriptor>
@@ -41,6 +42,9 @@ _PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
   </transport_descriptor></transport_descriptors>
   <participant profile_name="many" is_default_profile="true"><rtps>
     <userTransports><transport_id>many</transport_id></userTransports>
+    <defaultUnicastLocatorList>
+      <locator><udpv4><address>127.0.0.1</address></udpv4></locator>
+    </defaultUnicastLocatorList>
     <propertiesPolicy><properties>
       <property><name>fastdds.type_propagation</name><value>disabled</value></property>
     </properties></propertiesPolicy>

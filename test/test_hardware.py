@@ -193,8 +193,10 @@ def test_from_no_model_and_no_tuning_to_a_set_point_on_the_tclab_simulator(tmp_p
         wait_for(lambda: len(truth(tmp_path)) > aimed_at + 300, "300 samples")
         held = np.mean([row["temperatures"] for row in truth(tmp_path)[-50:]], axis=0)
         assert held == pytest.approx([50, right], abs=0.2), started.output
-    assert started.process.returncode == 0 and "Memory: filters of order" in started.output, started.output
-    assert not dh.load_controller(tmp_path / "run" / "controller.json").premise_refuted
+    assert started.process.returncode == 0, started.output
+    controller = dh.load_controller(tmp_path / "run" / "controller.json")
+    assert all(part.structure.memory.bank.order for part in controller._parts.values()), started.output
+    assert not controller.premise_refuted
     replayed = dhinf("replay", tmp_path / "run", "--json").json()
     assert replayed["same_controller"] and replayed["input_error"] < 1e-9
 

@@ -92,17 +92,22 @@ def tanks(node, folder, note):
 
 
 def heaters(node, folder, note):
-    """The simulator of the `tclab` package, for a sample time of 3 s. It starts at rest under 35% power."""
+    """The simulator of the `tclab` package, for a sample time of 3 s.
+
+    It rests as under 35% power until a heater is first switched on, so the log is the same whenever that happens.
+    """
     import tclab
 
-    random.seed(0)  # its sensors' noise
     board = tclab.TCLabModel(synced=False)
     board.tlast = 0.0
     heater_of = {"left": board.Q1, "right": board.Q2}
     clock = SteppedClock(node, 1, 3.0)
+    switched_on = threading.Event()
 
     def command(side, message):
         heater_of[side](message.data)
+        if message.data:
+            switched_on.set()
         clock.note_command(side)
 
     publishers = []
@@ -112,7 +117,10 @@ def heaters(node, folder, note):
         publishers.append(node.create_publisher(Float64, f"/{side}/temperature", 10))
     board.update(2000.0)
     while True:
-        board.update(board.tlast + 3.0)
+        if switched_on.is_set():
+            board.update(board.tlast + 3.0)
+        else:
+            random.seed(0)  # its sensors' noise
         temperatures = [board.T1, board.T2]
         for publisher, temperature in zip(publishers, temperatures, strict=True):
             publisher.publish(Float64(data=temperature))

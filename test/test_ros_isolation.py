@@ -7,7 +7,7 @@ import subprocess
 import sys
 
 import pytest
-from commands import example_arguments, needs_ros, run
+from commands import Background, example_arguments, needs_ros, run
 
 from dhinf_ros._ros.isolation import isolated
 
@@ -19,7 +19,7 @@ PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
 </profiles>
 """
 PLAIN_NODE = "import rclpy, time; rclpy.init(); node = rclpy.create_node('plain'); time.sleep(0.5)"
-LATE_NODE = "import rclpy; rclpy.init(); node = rclpy.create_node('late'); print(flush=True); rclpy.spin(node)"
+LATE_NODE = "import rclpy; rclpy.init(); node = rclpy.create_node('late'); print('up', flush=True); rclpy.spin(node)"
 ASK_LATE_NODE = """
 import sys, rclpy
 from rcl_interfaces.srv import ListParameters
@@ -62,11 +62,8 @@ def test_an_ordinary_node_reaches_the_last_of_many_processes(tmp_path, domain, p
         for port in range(first_port, first_port + 64, 2):
             stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM)).bind(("127.0.0.1", port))
         environment = isolated(os.environ, tmp_path, processes)
-        late = stack.enter_context(
-            subprocess.Popen([sys.executable, "-c", LATE_NODE], env=environment, stdout=subprocess.PIPE)
-        )
-        stack.callback(late.terminate)
-        late.stdout.readline()
+        late = Background(tmp_path / "late.txt", [sys.executable, "-c", LATE_NODE], env=environment)
+        stack.enter_context(late).expect("up\n")
         asked = subprocess.run(
             [sys.executable, "-c", ASK_LATE_NODE, str(patience)], check=True, timeout=60, capture_output=True, text=True
         )

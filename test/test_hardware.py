@@ -194,6 +194,7 @@ def test_from_no_model_and_no_tuning_to_a_set_point_on_the_tclab_simulator(tmp_p
         held = np.mean([row["temperatures"] for row in truth(tmp_path)[-50:]], axis=0)
         assert held == pytest.approx([50, right], abs=0.2), started.output
     assert started.process.returncode == 0, started.output
+    assert re.search(r"Memory: (left: )?filters of order", started.output), started.output
     controller = dh.load_controller(tmp_path / "run" / "controller.json")
     assert all(part.structure.memory.bank.order for part in controller._parts.values()), started.output
     assert not controller.premise_refuted

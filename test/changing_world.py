@@ -49,7 +49,7 @@ class ChangingWorld(World):
         self.network, self.first = self.row(names)
         self.names = ROW
         self.files = dict.fromkeys(names, self.network)
-        self.saved = {name: Design.from_controller(self.first, name) for name in names if deployed}
+        self.saved = {name: Design.from_controller(self.first, self.network, name) for name in names if deployed}
         self.x, self.u, self.B = np.zeros(len(ROW)), np.zeros(len(ROW)), np.ones(len(ROW))
         self.numbers = itertools.count(1)
         self.connect(names)

@@ -151,7 +151,7 @@ def test_the_new_sets_take_only_the_risk_that_the_old_ones_leave():
     grown = with_keys(examples.rooms(7), noise={"model": "estimate"})
     log = dh.simulate(*grown, seed=1)
     after = dh.synthesize(grown[0], log, previous=before)
-    assert sum(after._solve["change"]["risks"].values()) == pytest.approx(1)
+    assert sum(part.premise.basis.risk for part in after._parts.values()) == pytest.approx(0.01)
     assert after.consistency_set("room7").R.item() > dh.consistency_set(grown[0], log, "room7").R.item()
     assert "about 99% confidence" in after._parts["room7"].premise.assumption
 

@@ -55,7 +55,7 @@ def test_a_replaced_controller_is_kept_under_earlier(tmp_path):
     outcome = Outcome(Run(network, Settings("hardware"), tmp_path, list(NAMES)))
     for controller in (first, second, first, second):
         for name in NAMES:
-            outcome.note_design(name, Design.from_controller(controller, name))
+            outcome.note_design(name, Design.from_controller(controller, network, name))
     kept = [dh.load_controller(path).gamma for path in sorted(tmp_path.glob("earlier/*/controller.json"))]
     assert kept == [first.gamma, second.gamma] and first.gamma != second.gamma
     assert dh.load_controller(tmp_path / "controller.json").gamma == second.gamma

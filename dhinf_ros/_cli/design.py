@@ -257,11 +257,11 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
     from dhinf_ros._network.loading import load_network
 
     controller, scope = load_controller(controller_file), "the consistency sets stored in the file"
+    relearned = recorded_names(controller, "relearned")
     if network_file:
-        controller._check_belongs(load_network(network_file))
+        controller._check_belongs(load_network(network_file), (relearned or controller.subsystems) if logs else ())
     if network_file and logs:
         scope = "the sets rebuilt from the log too"
-        relearned = recorded_names(controller, "relearned")
         try:
             if relearned:
                 network = load_network(network_file)

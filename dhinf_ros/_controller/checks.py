@@ -1,11 +1,12 @@
 """Checking a whole network's certificate, and that it is about a given network."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from dhinf_ros._controller.certificate import check_local, check_sums
+from dhinf_ros._controller.coverage import shortfall
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.loop import count_exchanges
 from dhinf_ros._controller.writing import structure_document
@@ -49,8 +50,13 @@ def verify(
     return least
 
 
-def check_belongs(claim: Claim, parts: Mapping[str, LocalController], network: Network) -> None:
-    """Refuse a controller that was designed for other signals, weights, edges or sample time."""
+def check_belongs(
+    claim: Claim, parts: Mapping[str, LocalController], network: Network, rebuilt: Collection[str] = ()
+) -> None:
+    """Refuse a controller that was designed for other signals, weights, edges, sample time or noise.
+
+    The caller fits the sets of the `rebuilt` subsystems anew, so their stored ones need not cover this network's noise.
+    """
     if set(parts) != set(network.names):
         raise NoCertificate(
             f"the controller is for the subsystems {listing(parts)}, the network has {listing(network.names)}"
@@ -82,6 +88,9 @@ def check_belongs(claim: Claim, parts: Mapping[str, LocalController], network: N
                     f"the controller does not belong to this network: it was designed around {name}/{signal} = "
                     f"{point[signal]:g}, not {value:g}"
                 )
+    for name, part in parts.items():
+        if name not in rebuilt:
+            check_covers(part, network)
     if network.keys.link_loss == "any" and claim.gamma_lossy is None:
         raise NoCertificate("the network asks for link_loss: any, but the controller has no gamma_lossy")
 
@@ -99,6 +108,15 @@ _STRUCTURE_WORDS = {
     "input_delay": "input delay",
     "weightings": "filters or rate weights",
 }
+
+
+def check_covers(part: LocalController, network: Network) -> None:
+    """Refuse a part whose set does not hold every model that this network file allows."""
+    if assumed := shortfall(network, part):
+        raise NoCertificate(
+            f"the controller does not belong to this network: {part.structure.name} was designed for {assumed}; "
+            "design it again"
+        )
 
 
 def check_premise(part: LocalController, network: Network) -> None:

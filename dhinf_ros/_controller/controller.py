@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -26,7 +27,7 @@ from dhinf_ros._uncertainty.sets import ConsistencySet
 if TYPE_CHECKING:
     from control import StateSpace
 
-MAX_BYTES = 1 << 30
+MAX_FILE_BYTES = 1 << 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,8 +174,8 @@ class Controller:
     def _document(self) -> dict[str, Any]:
         return file_document(self._claim, self._parts, self._solve)
 
-    def _check_belongs(self, network: Network) -> None:
-        checks.check_belongs(self._claim, self._parts, network)
+    def _check_belongs(self, network: Network, rebuilt: Collection[str] = ()) -> None:
+        checks.check_belongs(self._claim, self._parts, network, rebuilt)
 
     def _part(self, name: str) -> LocalController:
         if name not in self._parts:
@@ -199,7 +200,7 @@ def load_controller(path: str | os.PathLike[str]) -> Controller:
         'static'
     """
     try:
-        document = json.loads(read_text(Path(path), MAX_BYTES))
+        document = json.loads(read_text(Path(path), MAX_FILE_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
         raise BadInput(f"{path}: not a controller file: not valid JSON ({error})") from None
     try:
@@ -213,10 +214,6 @@ def load_controller(path: str | os.PathLike[str]) -> Controller:
         raise NoCertificate(f"{path}: the certificate does not verify: {error}") from None
     solve = document.get("solve")
     return Controller(claim, parts, solve if isinstance(solve, dict) else {})
-
-
-def check_belongs(controller: Controller, network: Network) -> None:
-    controller._check_belongs(network)
 
 
 def _state_space(matrix: Array, order: int, sample_time: float) -> "StateSpace":

@@ -1,10 +1,11 @@
-"""The keys of a controller file, with their types. Format 2 only adds keys to format 1, each with a default."""
+"""The keys of a controller file, with their types. Each format only adds keys to the one before, with defaults."""
 
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from dhinf_ros._network.memory import MAX_DELAY
+from dhinf_ros._uncertainty.premise import Basis
 
 Number = Annotated[float, Field(strict=True)]
 Vector = list[Number]
@@ -32,6 +33,7 @@ class PremiseEntry(Entry):
     warning: str
     refuted: Flag
     narrowed: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    basis: Basis | None = None
 
 
 class ProofEntry(Entry):

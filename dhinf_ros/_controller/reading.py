@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from dhinf_ros._controller.entries import (
     WeightingEntry,
 )
 from dhinf_ros._controller.local import Claim, LocalController, Proof
-from dhinf_ros._controller.writing import digest_of, verdict_document
+from dhinf_ros._controller.migration import former_share, recovered_premise
+from dhinf_ros._controller.writing import FORMAT, digest_of, verdict_document
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
 from dhinf_ros._network.model import Structure
@@ -26,26 +28,25 @@ from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.validation import matrix, validated
 from dhinf_ros._network.weighting import Weighting
 from dhinf_ros._uncertainty.noise_test import NoiseTest
-from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
-
-# A key that format 1 lacks has a default, so one reader serves both. A format that changes a key needs its own.
-READERS = {1: FileEntry, 2: FileEntry}
+from dhinf_ros._uncertainty.premise import Premise
+from dhinf_ros._uncertainty.sets import ConsistencySet
 
 
 def read_document(document: Any) -> tuple[Claim, dict[str, LocalController], bool]:
     """The claim, the parts, and whether the digest is that of the keys as they were read, before any default."""
     if not isinstance(document, dict) or "format" not in document:
         raise BadInput("not a controller file: it has no key 'format'")
-    if not isinstance(document["format"], int | float) or document["format"] not in READERS:
-        raise BadInput(f"format: found {document['format']!r:.40}, but this release reads formats 1 to {max(READERS)}")
-    entry = validated(READERS[int(document["format"])], document)
+    if not isinstance(document["format"], int | float) or document["format"] not in range(1, FORMAT + 1):
+        raise BadInput(f"format: found {document['format']!r:.40}, but this release reads formats 1 to {FORMAT}")
+    entry = validated(FileEntry, document)
     claim, structures, parts = claim_from(entry), {}, {}
     for name, part in entry.subsystems.items():
         with _within(name):
             structures[name] = structure_from(part, name, neighbors_in(part, name), entry.sample_time)
     for name, part in entry.subsystems.items():
         with _within(name):
-            parts[name] = part_from(part, name, claim, structures)
+            share = former_share(document.get("solve"), name, len(structures))
+            parts[name] = part_from(part, name, claim, structures, share)
     stated = {"guarantee": entry.guarantee, "premise_refuted": entry.premise_refuted}
     digest = digest_of(entry.model_dump(exclude_unset=True))
     return claim, parts, document.get("digest") == digest and stated == verdict_document(parts)
@@ -114,7 +115,10 @@ def _memory_from(entry: MemoryEntry, neighbors: tuple[str, ...]) -> Memory:
     return Memory(bank, entry.dead_time, tuple(entry.coupled))
 
 
-def part_from(entry: PartEntry, name: str, claim: Claim, structures: Mapping[str, Structure]) -> LocalController:
+def part_from(
+    entry: PartEntry, name: str, claim: Claim, structures: Mapping[str, Structure], share: float
+) -> LocalController:
+    """`share` is the set's part of the risk, for an entry that is too old to have a basis."""
     own, order = structures[name], entry.order
     members = {member: structures[member] for member in (name, *own.neighbors)}
     matrix(own.Cz, "Cz", None, sum(member.n for member in members.values()) + own.m)
@@ -142,7 +146,8 @@ def part_from(entry: PartEntry, name: str, claim: Claim, structures: Mapping[str
         for bound, proof in entry.proofs.items()
     }
     models = _set_from(entry.models, own.n, Regressor(members, name).size)
-    return LocalController(
+    premise = entry.premise
+    part = LocalController(
         structures=members,
         order=order,
         sends=sends,
@@ -151,11 +156,12 @@ def part_from(entry: PartEntry, name: str, claim: Claim, structures: Mapping[str
         point=np.array([entry.operating_point[signal] for signal in own.states + own.inputs]),
         models=models,
         proofs=proofs,
-        premise=Premise(**entry.premise.model_dump()),
+        premise=Premise(premise.assumption, premise.basis, premise.warning, premise.refuted, premise.narrowed),
         noise_test=_noise_test_from(entry.noise_test, models) if entry.noise_test else None,
         exogenous=tuple(entry.exogenous),
         tuned=entry.tuned,
     )
+    return part if premise.basis else replace(part, premise=recovered_premise(part, share))
 
 
 def _noise_test_from(entry: NoiseTestEntry, models: ConsistencySet) -> NoiseTest:

@@ -3,36 +3,27 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._network.model import Structure
 from dhinf_ros._uncertainty.noise_test import NoiseTest
+from dhinf_ros._uncertainty.premise import Premise
 from dhinf_ros._uncertainty.sets import ConsistencySet
 
 Document = dict[str, Any]
 
-_FORMAT_2_KEYS = {
-    *("gamma_margin", "margin", "objective", "richer_gain"),
-    *("weightings", "memory", "exogenous", "tuned", "narrowed", "longest_repeat", "allowance"),
-}
+FORMAT = 3
 
 
 def file_document(claim: Claim, parts: Mapping[str, LocalController], solve: Document) -> Document:
-    """A controller that needs nothing of format 2 is written in format 1."""
-    head, subsystems = claim_document(claim), {name: part_document(part) for name, part in parts.items()}
-    sections = [
-        head,
-        *(section for part in subsystems.values() for section in (part, part["premise"], part["noise_test"] or {})),
-    ]
-    newer = any(not _FORMAT_2_KEYS.isdisjoint(section) for section in sections)
+    """All that a controller file holds."""
     certified = {
-        "format": 2 if newer or any(part.structure.input_delay > 1 for part in parts.values()) else 1,
-        **head,
+        "format": FORMAT,
+        **claim_document(claim),
         **verdict_document(parts),
         "sample_time": next(iter(parts.values())).structure.sample_time,
-        "subsystems": subsystems,
+        "subsystems": {name: part_document(part) for name, part in parts.items()},
     }
     return certified | {"digest": digest_of(certified), "solve": solve}
 
@@ -66,9 +57,7 @@ def claim_document(claim: Claim) -> Document:
 
 
 def part_document(part: LocalController) -> Document:
-    own, premise = part.structure, asdict(part.premise)
-    if part.premise.narrowed == 1:
-        del premise["narrowed"]
+    own = part.structure
     return {
         "order": part.order,
         "sends": list(zip(own.neighbors, part.sends, strict=True)),
@@ -80,7 +69,7 @@ def part_document(part: LocalController) -> Document:
         "operating_point": dict(zip(own.states + own.inputs, part.point.tolist(), strict=True)),
         **structure_document(own),
         "models": _set_document(part.models),
-        "premise": premise,
+        "premise": _premise_document(part.premise),
         "proofs": {
             bound: {
                 "storage": proof.storage.tolist(),
@@ -123,6 +112,17 @@ def structure_document(own: Structure) -> Document:
         "integrators": own.integrators,
         "input_delay": own.input_delay,
         **_given(weightings=weightings, memory=memory if own.memory else None),
+    }
+
+
+def _premise_document(premise: Premise) -> Document:
+    return {
+        "assumption": premise.assumption,
+        "statistical": premise.statistical,
+        "warning": premise.warning,
+        "refuted": premise.refuted,
+        "narrowed": premise.narrowed,
+        "basis": premise.basis and premise.basis.model_dump(exclude_defaults=True),
     }
 
 

@@ -18,7 +18,6 @@ from dhinf_ros._uncertainty.significance import beyond, explained
 from dhinf_ros._uncertainty.transients import Transients
 
 _ACTS_AT_ONCE = 0.01  # significance level for a neighbour's input
-_REFUTED = "the true system is near its fit"
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,7 @@ class Candidate:
 
 
 def narrowed(fit: Fit, share: float) -> Fit:
-    warning = _joined(fit.premise.warning, f"the set was narrowed to {share:g} of its radius")
-    premise = replace(fit.premise, assumption=_REFUTED, warning=warning, refuted=True, narrowed=share)
+    premise = replace(fit.premise.refuted_by(f"the set was narrowed to {share:g} of its radius"), narrowed=share)
     return replace(fit, models=replace(fit.models, R=share * fit.models.R), premise=premise)
 
 
@@ -108,30 +106,29 @@ class Candidates:
         failed, refuted, has_memory, order = yield from site.maximum([*flags, max(orders)])
         return None if failed else Candidate(structures, fits, bool(refuted), bool(has_memory), int(order))
 
-    def fit(self, structures: Mapping[str, Structure], name: str, widen: bool) -> Fit:
+    def fit(self, structures: Mapping[str, Structure], name: str, widen: bool, share: float | None = None) -> Fit:
         """The set for these structures, with a premise that says whether the log refutes them."""
         network, survey = self.network, self.surveys[name]
         members = (name, *network.graph[name])
         as_stated = not structures[name].memory and not any(structures[member].memory_size for member in members)
         fit, found = survey.stated, survey.hidden
-        if not (fit and as_stated and widen and not fit.premise.refuted):
+        if not (fit and as_stated and widen and not fit.premise.refuted and share is None):
             data = transitions(network, self.log, name, structures)
-            fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen)
+            fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen, share=share)
             found = leftover(survey.around, data, fit.coloured)
         premise = fit.premise
         if not widen:
             premise = replace(premise, warning=f"{premise.warning}, as the widened sets support no certificate")
         if found.refutes(len(network.names)) and premise.statistical:
-            finding = f"the log refutes the model's structure: {found}"
-            premise = replace(premise, assumption=_REFUTED, refuted=True, warning=_joined(premise.warning, finding))
+            premise = premise.refuted_by(f"the log refutes the model's structure: {found}")
         elif found.refutes(len(network.names)):
             finding = (
                 f"the log shows hidden dynamics: {found}. Gamma holds only if that is noise, and not feedback; "
                 "under `noise: {model: estimate}` the design learns a memory for it"
             )
-            premise = replace(premise, warning=finding)
+            premise = premise.warning_of(finding)
         if survey.idle:
-            premise = replace(premise, warning=_joined(NO_EFFECT, premise.warning))
+            premise = premise.warning_of(NO_EFFECT)
         return fit if premise is fit.premise else replace(fit, premise=premise)
 
     def _may_relax(self, name: str) -> bool:
@@ -163,10 +160,6 @@ def _chances(data: Transitions, groups: Mapping[str, Array]) -> Iterator[tuple[s
             left = beyond(basis, transients.removed(np.vstack([group, data.following])))
             freedom = data.count - len(basis) - transients.spent
             yield name, float(explained(left[len(group) :], left[None, : len(group)], freedom)[1][0])
-
-
-def _joined(*findings: str) -> str:
-    return "; ".join(filter(None, findings))
 
 
 def memory_under(own: Subsystem, survey: Survey, rule: Rule) -> Memory:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.coverage import is_current
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.writing import structure_document
 from dhinf_ros._design.methods.base import Request
@@ -22,19 +23,16 @@ _LEAST_RISK = 0.01
 
 @dataclass(frozen=True)
 class Former:
-    """The controller before the change: its claim, the parts of the hosted subsystems that it had, and its record."""
+    """The controller before the change: its claim, the hosted subsystems' parts, and the number of all its parts."""
 
     claim: Claim
     parts: Mapping[str, LocalController]
-    solve: Mapping[str, Any]
     size: int
 
     def risk_of(self, name: str) -> float:
         """The share of the network's 1 - confidence that this subsystem's set has taken."""
-        change = self.solve.get("change")
-        risks = change.get("risks") if isinstance(change, dict) else None
-        risk = risks.get(name) if isinstance(risks, dict) else None
-        return risk if isinstance(risk, float) and 0 < risk <= 1 else 1 / self.size
+        basis = self.parts[name].premise.basis
+        return basis.risk / (1 - basis.confidence) if basis and basis.risk else 1 / self.size
 
 
 @dataclass(frozen=True)
@@ -133,30 +131,16 @@ def _keeps_memory(now: Subsystem, before: Structure) -> bool:
 
 
 def _needs_data(network: Network, part: LocalController) -> bool:
-    own, test = part.structure, part.noise_test
+    own = part.structure
     now = network.subsystems[own.name]
     point = dict(zip(own.states + own.inputs, part.point.tolist(), strict=True))
     return (
         now.structure.neighbors != own.neighbors
         or any(point[signal] != value for signal, value in now.keys.operating_point.items())
         or not set(now.keys.feedforward) <= set(part.exogenous)
-        or (bool(part.exogenous) and tuple(now.keys.exogenous) != part.exogenous)
         or (network.keys.tuning == "auto" and not keeps_tuning(network, part))
-        or (test is not None and not _states_the_same_noise(now, part))
+        or not is_current(network, part)
     )
-
-
-def _states_the_same_noise(now: Subsystem, part: LocalController) -> bool:
-    """A file holds the noise model's numbers only in the words of its premise."""
-    noise, test = now.noise, part.noise_test
-    assert test is not None
-    words = part.premise.assumption.replace(",", " ").split()
-    numbers = [f"{value:g}" for value in (noise.bound, noise.sensor_error) if value]
-    if noise.model in ("estimate", "quadratic"):
-        numbers = [f"{100 * noise.confidence:g}%"] if noise.model == "estimate" else []
-    exogenous = len(now.keys.exogenous) * (1 + part.structure.memory.bank.order)
-    same_regressors = len(test.origin) == part.regressor.size + exogenous
-    return test.model == noise.model and same_regressors and all(number in words for number in numbers)
 
 
 def _risks(site: Site, network: Network, former: Former, relearned: list[str]) -> Steps[dict[str, float]]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dhinf_ros._controller.coverage import with_expected_loads
 from dhinf_ros._controller.local import Claim
 from dhinf_ros._design.candidates import Candidate, allows_approximate
 from dhinf_ros._design.change import Change, Former, with_neighbors
@@ -48,7 +49,6 @@ class Adapted:
             "gamma_before": former.claim.gamma,
             "relearned": change.relearned,
             "solved": self.solved,
-            "risks": change.risks,
         }
 
 
@@ -175,5 +175,7 @@ class _Widening:
                 exogenous = with_exogenous(relearning.network, part).exogenous
             else:
                 exogenous = relearning.former.parts[name].exogenous
-            parts[name] = replace(part, exogenous=exogenous, tuned=relearning.tuned.get(name, {}))
+            parts[name] = replace(
+                with_expected_loads(relearning.network, part), exogenous=exogenous, tuned=relearning.tuned.get(name, {})
+            )
         return replace(certified, parts=parts)

@@ -54,7 +54,7 @@ class Adaptation:
         for name in self.relearn:
             if name not in network.subsystems:
                 raise BadInput(f"relearn: {unknown('subsystem', name, network.names)}")
-        self._former = Former(controller._claim, controller._parts, controller._solve, len(controller._parts))
+        self._former = Former(controller._claim, controller._parts, len(controller._parts))
         self._site = Site(network.graph)
         self._obstacle = why_not_incremental(network, self.request, self._former)
         self._change = self._change_with(self.relearn)

@@ -25,7 +25,8 @@ from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.plant import Plant
 from dhinf_ros._solver.site import Site, finish
 from dhinf_ros._uncertainty.fitting import Fit, fit_subsystem
-from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
+from dhinf_ros._uncertainty.premise import Premise
+from dhinf_ros._uncertainty.sets import ConsistencySet
 
 Listener = Callable[[Progress], None] | None
 

@@ -84,7 +84,7 @@ class Relearning:
         self._tried: list[object] = []
         self._kept = {name: self._kept_memory(name) for name in site.hosted}
         self._before = yield from shared_memories(site, network, self._kept)
-        self.surveys = surveys_of(self._stricter(), self.log, self._names, self._before, change.fresh)
+        self.surveys = surveys_of(network, self.log, self._names, self._before, change.fresh)
         if network.keys.tuning == "auto":
             own = {name: packed_document(self._tuning(name)) for name in site.hosted}
             self.tuned = {name: unpacked_document(keys) for name, keys in (yield from site.share(own)).items()}
@@ -98,14 +98,14 @@ class Relearning:
         if not (yield from site.maximum([choice != tried for tried in self._tried])).all():
             return None
         self._tried.append(choice)
-        fitter = Candidates(site, self._stricter(), self.log, self.surveys, hears_inputs=True, point_from_log=True)
+        fitter = Candidates(site, network, self.log, self.surveys, hears_inputs=True, point_from_log=True)
         memories = self._kept | fresh
         structures = yield from shared_memories(site, network, memories)
         for name in self._names:
             memories[name] = replace(memories[name], coupled=self._coupled(name, fitter._coupled(structures, name)))
         structures = yield from shared_memories(site, network, memories)
         try:
-            fits = {name: self._as_stated(name, fitter.fit(structures, name, widen=True)) for name in self._names}
+            fits = {name: fitter.fit(structures, name, True, self.change.risks.get(name)) for name in self._names}
         except NoCertificate as error:
             self.failure = self.failure or error
             fits = {}
@@ -155,24 +155,3 @@ class Relearning:
             return self.former.parts[name].tuned
         subsystem = self.network.subsystems[name]
         return keys_of_choice(subsystem, tuning_choice(subsystem, self.surveys[name]), integrates=True)
-
-    def _stricter(self) -> Network:
-        """A fit takes an equal share of 1 - confidence, so a smaller share is a higher confidence."""
-        subsystems = dict(self.network.subsystems)
-        for name in self._names:
-            if (noise := subsystems[name].noise).model == "estimate":
-                stricter = noise.model_copy(update={"confidence": self._confidence(name)})
-                subsystems[name] = replace(subsystems[name], noise=stricter)
-        return Network(self.network.keys, subsystems)
-
-    def _confidence(self, name: str) -> float:
-        stated = self.network.subsystems[name].noise.confidence
-        return 1 - (1 - stated) * self.change.risks[name] * len(self.network.names)
-
-    def _as_stated(self, name: str, fit: Fit) -> Fit:
-        """The premise gives the confidence of the whole network, which is the stated one."""
-        noise = self.network.subsystems[name].noise
-        if noise.model != "estimate":
-            return fit
-        words = fit.premise.assumption.replace(f"{100 * self._confidence(name):g}%", f"{100 * noise.confidence:g}%")
-        return replace(fit, premise=replace(fit.premise, assumption=words))

@@ -191,6 +191,10 @@ class Network:
         """Whether any subsystem's noise is estimated, so that a guarantee is statistical."""
         return any(own.noise.model == "estimate" for own in self.subsystems.values())
 
+    def stated_value(self, signal: Signal) -> float:
+        """A signal's operating point in the network file, or zero where that gives none."""
+        return self.subsystems[signal[0]].keys.operating_point.get(signal[1], 0.0)
+
     @cached_property
     def names(self) -> list[str]:
         return list(self.subsystems)

@@ -47,6 +47,11 @@ class Noise(Section):
     Rw: Any = None
     offset: bool | None = None
 
+    @property
+    def estimated(self) -> bool:
+        """Whether the noise is learned from the log, where the other models state a hard bound."""
+        return self.model == "estimate"
+
     @model_validator(mode="after")
     def _keys_fit_model(self) -> "Noise":
         allowed = _NOISE_KEYS[self.model]

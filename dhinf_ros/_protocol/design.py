@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.certificate import check_local, check_sums
-from dhinf_ros._controller.checks import check_premise
+from dhinf_ros._controller.checks import check_covers, check_premise
 from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.coverage import with_expected_loads
 from dhinf_ros._controller.entries import ClaimEntry, PartEntry, StructureEntry
 from dhinf_ros._controller.local import Claim, LocalController, Nearby, with_nearby
+from dhinf_ros._controller.migration import former_share
 from dhinf_ros._controller.reading import claim_from, part_from, structure_from
 from dhinf_ros._controller.regulator import planned_moves
 from dhinf_ros._controller.writing import claim_document, part_document, structure_document
@@ -59,14 +61,16 @@ class Design:
             for other, entry in document.get("structures", {}).items()
         }
         claim = claim_from(validated(ClaimEntry, document["claim"]))
-        part = part_from(validated(PartEntry, document["part"]), name, claim, learned or network.structures)
+        share = former_share(document["solve"], name, len(network.names))
+        part = part_from(validated(PartEntry, document["part"]), name, claim, learned or network.structures, share)
         centers = {other: np.array(center) for other, center in document.get("centers", {}).items()}
         part = replace(part, nearby=Nearby(learned, centers) if centers else None)
         return cls(claim, part, document["solve"], document.get("first_state"))
 
     @classmethod
-    def from_controller(cls, controller: Controller, name: str) -> "Design":
-        return cls(controller._claim, with_nearby(controller._parts, name), controller._solve)
+    def from_controller(cls, controller: Controller, network: Network, name: str) -> "Design":
+        part = with_expected_loads(network, with_nearby(controller._parts, name))
+        return cls(controller._claim, part, controller._solve)
 
 
 def assembled(designs: dict[str, Design]) -> Controller | None:
@@ -81,6 +85,7 @@ def check_together(site: Site, network: Network, design: Design) -> Steps[None]:
     """Check this node's inequality, and that each neighbour holds the same edge and claim. Ends in a barrier."""
     part, claim, name = design.part, design.claim, design.part.structure.name
     check_local(part, claim)
+    check_covers(part, network)
     check_premise(part, network)
     yield from check_sums(site, [part], claim)
 

@@ -122,7 +122,6 @@ class Revising:
         former = Former(
             claim_from(validated(ClaimEntry, before["claim"])),
             {station.name: design.part} if design else {},
-            design.solve if design else {},
             before["size"],
         )
         if self._terms.redesign:

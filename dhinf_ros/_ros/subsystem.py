@@ -7,13 +7,15 @@ import random
 import socket
 import time
 from functools import partial
+from pathlib import Path
 
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
-from dhinf_ros._controller.controller import Controller, load_controller
+from dhinf_ros._controller.controller import MAX_FILE_BYTES, Controller, load_controller
 from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._files import read_text
 from dhinf_ros._network.graph import Tree, tree_for_nodes
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, PROPOSAL_TOPIC, subsystem_node, topic
@@ -39,7 +41,7 @@ def host_subsystems(loop: Loop, run: Run, names: list[str]) -> list["RosSubsyste
     """The nodes of these subsystems, in this process."""
     tree = tree_for_nodes(run.network.graph, run.network.keys.runtime.reach)
     deployed = load_controller(run.controller) if run.controller else None
-    digest = deployed._document()["digest"] if deployed else None
+    digest = json.loads(read_text(Path(run.controller), MAX_FILE_BYTES))["digest"] if run.controller else None
     return [RosSubsystem(loop, run, tree, name, deployed, digest) for name in names]
 
 
@@ -79,7 +81,7 @@ class RosSubsystem:
 
         self._worker = None if settings.paced_by_nodes else ThreadWorker(loop, self._after_event)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
-        self.node.station.design = Design.from_controller(deployed, name) if deployed else None
+        self.node.station.design = Design.from_controller(deployed, network, name) if deployed else None
         self.node.station.set_point.planned = run.set_points.get(name, [])
         self._files = NodeFiles(run, name, digest) if hardware else None
         self._set_point_unsaved = False

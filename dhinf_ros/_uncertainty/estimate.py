@@ -3,16 +3,16 @@
 import numpy as np
 
 from dhinf_ros._arrays import triangle
+from dhinf_ros._uncertainty.premise import Basis, Premise
 from dhinf_ros._uncertainty.regression import Regression, Unexcited, factor
-from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
+from dhinf_ros._uncertainty.sets import ConsistencySet
 from dhinf_ros._uncertainty.whiteness import coloured_fit, whiteness
 
 _SPARE_TRANSITIONS = 3
 
 
-def confidence_set(
-    problem: Regression, confidence: float, subsystems: int, widen: bool
-) -> tuple[ConsistencySet, Premise]:
+def confidence_set(problem: Regression, basis: Basis, widen: bool) -> tuple[ConsistencySet, Premise]:
+    """The models that hold the truth but for `basis.risk`. Without `widen`, coloured residuals refute the premise."""
     from scipy.special import fdtri
 
     n, plain, freedom = len(problem.X), problem.plain, problem.count - len(problem.Z)
@@ -23,21 +23,21 @@ def confidence_set(
         )
 
     def radius(freedom: int) -> float:
-        return float(np.sqrt(n * problem.q * fdtri(n * problem.q, freedom, 1 - (1 - confidence) / subsystems)))
+        return float(np.sqrt(n * problem.q * fdtri(n * problem.q, freedom, 1 - basis.risk)))
 
     Sigma = plain.squares / freedom + np.diag(problem.floor**2) * problem.count
     spread = factor(Sigma, np.sqrt(np.diag(Sigma)))
     white_set = ConsistencySet(plain.M, spread * radius(freedom), plain.F)
-    level = f"with about {100 * confidence:g}% confidence"
+    level = f"with about {100 * basis.confidence:g}% confidence"
     residuals = problem.residuals
     test = whiteness(residuals, problem.rows)
     if test.white or np.all(np.abs(residuals).max(axis=1) <= problem.floor):
-        return white_set, Premise(f"the noise is white; the set then holds the true network {level}", statistical=True)
+        return white_set, Premise(f"the noise is white; the set then holds the true network {level}", basis)
 
     finding = f"the residuals are not white (lag-1 autocorrelation {test.lag_one:+.2f})"
     if not widen:
         warning = f"{finding}, and the set was not widened"
-        return white_set, Premise("the true system is near its least-squares fit", True, warning, refuted=True)
+        return white_set, Premise("the true system is near its least-squares fit", basis, warning, refuted=True)
 
     F = plain.F * np.sqrt(problem.count)
     try:
@@ -49,7 +49,7 @@ def confidence_set(
         size = min(abs(test.lag_one), 0.99)
         growth = max(2.0, float(np.sqrt((1 + size) / (1 - size))))
         warning = f"{finding}; no coloured-noise model could be fitted, so the set was widened {growth:.1f} times"
-        premise = Premise("the true system is near its least-squares fit", True, warning, refuted=True)
+        premise = Premise("the true system is near its least-squares fit", basis, warning, refuted=True)
         return ConsistencySet(plain.M, white_set.R * growth, plain.F), premise
 
     # One ellipsoid around both regions: its shape bounds the coloured fit's covariance and the white one's.
@@ -70,6 +70,6 @@ def confidence_set(
     both = ConsistencySet(plain.M + spread @ shift @ F, spread, H @ F)
     return both, Premise(
         f"the noise is a stationary process; the set then holds the true network {level}",
-        statistical=True,
+        basis,
         warning=f"{finding}, so the set was widened to hold a fit with coloured noise too",
     )

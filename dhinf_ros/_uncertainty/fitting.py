@@ -15,6 +15,7 @@ from dhinf_ros._network.validation import matrix
 from dhinf_ros._uncertainty.estimate import confidence_set
 from dhinf_ros._uncertainty.memory_set import memory_set
 from dhinf_ros._uncertainty.noise_test import NoiseTest
+from dhinf_ros._uncertainty.premise import Basis, Premise, stated_basis
 from dhinf_ros._uncertainty.regression import (
     Contradicted,
     Regression,
@@ -24,7 +25,7 @@ from dhinf_ros._uncertainty.regression import (
     regression,
 )
 from dhinf_ros._uncertainty.sample_weights import smallest_peak, tightest_weights
-from dhinf_ros._uncertainty.sets import ConsistencySet, Premise
+from dhinf_ros._uncertainty.sets import ConsistencySet
 
 
 @dataclass(frozen=True)
@@ -43,27 +44,44 @@ class Fit:
 
 
 def fit_subsystem(
-    network: Network, name: str, data: Transitions, *, point_from_log: bool = True, widen: bool = True
+    network: Network,
+    name: str,
+    data: Transitions,
+    *,
+    point_from_log: bool = True,
+    widen: bool = True,
+    share: float | None = None,
 ) -> Fit:
-    """With an offset and `point_from_log`, the log's mean is the operating point where the file gives none.
+    """One subsystem's set.
 
-    Without `widen`, `estimate` keeps its white-noise set even where the residuals refute it.
+    Args:
+        point_from_log: With an offset, the log's mean is the operating point where the file gives none.
+        widen: If False, `estimate` keeps its white-noise set even where the residuals refute it.
+        share: This set's part of the network's risk, by default an equal one.
     """
     subsystem, regressor = network.subsystems[name], data.regressor
     structure, noise = subsystem.structure, subsystem.noise
     coloured = None
     try:
-        if regressor.filtered and noise.model == "estimate":
-            found = memory_set(network, data, noise.confidence)
+        basis = stated_basis(network, regressor, share)
+        if regressor.filtered and noise.estimated:
+            found = memory_set(network, data, basis.risk)
             full, origin, level = found.models, found.origin, found.level
             assumption = "a linear filter of the logged signals predicts each output up to white noise"
-            premise = Premise(f"{assumption}; gamma then holds with about {100 * noise.confidence:g}% confidence", True)
+            premise = Premise(
+                f"{assumption}; gamma then holds with about {100 * noise.confidence:g}% confidence", basis
+            )
         else:
             if regressor.filtered:
                 data = data.settled(max(member.memory.bank.settling(1e-11) for member in regressor.members))
             problem = regression(network, data, subsystem.offset)
-            full, premise, level = _plain_set(network, problem, regressor, widen)
             origin = problem.origin
+            if noise.estimated:
+                full, premise = confidence_set(problem, basis, widen and noise.correlated != "ignore")
+                level = np.linalg.cholesky(problem.plain.squares / problem.count + np.diag(problem.floor**2))
+            else:
+                full, premise = _bounded_models(network, problem, regressor, basis)
+                level = np.diag(stated_level(network, regressor, full, problem.count) + problem.floor)
             if premise.warning and not premise.refuted:
                 coloured = problem.X - (2 * full.center - problem.plain.M) @ problem.Z  # the centre lies halfway
     except (NoCertificate, BadInput) as error:
@@ -78,13 +96,13 @@ def fit_subsystem(
         point=np.array([stated.get(signal, value) for signal, value in zip(signals, fallback, strict=True)]),
         premise=premise,
         noise_test=NoiseTest(
-            noise.model, full, origin, level, data.count, repeats, _allowance(network, regressor, full, level)
+            noise.model, full, origin, level, data.count, repeats, load_allowance(network, regressor, full, level)
         ),
         coloured=coloured,
     )
 
 
-def _allowance(network: Network, regressor: Regressor, models: ConsistencySet, level: Array) -> float:
+def load_allowance(network: Network, regressor: Regressor, models: ConsistencySet, level: Array) -> float:
     """A load of any shape within its bound moves the prediction by at most the sum of the impulse response's sizes."""
     total = 0.0
     for member in regressor.members:
@@ -105,37 +123,38 @@ def _longest_repeat(data: Transitions) -> Array:
     return np.array([np.diff(np.flatnonzero(np.concatenate(([True], row, [True])))).max() for row in changes])
 
 
-def _plain_set(
-    network: Network, problem: Regression, regressor: Regressor, widen: bool
-) -> tuple[ConsistencySet, Premise, Array]:
-    """The set around a least-squares fit, what it rests on, and the noise level for the monitor."""
+def stated_level(network: Network, regressor: Regressor, models: ConsistencySet, count: int) -> float:
+    """The one-step error, as an RMS value over `count` transitions, that a hard bound and the sensors' errors allow."""
     noise = network.subsystems[regressor.own.name].noise
-    errors = [network.subsystems[member.name].noise.sensor_error for member in regressor.members]
-    if any(errors) and regressor.filtered and noise.model != "estimate":
-        raise BadInput("found a sensor_error and a memory among it and its neighbours, expected one of the two")
-    sensed = sum(member.n for member in regressor.members)
-    full, premise = _consistent_models(problem, noise, errors, sensed, len(network.names), widen)
-    if noise.model == "estimate":
-        return full, premise, np.linalg.cholesky(problem.plain.squares / problem.count + np.diag(problem.floor**2))
-    sensing = errors[0] + np.linalg.norm(full.center[:, :sensed], 2) * np.linalg.norm(errors) if any(errors) else 0
-    return full, premise, np.diag(_bound(problem, noise) + sensing + problem.floor)
-
-
-def _consistent_models(
-    problem: Regression, noise: Noise, sensor_errors: Sequence[float], sensed: int, subsystems: int, widen: bool
-) -> tuple[ConsistencySet, Premise]:
-    """Return the set over all regressors, and what it rests on.
-
-    `sensor_errors` starts with the subsystem's own; they act on the first `sensed` regressors.
-    """
-    if noise.model == "estimate":
-        return confidence_set(problem, noise.confidence, subsystems, widen and noise.correlated != "ignore")
     if noise.model == "quadratic":
-        if any(sensor_errors):
+        L, shift, T1 = _quadratic_weights(noise, regressor.own.n, count)
+        reach = np.sqrt(np.linalg.eigvalsh(T1)[-1]) + np.linalg.norm(shift, 2)
+        return float(reach / np.linalg.norm(L, -2) / np.sqrt(count))
+    errors, sensed = _sensor_errors(network, regressor)
+    sensing = errors[0] + np.linalg.norm(models.center[:, :sensed], 2) * np.linalg.norm(errors) if any(errors) else 0
+    return float(noise.bound + sensing)
+
+
+def _sensor_errors(network: Network, regressor: Regressor) -> tuple[list[float], int]:
+    """That of each member, the subsystem's own first, and the number of leading regressors that they act on."""
+    errors = [network.subsystems[member.name].noise.sensor_error for member in regressor.members]
+    return errors, sum(member.n for member in regressor.members)
+
+
+def _bounded_models(
+    network: Network, problem: Regression, regressor: Regressor, basis: Basis
+) -> tuple[ConsistencySet, Premise]:
+    """The set over all regressors under a hard bound, and what it rests on."""
+    noise = network.subsystems[regressor.own.name].noise
+    errors, sensed = _sensor_errors(network, regressor)
+    if any(errors) and regressor.filtered:
+        raise BadInput("found a sensor_error and a memory among it and its neighbours, expected one of the two")
+    if noise.model == "quadratic":
+        if any(errors):
             raise BadInput(
                 "a neighbour has a sensor_error, which a quadratic bound cannot take; use energy or per_sample"
             )
-        return _quadratic_set(problem, noise), Premise("the logged noise meets the stated quadratic bound")
+        return _quadratic_set(problem, noise), Premise("the logged noise meets the stated quadratic bound", basis)
     wording = (
         "every sample of the logged noise" if noise.model == "per_sample" else "the logged noise, as an RMS value,"
     )
@@ -143,7 +162,7 @@ def _consistent_models(
     if noise.sensor_error:
         assumption += f", and the sensor error at most {noise.sensor_error:g}"
     try:
-        return _norm_bounded_set(problem, noise, sensor_errors, sensed), Premise(assumption)
+        return _norm_bounded_set(problem, noise, errors, sensed), Premise(assumption, basis)
     except Contradicted:
         raise Contradicted(
             f"the log contradicts the {noise.model} bound {noise.bound:g}: no linear model of this subsystem leaves "
@@ -174,9 +193,8 @@ def _norm_bounded_set(problem: Regression, noise: Noise, errors: Sequence[float]
     )
 
 
-def _quadratic_weights(problem: Regression, noise: Noise) -> tuple[Array, Array, Array]:
+def _quadratic_weights(noise: Noise, n: int, count: int) -> tuple[Array, Array, Array]:
     """Complete the square to (W - W0) L L' (W - W0)' <= T1. A scalar L stands for that multiple of I."""
-    n, count = problem.X.shape
 
     def weight(given: object, key: str, size: int) -> Array:
         found = matrix(given, f"noise.{key}", *((size, size) if isinstance(given, list) else (1, 1)))
@@ -198,16 +216,7 @@ def _quadratic_weights(problem: Regression, noise: Noise) -> tuple[Array, Array,
 
 
 def _quadratic_set(problem: Regression, noise: Noise) -> ConsistencySet:
-    L, shift, T1 = _quadratic_weights(problem, noise)
+    L, shift, T1 = _quadratic_weights(noise, *problem.X.shape)
     Z, X = (problem.Z * L, problem.X * L) if L.size == 1 else (problem.Z @ L, problem.X @ L)
     rounding = problem.count * len(X) * np.mean(np.sum(L**2, axis=0)) * np.diag(problem.floor**2)
     return bounded_set(least_squares(Z, X - shift, problem.labels), T1 * (1 + 1e-9) + rounding)
-
-
-def _bound(problem: Regression, noise: Noise) -> float:
-    """The RMS size that the noise model allows."""
-    if noise.model != "quadratic":
-        return noise.bound
-    L, shift, T1 = _quadratic_weights(problem, noise)
-    reach = np.sqrt(np.linalg.eigvalsh(T1)[-1]) + np.linalg.norm(shift, 2)
-    return float(reach / np.linalg.norm(L, -2) / np.sqrt(problem.count))

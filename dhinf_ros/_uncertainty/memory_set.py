@@ -27,7 +27,7 @@ class MemorySet:
     level: Array
 
 
-def memory_set(network: Network, data: Transitions, confidence: float) -> MemorySet:
+def memory_set(network: Network, data: Transitions, risk: float) -> MemorySet:
     """The posterior's ellipsoid. The entries that one signal drives share a prior, and the own states have none."""
     from scipy.special import fdtri
 
@@ -52,7 +52,7 @@ def memory_set(network: Network, data: Transitions, confidence: float) -> Memory
 
     parameters = own.n * max(fit.effective[: len(data.Z)].sum(), 1)
     freedom = count - np.sum(groups == UNSHRUNK)
-    radius = np.sqrt(parameters * fdtri(parameters, freedom, 1 - (1 - confidence) / len(network.names)))
+    radius = np.sqrt(parameters * fdtri(parameters, freedom, 1 - risk))
     level = unit * np.linalg.cholesky(fit.noise * count / freedom)
     models = ConsistencySet(unit * fit.M / spread, level * radius, fit.F / spread)
     return MemorySet(models, origin, level)

@@ -8,21 +8,6 @@ from dhinf_ros._arrays import Array, symmetric
 from dhinf_ros._errors import BadInput
 
 
-@dataclass(frozen=True)
-class Premise:
-    """What must be true for the real subsystem to lie in its set.
-
-    `refuted` means that the log itself speaks against it, so no confidence level is claimed. Such a set may be
-    `narrowed` to a share of its radius.
-    """
-
-    assumption: str
-    statistical: bool = False
-    warning: str = ""
-    refuted: bool = False
-    narrowed: float = 1.0
-
-
 @dataclass(frozen=True, eq=False)
 class ConsistencySet:
     """All M = center + R Delta H with ||Delta|| <= 1, where x(k+1) = M p(k) + w(k).

@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-ROS_TESTS := $(wildcard test/test_ros_*.py) $(addprefix test/test_,hardware.py launch.py packet_loss.py wire.py)
+ROS_TESTS := test/ros
 TEST_TOOLS := pytest pytest-timeout pytest-xdist mujoco tclab
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 # The ROS wheels set this for their own environment; inherited from another, it hides their libraries.
@@ -22,7 +22,7 @@ test-jazzy: .venv-jazzy/installed
 	.venv-jazzy/bin/pytest -rs $(ROS_TESTS)
 
 test-lowest: .venv-lowest/installed
-	.venv-lowest/bin/pytest -n 2 -rs $(addprefix --ignore=,$(ROS_TESTS))
+	.venv-lowest/bin/pytest -n 2 -rs --ignore=$(ROS_TESTS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._solver.site import Receive, Send, Steps
+from dhinf_ros._distributed.site import Receive, Send, Steps
 
 Traffic = list[tuple[str, str, Array, int]]
 """Sender, receiver, payload, and the length of the longest chain of messages that ends in this one."""

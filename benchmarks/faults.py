@@ -12,7 +12,7 @@ from pathlib import Path
 
 _SCHEDULES = 10_000
 _PER_PROCESS = 500
-_PROGRAM = Path(__file__).parents[1] / "test" / "schedules.py"
+_PROGRAM = Path(__file__).parents[1] / "test" / "support" / "schedules.py"
 
 
 def _run_from(first: int) -> tuple[dict[str, int], dict[str, str]]:

@@ -11,19 +11,19 @@ import numpy as np
 import dhinf_ros as dh
 from benchmarks.apart import Traffic, run_apart
 from benchmarks.tools import DHINF, Timed, seconds_of, timed, write_case
-from dhinf_ros._design.lumping import lumped as lump
+from dhinf_ros._design.analysis.lumping import lumped as lump
 from dhinf_ros._design.offline import fit_network
-from dhinf_ros._design.solving import Workshop
-from dhinf_ros._design.synthesis import request_for, synthesis
+from dhinf_ros._design.solve.context import SolverContext
+from dhinf_ros._design.solve.synthesis import request_for, synthesis
+from dhinf_ros._distributed.graph import tree_for_nodes
+from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._lmi.affine import Program
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._lmi.static import Static
-from dhinf_ros._network.graph import tree_for_nodes
-from dhinf_ros._protocol.messages import HEADER_SIZE
+from dhinf_ros._protocol.transport.messages import HEADER_SIZE
 from dhinf_ros._simulation import examples
 from dhinf_ros._solver.fronts import plan_fronts
 from dhinf_ros._solver.interior_point import message_passing
-from dhinf_ros._solver.site import Site, finish
 
 BASELINE = [sys.executable, Path(__file__).with_name("cvxpy_baseline.py")]
 
@@ -123,11 +123,11 @@ def solve_traffic(example: examples.Example, reach: str = "neighbors") -> Traffi
     network = dh.load_network(example[0])
     fits = fit_network(network, dh.simulate(*example, samples=50))
     tree = tree_for_nodes(network.graph, reach)
-    shops = {name: Workshop(Site(network.graph, name, tree), message_passing) for name in network.names}
+    shops = {name: SolverContext(Site(network.graph, name, tree), message_passing) for name in network.names}
     return run_apart(
         {
-            name: synthesis(shop, network.structures, {name: fits[name]}, request_for(network))
-            for name, shop in shops.items()
+            name: synthesis(context, network.structures, {name: fits[name]}, request_for(network))
+            for name, context in shops.items()
         }
     )[1]
 

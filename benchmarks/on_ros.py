@@ -17,9 +17,9 @@ import numpy as np
 import dhinf_ros as dh
 from benchmarks.offline import solve_traffic
 from benchmarks.tools import DHINF, seconds_of, timed, write_case
-from dhinf_ros._protocol.messages import HEADER_SIZE
-from dhinf_ros._protocol.replay import read_run
-from dhinf_ros._ros.isolation import claim_domain
+from dhinf_ros._protocol.transport.messages import HEADER_SIZE
+from dhinf_ros._replay.checking import read_run
+from dhinf_ros._ros.launch.isolation import claim_domain
 from dhinf_ros._simulation import examples
 
 _RATE, _ROUNDS = 200, 7

@@ -9,14 +9,14 @@ import sys
 from pathlib import Path
 
 import dhinf_ros as dh
+from dhinf_ros._data.transitions import transitions
 from dhinf_ros._design.offline import design_from_fits
-from dhinf_ros._design.synthesis import request_for
+from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._distributed.site import Site, finish
+from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._lmi.affine import Program
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._lmi.static import Static
-from dhinf_ros._logs.transitions import transitions
-from dhinf_ros._solver.site import Site, finish
-from dhinf_ros._uncertainty.fitting import fit_subsystem
 
 
 def write_problem(network_file: Path, log_file: Path, controller_file: Path, problem_file: Path) -> None:

@@ -8,19 +8,18 @@ from dataclasses import replace
 from pathlib import Path
 
 import dhinf_ros as dh
-from dhinf_ros._design.circle import CHECKING, SOLVING
-from dhinf_ros._design.incremental_offline import Adaptation
-from dhinf_ros._design.methods.base import Request
-from dhinf_ros._design.methods.static import StaticMethod
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._design.change.circle import CHECKING, SOLVING
+from dhinf_ros._design.change.offline import OfflineChange
 from dhinf_ros._design.offline import design_from_log
-from dhinf_ros._design.searches import Attempts
-from dhinf_ros._design.solving import Progress, Workshop
-from dhinf_ros._design.synthesis import request_for
+from dhinf_ros._design.solve.context import Progress, SolverContext
+from dhinf_ros._design.solve.methods.base import Request, Solves
+from dhinf_ros._design.solve.methods.static import StaticMethod
+from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._distributed.site import Steps
 from dhinf_ros._lmi.plant import LocalPlant
-from dhinf_ros._logs.transitions import Log
 from dhinf_ros._simulation import examples
 from dhinf_ros._simulation.examples import Example
-from dhinf_ros._solver.site import Steps
 
 _REPEATS = 5
 _SEEDS = 20
@@ -50,7 +49,7 @@ def _timed_change(network: dh.Network, before: dh.Controller, log: Log) -> tuple
         solving += {SOLVING: -1, CHECKING: 1}.get(step.stage, 0) * time.process_time()
 
     began = time.process_time()
-    adaptation = Adaptation(network, before, request_for(network))
+    adaptation = OfflineChange(network, before, request_for(network))
     controller = adaptation.designed(adaptation.read(log), listener=listen)
     return solving, time.process_time() - began, controller
 
@@ -77,8 +76,8 @@ class _Slack(StaticMethod):
     def __init__(self, share: float) -> None:
         self._share = share
 
-    def attempts(self, shop: Workshop, plants: list[LocalPlant], request: Request) -> Steps[Attempts]:
-        (attempt,) = yield from super().attempts(shop, plants, request)
+    def attempts(self, context: SolverContext, plants: list[LocalPlant], request: Request) -> Steps[Solves]:
+        (attempt,) = yield from super().attempts(context, plants, request)
         points, allowed = attempt.solution.points, (1 + self._share) ** 2 * attempt.objective
         first = next(index for index, point in enumerate(points) if point.objective <= allowed)
         return [replace(attempt, solution=replace(attempt.solution, points=points[: first + 1]))]

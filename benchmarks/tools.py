@@ -14,7 +14,7 @@ from pathlib import Path
 import yaml
 
 import dhinf_ros as dh
-from dhinf_ros._logs.csv_file import write_csv
+from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._simulation.examples import Example
 
 os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel gets one core, as the product does

@@ -7,26 +7,26 @@ from functools import partial
 from typing import Any
 
 from dhinf_ros._controller.controller import Controller, load_controller
-from dhinf_ros._controller.runner import Runner  # noqa: F401
-from dhinf_ros._design.analysis import Rate, given_rate, learned_analysis, named_rate
-from dhinf_ros._design.incremental import GROWTH
-from dhinf_ros._design.incremental_offline import Adaptation
-from dhinf_ros._design.lumping import LUMPED
-from dhinf_ros._design.lumping import lumped as lump
-from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, workshop
-from dhinf_ros._design.searches import Alpha
-from dhinf_ros._design.synthesis import request_for
+from dhinf_ros._controller.runtime.runner import Runner  # noqa: F401
+from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._design.analysis.dissipativity import Rate, given_rate, learned_analysis, named_rate
+from dhinf_ros._design.analysis.lumping import LUMPED
+from dhinf_ros._design.analysis.lumping import lumped as lump
+from dhinf_ros._design.change.offline import OfflineChange
+from dhinf_ros._design.change.widening import GROWTH
+from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, offline_context
+from dhinf_ros._design.solve.methods.base import Alpha
+from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._distributed.site import finish
 from dhinf_ros._errors import UNSUPPORTED, BadInput, DhinfError, NoCertificate, SolverFailed  # noqa: F401
+from dhinf_ros._identification.sets.consistency import ConsistencySet
+from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._logs.reading import LogLike, log_from_arrays, read_log  # noqa: F401
-from dhinf_ros._logs.transitions import Log, transitions
 from dhinf_ros._network.loading import NetworkLike, load_network
 from dhinf_ros._network.model import Network, Structure  # noqa: F401
 from dhinf_ros._network.plant import PlantLike, load_plant
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._simulation.simulator import simulated_log
-from dhinf_ros._solver.site import finish
-from dhinf_ros._uncertainty.fitting import Fit, fit_subsystem
-from dhinf_ros._uncertainty.sets import ConsistencySet
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def synthesize(
     request = request_for(network, method, alpha)
     if previous is not None:
         former = previous if isinstance(previous, Controller) else load_controller(previous)
-        adaptation = Adaptation(network, former, request, [relearn] if isinstance(relearn, str) else relearn, growth)
+        adaptation = OfflineChange(network, former, request, [relearn] if isinstance(relearn, str) else relearn, growth)
         return adaptation.designed(adaptation.read(log), solver)
     if log is None or relearn or growth != GROWTH:
         raise BadInput("previous: found None, but relearn, growth and a log of None need the controller before")
@@ -170,9 +170,9 @@ def analyze(
     def given(own: Structure) -> Rate:
         return given_rate(supply.get(own.name) if isinstance(supply, Mapping) else supply, own)
 
-    with workshop(network, solver) as shop:
+    with offline_context(network, solver) as context:
         rate_of = partial(named_rate, supply) if named else given
-        found, fits = finish(learned_analysis(shop, network, log, rate_of, gain))
+        found, fits = finish(learned_analysis(context, network, log, rate_of, gain))
     if not named and found > 0:
         raise NoCertificate(f"{UNSUPPORTED} the supply rate falls short by {found:.3g} (|u|^2 + |y|^2)")
     return _analysis_of(fits, found if gain else None, -found if named and not gain else None)

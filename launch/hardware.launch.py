@@ -2,8 +2,8 @@
 
 from launch import LaunchDescription
 
-from dhinf_ros._ros.launch_arguments import HARDWARE
-from dhinf_ros._ros.launching import describe
+from dhinf_ros._ros.launch.actions import describe
+from dhinf_ros._ros.launch.arguments import HARDWARE
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from launch import LaunchDescription
 
-from dhinf_ros._ros.launch_arguments import SIMULATION
-from dhinf_ros._ros.launching import describe
+from dhinf_ros._ros.launch.actions import describe
+from dhinf_ros._ros.launch.arguments import SIMULATION
 
 DEMO = Path(__file__).resolve().parents[1] / "config" / "demo" / "network.yaml"
 

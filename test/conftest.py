@@ -52,7 +52,7 @@ def shared():
 @pytest.fixture
 def domain(monkeypatch):
     """A ROS domain that no other test uses."""
-    from dhinf_ros._ros.isolation import claim_domain
+    from dhinf_ros._ros.launch.isolation import claim_domain
 
     locks = []
     monkeypatch.setenv("ROS_DOMAIN_ID", str(claim_domain(locks)))

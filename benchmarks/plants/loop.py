@@ -7,7 +7,7 @@ import numpy as np
 
 import dhinf_ros as dh
 from dhinf_ros._arrays import Array
-from dhinf_ros._protocol.experiment import Experiment
+from dhinf_ros._protocol.phases.experiment import Experiment
 
 Plant = Callable[[Array], Array]
 """Applies the inputs for one sample, and returns the sensors' readings."""

@@ -9,7 +9,7 @@ import click
 from dhinf_ros._errors import BadInput
 
 if TYPE_CHECKING:
-    from dhinf_ros._logs.transitions import Log
+    from dhinf_ros._data.transitions import Log
     from dhinf_ros._network.model import Network
 
 PATH = click.Path(path_type=Path, readable=False)

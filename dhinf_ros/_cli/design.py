@@ -17,10 +17,10 @@ from dhinf_ros._errors import BadInput, NoCertificate, listing
 
 if TYPE_CHECKING:
     from dhinf_ros._controller.controller import Controller
-    from dhinf_ros._design.incremental_offline import Adaptation
-    from dhinf_ros._design.methods.base import Request
-    from dhinf_ros._design.solving import Progress
-    from dhinf_ros._logs.transitions import Log
+    from dhinf_ros._data.transitions import Log
+    from dhinf_ros._design.change.offline import OfflineChange
+    from dhinf_ros._design.solve.context import Progress
+    from dhinf_ros._design.solve.methods.base import Request
     from dhinf_ros._network.model import Network
 
 _PROGRESS_PERIOD = 2.0
@@ -29,7 +29,7 @@ _PROGRESS_PERIOD = 2.0
 def announce(controller: "Controller", network: "Network | None" = None) -> None:
     """The verdict. With the network, also what was tuned and how the loop behaves."""
     from dhinf_ros._report import words
-    from dhinf_ros._report.change_words import change_in_words
+    from dhinf_ros._report.words import change_in_words
 
     say([words.verdict(controller), *words.conditions(controller), *change_in_words(controller)])
     say(words.cautions(controller), "warning: ", err=True)
@@ -42,8 +42,8 @@ def announce(controller: "Controller", network: "Network | None" = None) -> None
 
 
 def with_advice(error: NoCertificate, network: "Network", log: "Log", request: "Request") -> NoCertificate:
-    from dhinf_ros._design.advice import advice
-    from dhinf_ros._design.solving import Infeasible
+    from dhinf_ros._design.search.advice import advice
+    from dhinf_ros._design.solve.context import Infeasible
 
     if not (tips := advice(network, log, request, error)):
         return error
@@ -105,10 +105,10 @@ def synthesize(
 ) -> None:
     """Design and certify a controller from CSV files or bags."""
     gc.set_threshold(200_000)  # a large network is many small objects that all stay alive
-    from dhinf_ros._design.advice import suspects
-    from dhinf_ros._design.diagnosis import findings_of
     from dhinf_ros._design.offline import design_from_log
-    from dhinf_ros._design.synthesis import request_for
+    from dhinf_ros._design.search.advice import suspects
+    from dhinf_ros._design.solve.synthesis import request_for
+    from dhinf_ros._identification.diagnosis import findings_of
     from dhinf_ros._network.loading import load_network
 
     report = out.with_name("report.html") if report == Path("-") else report
@@ -151,15 +151,15 @@ def synthesize(
 
 def _adaptation(
     network: "Network", previous: Path, request: "Request", relearn: tuple[str, ...], growth: float | None
-) -> "Adaptation":
+) -> "OfflineChange":
     from dhinf_ros._controller.controller import load_controller
-    from dhinf_ros._design.incremental import GROWTH
-    from dhinf_ros._design.incremental_offline import Adaptation
+    from dhinf_ros._design.change.offline import OfflineChange
+    from dhinf_ros._design.change.widening import GROWTH
 
-    return Adaptation(network, load_controller(previous), request, relearn, GROWTH if growth is None else growth)
+    return OfflineChange(network, load_controller(previous), request, relearn, GROWTH if growth is None else growth)
 
 
-def _synthesize_from(adaptation: "Adaptation", logs: tuple[Path, ...], solver: str, out: Path) -> None:
+def _synthesize_from(adaptation: "OfflineChange", logs: tuple[Path, ...], solver: str, out: Path) -> None:
     evidence = adaptation.read(logs)
     say(evidence.log.notes, "warning: ", err=True)
     say(evidence.account)
@@ -205,7 +205,7 @@ def analyze(
 ) -> None:
     """Bound the gain from inputs to measured outputs, or prove another supply rate."""
     from dhinf_ros import _api
-    from dhinf_ros._design.analysis import SUPPLIES, read_supply
+    from dhinf_ros._design.analysis.dissipativity import SUPPLIES, read_supply
     from dhinf_ros._report.words import REFUTED, analysis_verdict, gain_claim
 
     if over_topics and (lumped or supply != "hinf" or solver != "message_passing"):
@@ -230,9 +230,9 @@ def analyze(
 
 
 def _gamma_over_topics(network_file: Path, logs: tuple[Path, ...]) -> float:
-    from dhinf_ros._ros.options import Options
-    from dhinf_ros._ros.plan import make_plan
-    from dhinf_ros._ros.supervisor import run_plan
+    from dhinf_ros._ros.launch.options import Options
+    from dhinf_ros._ros.launch.plan import make_plan
+    from dhinf_ros._ros.launch.supervisor import run_plan
 
     with tempfile.TemporaryDirectory() as folder:
         if code := run_plan(
@@ -252,7 +252,7 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
     With NETWORK, also that it belongs to that network. With LOG, also that it holds for the sets rebuilt from the log.
     """
     from dhinf_ros._controller.controller import load_controller
-    from dhinf_ros._design.incremental_offline import read_around, recorded_names, verify_around
+    from dhinf_ros._design.change.offline import read_around, recorded_names, verify_around
     from dhinf_ros._design.offline import verify_on_log
     from dhinf_ros._network.loading import load_network
 

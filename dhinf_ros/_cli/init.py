@@ -12,7 +12,7 @@ from dhinf_ros._cli.common import PATH, say
 from dhinf_ros._errors import BadInput
 
 if TYPE_CHECKING:
-    from dhinf_ros._drafting.channels import Channel, Survey
+    from dhinf_ros._drafting.channels import Channel, Inventory
     from dhinf_ros._drafting.roles import Role
 
 _MOST_LISTED = 200
@@ -52,10 +52,10 @@ def init(
 ) -> None:
     """List what logs hold, and draft a network file for them in which each guess is marked."""
     from dhinf_ros._drafting.draft import Stated, drafted
+    from dhinf_ros._drafting.inventory import survey_of
     from dhinf_ros._drafting.roles import roles_of
-    from dhinf_ros._drafting.survey import survey_of
     from dhinf_ros._files import write_text
-    from dhinf_ros._network.log_keys import LogKeys
+    from dhinf_ros._network.schema import LogKeys
     from dhinf_ros._network.validation import validated
 
     common.require_new([out], logs)
@@ -63,13 +63,13 @@ def init(
         _require_no_edits(out)
     stated = Stated(inputs, outputs, sample_time, validated(LogKeys, settings, "--log"))
     try:
-        survey = survey_of(logs, stated.log)
-        roles = roles_of(survey.channels, inputs, outputs)
-        say(_listing(survey, roles))
+        inventory = survey_of(logs, stated.log)
+        roles = roles_of(inventory.channels, inputs, outputs)
+        say(_listing(inventory, roles))
         if out is None:
-            say(survey.notes, "warning: ", err=True)
+            say(inventory.notes, "warning: ", err=True)
             return
-        draft = drafted(logs, survey, roles, stated)
+        draft = drafted(logs, inventory, roles, stated)
     except BadInput as error:
         if "set log." in str(error) or "under log." in str(error):
             raise BadInput(f"{error}. Give `init` such a setting as --log KEY=VALUE") from None
@@ -84,21 +84,21 @@ def init(
 
 def _require_no_edits(out: Path) -> None:
     """A network file that someone has edited may hold the only record of a plant's limits."""
-    from dhinf_ros._drafting.entries import is_unedited
+    from dhinf_ros._drafting.draft_keys import is_unedited
 
     if out.is_file() and out.stat().st_size and not is_unedited(out.read_text("utf-8", errors="replace")):
         raise BadInput(f"{out} exists and is not an unedited draft; choose another name, or remove it")
 
 
-def _listing(survey: "Survey", roles: "dict[Channel, Role]") -> Iterator[str]:
-    from dhinf_ros._drafting.entries import printable
+def _listing(inventory: "Inventory", roles: "dict[Channel, Role]") -> Iterator[str]:
+    from dhinf_ros._drafting.draft_keys import printable
     from dhinf_ros._drafting.roles import Role
 
     rows = [["signal", "values", "every", "from", "to", "taken as"]]
-    idle = {one for one in survey.channels if one.source and not one.varies and roles[one] is Role.UNUSED}
-    listed = [channel for channel in survey.channels if channel not in idle]
+    idle = {one for one in inventory.channels if one.source and not one.varies and roles[one] is Role.UNUSED}
+    listed = [channel for channel in inventory.channels if channel not in idle]
     for channel in listed[:_MOST_LISTED]:
-        every = f"{channel.period:.4g} s" if survey.timed and channel.period > 0 else "-"
+        every = f"{channel.period:.4g} s" if inventory.timed and channel.period > 0 else "-"
         extremes = [f"{channel.known.min():.5g}", f"{channel.known.max():.5g}"]
         rows.append([printable(channel.label), str(len(channel.known)), every, *extremes, roles[channel].value])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -108,7 +108,7 @@ def _listing(survey: "Survey", roles: "dict[Channel, Role]") -> Iterator[str]:
         yield f"and {len(listed) - _MOST_LISTED} more signals"
     for topic, count in sorted(Counter(channel.source.topic for channel in idle if channel.source).items()):
         yield f"{printable(topic)} has {count} further field(s) that never change"
-    for name, why in survey.unusable.items():
+    for name, why in inventory.unusable.items():
         yield f"{printable(name)} {why}"
 
 

@@ -20,9 +20,9 @@ from dhinf_ros._errors import DhinfError, NoCertificate, listing
 @common.json_option
 def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_json: bool) -> None:
     """Say whether a log is good enough, and if not, why and what to record next."""
-    from dhinf_ros._design.diagnosis import diagnose
     from dhinf_ros._design.offline import design_from_log
-    from dhinf_ros._design.synthesis import request_for
+    from dhinf_ros._design.solve.synthesis import request_for
+    from dhinf_ros._identification.diagnosis import diagnose
 
     network, log = common.load(network_file, logs, quiet=as_json)
     request, diagnoses = request_for(network, method), {name: diagnose(network, log, name) for name in network.names}
@@ -56,8 +56,8 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
 @common.json_option
 def replay(path: Path, report: Path | None, as_json: bool) -> None:
     """Check a recorded run: design again from its bag, run Theta again, and test the noise assumption."""
-    from dhinf_ros._design.synthesis import request_for
-    from dhinf_ros._protocol import replay as analysis
+    from dhinf_ros._design.solve.synthesis import request_for
+    from dhinf_ros._replay import checking as analysis
     from dhinf_ros._report import words
     from dhinf_ros._report.page import write_report
     from dhinf_ros._report.run_report import report_of_run

@@ -63,9 +63,9 @@ _SMALL_AMPLITUDE = 0.5
 @click.option("--params-file", metavar="PATH", help="A ROS parameter file with settings for the nodes. Flags win.")
 def up(**options: Any) -> None:
     """The whole job on ROS 2: log, certify, agree and control."""
-    from dhinf_ros._ros.options import Options
-    from dhinf_ros._ros.plan import make_plan
-    from dhinf_ros._ros.supervisor import run_plan
+    from dhinf_ros._ros.launch.options import Options
+    from dhinf_ros._ros.launch.plan import make_plan
+    from dhinf_ros._ros.launch.supervisor import run_plan
 
     source_of = click.get_current_context().get_parameter_source
     given = {name: value for name, value in options.items() if source_of(name) is not ParameterSource.DEFAULT}
@@ -88,7 +88,7 @@ def _operator_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _ros_arguments(namespace: str, domain: int | None) -> list[str]:
     """Also sees to it that ROS is there, and in the right domain."""
-    from dhinf_ros._ros.plan import namespace_arguments, require_ros
+    from dhinf_ros._ros.launch.plan import namespace_arguments, require_ros
 
     arguments = namespace_arguments(namespace)
     require_ros()
@@ -102,7 +102,7 @@ def _call(name: str, network_file: Path, namespace: str, domain: int | None, tim
 
     network = load_network(network_file)
     arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros.operator import call
+    from dhinf_ros._ros.operator.commands import call
 
     answer, warnings = call(network, name, arguments, timeout)
     common.say(warnings, "warning: ", err=True)
@@ -110,23 +110,23 @@ def _call(name: str, network_file: Path, namespace: str, domain: int | None, tim
 
 
 def _propose(terms: dict[str, Any], network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
-    from dhinf_ros._design.synthesis import request_for
+    from dhinf_ros._design.solve.synthesis import request_for
     from dhinf_ros._network.loading import load_network
     from dhinf_ros._network.validation import validated
-    from dhinf_ros._protocol.proposal import NUMBER_BITS, Proposal, Terms
+    from dhinf_ros._protocol.change.request import NUMBER_BITS, ChangeOptions, ChangeRequest
     from dhinf_ros._ros.wiring import check_wiring
 
     network = load_network(network_file)
     number = random.SystemRandom().randrange(1, 1 << NUMBER_BITS)
     given = {key: value for key, value in terms.items() if value is not None}
-    proposal = Proposal(network, validated(Terms, given | {"number": number}))
-    if not proposal.terms.redesign:
+    request = ChangeRequest(network, validated(ChangeOptions, given | {"number": number}))
+    if not request.terms.redesign:
         request_for(network)
         check_wiring(network)
     arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros.proposing import propose
+    from dhinf_ros._ros.operator.changing import propose
 
-    click.echo(propose(proposal, arguments, timeout, click.echo))
+    click.echo(propose(request, arguments, timeout, click.echo))
 
 
 @click.command()

@@ -44,7 +44,7 @@ def example(name: str, out: Path, size: int | None) -> None:
 def simulate(network_file: Path, plant: Path, out: Path, samples: int, seed: int) -> None:
     """Make a log of a simulated experiment, without ROS."""
     from dhinf_ros import _api
-    from dhinf_ros._logs.csv_file import write_csv
+    from dhinf_ros._logs.csv.file import write_csv
 
     common.require_new([out], [network_file, plant])
     network = _api.load_network(network_file)

@@ -9,20 +9,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller import checks
-from dhinf_ros._controller.closed_loop import around, interconnected
+from dhinf_ros._controller.file.reading import read_document
+from dhinf_ros._controller.file.writing import file_document, file_text, verdict_document
 from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.reading import read_document
-from dhinf_ros._controller.runner import Runner
-from dhinf_ros._controller.whole_model import true_model
-from dhinf_ros._controller.writing import file_document, file_text, verdict_document
+from dhinf_ros._controller.loops.closed_loop import around, interconnected
+from dhinf_ros._controller.loops.whole_model import true_model
+from dhinf_ros._controller.proof import checks
+from dhinf_ros._controller.runtime.runner import Runner
 from dhinf_ros._errors import BadInput, NoCertificate
 from dhinf_ros._files import read_text, write_text
+from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._network.loading import NetworkLike, load_network
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.plant import PlantLike, load_plant
 from dhinf_ros._network.validation import unknown
-from dhinf_ros._uncertainty.sets import ConsistencySet
 
 if TYPE_CHECKING:
     from control import StateSpace

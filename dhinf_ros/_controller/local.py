@@ -7,11 +7,11 @@ from typing import Any
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.messaging import MESSAGING, Messaging
+from dhinf_ros._identification.sets.consistency import ConsistencySet
+from dhinf_ros._identification.sets.noise_test import NoiseTest
+from dhinf_ros._identification.sets.premise import Premise
 from dhinf_ros._network.model import Structure
 from dhinf_ros._network.regressor import Regressor
-from dhinf_ros._uncertainty.noise_test import NoiseTest
-from dhinf_ros._uncertainty.premise import Premise
-from dhinf_ros._uncertainty.sets import ConsistencySet
 
 BOUNDS = ("gamma", "gamma_lossy", "gamma_margin")
 

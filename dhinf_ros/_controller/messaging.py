@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.definite import Entries
+from dhinf_ros._controller.proof.definite import Entries
 from dhinf_ros._network.model import Structure
 
 

@@ -1,1 +1,1 @@
-"""From consistency sets to a certified controller or bound; the same steps offline and on ROS."""
+"""Models in, a certified controller out."""

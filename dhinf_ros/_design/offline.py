@@ -8,33 +8,33 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from dhinf_ros._controller.certificate import check_local
-from dhinf_ros._controller.checks import verify
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._design.candidates import narrowed
-from dhinf_ros._design.learning import learned_design
-from dhinf_ros._design.methods.base import Request
-from dhinf_ros._design.selection import judge_on_log
-from dhinf_ros._design.solving import Progress, Workshop, solver_named
-from dhinf_ros._design.survey import first_look, for_each, look_deeper
-from dhinf_ros._design.synthesis import Certified, synthesis
+from dhinf_ros._controller.proof.certificate import check_local
+from dhinf_ros._controller.proof.checks import verify
+from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._design.search.candidates import narrowed
+from dhinf_ros._design.search.learning import learned_design
+from dhinf_ros._design.search.selection import judge_on_log
+from dhinf_ros._design.solve.context import Progress, SolverContext, solver_named
+from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.synthesis import Certified, synthesis
+from dhinf_ros._distributed.graph import offline_tree
+from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._errors import NoCertificate
-from dhinf_ros._logs.transitions import Log, transitions
-from dhinf_ros._network.graph import offline_tree
+from dhinf_ros._identification.sets.consistency import ConsistencySet
+from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
+from dhinf_ros._identification.sets.premise import Premise
+from dhinf_ros._identification.survey import first_look, for_each, look_deeper
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.plant import Plant
-from dhinf_ros._solver.site import Site, finish
-from dhinf_ros._uncertainty.fitting import Fit, fit_subsystem
-from dhinf_ros._uncertainty.premise import Premise
-from dhinf_ros._uncertainty.sets import ConsistencySet
 
 Listener = Callable[[Progress], None] | None
 
 
 @contextmanager
-def workshop(network: Network, solver: str, listener: Listener = None) -> Iterator[Workshop]:
+def offline_context(network: Network, solver: str, listener: Listener = None) -> Iterator[SolverContext]:
     with threadpool_limits(1):  # BLAS threads only fight over matrices this small
-        yield Workshop(Site(network.graph, tree=offline_tree(network.graph)), solver_named(solver), listener)
+        yield SolverContext(Site(network.graph, tree=offline_tree(network.graph)), solver_named(solver), listener)
 
 
 def fit_network(network: Network, log: Log, *, point_from_log: bool = True) -> dict[str, Fit]:
@@ -65,9 +65,9 @@ def design_from_fits(
     structures: Mapping[str, Structure] | None = None,
 ) -> Controller:
     """For these very sets, with no judgement on a richer model."""
-    with workshop(network, solver) as shop:
-        certified = finish(synthesis(shop, structures or network.structures, fits, request))
-    return Controller(certified.claim, certified.parts, solve_record(solver, shop, certified))
+    with offline_context(network, solver) as context:
+        certified = finish(synthesis(context, structures or network.structures, fits, request))
+    return Controller(certified.claim, certified.parts, solve_record(solver, context, certified))
 
 
 def design_from_log(
@@ -78,9 +78,9 @@ def design_from_log(
     listener: Listener = None,
     point_from_log: bool = True,
 ) -> Controller:
-    with workshop(network, solver, listener) as shop:
-        certified = finish(learned_design(shop, network, log, request, point_from_log))
-    return Controller(certified.claim, certified.parts, solve_record(solver, shop, certified))
+    with offline_context(network, solver, listener) as context:
+        certified = finish(learned_design(context, network, log, request, point_from_log))
+    return Controller(certified.claim, certified.parts, solve_record(solver, context, certified))
 
 
 def design_as_stated(network: Network, log: Log, request: Request, point_from_log: bool) -> Controller:
@@ -106,10 +106,10 @@ def verify_on_log(controller: Controller, network: Network, log: Log) -> None:
     fits = for_each(network, network.names, rebuilt)
     verify(controller._claim, parts, {name: fit.models for name, fit in fits.items()})
     if network.estimated:
-        with workshop(network, "message_passing") as shop:
+        with offline_context(network, "message_passing") as context:
             surveys = first_look(network, log, network.names, point_from_log=True)
-            finish(look_deeper(shop.site, network, surveys))
-            judge = finish(judge_on_log(shop.site, network, controller._claim, parts, fits, surveys))
+            finish(look_deeper(context.site, network, surveys))
+            judge = finish(judge_on_log(context.site, network, controller._claim, parts, fits, surveys))
             if not finish(judge.finds_stable()):
                 raise NoCertificate("the loop is not stable on a richer model of the log; design it again")
 
@@ -121,11 +121,11 @@ def _holds(controller: Controller, name: str, fit: Fit) -> bool:
         return False
 
 
-def solve_record(solver: str, shop: Workshop, certified: Certified) -> dict[str, Any]:
+def solve_record(solver: str, context: SolverContext, certified: Certified) -> dict[str, Any]:
     return {
         "solver": solver,
-        "iterations": len(shop.history),
+        "iterations": len(context.history),
         "clearance": float(f"{certified.clearance:.3g}"),
         "bottleneck": certified.bottleneck,
-        "history": [[step.stage, step.iteration, step.gamma] for step in shop.history],
+        "history": [[step.stage, step.iteration, step.gamma] for step in context.history],
     }

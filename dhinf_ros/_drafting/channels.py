@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._logs.resampling import Series, finite
-from dhinf_ros._network.log_keys import Source
+from dhinf_ros._logs.time.resampling import Series, finite
+from dhinf_ros._network.schema import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Channel:
 
 
 @dataclass
-class Survey:
+class Inventory:
     """The content of some logs.
 
     Attributes:

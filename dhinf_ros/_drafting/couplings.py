@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._logs.transitions import LINKED, Log
+from dhinf_ros._data.transitions import LINKED, Log
 from dhinf_ros._network.model import Network
 
 _FALSE_EDGE = 0.02

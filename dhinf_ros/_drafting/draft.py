@@ -1,4 +1,4 @@
-"""From a survey and the channels' roles to the keys of a network file."""
+"""From an inventory and the channels' roles to the keys of a network file."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from dhinf_ros._drafting.channels import Channel, Survey
+from dhinf_ros._drafting.channels import Channel, Inventory
 from dhinf_ros._drafting.couplings import couplings
-from dhinf_ros._drafting.entries import Entries, Entry, document_of, text_of
+from dhinf_ros._drafting.draft_keys import DraftKey, Entries, document_of, text_of
 from dhinf_ros._drafting.grouping import Group, groups_of
 from dhinf_ros._drafting.roles import Role
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._logs.headings import split_unit
 from dhinf_ros._logs.reading import read_with_account
-from dhinf_ros._logs.resampling import JITTER, RATE_TOLERANCE
+from dhinf_ros._logs.tables.headings import split_unit
+from dhinf_ros._logs.time.resampling import JITTER, RATE_TOLERANCE
 from dhinf_ros._network.loading import load_network
-from dhinf_ros._network.log_keys import LogKeys
 from dhinf_ros._network.model import Network
+from dhinf_ros._network.schema import LogKeys
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Stated:
 
 
 @dataclass(frozen=True)
-class Draft:
+class NetworkDraft:
     """The `text` of a network file, the `network` in it, how it reads the logs, and warnings."""
 
     text: str
@@ -41,20 +41,20 @@ class Draft:
     notes: list[str]
 
 
-def drafted(paths: Sequence[Path], survey: Survey, roles: dict[Channel, Role], stated: Stated) -> Draft:
+def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Role], stated: Stated) -> NetworkDraft:
     """Draft the network file, and read the logs at `paths` through it to find the neighbours."""
-    _require_roles(survey, roles)
+    _require_roles(inventory, roles)
     groups = groups_of(roles)
-    subsystems = {group.name: Entry(_subsystem(group, stated), f"guess: {group.basis}") for group in groups}
+    subsystems = {group.name: DraftKey(_subsystem(group, stated), f"guess: {group.basis}") for group in groups}
     entries = {
-        "sample_time": _sample_time(survey, roles, stated),
-        "tuning": Entry("auto", "weights, integral action and margin are chosen from the data"),
+        "sample_time": _sample_time(inventory, roles, stated),
+        "tuning": DraftKey("auto", "weights, integral action and margin are chosen from the data"),
     }
-    log_keys = {key: Entry(value, f"guess: {why}") for key, (value, why) in survey.log_keys.items()}
-    log_keys |= {key: Entry(value) for key, value in stated.log.model_dump(exclude_unset=True).items()}
+    log_keys = {key: DraftKey(value, f"guess: {why}") for key, (value, why) in inventory.log_keys.items()}
+    log_keys |= {key: DraftKey(value) for key, value in stated.log.model_dump(exclude_unset=True).items()}
     if log_keys:
-        entries["log"] = Entry(log_keys)
-    entries["subsystems"] = Entry(subsystems)
+        entries["log"] = DraftKey(log_keys)
+    entries["subsystems"] = DraftKey(subsystems)
 
     uncoupled = load_network(document_of(entries))
     log, account = read_with_account(uncoupled, paths)
@@ -62,23 +62,23 @@ def drafted(paths: Sequence[Path], survey: Survey, roles: dict[Channel, Role], s
         subsystems[name].value["neighbors"] = _neighbors(shares)
     idle = [channel for channel, role in roles.items() if role is Role.INPUT and not channel.varies]
     notes = [f"{channel.label} stays at {channel.known[0]:g}, so this log cannot show its effect" for channel in idle]
-    return Draft(text_of(entries), load_network(document_of(entries)), account, log.notes + notes)
+    return NetworkDraft(text_of(entries), load_network(document_of(entries)), account, log.notes + notes)
 
 
-def _require_roles(survey: Survey, roles: dict[Channel, Role]) -> None:
+def _require_roles(inventory: Inventory, roles: dict[Channel, Role]) -> None:
     for role in (Role.OUTPUT, Role.INPUT):
         if role not in roles.values():
             complaint = f"found no signal that looks like an {role.value}; name the {role.value}s with --{role.value}s"
-            if empty := [name for name, why in survey.unusable.items() if why == "is empty"]:
+            if empty := [name for name, why in inventory.unusable.items() if why == "is empty"]:
                 complaint += f", or record again: there is no message on {listing(empty)}"
             raise BadInput(complaint)
 
 
-def _sample_time(survey: Survey, roles: dict[Channel, Role], stated: Stated) -> Entry:
+def _sample_time(inventory: Inventory, roles: dict[Channel, Role], stated: Stated) -> DraftKey:
     if stated.sample_time is not None:
-        return Entry(stated.sample_time, "seconds")
-    if not survey.timed:
-        return Entry(1.0, "guess: the log has no times; put the seconds between two rows here")
+        return DraftKey(stated.sample_time, "seconds")
+    if not inventory.timed:
+        return DraftKey(1.0, "guess: the log has no times; put the seconds between two rows here")
     outputs = [channel for channel, role in roles.items() if role is Role.OUTPUT]
     if once := [channel.label for channel in outputs if not channel.period > 0]:
         raise BadInput(f"{listing(once)} has no two values at different times")
@@ -87,12 +87,12 @@ def _sample_time(survey: Survey, roles: dict[Channel, Role], stated: Stated) -> 
     # A command that is sent only when it changes has no rate.
     paces = [channel.period for channel in inputs if channel.series.periodic and channel.period > 0]
     pace = min(paces, default=0.0)
-    caveat = ", if the time column counts seconds" if survey.unit_assumed else ""
+    caveat = ", if the time column counts seconds" if inventory.unit_assumed else ""
     if pace < (1 + JITTER) * period or pace > 100 * period:
-        return Entry(_round_number(period), f"guess: the slowest output comes every {period:.4g} s{caveat}")
+        return DraftKey(_round_number(period), f"guess: the slowest output comes every {period:.4g} s{caveat}")
     multiple = period * round(pace / period)
     best = multiple if abs(multiple / pace - 1) < RATE_TOLERANCE else pace
-    return Entry(_round_number(best), f"guess: the inputs come every {pace:.4g} s{caveat}")
+    return DraftKey(_round_number(best), f"guess: the inputs come every {pace:.4g} s{caveat}")
 
 
 def _round_number(value: float) -> float:
@@ -108,19 +108,21 @@ def _subsystem(group: Group, stated: Stated) -> Entries:
     if group.input_basis:
         input_remark = f"guess: {group.input_basis}"
     entries = {
-        "outputs": Entry([names[one] for one in group.outputs], "" if stated.outputs else by_name.format("--outputs")),
-        "inputs": Entry([names[one] for one in group.inputs], input_remark),
+        "outputs": DraftKey(
+            [names[one] for one in group.outputs], "" if stated.outputs else by_name.format("--outputs")
+        ),
+        "inputs": DraftKey([names[one] for one in group.inputs], input_remark),
     }
     if group.exogenous:
-        entries["exogenous"] = Entry([names[one] for one in group.exogenous], "guess: logged, but not controlled")
+        entries["exogenous"] = DraftKey([names[one] for one in group.exogenous], "guess: logged, but not controlled")
     entries |= _ranges({names[channel]: channel for channel in group.inputs if channel.varies})
     headings = {name: one.heading for one, name in names.items() if not _is_found_as(one, group.name, name)}
     if headings:
-        entries["columns"] = Entry(headings)
+        entries["columns"] = DraftKey(headings)
     sources = {name: channel.source for channel, name in names.items() if channel.source}
     if sources:
-        entries["topics"] = Entry(
-            {name: Entry({"topic": one.topic, "field": one.field}) for name, one in sources.items()}
+        entries["topics"] = DraftKey(
+            {name: DraftKey({"topic": one.topic, "field": one.field}) for name, one in sources.items()}
         )
     return entries
 
@@ -151,9 +153,9 @@ def _ranges(inputs: dict[str, Channel]) -> Entries:
             points[name] = min(max(mean, limits[name][0]), limits[name][1])
     entries = {}
     if limits:
-        entries["limits"] = Entry(limits, "guess: the range in the log; put the actuator's own limits here")
+        entries["limits"] = DraftKey(limits, "guess: the range in the log; put the actuator's own limits here")
     if points:
-        entries["operating_point"] = Entry(points, "guess: the mean in the log; it is also sent on a stop")
+        entries["operating_point"] = DraftKey(points, "guess: the mean in the log; it is also sent on a stop")
     return entries
 
 
@@ -163,9 +165,9 @@ def _inward(limit: float, decimals: int, direction: int) -> float:
     return rounded if direction * (rounded - limit) >= 0 else round(rounded + direction * 10.0**-decimals, decimals)
 
 
-def _neighbors(shares: dict[str, float]) -> Entry:
+def _neighbors(shares: dict[str, float]) -> DraftKey:
     if not shares:
-        return Entry([], "guess: none shows here; an edge named at its other end holds too")
+        return DraftKey([], "guess: none shows here; an edge named at its other end holds too")
     names = sorted(shares, key=shares.__getitem__, reverse=True)
     explained = ", ".join(f"{shares[name]:.0%}" for name in names)
-    return Entry(names, f"guess: they explain {explained} of the error in predicting an output")
+    return DraftKey(names, f"guess: they explain {explained} of the error in predicting an output")

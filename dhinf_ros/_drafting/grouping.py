@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros._arrays import triangle
 from dhinf_ros._drafting.channels import Channel
 from dhinf_ros._drafting.roles import Role
-from dhinf_ros._logs.headings import words_of
+from dhinf_ros._logs.tables.headings import words_of
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 
 from dhinf_ros._drafting.channels import Channel
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._logs.headings import split_unit, words_of
+from dhinf_ros._logs.tables.headings import split_unit, words_of
 
 
 class Role(Enum):

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from dhinf_ros._arrays import Array, diagonal, power_of_two, selectors, spans, triangle
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._identification.sets.actuator_errors import actuator_errors
+from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._network.model import Structure
 from dhinf_ros._network.regressor import Regressor
-from dhinf_ros._solver.site import Site, Steps
-from dhinf_ros._uncertainty.actuator_errors import actuator_errors
-from dhinf_ros._uncertainty.fitting import Fit
 
 _INTEGRATED_SAMPLES = 8
 

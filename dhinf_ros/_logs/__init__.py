@@ -1,1 +1,1 @@
-"""Tables and bags in, aligned transitions out."""
+"""Tables and bags in, a `Log` out."""

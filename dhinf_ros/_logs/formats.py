@@ -7,14 +7,15 @@ from pathlib import Path
 
 from dhinf_ros._errors import BadInput
 from dhinf_ros._files import checked_size
-from dhinf_ros._logs import array_files, unpacking
-from dhinf_ros._logs.cells import Table
-from dhinf_ros._logs.columns import Matcher
-from dhinf_ros._logs.csv_file import open_csv
-from dhinf_ros._logs.excel_file import sheets_as_csv
-from dhinf_ros._logs.frames import parquet_table
+from dhinf_ros._logs import unpacking
+from dhinf_ros._logs.csv.file import open_csv
+from dhinf_ros._logs.tables import array_files
+from dhinf_ros._logs.tables.cells import Table
+from dhinf_ros._logs.tables.columns import Matcher
+from dhinf_ros._logs.tables.excel import sheets_as_csv
+from dhinf_ros._logs.tables.frames import parquet_table
 from dhinf_ros._logs.unpacking import checked_zip_members, starts_with
-from dhinf_ros._network.log_keys import LogKeys
+from dhinf_ros._network.schema import LogKeys
 
 _BAG_ENDINGS = (".mcap", ".db3", ".zstd", ".zst", ".bag", ".bag.active", "metadata.yaml")
 _ZIP = b"PK\x03\x04"

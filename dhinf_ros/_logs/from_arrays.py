@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._data.transitions import Log, unbroken
 from dhinf_ros._errors import BadInput
-from dhinf_ros._logs.transitions import Log, unbroken
 from dhinf_ros._network.loading import NetworkLike, load_network
 
 

@@ -2,17 +2,41 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dhinf_ros._data.transitions import Log, unbroken
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._logs.parts import Part
-from dhinf_ros._logs.resampling import JITTER, Series, resampled
-from dhinf_ros._logs.table import from_table, separate_series, share_times
-from dhinf_ros._logs.transitions import Log, unbroken
+from dhinf_ros._logs.time.resampling import JITTER, Series, resampled
+from dhinf_ros._logs.time.stamped_rows import from_table, separate_series, share_times
 from dhinf_ros._network.model import Network, Signal
+
+
+@dataclass(frozen=True)
+class Part:
+    """Signals with their times, before they are put on one clock.
+
+    Attributes:
+        label: the file's name, for messages.
+        series: the signals that it holds. Their times are in seconds since `origin`.
+        origin: in seconds on the file's clock; None if it has no clock.
+        layout: "rows" if a blank means that the value is unknown, "sparse" if it means that no message came,
+            and "messages" for a bag.
+        clock: where the times came from, in words.
+        lacks: why the network's other signals are not there; empty if all are.
+        notes: warnings.
+    """
+
+    label: str
+    series: dict[Signal, Series]
+    origin: float | None
+    layout: Literal["rows", "sparse", "messages"]
+    clock: str
+    lacks: str = ""
+    notes: list[str] = field(default_factory=list)
+
 
 _SAME_INSTANT = 1e-3
 """As a share of the sample time."""

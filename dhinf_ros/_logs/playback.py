@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._data.transitions import LINKED, Log
 from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.reading import read_log
-from dhinf_ros._logs.transitions import LINKED, Log
 from dhinf_ros._network.model import Network
 
 

@@ -8,15 +8,14 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Union
 
+from dhinf_ros._data.transitions import Log, pooled
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._logs.columns import Matcher
 from dhinf_ros._logs.formats import is_bag, open_tables
-from dhinf_ros._logs.frames import frame_table, is_frame
 from dhinf_ros._logs.from_arrays import log_from_arrays
-from dhinf_ros._logs.joining import joined
-from dhinf_ros._logs.parts import Part
-from dhinf_ros._logs.table_signals import table_part
-from dhinf_ros._logs.transitions import Log, pooled
+from dhinf_ros._logs.joining import Part, joined
+from dhinf_ros._logs.tables.columns import Matcher
+from dhinf_ros._logs.tables.frames import frame_table, is_frame
+from dhinf_ros._logs.tables.signals import table_part
 from dhinf_ros._network.loading import NetworkLike, load_network
 from dhinf_ros._network.model import Network
 
@@ -63,7 +62,7 @@ def read_with_account(network: Network, source: LogLike) -> tuple[Log, list[str]
         raise BadInput(
             f"log: found {source!r:.60}, expected one or more files, DataFrames or Logs; for arrays use log_from_arrays"
         )
-    reading = _Reading(network, several=len(sources) > 1)
+    reading = _Sorter(network, several=len(sources) > 1)
     for number, one in enumerate(sources, 1):
         reading.add(one, number)
     return reading.result()
@@ -74,7 +73,7 @@ def _is_one_log(source: object) -> bool:
 
 
 @dataclass
-class _Reading:
+class _Sorter:
     """Sorts sources into whole logs, and parts of one run that wait to be joined."""
 
     network: Network
@@ -98,7 +97,7 @@ class _Reading:
 
     def result(self) -> tuple[Log, list[str]]:
         if self.partial_bags:
-            from dhinf_ros._logs.bag_clocks import timed_parts
+            from dhinf_ros._logs.bags.clocks import timed_parts
 
             self.parts += timed_parts(self.network, self.partial_bags)
         steps = []
@@ -158,8 +157,8 @@ class _Reading:
         self._add_parts(parts)
 
     def _add_bag(self, path: Path) -> None:
-        from dhinf_ros._logs.bag_clocks import timed_parts  # the bag libraries are slow to import
-        from dhinf_ros._logs.bag_file import read_bag
+        from dhinf_ros._logs.bags.clocks import timed_parts  # the bag libraries are slow to import
+        from dhinf_ros._logs.bags.signals import read_bag
 
         bag = read_bag(path, self.network)
         if isinstance(bag, Log):

@@ -17,14 +17,14 @@ _STEP = r"([A-Za-z]\w*)(?:\[([^\]]+)\])?"
 
 
 @dataclass(frozen=True)
-class Step:
+class PathStep:
     """An attribute, and which entry of it is meant if it is an array: an index, a joint or a frame."""
 
     attribute: str
     entry: int | str | None
 
 
-class Reading(NamedTuple):
+class FieldValue(NamedTuple):
     """A number, and the stamp in nanoseconds of the header nearest to it, if there is one.
 
     `left_out` marks the NaN of a message that names the joint but leaves this whole array empty, as ROS allows.
@@ -40,12 +40,12 @@ class MissingField(ValueError):
 
 
 @cache
-def parse_field(path: str) -> tuple[Step, ...]:
+def parse_field(path: str) -> tuple[PathStep, ...]:
     """Split `path` into its steps. Raises `ValueError` if it is no field path."""
     if not re.fullmatch(rf"{_STEP}(\.{_STEP})*", path):
         raise ValueError(f"found '{path}', expected a field path such as linear.x, data[0] or position[joint]")
     return tuple(
-        Step(attribute, int(entry) if entry.isdecimal() else entry.strip("'\"") or None)
+        PathStep(attribute, int(entry) if entry.isdecimal() else entry.strip("'\"") or None)
         for attribute, entry in re.findall(_STEP, path)
     )
 
@@ -62,9 +62,9 @@ class FieldReader:
         self._path = path
         self._steps = parse_field(path)
         self._angle = near
-        self._subjects: dict[Step, str] = {}
+        self._subjects: dict[PathStep, str] = {}
 
-    def read(self, message: Any) -> Reading | None:
+    def read(self, message: Any) -> FieldValue | None:
         """The signal in `message`: None if it does not name the joint or frame, NaN if its array is too short.
 
         Raises `MissingField` if the message has no such number, or holds another joint or frame there than before.
@@ -75,7 +75,7 @@ class FieldReader:
             holder = value
             stamp = _header_time(holder) or stamp
             if not hasattr(holder, step.attribute):
-                return Reading(self._unwrapped_angle(holder, step), stamp)
+                return FieldValue(self._unwrapped_angle(holder, step), stamp)
             value = getattr(holder, step.attribute)
             if step.entry is None:
                 continue
@@ -83,13 +83,13 @@ class FieldReader:
             if index is None:
                 return None
             if index >= len(value):
-                return Reading(math.nan, stamp, left_out=isinstance(step.entry, str) and not len(value))
+                return FieldValue(math.nan, stamp, left_out=isinstance(step.entry, str) and not len(value))
             value = value[index]
         if hasattr(value, "__len__") or not hasattr(value, "__float__"):
             raise MissingField(f"'{self._path}' is not a single number")
-        return Reading(float(value), stamp)
+        return FieldValue(float(value), stamp)
 
-    def _index(self, holder: Any, entries: Any, step: Step) -> int | None:
+    def _index(self, holder: Any, entries: Any, step: PathStep) -> int | None:
         if not hasattr(entries, "__len__"):
             raise MissingField(f"'{step.attribute}' is not an array")
         names = entry_names(holder, entries)
@@ -109,7 +109,7 @@ class FieldReader:
                 )
         return index
 
-    def _unwrapped_angle(self, quaternion: Any, step: Step) -> float:
+    def _unwrapped_angle(self, quaternion: Any, step: PathStep) -> float:
         is_angle = step.attribute in ANGLES and step.entry is None and step is self._steps[-1]
         if not is_angle or not is_quaternion(quaternion):
             raise MissingField(f"the message has no field '{step.attribute}'")

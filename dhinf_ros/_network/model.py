@@ -12,8 +12,8 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.known_states import KnownStates, known_states_of
 from dhinf_ros._network.memory import NO_MEMORY, Memory
+from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.schema import NetworkKeys, Noise, SubsystemKeys
-from dhinf_ros._network.weighting import Weighting
 
 Signal = tuple[str, str]
 """A subsystem's name and the name of one of its signals."""

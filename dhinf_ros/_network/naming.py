@@ -5,7 +5,7 @@ import zlib
 
 PREFIX = "dhinf"
 RUN_TOPIC = f"{PREFIX}/run"
-PROPOSAL_TOPIC = f"{PREFIX}/proposal"
+CHANGE_TOPIC = f"{PREFIX}/proposal"
 RESULT_TOPIC = f"{PREFIX}/result"
 DIAGNOSTICS_TOPIC = "/diagnostics"
 NODE_PREFIX = f"{PREFIX}_"

@@ -5,10 +5,83 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
-from dhinf_ros._network.log_keys import LogKeys, Source
+from dhinf_ros._network.fields import parse_field
 from dhinf_ros._network.memory import MAX_DELAY, MAX_ORDER
-from dhinf_ros._network.runtime_keys import RuntimeKeys
 from dhinf_ros._network.validation import Names, Section
+
+
+class Source(Section):
+    """Where a signal is on ROS: in a bag or on a live topic."""
+
+    topic: Annotated[str, Field(pattern=r"^/?[A-Za-z_][A-Za-z0-9_]*(/[A-Za-z_][A-Za-z0-9_]*)*$")]
+    field: str = "data"
+    type: Annotated[str, Field(pattern=r"^\w+/msg/\w+$")] | None = None
+
+    @field_validator("field")
+    @classmethod
+    def _is_path(cls, field: str) -> str:
+        parse_field(field)
+        return field
+
+
+class LogKeys(Section):
+    """How to read logs, where the file does not make it plain."""
+
+    time: Literal["header", "receive"] = "header"
+    time_column: str | None = None
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "samples"] | None = None
+    day_first: bool | None = None
+    header: Names | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+class RuntimeKeys(Section):
+    """Deadlines and reactions of the running nodes."""
+
+    deadline: float = Field(
+        default=0.5,
+        gt=0,
+        le=0.9,
+        description="The share of a sample for which a node waits for its neighbours' messages.",
+    )
+    max_misses: int = Field(
+        default=5, ge=1, description="The number of missed or skipped samples in a row that is a fault."
+    )
+    state_timeout: float | None = Field(
+        default=None, gt=0, description="The age in seconds at which a state is stale. If unset, 2.5 samples."
+    )
+    peer_timeout: float = Field(default=2.0, gt=0, description="The silence in seconds after which a peer is dead.")
+    start_timeout: float = Field(
+        default=600.0,
+        gt=0,
+        description="The seconds for which a network's first enable waits for every node and state.",
+    )
+    enable_timeout: float = Field(
+        default=5.0, gt=0, description="The seconds in which every node must prove healthy after any later enable."
+    )
+    solve_timeout: float = Field(default=1800.0, gt=0, description="The seconds that a solve may take.")
+    clock_timeout: float | None = Field(
+        default=None, gt=0, description="The real seconds for which /clock may stand still. If unset, for ever."
+    )
+    frozen_samples: int | None = Field(
+        default=None,
+        ge=0,
+        description="The repeats of one reading that are a fault; 0 is never. If unset, the log decides.",
+    )
+    hop_time: float = Field(
+        default=0.0002, gt=0, description="The least time in seconds that one exchange is assumed to take."
+    )
+    switch_on_samples: int = Field(default=10, ge=0, description="The length in samples of the fade at switch-on.")
+    on_model_change: Literal["safe", "warn", "redesign"] = Field(
+        default="safe", description="What a node does when new data contradict its consistency set."
+    )
+    reach: Literal["neighbors", "all"] = Field(
+        default="neighbors",
+        description="Whom a node can exchange messages with. With all, a long network solves and agrees far sooner.",
+    )
+
 
 MAX_SUBSYSTEMS = 100_000
 MAX_SIGNALS = 200

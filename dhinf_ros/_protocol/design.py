@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from dhinf_ros._controller.certificate import check_local, check_sums
-from dhinf_ros._controller.checks import check_covers, check_premise
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.coverage import with_expected_loads
-from dhinf_ros._controller.entries import ClaimEntry, PartEntry, StructureEntry
+from dhinf_ros._controller.file.entries import ClaimEntry, PartEntry, StructureEntry
+from dhinf_ros._controller.file.migration import former_share
+from dhinf_ros._controller.file.reading import claim_from, part_from, structure_from
+from dhinf_ros._controller.file.writing import claim_document, part_document, structure_document
 from dhinf_ros._controller.local import Claim, LocalController, Nearby, with_nearby
-from dhinf_ros._controller.migration import former_share
-from dhinf_ros._controller.reading import claim_from, part_from, structure_from
-from dhinf_ros._controller.regulator import planned_moves
-from dhinf_ros._controller.writing import claim_document, part_document, structure_document
+from dhinf_ros._controller.proof.certificate import check_local, check_sums
+from dhinf_ros._controller.proof.checks import check_covers, check_premise
+from dhinf_ros._controller.proof.coverage import with_expected_loads
+from dhinf_ros._controller.runtime.regulator import planned_moves
+from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import validated
-from dhinf_ros._solver.site import Site, Steps
 
 
 def _digest(content: bytes) -> int:
@@ -28,7 +28,7 @@ def _digest(content: bytes) -> int:
 
 
 @dataclass(frozen=True)
-class Design:
+class NodeDesign:
     """`solve` is the same on every node of one design. `first_state` is xi where it took over from another."""
 
     claim: Claim
@@ -54,7 +54,7 @@ class Design:
         }
 
     @classmethod
-    def from_document(cls, document: dict[str, Any], network: Network, name: str) -> "Design":
+    def from_document(cls, document: dict[str, Any], network: Network, name: str) -> "NodeDesign":
         """A document of format 1 has no structures, as they are those of the network file."""
         learned = {
             other: structure_from(validated(StructureEntry, entry), other, network.graph[other], network.sample_time)
@@ -68,12 +68,12 @@ class Design:
         return cls(claim, part, document["solve"], document.get("first_state"))
 
     @classmethod
-    def from_controller(cls, controller: Controller, network: Network, name: str) -> "Design":
+    def from_controller(cls, controller: Controller, network: Network, name: str) -> "NodeDesign":
         part = with_expected_loads(network, with_nearby(controller._parts, name))
         return cls(controller._claim, part, controller._solve)
 
 
-def assembled(designs: dict[str, Design]) -> Controller | None:
+def assembled(designs: dict[str, NodeDesign]) -> Controller | None:
     """The whole controller, if these are the parts of one design. It is not verified yet."""
     if len({design.identity for design in designs.values()}) != 1:
         return None
@@ -81,7 +81,7 @@ def assembled(designs: dict[str, Design]) -> Controller | None:
     return Controller(first.claim, {name: design.part for name, design in designs.items()}, first.solve)
 
 
-def check_together(site: Site, network: Network, design: Design) -> Steps[None]:
+def check_together(site: Site, network: Network, design: NodeDesign) -> Steps[None]:
     """Check this node's inequality, and that each neighbour holds the same edge and claim. Ends in a barrier."""
     part, claim, name = design.part, design.claim, design.part.structure.name
     check_local(part, claim)

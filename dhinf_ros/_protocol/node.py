@@ -8,16 +8,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dhinf_ros._distributed.graph import Tree
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._network.graph import Tree
 from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.controlling import Controlling, RedesignNeeded
-from dhinf_ros._protocol.messages import (
-    ASIDE,
+from dhinf_ros._protocol.change.node_change import NodeChange, Switch
+from dhinf_ros._protocol.change.request import ChangeRequest
+from dhinf_ros._protocol.change.steps import ChangeSteps
+from dhinf_ros._protocol.control.sampling import Sample
+from dhinf_ros._protocol.core import NodeCore
+from dhinf_ros._protocol.phases.before_control import Checking, Holding, Phase, Released, Resting, Withdrawn
+from dhinf_ros._protocol.phases.controlling import Controlling, RedesignNeeded
+from dhinf_ros._protocol.phases.mission import Mission
+from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._protocol.status import lacking, status_of
+from dhinf_ros._protocol.transport.messages import (
     COMMANDS,
     CONTROL,
     FAULT,
     FINISHED,
+    OF_A_CHANGE,
     PRESENCE,
     REDESIGN,
     RELEASE,
@@ -25,17 +34,8 @@ from dhinf_ros._protocol.messages import (
     Message,
     Order,
 )
-from dhinf_ros._protocol.mission import Mission
-from dhinf_ros._protocol.phases import Checking, Holding, Phase, Released, Resting, Withdrawn
-from dhinf_ros._protocol.ports import Ports
-from dhinf_ros._protocol.proposal import Proposal
-from dhinf_ros._protocol.revising import Revising
-from dhinf_ros._protocol.revision import Revision, Switch
-from dhinf_ros._protocol.sampling import Sample
-from dhinf_ros._protocol.settings import Settings
-from dhinf_ros._protocol.station import Station
-from dhinf_ros._protocol.status import lacking, status_of
-from dhinf_ros._protocol.task import Plan, Task, Worker
+from dhinf_ros._protocol.transport.ports import Ports
+from dhinf_ros._protocol.transport.task import NodeSteps, Task, Worker
 
 
 class Reply(NamedTuple):
@@ -49,7 +49,7 @@ class SubsystemNode:
     """Passes events to the present phase, and turns orders into phases.
 
     Call `on_tick` no later than `due`. No event raises: what goes wrong becomes a fault of the whole network.
-    `revision` is the newest change under control that it took part in.
+    `change` is the newest change under control that it took part in.
     """
 
     def __init__(
@@ -62,40 +62,40 @@ class SubsystemNode:
         worker: Worker | None,
         rng: random.Random,
     ) -> None:
-        self.station = Station(network, tree, name, settings, ports, incarnation=rng.randrange(1, 1 << 48))
-        self.phase: Phase = Resting(self.station)
-        self._peers = self.station.peers
-        self._drive = self.station.drive
+        self.core = NodeCore(network, tree, name, settings, ports, incarnation=rng.randrange(1, 1 << 48))
+        self.phase: Phase = Resting(self.core)
+        self._peers = self.core.peers
+        self._drive = self.core.drive
         self._ports = ports
         self._worker = worker
         self._rng = rng
         self._mission: Task | None = None
         self._closed = False
-        self.revision: Revision | None = None
-        self._answer_to_proposal: dict[str, Any] | None = None
+        self.change: NodeChange | None = None
+        self._answer_to_request: dict[str, Any] | None = None
         self._leaves_with = 0
         self._former_fingerprints: set[int] = set()
 
     @property
     def order(self) -> Order:
-        """The order that this node follows. While it joins, that is the revision's."""
-        revision = self.revision
-        return revision.peers.order if revision and revision.under_way and not revision.running else self._peers.order
+        """The order that this node follows. While it joins, that is the change's."""
+        change = self.change
+        return change.peers.order if change and change.under_way and not change.running else self._peers.order
 
     @property
     def due(self) -> float:
         """When `on_tick` is needed, on the clock of `Ports.now`."""
         if isinstance(self.phase, Withdrawn):
             return math.inf
-        due = min(self._peers.due, self.station.twins.due, self.phase.due)
-        return min(due, self.revision.due) if self.revision else due
+        due = min(self._peers.due, self.core.twins.due, self.phase.due)
+        return min(due, self.change.due) if self.change else due
 
     def status(self) -> dict[str, Any]:
         """The keys and values of the diagnostics."""
-        status = status_of(self.station, self.phase)
-        if self.revision:
-            status["warnings"] += self.revision.warnings()
-        if answer := self._answer_to_proposal or (self.revision and self.revision.status()):
+        status = status_of(self.core, self.phase)
+        if self.change:
+            status["warnings"] += self.change.warnings()
+        if answer := self._answer_to_request or (self.change and self.change.status()):
             status["revision"] = answer
         return status
 
@@ -109,8 +109,8 @@ class SubsystemNode:
             self._drive.take(sample)
             if step != 1 and self.phase.left_safe_input:
                 self._require_steady_clock(step)
-            if self.revision:
-                self._answer_in_revision(self.revision, sample)
+            if self.change:
+                self._answer_during_change(self.change, sample)
             else:
                 self._answer(sample)
         except Exception as error:
@@ -125,10 +125,10 @@ class SubsystemNode:
             now = self._ports.now()
             if message.kind == PRESENCE:
                 self._on_presence(message, now)
-            elif message.kind >= ASIDE:
-                if self.revision:
-                    self.revision.on_message(message)
-            elif not (self.revision and self._is_from_across_a_switch(self.revision, message)):
+            elif message.kind >= OF_A_CHANGE:
+                if self.change:
+                    self.change.on_message(message)
+            elif not (self.change and self._is_from_across_a_switch(self.change, message)):
                 self._on_peers_message(message, now)
         except Exception as error:
             self.on_error(error)
@@ -143,20 +143,20 @@ class SubsystemNode:
             self.phase.on_tick(now)
             if self.order.active:
                 self._require_progress(now)
-            if self.revision:
-                self.revision.on_tick(now)
+            if self.change:
+                self.change.on_tick(now)
         except Exception as error:
             self.on_error(error)
         self._poll()
         self._peers.tick(now)
-        if now >= self.station.twins.due:
-            self.station.twins.announce(now, self._drive.has_commanded)
+        if now >= self.core.twins.due:
+            self.core.twins.announce(now, self._drive.has_commanded)
 
     def on_command(self, command: str, cause: str = "") -> None:
         """An operator's enable, redesign or stop. `reply` tells what came of it."""
         if isinstance(self.phase, Withdrawn | Released) or (command == "enable" and self.order.active):
             return
-        self._issue(COMMANDS[command], 0, cause or f"{command} requested at {self.station.name}")
+        self._issue(COMMANDS[command], 0, cause or f"{command} requested at {self.core.name}")
         self._poll()
 
     def reply(self, command: str) -> Reply | None:
@@ -178,31 +178,31 @@ class SubsystemNode:
 
     def on_set_point(self, values: Mapping[str, float]) -> None:
         """Raises `BadInput`, and changes nothing, unless every value is for a measured state and within its limits."""
-        self.station.set_point.change(values)
+        self.core.set_point.change(values)
         self.phase.on_set_point()
-        if self.revision and self.revision.under_way and self.revision.switch:
-            self.revision.switch.controlling.on_set_point()
+        if self.change and self.change.under_way and self.change.switch:
+            self.change.switch.controlling.on_set_point()
 
-    def on_proposal(self, proposal: Proposal) -> None:
+    def on_change_request(self, request: ChangeRequest) -> None:
         """An operator asks every node to change the network under control. `status` tells what comes of it."""
-        station, terms = self.station, proposal.terms
+        core, terms = self.core, request.terms
         if isinstance(self.phase, Withdrawn) or self._closed:
             return
-        if self.revision and self.revision.proposal.terms.number == terms.number:
+        if self.change and self.change.request.terms.number == terms.number:
             return
-        if station.name not in proposal.network.subsystems:
+        if core.name not in request.network.subsystems:
             self._leaves_with = 0 if terms.redesign else terms.number
         elif isinstance(self.phase, Released):
             self._decline(terms.number, "it has left the network; to join again it must be started anew")
-        elif self.revision and self.revision.under_way:
+        elif self.change and self.change.under_way:
             self._decline(terms.number, "another change is under way")
         else:
             running = self.phase if isinstance(self.phase, Controlling) else None
-            proposal = replace(proposal, network=station.network) if terms.redesign else proposal
-            self._answer_to_proposal = None
+            request = replace(request, network=core.network) if terms.redesign else request
+            self._answer_to_request = None
             self._peers.network_has_run |= not terms.redesign  # so that no enable at a joining node is remembered
-            self.revision = Revision(station, proposal, running, self._on_abandoned)
-            self.revision.begin(Revising(self.revision, self._enter).steps(), self._worker)
+            self.change = NodeChange(core, request, running, self._on_abandoned)
+            self.change.begin(ChangeSteps(self.change, self._enter).steps(), self._worker)
             self._poll()
         self._ports.status_changed()
 
@@ -210,7 +210,7 @@ class SubsystemNode:
         """Make this a fault of the whole network, if it is at work."""
         if not self.order.active:
             return
-        name = self.station.name
+        name = self.core.name
         if isinstance(error, RedesignNeeded):
             self._issue(REDESIGN, 0, f"{name}: {error}")
         elif isinstance(error, DhinfError):
@@ -221,7 +221,7 @@ class SubsystemNode:
     def close(self) -> None:
         """The process is about to end: stop the network, and start nothing more."""
         if self.order.active:
-            self.on_command("stop", f"{self.station.name} was shut down")
+            self.on_command("stop", f"{self.core.name} was shut down")
         self._closed = True
 
     def _on_peers_message(self, message: Message, now: float) -> None:
@@ -244,71 +244,71 @@ class SubsystemNode:
         # Only now, so that neither delays the command.
         if phase is not before:
             self._ports.status_changed()
-        frozen = self.station.health.frozen
-        if self.station.settings.mode == "hardware" and frozen.note(sample, phase.controller):
+        frozen = self.core.health.frozen
+        if self.core.settings.mode == "hardware" and frozen.note(sample, phase.controller):
             raise DhinfError(frozen.flaw(sample))
 
     def _require_steady_clock(self, step: int) -> None:
-        if self.station.settings.mode != "playback" and not 0 < step <= self.phase.longest_step():
+        if self.core.settings.mode != "playback" and not 0 < step <= self.phase.longest_step():
             raise DhinfError(f"the clock jumped by {step - 1} samples, or this process stalled for as long")
 
     def _require_progress(self, now: float) -> None:
-        if fault := self.station.health.lasting_fault(now):
+        if fault := self.core.health.lasting_fault(now):
             raise DhinfError(fault)
         age = now - self._drive.sampled_at
-        if self.phase.left_safe_input and age > self.station.timing.sample_silence:
+        if self.phase.left_safe_input and age > self.core.timing.sample_silence:
             raise DhinfError(f"the state is stale ({age:.3g} s old)")
         if self.phase.overdue(now):
             raise DhinfError(f"ran out of time in the phase {self.phase.name}: {self._awaited()}")
 
     def _awaited(self) -> str:
         peer = self._mission.awaited if self._mission else None
-        return lacking(self.station, self.phase) or f"waiting for {peer or 'its own solve'}"
+        return lacking(self.core, self.phase) or f"waiting for {peer or 'its own solve'}"
 
     # Changes under control
 
     def _decline(self, number: int, reason: str) -> None:
-        self._answer_to_proposal = {"number": number, "stage": "abandoned", "detail": f"{self.station.name}: {reason}"}
+        self._answer_to_request = {"number": number, "stage": "abandoned", "detail": f"{self.core.name}: {reason}"}
 
-    def _answer_in_revision(self, revision: Revision, sample: Sample) -> None:
-        switch = revision.switch
-        if not (switch and revision.under_way and sample.k >= switch.start):
+    def _answer_during_change(self, change: NodeChange, sample: Sample) -> None:
+        switch = change.switch
+        if not (switch and change.under_way and sample.k >= switch.start):
             self._answer(sample)
-            revision.after_sample(sample)
+            change.after_sample(sample)
         elif switch.armed:
-            self._switch(revision, switch, sample)
+            self._switch(change, switch, sample)
         else:
             raise DhinfError("the sample for the switch came before the word that every node is ready")
 
-    def _switch(self, revision: Revision, switch: Switch, sample: Sample) -> None:
+    def _switch(self, change: NodeChange, switch: Switch, sample: Sample) -> None:
         self._cancel_mission()
-        revision.complete(switch)
-        self._former_fingerprints.add(self.station.settings.fingerprint(self.station.network))
-        self._former_fingerprints.discard(revision.fingerprint)
-        self._answer_to_proposal = None
-        self.station = switch.station
-        self._peers = switch.station.peers
+        change.complete(switch)
+        self._former_fingerprints.add(self.core.settings.fingerprint(self.core.network))
+        self._former_fingerprints.discard(change.fingerprint)
+        self._answer_to_request = None
+        self.core = switch.core
+        self._peers = switch.core.peers
         self.phase = switch.controlling
-        self._start(Mission(self.station, self._enter, self._worker).rest_of_run(switch.controlling))
+        self._start(Mission(self.core, self._enter, self._worker).rest_of_run(switch.controlling))
         try:
             self._answer(sample)
         finally:
-            self._ports.design_changed(self.station.design)
+            self._ports.design_changed(self.core.design)
             self._ports.status_changed()
 
-    def _is_from_across_a_switch(self, revision: Revision, message: Message) -> bool:
+    def _is_from_across_a_switch(self, change: NodeChange, message: Message) -> bool:
         """Nodes take a sample at slightly different times, so some messages are early for a switch and some late."""
         is_stop = Order(message.epoch).kind == STOP
         is_late = message.fingerprint in self._former_fingerprints and self.order.active and not is_stop
-        return revision.takes_early(message) or is_late
+        return change.takes_early(message) or is_late
 
-    def _on_abandoned(self, revision: Revision, order: Order) -> None:
+    def _on_abandoned(self, change: NodeChange, order: Order) -> None:
         """The former controller goes on, unless the order is a stop or another node may switch."""
-        self._answer_to_proposal = None
-        joins = revision.running is None and not self._peers.order.active and self.phase.left_safe_input
+        self._answer_to_request = None
+        joins = change.running is None and not self._peers.order.active and self.phase.left_safe_input
         if self._peers.order.active and order.kind == STOP:
             self._issue(STOP, 0, order.cause)
-        elif self._peers.order.active and revision.switch:
+        elif self._peers.order.active and change.switch:
             self._issue(FAULT, 1, f"the switch to the new controllers failed: {order.cause}")
         elif joins:
             self._issue(order.kind, order.code, order.cause)
@@ -322,15 +322,15 @@ class SubsystemNode:
         self._cancel_mission()
         self._drive.make_safe()
         self._drive.journal.flush()
-        self._peers.leave(self.order.followed_by(STOP, 0, 0, f"{self.station.name} has left the network"))
-        self.phase = Released(self.station)
-        self._answer_to_proposal = {"number": number, "stage": "left", "detail": ""}
+        self._peers.leave(self.order.followed_by(STOP, 0, 0, f"{self.core.name} has left the network"))
+        self.phase = Released(self.core)
+        self._answer_to_request = {"number": number, "stage": "left", "detail": ""}
         self._ports.status_changed()
 
     # Other nodes of this name
 
     def _on_presence(self, message: Message, now: float) -> None:
-        twins = self.station.twins
+        twins = self.core.twins
         if not twins.is_twin(message):
             return
         known = twins.named(now)
@@ -346,9 +346,9 @@ class SubsystemNode:
         if self._drive.has_commanded:
             self.on_error(DhinfError(cause))
         self._cancel_mission()
-        if self.revision:
-            self.revision.abandon(Order(code=1, cause=cause), FAULT, quietly=True)
-        self.phase = Withdrawn(self.station, cause)
+        if self.change:
+            self.change.abandon(Order(code=1, cause=cause), FAULT, quietly=True)
+        self.phase = Withdrawn(self.core, cause)
 
     # Orders
 
@@ -361,15 +361,15 @@ class SubsystemNode:
 
     def _issue(self, kind: int, code: int, cause: str) -> None:
         # It must override the order of any node that has switched already.
-        planned = self.revision.order if self.revision else None
+        planned = self.change.order if self.change else None
         newest = planned if planned and planned.epoch > self._peers.order.epoch else self._peers.order
         self._follow(newest.followed_by(kind, self._rng.getrandbits(32), code, cause))
 
     def _follow(self, order: Order, told_by: str | None = None) -> None:
-        station = self.station
+        core = self.core
         self._cancel_mission()
-        if self.revision and (self.revision.under_way or not order.active):
-            self.revision.abandon(order, STOP if order.kind == STOP else FAULT, quietly=True)
+        if self.change and (self.change.under_way or not order.active):
+            self.change.abandon(order, STOP if order.kind == STOP else FAULT, quietly=True)
         works = order.active and not self._closed
         # A redesign under control keeps the plant in place. Every other order passes through the safe input.
         keeps_holding = works and order.kind == REDESIGN and self._drive.is_off_safe_input()
@@ -380,19 +380,19 @@ class SubsystemNode:
         if told_by:
             self._peers.links[told_by].shares_order = True
         if works:
-            checking = Checking(station, Holding(station) if keeps_holding else Resting(station))
-            self._start(Mission(station, self._enter, self._worker).steps(checking))
+            checking = Checking(core, Holding(core) if keeps_holding else Resting(core))
+            self._start(Mission(core, self._enter, self._worker).steps(checking))
             self.phase = checking
         else:
             untouched = self.phase.name == "waiting" and order.kind != FAULT and not self._drive.has_commanded
-            self.phase = Resting(station, "waiting" if untouched else "safe")
+            self.phase = Resting(core, "waiting" if untouched else "safe")
         self._ports.status_changed()
 
-    def _start(self, mission: Plan) -> None:
+    def _start(self, mission: NodeSteps) -> None:
         inboxes = {peer: link.inbox for peer, link in self._peers.links.items()}
         self._mission = Task(self._steps(mission), inboxes, self._peers.stream, self.on_error, self._worker)
 
-    def _steps(self, mission: Plan) -> Plan:
+    def _steps(self, mission: NodeSteps) -> NodeSteps:
         outcome = yield from mission
         self._issue(STOP, 0, FINISHED + outcome)
 
@@ -401,7 +401,7 @@ class SubsystemNode:
         self._ports.status_changed()
         # A simulation that waits for the nodes repeats no sample, so the new phase gets the one that is open.
         sample = self._drive.sample
-        is_open = self.station.settings.paced_by_nodes and self._drive.k > self._drive.answered
+        is_open = self.core.settings.paced_by_nodes and self._drive.k > self._drive.answered
         if sample and is_open and phase.left_safe_input:
             self._answer(sample)
 
@@ -413,5 +413,5 @@ class SubsystemNode:
     def _poll(self) -> None:
         if self._mission:
             self._mission.poll()
-        if self.revision:
-            self.revision.poll()
+        if self.change:
+            self.change.poll()

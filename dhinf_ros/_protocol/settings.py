@@ -5,7 +5,7 @@ import zlib
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from dhinf_ros._design.searches import Alpha
+from dhinf_ros._design.solve.methods.base import Alpha
 from dhinf_ros._network.model import Network
 
 Mode = Literal["lockstep", "realtime", "playback", "hardware"]

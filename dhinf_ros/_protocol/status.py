@@ -2,36 +2,36 @@
 
 from typing import Any
 
-from dhinf_ros._protocol.controlling import CURE, Controlling
-from dhinf_ros._protocol.phases import Checking, Phase, Resting, Solving
-from dhinf_ros._protocol.station import Station
+from dhinf_ros._protocol.core import NodeCore
+from dhinf_ros._protocol.phases.before_control import Checking, Phase, Resting, Solving
+from dhinf_ros._protocol.phases.controlling import CURE, Controlling
 
 
-def lacking(station: Station, phase: Phase) -> str:
+def lacking(core: NodeCore, phase: Phase) -> str:
     """What keeps a node that has not started from doing so."""
     if not isinstance(phase, Resting | Checking):
         return ""
-    obstacle = station.health.obstacle(phase.purpose if isinstance(phase, Checking) else "waiting")
+    obstacle = core.health.obstacle(phase.purpose if isinstance(phase, Checking) else "waiting")
     return obstacle.text if obstacle else ""
 
 
-def status_of(station: Station, phase: Phase) -> dict[str, Any]:
+def status_of(core: NodeCore, phase: Phase) -> dict[str, Any]:
     """The keys and values of the node's diagnostics."""
-    order = station.peers.order
-    results = station.results
+    order = core.peers.order
+    results = core.results
     counters = results.counters
     status: dict[str, Any] = {
         "phase": phase.name,
         "cause": order.cause,
         "code": order.code,
         "epoch": order.epoch,
-        "lacking": lacking(station, phase),
-        "warnings": station.health.warnings(),
-        "set_point": station.set_point.in_force(station.design),
+        "lacking": lacking(core, phase),
+        "warnings": core.health.warnings(),
+        "set_point": core.set_point.in_force(core.design),
         "steps": counters.steps,
         "misses": counters.misses,
         "saturated": counters.saturated,
-        "saturated_now": station.drive.actuator.saturated,
+        "saturated_now": core.drive.actuator.saturated,
         "void": counters.void,
     }
     if counters.void and isinstance(phase, Controlling):
@@ -40,8 +40,8 @@ def status_of(station: Station, phase: Phase) -> dict[str, Any]:
         status["stage"] = results.progress.stage
         status["iteration"] = results.progress.iteration
         status["gamma_so_far"] = results.progress.gamma
-    if station.design:
-        status |= station.design.claim.bounds
+    if core.design:
+        status |= core.design.claim.bounds
         status["solve_time"] = results.solve_time
     if results.analysis_gamma is not None:
         status["analysis_gamma"] = results.analysis_gamma

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.plant import Plant
-from dhinf_ros._protocol.replay import RecordedRun
+from dhinf_ros._replay.checking import RecordedRun
 from dhinf_ros._report import figures
 from dhinf_ros._simulation.scenario import Scenario
 from dhinf_ros._simulation.simulator import Simulator

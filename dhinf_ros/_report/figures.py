@@ -12,12 +12,12 @@ from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
 from dhinf_ros._arrays import Array, rms
-from dhinf_ros._controller.closed_loop import around, gains
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.whole_model import WholeModel
-from dhinf_ros._design.residuals import residuals_of
-from dhinf_ros._logs.transitions import Log
-from dhinf_ros._network.graph import nearest
+from dhinf_ros._controller.loops.closed_loop import around, gains
+from dhinf_ros._controller.loops.whole_model import WholeModel
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._design.validation.residuals import residuals_of
+from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._network.model import Network
 
 STYLE: dict[Any, Any] = {
@@ -43,7 +43,7 @@ _MOST_NODES, _MOST_POINTS = 150, 1500
 
 
 @dataclass(frozen=True)
-class Trace:
+class PhasedSignals:
     """One subsystem's signals, a row per sample, and each sample's phase."""
 
     time: Array
@@ -115,7 +115,7 @@ def _thinned(time: Array, values: Array) -> tuple[Array, Array]:
     return np.repeat(time[starts], 2), extremes.reshape(-1, *values.shape[1:])
 
 
-def signals(network: Network, traces: Mapping[str, Trace]) -> Figure:
+def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
     figure = new_figure(10, 0.8 + 1.45 * len(traces))
     grid, seen = figure.subplots(len(traces), 2, sharex=True, squeeze=False), dict[str, str]()
     for row, (name, trace) in zip(grid, traces.items(), strict=True):

@@ -12,11 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.whole_model import fitted_model, true_model
+from dhinf_ros._controller.loops.whole_model import fitted_model, true_model
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import listing
 from dhinf_ros._files import write_text
-from dhinf_ros._logs.transitions import Log
-from dhinf_ros._network.graph import nearest
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import Plant
 from dhinf_ros._report import figures, preview_figures, words
@@ -47,7 +47,7 @@ class Report:
     failure: str = ""
     facts: list[str] = field(default_factory=list)
     blocking: Sequence[str] = ()
-    traces: dict[str, figures.Trace] = field(default_factory=dict)
+    traces: dict[str, figures.PhasedSignals] = field(default_factory=dict)
     logs: dict[str, Log] = field(default_factory=dict)
     plant: Plant | None = None
     headline: str = ""
@@ -74,7 +74,7 @@ def report_of_log(
     for name in report.shown:
         own = network.structures[name]
         states, inputs = (log.of([(name, signal) for signal in signals]).T for signals in (own.states, own.inputs))
-        report.traces[name] = figures.Trace(time, states, inputs, np.full(len(time), "collecting"))
+        report.traces[name] = figures.PhasedSignals(time, states, inputs, np.full(len(time), "collecting"))
     return report
 
 

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dhinf_ros._controller.behaviour import Margins, Patch, StepResponse
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.moves import output_weights
+from dhinf_ros._controller.loops.behaviour import FittedLoop, Margins, StepResponse
+from dhinf_ros._controller.runtime.moves import output_weights
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network
 
@@ -26,13 +26,13 @@ class Preview:
         bottleneck = [name for name in controller._solve.get("bottleneck", []) if name in controller._parts]
         steerable = [name for name in (*bottleneck, *controller.subsystems) if controller._structures[name].m]
         self.name = (steerable or controller.subsystems)[0]
-        self.patch = Patch(self.network, controller._claim, controller._parts, [self.name])
-        self.model, self.own = self.patch.model(), controller._structures[self.name]
+        self.loop = FittedLoop(self.network, controller._claim, controller._parts, [self.name])
+        self.model, self.own = self.loop.model(), controller._structures[self.name]
         self.state = int(np.argmax(output_weights(self.own) @ np.abs(self.own.C)))
 
     @cached_property
     def margins(self) -> Margins | None:
-        return self.patch.margins(self.model)
+        return self.loop.margins(self.model)
 
     @cached_property
     def load_size(self) -> float:
@@ -45,18 +45,18 @@ class Preview:
         low, high, _ = self.network.subsystems[self.name].input_limits
         if not np.isfinite(high[0] - low[0]):
             return 1.0
-        load = self.patch.step(self.model, self.name, None, self.load_size, samples=200)
+        load = self.loop.step(self.model, self.name, None, self.load_size, samples=200)
         return float(f"{2 * np.abs(load.x[self.name][:, self.state]).max():.1g}") or 1.0
 
     @cached_property
     def set_point_step(self) -> StepResponse:
-        return self.patch.step(self.model, self.name, self.state, self.step_size)
+        return self.loop.step(self.model, self.name, self.state, self.step_size)
 
     def lines(self) -> list[str]:
         """Rise time, overshoot and margins."""
         if not self.margins:
             return []
-        scope = "the fitted model" if self.patch.whole else f"the fitted model of {listing(self.patch.parts, 3)}"
+        scope = "the fitted model" if self.loop.whole else f"the fitted model of {listing(self.loop.parts, 3)}"
         margins = self.margins
         return [
             f"On {scope}:",

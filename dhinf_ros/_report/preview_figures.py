@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.whole_model import WholeModel
+from dhinf_ros._controller.loops.whole_model import WholeModel
+from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._errors import NoCertificate
-from dhinf_ros._logs.transitions import Log, transitions
+from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._report.figures import BLUE, GREEN, GREY, RED, log_scale, new_figure, short
 from dhinf_ros._report.preview import Preview
-from dhinf_ros._uncertainty.fitting import fit_subsystem
 
 _SAMPLES = 6
 _FAINT: dict[str, Any] = {"alpha": 0.25, "linewidth": 0.7}
@@ -24,18 +24,18 @@ AHEAD = 20
 def _models(preview: Preview) -> list[tuple[WholeModel, dict[str, Any]]]:
     """Samples of the set in a faint line, and then the best fit."""
     rng = np.random.default_rng(0)
-    sampled = [(preview.patch.model(rng), _FAINT) for _ in range(_SAMPLES)]
+    sampled = [(preview.loop.model(rng), _FAINT) for _ in range(_SAMPLES)]
     return [*sampled, (preview.model, {})]
 
 
 def steps(preview: Preview) -> Figure:
     figure, name, own = new_figure(10, 4.2), preview.name, preview.own
     grid, samples = figure.subplots(2, 2, sharex="col"), min(2 * len(preview.set_point_step.x[name]), _MOST_POINTS)
-    neighbor = next((other for other in own.neighbors if other in preview.patch.parts), None)
+    neighbor = next((other for other in own.neighbors if other in preview.loop.parts), None)
     cases = [("set-point step", preview.state, preview.step_size), ("load on the input", None, preview.load_size)]
     for (top, bottom), (title, state, size) in zip(grid.T, cases, strict=True):
         for model, style in _models(preview):
-            response = preview.patch.step(model, name, state, size, samples)
+            response = preview.loop.step(model, name, state, size, samples)
             time = own.sample_time * np.arange(len(response.x[name]))
             for member, colour in ((neighbor, GREEN), (name, BLUE)):
                 if member is not None:
@@ -59,7 +59,7 @@ def sensitivity(preview: Preview) -> Figure:
     figure = new_figure(4.8, 3.4)
     axes = figure.subplots()
     for model, style in _models(preview):
-        if margins := preview.patch.margins(model):
+        if margins := preview.loop.margins(model):
             axes.plot(margins.angles / (2 * np.pi * preview.own.sample_time), margins.curve, color=BLUE, **style)
     axes.axhline(1, color=GREY, linestyle="--", linewidth=0.8)
     log_scale(axes, "x")

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._errors import BadInput
-from dhinf_ros._logs.recording import PHASES
+from dhinf_ros._logs.bags.recording import PHASES
 from dhinf_ros._network.plant import load_plant
-from dhinf_ros._protocol.replay import RecordedRun, read_run
+from dhinf_ros._replay.checking import RecordedRun, read_run
 from dhinf_ros._report import figures, words
-from dhinf_ros._report.change_words import change_in_words
 from dhinf_ros._report.comparison import compare
 from dhinf_ros._report.page import Report, write_report
+from dhinf_ros._report.words import change_in_words
 
 
 def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
@@ -25,7 +25,7 @@ def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
         first = min(own.sample[0] for own in rows.values())
         for name, own in rows.items():
             states, inputs = own.signals(network.structures[name].states), own.signals(network.structures[name].inputs)
-            report.traces[name] = figures.Trace(
+            report.traces[name] = figures.PhasedSignals(
                 (own.sample - first) * network.sample_time, states, inputs, np.array(PHASES)[own.phase]
             )
         if experiment := run.experiment():

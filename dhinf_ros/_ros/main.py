@@ -33,18 +33,18 @@ def main() -> int:
         with Loop(sys.argv, stop=lambda: bool(interrupts) or os.getppid() != parent, turnstile=Path(path)) as loop:
             hosted: list[Hosted]
             if role == "subsystems":
-                from dhinf_ros._ros.subsystem import host_subsystems
+                from dhinf_ros._ros.node.subsystem import host_subsystems
 
                 hosted = [*host_subsystems(loop, run, run.local[int(sys.argv[3]) : int(sys.argv[4])])]
             elif role == "recorder":
-                from dhinf_ros._ros.recorder import Recorder
+                from dhinf_ros._ros.record.recorder import Recorder
 
                 os.nice(5)  # its work must never come before a control sample
                 recorder = Recorder(loop, run)
                 loop.spin([recorder])
                 return recorder.conclude()
             else:
-                from dhinf_ros._ros.sources import Player, SimulatedPlant
+                from dhinf_ros._ros.node.sources import Player, SimulatedPlant
 
                 hosted = [(Player if role == "player" else SimulatedPlant)(loop, run)]
             loop.spin(hosted, punctual=role != "subsystems" or not run.settings.paced_by_nodes)

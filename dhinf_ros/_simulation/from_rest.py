@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dhinf_ros._controller.actuator import Actuator
 from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.stepping import Stepper, step_together
+from dhinf_ros._controller.runtime.actuator import Actuator
+from dhinf_ros._controller.runtime.stepping import Stepper, step_together
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import Plant
-from dhinf_ros._protocol.experiment import generator
+from dhinf_ros._protocol.phases.experiment import generator
 from dhinf_ros._simulation.gain_meter import GainMeter
 from dhinf_ros._simulation.simulator import Simulator
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
-from dhinf_ros._controller.actuator import Actuator
+from dhinf_ros._controller.runtime.actuator import Actuator
+from dhinf_ros._data.transitions import Log, unbroken
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._logs.transitions import Log, unbroken
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.plant import DEFAULT_NOISE, Plant, TrueSubsystem
-from dhinf_ros._protocol.experiment import Experiment, generator
+from dhinf_ros._protocol.phases.experiment import Experiment, generator
 
 _BLOCK, _MOST_DENSE = 64, 100_000
 

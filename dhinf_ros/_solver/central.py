@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._solver.problem import Accuracy, Batch, Block, Foreseer, Key, Point, Solution, Watcher
-from dhinf_ros._solver.site import Site, Steps
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"solver": "CLARABEL"},

@@ -12,11 +12,11 @@ from typing import Protocol
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._solver.effort import blocks_effort, front_effort
 from dhinf_ros._solver.factors import Factor, SmallFactors
-from dhinf_ros._solver.planning import Front, Plan, planned
+from dhinf_ros._solver.planning import Front, FrontPlan, planned
 from dhinf_ros._solver.problem import Batch
-from dhinf_ros._solver.site import Site, Steps
 
 _MANY_VARIABLES = 90  # of an average node
 
@@ -62,7 +62,7 @@ class _Level:
 class Fronts:
     """The fronts of one site. What goes upward and downward is keyed by the children that are hosted elsewhere."""
 
-    def __init__(self, plan: Plan, batches: list[Batch], large: bool) -> None:
+    def __init__(self, plan: FrontPlan, batches: list[Batch], large: bool) -> None:
         fronts, self.largest_separator, self.effort = plan
         self._large = large
         parents = {child: front for front in fronts.values() for child in front.children}

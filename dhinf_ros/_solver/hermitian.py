@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._solver.planning import Front
-from dhinf_ros._solver.site import Site, Steps
 
 
 def log_determinants(site: Site, fronts: Mapping[str, Front], forms: Mapping[str, Array]) -> Steps[Array]:

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array, packed_symmetric
+from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._solver.cones import Cone
 from dhinf_ros._solver.fronts import Fronts, plan_fronts
 from dhinf_ros._solver.problem import Accuracy, Batch, Foreseer, Point, Solution, Watcher
-from dhinf_ros._solver.site import Site, Steps
 
 MAX_ITERATIONS = 120
 # A dual ray Z proves that any solution has a norm over -<F_0, Z> / |<F_k, Z>|, in normalised units.
@@ -111,7 +111,7 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
             reason = "the steps became too short"
             break
     points.sort(key=lambda point: -point.objective)  # iterates that lose their precision wander
-    return Solution("solved" if points else "failed", points, state.blame(), reason, stranded=not came_near)
+    return Solution("solved" if points else "failed", points, state.blame(), reason, stopped_early=not came_near)
 
 
 class _Hessians:

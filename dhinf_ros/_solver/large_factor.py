@@ -28,7 +28,7 @@ class _Run(NamedTuple):
     source: slice
 
 
-class _Piece(NamedTuple):
+class _FrontPart(NamedTuple):
     part: int  # 0 for the head, 1 for the coupling and 2 for the tail
     target: tuple[slice, slice]
     source: tuple[slice, slice]
@@ -82,7 +82,7 @@ def _root(matrix: Array) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _pieces(packed_places: bytes, eliminated: int) -> list[_Piece]:
+def _pieces(packed_places: bytes, eliminated: int) -> list[_FrontPart]:
     """A matrix variable stays in one piece, so a few slices do the work of an index for each entry."""
     places = np.frombuffer(packed_places, dtype=int)
     starts = np.flatnonzero((np.diff(places, prepend=-2) != 1) | (places == eliminated)).tolist()
@@ -96,5 +96,5 @@ def _pieces(packed_places: bytes, eliminated: int) -> list[_Piece]:
         source = down.source, across.source
         transposed = bool(places[down.source.start] > places[across.source.start])
         target = (across.target, down.target) if transposed else (down.target, across.target)
-        pieces.append(_Piece(down.in_tail + across.in_tail, target, source, transposed))
+        pieces.append(_FrontPart(down.in_tail + across.in_tail, target, source, transposed))
     return pieces

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._solver.effort import Effort, front_effort
 from dhinf_ros._solver.problem import Key
-from dhinf_ros._solver.site import Site, Steps
 
 Declared = tuple[list[Key], list[int], list[int]]
 """A node's variables: the key of each, its size, and the number of nodes that hold it."""
@@ -32,7 +32,7 @@ class Front:
     entry: int = 0
 
 
-class Plan(NamedTuple):
+class FrontPlan(NamedTuple):
     """The hosted fronts. The other two are the greatest of any site, so that every site has the same."""
 
     fronts: dict[str, Front]
@@ -42,7 +42,7 @@ class Plan(NamedTuple):
 
 def planned(
     site: Site, declared: Mapping[str, Declared], effort_of: Callable[[Front], Effort], own: Effort
-) -> Steps[Plan]:
+) -> Steps[FrontPlan]:
     """Plan the fronts, and refuse if any site would pass the caps with their efforts and its `own` besides."""
     separators: dict[str, _Variables] = {}
     worst = np.zeros(3)  # the largest separator, and the effort
@@ -62,7 +62,7 @@ def planned(
     rows = [(*key, *counts) for key, counts in separators[name].items()]
     worst = (yield from site.ask_parent(np.r_[np.maximum(worst, [largest, *own]), np.ravel(rows)]))[:3]
     yield from site.to_children(lambda _: worst)
-    plan = Plan(fronts, int(worst[0]), Effort(*worst[1:].tolist()))
+    plan = FrontPlan(fronts, int(worst[0]), Effort(*worst[1:].tolist()))
     plan.effort.check(plan.largest_separator)
     return plan
 

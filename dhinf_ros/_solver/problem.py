@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._solver.site import Site, Steps
+from dhinf_ros._distributed.site import Site, Steps
 
 MAX_BYTES = 4 << 30
 
@@ -75,7 +75,7 @@ class Point:
 class Solution:
     """`points` are candidates, best last. None of them is trusted before a certificate passes.
 
-    `blame` is each hosted node's share of the dual solution or ray: how much it limits gamma. `stranded` says that
+    `blame` is each hosted node's share of the dual solution or ray: how much it limits gamma. `stopped_early` says that
     the solver gave up far from the optimum.
     """
 
@@ -83,7 +83,7 @@ class Solution:
     points: list[Point] = field(default_factory=list)
     blame: dict[str, float] = field(default_factory=dict)
     detail: str = ""
-    stranded: bool = False
+    stopped_early: bool = False
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,7 @@ class _Dense:
         return self._J @ np.array(matrices).reshape(len(matrices), len(self._J), -1).transpose(1, 2, 0)
 
 
-class _Terms(NamedTuple):
+class _SparseTerms(NamedTuple):
     """A term is a part of one row of one F_k, with its mirror image. All first terms come first, then all second ones.
 
     `of_entry` is the term that covers each of the block's entries.
@@ -69,7 +69,7 @@ class _Terms(NamedTuple):
     of_entry: Array
 
 
-def _covering_terms(block: Block) -> _Terms:
+def _covering_terms(block: Block) -> _SparseTerms:
     """Cover each F_k by a few rows and their columns, the fullest first."""
     count, size = len(block.used), block.size
     of_entry, left = np.empty(len(block.rows), dtype=int), np.arange(len(block.rows))
@@ -84,7 +84,7 @@ def _covering_terms(block: Block) -> _Terms:
         variables.append(active)
         rows.append(fullest)
         left, terms = left[~covered], terms + len(active)
-    return _Terms(np.concatenate(variables), np.concatenate(rows), of_entry)
+    return _SparseTerms(np.concatenate(variables), np.concatenate(rows), of_entry)
 
 
 class _Vectors(NamedTuple):
@@ -98,7 +98,7 @@ class _Vectors(NamedTuple):
     factors: Array
 
 
-def _distinct_vectors(block: Block, terms: _Terms) -> _Vectors:
+def _distinct_vectors(block: Block, terms: _SparseTerms) -> _Vectors:
     nodes, size = len(block.constant), block.size
     along = block.rows + block.columns - terms.rows[terms.of_entry]
     values = (block.values * np.where(block.rows == block.columns, 0.5, 1.0)).T
@@ -126,7 +126,7 @@ class _LowRank:
     The terms share few vectors, so every entry of J J' is made of entries of their small Gram matrix.
     """
 
-    def __init__(self, block: Block, terms: _Terms) -> None:
+    def __init__(self, block: Block, terms: _SparseTerms) -> None:
         self._size, self._count = block.size, len(block.used)
         self._variable, self._e = terms.variables, terms.rows
         self._vectors, self._g, self._factors = _distinct_vectors(block, terms)

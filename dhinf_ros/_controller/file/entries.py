@@ -1,0 +1,122 @@
+"""The keys of a controller file, with their types. Each format only adds keys to the one before, with defaults."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dhinf_ros._identification.sets.premise import Basis
+from dhinf_ros._network.memory import MAX_DELAY
+
+Number = Annotated[float, Field(strict=True)]
+Vector = list[Number]
+Matrix = list[Vector]
+Whole = Annotated[int, Field(ge=0, le=100_000)]
+Delay = Annotated[int, Field(ge=0, le=MAX_DELAY)]
+Flag = Annotated[bool, Field(strict=True)]
+
+
+class _Stored(BaseModel):
+    """A user may add keys of their own, which are ignored."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class SetEntry(_Stored):
+    center: Matrix
+    R: Matrix
+    H: Matrix
+
+
+class PremiseEntry(_Stored):
+    assumption: str
+    statistical: Flag
+    warning: str
+    refuted: Flag
+    narrowed: Annotated[Number, Field(gt=0, le=1)] = 1.0
+    basis: Basis | None = None
+
+
+class ProofEntry(_Stored):
+    storage: Matrix
+    scales: dict[str, Matrix]
+    multipliers: Vector
+
+
+class NoiseTestEntry(_Stored):
+    model: str
+    models: SetEntry | None
+    origin: Vector
+    level: Matrix
+    count: Annotated[int, Field(ge=0, le=10**12)]
+    longest_repeat: list[int] | None = None
+    allowance: Annotated[Number, Field(ge=0)] = 0.0
+
+
+class FallbackEntry(_Stored):
+    missing: list[str]
+    theta: Matrix
+
+
+class MemoryEntry(_Stored):
+    A: Matrix
+    B: Vector
+    dead_time: Delay
+    coupled: list[str]
+
+
+class WeightingEntry(_Stored):
+    row: Whole
+    A: Matrix
+    B: Vector
+    C: Vector
+    D: Number
+    from_outputs: dict[str, Vector]
+    from_inputs: Vector
+
+
+class StructureEntry(_Stored):
+    states: Annotated[list[str], Field(min_length=1)]
+    inputs: list[str]
+    C: Matrix
+    Cz: Matrix
+    sensor_weight: Number
+    integrators: list[tuple[Whole, Number]]
+    input_delay: Delay
+    weightings: list[WeightingEntry] = Field(default_factory=list)
+    memory: MemoryEntry | None = None
+
+
+class PartEntry(StructureEntry):
+    order: Whole
+    sends: list[tuple[str, Whole]]
+    receives: list[tuple[str, Whole]]
+    theta: Matrix
+    fallbacks: list[FallbackEntry]
+    operating_point: dict[str, Number]
+    models: SetEntry
+    premise: PremiseEntry
+    proofs: dict[str, ProofEntry]
+    noise_test: NoiseTestEntry | None
+    exogenous: list[str] = Field(default_factory=list)
+    tuned: dict[str, dict[str, Number] | Number] = Field(default_factory=dict)
+
+
+class ClaimEntry(_Stored):
+    method: Literal["static", "dynamic", "elimination"]
+    gamma: Number
+    exchanges: Whole
+    gamma_lossy: Number | None = None
+    gamma_margin: Number | None = None
+    margin: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    objective: Literal["hinf", "h2"] = "hinf"
+    richer_gain: Number | None = None
+
+
+class FileEntry(ClaimEntry):
+    """All that the digest covers."""
+
+    format: int
+    guarantee: str
+    premise_refuted: Flag
+    sample_time: Annotated[Number, Field(gt=0)]
+    subsystems: Annotated[dict[str, PartEntry], Field(min_length=1)]

@@ -1,0 +1,184 @@
+"""From the content of a controller file to its claim and parts. Nothing here checks the certificate."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.file.entries import (
+    ClaimEntry,
+    FileEntry,
+    MemoryEntry,
+    NoiseTestEntry,
+    PartEntry,
+    SetEntry,
+    StructureEntry,
+    WeightingEntry,
+)
+from dhinf_ros._controller.file.migration import former_share, recovered_premise
+from dhinf_ros._controller.file.writing import FORMAT, digest_of, verdict_document
+from dhinf_ros._controller.local import Claim, LocalController, Proof
+from dhinf_ros._errors import BadInput
+from dhinf_ros._identification.sets.consistency import ConsistencySet
+from dhinf_ros._identification.sets.noise_test import NoiseTest
+from dhinf_ros._identification.sets.premise import Premise
+from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
+from dhinf_ros._network.model import Structure
+from dhinf_ros._network.performance import Weighting
+from dhinf_ros._network.regressor import Regressor
+from dhinf_ros._network.validation import matrix, validated
+
+
+def read_document(document: Any) -> tuple[Claim, dict[str, LocalController], bool]:
+    """The claim, the parts, and whether the digest is that of the keys as they were read, before any default."""
+    if not isinstance(document, dict) or "format" not in document:
+        raise BadInput("not a controller file: it has no key 'format'")
+    if not isinstance(document["format"], int | float) or document["format"] not in range(1, FORMAT + 1):
+        raise BadInput(f"format: found {document['format']!r:.40}, but this release reads formats 1 to {FORMAT}")
+    entry = validated(FileEntry, document)
+    claim, structures, parts = claim_from(entry), {}, {}
+    for name, part in entry.subsystems.items():
+        with _within(name):
+            structures[name] = structure_from(part, name, neighbors_in(part, name), entry.sample_time)
+    for name, part in entry.subsystems.items():
+        with _within(name):
+            share = former_share(document.get("solve"), name, len(structures))
+            parts[name] = part_from(part, name, claim, structures, share)
+    stated = {"guarantee": entry.guarantee, "premise_refuted": entry.premise_refuted}
+    digest = digest_of(entry.model_dump(exclude_unset=True))
+    return claim, parts, document.get("digest") == digest and stated == verdict_document(parts)
+
+
+@contextmanager
+def _within(name: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        raise BadInput(f"subsystems.{name}: the key {error} is missing") from None
+    except BadInput as error:
+        raise BadInput(f"subsystems.{name}: {error}") from None
+
+
+def claim_from(entry: ClaimEntry) -> Claim:
+    return Claim(**{key: getattr(entry, key) for key in ClaimEntry.model_fields})
+
+
+def neighbors_in(entry: PartEntry, name: str) -> tuple[str, ...]:
+    neighbors = tuple(other for other, _ in entry.receives)
+    if neighbors != tuple(other for other, _ in entry.sends) or len({name, *neighbors}) <= len(neighbors):
+        raise BadInput("sends, receives: expected the same distinct neighbours in both")
+    return neighbors
+
+
+def structure_from(entry: StructureEntry, name: str, neighbors: tuple[str, ...], sample_time: float) -> Structure:
+    C = matrix(entry.C, "C", None, len(entry.states))
+    Cz = matrix(entry.Cz, "Cz", None, len(entry.Cz[0]) if entry.Cz else 1)
+    if any(row >= len(C) for row, _ in entry.integrators):
+        raise BadInput(f"integrators: expected rows of C, which has {len(C)}")
+    rows = [weighting.row for weighting in entry.weightings]
+    if len(set(rows)) < len(rows) or max(rows, default=0) >= len(Cz):
+        raise BadInput(f"weightings: expected distinct rows of Cz, which has {len(Cz)}")
+    return Structure(
+        name=name,
+        states=tuple(entry.states),
+        inputs=tuple(entry.inputs),
+        neighbors=neighbors,
+        C=C,
+        D=np.zeros((len(C), len(entry.inputs))),
+        Cz=Cz,
+        sensor_weight=entry.sensor_weight,
+        integrators=tuple(entry.integrators),
+        input_delay=entry.input_delay,
+        sample_time=sample_time,
+        weightings=tuple(_weighting_from(weighting, len(entry.inputs)) for weighting in entry.weightings),
+        memory=_memory_from(entry.memory, neighbors) if entry.memory else NO_MEMORY,
+    )
+
+
+def _weighting_from(entry: WeightingEntry, inputs: int) -> Weighting:
+    A = _square(entry.A, "weightings.A", len(entry.B))
+    from_outputs = {name: np.array(row) for name, row in entry.from_outputs.items()}
+    from_inputs = _vector(entry.from_inputs, "weightings.from_inputs", inputs)
+    C = _vector(entry.C, "weightings.C", len(A))
+    return Weighting(entry.row, A, np.array(entry.B), C, entry.D, from_outputs, from_inputs)
+
+
+def _memory_from(entry: MemoryEntry, neighbors: tuple[str, ...]) -> Memory:
+    bank = Bank(_square(entry.A, "memory.A", len(entry.B)), np.array(entry.B))
+    if bank.order > MAX_ORDER or (bank.order and np.abs(np.linalg.eigvals(bank.A)).max() >= 1):
+        raise BadInput(f"memory.A: expected a stable filter of order {MAX_ORDER} at most")
+    if entry.coupled != [other for other in neighbors if other in entry.coupled]:
+        raise BadInput(f"memory.coupled: found {entry.coupled!r:.80}, expected neighbours, in their order")
+    return Memory(bank, entry.dead_time, tuple(entry.coupled))
+
+
+def part_from(
+    entry: PartEntry, name: str, claim: Claim, structures: Mapping[str, Structure], share: float
+) -> LocalController:
+    """`share` is the set's part of the risk, for an entry that is too old to have a basis."""
+    own, order = structures[name], entry.order
+    members = {member: structures[member] for member in (name, *own.neighbors)}
+    matrix(own.Cz, "Cz", None, sum(member.n for member in members.values()) + own.m)
+    for weighting in own.weightings:
+        for member, row in weighting.from_outputs.items():
+            _vector(row.tolist(), "weightings.from_outputs", len(members[member].C))
+    sends, receives = [size for _, size in entry.sends], [size for _, size in entry.receives]
+    shape = order + sum(sends) + own.m, order + sum(receives) + len(own.C)
+    thetas: dict[tuple[str, ...], Array] = {(): matrix(entry.theta, "theta", *shape)}
+    for fallback in entry.fallbacks:
+        missing = tuple(fallback.missing)
+        if missing in thetas or missing != tuple(other for other in own.neighbors if other in missing):
+            raise BadInput(f"fallbacks: found {missing!r:.80}, expected a new choice of neighbours, in their order")
+        thetas[missing] = matrix(fallback.theta, "fallbacks.theta", *shape)
+    sizes = {
+        other: claim.edge_size(own, members[other], sent, received)
+        for other, sent, received in zip(own.neighbors, sends, receives, strict=True)
+    }
+    proofs = {
+        bound: Proof(
+            _square(proof.storage, "storage", order + own.n),
+            {other: _square(proof.scales[other], f"scales.{other}", size) for other, size in sizes.items()},
+            list(proof.multipliers),
+        )
+        for bound, proof in entry.proofs.items()
+    }
+    models = _set_from(entry.models, own.n, Regressor(members, name).size)
+    premise = entry.premise
+    part = LocalController(
+        structures=members,
+        order=order,
+        sends=sends,
+        receives=receives,
+        thetas=thetas,
+        point=np.array([entry.operating_point[signal] for signal in own.states + own.inputs]),
+        models=models,
+        proofs=proofs,
+        premise=Premise(premise.assumption, premise.basis, premise.warning, premise.refuted, premise.narrowed),
+        noise_test=_noise_test_from(entry.noise_test, models) if entry.noise_test else None,
+        exogenous=tuple(entry.exogenous),
+        tuned=entry.tuned,
+    )
+    return part if premise.basis else replace(part, premise=recovered_premise(part, share))
+
+
+def _noise_test_from(entry: NoiseTestEntry, models: ConsistencySet) -> NoiseTest:
+    n = len(models.R)
+    full = _set_from(entry.models, n, len(entry.models.H)) if entry.models else models
+    repeats = None if entry.longest_repeat is None else np.array(entry.longest_repeat)
+    level = _square(entry.level, "noise_test.level", n)
+    return NoiseTest(entry.model, full, np.array(entry.origin), level, entry.count, repeats, entry.allowance)
+
+
+def _set_from(entry: SetEntry, n: int, q: int) -> ConsistencySet:
+    return ConsistencySet(matrix(entry.center, "center", n, q), _square(entry.R, "R", n), _square(entry.H, "H", q))
+
+
+def _square(given: Any, key: str, size: int) -> Array:
+    return matrix(given, key, size, size)
+
+
+def _vector(given: list[float], key: str, size: int) -> Array:
+    return matrix(given, key, 1, size)[0]

@@ -1,0 +1,146 @@
+"""A controller as the content of its file. docs/controller_file.md describes the keys."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._identification.sets.consistency import ConsistencySet
+from dhinf_ros._identification.sets.noise_test import NoiseTest
+from dhinf_ros._identification.sets.premise import Premise
+from dhinf_ros._network.model import Structure
+
+Document = dict[str, Any]
+
+FORMAT = 3
+
+
+def file_document(claim: Claim, parts: Mapping[str, LocalController], solve: Document) -> Document:
+    """All that a controller file holds."""
+    certified = {
+        "format": FORMAT,
+        **claim_document(claim),
+        **verdict_document(parts),
+        "sample_time": next(iter(parts.values())).structure.sample_time,
+        "subsystems": {name: part_document(part) for name, part in parts.items()},
+    }
+    return certified | {"digest": digest_of(certified), "solve": solve}
+
+
+def file_text(document: Document) -> str:
+    """One line for each top-level key and each subsystem."""
+    subsystems = [f"  {json.dumps(name)}: {json.dumps(part)}" for name, part in document["subsystems"].items()]
+    head = "".join(
+        f" {json.dumps(key)}: {json.dumps(value)},\n" for key, value in document.items() if key != "subsystems"
+    )
+    return "{\n" + head + ' "subsystems": {\n' + ",\n".join(subsystems) + "\n }\n}\n"
+
+
+def digest_of(certified: Document) -> str:
+    """It tells a harmless edit from no edit. It is no signature: the inequality is the proof."""
+    return hashlib.sha256(json.dumps(certified, sort_keys=True).encode()).hexdigest()
+
+
+def verdict_document(parts: Mapping[str, LocalController]) -> Document:
+    statistical = any(part.premise.statistical for part in parts.values())
+    return {
+        "guarantee": "statistical" if statistical else "deterministic",
+        "premise_refuted": any(part.premise.refuted for part in parts.values()),
+    }
+
+
+def claim_document(claim: Claim) -> Document:
+    objective = claim.objective if claim.objective != "hinf" else None
+    optional = _given(margin=claim.margin, objective=objective, richer_gain=claim.richer_gain)
+    return claim.bounds | {"method": claim.method, "exchanges": claim.exchanges} | optional
+
+
+def part_document(part: LocalController) -> Document:
+    own = part.structure
+    return {
+        "order": part.order,
+        "sends": list(zip(own.neighbors, part.sends, strict=True)),
+        "receives": list(zip(own.neighbors, part.receives, strict=True)),
+        "theta": part.theta.tolist(),
+        "fallbacks": [
+            {"missing": missing, "theta": theta.tolist()} for missing, theta in part.thetas.items() if missing
+        ],
+        "operating_point": dict(zip(own.states + own.inputs, part.point.tolist(), strict=True)),
+        **structure_document(own),
+        "models": _set_document(part.models),
+        "premise": _premise_document(part.premise),
+        "proofs": {
+            bound: {
+                "storage": proof.storage.tolist(),
+                "scales": {other: scale.tolist() for other, scale in proof.scales.items()},
+                "multipliers": proof.multipliers,
+            }
+            for bound, proof in part.proofs.items()
+        },
+        "noise_test": part.noise_test and _noise_test_document(part.noise_test, part.models),
+        **_given(exogenous=part.exogenous, tuned=part.tuned),
+    }
+
+
+def structure_document(own: Structure) -> Document:
+    bank = own.memory.bank
+    memory = {
+        "A": bank.A.tolist(),
+        "B": bank.B.tolist(),
+        "dead_time": own.memory.dead_time,
+        "coupled": own.memory.coupled,
+    }
+    weightings = [
+        {
+            "row": weighting.row,
+            "A": weighting.A.tolist(),
+            "B": weighting.B.tolist(),
+            "C": weighting.C.tolist(),
+            "D": weighting.D,
+            "from_outputs": {name: row.tolist() for name, row in weighting.from_outputs.items()},
+            "from_inputs": weighting.from_inputs.tolist(),
+        }
+        for weighting in own.weightings
+    ]
+    return {
+        "states": own.states,
+        "inputs": own.inputs,
+        "C": own.C.tolist(),
+        "Cz": own.Cz.tolist(),
+        "sensor_weight": own.sensor_weight,
+        "integrators": own.integrators,
+        "input_delay": own.input_delay,
+        **_given(weightings=weightings, memory=memory if own.memory else None),
+    }
+
+
+def _premise_document(premise: Premise) -> Document:
+    return {
+        "assumption": premise.assumption,
+        "statistical": premise.statistical,
+        "warning": premise.warning,
+        "refuted": premise.refuted,
+        "narrowed": premise.narrowed,
+        "basis": premise.basis and premise.basis.model_dump(exclude_defaults=True),
+    }
+
+
+def _noise_test_document(test: NoiseTest, models: ConsistencySet) -> Document:
+    repeats = None if test.longest_repeat is None else test.longest_repeat.tolist()
+    return {
+        "model": test.model,
+        "models": _set_document(test.models) if len(test.models.H) > len(models.H) else None,
+        "origin": test.origin.tolist(),
+        "level": test.level.tolist(),
+        "count": test.count,
+        **_given(longest_repeat=repeats, allowance=test.allowance),
+    }
+
+
+def _set_document(models: ConsistencySet) -> Document:
+    return {"center": models.center.tolist(), "R": models.R.tolist(), "H": models.H.tolist()}
+
+
+def _given(**values: Any) -> Document:
+    return {key: value for key, value in values.items() if value}

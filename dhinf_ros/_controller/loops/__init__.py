@@ -1,0 +1,1 @@
+"""A controller around a model of its plant."""

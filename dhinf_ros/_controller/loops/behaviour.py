@@ -1,0 +1,151 @@
+"""How a controller behaves on the fitted model: its margins, and its answers to a set point and to a load."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, diagonal, selectors, spans
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.loops.closed_loop import interconnected, responses
+from dhinf_ros._controller.loops.whole_model import WholeModel, fitted_model
+from dhinf_ros._controller.runtime.runner import Runner
+from dhinf_ros._distributed.graph import nearest
+from dhinf_ros._network.model import Network
+
+POOR_SENSITIVITY = 2.5
+POOR_DISK_MARGIN = 0.4
+
+_MOST_STATES, _PATCH_STATES, _FEWEST = 160, 24, 3
+_LONGEST = 1500  # samples
+
+
+@dataclass(frozen=True)
+class Margins:
+    """With S the sensitivity at the inputs, for all of them at once.
+
+    `peak` is the largest gain of S, and `curve` its gain at each of the `angles`. `disk` is 1 / max |S - 1/2|: every
+    input may be multiplied by any (2 + delta) / (2 - delta) with |delta| below it.
+    """
+
+    peak: float
+    disk: float
+    angles: Array
+    curve: Array
+
+    @property
+    def gain(self) -> float:
+        return (2 + self.disk) / (2 - self.disk) if self.disk < 2 else np.inf
+
+    @property
+    def phase(self) -> float:
+        """In degrees."""
+        return float(np.degrees(2 * np.arctan(self.disk / 2)))
+
+    @property
+    def poor(self) -> bool:
+        return self.peak > POOR_SENSITIVITY or self.disk < POOR_DISK_MARGIN
+
+
+@dataclass(frozen=True)
+class StepResponse:
+    """`x` and `u` are deviations from the operating point, with a row for each sample, by subsystem."""
+
+    x: dict[str, Array]
+    u: dict[str, Array]
+
+
+class FittedLoop:
+    """The loop on the fitted model: all of a small network, and else the part around `starts`, the rest held still."""
+
+    def __init__(self, network: Network, claim: Claim, parts: Mapping[str, LocalController], starts: list[str]) -> None:
+        self._network, self._claim, self._all = network, claim, parts
+        names = list(parts)
+        if sum(part.order + part.structure.n for part in parts.values()) > _MOST_STATES:
+            names = nearest(network.graph, starts[:1] or names[:1], _PATCH_STATES)
+            sizes = np.cumsum([parts[name].order + parts[name].structure.n for name in names])
+            names = names[: max(_FEWEST, int(np.sum(sizes <= _PATCH_STATES)))]
+        self.parts = {name: parts[name] for name in names}
+        self.whole = len(names) == len(parts)
+        self._structures = {name: own for part in self.parts.values() for name, own in part.structures.items()}
+
+    def model(self, rng: np.random.Generator | None = None) -> WholeModel:
+        """The best fit, or with `rng` a random member of the sets."""
+        centers = {name: part.models.sample(rng) if rng else part.models.center for name, part in self.parts.items()}
+        return fitted_model(self._structures, centers)
+
+    def margins(self, model: WholeModel) -> Margins | None:
+        """None if there is no input. The inputs' units are those that balance the loop."""
+        gain, order = interconnected(self.parts)
+        state, xi, load = selectors(len(model.A), order, model.B.shape[1])
+        if not len(load):
+            return None
+        outputs = gain @ np.vstack(
+            [xi, diagonal(*(part.structure.C for part in self.parts.values())) @ model.C @ state]
+        )
+        applied = outputs[order:] + load
+        loop = np.vstack([model.A @ state + model.B @ applied, outputs[:order], applied])
+        angles = np.concatenate([np.geomspace(1e-3, 0.3, 40, endpoint=False), np.linspace(0.3, np.pi, 50)])
+        S = responses(loop, len(state) + order, angles)
+        units = _balancing(np.abs(S).max(axis=0))
+        S = S * units / units[:, None]
+        curve = np.linalg.norm(S, 2, axis=(1, 2))
+        disk = 1 / np.linalg.norm(S - np.eye(len(load)) / 2, 2, axis=(1, 2)).max()
+        return Margins(float(curve.max()), float(disk), angles, curve)
+
+    def step(
+        self, model: WholeModel, name: str, state: int | None, size: float, samples: int | None = None
+    ) -> StepResponse:
+        """The nodes' answer to a set point of a `state`, or if that is None to a load on the first input.
+
+        With no number of `samples` it runs until it has settled.
+        """
+        owns = [part.structure for part in self.parts.values()]
+        xs = dict(zip(self.parts, spans(own.n for own in owns), strict=True))
+        us = dict(zip(self.parts, spans(own.m for own in owns), strict=True))
+        points = {own.name: np.split(self.parts[own.name].point, [own.n]) for own in owns}
+        runner = Runner(self._network, self._claim, self._all, list(self.parts))
+        load, s, rows = np.zeros(model.B.shape[1]), np.zeros(len(model.A)), []
+        if state is None:
+            load[us[name].start] = size
+        else:
+            target = {self.parts[name].structure.states[state]: points[name][0][state] + size}
+            runner._regulators[name].aim(target)
+        peak = 0.0
+        for k in range(samples or _LONGEST):
+            x = model.C @ s
+            commands = runner._commands(
+                {
+                    own.name: (
+                        own.C @ (points[own.name][0] + x[xs[own.name]]),
+                        np.full(len(self._network.subsystems[own.name].keys.exogenous), np.nan),
+                    )
+                    for own in owns
+                }
+            )
+            u = np.concatenate([commands[own.name] - points[own.name][1] for own in owns])
+            rows.append(np.concatenate([x, u]))
+            s = model.A @ s + model.B @ (u + load)
+            peak = max(peak, np.abs(x[xs[name]]).max())
+            if not np.abs(s).max() < 1e30:
+                break
+            if (
+                not samples
+                and k >= 20
+                and k % 10 == 0
+                and np.ptp(np.array(rows[k // 2 :])[:, xs[name]], axis=0).max() < 0.01 * peak
+            ):
+                break
+        x, u = np.hsplit(np.array(rows), [len(model.C)])
+        return StepResponse(
+            {name: x[:, span] for name, span in xs.items()}, {name: u[:, span] for name, span in us.items()}
+        )
+
+
+def _balancing(sizes: Array) -> Array:
+    """Units in which each row of a non-negative matrix sums to about its column's sum (Osborne's iteration)."""
+    off, units = sizes**2 * (1 - np.eye(len(sizes))) + 1e-12, np.ones(len(sizes))
+    for _ in range(12):
+        scaled = off * (units / units[:, None]) ** 2
+        units = units * (scaled.sum(axis=1) / scaled.sum(axis=0)) ** 0.2
+    return units

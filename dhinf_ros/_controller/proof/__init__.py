@@ -1,0 +1,1 @@
+"""The certificate, rebuilt apart from the LMIs."""

@@ -1,0 +1,1 @@
+"""What runs in each sample, on a node and in a `Runner`."""

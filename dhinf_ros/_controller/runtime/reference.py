@@ -1,0 +1,90 @@
+"""The shaped reference: a subsystem's plan for its own and its neighbours' outputs and inputs."""
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.moves import Moves
+
+_PATIENCE = 2  # moves' lengths, after which a change is complete if only the model says that a limit forbids it
+
+
+class ShapedReference:
+    """Adds up moves. `plan[0]` holds this sample's offsets of y and u, and `plan[1]` the next one's.
+
+    A change of the set point is released in as large shares as the limits allow over the whole plan (a reference
+    governor). `low`, `high` and `rate` limit the members' inputs, the last by its change in a sample.
+    """
+
+    def __init__(self, moves: Moves, low: Array, high: Array, rate: Array) -> None:
+        self._steps = moves.steps if len(moves.steps) > 1 else np.repeat(moves.steps, 2, axis=0)
+        self._inputs = slice(self._steps.shape[1] - len(low), None)
+        self._outputs = len(moves.tracked)
+        self._low, self._high, self._rate = low, high, rate
+        self.plan = np.zeros(self._steps.shape[:2])
+        self._pending = np.zeros(self._outputs)
+        self._released = np.zeros(self._steps.shape[2])
+        self._before = np.zeros(len(low))
+        self._left = self._moving = 0
+
+    @property
+    def at_rest(self) -> bool:
+        return not (self._left or self._moving)
+
+    def settle_at(self, channels: Array) -> None:
+        """As if the channels had been at these values for ever."""
+        self._released = channels.copy()
+        self.plan[:] = self._steps[-1] @ channels
+        self._before = self.plan[0, self._inputs].copy()
+
+    def aim(self, target: Array) -> None:
+        """`target` is the measured outputs' deviation from the operating point."""
+        self._pending = target - self._released[: self._outputs]
+        self._left = _PATIENCE * len(self.plan) * bool(self._pending.any())
+
+    def feed(self, exogenous: Array) -> None:
+        """Answer the exogenous signals' change at once. An unknown value is taken as unchanged."""
+        change = np.nan_to_num(exogenous - self._released[self._outputs :], posinf=0, neginf=0)
+        if change.any():
+            self._release(np.concatenate([np.zeros(self._outputs), change]))
+
+    def govern(self, others: Array, shortfall: Array) -> None:
+        """Release what fits. `others` is what the members' inputs hold besides this plan.
+
+        `shortfall` is what a limit cut off the subsystem's own last command.
+        """
+        if not self._left:
+            return
+        move = self._steps[:, self._inputs, : self._outputs] @ self._pending
+        planned = self.plan[:, self._inputs]
+        changes = np.diff(planned, axis=0, prepend=self._before[None])
+        share = min(
+            _fitting(planned + others, move, self._low, self._high),
+            _fitting(changes, np.diff(move, axis=0, prepend=0), -self._rate, self._rate),
+        )
+        # The model may be wrong about a limit, but an actuator is not, and a reference beyond its reach would wind up.
+        if not (shortfall * move[:, : len(shortfall)].sum(axis=0) > 0).any():
+            share = max(share, 1 / self._left)
+            self._left -= 1
+        self._release(np.concatenate([share * self._pending, np.zeros(len(self._released) - self._outputs)]))
+        self._pending = (1 - share) * self._pending
+        if share == 1:
+            self._left = 0
+
+    def advance(self) -> None:
+        self._before = self.plan[0, self._inputs].copy()
+        if self._moving:
+            self._moving -= 1
+            self.plan[:-1] = self.plan[1:]
+
+    def _release(self, change: Array) -> None:
+        self.plan += self._steps @ change
+        self._released += change
+        self._moving = len(self.plan) + 1
+
+
+def _fitting(base: Array, move: Array, low: Array, high: Array) -> float:
+    """The largest share of `move`, up to 1, that takes `base` no further beyond a limit."""
+    room = np.maximum(np.where(move > 0, high - base, base - low), 0)
+    size = np.abs(move)
+    tight = (size > room) & (size > 1e-3 * size.max(axis=0))
+    return float((room[tight] / size[tight]).min(initial=1.0))

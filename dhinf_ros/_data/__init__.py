@@ -1,0 +1,1 @@
+"""Logged signals on one clock, as every later step takes them."""

@@ -1,0 +1,1 @@
+"""Keeping a part of a controller when its network changes."""

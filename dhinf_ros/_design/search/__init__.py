@@ -1,0 +1,1 @@
+"""Which designs are tried, in which order, and which one wins."""

@@ -1,0 +1,1 @@
+"""One design for one structure: solved, and certified."""

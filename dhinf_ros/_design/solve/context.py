@@ -1,0 +1,153 @@
+"""Running one set of LMIs through a solver, and what a failure means."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from decimal import ROUND_CEILING, Context
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._errors import UNSUPPORTED, BadInput, DhinfError, NoCertificate, SolverFailed, listing
+from dhinf_ros._lmi.affine import Inequalities, Program, Values
+from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._network.validation import unknown
+from dhinf_ros._solver.interior_point import message_passing
+from dhinf_ros._solver.problem import Accuracy, Batch, Solution, Solver
+
+SOLVERS = ("message_passing", "clarabel", "scs")
+_LONG_SECONDS = 5.0
+_HEAP_BYTES = 30 << 20
+Formula = TypeVar("Formula", bound=Inequalities)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One iteration. `gamma` is None until an iterate is feasible, and is not yet certified."""
+
+    stage: str
+    iteration: int
+    gamma: float | None
+
+
+class Infeasible(NoCertificate):
+    """The consistency sets exist, but the LMIs have no solution. `blocking` names where."""
+
+    def __init__(self, message: str, blocking: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.blocking = list(blocking)
+
+
+@dataclass(frozen=True)
+class Solve(Generic[Formula]):
+    design: Formula
+    plants: list[LocalPlant]
+    program: Program
+    solution: Solution
+    solve_for: Callable[[list[Batch]], Steps[Solution]]
+
+    def with_room(self, room: float) -> "Steps[Solve[Formula]]":
+        """Solve again, keeping each inequality that share of its diagonal inside its edge."""
+        batches = [
+            replace(batch, blocks=[block.with_room(x, room) for block in batch.blocks])
+            for batch, x in zip(self.program.batches, self.solution.points[-1].x, strict=True)
+        ]
+        return replace(self, solution=(yield from self.solve_for(batches)))
+
+    def stopped_within(self, share: float) -> "Solve[Formula]":
+        """As if the solver had stopped at its first iterate whose objective is within that share of the last."""
+        points = self.solution.points
+        first = next(index for index, point in enumerate(points) if point.objective <= (1 + share) * self.objective)
+        return replace(self, solution=replace(self.solution, points=points[: first + 1]))
+
+    @property
+    def objective(self) -> float:
+        return self.solution.points[-1].objective if self.solution.points else np.inf
+
+    def candidates(self) -> Iterator[dict[str, Values]]:
+        """Each node's variables and given matrices, best iterate first. Earlier ones lie further inside."""
+        for point in reversed(self.solution.points):
+            values = self.program.values(point)
+            yield {plant.name: {**plant.given, **values[plant.name]} for plant in self.plants}
+
+
+@dataclass
+class SolverContext:
+    """A site with a solver, and the record of its iterations."""
+
+    site: Site
+    solver: Solver
+    listener: Callable[[Progress], None] | None = None
+    history: list[Progress] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # Once it has freed a block this large, glibc keeps smaller work arrays and stops mapping each of them anew.
+        np.empty(_HEAP_BYTES, dtype=np.uint8)
+
+    def announce(self, stage: str) -> None:
+        """Tell the listener of a step that has no iterations."""
+        if self.listener:
+            self.listener(Progress(stage, 0, None))
+
+    def solve(
+        self,
+        stage: str,
+        design: Formula,
+        plants: list[LocalPlant],
+        accuracy: Accuracy,
+        to_gamma: Callable[[float], float],
+    ) -> Steps[Solve[Formula]]:
+        shown = stage
+
+        def foresee(seconds: float, size: float) -> None:
+            nonlocal shown
+            if seconds > _LONG_SECONDS:
+                shown = f"{stage} (about {seconds:.0f} s and {size / 2**20:.0f} MB)"
+                self.announce(shown)
+
+        def watch(iteration: int, objective: float, feasible: bool) -> None:
+            gamma = to_gamma(objective) if feasible else None
+            self.history.append(Progress(stage, iteration, gamma))
+            if self.listener:
+                self.listener(Progress(shown, iteration, gamma))
+
+        def solve_for(batches: list[Batch]) -> Steps[Solution]:
+            return self.solver(self.site, batches, accuracy, watch, foresee)
+
+        program = Program(design, plants)
+        return Solve(design, plants, program, (yield from solve_for(program.batches)), solve_for)
+
+    def blamed(self, solution: Solution) -> Steps[list[str]]:
+        """The subsystems that carry most of the dual solution, the first of them the most."""
+        names = list(self.site.graph)
+
+        def heaviest(*pairs: Array) -> Array:
+            rows = np.concatenate(pairs).reshape(-1, 2)
+            return rows[np.lexsort((rows[:, 1], -rows[:, 0]))[:5]].ravel()
+
+        own = [(solution.blame[name], index) for index, name in enumerate(names) if name in solution.blame]
+        top = (yield from self.site.agree(heaviest(np.ravel(own)), heaviest)).reshape(-1, 2)
+        return [names[int(index)] for share, index in top if share > 0.2 * top[0, 0]]
+
+    def refusal(self, solution: Solution, what: str) -> Steps[DhinfError]:
+        if solution.status != "infeasible":
+            return SolverFailed(f"the solver failed: {solution.detail}. This does not rule a certificate out")
+        blocking = yield from self.blamed(solution)
+        where = f"; blocked at {listing(blocking)}" if blocking else ""
+        return Infeasible(f"{UNSUPPORTED} {what} ({solution.detail}){where}", blocking)
+
+
+def solver_named(name: str) -> Solver:
+    if name not in SOLVERS:
+        raise BadInput(f"solver: {unknown('solver', name, SOLVERS)}")
+    if name == "message_passing":
+        return message_passing
+    from dhinf_ros._solver.central import Central  # cvxpy takes a second to import
+
+    return Central(name)
+
+
+def rounded_up(value: float) -> float:
+    """Six digits, so that what is printed is what is proven."""
+    return float(Context(prec=6, rounding=ROUND_CEILING).create_decimal_from_float(value))

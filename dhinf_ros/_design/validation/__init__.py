@@ -1,0 +1,1 @@
+"""Testing a certified controller against its log."""

@@ -1,0 +1,159 @@
+"""Judging a controller on the richer model, with no central model: each test is a sum of the nodes' Hermitian forms.
+
+At one frequency, let D0 s and D1 s be the w that the fitted and the richer model need for the signals s, among those
+that obey the controller. The gain is below gamma if gamma^2 |D1 s|^2 - |z|^2 is positive. The fitted loop is proven
+stable, and no pole crosses the unit circle on the way from Da to Db if the real part of (Da s)' (Db s) is positive.
+A penalty stands in for obeying the controller, and a grid for all frequencies. So this is a test, and no proof.
+"""
+
+from collections.abc import Callable, Mapping
+from statistics import NormalDist
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._design.validation.loop_equations import Equations, LoopEquations
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._identification.structure.richer import RicherModel
+from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._solver.hermitian import log_determinants
+from dhinf_ros._solver.planning import Front, plan_elimination
+
+_ANGLES = np.concatenate([[0], np.geomspace(1e-4, 0.25, 56, endpoint=False), np.linspace(0.25, np.pi, 88)])
+_EVERYWHERE = np.arange(len(_ANGLES))
+_FINER = 17
+# The steps overlap, so that no pole can cross unseen at the end of one. The last goes a little past the richer model.
+_STEPS = ((0.0, 0.5), (0.3, 0.8), (0.6, 1.1))
+_PENALTY = 3e4
+_WIDEST_RATIO = 3e5
+_PRECISION = 1.003
+_HOPELESS = 1e4
+_MOST_ENTRIES = 1 << 22  # of one front, over the frequencies that are tested together
+
+_Form = Callable[[LoopEquations, Equations], Array]
+
+
+class Judge:
+    """Tests one controller. Make one with `judge_of`."""
+
+    def __init__(
+        self,
+        site: Site,
+        loops: dict[str, LoopEquations],
+        fronts: Mapping[str, Front],
+        together: int,
+        claim: Claim,
+        z_unit: float,
+        deviations: float,
+    ) -> None:
+        self._site, self._loops, self._fronts, self._together = site, loops, fronts, together
+        self._claim, self._heavy, self._deviations = claim, _PENALTY * z_unit, deviations
+        self._grid = self._equations(_ANGLES)
+
+    def finds_stable(self) -> Steps[bool]:
+        for first, second in _STEPS:
+            if np.isinf((yield from self._test(_aligned(first, second), self._grid, _EVERYWHERE))).any():
+                return False
+        return True
+
+    def gain(self, doubting: bool = False) -> Steps[float]:
+        """From w to z, in the claim's norm. With `doubting`, for the most noise that the log cannot rule out."""
+        gain, suspects = yield from self._peak(self._grid, len(_ANGLES), self._claim.gamma, doubting)
+        if not np.isfinite(gain):
+            return np.inf
+        if self._claim.objective == "h2":
+            return (yield from self._root_mean_square(gain, doubting))
+        low, high = _ANGLES[np.clip(suspects[0] + np.array([-1, 1]), 0, len(_ANGLES) - 1)]
+        finer = self._equations(np.linspace(low, high, _FINER))
+        if np.isfinite((yield from self._test(self._below(gain, doubting), finer, np.arange(_FINER)))).all():
+            return gain
+        return (yield from self._peak(finer, _FINER, gain, doubting))[0]
+
+    def _root_mean_square(self, peak: float, doubting: bool) -> Steps[float]:
+        """The H2 norm. The log-determinant falls by the trace of T' T / gamma^2, as long as that is small."""
+        gamma = 20 * peak
+        free = yield from self._test(self._below(gamma, doubting, 0.0, peak), self._grid, _EVERYWHERE)
+        weighted = yield from self._test(self._below(gamma, doubting, 1.0, peak), self._grid, _EVERYWHERE)
+        hosted_noises = sum(len(loop.x_unit) for loop in self._loops.values())
+        (noises,) = yield from self._site.agree(np.array([hosted_noises], dtype=float), np.add)
+        # Where rounding hides a trace, it counts as the most that the peak allows.
+        traces = np.full(len(_ANGLES), noises * peak**2)
+        known = np.isfinite(free) & np.isfinite(weighted)
+        traces[known] = np.minimum(traces[known], gamma**2 * np.abs(free[known] - weighted[known]))
+        return float(np.sqrt(np.diff(_ANGLES) @ (traces[1:] + traces[:-1]) / (2 * np.pi)))
+
+    def _equations(self, angles: Array) -> dict[str, Equations]:
+        return {name: loop.at(np.exp(1j * angles), self._deviations) for name, loop in self._loops.items()}
+
+    def _test(self, form: _Form, grid: Mapping[str, Equations], chosen: Array) -> Steps[Array]:
+        results = []
+        for start in range(0, len(chosen), self._together):
+            some = chosen[start : start + self._together]
+            forms = {name: form(self._loops[name], _only(whole, some)) for name, whole in grid.items()}
+            results.append((yield from log_determinants(self._site, self._fronts, forms)))
+        return np.concatenate(results)
+
+    def _below(self, gamma: float, doubting: bool, z_weight: float = 1.0, peak: float | None = None) -> _Form:
+        """`peak` is the gain that the penalty is to suit, if that is not `gamma`."""
+
+        def form(loop: LoopEquations, rows: Equations) -> Array:
+            w = rows.richer * np.minimum(gamma, self._heavy / loop.x_unit)[:, None]
+            w = w / rows.doubt[:, None, None] if doubting else w
+            # A row's penalty is lighter where its rounding error would drown w. That can only raise the gain.
+            on_x = np.abs(rows.controller[:, :, loop.is_x]).max(axis=2, keepdims=True)
+            penalty = 1 / np.maximum(1 / self._heavy, on_x / (_WIDEST_RATIO * (peak or gamma)))
+            return _square(w) + _square(penalty * rows.controller) - z_weight * _square(rows.z)
+
+        return form
+
+    def _peak(
+        self, grid: Mapping[str, Equations], count: int, start: float, doubting: bool
+    ) -> Steps[tuple[float, Array]]:
+        """By bisection, in which only the frequencies that exceeded the last lower bound are tested again."""
+        low, high, gamma, suspects = 0.0, np.inf, start, np.arange(count)
+        while high > _PRECISION * low and start / _HOPELESS < gamma < start * _HOPELESS:
+            exceeding = np.isinf((yield from self._test(self._below(gamma, doubting), grid, suspects)))
+            if exceeding.any():
+                low, suspects = gamma, suspects[exceeding]
+            else:
+                high = gamma
+            gamma = 1.5 * low if high == np.inf else max(np.sqrt(low * high), high / 1.5)
+        return float(high), suspects
+
+
+def judge_of(
+    site: Site,
+    parts: Mapping[str, LocalController],
+    claim: Claim,
+    plants: list[LocalPlant],
+    richer: Mapping[str, RicherModel],
+    confidence: float,
+) -> Steps[Judge]:
+    """A subsystem with no richer model is taken at the centre of its set."""
+    loops = {plant.name: LoopEquations(parts[plant.name], claim, plant, richer.get(plant.name)) for plant in plants}
+    fronts, separator = yield from plan_elimination(site, {name: loop.declared for name, loop in loops.items()})
+    (widest,) = yield from site.maximum([max(separator, *(front.size for front in fronts.values()))])
+    deviations = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * len(site.graph)))
+    return Judge(site, loops, fronts, max(1, int(_MOST_ENTRIES // widest**2)), claim, plants[0].z_unit, deviations)
+
+
+def _aligned(first: float, second: float) -> _Form:
+    def form(loop: LoopEquations, rows: Equations) -> Array:
+        before, after = (
+            (rows.fitted + t * (rows.richer - rows.fitted)) / loop.x_unit[:, None] for t in (first, second)
+        )
+        product = before.conj().swapaxes(1, 2) @ after
+        return product + product.conj().swapaxes(1, 2) + _square(_PENALTY * rows.controller)
+
+    return form
+
+
+def _square(rows: Array) -> Array:
+    return rows.conj().swapaxes(1, 2) @ rows
+
+
+def _only(rows: Equations, points: Array) -> Equations:
+    return Equations(
+        rows.controller[points], rows.fitted[points], rows.richer[points], rows.z[points], rows.doubt[points]
+    )

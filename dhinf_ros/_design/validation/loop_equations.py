@@ -1,0 +1,125 @@
+"""One node's share of the closed loop's equations at points of the unit circle, on a few signals around it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, selectors
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._identification.structure.richer import RicherModel
+from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._network.model import Structure
+from dhinf_ros._solver.planning import Declared
+
+_SIGNALS, _STATE, _MESSAGE = range(3)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Matrices on the node's variables, each as (points, rows, variables).
+
+    `controller` is zero where Theta is obeyed, in normalised units. `fitted` and `richer` give the w that each
+    model needs, and `z` the performance output. The true w may be `doubt` (points,) times smaller than the richer one.
+    """
+
+    controller: Array
+    fitted: Array
+    richer: Array
+    z: Array
+    doubt: Array
+
+
+class LoopEquations:
+    """The variables are each member's x and u, the states of Theta that those do not imply, and looping messages."""
+
+    def __init__(self, part: LocalController, claim: Claim, plant: LocalPlant, richer: RicherModel | None) -> None:
+        self._part, self._plant, self._richer = part, plant, richer
+        self._broadcasts = claim.messaging.broadcasts
+        members, own = list(part.structures.values()), plant.members[0].number
+        variables = {}
+        for j, (member, seen) in enumerate(zip(members, plant.members, strict=True)):
+            users = plant.degrees[j] + 1
+            variables[_SIGNALS, seen.number, -1] = member.n + member.m, users
+            if not j:
+                variables[_STATE, own, -1] = part.order - _implied(member), users if self._broadcasts else 1
+            elif self._broadcasts:
+                variables[_STATE, seen.number, -1] = part.receives[j - 1] - len(member.C) - _implied(member), users
+            else:
+                variables[_MESSAGE, own, seen.number] = part.sends[j - 1], 2
+                variables[_MESSAGE, seen.number, own] = part.receives[j - 1], 2
+        sizes = [size for size, _ in variables.values()]
+        self.declared: Declared = list(variables), sizes, [users for _, users in variables.values()]
+        self._picks = dict(zip(variables, selectors(*sizes), strict=True))
+        states = (self._picks[_SIGNALS, seen.number, -1][: m.n] for m, seen in zip(members, plant.members, strict=True))
+        self.is_x = np.vstack(list(states)).any(axis=0)
+        # Looping messages, and the state that makes them, are in the unit that the Lyapunov block shows.
+        # Where y drives them far beyond it, so heavy a penalty would drown the rest in rounding error.
+        outputs = len(part.structure.C)
+        driven = np.abs(part.theta[: len(part.theta) - plant.m, -outputs:]) @ plant.members[0].y_unit[-outputs:]
+        self._looping_unit = max(plant.z_unit / np.sqrt(part.proofs["gamma"].storage[0, 0]), driven.max(initial=0) / 30)
+        self.x_unit = plant.members[0].x_unit[-part.structure.n :]
+
+    def at(self, z: Array, deviations: float) -> Equations:
+        part, plant, own = self._part, self._plant, self._part.structure
+        number, shift = plant.members[0].number, z[:, None, None]
+
+        def picked(*key: int) -> Array:
+            rows = self._picks[key[0], key[1], key[2]]
+            return np.broadcast_to(rows[:, None, :], (len(rows), len(z), rows.shape[1]))
+
+        # Rows come first here, so that the parts of a vector are joined as everywhere else.
+        x, acting, memory, xi, u, received, sent = {}, {}, {}, {}, {}, [], []
+        for member, seen in zip(part.structures.values(), plant.members, strict=True):
+            name = member.name
+            x[name], u[name] = np.split(picked(_SIGNALS, seen.number, -1), [member.n])
+            line = [u[name] * z[:, None] ** -lag for lag in range(member.delay + 1)]
+            acting[name] = line[-1]
+            driving = np.concatenate([x[name], acting[name]])
+            states = driving[:, None] * member.memory.bank.response(z).T[:, :, None]
+            memory[name] = states.reshape(-1, *driving.shape[1:])
+            if self._broadcasts or member is own:
+                xi[name] = np.concatenate([picked(_STATE, seen.number, -1), *line[1:], memory[name]])
+            if member is not own and self._broadcasts:
+                received += [xi[name], _times(member.C, x[name])]
+            elif member is not own:
+                received.append(picked(_MESSAGE, seen.number, number))
+                sent.append(picked(_MESSAGE, number, seen.number))
+
+        state = picked(_STATE, number, -1)
+        outputs = _times(part.theta, np.concatenate([xi[own.name], *received, _times(own.C, x[own.name])]))
+        errors = [
+            (state * z[:, None] - outputs[: len(state)]) / self._state_units(len(state))[:, None, None],
+            (u[own.name] - outputs[len(outputs) - own.m :]) / plant.u_unit[:, None, None],
+        ]
+        if sent:
+            errors.append((np.concatenate(sent) - outputs[part.order : len(outputs) - own.m]) / self._looping_unit)
+
+        p = part.regressor.stack(lambda m: x[m.name], lambda m: memory[m.name], lambda m: acting[m.name])
+        following = shift * x[own.name].swapaxes(0, 1)
+        fitted = richer = following - _times(part.models.center, p).swapaxes(0, 1)
+        doubt = np.ones(len(z))
+        if self._richer:
+            doubt = self._richer.doubt(z, deviations)
+            rows: dict[tuple[str, str], Array] = {}
+            for name, member in part.structures.items():
+                rows |= zip(
+                    ((name, signal) for signal in member.states + member.inputs), [*x[name], *u[name]], strict=True
+                )
+            signals = np.stack([rows.get(signal, np.zeros(state.shape[1:])) for signal in self._richer.signals], axis=1)
+            richer = following - self._richer.response(z) @ signals
+        weighted = _times(own.known.z_direct, np.concatenate([*x.values(), u[own.name]]))
+        weighted = weighted + _times(own.known.z_k, xi[own.name][part.order - own.known_size :])
+        return Equations(np.concatenate(errors).swapaxes(0, 1), fitted, richer, weighted.swapaxes(0, 1), doubt)
+
+    def _state_units(self, size: int) -> Array:
+        units, free = self._plant.members[0].x_unit, self._part.order - self._part.structure.known_size
+        return np.concatenate([units[:free] if self._broadcasts else np.full(free, self._looping_unit), units])[:size]
+
+
+def _implied(member: Structure) -> int:
+    """The delayed inputs and the memory follow from x and u."""
+    return member.delay * member.m + member.memory_size
+
+
+def _times(matrix: Array, rows: Array) -> Array:
+    return np.tensordot(matrix, rows, axes=1)

@@ -1,0 +1,1 @@
+"""The graph of subsystems, and how the processes that host them agree."""

@@ -1,0 +1,1 @@
+"""A log in, the models that it allows out."""

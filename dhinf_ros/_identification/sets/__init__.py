@@ -1,0 +1,1 @@
+"""The consistency set of one structure, under each noise model."""

@@ -1,0 +1,66 @@
+"""Whether new transitions still fit a consistency set and its noise model."""
+
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._identification.sets.consistency import ConsistencySet
+
+_STATISTICAL_WINDOW = 20
+_STATISTICAL_SIGMAS = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseTest:
+    """`models` covers every regressor, as deviations from `origin`. The noise is `level` times a unit vector.
+
+    `longest_repeat` is, for each state, the most samples in a row that had one value in the log. `allowance`
+    is the largest residual, in units of the noise level, that the expected loads on the inputs can cause.
+    """
+
+    model: str
+    models: ConsistencySet
+    origin: Array
+    level: Array
+    count: int
+    longest_repeat: Array | None = None
+    allowance: float = 0.0
+
+    @cached_property
+    def _whitening(self) -> tuple[Array, float]:
+        inverse = np.linalg.inv(self.level)
+        return inverse, float(np.linalg.norm(inverse @ self.models.R, 2))
+
+    def residual_and_excess(self, regressors: Array, following: Array) -> tuple[Array, Array]:
+        """Per column, in units of the noise level: the residual's size, and the least that any member leaves."""
+        inverse, reach = self._whitening
+        Z = np.ones((len(self.models.H), regressors.shape[1]))
+        Z[: len(self.origin)] = regressors - self.origin[:, None]
+        residual = inverse @ (following - self.origin[: len(following), None] - self.models.center @ Z)
+        size = np.sqrt(np.square(residual).sum(axis=0))
+        return size, np.maximum(size - self.allowance - reach * np.sqrt(np.square(self.models.H @ Z).sum(axis=0)), 0)
+
+
+class Monitor:
+    """Adds up the excess over a window. Under a hard bound, an alarm proves the assumption wrong."""
+
+    def __init__(self, test: NoiseTest) -> None:
+        self.test = test
+        window, self._allowed = 1, 1.0
+        if test.model == "estimate":
+            window = _STATISTICAL_WINDOW
+            self._allowed = window * len(test.level) * _STATISTICAL_SIGMAS**2
+        elif test.model != "per_sample":
+            window, self._allowed = test.count, test.count * len(test.level)
+        self._recent: deque[float] = deque(maxlen=window)
+        self._total = 0.0
+
+    def alarms(self, excess: float) -> bool:
+        if len(self._recent) == self._recent.maxlen:
+            self._total -= self._recent[0]
+        self._recent.append(min(excess, 1e3 * self._allowed) ** 2)
+        self._total += self._recent[-1]
+        return self._total > self._allowed * (1 + 1e-9)

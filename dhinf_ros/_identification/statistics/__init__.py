@@ -1,0 +1,1 @@
+"""Regressions and tests that know nothing of networks."""

@@ -1,0 +1,1 @@
+"""What a log says of dead times and memory, and the richer model."""

@@ -1,0 +1,88 @@
+"""A richer model of a subsystem than any that a design uses: fitted poles, and lags of every signal around it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.neighborhood import NeighborhoodLog
+from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, shrunk_fit
+from dhinf_ros._identification.statistics.transients import Transients
+from dhinf_ros._identification.structure.refutation import LAGS
+from dhinf_ros._network.memory import Bank
+from dhinf_ros._network.model import Signal
+
+
+@dataclass(frozen=True)
+class RicherModel:
+    """Predicts the n logged states from each of the `signals`, in the user's units.
+
+    `lags` (n, signals, lags) weighs their past values. `filtered` (n, signals, order) weighs the states of `bank`
+    on them, which see each signal later by its entry of `delays`. It was fitted to `count` transitions,
+    and leaves errors of the standard deviations `noise`.
+    """
+
+    signals: list[Signal]
+    lags: Array
+    bank: Bank
+    filtered: Array
+    delays: Array
+    count: int
+    noise: Array
+
+    def own_steps(self, inputs: list[Signal], samples: int) -> Array:
+        """The states after a unit step in each input, while the neighbours stay still, as (samples, n, inputs)."""
+        n, lags = len(self.noise), self.lags.shape[-1]
+        past, memory = (
+            np.zeros((len(self.signals), lags, len(inputs))),
+            np.zeros((len(self.signals), self.bank.order, len(inputs))),
+        )
+        stepped = np.array([[signal == one for one in inputs] for signal in self.signals], dtype=float)
+        states = [np.zeros((n, len(inputs)))]
+        while len(states) <= samples and np.abs(states[-1]).max(initial=0) < 1e50:
+            past = np.roll(past, 1, axis=1)
+            past[:, 0] = stepped
+            past[:n, 0] = states[-1]
+            states.append(np.tensordot(self.lags, past) + np.tensordot(self.filtered, memory))
+            memory = self.bank.A @ memory + self.bank.B[:, None] * past[np.arange(len(past)), self.delays][:, None]
+        return np.array(states[1:])
+
+    def doubt(self, z: Array, deviations: float) -> Array:
+        """How many times larger the noise may be than the model says, at each of these points.
+
+        Fitted poles also fix the noise's colour. With an orthonormal bank, the relative error of that colour has the
+        variance |bank's response|^2 / count, by the asymptotic theory of prediction errors.
+        """
+        return 1 + deviations * np.sqrt((1 + np.sum(np.abs(self.bank.response(z)) ** 2, axis=1)) / self.count)
+
+    def response(self, z: Array) -> Array:
+        """The prediction's transfer matrix at these points, as (points, n, signals)."""
+        direct = np.einsum("isl,fl->fis", self.lags, z[:, None] ** -np.arange(self.lags.shape[-1]))
+        remembered = np.einsum("iso,fo->fis", self.filtered, self.bank.response(z))
+        return direct + remembered * z[:, None, None] ** -self.delays
+
+
+def richer_model(around: NeighborhoodLog, bank: Bank, delays: Mapping[str, int]) -> RicherModel:
+    """The lags have a prior of their own, so they count only where the filters leave something to explain."""
+    count, longest = len(around.signals), max(delays.values())
+    lags = max(1, min(LAGS, around.reach + 1 - longest, len(around.rows) // (2 * count) - bank.order))
+    around = around.settled(lags - 1 + longest)
+    kinds = zip(around.signals, around.kinds, strict=True)
+    shifts = np.array([delays[owner] if kind == "input" else 0 for (owner, _), kind in kinds])
+    rows, groups = [np.ones((1, len(around.rows)))], [UNSHRUNK]
+    for signal, shift in enumerate(shifts):
+        rows.append(around.lagged(signal, range(shift + lags)))
+        direct = UNSHRUNK if signal < around.n else signal
+        groups += [direct if lag == shift else count + signal for lag in range(shift + lags)]
+    rows.append(bank.states(around.acting(delays))[:, around.rows])
+    groups += np.repeat(np.arange(count), bank.order).tolist()
+    transients = Transients(around.age, [bank])
+    Z, X = transients.removed(np.vstack(rows)), transients.removed(around.following)
+    fit = shrunk_fit(Z, X, np.array(groups), max(len(around.rows) - transients.spent, 1))
+    noise = around.spread[: around.n] * np.sqrt(fit.noise.diagonal())
+    _, *pieces, filtered = np.split(fit.M, np.cumsum([len(part) for part in rows[:-1]]), axis=1)
+    weights = np.stack([np.pad(piece, [(0, 0), (0, longest + lags - piece.shape[1])]) for piece in pieces], axis=1)
+    units = (around.spread[: around.n, None] / around.spread)[..., None]
+    filtered = filtered.reshape(around.n, count, bank.order) * units
+    return RicherModel(around.signals, weights * units, bank, filtered, shifts, len(around.rows), noise)

@@ -1,0 +1,192 @@
+"""What the nodes learn from their logs before any LMI is solved: dead times, memories and the richer models."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.neighborhood import NeighborhoodLog, neighborhood_log
+from dhinf_ros._data.transitions import Log, Transitions, transitions
+from dhinf_ros._design.solve.context import SolverContext
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._errors import UNSUPPORTED, NoCertificate, listing
+from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
+from dhinf_ros._identification.sets.regression import Unexcited
+from dhinf_ros._identification.structure.dead_time import LONGEST, dead_times
+from dhinf_ros._identification.structure.influence import inputs_from_feedback, responds
+from dhinf_ros._identification.structure.memory_options import Option, memory_options, own_bank
+from dhinf_ros._identification.structure.refutation import Leftover, leftovers
+from dhinf_ros._identification.structure.richer import RicherModel, richer_model
+from dhinf_ros._network.memory import Bank
+from dhinf_ros._network.model import Network
+
+# A fit that leaves as little to predict as this has no use for a memory, and spares the search for one.
+NOTHING_HIDDEN = 0.05
+WORTH_A_MEMORY = 10.0  # in twice the log of the marginal likelihood
+
+NO_EFFECT = (
+    "no input moves any output in this log. Check that the commands reach the actuators and that the right columns "
+    "or topics are named, or else excite more strongly"
+)
+
+Result = TypeVar("Result")
+
+
+@dataclass
+class Survey:
+    """One subsystem's log. `stated` is the fit of the structure in the network file, and `hidden` what that leaves.
+
+    Where its residuals are not white, `stated` has a refuted premise, as it is not yet widened.
+    `options` holds the network's common memory of each order from 0, and is empty where no log gives a reason to
+    look for one. `remembers` says that this subsystem, or a neighbour, predicts better with memory, and
+    `own_bank` is there if it does better still with poles of its own. `idle` says that no input moves any output.
+    """
+
+    around: NeighborhoodLog
+    stated: Fit | None
+    hidden: Leftover
+    options: list[Option] = field(default_factory=list)
+    remembers: bool = False
+    idle: bool = False
+    own_bank: Bank | None = None
+    richer: RicherModel | None = None
+
+
+def for_each(network: Network, names: list[str], job: Callable[[str], Result]) -> dict[str, Result]:
+    """Do the job for each subsystem, and refuse with the reasons of all that fail."""
+    results, reasons = {}, []
+    for name in names:
+        try:
+            results[name] = job(name)
+        except NoCertificate as error:
+            if len(names) < len(network.names):
+                raise  # a node speaks for itself
+            reasons.append(str(error))
+    if reasons:
+        more = [f"and {len(reasons) - 12} more subsystems"] if len(reasons) > 12 else []
+        raise NoCertificate("\n  ".join([UNSUPPORTED, *reasons[:12], *more]))
+    return results
+
+
+def surveyed(context: SolverContext, network: Network, log: Log, point_from_log: bool) -> Steps[dict[str, Survey]]:
+    """The surveys of the hosted subsystems. Under `estimate`, a log in which the inputs do nothing is refused."""
+    site, hosted = context.site, set(context.site.hosted)
+    surveys = first_look(network, log, [name for name in network.names if name in hosted], point_from_log)
+    idle = all(
+        responds(survey.around, LONGEST + network.structures[name].input_delay) is False
+        for name, survey in surveys.items()
+    )
+    if not (yield from site.maximum([not idle]))[0] and any(own.m for own in network.structures.values()):
+        if network.estimated:
+            raise Unexcited(f"{UNSUPPORTED} {NO_EFFECT}")
+        for survey in surveys.values():
+            survey.idle = True
+    if network.estimated or network.keys.tuning == "auto":
+        context.announce("looking for memory")
+        yield from look_deeper(site, network, surveys, context.announce)
+    return surveys
+
+
+def first_look(network: Network, log: Log, names: list[str], point_from_log: bool) -> dict[str, Survey]:
+    """Fit each subsystem as the network file states it, and test that fit against the past."""
+
+    logged: dict[str, tuple[NeighborhoodLog, Transitions]] = {}
+
+    def stated_fit(name: str) -> Fit | None:
+        own, data = network.subsystems[name], transitions(network, log, name)
+        fit = None
+        # A hard bound on a model with memory says nothing of one without.
+        if own.noise.model == "estimate" or not any(
+            network.subsystems[member].order for member in (name, *network.graph[name])
+        ):
+            # Widening is slow and a memory makes it needless, so a candidate that has none does it for itself.
+            fit = fit_subsystem(network, name, data, point_from_log=point_from_log, widen=False)
+        around = neighborhood_log(network, log, name)
+        if own.noise.model == "estimate" and (copied := inputs_from_feedback(around, name)):
+            raise Unexcited(
+                f"{name}: too little excitation: {listing(copied)} only follows a feedback law in the log; add an "
+                "excitation to the controller's output"
+            )
+        logged[name] = around, data
+        return fit
+
+    fits = for_each(network, names, stated_fit)
+    hidden = leftovers(logged)
+    return {name: Survey(logged[name][0], fits[name], hidden[name]) for name in names}
+
+
+def look_deeper(
+    site: Site, network: Network, surveys: Mapping[str, Survey], announce: Callable[[str], None] = lambda stage: None
+) -> Steps[None]:
+    """Fill in the options and the richer model of each subsystem under `estimate`."""
+    subsystems = network.subsystems
+    estimated = [name for name in site.hosted if subsystems[name].noise.model == "estimate"]
+    searched = [name for name in estimated if surveys[name].hidden.chance < NOTHING_HIDDEN or subsystems[name].order]
+    stated = {name: structure.input_delay for name, structure in network.structures.items()}
+    options: list[Option] = []
+    sought = stated
+    if (yield from site.maximum([len(searched)]))[0]:
+        sought = stated | (yield from _delays(site, network, {name: surveys[name].around for name in searched}))
+        options = yield from pooled_options(
+            site, network, {name: surveys[name].around for name in searched}, stated, sought, announce
+        )
+    gains = {name: max((option.gains.get(name, 0) for option in options), default=0) for name in site.hosted}
+    wanted = yield from site.share({name: np.array([gain > WORTH_A_MEMORY], float) for name, gain in gains.items()})
+    best = min(options, key=lambda option: option.deviance) if options else Option(Bank(), stated, 0, {})
+    for name in site.hosted:
+        survey, members = surveys[name], (name, *network.graph[name])
+        survey.options, survey.remembers = options, any(wanted[member][0] for member in members)
+        if name in best.gains and gains[name] > WORTH_A_MEMORY:
+            settled = survey.around.settled(max(sought[member] for member in members))
+            survey.own_bank = own_bank(name, settled, best)
+        if subsystems[name].noise.model == "estimate" or network.keys.tuning == "auto":
+            bank = survey.own_bank or (best.bank if survey.remembers else Bank())
+            survey.richer = richer_model(survey.around, bank, {member: best.delays[member] for member in members})
+
+
+def pooled_options(
+    site: Site,
+    network: Network,
+    neighborhood_log: Mapping[str, NeighborhoodLog],
+    stated: Mapping[str, int],
+    sought: Mapping[str, int],
+    announce: Callable[[str], None],
+) -> Steps[list[Option]]:
+    """For each order, the better of the options with the stated delays and with the dead times that were found."""
+    least_order = max(own.order or 0 for own in network.subsystems.values() if own.noise.model == "estimate")
+    settled = {
+        name: around.settled(max(sought[member] for member in (name, *network.graph[name])))
+        for name, around in neighborhood_log.items()
+    }
+    (late,) = yield from site.maximum([any(sought[name] != stated[name] for name in site.hosted)])
+
+    def pool(own: Array) -> Steps[Array]:
+        announce("fitting the memory's poles")
+        return site.agree(own, np.add)
+
+    chains = []
+    for delays in (stated, sought) if late else (stated,):
+        chains.append((yield from memory_options(settled, delays, least_order, pool)))
+    return [
+        min((chain[order] for chain in chains if order < len(chain)), key=lambda option: option.deviance)
+        for order in range(max(map(len, chains)))
+    ]
+
+
+def _delays(site: Site, network: Network, neighborhood_log: Mapping[str, NeighborhoodLog]) -> Steps[dict[str, int]]:
+    """The input delay of each hosted subsystem and neighbour. It must also suit a neighbour on which it acts sooner."""
+    found = {name: dead_times(around, [name, *network.graph[name]]) for name, around in neighborhood_log.items()}
+
+    def allowed(name: str, owner: str) -> Array:
+        onset = found[name][owner] if name in found else None
+        return np.array([np.inf if onset is None else onset], float)
+
+    heard = yield from site.exchange({(name, other): allowed(name, other) for name, other in site.edges()})
+    delays = {}
+    for name in site.hosted:
+        delay = np.min([allowed(name, name), *(heard[other, name] for other in network.graph[name])])
+        sought = network.subsystems[name].seeks_dead_time and name in found and np.isfinite(delay)
+        delays[name] = np.array([delay if sought else network.structures[name].input_delay], float)
+    return {name: int(delay[0]) for name, delay in (yield from site.share(delays)).items()}

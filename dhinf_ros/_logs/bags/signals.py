@@ -1,0 +1,87 @@
+"""A bag's signals, found through the network file's mapping of signals to topics."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._logs.bags.messages import Bag
+from dhinf_ros._logs.bags.recording import Recording, is_own_topic
+from dhinf_ros._logs.bags.tracks import Track, TrackBuilder, absolute
+from dhinf_ros._network.fields import FieldReader, MissingField, entry_names
+from dhinf_ros._network.model import Network, Signal
+
+
+@dataclass(frozen=True)
+class BagSignals:
+    """What a bag holds of a network's signals. The fields are those of a `Part`, with no clock chosen yet."""
+
+    label: str
+    tracks: dict[Signal, Track]
+    lacks: str
+    notes: list[str]
+
+
+def read_bag(path: Path, network: Network) -> Log | BagSignals:
+    """Read the network's signals. A bag that this package recorded gives the `Log` of its newest experiment."""
+    readers: dict[str, dict[Signal, FieldReader]] = defaultdict(dict)
+    builders: dict[Signal, TrackBuilder] = {}
+    for owner, name in network.signals:
+        keys = network.subsystems[owner].keys
+        if source := keys.topics.get(name):
+            near = keys.operating_point.get(name, 0.0)
+            readers[absolute(source.topic)][owner, name] = FieldReader(source.field, near)
+            builders[owner, name] = TrackBuilder(absolute(source.topic))
+
+    bag = Bag(path)
+    recording = Recording()
+    newest: dict[str, Any] = {}
+    messages = bag.messages(lambda topic: absolute(topic) in readers or is_own_topic(topic))
+    for position, (topic, received, message) in enumerate(messages):
+        if absolute(topic) not in readers:
+            recording.add(topic, message)
+            continue
+        newest[absolute(topic)] = message
+        for signal, reader in readers[absolute(topic)].items():
+            try:
+                reading = reader.read(message)
+            except MissingField as error:
+                raise BadInput(f"{path}: {topic} ({bag.storage.types[topic].name}): {error}") from None
+            if reading is not None:
+                builders[signal].add(reading, received, position)
+
+    if recording.has_experiment():
+        try:
+            log = recording.experiment(network)
+        except BadInput as error:
+            raise BadInput(f"{path}: {error}") from None
+        log.notes.extend(bag.storage.notes)
+        return log
+    tracks = {signal: builder.track() for signal, builder in builders.items()}
+    tracks = {signal: track for signal, track in tracks.items() if np.isfinite(track.values).any()}
+    missing = [signal for signal in network.signals if signal not in tracks]
+    lacks = _why_missing(network, missing, bag, newest) if missing else ""
+    return BagSignals(str(path), tracks, lacks, bag.storage.notes)
+
+
+def _why_missing(network: Network, missing: list[Signal], bag: Bag, newest: dict[str, Any]) -> str:
+    existing = f"the bag has {listing(sorted(bag.storage.types), 30)}"
+    if unmapped := [f"{owner}/{name}" for owner, name in missing if name not in network.subsystems[owner].keys.topics]:
+        return f"the network file maps {listing(unmapped, 6)} to no topic; add `topics` to the subsystem; {existing}"
+    sources = [network.subsystems[owner].keys.topics[name] for owner, name in missing]
+    declared = set(map(absolute, bag.storage.types))
+    silent = [topic for topic in dict.fromkeys(absolute(source.topic) for source in sources) if topic not in newest]
+    if silent:
+        faults = [f"{topic} is {'empty' if topic in declared else 'missing'}" for topic in silent]
+        return "; ".join([f"the topic {listing(faults)}", *bag.storage.notes, existing])
+    source = sources[0]
+    complaint = f"no message on {source.topic} has a number at {source.field}"
+    message = newest[absolute(source.topic)]
+    transforms = getattr(message, "transforms", [])
+    if names := entry_names(message, transforms):
+        return f"{complaint}; its {'frames' if len(transforms) else 'joints'} are {listing(names, 30)}"
+    return complaint

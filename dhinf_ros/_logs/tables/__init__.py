@@ -1,0 +1,1 @@
+"""Tables of every format, and which of their columns holds which signal."""

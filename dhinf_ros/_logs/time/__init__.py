@@ -1,0 +1,1 @@
+"""Finding a table's time, and putting signals on one clock."""

@@ -1,0 +1,1 @@
+"""Changing a network while it is under control."""

@@ -1,0 +1,1 @@
+"""A node's cycle from a sample to a command."""

@@ -1,0 +1,192 @@
+"""Closed-loop control, one sample at a time: exchange messages, command, then keep the books."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.runtime.actuator import Actuator
+from dhinf_ros._errors import DhinfError, listing
+from dhinf_ros._network.model import Network
+from dhinf_ros._protocol.control.history import unbroken_history
+from dhinf_ros._protocol.control.journal import ControlStep, JournalEntry
+from dhinf_ros._protocol.control.live_regulator import LiveRegulator
+from dhinf_ros._protocol.control.sampling import Sample
+from dhinf_ros._protocol.control.trace import Trace, trace_size
+from dhinf_ros._protocol.phases.experiment import generator
+from dhinf_ros._protocol.settings import Settings
+
+_SAMPLES_AHEAD = 1000
+
+
+@dataclass
+class Counters:
+    """A miss is a sample that lacked a neighbour's message at the deadline, or that this node skipped."""
+
+    steps: int = 0
+    misses: int = 0
+    saturated: int = 0
+    void: bool = False
+    latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
+
+
+class Control:
+    """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour.
+
+    A controller that `succeeds` another runs beside it at first: `follow` then stands for `command` and `settle`.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        part: LocalController,
+        claim: Claim,
+        settings: Settings,
+        actuator: Actuator,
+        send: Callable[[str, int, int, Array], None],
+        recent: Sequence[JournalEntry],
+        succeeds: "Control | None" = None,
+    ) -> None:
+        own, self._recent = part.structure, recent
+        # From rest there is no bump to hide, and the filters are right at zero.
+        self._from_rest = settings.mode != "hardware" and not settings.unbroken and not succeeds
+        fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
+        self._regulator = LiveRegulator(network, part, actuator, fade)
+        self.stepper, self.aim = self._regulator.stepper, self._regulator.aim
+        self.counters: Counters = succeeds.counters if succeeds else Counters()
+        self._former_regulator: LiveRegulator | None = succeeds._regulator if succeeds else None
+        self._followed = False
+        self.sample: Sample | None = None
+        self._own, self._claim, self._settings, self._actuator, self._send = own, claim, settings, actuator, send
+        self._max_misses = network.keys.runtime.max_misses
+        self._measured = np.flatnonzero(own.C.any(axis=0))
+        self._C = own.C[:, self._measured]
+        self._sizes = {
+            other: (size, trace_size(part.structures[other])) for other, size in self._regulator.sizes.items()
+        }
+        self._trace = Trace(own, len(network.subsystems[own.name].keys.exogenous))
+        self._trace_size = trace_size(own)
+        self._traces: dict[str, Array] = {}
+        self._early: dict[tuple[int, int], dict[str, Array]] = {}
+        self._k, self._exchange, self._in_a_row = -1, 0, 0
+        self._lost: set[str] = set()
+        self._loss_rng = generator(settings.seed, own.name, "loss")
+
+    def begin(self, sample: Sample) -> bool:
+        """Return whether every message is in, so that `command` may be called."""
+        y = self._C.dot(sample.x[self._measured]) if sample.y is None else sample.y
+        if self._k < 0 and not self._from_rest:
+            self._switch_on(sample, y)
+        elif self._settings.mode == "realtime" and sample.applied is not None and sample.k == self._k + 1 > 0:
+            self._amend(sample.applied)
+        self._regulator.measure(y, sample.exogenous)
+        self._skipped = sample.k - self._k - 1 if self._k >= 0 and self._settings.mode != "playback" else 0
+        self.sample, self._k, self._exchange = sample, sample.k, 0
+        if self._settings.loss:
+            self._lost = {other for other in self._sizes if self._loss_rng.random() < self._settings.loss}
+        # The trace rides along for the neighbours' monitors.
+        trace = self._trace.begin(sample.k, sample.x, sample.exogenous)
+        self._traces = {self._own.name: trace if sample.exact else trace * np.nan}
+        self._send_messages()
+        return self._advance_exchanges()
+
+    def _switch_on(self, sample: Sample, y: Array) -> None:
+        entries = [entry for entry in self._recent if entry.sample.k != sample.k]
+        outputs = len(y)
+        # Under control the reference goes on from where it is, so the error that the feedback acts on stays too.
+        reference = self._former_regulator.y_offset if self._former_regulator else y
+        self._former_regulator = None
+        rows = np.array([np.r_[self._C.dot(entry.x[self._measured]), entry.applied] for entry in entries])
+        samples = np.array([entry.sample.k for entry in entries], dtype=np.int64)
+        past = unbroken_history(samples, rows.reshape(len(entries), outputs + self._own.m), sample.k)
+        self._regulator.switch_on(reference, sample.exogenous, past[:, :outputs], past[:, outputs:])
+        for entry in entries if self._own.memory_size else ():
+            self._trace.begin(entry.sample.k, entry.sample.x, entry.sample.exogenous)
+            self._trace.end(entry.applied)
+
+    def _amend(self, applied: Array) -> None:
+        """A simulator tells which input really acted, which is an older one if the command was late."""
+        if not self._followed and applied.tolist() != self._actuator.last.tolist():
+            self.stepper.amend(applied - self._actuator.last)
+            self._trace.amend(applied - self._actuator.last)
+
+    def receive(self, other: str, k: int, exchange: int, payload: Array) -> bool:
+        """Return whether this message completes the sample."""
+        if other not in self._sizes or len(payload) != sum(self._sizes[other]):
+            raise DhinfError(f"a controller message from {other} has the wrong size")
+        if not math.isfinite(sum(payload[: self._sizes[other][0]].tolist())):
+            raise DhinfError(f"a controller message from {other} is not finite")
+        if self.sample is not None and k == self._k and exchange == self._exchange:
+            self._take(other, payload)
+            return self._advance_exchanges()
+        if (k, exchange) > (self._k, self._exchange) and len(self._early) < _SAMPLES_AHEAD * self._claim.exchanges:
+            self._early.setdefault((k, exchange), {})[other] = payload
+        return False
+
+    def _send_messages(self) -> None:
+        trace = self._traces[self._own.name][: self._trace_size]
+        for other, message in self._regulator.messages(trace).items():
+            self._send(other, self._k, self._exchange, message)
+        for other, payload in self._early.pop((self._k, self._exchange), {}).items():
+            self._take(other, payload)
+
+    def _take(self, other: str, payload: Array) -> None:
+        if other not in self._lost:
+            size = self._sizes[other][0]
+            self._regulator.receive(other, payload[:size])
+            self._traces[other] = payload[size:]
+
+    def _advance_exchanges(self) -> bool:
+        while self.stepper.missing <= self._lost:
+            if self._exchange + 1 == self._claim.exchanges:
+                return True
+            self._exchange += 1
+            self._send_messages()
+        return False
+
+    def follow(self, applied: Array) -> None:
+        """End a sample in which another controller gave this input."""
+        self._regulator.follow(applied)
+        self._trace.end(applied)
+        self._followed = True
+        self._early = {key: messages for key, messages in self._early.items() if key[0] > self._k}
+        self.sample = None
+
+    def take_over(self) -> list[float] | None:
+        """Command from the next sample on, with no jump. Return xi, unless the filters have yet to be started."""
+        xi: list[float] = self._regulator.take_over().tolist()
+        return xi if self._k >= 0 else None
+
+    def command(self, excitation: Array | None = None) -> Array:
+        """With what has arrived."""
+        self._regulator.excitation = excitation
+        self._followed = False
+        return self._regulator.command()
+
+    def step(self) -> ControlStep:
+        regulator = self._regulator
+        return ControlStep(
+            regulator.y, regulator.wanted, regulator.aimed, regulator.u_offset, self.stepper.missing, self._traces
+        )
+
+    def settle(self, latency: float) -> None:
+        """After the command is out. Raises `DhinfError` after too many misses in a row."""
+        counters, saturated, missing = self.counters, self._actuator.saturated, self.stepper.missing
+        self._regulator.settle()
+        self._trace.end(self._actuator.last)
+        self.sample = None
+        counters.steps += 1
+        counters.saturated += saturated
+        counters.latencies.append(latency)
+        counters.misses += bool(missing) + self._skipped
+        if self._early:
+            self._early = {key: messages for key, messages in self._early.items() if key[0] > self._k}
+        uncovered = bool(missing) and self._claim.gamma_lossy is None
+        self._in_a_row = self._in_a_row + uncovered + self._skipped if uncovered or self._skipped else 0
+        if self._in_a_row >= self._max_misses:
+            cause = f"with no controller message from {listing(sorted(missing))}" if uncovered else "by running late"
+            raise DhinfError(f"missed {self._in_a_row} deadlines in a row {cause}")

@@ -1,0 +1,89 @@
+"""The parts of a node that outlive its phases."""
+
+import copy
+from dataclasses import dataclass, field
+
+from dhinf_ros._controller.runtime.guard import Guard
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._design.solve.context import Progress
+from dhinf_ros._distributed.graph import Tree
+from dhinf_ros._distributed.site import Site
+from dhinf_ros._network.model import Network
+from dhinf_ros._protocol.change.request import ChangeRequest
+from dhinf_ros._protocol.control.cycle import Counters
+from dhinf_ros._protocol.control.drive import Drive
+from dhinf_ros._protocol.control.health import Health
+from dhinf_ros._protocol.control.journal import Journal
+from dhinf_ros._protocol.control.set_point import SetPoint
+from dhinf_ros._protocol.design import NodeDesign
+from dhinf_ros._protocol.phases.experiment import Experiment
+from dhinf_ros._protocol.settings import Settings, timing_for
+from dhinf_ros._protocol.transport.messages import Order
+from dhinf_ros._protocol.transport.peers import Peers
+from dhinf_ros._protocol.transport.ports import Ports
+from dhinf_ros._protocol.transport.twins import Twins
+
+
+@dataclass
+class Results:
+    """What the newest solve has shown, and the newest spell of control, which began at the sample `control_start`."""
+
+    progress: Progress | None = None
+    solve_time: float = 0.0
+    analysis_gamma: float | None = None
+    control_start: int = 0
+    counters: Counters = field(default_factory=Counters)
+
+
+class NodeCore:
+    """What the phases and the mission work with. It knows neither of them.
+
+    `logs` are the experiments that the design rests on, as far as this start of the node has made them.
+    """
+
+    def __init__(
+        self, network: Network, tree: Tree, name: str, settings: Settings, ports: Ports, incarnation: int
+    ) -> None:
+        self.network = network
+        self.name = name
+        self.incarnation = incarnation
+        self.subsystem = network.subsystems[name]
+        self.settings = settings
+        self.timing = timing_for(network, settings)
+        self.ports = ports
+        self.site = Site(network.graph, name, tree)
+        self.peers = Peers(network, tree, name, settings.fingerprint(network), incarnation, self.timing, ports)
+        self.twins = Twins(name, incarnation, self.timing, ports)
+        journal = Journal(self.subsystem, ports.record, self.timing.batch, await_applied=settings.mode == "realtime")
+        self.drive = Drive(self.subsystem, journal, self.peers, ports)
+        guard = None if settings.mode == "playback" else Guard(self.subsystem)
+        self.health = Health(network, name, guard, self.peers, self.twins, self.drive, ports)
+        self.experiment = Experiment(self.subsystem, settings.seed)
+        self.set_point = SetPoint(self.subsystem)
+        self.design: NodeDesign | None = None
+        self.logs: list[Log] = []
+        self.results = Results()
+
+    def successor(
+        self, request: ChangeRequest, order: Order, known: Peers, design: NodeDesign, logs: list[Log]
+    ) -> "NodeCore":
+        """This node after a change, with the same drive, set point and results. `known` has heard its peers."""
+        network, name = request.network, self.name
+        fingerprint = self.settings.fingerprint(network)
+        revised = copy.copy(self)
+        revised.network = network
+        revised.subsystem = network.subsystems[name]
+        revised.site = Site(network.graph, name, request.tree)
+        revised.peers = Peers(network, request.tree, name, fingerprint, self.incarnation, self.timing, self.ports)
+        revised.peers.succeed(order, known)
+        revised.peers.foreign_stops = self.peers.foreign_stops
+        revised.experiment = Experiment(revised.subsystem, self.settings.seed)
+        revised.design = design
+        revised.logs = logs
+        return revised
+
+    def keep(self, design: NodeDesign | None) -> None:
+        """Take on a checked design, or drop the present one."""
+        if design is not None or self.design is not None:
+            self.design = design
+            self.ports.design_changed(design)

@@ -1,0 +1,1 @@
+"""What a node does from an enable to control."""

@@ -1,0 +1,218 @@
+"""A node's phases up to control. Each owns its data, and decides what a sample is answered with.
+
+    Resting -> Checking -> [Holding -> Collecting] -> Solving -> Armed -> Controlling
+       ^----------------------- a stop or a fault ----------------------------'
+
+Only the phases from `Holding` on can command anything but the safe input. The mission chooses the next phase; a phase
+that ends at an agreed sample names its successor itself, in `at_sample`.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._protocol.control.sampling import Sample
+from dhinf_ros._protocol.core import NodeCore
+from dhinf_ros._protocol.transport.messages import Message
+
+_TIME_TO_BE_NAMED = 0.5
+
+
+class Phase:
+    """Ignores every event. `name` is what the user sees, and `due` is when `on_tick` is needed at the latest."""
+
+    name = "waiting"
+    left_safe_input = False
+    controller: LocalController | None = None
+    due = math.inf
+
+    def __init__(self, core: NodeCore) -> None:
+        self.core = core
+
+    def at_sample(self, k: int) -> "Phase":
+        """The phase that answers sample `k`."""
+        return self
+
+    def finish_sample(self) -> None:
+        """The next sample is here, so the one before can wait no longer."""
+
+    def on_sample(self, sample: Sample) -> None:
+        """Answer a sample, now or by `due`."""
+
+    def on_control(self, peer: str, message: Message) -> None:
+        """Take a neighbour's controller message."""
+
+    def on_set_point(self) -> None:
+        """The node's set point has changed."""
+
+    def on_tick(self, now: float) -> None:
+        """Do what is due. Raises `DhinfError` for a fault."""
+
+    def late_messages(self, now: float) -> int:
+        """How many controller messages `on_tick` would declare late."""
+        return 0
+
+    def longest_step(self) -> float:
+        """The most samples by which the clock may move on at once."""
+        core = self.core
+        return max(core.network.keys.runtime.max_misses, core.timing.peer_timeout / core.network.sample_time)
+
+    def overdue(self, now: float) -> bool:
+        """Whether this phase has lasted too long."""
+        return False
+
+
+class Withdrawn(Phase):
+    """Another node of this name was there first, so this one commands nothing and says nothing."""
+
+    name = "safe"
+
+    def __init__(self, core: NodeCore, cause: str) -> None:
+        super().__init__(core)
+        self.cause = cause
+
+
+class Resting(Phase):
+    """No order to work. A node that has ever commanded sends its safe input each sample; any other is silent."""
+
+    def __init__(self, core: NodeCore, name: str = "waiting") -> None:
+        super().__init__(core)
+        self.name = name
+
+    def on_sample(self, sample: Sample) -> None:
+        drive = self.core.drive
+        if drive.has_commanded and not self.core.settings.paced_by_nodes:
+            drive.answer(drive.actuator.safe(), self.name)
+
+
+class Released(Resting):
+    """The network has gone on without this subsystem, whose node now only sends its safe input."""
+
+    def __init__(self, core: NodeCore) -> None:
+        super().__init__(core, "safe")
+
+
+class Holding(Phase):
+    """The operating point and the baseline keep the plant in place while the nodes agree on something."""
+
+    left_safe_input = True
+
+    def __init__(self, core: NodeCore, timeout: float = math.inf) -> None:
+        super().__init__(core)
+        self._deadline = core.ports.now() + timeout
+
+    def on_sample(self, sample: Sample) -> None:
+        # Simulated time stands still for as long as a sample is not answered.
+        if not self.core.settings.paced_by_nodes:
+            self._hold(sample, self.name)
+
+    def overdue(self, now: float) -> bool:
+        return now >= self._deadline
+
+    def _hold(self, sample: Sample, label: str) -> None:
+        self._require_fit(sample, "waiting")
+        self._answer(sample, self.core.experiment.held, label)
+
+    def _require_fit(self, sample: Sample, purpose: str) -> None:
+        guard = self.core.health.guard
+        if guard and (flaw := guard.flaw(sample, purpose)):
+            raise DhinfError(flaw)
+
+    def _answer(self, sample: Sample, law: Callable[[Array, Array | None], Array], label: str) -> None:
+        drive = self.core.drive
+        u = drive.actuator.limited(law(sample.x, sample.baseline)) if sample.logged is None else sample.logged
+        drive.answer(u, label)
+
+
+class Checking(Phase):
+    """An enable has come, and the nodes find out whether all of them are healthy. Meanwhile `before` goes on.
+
+    `purpose` is the phase whose signals are needed. Only at a network's first start do they wait for latecomers.
+    """
+
+    def __init__(self, core: NodeCore, before: Resting | Holding) -> None:
+        super().__init__(core)
+        self.left_safe_input = before.left_safe_input
+        self.purpose = "waiting"
+        self._before = before
+        self._began = core.ports.now()
+
+    def on_sample(self, sample: Sample) -> None:
+        self._before.on_sample(sample)
+        self.still_waits()
+
+    def still_waits(self) -> bool:
+        """Whether something has not come yet. Raises `DhinfError` for a fault, which refuses the enable."""
+        obstacle = self.core.health.obstacle(self.purpose)
+        if obstacle and obstacle.is_fault:
+            raise DhinfError(obstacle.text)
+        return obstacle is not None
+
+    def is_decided(self) -> bool:
+        """Whether `still_waits` would say no, or raise."""
+        obstacle = self.core.health.obstacle(self.purpose)
+        return obstacle is None or obstacle.is_fault
+
+    def awaits_latecomers(self, now: float) -> bool:
+        """Whether this is a first start, and has taken longer than a healthy network needs."""
+        return not self.core.peers.network_has_run and now > self._began + self.core.timing.check_timeout
+
+    def overdue(self, now: float) -> bool:
+        core = self.core
+        first_start = not core.peers.network_has_run
+        deadline = self._began + (core.network.keys.runtime.start_timeout if first_start else core.timing.check_timeout)
+        # A node that knows the cause speaks before those that only wait for it.
+        return now >= deadline + _TIME_TO_BE_NAMED or (now >= deadline and not self.is_decided())
+
+
+class Collecting(Holding):
+    """The experiment, over the samples of `window`. It fills `rows`, and streams the states to the neighbours."""
+
+    name = "collecting"
+
+    def __init__(self, core: NodeCore, window: range) -> None:
+        super().__init__(core)
+        self.window = window
+        self.rows = core.drive.journal.open_log(window)
+
+    def on_sample(self, sample: Sample) -> None:
+        core = self.core
+        if sample.k in self.window:
+            self._require_fit(sample, self.name)
+            self._answer(sample, core.experiment.excited, self.name)
+            for other in core.subsystem.structure.neighbors if sample.exact else ():
+                core.peers.stream(other, np.concatenate(([sample.k], sample.x)))
+        elif not core.settings.paced_by_nodes:
+            self._hold(sample, "waiting")
+
+    def is_complete(self) -> bool:
+        """Whether the window's last sample has been answered."""
+        return self.core.drive.answered >= self.window[-1]
+
+
+class Joining(Holding):
+    """Holds a subsystem that joins a network under control. `excitation` gives what to add at a sample, or None."""
+
+    def __init__(self, core: NodeCore, excitation: Callable[[int], Array | None]) -> None:
+        super().__init__(core)
+        self._excitation = excitation
+
+    def on_sample(self, sample: Sample) -> None:
+        added = self._excitation(sample.k)
+        self.name = "waiting" if added is None else Collecting.name
+        self._require_fit(sample, self.name)
+        held = self.core.experiment.held
+        self._answer(sample, held if added is None else lambda x, baseline: held(x, baseline) + added, self.name)
+
+
+class Solving(Holding):
+    """The nodes solve, or check a design that they already have."""
+
+    name = "solving"
+
+    def __init__(self, core: NodeCore) -> None:
+        super().__init__(core, core.network.keys.runtime.solve_timeout)

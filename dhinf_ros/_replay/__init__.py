@@ -1,0 +1,1 @@
+"""Checking a recorded run against itself."""

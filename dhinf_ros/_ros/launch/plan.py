@@ -1,0 +1,204 @@
+"""The process plan. `dhinf up` and the launch files start exactly this list."""
+
+import importlib.util
+import os
+import random
+import sys
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import IO
+
+from dhinf_ros._controller.controller import load_controller
+from dhinf_ros._controller.proof.checks import check_premise
+from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._network.loading import load_network
+from dhinf_ros._network.model import Network
+from dhinf_ros._network.plant import load_plant
+from dhinf_ros._network.validation import unknown
+from dhinf_ros._network.yaml_file import load_yaml
+from dhinf_ros._protocol.phases.experiment_log import experiment_lacks
+from dhinf_ros._protocol.settings import Mode, Settings
+from dhinf_ros._ros.launch.isolation import claim_domain, isolated
+from dhinf_ros._ros.launch.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value
+from dhinf_ros._ros.launch.parameter_file import with_parameter_file
+from dhinf_ros._ros.launch.remote_plan import Process
+from dhinf_ros._ros.record.folder import claim_folder
+from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.wiring import check_wiring
+from dhinf_ros._simulation.scenario import Scenario, runs_unbroken
+from dhinf_ros._simulation.simulator import Simulator
+
+MAX_PROCESSES = 100  # DDS has ports for about 120 processes in a domain
+_DEFAULT_MOST_PROCESSES = 48
+_SET_TO_ONE = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONUNBUFFERED")
+
+
+@dataclass(frozen=True)
+class ProcessPlan:
+    """`environment` is the whole environment of each process.
+
+    `locks` hold the output folder and the domain for as long as the plan lives.
+    """
+
+    run: Run
+    processes: list[Process]
+    environment: dict[str, str] = field(repr=False)
+    ros_arguments: list[str]
+    locks: list[IO[str]] = field(repr=False)
+
+    @property
+    def fatal_deaths(self) -> int:
+        """How many processes other than the recorder must end for the run to be over.
+
+        On hardware the remaining nodes go safe by themselves, and a dead one may be started again.
+        """
+        return len(self.processes) - 1 if self.run.settings.mode == "hardware" else 1
+
+
+def require_ros() -> None:
+    """Raises `DhinfError`, with the cure, unless ROS can be imported."""
+    for module in ("rclpy", "sensor_msgs", "diagnostic_msgs", "std_srvs"):
+        if importlib.util.find_spec(module) is None:
+            raise DhinfError(
+                f"ROS 2 is needed, but {module} is not installed: source your ROS, or install the extra dhinf_ros[ros]"
+            )
+
+
+def make_plan(options: Options) -> ProcessPlan:
+    """Check everything that can be checked, and only then touch the output folder."""
+    network = load_network(options.network)
+    for name in options.only:
+        if name not in network.subsystems:
+            raise BadInput(f"only: {unknown('subsystem', name, network.names)}")
+    options, network = with_parameter_file(options, network)
+    run = _checked_run(options, network)
+    ros_arguments = _ros_arguments(options)
+    count = min(options.processes or _DEFAULT_MOST_PROCESSES, len(run.local))
+    if not 0 < count <= MAX_PROCESSES:
+        raise BadInput(f"processes: found {count}, expected 1 to {MAX_PROCESSES}")
+    require_ros()
+    locks = [claim_folder(run.out)]
+    processes = _processes(run, count)
+    environment = os.environ | dict.fromkeys(_SET_TO_ONE, "1")
+    if options.simulated:
+        environment = isolated(environment, run.out, len(processes))
+    if options.domain is not None:
+        environment["ROS_DOMAIN_ID"] = str(options.domain)
+    elif options.simulated:
+        environment["ROS_DOMAIN_ID"] = str(claim_domain(locks))
+    return ProcessPlan(run, processes, environment, ros_arguments, locks)
+
+
+def namespace_arguments(namespace: str) -> list[str]:
+    """The ROS arguments that put a node into this namespace."""
+    parts = [part for part in namespace.split("/") if part]
+    if not all(part.isidentifier() and part.isascii() for part in parts):
+        raise BadInput(f"namespace: found '{namespace}', expected names of letters, digits and underscores")
+    return ["-r", "__ns:=/" + "/".join(parts)] if parts else []
+
+
+def _ros_arguments(options: Options) -> list[str]:
+    arguments = namespace_arguments(options.namespace)
+    for rule in options.remap:
+        if ":=" not in rule or rule.startswith("-"):
+            raise BadInput(f"remap: found '{rule}', expected FROM:=TO")
+        arguments += ["-r", rule]
+    if options.use_sim_time:
+        arguments += ["-p", "use_sim_time:=true"]
+    return arguments
+
+
+def _processes(run: Run, hosts: int) -> list[Process]:
+    start = [sys.executable, "-m", "dhinf_ros._ros.main", str(run.save())]
+    processes = [Process("recorder", "recorder", [*start, "recorder"])]
+    for index in range(hosts):
+        first = index * len(run.local) // hosts
+        last = (index + 1) * len(run.local) // hosts
+        label = run.local[first] if last == first + 1 else f"{run.local[first]} to {run.local[last - 1]}"
+        processes.append(Process("subsystems", label, [*start, "subsystems", str(first), str(last)]))
+    if run.settings.mode != "hardware":
+        role = "player" if run.logs else "plant"
+        processes.append(Process(role, role, [*start, role]))
+    return processes
+
+
+def _mode(options: Options) -> Mode:
+    if options.logs:
+        return "playback"
+    if not options.plant:
+        return "hardware"
+    return "realtime" if options.realtime else "lockstep"
+
+
+def _checked_settings(options: Options, network: Network) -> Settings:
+    for option in fields(options):
+        check_value(option.name, getattr(options, option.name))
+    if not options.analyze:
+        request_for(network, options.method, options.alpha)
+    for flag in ("only", "use_sim_time"):
+        if options.simulated and getattr(options, flag):
+            raise BadInput(f"{flag} is for hardware, but this run has a plant or a log")
+    if options.loss and not options.simulated:
+        raise BadInput("loss is for a simulation, with a plant")
+    return Settings(
+        mode=_mode(options),
+        samples=options.samples or DEFAULT_SAMPLES,
+        steps=options.steps or (DEFAULT_STEPS if options.simulated else None),
+        seed=options.seed or 0,
+        method=options.method,
+        alpha=options.alpha,
+        loss=options.loss or 0.0,
+        analyze=bool(options.analyze),
+        nonce=random.SystemRandom().getrandbits(31) if options.simulated else 0,
+    )
+
+
+def _check_hardware(options: Options, network: Network) -> None:
+    try:
+        check_wiring(network)
+        for name in () if options.controller else network.names:
+            if lack := experiment_lacks(network, name):
+                raise BadInput(lack)
+    except BadInput as error:
+        raise BadInput(f"{options.network}: {error}. To simulate, give a plant file") from None
+
+
+def _checked_run(options: Options, network: Network) -> Run:
+    settings = _checked_settings(options, network)
+    if options.controller:
+        controller = load_controller(options.controller)
+        controller._check_belongs(network)
+        for part in controller._parts.values():
+            check_premise(part, network)
+    plant = None
+    set_points = {}
+    if options.plant:
+        true_plant = load_plant(options.plant, network.structures)
+        Simulator(network, true_plant, settings.seed)
+        set_points = Scenario(network, true_plant).set_points
+        settings = replace(settings, unbroken=runs_unbroken(true_plant))
+        plant = load_yaml(Path(options.plant))
+    elif options.logs:
+        from dhinf_ros._logs.playback import playback
+
+        tape = playback(network, options.logs)
+        settings = replace(settings, samples=tape.samples, steps=min(tape.steps, options.steps or tape.steps))
+    else:
+        _check_hardware(options, network)
+    out = Path(options.out).resolve()
+    logs = [str(Path(log).resolve()) for log in options.logs]
+    if any(Path(log).is_relative_to(out / "bag") or Path(log) == out for log in logs):
+        raise BadInput(f"out: {out} holds the log to be played; choose another folder")
+    return Run(
+        network,
+        settings,
+        out,
+        local=[name for name in network.names if name in options.only or not options.only],
+        plant=plant,
+        controller=options.controller and str(Path(options.controller).resolve()),
+        logs=logs,
+        set_points=set_points,
+        quiet=options.quiet,
+        storage=options.storage or "sqlite3",
+    )

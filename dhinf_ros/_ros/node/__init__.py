@@ -1,0 +1,1 @@
+"""The ROS nodes of subsystems and simulated plants."""

@@ -1,0 +1,192 @@
+"""Where a subsystem node's samples come from and its commands go: the user's topics, or a simulation's."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from std_msgs.msg import Float64MultiArray
+
+from dhinf_ros._arrays import Array, spans
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.fields import FieldReader, MissingField
+from dhinf_ros._network.naming import topic
+from dhinf_ros._protocol.control.sampling import Sample, Sampler
+from dhinf_ros._protocol.node import SubsystemNode
+from dhinf_ros._protocol.transport.ports import TopicCheck
+from dhinf_ros._ros.loop import LOOK_PERIOD, live_qos
+from dhinf_ros._ros.message_types import message_class
+from dhinf_ros._ros.node.topic_checks import check_command_topics, discovered_type
+from dhinf_ros._ros.node.wire import ANSWER, STATE
+from dhinf_ros._ros.wiring import command_topics, sensed_topics
+
+# Best effort matches reliable publishers too. On /tf, a burst of other frames must not push ours out.
+SENSOR = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
+_SIM_TIME_POLL = 0.001
+_GRAPH_PERIOD = 0.2
+
+
+class Hardware:
+    """The user's topics. The node's design, if it has one, must be in place first."""
+
+    def __init__(self, ros: Node, node: SubsystemNode) -> None:
+        core = node.core
+        self._ros = ros
+        self._node = node
+        self._sampler = Sampler(core.subsystem, core.network.keys.runtime.state_timeout)
+        self._unmatched = sensed_topics(core.subsystem)
+        self._match_at = 0.0
+        self._complaints: set[str] = set()
+        self._simulated_time = bool(ros.get_parameter("use_sim_time").value)
+        self._last_time = 0.0
+        self._commands = command_topics(core.subsystem)
+        self._publishers = [ros.create_publisher(message_class(one.type), one.topic, 10) for one in self._commands]
+        self._topic_check = TopicCheck()
+        self._topic_check_expires = 0.0
+        # An angle that started a whole turn from the controller's operating point would be driven through that turn.
+        self._first_angles = dict(core.subsystem.keys.operating_point)
+        if core.design:
+            states = core.subsystem.structure.states
+            self._first_angles |= zip(states, core.design.part.point.tolist(), strict=False)
+
+    def shared_time(self) -> float:
+        """As `Ports.shared_time`."""
+        return math.nan if self._simulated_time else self._time()
+
+    def preview(self) -> Sample | None:
+        """As `Ports.preview`."""
+        return self._sampler.preview(self._time())
+
+    def check_topics(self) -> TopicCheck:
+        """As `Ports.check_topics`."""
+        if (now := time.monotonic()) >= self._topic_check_expires:
+            self._topic_check_expires = now + _GRAPH_PERIOD
+            self._topic_check = check_command_topics(self._ros, self._commands)
+        return self._topic_check
+
+    def tick(self, now: float) -> float:
+        """Take a sample if one is due, and return when to be called next."""
+        if self._unmatched and now >= self._match_at:
+            self._match_at = now + _GRAPH_PERIOD
+            self._subscribe()
+        ros_time = self._time()
+        if self._simulated_time and ros_time != self._last_time:
+            self._last_time = ros_time
+            self._node.core.health.note_clock_moved()
+        if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
+            self._node.on_sample(sample)
+        if self._simulated_time:
+            return now + _SIM_TIME_POLL
+        return now + min(self._sampler.seconds_to_next(ros_time), LOOK_PERIOD)
+
+    def command(self, u: Array, k: int) -> None:
+        """As `Ports.command`."""
+        values = u.tolist()
+        for command, publisher in zip(self._commands, self._publishers, strict=True):
+            message = publisher.msg_type()
+            if publisher.msg_type is Float64MultiArray:
+                message.data = [values[command.fields[f"data[{index}]"]] for index in range(len(command.fields))]
+            else:
+                for path, number in command.fields.items():
+                    *parents, last = path.split(".")
+                    holder = message
+                    for parent in parents:
+                        holder = getattr(holder, parent)
+                    setattr(holder, last, values[number])
+            if hasattr(message, "header"):
+                message.header.stamp = self._ros.get_clock().now().to_msg()
+            publisher.publish(message)
+
+    def _time(self) -> float:
+        return float(self._ros.get_clock().now().nanoseconds / 1e9)
+
+    def _subscribe(self) -> None:
+        for name, sources in list(self._unmatched.items()):
+            stated = next((source.type for source in sources.values() if source.type), None)
+            if not (kind := stated or discovered_type(self._ros, name)):
+                continue
+            del self._unmatched[name]
+            readers = {
+                signal: FieldReader(source.field, near=self._first_angles.get(signal, 0.0))
+                for signal, source in sources.items()
+            }
+            try:
+                self._ros.create_subscription(message_class(kind), name, partial(self._read, name, readers), SENSOR)
+            except (ImportError, AttributeError):
+                self._complain(f"{name} has the type {kind}, which is not installed")
+
+    def _read(self, name: str, readers: Mapping[str, FieldReader], message: Any) -> None:
+        ros_time = self._time()
+        for signal, reader in readers.items():
+            try:
+                if reading := reader.read(message):
+                    self._sampler.update(signal, reading.value, ros_time)
+            except MissingField as error:
+                self._complain(f"{name}: {error}")
+                self._sampler.update(signal, math.nan, ros_time)
+
+    def _complain(self, text: str) -> None:
+        if text not in self._complaints:
+            self._complaints.add(text)
+            self._ros.get_logger().error(text)
+
+
+class Simulated:
+    """The topics of a simulated plant, or of a playback. `after` is called after each of their messages."""
+
+    def __init__(self, ros: Node, node: SubsystemNode, after: Callable[[], None]) -> None:
+        core = node.core
+        own = core.subsystem.structure
+        qos = live_qos(core.settings)
+        self._node = node
+        self._drive = core.drive
+        self._results = core.results
+        self._after = after
+        self._playback = core.settings.mode == "playback"
+        self._parts = spans([own.n, len(core.subsystem.keys.exogenous), len(own.C), own.m])
+        self._answer = b""
+        answers = topic(own.name, "next" if self._playback else "command")
+        self._publisher = ros.create_publisher(Float64MultiArray, answers, qos)
+        ros.create_subscription(Float64MultiArray, topic(own.name, "state"), self._on_state, qos, raw=True)
+
+    def shared_time(self) -> float:
+        """The source numbers the samples, so no clock needs a check."""
+        return math.nan
+
+    def preview(self) -> Sample | None:
+        """Nothing arrives between samples."""
+        return None
+
+    def check_topics(self) -> TopicCheck:
+        """These topics are private to the run."""
+        return TopicCheck()
+
+    def tick(self, now: float) -> float:
+        """Samples come as messages, so nothing is ever due."""
+        return math.inf
+
+    def command(self, u: Array, k: int) -> None:
+        """As `Ports.command`. In a playback it only asks for the next sample."""
+        self._answer = ANSWER.pack((k, self._results.control_start), u[:0] if self._playback else u)
+        self._publisher.publish(self._answer)
+
+    def _on_state(self, packed: bytes) -> None:
+        try:
+            (k,), values, _ = STATE.unpack(packed)
+            self._take(k, values)
+        except DhinfError as error:
+            self._node.on_error(error)
+        self._after()
+
+    def _take(self, k: int, values: Array) -> None:
+        x, exogenous, y, u = self._parts
+        if len(values) != u.stop:
+            raise DhinfError("a state message has the wrong size")
+        if k > self._drive.k:
+            inputs = (None, values[u]) if self._playback else (values[u], None)
+            self._node.on_sample(Sample(k, values[x], values[exogenous], values[y], *inputs))
+        elif self._answer and self._drive.answered == k:  # asked again: the answer left before the topic was matched
+            self._publisher.publish(self._answer)

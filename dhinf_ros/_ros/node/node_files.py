@@ -1,0 +1,52 @@
+"""What a node on hardware keeps in nodes/, so that it can go on after a restart: its design and its set point."""
+
+import json
+from typing import Any
+
+from dhinf_ros._files import write_text
+from dhinf_ros._network.naming import token
+from dhinf_ros._protocol.design import NodeDesign
+from dhinf_ros._ros.run import Run
+
+
+class NodeFiles:
+    """`deployed` is the digest of the controller file that the run was given, if any."""
+
+    def __init__(self, run: Run, name: str, deployed: str | None) -> None:
+        self._network = run.network
+        self._name = name
+        self._origin = [run.settings.fingerprint(run.network), deployed]
+        self._design_file = run.out / "nodes" / f"{token(name)}.json"
+        self._set_point_file = self._design_file.with_suffix(".set_point.json")
+
+    def save_design(self, document: dict[str, Any] | None) -> None:
+        """None forgets the design."""
+        write_text(self._design_file, json.dumps({"origin": self._origin, "design": document}))
+
+    def saved_design(self) -> NodeDesign | None:
+        """The design of an earlier start with this file and these options. It is checked again before it is armed."""
+        try:
+            saved = json.loads(self._design_file.read_text(encoding="utf-8"))
+            if saved["origin"] == self._origin:
+                return NodeDesign.from_document(saved["design"], self._network, self._name)
+        except (OSError, ValueError, KeyError, TypeError):
+            pass
+        return None
+
+    def save_set_point(self, values: dict[str, float]) -> None:
+        """Keep the operator's set point."""
+        write_text(self._set_point_file, json.dumps({"network": self._network.fingerprint, "set_point": values}))
+
+    def saved_set_point(self) -> dict[str, float]:
+        """That of an earlier start, if any. Raises `ValueError`, with the reason, if it cannot be used."""
+        if not self._set_point_file.exists():
+            return {}
+        try:
+            saved = json.loads(self._set_point_file.read_text(encoding="utf-8"))
+            values = {state: float(value) for state, value in saved["set_point"].items()}
+            same_network = saved["network"] == self._network.fingerprint
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            raise ValueError(f"{self._set_point_file} is damaged") from None
+        if not same_network:
+            raise ValueError("the network file has changed since")
+        return values

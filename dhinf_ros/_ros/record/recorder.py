@@ -1,0 +1,203 @@
+"""The observer of a run. It records the bag, shows progress and writes the files, and no node depends on it."""
+
+import json
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.serialization import deserialize_message, serialize_message
+from std_msgs.msg import Float64MultiArray, String
+
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._logs.bags.writing import BagWriter
+from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC, RESULT_TOPIC, RUN_TOPIC, recorder_node, topic
+from dhinf_ros._protocol.change.request import ChangeRequest
+from dhinf_ros._protocol.design import NodeDesign
+from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop
+from dhinf_ros._ros.message_types import installed_definition, message_class
+from dhinf_ros._ros.node.adapters import SENSOR
+from dhinf_ros._ros.node.codec import decode_status, hardware_id
+from dhinf_ros._ros.node.declaring import declare_parameters
+from dhinf_ros._ros.node.rows import Blocks
+from dhinf_ros._ros.node.topic_checks import discovered_type
+from dhinf_ros._ros.record.folder import archive_outputs
+from dhinf_ros._ros.record.outcome import Outcome
+from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.wiring import command_topics, sensed_topics
+
+_FLUSH_PERIOD = 0.25
+_MOST_EARLY = 100_000  # blocks of rows of a network to which the nodes may yet switch
+_STRING = "std_msgs/msg/String"
+_JOINTS = "sensor_msgs/msg/JointState"
+
+
+class Recorder:
+    """Is `Hosted` to the loop. Call `conclude` once the loop has ended.
+
+    A bag is of one network. When the nodes switch to another, the files so far move to earlier/ and a new bag begins.
+    """
+
+    def __init__(self, loop: Loop, run: Run) -> None:
+        network = run.network
+        self._loop = loop
+        self._run = run
+        self._ros = loop.node(recorder_node(run.local[0]), lean=True)
+        declare_parameters(self._ros, run, "recorder")
+        self._outcome = Outcome(run)
+        self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(network))
+        self._bag = BagWriter(run.out / "bag", run.storage)
+        self._flush_at = 0.0
+        self._quiet_since = time.monotonic()
+        self._end_by = math.inf
+        self._recorded: dict[str, str] = {}
+        self._unmatched: list[str] = []
+        self._blocks = {name: Blocks(run, name) for name in network.names}
+        self._proposed: Run | None = None
+        self._has_switched = False
+        self._early: deque[Callable[[], None]] = deque(maxlen=_MOST_EARLY)
+
+        self._add_topic(self._ros.resolve_topic_name(RUN_TOPIC), _STRING)
+        self._describe_run()
+        if run.settings.mode == "hardware":
+            self._record(CHANGE_TOPIC, _STRING, RELIABLE, self._on_change_request)
+        self._record(DIAGNOSTICS_TOPIC, "diagnostic_msgs/msg/DiagnosticArray", RELIABLE, self._on_diagnostics)
+        if run.plant:
+            self._record(RESULT_TOPIC, _STRING, LATCHED, self._on_result)
+        for name, subsystem in network.subsystems.items():
+            self._record_node(name)
+            if run.settings.mode == "hardware" and name in run.local:
+                # Not from set_point itself: a one-off publisher sends as soon as it has any subscriber.
+                self._record(topic(name, "set_point"), _JOINTS, RELIABLE, source=topic(name, "accepted"))
+                self._unmatched += sensed_topics(subsystem)
+                for command in command_topics(subsystem):
+                    self._record(command.topic, command.type, SENSOR)
+
+    def _describe_run(self) -> None:
+        described = serialize_message(String(data=json.dumps(self._run.document())))
+        self._bag.write(self._ros.resolve_topic_name(RUN_TOPIC), time.time_ns(), described)
+
+    def _add_topic(self, resolved: str, kind: str) -> None:
+        self._recorded[resolved] = kind
+        self._bag.add_topic(resolved, kind, installed_definition(kind))
+
+    def _record(self, name: str, kind: str, qos: Any, handle: Any = None, source: str = "") -> None:
+        resolved = self._ros.resolve_topic_name(name)
+        message_type = message_class(kind)
+
+        def store(data: bytes) -> None:
+            if handle:  # first, since it may begin a new bag
+                handle(deserialize_message(data, message_type))
+            self._bag.write(resolved, time.time_ns(), data)
+
+        if resolved not in self._recorded:
+            self._add_topic(resolved, kind)
+            self._ros.create_subscription(message_type, source or name, store, qos, raw=True)
+
+    def _record_node(self, name: str) -> None:
+        resolved = self._ros.resolve_topic_name(topic(name, "sample"))
+        if resolved not in self._recorded:
+            self._add_topic(resolved, _JOINTS)
+            store = partial(self._store_rows, name, resolved)
+            self._ros.create_subscription(Float64MultiArray, topic(name, "rows"), store, RELIABLE, raw=True)
+            self._record(topic(name, "controller"), _STRING, LATCHED, partial(self._on_design, name))
+
+    def _store_rows(self, name: str, resolved: str, packed: bytes) -> None:
+        try:
+            if (blocks := self._blocks.get(name)) is None:
+                raise DhinfError("it is not in the network")
+            for data in blocks.joint_states(blocks.unpack(packed)):
+                self._bag.write(resolved, time.time_ns(), data)
+        except DhinfError as error:
+            if self._proposed:
+                self._early.append(partial(self._store_rows, name, resolved, packed))
+            elif not self._has_switched:  # after a switch, some rows are late and some of a node that has left
+                self._complain(name, f"rows published for {name} are not recorded: {error}")
+        if self._run.settings.paced_by_nodes:
+            self._quiet_since = time.monotonic()
+
+    def _on_change_request(self, message: String) -> None:
+        try:
+            request = ChangeRequest.from_document(json.loads(message.data))
+        except (DhinfError, ValueError, RecursionError):
+            return  # the nodes say why
+        proposed = self._run.of_network(request.network)
+        if proposed.local and not request.terms.redesign:
+            self._proposed = proposed if proposed.network.fingerprint != self._run.network.fingerprint else None
+            for name in proposed.network.names:
+                self._record_node(name)
+
+    def _switch(self, run: Run) -> None:
+        self._bag.close()
+        archive = archive_outputs(run.out)
+        self._outcome.say(f"the network has changed; the run so far is kept in {archive}")
+        self._outcome.follow(run)
+        run.save()
+        self._run = run
+        self._proposed = None
+        self._has_switched = True
+        self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(run.network))
+        self._blocks = {name: Blocks(run, name) for name in run.network.names}
+        self._bag = BagWriter(run.out / "bag", run.storage)
+        for resolved, kind in self._recorded.items():
+            self._bag.add_topic(resolved, kind, installed_definition(kind))
+        self._describe_run()
+        while self._early:
+            self._early.popleft()()
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            if status.hardware_id == self._identity:
+                self._outcome.note_status(decode_status(status))
+
+    def _on_result(self, message: String) -> None:
+        self._outcome.measurement = json.loads(message.data)
+
+    def _on_design(self, name: str, message: String) -> None:
+        try:
+            document = json.loads(message.data)
+            if self._proposed and self._proposed.network.fingerprint == _network_of(document):
+                self._switch(self._proposed)
+            if name in self._blocks:
+                self._outcome.note_design(name, NodeDesign.from_document(document, self._run.network, name))
+        except (DhinfError, ValueError, KeyError, TypeError) as error:
+            self._complain(name, f"the controller published for {name} was not saved: {error}")
+
+    def _complain(self, name: str, text: str) -> None:
+        """Each text once. On a machine that waits to join, all the others give cause, so one line stands for them."""
+        if name in self._run.local:
+            self._outcome.say(text, text)
+        else:
+            self._outcome.say(f"{text}. That is as it should be on a machine that waits to join", "others", "once")
+
+    def tick(self, now: float) -> float:
+        if now >= self._flush_at:
+            self._flush_at = now + _FLUSH_PERIOD
+            self._bag.flush()
+            for name in list(self._unmatched):
+                if kind := discovered_type(self._ros, name):
+                    self._unmatched.remove(name)
+                    try:
+                        self._record(name, kind, SENSOR)
+                    except (ImportError, AttributeError):
+                        self._outcome.say(f"{name} is not recorded: its type {kind} is not installed")
+        if self._outcome.over():
+            self._end_by = min(self._end_by, now + 10)
+            self._loop.finished = (self._outcome.complete() and now > self._quiet_since + 0.2) or now > self._end_by
+        return self._flush_at
+
+    def close(self) -> float:
+        return 0.3
+
+    def conclude(self) -> int:
+        """Write the run's files, and return its exit code."""
+        self._bag.close()
+        return self._outcome.conclude()
+
+
+def _network_of(design: dict[str, Any]) -> int | None:
+    """The fingerprint of the network for which this design took over, if it did."""
+    return design["solve"]["switch"]["network"] if "switch" in design["solve"] else None

@@ -1,1 +1,0 @@
-"""Transitions and a noise model in, a consistency set out."""

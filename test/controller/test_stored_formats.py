@@ -1,0 +1,49 @@
+"""What a release wrote must open in every later one. Never regenerate the files in format1/ and format2/."""
+
+import json
+
+import pytest
+from commands import ROOT, dhinf
+
+import dhinf_ros as dh
+from dhinf_ros._replay import checking as replay
+
+STORED = ROOT / "test" / "format1"
+WITH_MEMORY = ROOT / "test" / "format2"
+
+
+def test_the_controller_verifies_against_its_network_and_bag():
+    assert dhinf("verify", STORED / "controller.json", STORED / "network.yaml", STORED / "bag").code == 0
+    controller = dh.load_controller(STORED / "controller.json")
+    assert abs(controller.closed_loop(STORED / "plant.yaml").poles()).max() < 1
+
+
+def test_the_run_replays(tmp_path):
+    replayed = dhinf("replay", STORED / "bag", "--json", "--report", tmp_path / "report.html").json()
+    assert replayed["gamma"] == json.loads((STORED / "controller.json").read_text())["gamma"]
+    assert replayed["gamma_again"] == pytest.approx(replayed["gamma"], rel=0.005)
+    assert replayed["steps"] == 6 and replayed["input_error"] < 1e-12
+
+
+def test_the_controller_with_memory_and_a_margin_verifies():
+    network, path = WITH_MEMORY / "network.yaml", WITH_MEMORY / "controller.json"
+    assert dhinf("verify", path, network, WITH_MEMORY / "bag").code == 0
+    controller = dh.load_controller(path)
+    assert controller.gamma < controller.gamma_margin
+    assert abs(controller.closed_loop(WITH_MEMORY / "plant.yaml").poles()).max() < 1
+
+
+def test_the_run_with_a_set_point_change_replays(tmp_path):
+    replayed = dhinf("replay", WITH_MEMORY / "bag", "--json", "--report", tmp_path / "report.html").json()
+    assert replayed["gamma"] == json.loads((WITH_MEMORY / "controller.json").read_text())["gamma"]
+    assert replayed["steps"] == 50 and replayed["input_error"] < 1e-9
+
+
+def test_other_poles_do_not_excuse_a_bag_that_lacks_a_sample():
+    run = replay.read_run(WITH_MEMORY / "bag")
+    log = run.experiment()
+    again = replay.designed_again(run, log)
+    assert replay.only_the_memory_differs(run, log, again)
+    assert not replay.only_the_memory_differs(run, log, run.controller)
+    log.values[:, 100] = float("nan")
+    assert not replay.only_the_memory_differs(run, log, again)

@@ -1,0 +1,132 @@
+import numpy as np
+import pytest
+from commands import CONFIG
+
+import dhinf_ros as dh
+from dhinf_ros._distributed.graph import spanning_tree
+from dhinf_ros._network.naming import token
+from dhinf_ros._simulation.examples import example_texts
+
+TEXT = """\
+sample_time: 0.1
+noise: {model: energy, bound: 0.001}
+subsystems:
+  left:
+    states: [position, speed]
+    inputs: [force]
+    neighbors: [right]
+    weights: {position: 1, force: 0.1}
+  right:
+    states: [position]
+    inputs: [force]
+"""
+
+
+def load(tmp_path, text, encoding="utf-8"):
+    path = tmp_path / "network.yaml"
+    path.write_bytes(text.encode(encoding))
+    return dh.load_network(path)
+
+
+def test_an_edge_named_at_one_end_holds_for_both(tmp_path):
+    network = load(tmp_path, TEXT)
+    assert network.graph == {"left": ("right",), "right": ("left",)}
+    assert network.structures["left"].Cz.tolist() == [[1, 0, 0, 0], [0, 0, 0, 0.1]]
+    assert network.structures["right"].Cz.tolist() == [[1, 0, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (TEXT.replace("0.001", "1e-3"), "utf-8"),
+        (TEXT.replace("neighbors", "neighbours"), "utf-8"),
+        (TEXT.replace("[right]", "right"), "utf-8"),
+        (TEXT.replace("\n", "\r\n"), "utf-8-sig"),
+        (TEXT, "utf-16"),
+        ("# \u6e29\u5ea6\u3001\n" + TEXT, "cp932"),
+        (TEXT, "utf-16-le"),
+        ("# 20 \u00b0C\n" + TEXT, "cp1252"),
+        ("---\n" + TEXT.replace("inputs: [force]\n    n", "<<: {inputs: [force]}\n    n"), "utf-8"),
+    ],
+)
+def test_however_it_was_saved(tmp_path, text, encoding):
+    assert load(tmp_path, text, encoding).fingerprint == load(tmp_path, TEXT).fingerprint
+
+
+def test_names_stay_text(tmp_path):
+    network = load(tmp_path, TEXT.replace("left", "01").replace("right", "no").replace("speed", "1e3"))
+    assert network.names == ["01", "no"]
+    assert network.structures["01"].states == ("position", "1e3")
+
+
+def test_general_matrices(tmp_path):
+    keys = "measured: [1, 0.5]\n    feedthrough: 2\n    performance: {C: {right: [[3]], left: [1, 2]}, D: [[4]]}"
+    left = load(tmp_path, TEXT.replace("weights: {position: 1, force: 0.1}", keys)).structures["left"]
+    assert (left.C.tolist(), left.D.tolist(), left.Cz.tolist()) == ([[1, 0.5]], [[2]], [[1, 2, 3, 4]])
+    listed = load(tmp_path, TEXT.replace("{position: 1, force: 0.1}", "[1, 0.5]")).structures["left"]
+    assert listed.Cz.tolist() == [[1, 0, 0, 0], [0, 0.5, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("weights", "wieghts", "subsystems.left: found the unknown key 'wieghts' (did you mean 'weights'?)"),
+        ("sample_time: 0.1", "sample_time: fast", "sample_time: found 'fast', expected a valid number"),
+        ("sample_time: 0.1", "sample_time: -1", "sample_time: found '-1', expected greater than"),
+        ("sample_time: 0.1", "sample_time: nan", "expected a finite number"),
+        ("sample_time: 0.1\n", "", "sample_time: this key is required"),
+        ("  right:", "  left:", "line 9: duplicate key 'left'"),
+        ("[right]", "[rigth]", "subsystems.left.neighbors: found the unknown subsystem 'rigth'"),
+        ("neighbors: [right]", "sensor_weight:", "found no value for 'sensor_weight'"),
+        ("[right]", "[left]", "found 'left' itself"),
+        (", bound: 0.001", "", "noise: found model energy without 'bound'"),
+        ("model: energy, ", "", "found 'bound' with model estimate"),
+        ("position: 1,", "place: 1,", "subsystems.left.weights: found the unknown signal 'place'"),
+        ("[position, speed]", "[position, position]", "found 'position' 2 time(s)"),
+        ("neighbors: [right]", "measured: [[1, 0, 0]]", "measured: found the shape (1, 3), expected"),
+        ("neighbors: [right]", "measured: [[1, 0], [2, 0]]", "expected independent ones"),
+        ("neighbors: [right]", "measured: [sped]", "did you mean 'speed'"),
+        ("neighbors: [right]", "limits: {force: [1, 5]}", "operating_point.force: found 0, expected a value within"),
+        ("neighbors: [right]", "topics: {force: {topic: a, field: 'a b'}}", "expected a field path"),
+        ("    states: [position]", "\tstates: [position]", "not tabs"),
+        (TEXT, "- 1", "top level: found ['1'], expected a mapping"),
+        (TEXT, "a: " + "[" * 40 + "]" * 40, "nested deeper than the limit"),
+        (
+            TEXT,
+            "a0: &a0 [1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)),
+            "expands to more",
+        ),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_mistake_gets_one_message(tmp_path, old, new, message):
+    with pytest.raises(dh.BadInput) as error:
+        load(tmp_path, TEXT.replace(old, new))
+    assert str(error.value).startswith(str(tmp_path / "network.yaml"))
+    assert message in str(error.value) and "\n" not in str(error.value)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_tree_spans_any_graph(seed):
+    linked = np.triu(np.random.default_rng(seed).random((12, 12)) < 0.15, 1)
+    graph = {str(i): [str(j) for j in np.flatnonzero(row)] for i, row in enumerate(linked | linked.T)}
+    tree = spanning_tree(graph)
+    assert sorted(tree.order) == sorted(graph)
+    assert all(tree.order.index(tree.parent[name]) > index for index, name in enumerate(tree.order[:-1]))
+
+
+def test_the_tree_is_rooted_at_the_centre():
+    path = {str(i): [str(j) for j in (i - 1, i + 1) if 0 <= j < 21] for i in range(21)}
+    assert spanning_tree(path).order[-1] == "10"
+
+
+def test_any_name_makes_a_distinct_ros_token():
+    tokens = [token(name) for name in ("a b", "a/b", "a_b", "1", "\u00e4", "a__b", "{x}", "b" * 300)]
+    assert len(set(tokens)) == len(tokens)
+    assert all(text.isidentifier() and text.isascii() and "__" not in text and len(text) < 64 for text in tokens)
+
+
+@pytest.mark.parametrize("folder", sorted(path.parent.name for path in CONFIG.glob("*/plant.yaml")))
+def test_config_holds_what_dhinf_example_writes(folder):
+    for file, text in example_texts({"demo": "masses", "ring25": "ring"}.get(folder, folder)).items():
+        assert (CONFIG / folder / file).read_text() == text

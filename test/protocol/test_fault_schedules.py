@@ -1,0 +1,49 @@
+"""Some hundreds of the seeded schedules, and that their rules notice a node whose safeguard is taken away."""
+
+import pytest
+from schedules import CHANGES, EVENTS, run_schedules
+from world import PEER_TIMEOUT, World
+
+from dhinf_ros._protocol.control.drive import Drive
+from dhinf_ros._protocol.phases.before_control import Checking
+from dhinf_ros._protocol.transport.peers import Peers
+from dhinf_ros._protocol.transport.twins import Twins
+
+GROUPS = 8
+PER_GROUP = 50
+
+
+@pytest.mark.parametrize("group", range(GROUPS))
+def test_every_rule_holds_and_the_network_recovers(group):
+    counts, failures = run_schedules(range(group * PER_GROUP, (group + 1) * PER_GROUP))
+    assert not failures
+    assert set(counts) == {event.__name__ for event in EVENTS + CHANGES}
+
+
+@pytest.mark.parametrize(
+    ("owner", "safeguard", "complaint"),
+    [
+        (Checking, "still_waits", "was not healthy"),
+        (Drive, "make_safe", "is off its safe input"),
+        (Peers, "flaw", "has long been unfit"),
+    ],
+)
+def test_the_rules_notice_a_missing_safeguard(monkeypatch, owner, safeguard, complaint):
+    monkeypatch.setattr(owner, safeguard, lambda *_: None)
+    assert any(complaint in run_schedules([seed])[1].get(seed, "") for seed in range(GROUPS * PER_GROUP))
+
+
+def test_the_rules_notice_two_nodes_on_one_actuator(monkeypatch):
+    def replace_a_node_that_its_peers_cannot_hear():
+        world = World(deployed=True).enabled()
+        send = world.hosts["c"].send
+        world.hosts["c"].send = lambda name, message: name == "c" and send(name, message)
+        world.launch("c", dict(world.saved))
+        world.run(2 * PEER_TIMEOUT)
+        world.operator("enable")
+        world.run(3)
+
+    replace_a_node_that_its_peers_cannot_hear()
+    monkeypatch.setattr(Twins, "is_twin", lambda *_: False)
+    with pytest.raises(pytest.fail.Exception, match="two nodes command c"):
+        replace_a_node_that_its_peers_cannot_hear()

@@ -1,0 +1,95 @@
+"""A run's settings from a parameter file, and from launch arguments. Neither needs `launch`."""
+
+import json
+from dataclasses import replace
+
+import pytest
+from commands import CONFIG, dhinf, example_arguments, needs_ros, write_yaml
+
+from dhinf_ros._errors import BadInput
+from dhinf_ros._ros.launch.arguments import HARDWARE, REPLAY, SIMULATION, description_of, options_from
+from dhinf_ros._ros.launch.options import Options
+from dhinf_ros._ros.launch.parameters import DECLARATIONS, value_in
+from dhinf_ros._ros.launch.plan import make_plan
+from dhinf_ros._ros.launch.remote_plan import RemotePlan
+
+NETWORK = str(CONFIG / "demo" / "network.yaml")
+PLANT = str(CONFIG / "demo" / "plant.yaml")
+
+
+def section(**parameters):
+    return {"ros__parameters": parameters}
+
+
+def planned(folder, content=None, **options):
+    file = content and str(write_yaml(folder / "parameters.yaml", content))
+    plan = make_plan(Options(NETWORK, str(folder / "run"), PLANT, params_file=file, **options))
+    for lock in plan.locks:
+        lock.close()
+    return plan.run
+
+
+@needs_ros
+def test_a_flag_wins_over_a_named_node_and_that_over_a_wildcard(tmp_path):
+    content = {
+        "lab": {"dhinf_recorder_left": section(storage="mcap")},
+        "/**": section(storage="sqlite3", samples=50, seed=3, runtime={"max_misses": 9}, wheel_radius=0.1),
+        "/elsewhere/*": section(samples=7),
+    }
+    run = planned(tmp_path, content, namespace="lab", seed=0)
+    assert (run.storage, run.settings.samples, run.settings.seed) == ("mcap", 50, 0)
+    assert run.document()["network"]["runtime"]["max_misses"] == 9
+
+
+@needs_ros
+def test_a_dump_of_the_parameters_gives_the_same_run(tmp_path):
+    first = planned(tmp_path, samples=33)
+    dump = {one.name: value_in(first, one) for one in DECLARATIONS["subsystems"]}
+    second = planned(tmp_path, {"/dhinf_left": section(**dump, use_sim_time=False)})
+    assert replace(second.settings, nonce=0) == replace(first.settings, nonce=0)
+    assert second.network.fingerprint == first.network.fingerprint
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ({"/**": section(samples=0)}, "samples: found 0, expected a value from 1"),
+        ({"/**": section(samples="many")}, "samples: found 'many', expected a whole number"),
+        ({"/**": section(sample=5)}, "did you mean 'samples'"),
+        ({"/**": section(storage="csv")}, "expected one of: sqlite3, mcap"),
+        ({"/**": section(runtime={"deadline": 2})}, "runtime.deadline: found 2.0"),
+        ({"dhinf_left": section(gain=1)}, "unknown parameter 'gain'"),
+        ({"dhinf_left": section(seed=1), "dhinf_right": section(seed=2)}, "expected one value for all"),
+        ({"left": section(seed=1)}, "no section is for a node of this run"),
+        ({"samples": 5}, "under ros__parameters"),
+    ],
+)
+def test_a_bad_parameter_file_is_refused_before_anything_starts(tmp_path, content, message):
+    file = write_yaml(tmp_path / "parameters.yaml", content)
+    result = dhinf("up", *example_arguments("demo"), "--out", tmp_path / "run", "--params-file", file)
+    assert result.code == 2 and message in result.err and str(file) in result.err
+    assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("defaults", [SIMULATION, HARDWARE, REPLAY])
+def test_every_launch_argument_shows_a_default_that_changes_nothing(defaults):
+    assert all(default != "" and description_of(name) for name, default in defaults.items())
+    required = {name: "given" for name, default in defaults.items() if default is None}
+    options = options_from(defaults | required, defaults)
+    assert options == options_from(dict.fromkeys(defaults, "") | required, defaults)
+    assert replace(options, plant=None, logs=()) == Options("given", defaults["out"])
+
+
+@needs_ros
+def test_a_launch_gets_the_plan_with_the_defaults_that_it_shows_and_holds_its_folder(tmp_path):
+    texts = SIMULATION | {"network": NETWORK, "out": str(tmp_path), "processes": "1"}
+    plan = RemotePlan(texts, SIMULATION)
+    try:
+        assert [process.role for process in plan.processes] == ["recorder", "subsystems", "plant"]
+        settings = json.loads((tmp_path / "run.json").read_text())["settings"]
+        assert all(str(settings[name]) == SIMULATION[name] for name in ("samples", "steps", "seed", "loss"))
+        with pytest.raises(BadInput, match="another run is writing"):
+            RemotePlan(texts, SIMULATION)
+    finally:
+        plan.release()
+    assert plan.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] == "LOCALHOST"

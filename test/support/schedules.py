@@ -1,0 +1,214 @@
+"""Seeded schedules of faults and operators' commands. `World` checks the safety rules after every event.
+
+As a program, `python schedules.py FIRST LAST` runs those seeds, and prints its counts and failures as JSON.
+"""
+
+import json
+import random
+import sys
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pytest
+from changing_world import ChangingWorld
+from world import NAMES, PEER_TIMEOUT, SAFE, World
+
+from dhinf_ros._protocol.transport.messages import CONTROL
+
+EVERY_NTH_CHANGES = 16
+DURATIONS = (0.05, 0.3, 1.5, 4.5)
+GARBLINGS = ({"fingerprint": 5}, {"payload": np.zeros(7)}, {"payload": np.full(2, np.nan)}, {"sender": 9})
+
+
+def kill(world, host, rng):
+    world.end(host)
+    if rng.random() < 0.3:
+        world.saved.pop(host.name, None)
+    return partial(world.start, host.name)
+
+
+def duplicate(world, host, rng):
+    twin = world.launch(host.name, dict(world.saved) if rng.random() < 0.5 else {})
+    return lambda: twin.alive and world.end(twin)
+
+
+def partition(world, host, rng):
+    world.cut.add(host.name)
+    return partial(world.cut.discard, host.name)
+
+
+def break_sensor(world, host, rng):
+    reading = rng.choice([None, np.nan, 100.0])
+    host.sensor = lambda x: reading
+    return partial(setattr, host, "sensor", lambda x: x)
+
+
+def step_clock(world, host, rng):
+    host.offset = rng.choice([-50, -0.3, 0.3, 50])
+    return partial(setattr, host, "offset", 0.0)
+
+
+def swap_driver(world, host, rng):
+    world.misfits.add(host.name)
+    return partial(world.misfits.discard, host.name)
+
+
+def garble(world, host, rng):
+    changes = rng.choice(GARBLINGS)
+
+    def tamper(sender, _, message):
+        return message._replace(**changes) if (sender, message.kind) == (host.name, CONTROL) else message
+
+    world.tamper = tamper
+    return partial(setattr, world, "tamper", None)
+
+
+def kick(world, host, rng):
+    world.x[world.names.index(host.name)] += rng.choice([-40, 5])
+
+
+def aim(world, host, rng):
+    host.node.on_set_point({"x": rng.uniform(-3, 3)})
+
+
+def command(world, host, rng):
+    world.operator(rng.choice(["enable", "enable", "enable", "stop", "redesign"]), host.name)
+
+
+EVENTS = [kill, duplicate, partition, break_sensor, step_clock, swap_driver, garble, kick, aim, command]
+"""Each takes the world, one of its processes and a generator, and returns what undoes it, if anything does."""
+
+
+def disturb(world, rng, counts, at_once=False):
+    """Return when the last of the faults ends."""
+    calm_at = world.time
+    for number in range(rng.randint(1, 4)):
+        world.run(0 if at_once and not number else rng.expovariate(1.0))
+        # Operators act when something is wrong, so a command follows most events.
+        for event in [rng.choice(EVENTS), *[command] * rng.choice([0, 1, 1, 2])]:
+            if not world.living:
+                break
+            counts[event.__name__] += 1
+            if undo := event(world, rng.choice(world.living), rng):
+                ends_at = world.time + rng.choice(DURATIONS)
+                world.at(ends_at, undo)
+                calm_at = max(calm_at, ends_at)
+            world.run(rng.expovariate(4.0))
+    return calm_at
+
+
+def recover(world, rng):
+    """No hang: once the faults have passed, enabling brings every node to control, and a stop to the safe input."""
+
+    def decided():
+        return world.all_in("controlling") or not any(node.order.active for node in world.nodes)
+
+    names = world.network.names
+    world.loss = world.jitter = 0.0
+    world.run(0.3)
+    for name in names:
+        starts = [host.started_at for host in world.named(name)]
+        assert not starts or max(starts) - min(starts) < 0.002, f"{name} still runs twice"
+        for host in world.named(name)[1:]:  # started at the same instant, so the operator must choose
+            world.end(host)
+        if not starts:
+            world.start(name)
+    for _ in range(4):  # a fault still under way, or a log that a kick spoilt, takes one more try
+        world.operator("enable", rng.choice(names))
+        assert world.run(30, decided), world.describe()
+        if world.all_in("controlling"):
+            break
+        world.run(0.7)
+    assert world.all_in("controlling"), world.describe()
+    assert world.rules.armings >= 3
+    world.operator("stop", rng.choice(names))
+    world.reach("safe", 0.1)
+    assert all(world.u[world.names.index(name)] == SAFE for name in names)
+
+
+def join(world):
+    return world.rebuild("abcd")
+
+
+def leave(world):
+    return world.rebuild("bc")
+
+
+def learn(world):
+    return None
+
+
+CHANGES = [join, leave, learn]
+"""Each changes the plant of a network under control, and returns the network to propose; None is a redesign."""
+
+
+def run_change_schedule(seed, counts):
+    """Faults strike in some stage of a change, most often around the switch."""
+    rng = random.Random(seed)
+    world = ChangingWorld("abc", seed, link_loss="any" if rng.random() < 0.3 else "none", samples=12).enabled()
+    world.loss = rng.choice([0, 0.05, 0.2])
+    world.duplication = rng.choice([0, 0.2])
+    world.jitter = rng.choice([0, 0.03])
+    world.job_time = lambda: 0.002 * rng.random()
+    change = CHANGES[seed // EVERY_NTH_CHANGES % len(CHANGES)]
+    counts[change.__name__] += 1
+    before = world.network
+    after = change(world)
+    world.propose(after)
+    change = world.hosts["b"].node.change
+    stage = rng.choice(["checking", "exciting", "solving", "agreeing", "agreeing", "armed", "armed", "switched"])
+    world.run(60, lambda: change.stage == stage or not change.under_way)
+    world.run(rng.choice([0, 0.01, 2]) * rng.random())
+    world.run(max(0.0, disturb(world, rng, counts, at_once=True) - world.time))
+    world.loss = world.jitter = 0.0
+    world.settle()
+    world.run(3 * PEER_TIMEOUT)
+
+    # A switch that was cut short leaves nodes on two files, and the operator starts those with the wrong one anew.
+    # A stop comes first: to a joining node that was restarted this is a first start, at which an enable may wait.
+    world.network = after or before
+    for host in list(world.living):
+        world.operator("stop", host.name)
+        if host.node.core.network.fingerprint != world.network.fingerprint:
+            world.end(host)
+    for name in world.network.names:
+        if world.files[name].fingerprint != world.network.fingerprint:
+            world.files[name] = world.network
+            world.saved.pop(name, None)
+    world.run(3 * PEER_TIMEOUT)
+    recover(world, rng)
+
+
+def run_schedule(seed, counts):
+    if seed % EVERY_NTH_CHANGES == EVERY_NTH_CHANGES - 1:
+        run_change_schedule(seed, counts)
+        return
+    rng = random.Random(seed)
+    world = World(seed, link_loss="any" if rng.random() < 0.2 else "none", deployed=rng.random() < 0.8, samples=10)
+    world.loss = rng.choice([0, 0.05, 0.2])
+    world.duplication = rng.choice([0, 0.2])
+    world.jitter = rng.choice([0, 0.03, 0.15])
+    world.job_time = lambda: 0.01 * rng.random()
+    for name in rng.sample(NAMES, 3):
+        world.start(name).run(0.3 * rng.random())
+    world.operator("enable", rng.choice(NAMES))
+    world.run(rng.choice([0, 1.5]))
+    world.run(max(0.0, disturb(world, rng, counts) - world.time))
+    recover(world, rng)
+
+
+def run_schedules(seeds):
+    """How often each event came, and what went wrong by seed."""
+    counts = Counter()
+    failures = {}
+    for seed in seeds:
+        try:
+            run_schedule(seed, counts)
+        except (AssertionError, pytest.fail.Exception) as error:
+            failures[seed] = str(error)
+    return counts, failures
+
+
+if __name__ == "__main__":
+    print(json.dumps(run_schedules(range(int(sys.argv[1]), int(sys.argv[2])))))

@@ -11,6 +11,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 
 from benchmarks import (
+    changing,
     comparisons,
     coverage,
     faults,
@@ -18,12 +19,11 @@ from benchmarks import (
     memory,
     offline,
     on_ros,
-    plug_and_play,
     reading,
     soundness,
 )
 
-MODULES = (comparisons, memory, plug_and_play, offline, large_nodes, soundness, reading, on_ros, faults)
+MODULES = (comparisons, memory, changing, offline, large_nodes, soundness, reading, on_ros, faults)
 BENCHMARKS = {job.__name__: job for module in MODULES for job in module.JOBS} | {"coverage": coverage.coverage}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

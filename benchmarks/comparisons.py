@@ -15,7 +15,7 @@ def _table(runs: Sequence[Sequence[Any]], names: Sequence[str]) -> Iterator[str]
     """Each run is a controller, its figures, and each baseline's. A cell is the median, and the worst in brackets."""
     controllers, *columns = zip(*runs, strict=True)
     certified = sum(not controller.premise_refuted for controller in controllers)
-    margins = sorted({controller._claim.margin for controller in controllers})
+    margins = sorted({controller._record.claim.margin for controller in controllers})
     yield f"{len(runs)} seeds, {certified} certified and the rest approximate, with margins of {margins}.\n"
     yield f"| | dhinf | {' | '.join(names)} |\n|{'---|' * (len(names) + 2)}"
     for key in columns[0][0]:

@@ -14,7 +14,8 @@ from benchmarks.tools import DHINF, Timed, seconds_of, timed, write_case
 from dhinf_ros._design.analysis.lumping import lumped as lump
 from dhinf_ros._design.offline import fit_network
 from dhinf_ros._design.solve.context import SolverContext
-from dhinf_ros._design.solve.synthesis import request_for, synthesis
+from dhinf_ros._design.solve.methods import request_for
+from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._distributed.graph import tree_for_nodes
 from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._lmi.affine import Program
@@ -123,11 +124,11 @@ def solve_traffic(example: examples.Example, reach: str = "neighbors") -> Traffi
     network = dh.load_network(example[0])
     fits = fit_network(network, dh.simulate(*example, samples=50))
     tree = tree_for_nodes(network.graph, reach)
-    shops = {name: SolverContext(Site(network.graph, name, tree), message_passing) for name in network.names}
+    contexts = {name: SolverContext(Site(network.graph, name, tree), message_passing) for name in network.names}
     return run_apart(
         {
             name: synthesis(context, network.structures, {name: fits[name]}, request_for(network))
-            for name, context in shops.items()
+            for name, context in contexts.items()
         }
     )[1]
 

@@ -18,7 +18,7 @@ import dhinf_ros as dh
 from benchmarks.offline import solve_traffic
 from benchmarks.tools import DHINF, seconds_of, timed, write_case
 from dhinf_ros._protocol.transport.messages import HEADER_SIZE
-from dhinf_ros._replay.checking import read_run
+from dhinf_ros._replay.recorded_run import read_run
 from dhinf_ros._ros.launch.isolation import claim_domain
 from dhinf_ros._simulation import examples
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import dhinf_ros as dh
 from dhinf_ros._data.transitions import transitions
 from dhinf_ros._design.offline import design_from_fits
-from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._lmi.affine import Program
@@ -21,7 +21,7 @@ from dhinf_ros._lmi.static import Static
 
 def write_problem(network_file: Path, log_file: Path, controller_file: Path, problem_file: Path) -> None:
     """Save the structures that a controller was designed on, with their sets."""
-    network, structures = dh.load_network(network_file), dh.load_controller(controller_file)._structures
+    network, structures = dh.load_network(network_file), dh.load_controller(controller_file)._record.structures
     log = dh.read_log(network, log_file)
     fits = {name: fit_subsystem(network, name, transitions(network, log, name, structures)) for name in structures}
     problem_file.write_bytes(pickle.dumps((network, structures, fits)))
@@ -30,11 +30,15 @@ def write_problem(network_file: Path, log_file: Path, controller_file: Path, pro
 def gamma_of(problem_file: Path, solver: str) -> float:
     network, structures, fits = pickle.loads(problem_file.read_bytes())
     if solver == "message_passing":
-        return design_from_fits(network, fits, request_for(network), structures=structures).gamma
-    from dhinf_ros._solver.central import least_cost
+        return design_from_fits(network, fits, request_for(network), structures=structures).claim.gamma
+    import cvxpy as cp
+
+    from dhinf_ros._solver.central import OPTIONS, as_one_program
 
     plants = finish(local_plants(Site(network.graph), structures, fits))
-    return least_cost(Program(Static(), plants).batches, solver) ** 0.5 * plants[0].z_unit / plants[0].w_unit
+    _, x, cost, matrices = as_one_program(Program(Static(), plants).batches)
+    least = cp.Problem(cp.Minimize(cost @ x), [matrix >> 0 for _, matrix in matrices]).solve(**OPTIONS[solver])
+    return least**0.5 * plants[0].z_unit / plants[0].w_unit
 
 
 if __name__ == "__main__":

@@ -57,7 +57,7 @@ def judged(case: Drawn, controller: dh.Controller, rng: np.random.Generator) -> 
 
 def _share_of_bounds(case: Drawn, controller: dh.Controller, model: Model, rng: np.random.Generator) -> float:
     """With no fault, with a random pattern of lost links, and with actuator errors of the full margin."""
-    parts = controller._parts
+    parts = controller._record.parts
     trials = [(controller.gamma, Faults())]
     if controller.gamma_lossy:
         lost = {name: list(part.thetas)[rng.integers(len(part.thetas))] for name, part in parts.items()}
@@ -76,7 +76,7 @@ def _share_of_bounds(case: Drawn, controller: dh.Controller, model: Model, rng: 
 
 def _boundary_models(controller: dh.Controller, rng: np.random.Generator) -> Iterator[Model]:
     """None if the design learned a memory or a dead time, as a `Model` has only plain lags."""
-    structures = controller._structures
+    structures = controller._record.structures
     if controller.guarantee == "statistical" and any(own.memory for own in structures.values()):
         return
     for _ in range(_BOUNDARY_MODELS):

@@ -11,27 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from dhinf_ros._api import (
-        Analysis,
-        BadInput,
-        ConsistencySet,
-        Controller,
-        DhinfError,
-        Log,
-        Network,
-        NoCertificate,
-        Runner,
-        SolverFailed,
-        analyze,
-        consistency_set,
-        load_controller,
-        load_network,
-        log_from_arrays,
-        read_log,
-        simulate,
-        synthesize,
-        synthesize_from_model,
-    )
+    from dhinf_ros._api import *  # noqa: F403
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,6 +1,7 @@
 """The outcomes other than success, each with its exit code."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 UNSUPPORTED = "the data support no certificate:"
 """Starts each refusal that is about the data."""
@@ -26,6 +27,15 @@ class NoCertificate(DhinfError):
 
 class SolverFailed(DhinfError):
     """The solver stopped undecided. This says nothing about the data."""
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Start the message of any `BadInput` with the file or key that it is about. `place` ends in its separator."""
+    try:
+        yield
+    except BadInput as error:
+        raise BadInput(f"{place}{error}") from None
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

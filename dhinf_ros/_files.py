@@ -1,10 +1,13 @@
-"""Reading text however it was saved, and writing files whole or not at all."""
+"""Reading and writing users' files, with errors that name them."""
 
 import codecs
+import importlib
 import io
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TextIO
+from typing import Any, BinaryIO, TextIO
 
 from dhinf_ros._errors import BadInput
 
@@ -15,6 +18,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_WORTH_A_BAR = 4 << 20
 
 
 def checked_size(path: Path, limit: int) -> int:
@@ -87,3 +91,29 @@ def write_text(path: Path, text: str) -> None:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise BadInput(f"{path}: cannot be written ({error.strerror})") from None
+
+
+@contextmanager
+def progress_bar(path: Path, size: int) -> Iterator[Callable[[int], object]]:
+    """Yield a function that takes the number of bytes read so far."""
+    if size < _WORTH_A_BAR:
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(
+        total=size, desc=f"reading {path.name}", unit="B", unit_scale=True, leave=False, delay=1, mininterval=0.5
+    ) as bar:
+        yield lambda done: bar.update(done - bar.n)
+
+
+def library(module: str, needed_for: str) -> Any:
+    """Import `module`, or say how to install it. `needed_for` is the kind of file, in words."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.split(".")[0]
+        raise BadInput(
+            f"reading {needed_for} needs {package}; install it with `pip install {package}`, or the readers of all "
+            "formats with `pip install 'dhinf_ros[formats]'`"
+        ) from None

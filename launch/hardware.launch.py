@@ -3,7 +3,7 @@
 from launch import LaunchDescription
 
 from dhinf_ros._ros.launch.actions import describe
-from dhinf_ros._ros.launch.arguments import HARDWARE
+from dhinf_ros._ros.launch.options import HARDWARE
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -3,7 +3,7 @@
 from launch import LaunchDescription
 
 from dhinf_ros._ros.launch.actions import describe
-from dhinf_ros._ros.launch.arguments import REPLAY
+from dhinf_ros._ros.launch.options import REPLAY
 
 
 def generate_launch_description() -> LaunchDescription:

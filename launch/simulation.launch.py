@@ -5,7 +5,7 @@ from pathlib import Path
 from launch import LaunchDescription
 
 from dhinf_ros._ros.launch.actions import describe
-from dhinf_ros._ros.launch.arguments import SIMULATION
+from dhinf_ros._ros.launch.options import SIMULATION
 
 DEMO = Path(__file__).resolve().parents[1] / "config" / "demo" / "network.yaml"
 

@@ -14,11 +14,11 @@ import click
 from dhinf_ros._cli import common
 from dhinf_ros._cli.common import PATH, say
 from dhinf_ros._errors import BadInput, NoCertificate, listing
+from dhinf_ros._thresholds import GROWTH
 
 if TYPE_CHECKING:
-    from dhinf_ros._controller.controller import Controller
+    from dhinf_ros._controller.local import NetworkController
     from dhinf_ros._data.transitions import Log
-    from dhinf_ros._design.change.offline import OfflineChange
     from dhinf_ros._design.solve.context import Progress
     from dhinf_ros._design.solve.methods.base import Request
     from dhinf_ros._network.model import Network
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _PROGRESS_PERIOD = 2.0
 
 
-def announce(controller: "Controller", network: "Network | None" = None) -> None:
+def announce(controller: "NetworkController", network: "Network | None" = None) -> None:
     """The verdict. With the network, also what was tuned and how the loop behaves."""
     from dhinf_ros._report import words
     from dhinf_ros._report.words import change_in_words
@@ -37,17 +37,8 @@ def announce(controller: "Controller", network: "Network | None" = None) -> None
         from dhinf_ros._report.preview import Preview
 
         preview = Preview(network, controller)
-        say([*words.tuned_keys(controller), *words.set_points(network, controller), *preview.lines()])
+        say([*words.tuning_lines(controller), *words.set_points(network, controller), *preview.lines()])
         say(preview.cautions(), "warning: ", err=True)
-
-
-def with_advice(error: NoCertificate, network: "Network", log: "Log", request: "Request") -> NoCertificate:
-    from dhinf_ros._design.search.advice import advice
-    from dhinf_ros._design.solve.context import Infeasible
-
-    if not (tips := advice(network, log, request, error)):
-        return error
-    return Infeasible("\n  - ".join([f"{error}\nWhat would help:", *tips]), getattr(error, "blocking", ()))
 
 
 def progress() -> Callable[["Progress"], None]:
@@ -105,10 +96,10 @@ def synthesize(
 ) -> None:
     """Design and certify a controller from CSV files or bags."""
     gc.set_threshold(200_000)  # a large network is many small objects that all stay alive
-    from dhinf_ros._design.offline import design_from_log
-    from dhinf_ros._design.search.advice import suspects
-    from dhinf_ros._design.solve.synthesis import request_for
-    from dhinf_ros._identification.diagnosis import findings_of
+    from dhinf_ros._controller.file.reading import read_controller
+    from dhinf_ros._controller.file.writing import write_controller
+    from dhinf_ros._design.change.offline import OfflineChange
+    from dhinf_ros._design.solve.methods import request_for
     from dhinf_ros._network.loading import load_network
 
     report = out.with_name("report.html") if report == Path("-") else report
@@ -117,56 +108,48 @@ def synthesize(
         raise BadInput("--report draws a log of the whole network, so it does not go with --from")
     if previous:
         network = load_network(network_file)
-        adaptation = _adaptation(network, previous, request_for(network, method, alpha), relearn, growth)
-        _synthesize_from(adaptation, logs, solver, out)
-        return
-    if relearn or growth is not None:
-        raise BadInput("--relearn and --growth need --from, with the controller before the change")
-    if not logs:
-        raise click.UsageError("Missing argument 'LOG...'.")
-    network, log = common.load(network_file, logs)
-    request, controller, refusal = request_for(network, method, alpha), None, None
-    try:
-        controller = design_from_log(network, log, request, solver, progress())
-    except NoCertificate as error:
-        refusal = with_advice(error, network, log, request)
-    if report:
-        from dhinf_ros._report.page import report_of_log, write_report
-
-        reason, *details = str(refusal or "").split("\n")
-        page = report_of_log(
-            network, log, controller, reason and f"Refused: {reason}", getattr(refusal, "blocking", ())
+        request = request_for(network, method, alpha)
+        change = OfflineChange(
+            network, read_controller(previous)[0], request, relearn, GROWTH if growth is None else growth
         )
-        page.facts[:0] = [line.strip(" -") for line in details]
-        write_report(page, report)
-    if refusal:
-        raise refusal
-    assert controller is not None
-    controller._write(out)
-    for name in suspects(network, controller._solve["bottleneck"]):
-        say(findings_of(network, log, name), "warning: ", err=True)
+        evidence = change.read(logs)
+        say(evidence.log.notes, "warning: ", err=True)
+        say(evidence.account)
+        controller = change.designed(evidence, solver, progress())
+    elif relearn or growth is not None:
+        raise BadInput("--relearn and --growth need --from, with the controller before the change")
+    elif not logs:
+        raise click.UsageError("Missing argument 'LOG...'.")
+    else:
+        network, log = common.load(network_file, logs)
+        controller = _first_design(network, log, request_for(network, method, alpha), solver, report)
+    write_controller(controller, out)
     click.echo(f"Wrote {out} and {report}" if report else f"Wrote {out}")
     announce(controller, network)
 
 
-def _adaptation(
-    network: "Network", previous: Path, request: "Request", relearn: tuple[str, ...], growth: float | None
-) -> "OfflineChange":
-    from dhinf_ros._controller.controller import load_controller
-    from dhinf_ros._design.change.offline import OfflineChange
-    from dhinf_ros._design.change.widening import GROWTH
+def _first_design(
+    network: "Network", log: "Log", request: "Request", solver: str, report: Path | None
+) -> "NetworkController":
+    """The report is written for a refusal too."""
+    from dhinf_ros._design.advice import suspects, with_advice
+    from dhinf_ros._design.offline import design_from_log
+    from dhinf_ros._identification.diagnosis import findings_of
 
-    return OfflineChange(network, load_controller(previous), request, relearn, GROWTH if growth is None else growth)
+    result: NetworkController | NoCertificate
+    try:
+        result = design_from_log(network, log, request, solver, progress())
+    except NoCertificate as error:
+        result = with_advice(error, network, log, request)
+    if report:
+        from dhinf_ros._report.page import report_of_log, write_report
 
-
-def _synthesize_from(adaptation: "OfflineChange", logs: tuple[Path, ...], solver: str, out: Path) -> None:
-    evidence = adaptation.read(logs)
-    say(evidence.log.notes, "warning: ", err=True)
-    say(evidence.account)
-    controller = adaptation.designed(evidence, solver, progress())
-    controller._write(out)
-    click.echo(f"Wrote {out}")
-    announce(controller, adaptation.network)
+        write_report(report_of_log(network, log, result), report)
+    if isinstance(result, NoCertificate):
+        raise result
+    for name in suspects(network, result.solve.bottleneck):
+        say(findings_of(network, log, name), "warning: ", err=True)
+    return result
 
 
 @click.command()
@@ -178,13 +161,13 @@ def _synthesize_from(adaptation: "OfflineChange", logs: tuple[Path, ...], solver
 @common.alpha_option
 def benchmark(network_file: Path, plant: Path, out: Path | None, method: str | None, solver: str, alpha: Any) -> None:
     """Design for a known plant: the gamma that a data-based one is compared with."""
-    from dhinf_ros._api import synthesize_from_model
+    from dhinf_ros._api.functions import synthesize_from_model
 
     common.require_new([out], [network_file, plant])
     controller = synthesize_from_model(network_file, plant, method=method, solver=solver, alpha=alpha)
     if out:
         controller.save(out)
-    announce(controller)
+    announce(controller._record)
 
 
 @click.command()
@@ -251,26 +234,27 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
 
     With NETWORK, also that it belongs to that network. With LOG, also that it holds for the sets rebuilt from the log.
     """
-    from dhinf_ros._controller.controller import load_controller
-    from dhinf_ros._design.change.offline import read_around, recorded_names, verify_around
-    from dhinf_ros._design.offline import verify_on_log
+    from dhinf_ros._controller.file.reading import read_controller
+    from dhinf_ros._controller.proof.belonging import check_belongs
+    from dhinf_ros._design.change.offline import read_around
+    from dhinf_ros._design.validation.on_log import verify_on_log
     from dhinf_ros._network.loading import load_network
 
-    controller, scope = load_controller(controller_file), "the consistency sets stored in the file"
-    relearned = recorded_names(controller, "relearned")
-    if network_file:
-        controller._check_belongs(load_network(network_file), (relearned or controller.subsystems) if logs else ())
+    controller, _ = read_controller(controller_file)
+    scope = "the consistency sets stored in the file"
     if network_file and logs:
-        scope = "the sets rebuilt from the log too"
-        try:
-            if relearned:
-                network = load_network(network_file)
-                verify_around(controller, network, read_around(network, relearned, logs).log, relearned)
-                scope = f"the stored sets, and for those of {listing(relearned)} rebuilt from the log too"
-            else:
-                verify_on_log(controller, *common.load(network_file, logs))
-        except NoCertificate as error:
-            raise NoCertificate(f"the certificate does not hold for this log and noise model: {error}") from None
+        network, change = load_network(network_file), controller.solve.change
+        relearned = [name for name in network.names if change and name in change.relearned]
+        check_belongs(controller, network, rebuilt=relearned or network.names)
+        if relearned:
+            log = read_around(network, relearned, logs).log
+            scope = f"the stored sets, and for those of {listing(relearned)} rebuilt from the log too"
+        else:
+            _, log = common.load(network_file, logs)
+            scope = "the sets rebuilt from the log too"
+        verify_on_log(controller, network, log, relearned or network.names)
+    elif network_file:
+        check_belongs(controller, load_network(network_file))
     announce(controller)
     click.echo(f"Verified: every node's inequality holds for {scope}.")
 

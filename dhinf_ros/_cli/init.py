@@ -12,8 +12,7 @@ from dhinf_ros._cli.common import PATH, say
 from dhinf_ros._errors import BadInput
 
 if TYPE_CHECKING:
-    from dhinf_ros._drafting.channels import Channel, Inventory
-    from dhinf_ros._drafting.roles import Role
+    from dhinf_ros._drafting.channels import Channel, Inventory, Role
 
 _MOST_LISTED = 200
 
@@ -51,9 +50,9 @@ def init(
     settings: dict[str, Any],
 ) -> None:
     """List what logs hold, and draft a network file for them in which each guess is marked."""
+    from dhinf_ros._drafting.channels import roles_of
     from dhinf_ros._drafting.draft import Stated, drafted
-    from dhinf_ros._drafting.inventory import survey_of
-    from dhinf_ros._drafting.roles import roles_of
+    from dhinf_ros._drafting.inventory import inventory_of
     from dhinf_ros._files import write_text
     from dhinf_ros._network.schema import LogKeys
     from dhinf_ros._network.validation import validated
@@ -63,7 +62,7 @@ def init(
         _require_no_edits(out)
     stated = Stated(inputs, outputs, sample_time, validated(LogKeys, settings, "--log"))
     try:
-        inventory = survey_of(logs, stated.log)
+        inventory = inventory_of(logs, stated.log)
         roles = roles_of(inventory.channels, inputs, outputs)
         say(_listing(inventory, roles))
         if out is None:
@@ -84,15 +83,15 @@ def init(
 
 def _require_no_edits(out: Path) -> None:
     """A network file that someone has edited may hold the only record of a plant's limits."""
-    from dhinf_ros._drafting.draft_keys import is_unedited
+    from dhinf_ros._drafting.draft import is_unedited
 
     if out.is_file() and out.stat().st_size and not is_unedited(out.read_text("utf-8", errors="replace")):
         raise BadInput(f"{out} exists and is not an unedited draft; choose another name, or remove it")
 
 
 def _listing(inventory: "Inventory", roles: "dict[Channel, Role]") -> Iterator[str]:
-    from dhinf_ros._drafting.draft_keys import printable
-    from dhinf_ros._drafting.roles import Role
+    from dhinf_ros._drafting.channels import Role
+    from dhinf_ros._drafting.draft import printable
 
     rows = [["signal", "values", "every", "from", "to", "taken as"]]
     idle = {one for one in inventory.channels if one.source and not one.varies and roles[one] is Role.UNUSED}

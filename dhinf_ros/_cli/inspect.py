@@ -9,7 +9,7 @@ import click
 
 from dhinf_ros._cli import common
 from dhinf_ros._cli.common import PATH, say
-from dhinf_ros._cli.design import announce, progress, with_advice
+from dhinf_ros._cli.design import announce, progress
 from dhinf_ros._errors import DhinfError, NoCertificate, listing
 
 
@@ -20,8 +20,9 @@ from dhinf_ros._errors import DhinfError, NoCertificate, listing
 @common.json_option
 def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_json: bool) -> None:
     """Say whether a log is good enough, and if not, why and what to record next."""
+    from dhinf_ros._design.advice import with_advice
     from dhinf_ros._design.offline import design_from_log
-    from dhinf_ros._design.solve.synthesis import request_for
+    from dhinf_ros._design.solve.methods import request_for
     from dhinf_ros._identification.diagnosis import diagnose
 
     network, log = common.load(network_file, logs, quiet=as_json)
@@ -35,9 +36,9 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
     try:
         controller = design_from_log(network, log, request, listener=progress())
         result |= {
-            "gamma": controller.gamma,
-            "guarantee": controller.guarantee,
-            "premise_refuted": controller.premise_refuted,
+            "gamma": controller.claim.gamma,
+            "guarantee": controller.verdict.guarantee,
+            "premise_refuted": controller.verdict.premise_refuted,
         }
     except NoCertificate as error:
         raise with_advice(error, network, log, request) from None
@@ -56,41 +57,43 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
 @common.json_option
 def replay(path: Path, report: Path | None, as_json: bool) -> None:
     """Check a recorded run: design again from its bag, run Theta again, and test the noise assumption."""
-    from dhinf_ros._design.solve.synthesis import request_for
-    from dhinf_ros._replay import checking as analysis
+    from dhinf_ros._controller.proof.checks import verify_controller
+    from dhinf_ros._design.advice import with_advice
+    from dhinf_ros._design.solve.methods import request_for
+    from dhinf_ros._replay import recorded_run
+    from dhinf_ros._replay.control import control_findings
     from dhinf_ros._report import words
-    from dhinf_ros._report.page import write_report
-    from dhinf_ros._report.run_report import report_of_run
+    from dhinf_ros._report.page import report_of_run, write_report
 
     common.require_new([report], [path])
-    run = analysis.read_run(path)
+    run = recorded_run.read_run(path)
     say(run.notes, "warning: ", err=True)
-    controller, log, settings = run.controller, run.experiment(), run.description["settings"]
+    controller, log, settings = run.controller, run.experiment(), run.settings
     result: dict[str, Any] = {
-        "gamma": controller and controller.gamma,
-        "gamma_lossy": controller and controller.gamma_lossy,
+        "gamma": controller and controller.claim.gamma,
+        "gamma_lossy": controller and controller.claim.gamma_lossy,
     }
     facts: list[str] = []
     failure: DhinfError | None = None
     if controller:
-        controller.verify()
+        verify_controller(controller)
     if run.switch_epoch is not None:
         facts.append("This controller took over from another under control, so it is not designed again.")
     elif log is None:
         facts.append("The bag holds no experiment to design from.")
     else:
         try:
-            again = analysis.designed_again(run, log)
-            result["gamma_again"] = again.gamma
-            facts.append(f"Designed again from the bag: gamma = {again.gamma:g}.")
+            again = recorded_run.designed_again(run, log)
+            result["gamma_again"] = again.claim.gamma
+            facts.append(f"Designed again from the bag: gamma = {again.claim.gamma:g}.")
             if controller:
-                result["controller_difference"] = difference = analysis.difference(controller, again)
-                result["same_controller"] = analysis.within_rounding(run, log, again, difference)
+                result["controller_difference"] = difference = recorded_run.difference(controller, again)
+                result["same_controller"] = recorded_run.within_rounding(run, log, again, difference)
                 verdict = "the same" if result["same_controller"] else "not the same"
                 facts[-1] += f" It is {verdict} controller (relative difference {difference:.1g})."
                 # Many controllers reach one gamma, and another release's solver may stop at another of them.
-                other_gamma = abs(again.gamma / controller.gamma - 1) > 0.005
-                if other_gamma and analysis.only_the_memory_differs(run, log, again):
+                other_gamma = abs(again.claim.gamma / controller.claim.gamma - 1) > 0.005
+                if other_gamma and recorded_run.only_the_memory_differs(run, log, again):
                     facts.append(
                         "The recorded memory has other poles, as another release may fit. With those poles, the bag "
                         "gives the recorded models."
@@ -98,10 +101,8 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
                 elif other_gamma:
                     failure = DhinfError("the bag gives another gamma than the one that ran; it may lack samples")
         except NoCertificate as error:
-            failure = with_advice(
-                error, run.network, log, request_for(run.network, settings["method"], settings["alpha"])
-            )
-    result |= analysis.control_findings(run)
+            failure = with_advice(error, run.network, log, request_for(run.network, settings.method, settings.alpha))
+    result |= control_findings(run)
     if result["steps"]:
         if rerun := result["steps_rerun"]:
             facts.append(
@@ -119,7 +120,7 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
         elif len(untested) < len(run.network.names):
             facts.append("The closed-loop data agree with the noise assumption.")
         facts += [f"The noise assumption could not be tested for {listing(untested)}."] * bool(untested)
-        if not result["input_error"] < analysis.SAME:
+        if not result["input_error"] < recorded_run.SAME:
             failure = failure or DhinfError("Theta does not reproduce the recorded inputs")
     facts += words.measured(result)
     folder = next((folder for folder in (path, *path.resolve().parents[:2]) if (folder / "run.json").exists()), Path())

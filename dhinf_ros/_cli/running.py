@@ -102,15 +102,17 @@ def _call(name: str, network_file: Path, namespace: str, domain: int | None, tim
 
     network = load_network(network_file)
     arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros.operator.commands import call
+    from dhinf_ros._ros.operator import call
 
     answer, warnings = call(network, name, arguments, timeout)
     common.say(warnings, "warning: ", err=True)
     click.echo(answer)
 
 
-def _propose(terms: dict[str, Any], network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
-    from dhinf_ros._design.solve.synthesis import request_for
+def _request_change(
+    terms: dict[str, Any], network_file: Path, namespace: str, domain: int | None, timeout: float
+) -> None:
+    from dhinf_ros._design.solve.methods import request_for
     from dhinf_ros._network.loading import load_network
     from dhinf_ros._network.validation import validated
     from dhinf_ros._protocol.change.request import NUMBER_BITS, ChangeOptions, ChangeRequest
@@ -124,9 +126,9 @@ def _propose(terms: dict[str, Any], network_file: Path, namespace: str, domain: 
         request_for(network)
         check_wiring(network)
     arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros.operator.changing import propose
+    from dhinf_ros._ros.operator import request_change
 
-    click.echo(propose(request, arguments, timeout, click.echo))
+    click.echo(request_change(request, arguments, timeout, click.echo))
 
 
 @click.command()
@@ -153,7 +155,7 @@ def redesign(keep_control: bool, forget: bool, samples: int | None, amplitude: f
     """Make a running network log and design afresh."""
     if keep_control:
         amplitude = _SMALL_AMPLITUDE if amplitude is None else amplitude
-        _propose({"redesign": True, "forget": forget, "samples": samples, "amplitude": amplitude}, **options)
+        _request_change({"redesign": True, "forget": forget, "samples": samples, "amplitude": amplitude}, **options)
     elif forget or samples is not None or amplitude is not None:
         raise BadInput("--forget, --samples and --amplitude need --keep-control")
     else:
@@ -172,7 +174,7 @@ def reconfigure(samples: int | None, amplitude: float | None, growth: float | No
 
     The file may add or remove subsystems and edges, or change weights. A node that joins must already run with it.
     """
-    _propose({"samples": samples, "amplitude": amplitude, "growth": growth}, **options)
+    _request_change({"samples": samples, "amplitude": amplitude, "growth": growth}, **options)
 
 
 COMMANDS = [up, enable, stop, redesign, reconfigure]

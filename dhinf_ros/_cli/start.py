@@ -4,7 +4,7 @@ import os
 import sys
 
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._ros.launch.interpreter import working_python
+from dhinf_ros._ros.launch.remote_plan import working_python
 
 
 def start() -> None:

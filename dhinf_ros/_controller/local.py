@@ -1,19 +1,87 @@
-"""One subsystem's share of a controller, with all that proves it."""
+"""A controller as data: how its parts talk, each part with all that proves it, and the whole network's."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.messaging import MESSAGING, Messaging
+from dhinf_ros._controller.proof.definite import Entries
+from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._identification.sets.consistency import ConsistencySet
+from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.noise_test import NoiseTest
-from dhinf_ros._identification.sets.premise import Premise
+from dhinf_ros._identification.sets.premise import Premise, Verdict, verdict_of
 from dhinf_ros._network.model import Structure
 from dhinf_ros._network.regressor import Regressor
 
 BOUNDS = ("gamma", "gamma_lossy", "gamma_margin")
+
+
+class Heard(NamedTuple):
+    """A neighbour's known states, logged states and message, as rows on its signal."""
+
+    known: Array
+    x: Array
+    message: Array
+
+
+class Messaging(ABC):
+    """`broadcasts` says that each message is (xi, y), so that one exchange a sample is enough."""
+
+    broadcasts: bool
+
+    @abstractmethod
+    def signal_size(self, sender: Structure, message: int) -> int:
+        """The size of what a subsystem puts on an edge's scale, if its message has this size."""
+
+    @abstractmethod
+    def signal(self, sender: Structure, xi: Array, x: Array, v: Array, message: Array) -> list[Array]:
+        """The parts of that signal."""
+
+    @abstractmethod
+    def heard(self, sender: Structure, signal: Array, of: Entries) -> Heard:
+        """What the other end makes of it."""
+
+
+class Broadcast(Messaging):
+    """The signal is (xi, x, v)."""
+
+    broadcasts = True
+
+    def signal_size(self, sender: Structure, message: int) -> int:
+        return message - len(sender.C) + sender.n + sender.sensor_noises
+
+    def signal(self, sender: Structure, xi: Array, x: Array, v: Array, message: Array) -> list[Array]:
+        return [xi, x, v]
+
+    def heard(self, sender: Structure, signal: Array, of: Entries) -> Heard:
+        order = len(signal) - sender.n - sender.sensor_noises
+        xi, x, v = signal[:order], signal[order : order + sender.n], signal[order + sender.n :]
+        y = of(sender.C) @ x + of(sender.Dv) @ v
+        return Heard(xi[order - sender.known_size :], x, np.concatenate([xi, y]))
+
+
+class Exchange(Messaging):
+    """A message may depend on those received. The signal is (the known states, x, the message)."""
+
+    broadcasts = False
+
+    def signal_size(self, sender: Structure, message: int) -> int:
+        return sender.known_size + sender.n + message
+
+    def signal(self, sender: Structure, xi: Array, x: Array, v: Array, message: Array) -> list[Array]:
+        return [xi[len(xi) - sender.known_size :], x, message]
+
+    def heard(self, sender: Structure, signal: Array, of: Entries) -> Heard:
+        return Heard(*np.split(signal, [sender.known_size, sender.known_size + sender.n]))
+
+
+MESSAGING: dict[str, Messaging] = {"static": Broadcast(), "dynamic": Broadcast(), "elimination": Exchange()}
+"""By the name of the method."""
 
 
 @dataclass(frozen=True)
@@ -104,10 +172,45 @@ class LocalController:
     def theta(self) -> Array:
         return self.thetas[()]
 
+    def stored_fit(self) -> Fit:
+        """The fit that it holds. The signals' sizes only choose units, and come back from the shape of its set."""
+        name = self.structure.name
+        own = np.r_[self.regressor.x[name], self.regressor.u[name]]
+        magnitudes = np.ones(len(own))
+        if self.noise_test and self.models.H.any():
+            magnitudes = np.linalg.norm(np.linalg.inv(self.models.H)[own], axis=1) / np.sqrt(self.noise_test.count)
+        return Fit(self.models, magnitudes, self.point, self.premise, self.noise_test)
 
-def with_nearby(parts: Mapping[str, LocalController], name: str) -> LocalController:
-    """One of a whole network's parts, with the models of its neighbours."""
-    members = [parts[member] for member in parts[name].structures]
-    structures = {other: structure for member in members for other, structure in member.structures.items()}
-    centers = {member.structure.name: member.models.center for member in members}
-    return replace(parts[name], nearby=Nearby(structures, centers))
+
+@dataclass(frozen=True, eq=False)
+class NetworkController:
+    """A whole network's controller. `parts` are in the order of the network file."""
+
+    claim: Claim
+    parts: dict[str, LocalController]
+    solve: SolveRecord = field(default_factory=SolveRecord)
+
+    @cached_property
+    def structures(self) -> dict[str, Structure]:
+        return {name: part.structure for name, part in self.parts.items()}
+
+    @property
+    def sample_time(self) -> float:
+        return next(iter(self.structures.values())).sample_time
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_of({name: part.premise for name, part in self.parts.items()})
+
+    @property
+    def kept(self) -> list[str]:
+        """The subsystems that kept their Theta in the change that gave this controller."""
+        change = self.solve.change
+        return [name for name in self.parts if change and name not in change.solved]
+
+    def with_nearby(self, name: str) -> LocalController:
+        """One of the parts, with the models of its neighbours."""
+        members = [self.parts[member] for member in self.parts[name].structures]
+        structures = {other: structure for member in members for other, structure in member.structures.items()}
+        centers = {member.structure.name: member.models.center for member in members}
+        return replace(self.parts[name], nearby=Nearby(structures, centers))

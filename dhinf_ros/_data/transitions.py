@@ -95,6 +95,9 @@ def unbroken(signals: list[Signal], values: Array) -> Log:
     return Log(signals, values, np.full(max(values.shape[1] - 1, 0), LINKED))
 
 
+NO_LOG = unbroken([], np.zeros((0, 0)))
+
+
 def pooled(logs: Sequence[Log]) -> Log:
     """One data set in which no transition spans two of the logs."""
     if len(logs) == 1:

@@ -1,6 +1,6 @@
 """The trees along which the nodes sum, and agree."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -84,14 +84,26 @@ def _depth(tree: Tree) -> int:
 
 def _end_to_end(graph: Graph, names: list[str]) -> list[str]:
     """These nodes, piece by connected piece, each from one of its ends."""
+    pieces = connected_pieces(graph, names)
+    return [name for piece in pieces for name in _search(piece, next(reversed(piece)))]
+
+
+def connected_pieces(graph: Graph, names: Sequence[str]) -> list[dict[str, list[str]]]:
+    """The graphs into which these nodes fall without the others, each by distance from its first node."""
     inside = set(names)
     part = {name: [other for other in graph[name] if other in inside] for name in names}
-    ordered: dict[str, str | None] = {}
+    pieces = []
     for name in names:
-        if name not in ordered:
-            end = next(reversed(_search(part, name)))
-            ordered |= _search(part, end)
-    return list(ordered)
+        if name in inside:
+            pieces.append({member: part[member] for member in _search(part, name)})
+            inside.difference_update(pieces[-1])
+    return pieces
+
+
+def with_neighbors(graph: Graph, names: Iterable[str]) -> list[str]:
+    """These nodes and their neighbours, in the order of the graph."""
+    reached = {member for name in names for member in (name, *graph[name])}
+    return [name for name in graph if name in reached]
 
 
 def _search(graph: Graph, start: str) -> dict[str, str | None]:

@@ -5,7 +5,8 @@ A ROS node hosts one subsystem. Offline, one site hosts them all and the same st
 Messages between two subsystems must arrive once and in order.
 """
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+import json
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -69,6 +70,25 @@ class Site:
     def maximum(self, values: Sequence[float] | Array) -> Steps[Array]:
         return self.agree(np.array(values, dtype=float), np.maximum)
 
+    def barrier(self) -> Steps[Array]:
+        """Ends once every site has come here."""
+        return self.maximum([0.0])
+
+    def anywhere(self, holds: object) -> Steps[bool]:
+        """Whether it holds on any site."""
+        return bool((yield from self.maximum([bool(holds)]))[0])
+
+    def union(self, names: Collection[str]) -> Steps[list[str]]:
+        """Every site's subsystems together, in the order of the graph."""
+        flags = yield from self.maximum([name in names for name in self.graph])
+        return [name for name, flag in zip(self.graph, flags.tolist(), strict=True) if flag]
+
+    def first_given(self, document: Any) -> Steps[Any]:
+        """One of the sites' JSON documents that are not empty, or None."""
+        own = _packed(document) if document else np.empty(0)
+        agreed = yield from self.agree(own, lambda first, second: first if len(first) else second)
+        return _unpacked(agreed) if len(agreed) else None
+
     def exchange(self, outgoing: Mapping[Edge, Array]) -> Steps[dict[Edge, Array]]:
         """Pass one vector each way over every edge. Both mappings are keyed by (sender, receiver)."""
         if self.whole:
@@ -87,6 +107,19 @@ class Site:
         """Each hosted subsystem's vector, and those of its neighbours."""
         incoming = yield from self.exchange({edge: own[edge[0]] for edge in self.edges()})
         return {sender: vector for (sender, _), vector in incoming.items()} | dict(own)
+
+    def share_documents(self, own: Mapping[str, Any]) -> Steps[dict[str, Any]]:
+        """As `share`, for JSON."""
+        shared = yield from self.share({name: _packed(document) for name, document in own.items()})
+        return {name: _unpacked(message) for name, message in shared.items()}
+
+
+def _packed(document: Any) -> Array:
+    return np.frombuffer(json.dumps(document).encode(), np.uint8).astype(float)
+
+
+def _unpacked(message: Array) -> Any:
+    return json.loads(message.astype(np.uint8).tobytes())
 
 
 def finish(steps: Steps[Result]) -> Result:

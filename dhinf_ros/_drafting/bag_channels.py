@@ -13,7 +13,7 @@ from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.bags.clocks import on_header_clock
 from dhinf_ros._logs.bags.messages import Bag
 from dhinf_ros._logs.bags.recording import is_own_topic
-from dhinf_ros._logs.bags.tracks import Track, TrackBuilder, absolute
+from dhinf_ros._logs.bags.signals import Track, TrackBuilder, absolute
 from dhinf_ros._logs.time.resampling import Series
 from dhinf_ros._network.fields import ANGLES, FieldReader, MissingField, entry_names, is_quaternion, parse_field
 from dhinf_ros._network.schema import LogKeys, Source

@@ -1,13 +1,22 @@
-"""What logs hold, before any network file says what it means."""
+"""What logs hold before any network file says what it means, and a guess at each channel's role."""
 
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
+from fnmatch import fnmatchcase
 from functools import cached_property
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._logs.tables.headings import split_unit, words_of
 from dhinf_ros._logs.time.resampling import Series, finite
 from dhinf_ros._network.schema import Source
+
+_COMMAND_WORDS = "cmd command commands input u pwm duty mv"
+_COMMAND_TYPES = ("geometry_msgs/msg/Twist",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +80,105 @@ class Inventory:
     timed: bool = True
     unit_assumed: bool = False
     notes: list[str] = field(default_factory=list)
+
+
+class Role(Enum):
+    """What a channel is to the network. The value is the word for it."""
+
+    INPUT = "input"
+    OUTPUT = "output"
+    EXOGENOUS = "exogenous"
+    UNUSED = "not used"
+
+
+# The first row that has one of a name's words decides, so `heater_temp` is an output and `speed_cmd` an input.
+_WORDS = [
+    (Role.INPUT, _COMMAND_WORDS),
+    (Role.UNUSED, "set setpoint sp ref reference target desired goal error err id seq time status mode flag"),
+    (
+        Role.EXOGENOUS,
+        "outdoor outside ambient amb tamb ext text exterior weather solar ghi irradiance wind disturbance",
+    ),
+    (Role.OUTPUT, "temp temperature level position pos speed velocity vel angle pressure output measured sensor"),
+    (Role.INPUT, "heat heater heating cooling pump valve fan force torque tau effort thrust throttle voltage"),
+    (Role.INPUT, "power wh kwh control actuator"),
+]
+
+
+def roles_of(channels: Sequence[Channel], inputs: Sequence[str], outputs: Sequence[str]) -> dict[Channel, Role]:
+    """Each channel's role. The shell patterns `inputs` and `outputs`, where given, replace the guess for that role."""
+    roles = {channel: _by_name(channel) for channel in channels}
+    for role in (Role.INPUT, Role.OUTPUT):
+        # A joint's effort and /tf mostly repeat what other topics say, so they are the last resort.
+        if role not in (roles[channel] for channel in channels):
+            roles |= {channel: role for channel in channels if channel.varies and _reserve(channel) is role}
+    if Role.INPUT not in roles.values() and not inputs:
+        roles |= {channel: Role.INPUT for channel in channels if roles[channel] is Role.OUTPUT and _steps(channel)}
+
+    stated_inputs = _matching(channels, inputs, "--inputs")
+    stated_outputs = _matching(channels, outputs, "--outputs")
+    if both := [channel.label for channel in stated_inputs if channel in stated_outputs]:
+        raise BadInput(f"--inputs and --outputs both match {listing(both)}")
+    for channel, role in roles.items():
+        if inputs and role is Role.INPUT:
+            role = _if_not_controlled(channel)
+        roles[channel] = Role.UNUSED if outputs and role is Role.OUTPUT else role
+    return roles | dict.fromkeys(stated_inputs, Role.INPUT) | dict.fromkeys(stated_outputs, Role.OUTPUT)
+
+
+def _by_name(channel: Channel) -> Role:
+    if _reserve(channel) is not None:
+        return Role.UNUSED
+    words = words_of(channel.name)
+    role = next((role for role, known in _WORDS if set(words) & set(known.split())), Role.OUTPUT)
+    if re.fullmatch(r"[QF]_?\d*", channel.name) or (channel.source and channel.source.type in _COMMAND_TYPES):
+        role = Role.INPUT
+    if role is Role.INPUT:  # one that never moves is kept, so that `check` can say so
+        return Role.UNUSED if _is_idle_axis(channel) else role
+    return role if channel.varies else Role.UNUSED
+
+
+def _if_not_controlled(channel: Channel) -> Role:
+    """What seemed an input, but is none: someone else's command, or a measurement such as a valve's opening."""
+    if not channel.varies:
+        return Role.UNUSED
+    is_command = set(words_of(channel.name)) & set(_COMMAND_WORDS.split())
+    return Role.EXOGENOUS if is_command or _steps(channel) else Role.OUTPUT
+
+
+def _reserve(channel: Channel) -> Role | None:
+    field = channel.source.field if channel.source else ""
+    if field.startswith("transforms["):
+        return Role.OUTPUT
+    is_measured_effort = field.startswith("effort[") and not {"cmd", "command", "commands"} & {*words_of(channel.label)}
+    return Role.INPUT if is_measured_effort else None
+
+
+def _is_idle_axis(channel: Channel) -> bool:
+    """Whether it is a field that its message has only because of its type, such as a ground robot's `linear.z`."""
+    return channel.source is not None and not channel.varies and not channel.source.field.startswith("data")
+
+
+def _steps(channel: Channel) -> bool:
+    """Whether it is held and then jumps, as a command does. A coarse sensor is held too, but moves by a little."""
+    changes = np.abs(np.diff(channel.known))
+    jumps = changes[changes > 0]
+    return bool(0 < len(jumps) < 0.5 * len(changes) and np.median(jumps) > 0.1 * np.ptp(channel.known))
+
+
+def _matching(channels: Sequence[Channel], patterns: Sequence[str], flag: str) -> list[Channel]:
+    matched: list[Channel] = []
+    for pattern in patterns:
+        found = [channel for channel in channels if _matches(channel, pattern, str)]
+        found = found or [channel for channel in channels if _matches(channel, pattern, str.casefold)]
+        if not found:
+            raise BadInput(f"{flag}: '{pattern}' matches none of {listing((one.label for one in channels), 30)}")
+        matched += [channel for channel in found if not _is_idle_axis(channel)] or found
+    return matched
+
+
+def _matches(channel: Channel, pattern: str, form: Callable[[str], str]) -> bool:
+    names = [channel.label, split_unit(channel.label)[0], channel.heading or channel.label]
+    if channel.source:
+        names += [channel.source.topic, channel.source.topic.lstrip("/"), channel.source.field]
+    return any(form(name) == form(pattern) or fnmatchcase(form(name), form(pattern)) for name in names)

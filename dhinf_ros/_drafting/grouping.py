@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dhinf_ros._arrays import triangle
-from dhinf_ros._drafting.channels import Channel
-from dhinf_ros._drafting.roles import Role
+from dhinf_ros._drafting.channels import Channel, Role
 from dhinf_ros._logs.tables.headings import words_of
 
 

@@ -8,17 +8,25 @@ from pathlib import Path
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._drafting.channels import Channel, Inventory
-from dhinf_ros._drafting.table_channels import table_channels
+from dhinf_ros._errors import BadInput
+from dhinf_ros._logs.csv.file import CsvTable
 from dhinf_ros._logs.formats import is_bag, open_tables
-from dhinf_ros._logs.tables.headings import words_of
+from dhinf_ros._logs.tables.cells import Cells, Selection, Table
+from dhinf_ros._logs.tables.columns import long_columns, rows_by_name
+from dhinf_ros._logs.tables.headings import split_unit, words_of
+from dhinf_ros._logs.tables.numerals import looks_numeric
+from dhinf_ros._logs.time.candidates import Trust
+from dhinf_ros._logs.time.clocks import Clock, ClockFinder
 from dhinf_ros._logs.time.resampling import Series
 from dhinf_ros._network.schema import LogKeys
 
 _RUN_WORDS = {"run", "log", "test", "trial", "experiment", "exp", "data", "day", "week", "sheet", "session", "take"}
+_JOINT_FIELD = re.compile(r"(position|velocity|effort)\[(\D.*)\]")
 
 
-def survey_of(paths: Sequence[Path], keys: LogKeys) -> Inventory:
+def inventory_of(paths: Sequence[Path], keys: LogKeys) -> Inventory:
     """What the logs at `paths` hold, read with the settings `keys`."""
     inventory = Inventory()
     tables: list[tuple[str, list[Channel]]] = []
@@ -69,3 +77,69 @@ def _are_subsystems(tables: list[tuple[str, list[Channel]]]) -> bool:
     ends = [np.nanmax(channels[0].series.time) for channels in filled]
     words = [{word for word in words_of(title) if not word.isdecimal()} - _RUN_WORDS for title, _ in tables]
     return bool(max(starts) < min(ends)) and all(words) and len({title for title, _ in tables}) == len(tables)
+
+
+def table_channels(table: Table, keys: LogKeys, inventory: Inventory) -> list[Channel]:
+    """A channel for each column of numbers, or each name of a long table. What else it finds goes into `inventory`."""
+    long = long_columns(table.headings)
+    names = long.names if long else ()
+    finder = ClockFinder(table.headings, [*names, long.value] if long else [], keys, None)
+    others = [column for column in range(len(table.headings)) if column not in names]
+    cells = table.read(Selection(texts=names, others=others, time=finder.likeliest))
+    texts = [column[:100] for column in cells.columns.values() if column.dtype == object]
+    cells.converter.notice_commas([cell for column in texts for cell in column])
+    clock = finder.find(cells, repeats=long is not None)
+    time = _times(clock, len(cells.columns[others[0]]), inventory)
+    inventory.notes += cells.notes
+    if isinstance(table, CsvTable) and table.header.invented:
+        inventory.log_keys["header"] = table.headings, "the file has no header"
+
+    places: list[tuple[str, int, Array | slice]]
+    if long:
+        places = [(name, long.value, rows) for name, rows in rows_by_name(cells, long).items()]
+    else:
+        clocks = {column for one in finder.candidates if one.trust != Trust.DOUBTFUL for column in one.columns}
+        clocks.update(clock.columns if clock else ())
+        places = [(table.headings[column], column, slice(None)) for column in others if column not in clocks]
+    channels = []
+    for heading, column, rows in places:
+        values = _numbers(cells, column, rows)
+        if values is None or not heading:
+            inventory.unusable[heading] = "has no heading" if values is not None else "holds no numbers"
+        else:
+            series = Series(time[rows], values, time[rows])
+            channels.append(Channel(heading, *_owner_and_name(heading), series, heading))
+    inventory.unusable.pop("", None)
+    return channels
+
+
+def _times(clock: Clock | None, rows: int, inventory: Inventory) -> Array:
+    if clock is None or clock.unit == "samples":
+        inventory.timed = False
+    if clock is None:
+        return np.arange(rows, dtype=float)
+    inventory.clocks.append(clock.name)
+    if clock.unconfirmed_heading:
+        inventory.log_keys["time_column"] = clock.unconfirmed_heading, "it rises steadily"
+    if not clock.unit:
+        inventory.unit_assumed = True
+    return clock.origin + clock.seconds
+
+
+def _numbers(cells: Cells, column: int, rows: Array | slice) -> Array | None:
+    """None for text or blanks. A column of numbers with bad cells is an error, not text."""
+    try:
+        values = cells.numbers(column, rows)
+    except BadInput:
+        texts = cells.columns[column][rows][:100]
+        if 5 * sum(looks_numeric(str(text)) for text in texts) > len(texts):
+            raise
+        return None
+    return values if np.isfinite(values).any() else None
+
+
+def _owner_and_name(heading: str) -> tuple[str, str]:
+    if joint := _JOINT_FIELD.fullmatch(heading):
+        return joint[2], joint[1]
+    owner, _, name = (split_unit(heading)[0] or heading).strip("/").rpartition("/")
+    return owner.strip(), name.strip() or heading

@@ -4,20 +4,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, rms
 from dhinf_ros._data.neighborhood import neighborhood_log
 from dhinf_ros._data.transitions import Log, centred, delayed, transitions
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import NoCertificate, listing
 from dhinf_ros._identification.sets.regression import Regression, regression
-from dhinf_ros._identification.statistics.significance import beyond, explained
+from dhinf_ros._identification.statistics.regressors import beyond, explained
 from dhinf_ros._identification.structure.refutation import leftover
 from dhinf_ros._identification.survey import first_look
 from dhinf_ros._network.model import Network
 
-_NEARLY_DEPENDENT = 0.02
-_WORTH_TELLING = 0.2  # share of the residual's power
-_SIGNIFICANCE = 0.01
 _SUSPECTS = 100
 _LAGS = 6
 _LATEST = 8  # samples by which an input is tried late
@@ -107,9 +105,7 @@ def _memory_cure(network: Network, name: str) -> str:
         return (
             "list what the sensors give as `outputs`, with no `measured` or `sensor_weight`, so that a memory can run"
         )
-    return (
-        "set `memory: auto`" if own.noise.model == "estimate" else "`noise: {model: estimate}` learns a memory for them"
-    )
+    return "set `memory: auto`" if own.noise.estimated else "`noise: {model: estimate}` learns a memory for them"
 
 
 class _Residual:
@@ -125,7 +121,7 @@ class _Residual:
         deviations /= np.maximum(rms(deviations), 1e-300)[:, None]
         deviations -= deviations @ self._orthonormal @ self._orthonormal.T
         (share,), (chance,) = explained(self._left, deviations[None], len(self.rows) - self._orthonormal.shape[1])
-        return float(share) if share > _WORTH_TELLING and chance * tests < _SIGNIFICANCE else 0.0
+        return float(share) if share > _thresholds.WORTH_TELLING and chance * tests < _thresholds.FINDING else 0.0
 
 
 def _weak_directions(problem: Regression) -> list[Finding]:
@@ -134,7 +130,7 @@ def _weak_directions(problem: Regression) -> list[Finding]:
     )
     found = []
     for value, direction in zip(values, directions, strict=True):
-        if value < _NEARLY_DEPENDENT:
+        if value < _thresholds.NEARLY_DEPENDENT:
             involved = [label for label, share in zip(problem.labels, direction, strict=True) if abs(share) > 0.15]
             text = f"{listing(involved)} nearly move together: only {100 * value:.2g}% of their motion is independent"
             found.append(Finding(text, structural=False))
@@ -197,7 +193,7 @@ def _shifted_input(network: Network, log: Log, name: str, problem: Regression) -
     present = power(stated)
     ratios = {delay: float(np.min(power(delay) / present)) for delay in range(-1, stated + _LATEST) if delay != stated}
     delay = min(ratios, key=ratios.__getitem__)
-    if not ratios[delay] < 1 - max(_WORTH_TELLING, 5 / problem.count**0.5):
+    if not ratios[delay] < 1 - max(_thresholds.WORTH_TELLING, 5 / problem.count**0.5):
         return []
     cure = f"it acts {delay} sample(s) late: set `input_delay: {delay}`, or shift the column"
     if delay <= 0:

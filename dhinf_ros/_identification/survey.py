@@ -1,30 +1,25 @@
 """What the nodes learn from their logs before any LMI is solved: dead times, memories and the richer models."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog, neighborhood_log
 from dhinf_ros._data.transitions import Log, Transitions, transitions
-from dhinf_ros._design.solve.context import SolverContext
-from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import UNSUPPORTED, NoCertificate, listing
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.regression import Unexcited
-from dhinf_ros._identification.structure.dead_time import LONGEST, dead_times
-from dhinf_ros._identification.structure.influence import inputs_from_feedback, responds
-from dhinf_ros._identification.structure.memory_options import Option, memory_options, own_bank
+from dhinf_ros._identification.structure.inputs import dead_times, effect_chances, inputs_from_feedback, responds
+from dhinf_ros._identification.structure.memories import Option, memory_options, own_bank
 from dhinf_ros._identification.structure.refutation import Leftover, leftovers
 from dhinf_ros._identification.structure.richer import RicherModel, richer_model
-from dhinf_ros._network.memory import Bank
-from dhinf_ros._network.model import Network
-
-# A fit that leaves as little to predict as this has no use for a memory, and spares the search for one.
-NOTHING_HIDDEN = 0.05
-WORTH_A_MEMORY = 10.0  # in twice the log of the marginal likelihood
+from dhinf_ros._network.memory import Bank, Memory
+from dhinf_ros._network.model import Network, Structure
 
 NO_EFFECT = (
     "no input moves any output in this log. Check that the commands reach the actuators and that the right columns "
@@ -70,41 +65,34 @@ def for_each(network: Network, names: list[str], job: Callable[[str], Result]) -
     return results
 
 
-def surveyed(context: SolverContext, network: Network, log: Log, point_from_log: bool) -> Steps[dict[str, Survey]]:
-    """The surveys of the hosted subsystems. Under `estimate`, a log in which the inputs do nothing is refused."""
-    site, hosted = context.site, set(context.site.hosted)
-    surveys = first_look(network, log, [name for name in network.names if name in hosted], point_from_log)
+def require_effect(site: Site, network: Network, surveys: Mapping[str, Survey]) -> Steps[None]:
+    """A log in which the inputs do nothing is refused under `estimate`. Under hard bounds the surveys note it."""
     idle = all(
-        responds(survey.around, LONGEST + network.structures[name].input_delay) is False
+        responds(survey.around, _thresholds.LONGEST_DEAD_TIME + network.structures[name].input_delay) is False
         for name, survey in surveys.items()
     )
-    if not (yield from site.maximum([not idle]))[0] and any(own.m for own in network.structures.values()):
+    if not (yield from site.anywhere(not idle)) and any(own.m for own in network.structures.values()):
         if network.estimated:
             raise Unexcited(f"{UNSUPPORTED} {NO_EFFECT}")
         for survey in surveys.values():
             survey.idle = True
-    if network.estimated or network.keys.tuning == "auto":
-        context.announce("looking for memory")
-        yield from look_deeper(site, network, surveys, context.announce)
-    return surveys
 
 
-def first_look(network: Network, log: Log, names: list[str], point_from_log: bool) -> dict[str, Survey]:
+def first_look(network: Network, log: Log, names: Collection[str], point_from_log: bool = True) -> dict[str, Survey]:
     """Fit each subsystem as the network file states it, and test that fit against the past."""
-
+    wanted = set(names)
+    names = [name for name in network.names if name in wanted]
     logged: dict[str, tuple[NeighborhoodLog, Transitions]] = {}
 
     def stated_fit(name: str) -> Fit | None:
         own, data = network.subsystems[name], transitions(network, log, name)
         fit = None
         # A hard bound on a model with memory says nothing of one without.
-        if own.noise.model == "estimate" or not any(
-            network.subsystems[member].order for member in (name, *network.graph[name])
-        ):
+        if own.noise.estimated or not any(network.subsystems[member].order for member in (name, *network.graph[name])):
             # Widening is slow and a memory makes it needless, so a candidate that has none does it for itself.
             fit = fit_subsystem(network, name, data, point_from_log=point_from_log, widen=False)
         around = neighborhood_log(network, log, name)
-        if own.noise.model == "estimate" and (copied := inputs_from_feedback(around, name)):
+        if own.noise.estimated and (copied := inputs_from_feedback(around, name)):
             raise Unexcited(
                 f"{name}: too little excitation: {listing(copied)} only follows a feedback law in the log; add an "
                 "excitation to the controller's output"
@@ -117,48 +105,74 @@ def first_look(network: Network, log: Log, names: list[str], point_from_log: boo
     return {name: Survey(logged[name][0], fits[name], hidden[name]) for name in names}
 
 
+def look_alone(
+    network: Network, surveys: Mapping[str, Survey], structures: Mapping[str, Structure], fresh: Collection[str] = ()
+) -> None:
+    """`look_deeper`, with no poles in common and the delays of `structures`. Only the `fresh` may choose another."""
+    delays = {name: own.delay for name, own in structures.items()}
+    for name in surveys:
+        finish(look_deeper(Site({name: ()}), network, surveys, delays=delays, fixed=name not in fresh))
+
+
 def look_deeper(
-    site: Site, network: Network, surveys: Mapping[str, Survey], announce: Callable[[str], None] = lambda stage: None
+    site: Site,
+    network: Network,
+    surveys: Mapping[str, Survey],
+    announce: Callable[[str], None] = lambda stage: None,
+    delays: Mapping[str, int] | None = None,
+    fixed: bool = False,
 ) -> Steps[None]:
-    """Fill in the options and the richer model of each subsystem under `estimate`."""
+    """Fill in the options and the richer model of each hosted subsystem that has a use for them.
+
+    Args:
+        announce: Is told of each step.
+        delays: Each subsystem's input delay, by default the stated one. A longer one is sought, unless it is `fixed`.
+    """
+    if not (network.estimated or network.keys.tuning == "auto"):
+        return
+    announce("looking for memory")
     subsystems = network.subsystems
-    estimated = [name for name in site.hosted if subsystems[name].noise.model == "estimate"]
-    searched = [name for name in estimated if surveys[name].hidden.chance < NOTHING_HIDDEN or subsystems[name].order]
-    stated = {name: structure.input_delay for name, structure in network.structures.items()}
+    estimated = [name for name in site.hosted if subsystems[name].noise.estimated]
+    searched = {
+        name: surveys[name].around
+        for name in estimated
+        if surveys[name].hidden.chance < _thresholds.NOTHING_HIDDEN or subsystems[name].order
+    }
+    stated = sought = dict(delays or {name: own.input_delay for name, own in network.structures.items()})
     options: list[Option] = []
-    sought = stated
-    if (yield from site.maximum([len(searched)]))[0]:
-        sought = stated | (yield from _delays(site, network, {name: surveys[name].around for name in searched}))
-        options = yield from pooled_options(
-            site, network, {name: surveys[name].around for name in searched}, stated, sought, announce
-        )
+    if (yield from site.anywhere(searched)):
+        if not fixed:
+            sought = stated | (yield from _delays(site, network, searched))
+        options = yield from _pooled_options(site, network, searched, stated, sought, announce)
     gains = {name: max((option.gains.get(name, 0) for option in options), default=0) for name in site.hosted}
-    wanted = yield from site.share({name: np.array([gain > WORTH_A_MEMORY], float) for name, gain in gains.items()})
+    wanted = yield from site.share(
+        {name: np.array([gain > _thresholds.WORTH_A_MEMORY], float) for name, gain in gains.items()}
+    )
     best = min(options, key=lambda option: option.deviance) if options else Option(Bank(), stated, 0, {})
     for name in site.hosted:
         survey, members = surveys[name], (name, *network.graph[name])
-        survey.options, survey.remembers = options, any(wanted[member][0] for member in members)
-        if name in best.gains and gains[name] > WORTH_A_MEMORY:
+        survey.options, survey.remembers = options, any(wanted[member][0] for member in (name, *site.graph[name]))
+        if name in best.gains and gains[name] > _thresholds.WORTH_A_MEMORY:
             settled = survey.around.settled(max(sought[member] for member in members))
             survey.own_bank = own_bank(name, settled, best)
-        if subsystems[name].noise.model == "estimate" or network.keys.tuning == "auto":
+        if subsystems[name].noise.estimated or network.keys.tuning == "auto":
             bank = survey.own_bank or (best.bank if survey.remembers else Bank())
             survey.richer = richer_model(survey.around, bank, {member: best.delays[member] for member in members})
 
 
-def pooled_options(
+def _pooled_options(
     site: Site,
     network: Network,
-    neighborhood_log: Mapping[str, NeighborhoodLog],
+    logs: Mapping[str, NeighborhoodLog],
     stated: Mapping[str, int],
     sought: Mapping[str, int],
     announce: Callable[[str], None],
 ) -> Steps[list[Option]]:
     """For each order, the better of the options with the stated delays and with the dead times that were found."""
-    least_order = max(own.order or 0 for own in network.subsystems.values() if own.noise.model == "estimate")
+    least_order = max(own.order or 0 for own in network.subsystems.values() if own.noise.estimated)
     settled = {
         name: around.settled(max(sought[member] for member in (name, *network.graph[name])))
-        for name, around in neighborhood_log.items()
+        for name, around in logs.items()
     }
     (late,) = yield from site.maximum([any(sought[name] != stated[name] for name in site.hosted)])
 
@@ -175,9 +189,9 @@ def pooled_options(
     ]
 
 
-def _delays(site: Site, network: Network, neighborhood_log: Mapping[str, NeighborhoodLog]) -> Steps[dict[str, int]]:
+def _delays(site: Site, network: Network, logs: Mapping[str, NeighborhoodLog]) -> Steps[dict[str, int]]:
     """The input delay of each hosted subsystem and neighbour. It must also suit a neighbour on which it acts sooner."""
-    found = {name: dead_times(around, [name, *network.graph[name]]) for name, around in neighborhood_log.items()}
+    found = {name: dead_times(around, [name, *network.graph[name]]) for name, around in logs.items()}
 
     def allowed(name: str, owner: str) -> Array:
         onset = found[name][owner] if name in found else None
@@ -186,7 +200,34 @@ def _delays(site: Site, network: Network, neighborhood_log: Mapping[str, Neighbo
     heard = yield from site.exchange({(name, other): allowed(name, other) for name, other in site.edges()})
     delays = {}
     for name in site.hosted:
-        delay = np.min([allowed(name, name), *(heard[other, name] for other in network.graph[name])])
+        delay = np.min([allowed(name, name), *(heard[other, name] for other in site.graph[name])])
         sought = network.subsystems[name].seeks_dead_time and name in found and np.isfinite(delay)
         delays[name] = np.array([delay if sought else network.structures[name].input_delay], float)
     return {name: int(delay[0]) for name, delay in (yield from site.share(delays)).items()}
+
+
+def acting_neighbors(
+    network: Network, log: Log, survey: Survey, structures: Mapping[str, Structure], name: str
+) -> list[str]:
+    """The neighbours whose present input explains the residual that these structures leave."""
+    own, around = network.subsystems[name], survey.around
+    others = [other for other in own.structure.neighbors if around.inputs_of(other)]
+    if not own.noise.estimated:
+        return others if own.order else []
+    if not (others and survey.options and survey.hidden.chance < _thresholds.ACTS_AT_ONCE) or own.order == 0:
+        return []
+    data = transitions(network, log, name, structures)
+    acting = around.acting({other: structures[other].delay for other in others})[:, data.rows]
+    groups = {other: acting[around.inputs_of(other)] for other in others}
+    return [other for other, chance in effect_chances(data, groups) if chance < _thresholds.ACTS_AT_ONCE / len(others)]
+
+
+def shared_memories(site: Site, network: Network, own: Mapping[str, Memory]) -> Steps[dict[str, Structure]]:
+    """The network's structures, with these memories and those of their neighbours."""
+    packed = {name: memory.packed(network.graph[name]) for name, memory in own.items()}
+    structures = dict(network.structures)
+    for name, vector in (yield from site.share(packed)).items():
+        memory = own[name] if name in own else Memory.unpacked(vector, network.graph[name])
+        if memory:
+            structures[name] = replace(structures[name], memory=memory)
+    return structures

@@ -11,7 +11,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, diagonal, power_of_two, selectors, spans, triangle
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._identification.sets.actuator_errors import actuator_errors
+from dhinf_ros._identification.sets.consistency import actuator_errors
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._network.model import Structure
 from dhinf_ros._network.regressor import Regressor

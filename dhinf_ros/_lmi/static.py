@@ -3,12 +3,18 @@
 Where a node's input acts on a neighbour within the sample, the two share a matrix T and a positive Q. The neighbour
 takes the input as T times the pair's states, plus a remainder r. The node pays r' Q^-1 r in its inequality, and the
 neighbour gains as much in its own. That is exact if the input depends on the pair alone, and it stays convex.
+
+With no disturbance in the inequality, an impulse leaves at most g Bw' Y^-1 Bw in z. Scaling Y trades g against the
+trace of that matrix, so the least sum of the two also has the least product.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, above, beside, diagonal, mirrored, selectors, tr
 from dhinf_ros._lmi.affine import Values, Variables, supply
+from dhinf_ros._lmi.draft import Draft
 from dhinf_ros._lmi.one_hop import Case, OneHop, Pattern
 from dhinf_ros._lmi.plant import LocalPlant
 
@@ -96,3 +102,29 @@ class Static(OneHop):
 
     def multiplier(self, v: Values, case: Case, block: int) -> float:
         return float(1 / v["beta", case, block].item())
+
+
+class StaticH2(Static):
+    def declare(self, plant: LocalPlant, v: Variables) -> None:
+        super().declare(plant, v)
+        v.private("W", plant.Bw.shape[-1])
+        v.private("trace", 1, cost=1.0)
+
+    def disturbance(self, plant: LocalPlant) -> Array:
+        return np.zeros((plant.n, plant.n))
+
+    def formula(self, plant: LocalPlant, v: Values) -> list[Array]:
+        trace = np.einsum("...ii->...", v["W"])[..., None, None]
+        return [*super().formula(plant, v), mirrored([[v["W"]], [plant.Bw, v["Y", 0]]]), v["trace"] - trace]
+
+    def shown_gamma(self, objective: float) -> float:
+        return max(objective, 0) / 2
+
+    def draft(self, plant: LocalPlant, v: Values) -> Draft:
+        """Each proof's gamma is this node's share: the network's is the root of their summed squares."""
+        draft, logged = super().draft(plant, v), plant.Bw.shape[-1]
+        proofs = {
+            bound: replace(proof, gamma=float(np.sqrt(proof.storage.diagonal()[-logged:].sum())))
+            for bound, proof in draft.proofs.items()
+        }
+        return replace(draft, proofs=proofs)

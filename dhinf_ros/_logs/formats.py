@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dhinf_ros._errors import BadInput
+from dhinf_ros._errors import BadInput, within
 from dhinf_ros._files import checked_size
 from dhinf_ros._logs import unpacking
 from dhinf_ros._logs.csv.file import open_csv
 from dhinf_ros._logs.tables import array_files
 from dhinf_ros._logs.tables.cells import Table
 from dhinf_ros._logs.tables.columns import Matcher
-from dhinf_ros._logs.tables.excel import sheets_as_csv
-from dhinf_ros._logs.tables.frames import parquet_table
+from dhinf_ros._logs.tables.frames import parquet_table, sheets_as_csv
 from dhinf_ros._logs.unpacking import checked_zip_members, starts_with
 from dhinf_ros._network.schema import LogKeys
 
@@ -36,11 +35,8 @@ def is_bag(path: Path) -> bool:
 def open_tables(path: Path, keys: LogKeys, matcher_for: MatcherFor) -> Iterator[list[Table]]:
     """The tables in a file that is no bag. Any `BadInput` while they are in use gets the file's name."""
     checked_size(path, unpacking.MAX_TABLE_BYTES)
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            yield _tables(path, keys, matcher_for, Path(scratch))
-    except BadInput as error:
-        raise BadInput(f"{path}: {error}") from None
+    with within(f"{path}: "), tempfile.TemporaryDirectory() as scratch:
+        yield _tables(path, keys, matcher_for, Path(scratch))
 
 
 def _tables(path: Path, keys: LogKeys, matcher_for: MatcherFor, scratch: Path) -> list[Table]:

@@ -2,16 +2,18 @@
 
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Union
 
-from dhinf_ros._data.transitions import Log, pooled
-from dhinf_ros._errors import BadInput, listing
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.transitions import Log, pooled, unbroken
+from dhinf_ros._errors import BadInput, listing, within
 from dhinf_ros._logs.formats import is_bag, open_tables
-from dhinf_ros._logs.from_arrays import log_from_arrays
 from dhinf_ros._logs.joining import Part, joined
 from dhinf_ros._logs.tables.columns import Matcher
 from dhinf_ros._logs.tables.frames import frame_table, is_frame
@@ -22,7 +24,6 @@ from dhinf_ros._network.model import Network
 if TYPE_CHECKING:
     import pandas
 
-__all__ = ["LogLike", "log_from_arrays", "read_log", "read_with_account"]
 
 _OneLog = Union[Log, str, os.PathLike[str], "pandas.DataFrame"]
 LogLike = _OneLog | Sequence[_OneLog]
@@ -135,10 +136,8 @@ class _Sorter:
             self.parts += useful
 
     def _add_frame(self, frame: Any, label: str) -> None:
-        try:
+        with within(f"{label}: "):
             part = table_part(frame_table(frame), Matcher(self.network), label)
-        except BadInput as error:
-            raise BadInput(f"{label}: {error}") from None
         self._add_parts([part])
 
     def _add_tables(self, path: Path) -> None:
@@ -170,3 +169,50 @@ class _Sorter:
             self.partial_bags.append(bag)
         else:
             self._join(timed_parts(self.network, [bag]))
+
+
+def log_from_arrays(network: NetworkLike, x: Any, u: Any, exogenous: Any = None) -> Log:
+    """Make a log of arrays with a row per sample, in which u[k] acts between x[k] and x[k + 1].
+
+    Each of `x`, `u` and `exogenous` is one array, whose columns follow the subsystems and their signals in order,
+    or a mapping from subsystem names to arrays. NaN marks an unknown value.
+
+    Args:
+        network: A network file, a mapping with the same keys, or a `Network`.
+        x: The logged outputs, of shape (samples, outputs).
+        u: The inputs, of shape (samples, inputs). It may have one row fewer than `x`.
+        exogenous: The exogenous signals, if the network has any, with rows as `u`.
+
+    Example:
+        >>> dh.log_from_arrays(network, np.zeros((11, 2)), {"a": np.ones(10), "b": np.ones(10)})
+        <Log of 11 samples of 4 signals>
+    """
+    network = load_network(network)
+    columns: dict[tuple[str, str], Array] = {}
+    for argument, kind, given in (("x", "states", x), ("u", "inputs", u), ("exogenous", "exogenous", exogenous)):
+        signals = {name: [(name, one) for one in getattr(own.keys, kind)] for name, own in network.subsystems.items()}
+        groups = [(argument, [one for own in signals.values() for one in own], given)]
+        if isinstance(given, Mapping):
+            groups = [(f"{argument}['{name}']", own, given.get(name)) for name, own in signals.items()]
+        for label, wanted, values in groups:
+            if wanted:
+                samples = len(next(iter(columns.values()))) if columns else None
+                columns.update(
+                    zip(wanted, _columns(values, label, len(wanted), samples, kind != "states"), strict=True)
+                )
+    return unbroken(network.signals, np.array([columns[signal] for signal in network.signals]))
+
+
+def _columns(given: Any, label: str, width: int, samples: int | None, may_be_short: bool) -> Array:
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise BadInput(f"{label}: found {given!r:.60}, expected an array of numbers") from None
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim == 2 and may_be_short and len(values) + 1 == samples:
+        values = np.vstack([values, np.full(values.shape[1], np.nan)])
+    if values.ndim != 2 or values.shape != (samples or len(values), width):
+        raise BadInput(
+            f"{label}: found the shape {np.shape(given)}, expected ({samples or 'samples'}, {width}): a row per sample"
+        )
+    return values.T

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 from dhinf_ros._errors import BadInput
 
 MAX_TABLE_BYTES = 8 << 30
+MAX_RECORD = 1 << 30
 PIECE = 1 << 20
 _OPENERS: dict[tuple[bytes, ...], Any] = {
     (b"\x1f\x8b",): gzip.open,

@@ -2,15 +2,14 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._errors import BadInput
+from dhinf_ros._errors import BadInput, within
 from dhinf_ros._network.model import Network, Structure, Subsystem
 from dhinf_ros._network.performance import performance_rows
 from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
@@ -38,10 +37,8 @@ def load_network(source: NetworkLike) -> Network:
     if isinstance(source, Network):
         return source
     document = plain(source) if isinstance(source, Mapping) else load_yaml(Path(source))
-    try:
+    with within(f"{'network' if isinstance(source, Mapping) else source}: "):
         return _build(validated(NetworkKeys, _name_listed_weights(document)))
-    except BadInput as error:
-        raise BadInput(f"{'network' if isinstance(source, Mapping) else source}: {error}") from None
 
 
 def with_keys(network: Network, chosen: Mapping[str, Mapping[str, Any]]) -> Network:
@@ -95,32 +92,24 @@ def _build(keys: NetworkKeys) -> Network:
             neighbors[other].add(name)
     subsystems = {}
     for name, own in keys.subsystems.items():
-        with _within(name):
+        with within(f"subsystems.{name}."):
             _check_signals(own)
     outputs = {}
     for name, own in keys.subsystems.items():
-        with _within(name):
+        with within(f"subsystems.{name}."):
             outputs[name] = _measured(own)
     for name in keys.subsystems:
-        with _within(name):
+        with within(f"subsystems.{name}."):
             structure = _structure(name, keys, tuple(sorted(neighbors[name], key=position.__getitem__)), outputs)
             subsystems[name] = _subsystem(structure, keys)
     return Network(keys, subsystems)
-
-
-@contextmanager
-def _within(name: str) -> Iterator[None]:
-    try:
-        yield
-    except BadInput as error:
-        raise BadInput(f"subsystems.{name}.{error}") from None
 
 
 def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
     """Fill in the network's defaults."""
     own = keys.subsystems[structure.name]
     noise = own.noise or keys.noise
-    estimated = noise.model == "estimate"
+    estimated = noise.estimated
     offset = next(choice for choice in (own.offset, noise.offset, keys.offset, estimated) if choice is not None)
     order = next(choice for choice in (own.memory, keys.memory, "auto" if estimated else 0) if choice is not None)
     if not estimated and "auto" in (order, own.input_delay):

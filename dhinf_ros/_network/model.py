@@ -1,4 +1,4 @@
-"""A network as the rest of the package sees it."""
+"""A network as the rest of the package sees it, with the states that each controller computes itself."""
 
 import hashlib
 import json
@@ -8,15 +8,88 @@ from functools import cached_property
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, spans
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._network.known_states import KnownStates, known_states_of
 from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.schema import NetworkKeys, Noise, SubsystemKeys
 
 Signal = tuple[str, str]
 """A subsystem's name and the name of one of its signals."""
+
+
+@dataclass(frozen=True, eq=False)
+class KnownStates:
+    """k+ = A k + Bu u + sum_j By[j] y_j, over the subsystem and any neighbour that a weighting filter reads.
+
+    The slices locate the parts of k. The input that acts on the plant is `acting_k` k + `acting_u` u, and the
+    performance output is `z_k` k + `z_direct` (x, the neighbours' x, u).
+    """
+
+    A: Array
+    Bu: Array
+    By: dict[str, Array]
+    integrators: slice
+    weightings: slice
+    delayed: slice
+    memory: slice
+    acting_k: Array
+    acting_u: Array
+    z_k: Array
+    z_direct: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.A)
+
+    def following(self, known: Array, outputs: Mapping[str, Array], inputs: Array) -> Array:
+        """k+. The arguments are vectors, or matrices with a row for each entry."""
+        return self.A @ known + self.Bu @ inputs + sum(gain @ outputs[name] for name, gain in self.By.items())
+
+    def acting(self, known: Array, inputs: Array) -> Array:
+        """The input that reaches the plant in this sample."""
+        return self.acting_k @ known + self.acting_u @ inputs
+
+
+def known_states_of(own: "Structure") -> KnownStates:
+    """The integrators, the weighting filters, the delayed inputs and the memory of a subsystem, in that order."""
+    bank, outputs = own.memory.bank, len(own.C)
+    filters = [len(weighting.A) for weighting in own.weightings]
+    integrators, weightings, delayed, memory = spans(
+        [len(own.integrators), sum(filters), own.delay * own.m, bank.order * (own.n + own.m)]
+    )
+    size = memory.stop
+    A, Bu, By = np.zeros((size, size)), np.zeros((size, own.m)), {own.name: np.zeros((size, outputs))}
+    z_k = np.zeros((len(own.Cz) + len(own.integrators), size))
+    z_direct = np.vstack([own.Cz, np.zeros((len(own.integrators), own.Cz.shape[1]))])
+
+    for index, (output, weight) in enumerate(own.integrators):
+        A[index, index] = 1
+        By[own.name][index, output] = own.sample_time
+        z_k[len(own.Cz) + index, index] = weight
+
+    for weighting, span in zip(own.weightings, spans(filters), strict=True):
+        rows = slice(weightings.start + span.start, weightings.start + span.stop)
+        A[rows, rows] = weighting.A
+        Bu[rows] = np.outer(weighting.B, weighting.from_inputs)
+        for name, coefficients in weighting.from_outputs.items():
+            By.setdefault(name, np.zeros((size, len(coefficients))))[rows] = np.outer(weighting.B, coefficients)
+        z_k[weighting.row, rows] = weighting.C
+        z_direct[weighting.row] *= weighting.D
+
+    acting_k, acting_u = np.zeros((own.m, size)), np.eye(own.m)
+    if own.delay:
+        A[delayed, delayed] = np.eye(own.delay * own.m, k=-own.m)
+        Bu[delayed] = np.eye(own.delay * own.m, own.m)
+        acting_k, acting_u = np.eye(own.m, size, delayed.stop - own.m), np.zeros((own.m, own.m))
+
+    if bank.order:
+        drive = np.kron(np.eye(own.n + own.m), bank.B[:, None])
+        A[memory, memory] = np.kron(np.eye(own.n + own.m), bank.A)
+        A[memory] += drive[:, own.n :] @ acting_k
+        Bu[memory] = drive[:, own.n :] @ acting_u
+        By[own.name][memory] = drive[:, : own.n] @ own.C.T  # with memory, C only orders the states
+    return KnownStates(A, Bu, By, integrators, weightings, delayed, memory, acting_k, acting_u, z_k, z_direct)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +262,12 @@ class Network:
     @cached_property
     def estimated(self) -> bool:
         """Whether any subsystem's noise is estimated, so that a guarantee is statistical."""
-        return any(own.noise.model == "estimate" for own in self.subsystems.values())
+        return any(own.noise.estimated for own in self.subsystems.values())
+
+    @property
+    def allows_approximate(self) -> bool:
+        """Whether a design may give up its confidence level. Hard bounds have none."""
+        return self.estimated and all(own.noise.correlated != "widen" for own in self.subsystems.values())
 
     def stated_value(self, signal: Signal) -> float:
         """A signal's operating point in the network file, or zero where that gives none."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
-from dhinf_ros._errors import BadInput
+from dhinf_ros._errors import BadInput, within
 from dhinf_ros._network.schema import FilterKeys, NetworkKeys, SubsystemKeys
 from dhinf_ros._network.validation import matrix, unknown
 
@@ -63,12 +63,10 @@ def performance_rows(
     names = [str(row) for row in range(len(Cz))] if own.performance else list(own.weights or own.states)
     weightings = []
     for name, given in own.filters.items():
-        try:
+        with within(f"filters.{name}: "):
             if name not in names:
                 raise BadInput(unknown("row of z", name, names))
             weightings.append(_weighting(Cz, names.index(name), sampled_filter(given, keys.sample_time), outputs))
-        except BadInput as error:
-            raise BadInput(f"filters.{name}: {error}") from None
     for name, weight in own.rate_weights.items():
         column = Cz.shape[1] - len(own.inputs) + own.inputs.index(name)
         Cz = np.vstack([Cz, weight * np.eye(1, Cz.shape[1], column)])

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat
 
 from dhinf_ros._arrays import Array, kernel, spans
-from dhinf_ros._errors import BadInput
+from dhinf_ros._errors import BadInput, within
 from dhinf_ros._network.loading import plain
 from dhinf_ros._network.memory import MAX_DELAY
 from dhinf_ros._network.model import Structure
@@ -110,7 +110,7 @@ def load_plant(source: PlantLike, structures: Mapping[str, Structure]) -> Plant:
         document, label = plain(source), "plant"
     else:
         document, label = _from_state_space(source, structures), "plant"
-    try:
+    with within(f"{label}: "):
         if not isinstance(document, dict):
             raise BadInput(f"found {document!r:.60}, expected a mapping from subsystem names to A and B")
         for name in document:
@@ -120,8 +120,6 @@ def load_plant(source: PlantLike, structures: Mapping[str, Structure]) -> Plant:
         logged = {name: _logged(own, keys[name]) for name, own in structures.items()}
         sizes = {name: structures[name].n if C is None else C.shape[1] for name, C in logged.items()}
         return {name: _subsystem(name, keys[name], logged[name], sizes, structures) for name in structures}
-    except BadInput as error:
-        raise BadInput(f"{label}: {error}") from None
 
 
 def _keys(name: str, entry: Any) -> _PlantKeys:

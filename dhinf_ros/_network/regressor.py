@@ -7,7 +7,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._network.model import Structure
 
-Rows = Callable[[Structure], Array]
+PartOf = Callable[[Structure], Array]
 """Gives a subsystem's part of p: a vector, or a matrix with a row for each entry."""
 
 
@@ -37,7 +37,7 @@ class Regressor:
         """Whether p holds the states of any memory."""
         return any(member.memory_size for member in self.members)
 
-    def stack(self, states: Rows, memory: Rows, acting: Rows) -> Array:
+    def stack(self, states: PartOf, memory: PartOf, acting: PartOf) -> Array:
         """p from its parts. `memory` is asked only of members that have one."""
         parts = []
         for member in self.members:

@@ -54,12 +54,12 @@ Names = Annotated[list[str], BeforeValidator(_listed)]
 AnySection = TypeVar("AnySection", bound=BaseModel)
 
 
-def validated(section: type[AnySection], document: Any, within: str = "") -> AnySection:
+def validated(section: type[AnySection], document: Any, parent: str = "") -> AnySection:
     try:
         return section.model_validate(document)
     except ValidationError as errors:
         error = errors.errors()[0]
-    key = ".".join(map(str, [*([within] if within else []), *error["loc"]])) or "top level"
+    key = ".".join(map(str, [*([parent] if parent else []), *error["loc"]])) or "top level"
     if error["type"] == "value_error":
         raise BadInput(f"{key}: {error['ctx']['error']}")
     if error["type"] == "missing":

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dhinf_ros._controller.controller import Controller
 from dhinf_ros._controller.file.entries import ClaimEntry, PartEntry, StructureEntry
-from dhinf_ros._controller.file.migration import former_share
-from dhinf_ros._controller.file.reading import claim_from, part_from, structure_from
+from dhinf_ros._controller.file.reading import claim_from, former_share, part_from, structure_from
 from dhinf_ros._controller.file.writing import claim_document, part_document, structure_document
-from dhinf_ros._controller.local import Claim, LocalController, Nearby, with_nearby
+from dhinf_ros._controller.local import Claim, LocalController, Nearby, NetworkController
+from dhinf_ros._controller.proof.belonging import check_covers, check_premise, with_expected_loads
 from dhinf_ros._controller.proof.certificate import check_local, check_sums
-from dhinf_ros._controller.proof.checks import check_covers, check_premise
-from dhinf_ros._controller.proof.coverage import with_expected_loads
+from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._controller.runtime.regulator import planned_moves
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
@@ -29,16 +27,18 @@ def _digest(content: bytes) -> int:
 
 @dataclass(frozen=True)
 class NodeDesign:
-    """`solve` is the same on every node of one design. `first_state` is xi where it took over from another."""
+    """`first_state` is xi where it took over from another."""
 
     claim: Claim
     part: LocalController
-    solve: dict[str, Any]
+    solve: SolveRecord
     first_state: list[float] | None = None
 
     @property
     def identity(self) -> int:
-        return _digest(json.dumps([claim_document(self.claim), self.solve], sort_keys=True).encode())
+        """The same on every node of one design, though each may have taken part in other solves."""
+        shared = self.solve.model_dump(exclude={"iterations", "history", "attempts"})
+        return _digest(json.dumps([claim_document(self.claim), shared], sort_keys=True).encode())
 
     def document(self) -> dict[str, Any]:
         """With what a log taught the nodes around it, which the network file does not hold."""
@@ -47,7 +47,7 @@ class NodeDesign:
         return {
             "claim": claim_document(self.claim),
             "part": part_document(part),
-            "solve": self.solve,
+            "solve": self.solve.document(),
             "first_state": self.first_state,
             "structures": {name: structure_document(own) for name, own in structures.items()},
             "centers": {name: center.tolist() for name, center in nearby.centers.items()} if nearby else {},
@@ -65,20 +65,20 @@ class NodeDesign:
         part = part_from(validated(PartEntry, document["part"]), name, claim, learned or network.structures, share)
         centers = {other: np.array(center) for other, center in document.get("centers", {}).items()}
         part = replace(part, nearby=Nearby(learned, centers) if centers else None)
-        return cls(claim, part, document["solve"], document.get("first_state"))
+        return cls(claim, part, SolveRecord.from_document(document["solve"]), document.get("first_state"))
 
     @classmethod
-    def from_controller(cls, controller: Controller, network: Network, name: str) -> "NodeDesign":
-        part = with_expected_loads(network, with_nearby(controller._parts, name))
-        return cls(controller._claim, part, controller._solve)
+    def from_controller(cls, controller: NetworkController, network: Network, name: str) -> "NodeDesign":
+        part = with_expected_loads(network, controller.with_nearby(name))
+        return cls(controller.claim, part, controller.solve)
 
 
-def assembled(designs: dict[str, NodeDesign]) -> Controller | None:
+def assembled(designs: dict[str, NodeDesign]) -> NetworkController | None:
     """The whole controller, if these are the parts of one design. It is not verified yet."""
     if len({design.identity for design in designs.values()}) != 1:
         return None
-    first = next(iter(designs.values()))
-    return Controller(first.claim, {name: design.part for name, design in designs.items()}, first.solve)
+    first = max(designs.values(), key=lambda design: design.solve.iterations)
+    return NetworkController(first.claim, {name: design.part for name, design in designs.items()}, first.solve)
 
 
 def check_together(site: Site, network: Network, design: NodeDesign) -> Steps[None]:
@@ -103,4 +103,4 @@ def check_together(site: Site, network: Network, design: NodeDesign) -> Steps[No
     keys = network.subsystems[name].keys
     if keys.topics or keys.set_point or keys.feedforward:
         planned_moves(network, part)  # here, so that it delays no sample later
-    yield from site.maximum([0.0])
+    yield from site.barrier()

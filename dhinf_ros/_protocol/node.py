@@ -4,7 +4,7 @@ import math
 import random
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from dhinf_ros._protocol.phases.before_control import Checking, Holding, Phase, 
 from dhinf_ros._protocol.phases.controlling import Controlling, RedesignNeeded
 from dhinf_ros._protocol.phases.mission import Mission
 from dhinf_ros._protocol.settings import Settings
-from dhinf_ros._protocol.status import lacking, status_of
+from dhinf_ros._protocol.status import ChangeStatus, NodeStatus, lacking, status_of
 from dhinf_ros._protocol.transport.messages import (
     COMMANDS,
     CONTROL,
@@ -72,7 +72,7 @@ class SubsystemNode:
         self._mission: Task | None = None
         self._closed = False
         self.change: NodeChange | None = None
-        self._answer_to_request: dict[str, Any] | None = None
+        self._answer_to_request: ChangeStatus | None = None
         self._leaves_with = 0
         self._former_fingerprints: set[int] = set()
 
@@ -90,14 +90,11 @@ class SubsystemNode:
         due = min(self._peers.due, self.core.twins.due, self.phase.due)
         return min(due, self.change.due) if self.change else due
 
-    def status(self) -> dict[str, Any]:
-        """The keys and values of the diagnostics."""
-        status = status_of(self.core, self.phase)
-        if self.change:
-            status["warnings"] += self.change.warnings()
-        if answer := self._answer_to_request or (self.change and self.change.status()):
-            status["revision"] = answer
-        return status
+    def status(self) -> NodeStatus:
+        """What the diagnostics say."""
+        change = self.change
+        answer = self._answer_to_request or (change.status() if change else None)
+        return status_of(self.core, self.phase, change.warnings() if change else [], answer)
 
     # Events
 
@@ -245,11 +242,11 @@ class SubsystemNode:
         if phase is not before:
             self._ports.status_changed()
         frozen = self.core.health.frozen
-        if self.core.settings.mode == "hardware" and frozen.note(sample, phase.controller):
+        if self.core.settings.on_hardware and frozen.note(sample, phase.controller):
             raise DhinfError(frozen.flaw(sample))
 
     def _require_steady_clock(self, step: int) -> None:
-        if self.core.settings.mode != "playback" and not 0 < step <= self.phase.longest_step():
+        if self.core.settings.actuates and not 0 < step <= self.phase.longest_step():
             raise DhinfError(f"the clock jumped by {step - 1} samples, or this process stalled for as long")
 
     def _require_progress(self, now: float) -> None:
@@ -268,7 +265,7 @@ class SubsystemNode:
     # Changes under control
 
     def _decline(self, number: int, reason: str) -> None:
-        self._answer_to_request = {"number": number, "stage": "abandoned", "detail": f"{self.core.name}: {reason}"}
+        self._answer_to_request = ChangeStatus(number, "abandoned", f"{self.core.name}: {reason}")
 
     def _answer_during_change(self, change: NodeChange, sample: Sample) -> None:
         switch = change.switch
@@ -324,7 +321,7 @@ class SubsystemNode:
         self._drive.journal.flush()
         self._peers.leave(self.order.followed_by(STOP, 0, 0, f"{self.core.name} has left the network"))
         self.phase = Released(self.core)
-        self._answer_to_request = {"number": number, "stage": "left", "detail": ""}
+        self._answer_to_request = ChangeStatus(number, "left")
         self._ports.status_changed()
 
     # Other nodes of this name

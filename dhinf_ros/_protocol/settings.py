@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from dhinf_ros._design.solve.methods.base import Alpha
+from dhinf_ros._logs.time.resampling import JITTER
 from dhinf_ros._network.model import Network
 
 Mode = Literal["lockstep", "realtime", "playback", "hardware"]
@@ -38,6 +39,31 @@ class Settings:
         """The next sample comes only when every node has answered this one."""
         return self.mode in ("lockstep", "playback")
 
+    @property
+    def on_hardware(self) -> bool:
+        """The user's topics stand for the plant, and an operator gives the orders."""
+        return self.mode == "hardware"
+
+    @property
+    def actuates(self) -> bool:
+        """The commands move a plant, real or simulated. In a playback they move nothing."""
+        return self.mode != "playback"
+
+    @property
+    def learns_applied_input(self) -> bool:
+        """A command may come too late for a simulator on the clock, which then tells the input that acted."""
+        return self.mode == "realtime"
+
+    @property
+    def point_from_log(self) -> bool:
+        """Only a simulated plant is known to rest at the operating point of the network file."""
+        return self.mode in ("hardware", "playback")
+
+    @property
+    def starts_at_rest(self) -> bool:
+        """Control starts with the plant at its operating point."""
+        return not (self.on_hardware or self.unbroken)
+
     def fingerprint(self, network: Network) -> int:
         """Nodes work together only if this is the same."""
         shared = self.mode, self.samples, self.steps, self.method, self.alpha, self.analyze, self.nonce
@@ -51,6 +77,7 @@ class Timing:
     `check_timeout` is the time in which all must prove healthy after an enable. `presence` is the period of a node's
     announcements to others of its name, and zero in a simulation, which has a domain to itself.
     `chunk` is the most values in one message, and `batch` the samples that the journal writes together.
+    A command that takes `latest_command` or longer does not act for its whole sample, and is not learned from.
     """
 
     heartbeat: float
@@ -62,6 +89,7 @@ class Timing:
     check_timeout: float
     presence: float
     chunk: int
+    latest_command: float
     batch: int
 
 
@@ -79,9 +107,10 @@ def timing_for(network: Network, settings: Settings) -> Timing:
         check_timeout=keys.enable_timeout,
         presence=min(heartbeat, _LONGEST_PRESENCE),
         chunk=_PACKET_VALUES,
+        latest_command=JITTER * network.sample_time,
         batch=max(1, int(_BOOKKEEPING / network.sample_time)),
     )
-    if settings.mode == "hardware":
+    if settings.on_hardware:
         return hardware
     # One machine runs every node, and a busy process is not a dead one.
     patience = max(keys.peer_timeout, 20 + len(network.names) / 2)
@@ -92,6 +121,7 @@ def timing_for(network: Network, settings: Settings) -> Timing:
         check_timeout=max(keys.enable_timeout, patience),
         presence=0.0,
         chunk=_LOCAL_VALUES,
+        latest_command=math.inf,
     )
     if settings.paced_by_nodes:
         return replace(simulated, resend=patience / 10, deadline=math.inf, lead=0.0, batch=1)

@@ -1,10 +1,51 @@
-"""What a node tells its operator about itself."""
+"""What a node tells its operator about itself. The attributes' names are the keys of its diagnostics."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Phase, Resting, Solving
 from dhinf_ros._protocol.phases.controlling import CURE, Controlling
+
+
+@dataclass(frozen=True)
+class ChangeStatus:
+    """What came of the request of this `number`. `code` is the exit code of an abandoned one."""
+
+    number: int
+    stage: str
+    detail: str = ""
+    code: int = 0
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    """docs/running.md describes the keys. One that is None does not apply now, and is not sent."""
+
+    subsystem: str
+    phase: str
+    cause: str = ""
+    code: int = 0
+    epoch: int = 0
+    lacking: str = ""
+    warnings: list[str] = field(default_factory=list)
+    set_point: dict[str, float] = field(default_factory=dict)
+    steps: int = 0
+    misses: int = 0
+    saturated: int = 0
+    saturated_now: bool = False
+    void: bool = False
+    stage: str | None = None
+    iteration: int | None = None
+    gamma_so_far: float | None = None
+    gamma: float | None = None
+    gamma_lossy: float | None = None
+    gamma_margin: float | None = None
+    solve_time: float | None = None
+    analysis_gamma: float | None = None
+    latency_median: float | None = None
+    latency_p99: float | None = None
+    revision: ChangeStatus | None = None
 
 
 def lacking(core: NodeCore, phase: Phase) -> str:
@@ -15,37 +56,34 @@ def lacking(core: NodeCore, phase: Phase) -> str:
     return obstacle.text if obstacle else ""
 
 
-def status_of(core: NodeCore, phase: Phase) -> dict[str, Any]:
-    """The keys and values of the node's diagnostics."""
-    order = core.peers.order
-    results = core.results
-    counters = results.counters
-    status: dict[str, Any] = {
-        "phase": phase.name,
-        "cause": order.cause,
-        "code": order.code,
-        "epoch": order.epoch,
-        "lacking": lacking(core, phase),
-        "warnings": core.health.warnings(),
-        "set_point": core.set_point.in_force(core.design),
-        "steps": counters.steps,
-        "misses": counters.misses,
-        "saturated": counters.saturated,
-        "saturated_now": core.drive.actuator.saturated,
-        "void": counters.void,
-    }
+def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeStatus | None) -> NodeStatus:
+    """`warnings` and `change` are those of a change under control."""
+    order, results, counters = core.peers.order, core.results, core.results.counters
+    known: dict[str, Any] = {}
     if counters.void and isinstance(phase, Controlling):
-        status["warnings"].append(f"the plant has changed, and no bound is proven for it; {CURE}")
-    if results.progress and isinstance(phase, Solving):
-        status["stage"] = results.progress.stage
-        status["iteration"] = results.progress.iteration
-        status["gamma_so_far"] = results.progress.gamma
+        warnings = [f"the plant has changed, and no bound is proven for it; {CURE}", *warnings]
+    if (progress := results.progress) and isinstance(phase, Solving):
+        known |= {"stage": progress.stage, "iteration": progress.iteration, "gamma_so_far": progress.gamma}
     if core.design:
-        status |= core.design.claim.bounds
-        status["solve_time"] = results.solve_time
-    if results.analysis_gamma is not None:
-        status["analysis_gamma"] = results.analysis_gamma
+        known |= core.design.claim.bounds | {"solve_time": results.solve_time}
     if latencies := sorted(counters.latencies):
-        status["latency_median"] = latencies[len(latencies) // 2]
-        status["latency_p99"] = latencies[len(latencies) * 99 // 100]
-    return status
+        known["latency_median"] = latencies[len(latencies) // 2]
+        known["latency_p99"] = latencies[len(latencies) * 99 // 100]
+    return NodeStatus(
+        core.name,
+        phase.name,
+        order.cause,
+        order.code,
+        order.epoch,
+        lacking=lacking(core, phase),
+        warnings=core.health.warnings() + warnings,
+        set_point=core.set_point.in_force(core.design),
+        steps=counters.steps,
+        misses=counters.misses,
+        saturated=counters.saturated,
+        saturated_now=core.drive.actuator.saturated,
+        void=counters.void,
+        analysis_gamma=results.analysis_gamma,
+        revision=change,
+        **known,
+    )

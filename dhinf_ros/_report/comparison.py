@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.plant import Plant
-from dhinf_ros._replay.checking import RecordedRun
+from dhinf_ros._replay.recorded_run import RecordedRun
 from dhinf_ros._report import figures
-from dhinf_ros._simulation.scenario import Scenario
-from dhinf_ros._simulation.simulator import Simulator
+from dhinf_ros._simulation.simulator import Scenario, Simulator
 
 _LEAD_IN = 0.25  # of the time under control, shown before it
 _STYLES = ("-", "--", "-.", ":")
@@ -36,7 +35,7 @@ def compare(run: RecordedRun, plant: Plant, epoch: int) -> Comparison:
     controlled = np.concatenate([own.during("controlling", epoch).sample for own in rows.values()])
     start = int(controlled.min())
     end = int(controlled.max()) + 1
-    simulator = Simulator(network, plant, run.description["settings"]["seed"])
+    simulator = Simulator(network, plant, run.settings.seed)
     inputs = np.tile(simulator.u0, (end, 1))
     for name, own in rows.items():
         # The plant keeps the last command through a sample that has no row.
@@ -99,7 +98,7 @@ def _set_point(comparison: Comparison, name: str, state: str, steps: Array) -> A
     run = comparison.run
     assert run.controller is not None
     subsystem = run.network.subsystems[name]
-    point = run.controller._parts[name].point[subsystem.structure.states.index(state)]
+    point = run.controller.parts[name].point[subsystem.structure.states.index(state)]
     values = np.where(steps >= 0, subsystem.keys.set_point.get(state, point), np.nan)
     for step, changed in comparison.scenario.set_points[name]:
         if state in changed:

@@ -12,13 +12,15 @@ from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
 from dhinf_ros._arrays import Array, rms
-from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.loops.closed_loop import around, gains
-from dhinf_ros._controller.loops.whole_model import WholeModel
-from dhinf_ros._data.transitions import Log
-from dhinf_ros._design.validation.residuals import residuals_of
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.loops.closed_loop import WholeModel, around, gains
+from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._design.validation.on_log import residuals_of
 from dhinf_ros._distributed.graph import nearest
+from dhinf_ros._errors import NoCertificate
+from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._network.model import Network
+from dhinf_ros._report.preview import Preview
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -40,6 +42,11 @@ PHASE_COLOURS = {
 }
 MOST_STATES = 300
 _MOST_NODES, _MOST_POINTS = 150, 1500
+_SAMPLES = 6
+_FITTED_SHARE = 0.75
+_MOST_PREVIEWED = 600
+AHEAD = 20
+"""The samples over which a held-out prediction runs on its own."""
 
 
 @dataclass(frozen=True)
@@ -143,14 +150,14 @@ def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
     return figure
 
 
-def convergence(controller: Controller) -> Figure:
-    history = controller._solve["history"]
+def convergence(controller: NetworkController) -> Figure:
+    history = controller.solve.history
     figure = new_figure(4.8, 3.4)
     axes = figure.subplots()
     for stage in dict.fromkeys(stage for stage, _, _ in history):
         values = [gamma if name == stage and gamma else np.nan for name, _, gamma in history]
         axes.plot(values, ".-", color=GREY if stage == "multipliers" else BLUE, label=f"{stage} solve")
-    axes.axhline(controller.gamma, color=RED, linestyle="--", label=f"certified gamma {controller.gamma:g}")
+    axes.axhline(controller.claim.gamma, color=RED, linestyle="--", label=f"certified gamma {controller.claim.gamma:g}")
     log_scale(axes, "y")
     axes.set(xlabel="iteration", ylabel="gamma of feasible iterates", xlim=(-0.5, len(history)))
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
@@ -158,31 +165,31 @@ def convergence(controller: Controller) -> Figure:
     return figure
 
 
-def residuals(network: Network, controller: Controller, logs: Mapping[str, Log]) -> Figure:
+def residuals(network: Network, controller: NetworkController, logs: Mapping[str, Log]) -> Figure:
     """The worst subsystem's residual at each sample, in units of its noise level."""
     figure = new_figure(4.8, 3.4)
     axes, start = figure.subplots(), 0
     for (label, log), colour in zip(logs.items(), (BLUE, GREEN), strict=False):
         worst, worst_rms = np.full(log.values.shape[1], np.nan), 0.0
-        for part in controller._parts.values():
+        for part in controller.parts.values():
             if (tested := residuals_of(network, part, log)) is not None:
                 worst[tested.rows] = np.fmax(worst[tested.rows], tested.size)
                 worst_rms = max(worst_rms, float(rms(tested.size)))
         axes.hlines(worst_rms, start, start + len(worst), color=colour, label="its RMS")
         axes.plot(*_thinned(start + np.arange(len(worst)), worst), ".", markersize=2.5, color=colour, label=label)
         start += len(worst)
-    level = "estimated standard deviation" if controller.guarantee == "statistical" else "noise bound"
+    level = "estimated standard deviation" if controller.verdict.guarantee == "statistical" else "noise bound"
     axes.axhline(1, color=RED, linestyle="--", label=level)
     axes.set(xlabel="sample", ylabel=f"residual / {level}", ylim=(0, 1.3 * axes.get_ylim()[1]))
     axes.legend(ncols=3, markerscale=3, fontsize=8, loc="upper center")
     return figure
 
 
-def frequency_response(controller: Controller, plant: WholeModel) -> Figure:
+def frequency_response(controller: NetworkController, plant: WholeModel) -> Figure:
     figure = new_figure(4.8, 3.4)
     axes = figure.subplots()
     loops = {
-        label: around(controller._parts, plant, feedback)
+        label: around(controller.parts, plant, feedback)
         for label, feedback in (("open loop", False), ("closed loop", True))
     }
     poles = {label: np.linalg.eigvals(matrix[:order, :order]) for label, (matrix, order) in loops.items()}
@@ -196,14 +203,108 @@ def frequency_response(controller: Controller, plant: WholeModel) -> Figure:
             color=colour,
             label=label + unstable,
         )
-    for (bound, gamma), style in zip(controller._claim.bounds.items(), ("--", ":", "-."), strict=False):
+    for (bound, gamma), style in zip(controller.claim.bounds.items(), ("--", ":", "-."), strict=False):
         axes.axhline(gamma, color=RED, linestyle=style, label=f"{bound} {gamma:g}")
-    if controller.richer_gain is not None:
+    if controller.claim.richer_gain is not None:
         axes.axhline(
-            controller.richer_gain, color=GREEN, linewidth=0.8, label=f"on the richer model {controller.richer_gain:g}"
+            controller.claim.richer_gain,
+            color=GREEN,
+            linewidth=0.8,
+            label=f"on the richer model {controller.claim.richer_gain:g}",
         )
     log_scale(axes, "x")
     log_scale(axes, "y")
     axes.set(xlabel="frequency (Hz)", ylabel="gain from noise to z")
     axes.legend()
     return figure
+
+
+_FAINT: dict[str, Any] = {"alpha": 0.25, "linewidth": 0.7}
+
+
+def _models(preview: Preview) -> list[tuple[WholeModel, dict[str, Any]]]:
+    """Samples of the set in a faint line, and then the best fit."""
+    rng = np.random.default_rng(0)
+    sampled = [(preview.loop.model(rng), _FAINT) for _ in range(_SAMPLES)]
+    return [*sampled, (preview.model, {})]
+
+
+def steps(preview: Preview) -> Figure:
+    figure, name, own = new_figure(10, 4.2), preview.name, preview.own
+    grid, samples = figure.subplots(2, 2, sharex="col"), min(2 * len(preview.set_point_step.x[name]), _MOST_PREVIEWED)
+    neighbor = next((other for other in own.neighbors if other in preview.loop.parts), None)
+    cases = [("set-point step", preview.state, preview.step_size), ("load on the input", None, preview.load_size)]
+    for (top, bottom), (title, state, size) in zip(grid.T, cases, strict=True):
+        for model, style in _models(preview):
+            response = preview.loop.step(model, name, state, size, samples)
+            time = own.sample_time * np.arange(len(response.x[name]))
+            for member, colour in ((neighbor, GREEN), (name, BLUE)):
+                if member is not None:
+                    index = preview.state if member == name else 0
+                    top.plot(
+                        time,
+                        response.x[member][:, index],
+                        color=colour,
+                        label=None if style else f" {short(member)}",
+                        **style,
+                    )
+                    bottom.plot(time, response.u[member][:, :1], color=colour, drawstyle="steps-post", **style)
+        top.axhline(0 if state is None else size, color=GREY, linestyle="--", linewidth=0.8)
+        top.set(title=f"{title} of {size:g}", ylabel=short(own.states[preview.state]))
+        bottom.set(xlabel="time (s)", ylabel=short(own.inputs[0]))
+    grid[0, 0].legend()
+    return figure
+
+
+def sensitivity(preview: Preview) -> Figure:
+    figure = new_figure(4.8, 3.4)
+    axes = figure.subplots()
+    for model, style in _models(preview):
+        if margins := preview.loop.margins(model):
+            axes.plot(margins.angles / (2 * np.pi * preview.own.sample_time), margins.curve, color=BLUE, **style)
+    axes.axhline(1, color=GREY, linestyle="--", linewidth=0.8)
+    log_scale(axes, "x")
+    axes.set(xlabel="frequency (Hz)", ylabel="sensitivity at the inputs", ylim=(0, None))
+    return figure
+
+
+def held_out(preview: Preview, log: Log) -> Figure | None:
+    """Fit the same structure to the first part of the log, and predict the rest. None if that part is too short."""
+    network, name, structures = preview.network, preview.name, preview.controller.structures
+    cut = int(_FITTED_SHARE * log.values.shape[1])
+    first = Log(log.signals, log.values[:, :cut], log.links[: cut - 1])
+    try:
+        test = fit_subsystem(network, name, transitions(network, first, name, structures)).noise_test
+    except (NoCertificate, ValueError):
+        return None
+    data = transitions(network, log, name, structures)
+    chosen = np.flatnonzero(data.rows >= cut)[:_MOST_PREVIEWED]
+    if test is None or len(chosen) < 2:
+        return None
+    regressors = np.ones((len(test.models.H), len(chosen)))
+    regressors[: len(test.origin)] = np.vstack([data.Z, data.exogenous])[:, chosen] - test.origin[:, None]
+    logged, time = data.following[:, chosen], preview.own.sample_time * (data.rows[chosen] + 1)
+    figure, rng = new_figure(4.8, 3.4), np.random.default_rng(0)
+    axes = figure.subplots()
+    axes.plot(time, logged[preview.state], ".", color=GREY, markersize=3, label="logged")
+    sampled = [(test.models.sample(rng), _FAINT) for _ in range(3)]
+    for M, style in [*sampled, (test.models.center, {"label": "predicted"})]:
+        errors = M @ regressors + test.origin[: len(M), None] - logged
+        axes.plot(time, (logged + _running_on(preview, M, errors, data.age[chosen]))[preview.state], color=RED, **style)
+    axes.set(xlabel="time in the log (s)", ylabel=f"{short(name)}: {short(preview.own.states[preview.state])}")
+    axes.legend()
+    return figure
+
+
+def _running_on(preview: Preview, M: Array, errors: Array, age: Array) -> Array:
+    """The errors of a prediction that feeds on its own outputs, and starts afresh every `AHEAD` samples."""
+    own, regressor = preview.own, preview.controller.parts[preview.name].regressor
+    bank, total = own.memory.bank, np.empty_like(errors)
+    on_memory = M[:, regressor.memory[own.name]][:, : own.n * bank.order]
+    for k in range(errors.shape[1]):
+        if k % AHEAD == 0 or not age[k]:
+            x, memory = np.zeros(own.n), np.zeros((own.n, bank.order))
+        total[:, k] = errors[:, k] + M[:, regressor.x[own.name]] @ x + on_memory @ memory.ravel()
+        memory = memory @ bank.A.T + np.outer(x, bank.B)
+        x = total[:, k]
+    return total

@@ -1,27 +1,32 @@
-"""report.html: one file, with no script and nothing to fetch."""
+"""report.html, of a log or of a recorded run: one file, with no script and nothing to fetch."""
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.loops.whole_model import fitted_model, true_model
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.loops.closed_loop import fitted_model, true_model
+from dhinf_ros._controller.record import Attempt
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._distributed.graph import nearest
-from dhinf_ros._errors import listing
+from dhinf_ros._errors import BadInput, NoCertificate, listing
 from dhinf_ros._files import write_text
+from dhinf_ros._logs.bags.recording import PHASES
 from dhinf_ros._network.model import Network
-from dhinf_ros._network.plant import Plant
-from dhinf_ros._report import figures, preview_figures, words
-from dhinf_ros._report.comparison import Comparison, figure_of
+from dhinf_ros._network.plant import Plant, load_plant
+from dhinf_ros._replay.recorded_run import RecordedRun, read_run
+from dhinf_ros._report import figures, words
+from dhinf_ros._report.comparison import Comparison, compare, figure_of
 from dhinf_ros._report.preview import Preview
+from dhinf_ros._report.words import COLUMNS, cells_of, change_in_words
 
 SHOWN_SUBSYSTEMS = 4
 _STYLE = """
@@ -35,15 +40,20 @@ main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 
   gap: 1.6rem 2rem; margin-top: 1.6rem; }
 section p { margin: .2rem 0; color: #555; font-size: .9rem; overflow-wrap: anywhere; } .wide { grid-column: 1 / -1; }
 svg { width: 100%; height: auto; }
+table { border-collapse: collapse; font-size: .85rem; }
+th, td { text-align: left; vertical-align: top; padding: .2rem .6rem; border-bottom: 1px solid #ddd; }
 """
 
 
 @dataclass
 class Report:
-    """`failure` replaces the verdict. `logs` are labelled by phase; `plant` is the true one, where known."""
+    """`failure` replaces the verdict. `logs` are labelled by phase; `plant` is the true one, where known.
+
+    `blocking` and `attempts` are those of a refusal. A controller has its own.
+    """
 
     network: Network
-    controller: Controller | None
+    controller: NetworkController | None
     failure: str = ""
     facts: list[str] = field(default_factory=list)
     blocking: Sequence[str] = ()
@@ -52,10 +62,11 @@ class Report:
     plant: Plant | None = None
     headline: str = ""
     comparison: Comparison | None = None
+    attempts: Sequence[Attempt] = ()
 
     @property
     def highlighted(self) -> list[str]:
-        return list(self.controller._solve.get("bottleneck", []) if self.controller else self.blocking)
+        return list(self.controller.solve.bottleneck if self.controller else self.blocking)
 
     @property
     def shown(self) -> list[str]:
@@ -63,12 +74,16 @@ class Report:
         return [name for name in self.network.names if name in chosen]
 
 
-def report_of_log(
-    network: Network, log: Log, controller: Controller | None, failure: str = "", blocking: Sequence[str] = ()
-) -> Report:
-    report = Report(
-        network, controller, failure, [f"Data: {line}." for line in words.data_use(network, log) + log.notes], blocking
-    )
+def report_of_log(network: Network, log: Log, result: NetworkController | NoCertificate) -> Report:
+    """Of a design from this log, or of its refusal."""
+    facts = [f"Data: {line}." for line in words.data_use(network, log) + log.notes]
+    if isinstance(result, NetworkController):
+        report = Report(network, result, facts=facts)
+    else:
+        reason, *details = str(result).split("\n")
+        report = Report(network, None, f"Refused: {reason}", [line.strip(" -") for line in details] + facts)
+        report.blocking = getattr(result, "blocking", ())
+        report.attempts = getattr(result, "attempts", ())
     report.logs = {"experiment": log}
     time = network.sample_time * np.arange(log.values.shape[1])
     for name in report.shown:
@@ -86,7 +101,13 @@ def write_report(report: Report, path: Path) -> None:
         or (words.verdict(controller) if controller else "No controller was certified.")
     )
     good = controller or report.headline
-    tone = "bad" if report.failure or not good else "doubt" if controller and controller.premise_refuted else "good"
+    tone = (
+        "bad"
+        if report.failure or not good
+        else "doubt"
+        if controller and controller.verdict.premise_refuted
+        else "good"
+    )
     facts = (
         [words.verdict(controller)] * bool(report.failure) + words.conditions(controller) if controller else []
     ) + report.facts
@@ -98,6 +119,8 @@ def write_report(report: Report, path: Path) -> None:
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
         sections = _sections(report) + (_preview_sections(preview, report) if preview and preview.margins else [])
+    if attempts := controller.solve.attempts if controller else report.attempts:
+        sections.append(_attempts_section(attempts))
     write_text(
         path,
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
@@ -127,9 +150,9 @@ def _sections(report: Report) -> list[str]:
             f"On the {'true plant' if report.plant else 'best-fitting model'}. Gamma covers every model that fits "
             "the log."
         )
-        if sum(part.order + part.structure.n for part in controller._parts.values()) <= figures.MOST_STATES:
-            centers = {name: part.models.center for name, part in controller._parts.items()}
-            structures = controller._structures
+        if sum(part.order + part.structure.n for part in controller.parts.values()) <= figures.MOST_STATES:
+            centers = {name: part.models.center for name, part in controller.parts.items()}
+            structures = controller.structures
             model = true_model(report.plant, structures) if report.plant else fitted_model(structures, centers)
             response = figures.frequency_response(controller, model)
             sections.append(_section("Gain against gamma", caption, response))
@@ -140,7 +163,7 @@ def _sections(report: Report) -> list[str]:
     if report.traces:
         caption = f"{len(report.traces)} of {len(network.names)} subsystems, by phase."
         sections.append(_section("Signals", caption, figures.signals(network, report.traces), wide=True))
-    if controller and controller._solve.get("history"):
+    if controller and controller.solve.history:
         sections.append(
             _section("Solver convergence", "Only the last value is certified.", figures.convergence(controller))
         )
@@ -161,23 +184,31 @@ def _preview_sections(preview: Preview, report: Report) -> list[str]:
         _section(
             "Steps",
             f"Deviations from the operating point, with limits. {shown}",
-            preview_figures.steps(preview),
+            figures.steps(preview),
             wide=True,
         ),
         _section(
             "Sensitivity",
             f"Where it is over 1, the loop makes a load on the inputs worse. {shown}",
-            preview_figures.sensitivity(preview),
+            figures.sensitivity(preview),
         ),
     ]
     if "experiment" in report.logs:
-        figure = preview_figures.held_out(preview, report.logs["experiment"])
+        figure = figures.held_out(preview, report.logs["experiment"])
         caption = (
             "The same structure, fitted again to the first three quarters of the log, predicts the last quarter, up "
-            f"to {preview_figures.AHEAD} samples ahead, from the logged inputs and neighbours."
+            f"to {figures.AHEAD} samples ahead, from the logged inputs and neighbours."
         )
         sections.append(_section("Prediction", caption if figure else "The log is too short to spare a part.", figure))
     return sections
+
+
+def _attempts_section(attempts: Sequence[Attempt]) -> str:
+    rows = ["".join(f"<th>{column}</th>" for column in COLUMNS)]
+    rows += ["".join(f"<td>{escape(cell)}</td>" for cell in cells_of(attempt)) for attempt in attempts]
+    table = "".join(f"<tr>{row}</tr>" for row in rows)
+    caption = "Every design that was tried, in order. The gain is that on the richer model."
+    return f'<section class="wide"><h2>Attempts</h2><p>{caption}</p><table>{table}</table></section>\n'
 
 
 def _section(title: str, caption: str, figure: Figure | None, wide: bool = False) -> str:
@@ -187,3 +218,36 @@ def _section(title: str, caption: str, figure: Figure | None, wide: bool = False
     svg = drawing.getvalue()
     heading = f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>"
     return f'<section class="{"wide" if wide else ""}">{heading}{svg[max(svg.find("<svg"), 0) :]}</section>\n'
+
+
+def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
+    network, plant = run.network, run.plant
+    facts = [*facts, *change_in_words(run.controller)] if run.controller else facts
+    report = Report(network, run.controller, failure, facts, plant=plant and load_plant(plant, network.structures))
+    try:
+        rows = {name: run.recording.rows(name) for name in report.shown}
+        first = min(own.sample[0] for own in rows.values())
+        for name, own in rows.items():
+            states, inputs = own.signals(network.structures[name].states), own.signals(network.structures[name].inputs)
+            report.traces[name] = figures.PhasedSignals(
+                (own.sample - first) * network.sample_time, states, inputs, np.array(PHASES)[own.phase]
+            )
+        if experiment := run.experiment():
+            report.logs["experiment"] = experiment
+        if epochs := run.control_epochs():
+            report.logs["closed loop"] = run.recording.log(network, "controlling", epochs[-1])
+            if report.plant and run.settings.unbroken:
+                report.comparison = compare(run, report.plant, epochs[0])
+    except BadInput as error:  # a run that ended before every node took a sample
+        report.facts.append(f"Signals are left out: {error}.")
+    return report
+
+
+def write_run_report(bag: Path, path: Path, summary: Mapping[str, Any]) -> None:
+    failure = f"The run failed: {summary['cause']}." if summary["outcome"] == "failed" else ""
+    report = report_of_run(read_run(bag), failure, words.measured(summary))
+    if summary["gamma"] is None:
+        report.controller = None
+    elif summary["method"] is None:
+        report.headline = words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"]))
+    write_report(report, path)

@@ -9,12 +9,12 @@ import matplotlib
 import numpy as np
 from tqdm import tqdm
 
-from dhinf_ros._api import analyze, simulate, synthesize, synthesize_from_model
+from dhinf_ros._api.functions import analyze, simulate, synthesize, synthesize_from_model
 from dhinf_ros._controller.loops.closed_loop import gains
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import NoCertificate, SolverFailed
 from dhinf_ros._files import write_text
-from dhinf_ros._logs.from_arrays import log_from_arrays
+from dhinf_ros._logs.reading import log_from_arrays
 from dhinf_ros._report.figures import STYLE, log_scale, new_figure
 from dhinf_ros._simulation import examples
 from dhinf_ros._simulation.simulator import in_ball

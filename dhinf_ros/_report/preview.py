@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.behaviour import FittedLoop, Margins, StepResponse
 from dhinf_ros._controller.runtime.moves import output_weights
 from dhinf_ros._errors import listing
@@ -19,15 +19,15 @@ class Preview:
     """The steps are at the subsystem that limits gamma most, in the output that z weighs most."""
 
     network: Network
-    controller: Controller
+    controller: NetworkController
 
     def __post_init__(self) -> None:
         controller = self.controller
-        bottleneck = [name for name in controller._solve.get("bottleneck", []) if name in controller._parts]
-        steerable = [name for name in (*bottleneck, *controller.subsystems) if controller._structures[name].m]
-        self.name = (steerable or controller.subsystems)[0]
-        self.loop = FittedLoop(self.network, controller._claim, controller._parts, [self.name])
-        self.model, self.own = self.loop.model(), controller._structures[self.name]
+        bottleneck = [name for name in controller.solve.bottleneck if name in controller.parts]
+        steerable = [name for name in (*bottleneck, *controller.parts) if controller.structures[name].m]
+        self.name = (steerable or list(controller.parts))[0]
+        self.loop = FittedLoop(self.network, controller, [self.name])
+        self.model, self.own = self.loop.model(), controller.structures[self.name]
         self.state = int(np.argmax(output_weights(self.own) @ np.abs(self.own.C)))
 
     @cached_property

@@ -1,12 +1,13 @@
 """Results in plain words, for the terminal and the report alike."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.record import Attempt
 from dhinf_ros._data.transitions import Log, transitions
-from dhinf_ros._design.change.offline import recorded_names
+from dhinf_ros._design.search.candidates import NO_INTEGRATORS
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network, Structure
 
@@ -14,6 +15,15 @@ REFUTED = (
     "The log contradicts the model, so no confidence level is claimed: gamma holds for the models near the fit, and "
     "the true network may not be among them."
 )
+_FATES = {
+    "refuted": "the log refutes",
+    "too few data": "there are too few data for",
+    "infeasible": "no controller is proven for",
+    "unstable": "the loop is not stable on a richer model with",
+    "undecided": "the solver failed on",
+    "passed over": "gamma is far above the gain with",
+}
+COLUMNS = ("structure", "order", "weights", "margin", "share of the set", "gamma", "gain", "outcome", "cause")
 
 
 def grouped(texts: Iterable[tuple[str, str]], everyone: int) -> list[str]:
@@ -27,15 +37,15 @@ def grouped(texts: Iterable[tuple[str, str]], everyone: int) -> list[str]:
     return lines[:12] + [f"and {len(lines) - 12} more like these"] * (len(lines) > 12)
 
 
-def verdict(controller: Controller) -> str:
-    norm = "H2 norm" if controller._claim.objective == "h2" else "gain"
-    what = f"the {controller.method} controller keeps the {norm} from noise to performance output"
-    what += f" below gamma = {controller.gamma:g}"
-    if controller.premise_refuted:
+def verdict(controller: NetworkController) -> str:
+    norm = "H2 norm" if controller.claim.objective == "h2" else "gain"
+    what = f"the {controller.claim.method} controller keeps the {norm} from noise to performance output"
+    what += f" below gamma = {controller.claim.gamma:g}"
+    if controller.verdict.premise_refuted:
         return f"Approximate: {what} for the fitted models only, so the statistical guarantee is not backed."
-    if controller.guarantee == "statistical":
+    if controller.verdict.guarantee == "statistical":
         return f"Certified with a statistical guarantee: {what} for every network in the log's confidence set."
-    if not any(part.models.R.any() for part in controller._parts.values()):
+    if not any(part.models.R.any() for part in controller.parts.values()):
         return f"Certified for the given model: {what}."
     return f"Certified: {what} for every network that fits the log and the stated noise bound."
 
@@ -51,33 +61,34 @@ def analysis_verdict(guarantee: str, claim: str) -> str:
     return f"Certified ({guarantee}): every network {scope} is stable and {claim}."
 
 
-def conditions(controller: Controller) -> list[str]:
-    parts = controller._parts
+def conditions(controller: NetworkController) -> list[str]:
+    parts = controller.parts
     lines = [
         f"Assumed: {line}."
         for line in grouped(((name, part.premise.assumption) for name, part in parts.items()), len(parts))
     ]
-    if controller.gamma_lossy is not None:
+    if controller.claim.gamma_lossy is not None:
         lines.insert(
             0,
             "Whatever controller messages are lost or late, the gain stays below gamma_lossy = "
-            f"{controller.gamma_lossy:g}.",
+            f"{controller.claim.gamma_lossy:g}.",
         )
-    if controller.gamma_margin is not None:
+    if controller.claim.gamma_margin is not None:
         lines.append(
-            f"With an error of up to {100 * controller._claim.margin:g}% in every actuator at once, the loop "
-            f"stays stable and below gamma_margin = {controller.gamma_margin:g}."
+            f"With an error of up to {100 * controller.claim.margin:g}% in every actuator at once, the loop "
+            f"stays stable and below gamma_margin = {controller.claim.gamma_margin:g}."
         )
     if any(part.structure.memory for part in parts.values()):
         memories = grouped(((name, _memory(part.structure)) for name, part in parts.items()), len(parts))
         lines += [f"Memory: {line}." for line in memories]
-    if controller.richer_gain is not None:
+    if controller.claim.richer_gain is not None:
         lines.append(
-            f"On a richer model of the same log the loop is stable, with a gain of {controller.richer_gain:g}."
+            f"On a richer model of the same log the loop is stable, with a gain of {controller.claim.richer_gain:g}."
         )
-    if controller._claim.exchanges > 1:
-        lines.append(f"Each sample takes {controller._claim.exchanges} exchanges between neighbours.")
-    if (bottleneck := controller._solve.get("bottleneck")) and len(bottleneck) < len(parts):
+    if controller.claim.exchanges > 1:
+        lines.append(f"Each sample takes {controller.claim.exchanges} exchanges between neighbours.")
+    lines += fall_back(controller.solve.attempts)
+    if (bottleneck := controller.solve.bottleneck) and len(bottleneck) < len(parts):
         lines.append(f"Gamma is limited most by {listing(bottleneck)}.")
     return lines
 
@@ -92,10 +103,10 @@ def _memory(own: Structure) -> str:
     return ", ".join(words for words, there in found.items() if there) or "none"
 
 
-def set_points(network: Network, controller: Controller) -> list[str]:
+def set_points(network: Network, controller: NetworkController) -> list[str]:
     """The values that the controller will hold at first."""
     values = []
-    for name, part in controller._parts.items():
+    for name, part in controller.parts.items():
         point = (
             dict(zip(part.structure.states, part.point.tolist(), strict=False))
             | network.subsystems[name].keys.set_point
@@ -104,22 +115,25 @@ def set_points(network: Network, controller: Controller) -> list[str]:
     return [f"Set point: {listing(values, 6)}."]
 
 
-def tuned_keys(controller: Controller) -> list[str]:
+def tuning_lines(controller: NetworkController) -> list[str]:
     """What `tuning: auto` chose, as lines of a network file."""
-    tuned = {name: part.tuned for name, part in controller._parts.items() if part.tuned}
+    tuned = {name: part.tuned for name, part in controller.parts.items() if part.tuned}
     if not tuned:
         return []
     import yaml
 
-    keys = {"margin": controller._claim.margin, "subsystems": tuned}
+    keys = {"margin": controller.claim.margin, "subsystems": tuned}
     text = yaml.safe_dump(keys, sort_keys=False, default_flow_style=None, allow_unicode=True, width=200)
     return ["# Chosen by `tuning: auto`. These keys can be pasted into the network file.", *text.splitlines()]
 
 
-def cautions(controller: Controller) -> list[str]:
-    parts = controller._parts
+def cautions(controller: NetworkController) -> list[str]:
+    parts = controller.parts
     lines = grouped(((name, part.premise.warning) for name, part in parts.items()), len(parts))
-    return lines + [f"{REFUTED} Nodes run this controller only with `correlated: ignore`."] * controller.premise_refuted
+    return (
+        lines
+        + [f"{REFUTED} Nodes run this controller only with `correlated: ignore`."] * controller.verdict.premise_refuted
+    )
 
 
 def data_use(network: Network, log: Log) -> list[str]:
@@ -161,28 +175,60 @@ def measured(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def change_in_words(controller: Controller) -> list[str]:
+def change_in_words(controller: NetworkController) -> list[str]:
     """Nothing for a controller that had no predecessor."""
-    if reason := controller._solve.get("full_design_because"):
+    if reason := controller.solve.full_design_because:
         return [f"Kept no Theta, and designed the whole network from the log, because {reason}."]
-    if isinstance(experiments := controller._solve.get("experiments"), int):
+    if experiments := controller.solve.experiments:
         data = f"pooled with those of {experiments - 1} earlier one(s)" if experiments > 1 else "and no earlier data"
         return [f"Designed again from the data of an experiment under control, {data}."]
-    relearned, solved = (recorded_names(controller, key) for key in ("relearned", "solved"))
-    if relearned is None or solved is None:
+    if (change := controller.solve.change) is None:
         return []
+    relearned, solved = change.relearned, change.solved
     kept = controller.kept
-    lines = [f"Kept the Theta of {len(kept)} of {len(controller.subsystems)} subsystems" + _after_colon(kept)]
+    lines = [f"Kept the Theta of {len(kept)} of {len(controller.parts)} subsystems" + _after_colon(kept)]
     if solved:
         data = f"with new data of {listing(relearned)}" if relearned else "with no new data"
         lines.append(f"Solved again for {listing(solved)}, {data}.")
-    lines.append(f"Before the change gamma was {controller._solve['change'].get('gamma_before')}.")
-    if len(relearned) < len(controller.subsystems):
+    lines.append(f"Before the change gamma was {change.gamma_before}.")
+    if len(relearned) < len(controller.parts):
         lines.append("Assumed: every subsystem with no new data is still as it was in its earlier log.")
-    if controller.richer_gain is not None and solved and len(relearned) < len(controller.subsystems):
+    if controller.claim.richer_gain is not None and solved and len(relearned) < len(controller.parts):
         lines.append("In the test on a richer model, those were taken at the centre of their sets.")
     return lines
 
 
 def _after_colon(names: list[str]) -> str:
     return f": {listing(names, 30)}." if names else "."
+
+
+def fall_back(attempts: Sequence[Attempt]) -> list[str]:
+    """One line if the chosen design is not the search's first choice, and else none."""
+    chosen = next((attempt for attempt in attempts if attempt.outcome == "chosen"), None)
+    if chosen is None:
+        return []
+    # Of a change that ended in a full design, only that design counts.
+    alike = [one for one in attempts if one.circle is None and one.keeps == chosen.keeps]
+    first, widest = alike[0], max(alike, key=lambda one: one.margin)
+    taken = [chosen.structure] if chosen.structure != first.structure else []
+    if chosen.weights == NO_INTEGRATORS:
+        taken.append("weights with no integrators")
+    if chosen.share < 1:
+        taken.append(f"sets narrowed to {chosen.share:g} of their radius")
+    elif first.outcome == "refuted" and not taken:
+        taken.append("an approximate result")
+    integrators = " with integrators" if chosen.weights == NO_INTEGRATORS else ""
+    reasons = [f"{_FATES[first.outcome]} {first.structure}{integrators}"] if taken else []
+    if widest.margin > chosen.margin:
+        taken.append(f"a margin of {chosen.margin:g}" if chosen.margin else "no margin")
+        fate = "the gain rises too much with" if widest.outcome == "passed over" else _FATES[widest.outcome]
+        reasons.append(f"{fate} a margin of {widest.margin:g}")
+    return [f"Fell back on: {', '.join(taken)}. Why: {'; '.join(reasons)}."] if taken else []
+
+
+def cells_of(attempt: Attempt) -> list[str]:
+    """An attempt's row under `COLUMNS`."""
+    circle = "" if attempt.circle is None else f", in a circle of {attempt.circle}"
+    numbers = [attempt.margin, attempt.share, attempt.gamma, attempt.gain]
+    figures = ["" if number is None else f"{number:.4g}" for number in numbers]
+    return [attempt.structure + circle, str(attempt.order), attempt.weights, *figures, attempt.outcome, attempt.cause]

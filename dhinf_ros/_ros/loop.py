@@ -1,4 +1,4 @@
-"""One process's event loop: ROS callbacks, deadlines, and a worker thread for the solve."""
+"""One process's event loop: its nodes and their parameters, ROS callbacks, deadlines, and a worker thread."""
 
 import contextlib
 import fcntl
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Protocol
 
 import rclpy
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.parameter import Parameter
@@ -23,6 +24,8 @@ from rclpy.task import Future
 
 from dhinf_ros._errors import BadInput
 from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._ros.launch.parameters import DECLARATIONS, value_in
+from dhinf_ros._ros.run import Run
 
 RELIABLE = QoSProfile(depth=2000)
 BEST_EFFORT = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -165,3 +168,20 @@ class ThreadWorker:
         while self._results:
             self._results.popleft()()
         self._after()
+
+
+def declare_parameters(ros: Node, run: Run, role: str) -> None:
+    """Declare those of this role, with the values that are in force."""
+    parameters = []
+    for declaration in DECLARATIONS[role]:
+        descriptor = ParameterDescriptor(description=declaration.description, read_only=True)
+        if declaration.choices:
+            descriptor.additional_constraints = "one of: " + ", ".join(declaration.choices)
+        if declaration.range:
+            low, high = declaration.range
+            if declaration.type is int:
+                descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
+            else:
+                descriptor.floating_point_range = [FloatingPointRange(from_value=low, to_value=high)]
+        parameters.append((declaration.name, value_in(run, declaration), descriptor))
+    ros.declare_parameters("", parameters, ignore_override=True)

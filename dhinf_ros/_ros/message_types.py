@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from dhinf_ros._logs.bags.writers import Definition
+from dhinf_ros._logs.bags.writing import Definition
 
 _SEPARATOR = "=" * 80
 

@@ -9,7 +9,7 @@ from dhinf_ros._files import write_text
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.settings import Settings
-from dhinf_ros._simulation.scenario import SetPointChanges
+from dhinf_ros._simulation.simulator import SetPointChanges
 
 _STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "storage", "set_points")
 _SMALL_SIMULATION = 8
@@ -36,7 +36,7 @@ class Run:
     @property
     def is_large_simulation(self) -> bool:
         """Whether the nodes keep to what the run needs, since every process must discover each topic and service."""
-        return self.settings.mode != "hardware" and len(self.network.names) > _SMALL_SIMULATION
+        return not self.settings.on_hardware and len(self.network.names) > _SMALL_SIMULATION
 
     def document(self) -> dict[str, Any]:
         """The content of run.json, which the bag holds too."""

@@ -4,10 +4,10 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
+from dhinf_ros._controller.runtime.guard import baseline_signal
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.schema import Source
-from dhinf_ros._protocol.control.sampling import baseline_signal
 
 _COMMAND_TYPES = {
     "std_msgs/msg/Float64": r"data",

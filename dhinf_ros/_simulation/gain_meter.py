@@ -6,8 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.runtime.stages import Actuator
+from dhinf_ros._controller.runtime.stepping import Stepper, step_together
 from dhinf_ros._network.memory import NO_MEMORY
-from dhinf_ros._network.model import Structure
+from dhinf_ros._network.model import Network, Structure
+from dhinf_ros._network.plant import Plant
+from dhinf_ros._protocol.phases.experiment import generator
 from dhinf_ros._simulation.simulator import Simulator, placed
 
 
@@ -59,3 +64,37 @@ class GainMeter:
     def gain(self) -> float | None:
         """None without noise, when there is nothing to measure."""
         return float(np.sqrt(self._output / self._noise)) if self._noise else None
+
+
+def gain_from_rest(
+    network: Network, plant: Plant, controller: NetworkController, steps: int, seed: int, loss: float = 0.0
+) -> float | None:
+    """|z| / |(w, v)| over `steps` samples, in each of which a message is lost with the probability `loss`.
+
+    The controller must have the network file's operating point, which is where the plant rests.
+    """
+    simulator = Simulator(network, plant, seed)
+    simulator.rest(exogenous=False)
+    meter = GainMeter(simulator, controller.structures)
+    parts = {name: controller.parts[name] for name in network.names}
+    steppers = {name: Stepper(part) for name, part in parts.items()}
+    actuators = {name: Actuator(own) for name, own in network.subsystems.items()}
+    chances = {name: generator(seed, name, "loss") for name in parts}
+    y0 = {name: part.structure.C @ part.point[: part.structure.n] for name, part in parts.items()}
+    for name, actuator in actuators.items():
+        actuator.last = simulator.u0[simulator.us[name]]
+    for _ in range(steps):
+        measured = simulator.measured()
+        y = {name: measured[simulator.ys[name]] - y0[name] for name in parts}
+        lost = {name: {other for other in network.graph[name] if chances[name].random() < loss} for name in parts}
+        for name, wanted in step_together(steppers, y, controller.claim.exchanges, lost).items():
+            u0 = simulator.u0[simulator.us[name]]
+            u = actuators[name].limited(u0 + wanted)
+            if actuators[name].saturated:
+                steppers[name].advance(u - u0, u0 + wanted - u)
+            else:
+                steppers[name].advance()
+        inputs = np.concatenate([actuator.last for actuator in actuators.values()])
+        meter.add(inputs)
+        simulator.step(inputs)
+    return meter.gain

@@ -1,19 +1,22 @@
-"""Stepping a true plant with noise, and making a log of it."""
+"""Stepping a true plant with noise and through its scenario, and making a log of it."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
-from dhinf_ros._controller.runtime.actuator import Actuator
+from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._data.transitions import Log, unbroken
-from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._errors import BadInput, DhinfError, within
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.plant import DEFAULT_NOISE, Plant, TrueSubsystem
 from dhinf_ros._protocol.phases.experiment import Experiment, generator
 
 _BLOCK, _MOST_DENSE = 64, 100_000
+SetPointChanges = list[tuple[int, dict[str, float]]]
+"""New set points, each after so many samples of control, in order."""
 
 
 def in_ball(rng: np.random.Generator, count: int, size: int, radius: float) -> Array:
@@ -162,3 +165,37 @@ def simulated_log(network: Network, plant: Plant, samples: int, seed: int) -> Lo
         part for name in network.names for part in (x[simulator.xs[name]], u[simulator.us[name]], e[simulator.es[name]])
     ]
     return unbroken(network.signals, rows.T[np.concatenate(order)])
+
+
+def runs_unbroken(plant: Plant) -> bool:
+    """Whether a simulation lets control take over the moving plant, and does not put it at rest first."""
+    return any(true.scenario or true.C is not None for true in plant.values())
+
+
+class Scenario:
+    """An event takes effect at the first sample at or after its time. Raises `BadInput` for one that cannot."""
+
+    def __init__(self, network: Network, plant: Plant) -> None:
+        self.set_points: dict[str, SetPointChanges] = {name: [] for name in network.names}
+        self.loads: dict[str, list[tuple[int, dict[str, float]]]] = {name: [] for name in network.names}
+        self._inputs = [(name, signal) for name, own in network.structures.items() for signal in own.inputs]
+        for name, subsystem in network.subsystems.items():
+            for event in sorted(plant[name].scenario, key=lambda event: event.time):
+                with within(f"plant: {name}.scenario: "):
+                    subsystem.check_set_point(event.set_point)
+                step = math.ceil(round(event.time / network.sample_time, 6))
+                if event.set_point:
+                    self.set_points[name].append((step, event.set_point))
+                if event.load:
+                    self.loads[name].append((step, event.load))
+
+    def load_after(self, steps: int) -> Array:
+        """What adds to the whole network's inputs once control has run for so many samples."""
+        in_force = {
+            (name, signal): value
+            for name, changes in self.loads.items()
+            for step, loads in changes
+            if step <= steps
+            for signal, value in loads.items()
+        }
+        return np.array([in_force.get(signal, 0.0) for signal in self._inputs])

@@ -12,7 +12,7 @@ from dhinf_ros._arrays import Array, spans
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._solver.problem import Accuracy, Batch, Block, Foreseer, Key, Point, Solution, Watcher
 
-_OPTIONS: dict[str, dict[str, Any]] = {
+OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"solver": "CLARABEL"},
     "scs": {"solver": "SCS", "eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 50_000},
 }
@@ -31,7 +31,7 @@ class Central:
         self, site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher, foresee: Foreseer | None = None
     ) -> Steps[Solution]:
         yield from ()
-        indices, x, cost, matrices = _as_one_program(batches)
+        indices, x, cost, matrices = as_one_program(batches)
         margin = cp.Variable()
         constraints = [matrix >> 0 for _, matrix in matrices]
         status = self._solve(cp.Problem(cp.Minimize(cost @ x), constraints))
@@ -58,20 +58,13 @@ class Central:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # "may be inaccurate": the certificate decides that
             try:
-                problem.solve(**_OPTIONS[self.name])
+                problem.solve(**OPTIONS[self.name])
             except cp.SolverError:
                 return "solver error"
         return str(problem.status)
 
 
-def least_cost(batches: list[Batch], solver: str) -> float:
-    """The optimum as that solver reports it, with no point that could be certified."""
-    _, x, cost, matrices = _as_one_program(batches)
-    problem = cp.Problem(cp.Minimize(cost @ x), [matrix >> 0 for _, matrix in matrices])
-    return float(problem.solve(**_OPTIONS[solver]))
-
-
-def _as_one_program(batches: list[Batch]) -> tuple[list[Array], cp.Variable, Array, list[tuple[str, cp.Expression]]]:
+def as_one_program(batches: list[Batch]) -> tuple[list[Array], cp.Variable, Array, list[tuple[str, cp.Expression]]]:
     """Where each batch's variables lie in the network's x, that x, its cost, and each node's matrices."""
     indices, size = _global_indices(batches)
     x, cost = cp.Variable(size), np.zeros(size)

@@ -13,10 +13,9 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._solver.effort import blocks_effort, front_effort
 from dhinf_ros._solver.factors import Factor, SmallFactors
 from dhinf_ros._solver.planning import Front, FrontPlan, planned
-from dhinf_ros._solver.problem import Batch
+from dhinf_ros._solver.problem import Batch, blocks_effort, front_effort
 
 _MANY_VARIABLES = 90  # of an average node
 

@@ -1,4 +1,4 @@
-"""Which variables each node of the tree eliminates, found with one sweep before any number is computed.
+"""Elimination along the tree: which variables each node eliminates, and with that, whether a sum is definite.
 
 A variable is eliminated at the lowest tree node whose subtree holds all its users. A node's front is its own
 variables and its children's separators: first those that it eliminates, then its own separator.
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._solver.effort import Effort, front_effort
-from dhinf_ros._solver.problem import Key
+from dhinf_ros._solver.problem import Effort, Key, front_effort
 
 Declared = tuple[list[Key], list[int], list[int]]
 """A node's variables: the key of each, its size, and the number of nodes that hold it."""
@@ -92,3 +92,35 @@ def _plan_front(
     return Front(
         height, end, eliminated, positions(keys), {child: positions(held) for child, held in below.items()}
     ), separator
+
+
+def log_determinants(site: Site, fronts: Mapping[str, Front], forms: Mapping[str, Array]) -> Steps[Array]:
+    """`forms` holds a stack of complex matrices for each hosted node, on its variables.
+
+    Every site gets the log-determinant of each sum in the stack, or minus infinity if it is not positive definite.
+    """
+    count = len(next(iter(forms.values())))
+    total, complements = np.zeros(count), {}
+    for child, message in (yield from site.from_children()).items():
+        total += message[:count]
+        size = len(fronts[site.hosted[0]].children[child])
+        complements[child] = np.array(message[count:]).view(complex).reshape(count, size, size)
+    for name in site.hosted:
+        front = fronts[name]
+        matrix = np.zeros((count, front.size, front.size), dtype=complex)
+        own = np.array(front.own, dtype=int)
+        matrix[:, own[:, None], own] = forms[name]
+        for child, places in front.children.items():
+            theirs = np.array(places, dtype=int)
+            matrix[:, theirs[:, None], theirs] += complements.pop(child)
+        for _ in range(front.eliminated):
+            pivot = matrix[:, 0, 0].real
+            positive = pivot > 0
+            total += np.where(positive, np.log(np.where(positive, pivot, 1)), -np.inf)
+            column = matrix[:, 1:, :1] / np.where(positive, pivot, np.inf)[:, None, None]
+            matrix = matrix[:, 1:, 1:] - column * matrix[:, :1, 1:]
+        complements[name] = matrix
+    packed = np.ascontiguousarray(matrix).ravel().view(float)
+    total = (yield from site.ask_parent(np.concatenate([total, packed])))[:count]
+    yield from site.to_children(lambda _: total)
+    return total

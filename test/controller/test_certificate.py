@@ -12,6 +12,7 @@ from networks import hinf_norm
 
 import dhinf_ros as dh
 from dhinf_ros._controller.file.reading import read_document
+from dhinf_ros._controller.file.writing import file_document
 from dhinf_ros._controller.proof.definite import clearance
 from dhinf_ros._simulation import examples
 from dhinf_ros._solver.interior_point import message_passing
@@ -23,11 +24,11 @@ NETWORK["subsystems"]["s2"] |= {"integral": {"x": 1.0}, "input_delay": 1}
 
 
 def controller_document(controller):
-    return controller._document()
+    return file_document(controller._record)
 
 
 def controller_from(file):
-    return dh.Controller(*read_document(file)[:2])
+    return dh.Controller(read_document(file)[0])
 
 
 @cache

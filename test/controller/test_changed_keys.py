@@ -147,21 +147,21 @@ def saved(controller, path, version):
 def assert_true_of(keys, controller, change, logs=None):
     """Every model that this file and the log allow is covered, and gamma is about this file's z."""
     network, rng = dh.load_network(keys), np.random.default_rng(0)
-    parts = controller._parts
+    parts = controller._record.parts
     for name, part in parts.items():
         log = (logs or {}).get(name, first_log())
         allowed = fit_subsystem(network, name, transitions(network, log, name, part.structures)).models
         for _ in range(20):
             assert part.models.contains(allowed.sample(rng, boundary=True), 1e-6), change
     assert controller.sample_time == network.sample_time, change
-    assert controller._claim.objective == network.keys.objective, change
-    assert controller._claim.margin >= network.keys.margin, change
+    assert controller._record.claim.objective == network.keys.objective, change
+    assert controller._record.claim.margin >= network.keys.margin, change
     assert network.keys.link_loss == "none" or controller.gamma_lossy, change
     stated = with_keys(network, {name: part.tuned for name, part in parts.items()}).structures
     stated = {name: replace(own, memory=parts[name].structure.memory) for name, own in stated.items()}
     for name, part in parts.items():
         members = {member: stated[member] for member in (name, *stated[name].neighbors)}
-        assert check_local(replace(part, structures=members), controller._claim) > 1, change
+        assert check_local(replace(part, structures=members), controller._record.claim) > 1, change
     if not any(own.delay for own in stated.values()) and network.keys.objective == "hinf":
         assert hinf_norm(controller.closed_loop(PLANT)) < controller.gamma, change
 
@@ -230,7 +230,9 @@ def test_reconfiguring(noise):
         world = ChangingWorld(NAMES, samples=SAMPLES)
         world.network = dh.load_network(base_keys(noise))
         world.files = dict.fromkeys(NAMES, world.network)
-        world.saved = {name: NodeDesign.from_controller(first_controller(noise), world.network, name) for name in NAMES}
+        world.saved = {
+            name: NodeDesign.from_controller(first_controller(noise)._record, world.network, name) for name in NAMES
+        }
         world.enabled().propose(dh.load_network(keys))
         world.settle()
         if set(world.stages().values()) == {"switched"}:
@@ -266,9 +268,9 @@ def test_the_log_can_show_what_the_stored_sets_do_not(tmp_path):
 def test_the_monitor_allows_for_the_loads_of_the_file_that_runs():
     keys = base_keys("energy")
     keys["subsystems"]["a"] = keys["subsystems"]["a"] | {"expected_load": {"u": 0.5}}
-    before, fresh = first_controller("energy"), dh.synthesize(keys, first_log())._parts["a"]
-    deployed = NodeDesign.from_controller(before, dh.load_network(keys), "a").part
-    kept = dh.synthesize(keys, None, previous=before)._parts["a"]
+    before, fresh = first_controller("energy"), dh.synthesize(keys, first_log())._record.parts["a"]
+    deployed = NodeDesign.from_controller(before._record, dh.load_network(keys), "a").part
+    kept = dh.synthesize(keys, None, previous=before)._record.parts["a"]
     assert deployed.noise_test.allowance == kept.noise_test.allowance == fresh.noise_test.allowance > 100
 
 

@@ -6,7 +6,7 @@ import pytest
 from commands import ROOT, dhinf
 
 import dhinf_ros as dh
-from dhinf_ros._replay import checking as replay
+from dhinf_ros._replay import recorded_run as replay
 
 STORED = ROOT / "test" / "format1"
 WITH_MEMORY = ROOT / "test" / "format2"

@@ -10,6 +10,7 @@ from commands import dhinf, write_yaml
 from networks import boundary_plant, hinf_norm, random_network
 
 import dhinf_ros as dh
+from dhinf_ros._controller.proof.belonging import check_belongs
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._simulation import examples
@@ -42,12 +43,16 @@ def six_rooms():
 
 def same_theta(first, second):
     shared = [name for name in second.subsystems if name in first.subsystems]
-    return [name for name in shared if first._parts[name].theta.tobytes() == second._parts[name].theta.tobytes()]
+    return [
+        name
+        for name in shared
+        if first._record.parts[name].theta.tobytes() == second._record.parts[name].theta.tobytes()
+    ]
 
 
 def assert_sound(controller, example):
     controller.verify()
-    controller._check_belongs(dh.load_network(example[0]))
+    check_belongs(controller._record, dh.load_network(example[0]))
     assert hinf_norm(controller.closed_loop(example[1])) < controller.gamma
 
 
@@ -62,7 +67,7 @@ def test_a_room_joins_and_the_far_ones_keep_their_theta(keys):
     assert_sound(after, grown)
     assert same_theta(before, after)[:4] == ["room1", "room2", "room3", "room4"]
     assert after.kept == same_theta(before, after)
-    assert after._claim.bounds.keys() == before._claim.bounds.keys()
+    assert after._record.claim.bounds.keys() == before._record.claim.bounds.keys()
     assert after.gamma < 1.1 * designed(grown).gamma
 
 
@@ -86,7 +91,7 @@ def test_the_bound_holds_on_the_boundary_of_the_sets(seed):
     plant[first]["A"]["new"] = np.full((size, 1), 0.002)
     network = dh.load_network(keys)
     after = dh.synthesize(network, dh.simulate(network, plant, samples=100), previous=before)
-    assert ("change" in after._solve) == (len(plant) > 2)  # of two, both need new data
+    assert (after._record.solve.change is not None) == (len(plant) > 2)  # of two, both need new data
     assert_sound(after, (keys, boundary_plant(network, after, np.random.default_rng(seed))))
 
 
@@ -97,9 +102,9 @@ def test_a_heater_with_memory_joins():
     assert_sound(after, grown)
     assert same_theta(before, after)[:2] == ["heater1", "heater2"]
     assert not after.premise_refuted
-    for name, part in before._parts.items():
+    for name, part in before._record.parts.items():
         assert part.structure.memory.bank.order
-        assert np.array_equal(part.structure.memory.bank.A, after._parts[name].structure.memory.bank.A)
+        assert np.array_equal(part.structure.memory.bank.A, after._record.parts[name].structure.memory.bank.A)
 
 
 def test_an_edge_whose_inputs_are_heard_can_stay_as_it_is():
@@ -112,7 +117,7 @@ def test_an_edge_whose_inputs_are_heard_can_stay_as_it_is():
         return keys | {"noise": {"model": "estimate"}}, plant
 
     before, grown = designed(chain(5)), chain(6)
-    assert before._parts["room2"].structure.memory.coupled == ("room1", "room3")
+    assert before._record.parts["room2"].structure.memory.coupled == ("room1", "room3")
     after = dh.synthesize(grown[0], log_of(grown, ["room4", "room5", "room6"]), previous=before, growth=0.5)
     assert_sound(after, grown)
     assert "room1" in same_theta(before, after)
@@ -142,7 +147,7 @@ def test_a_plant_that_drifted_is_found_in_a_whole_log_or_named_for_a_partial_one
     whole = dh.synthesize(keys, dh.simulate(keys, plant, seed=1), previous=six_rooms())
     log = log_of((keys, plant), ["room1", "room2", "room3"])
     for after in (whole, dh.synthesize(keys, log, previous=six_rooms(), relearn=["room2"])):
-        assert after._solve["change"]["relearned"] == ["room2"]
+        assert after._record.solve.change.relearned == ["room2"]
         assert_sound(after, (keys, plant))
 
 
@@ -151,9 +156,9 @@ def test_the_new_sets_take_only_the_risk_that_the_old_ones_leave():
     grown = with_keys(examples.rooms(7), noise={"model": "estimate"})
     log = dh.simulate(*grown, seed=1)
     after = dh.synthesize(grown[0], log, previous=before)
-    assert sum(part.premise.basis.risk for part in after._parts.values()) == pytest.approx(0.01)
+    assert sum(part.premise.basis.risk for part in after._record.parts.values()) == pytest.approx(0.01)
     assert after.consistency_set("room7").R.item() > dh.consistency_set(grown[0], log, "room7").R.item()
-    assert "about 99% confidence" in after._parts["room7"].premise.assumption
+    assert "about 99% confidence" in after._record.parts["room7"].premise.assumption
 
 
 def test_another_noise_bound_needs_new_data():
@@ -168,7 +173,7 @@ def test_what_is_not_covered_gets_a_full_design_or_a_reason():
     with pytest.raises(dh.BadInput, match=r"only the static method .* every subsystem"):
         dh.synthesize(grown[0], log_of(grown, ["room5", "room6", "room7"]), previous=six_rooms(), method="dynamic")
     after = dh.synthesize(grown[0], dh.simulate(*grown), previous=six_rooms(), method="dynamic")
-    assert "only the static method" in after._solve["full_design_because"]
+    assert "only the static method" in after._record.solve.full_design_because
     assert_sound(after, grown)
 
 

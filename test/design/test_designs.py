@@ -129,7 +129,7 @@ def worst_case_gain(network, plant, controller, lost):
     ]
     for start in range(len(lost)):
         for source, kind, index in inputs:
-            steppers = {name: Stepper(part) for name, part in controller._parts.items()}
+            steppers = {name: Stepper(part) for name, part in controller._record.parts.items()}
             x, z = {name: np.zeros(own.n) for name, own in structures.items()}, []
             for k in range(start, len(lost)):
                 y = {name: own.C @ x[name] for name, own in structures.items()}
@@ -170,7 +170,7 @@ def test_the_exchanges_settle_the_loop_to_rounding_level():
 
     def error(exchanges):
         steppers, xi, worst = (
-            {name: Stepper(part) for name, part in controller._parts.items()},
+            {name: Stepper(part) for name, part in controller._record.parts.items()},
             np.zeros(whole.nstates),
             0,
         )
@@ -184,7 +184,7 @@ def test_the_exchanges_settle_the_loop_to_rounding_level():
                 stepper.advance()
         return worst
 
-    assert error(controller._claim.exchanges) < 1e-11 < 1e-6 < error(1)
+    assert error(controller._record.claim.exchanges) < 1e-11 < 1e-6 < error(1)
 
 
 def test_the_published_networks_have_their_published_figures():

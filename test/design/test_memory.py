@@ -14,17 +14,21 @@ import dhinf_ros as dh
 from benchmarks.apart import run_apart
 from benchmarks.plants import unlogged
 from dhinf_ros._controller.file.reading import read_document
+from dhinf_ros._controller.file.writing import file_document
 from dhinf_ros._data.transitions import Log
+from dhinf_ros._design.change.scope import ChangeScope
 from dhinf_ros._design.offline import design_as_stated
-from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._design.solve.context import SolverContext
+from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._distributed.graph import spanning_tree
 from dhinf_ros._distributed.site import Site
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._protocol.design import NodeDesign, assembled, check_together
-from dhinf_ros._protocol.phases.solve import solve_together
+from dhinf_ros._protocol.phases.mission import design_together
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._simulation import examples
+from dhinf_ros._solver.interior_point import message_passing
 
 
 @cache
@@ -70,7 +74,7 @@ def test_only_a_loose_bound_gives_up_its_last_per_cent(monkeypatch):
     case = unlogged.case("two_by_two", 2)
     logs = case.log(150, 2), case.log(1500, 2)
     loose, tight = (dh.synthesize(case.network, log) for log in logs)
-    monkeypatch.setattr("dhinf_ros._design.solve.synthesis._CONCESSION", 0.0)
+    monkeypatch.setattr("dhinf_ros._thresholds.CONCESSION", 0.0)
     least_loose, least_tight = (dh.synthesize(case.network, log) for log in logs)
     assert 2 * case.gains(loose)[0] < least_loose.gamma < loose.gamma < 1.03 * least_loose.gamma
     assert tight.gamma == least_tight.gamma
@@ -79,16 +83,16 @@ def test_only_a_loose_bound_gives_up_its_last_per_cent(monkeypatch):
 def test_dead_time_is_found_and_a_stated_one_is_kept():
     case, log, controller = designed("conveyor")
     true = len(case.A) - 2
-    assert controller._structures["n0"].delay == true
+    assert controller._record.structures["n0"].delay == true
     stated = copy.deepcopy(case.network)
     stated["subsystems"]["n0"]["input_delay"] = true
-    own = dh.synthesize(stated, log)._structures["n0"]
+    own = dh.synthesize(stated, log)._record.structures["n0"]
     assert (own.input_delay, own.memory.dead_time) == (true, 0)
 
 
 def test_a_neighbours_input_costs_less_than_a_delay_of_every_command():
     case, log, controller = designed("shared_shaft")
-    assert controller._structures["n1"].memory.coupled == ("n0", "n2")
+    assert controller._record.structures["n1"].memory.coupled == ("n0", "n2")
     # A sample's delay on every command makes the neighbours' inputs states.
     late = copy.deepcopy(case)
     late.A = np.block([[case.A, case.B], [np.zeros((3, 6))]])
@@ -103,8 +107,11 @@ def test_a_plant_that_shows_its_state_gets_no_memory():
     network["noise"] = {"model": "estimate"}
     log = dh.simulate(network, plant, samples=500)
     loaded = dh.load_network(network)
-    controller, plain = dh.synthesize(network, log), design_as_stated(loaded, log, request_for(loaded), True)
-    assert controller.gamma == plain.gamma and not any(own.memory for own in controller._structures.values())
+    controller, plain = (
+        dh.synthesize(network, log),
+        dh.Controller(design_as_stated(loaded, log, request_for(loaded), True)),
+    )
+    assert controller.gamma == plain.gamma and not any(own.memory for own in controller._record.structures.values())
 
 
 def test_pooled_logs_start_their_filters_afresh():
@@ -147,14 +154,20 @@ def test_nodes_that_see_only_their_neighbours_reach_the_same_design():
     def solve(name):
         near = [signal for signal in log.signals if signal[0] in (name, *network.graph[name])]
         own = Log(near, log.of(near), log.links)
-        return solve_together(sites[name], network, Settings("hardware"), own, 1, lambda _: None)
+        return design_together(
+            SolverContext(sites[name], message_passing),
+            network,
+            Settings("hardware"),
+            own,
+            ChangeScope.everything(network),
+        )
 
     designs, traffic = run_apart({name: solve(name) for name in network.names})
     assert not np.isin(log.values, np.concatenate([payload for _, _, payload, _ in traffic])).any()
     stored = {name: json.loads(json.dumps(design.document())) for name, design in designs.items()}
     designs = {name: NodeDesign.from_document(stored[name], network, name) for name in network.names}
     run_apart({name: check_together(sites[name], network, designs[name]) for name in network.names})
-    together = assembled({name: designs[name] for name in network.names})
+    together = dh.Controller(assembled({name: designs[name] for name in network.names}))
     together.verify()
     assert (together.gamma, together.richer_gain) == pytest.approx(
         (controller.gamma, controller.richer_gain), rel=0.005
@@ -165,7 +178,7 @@ def test_gamma_lossy_holds_with_memory_when_every_message_is_lost():
     case, log, _ = designed("shared_shaft")
     controller = dh.synthesize(case.network | {"link_loss": "any"}, log)
     assert case.gains(controller)[0] < controller.gamma
-    for part in controller._parts.values():
+    for part in controller._record.parts.values():
         part.thetas[()] = part.thetas[part.structure.neighbors]
     assert case.gains(controller)[0] < controller.gamma_lossy
 
@@ -203,11 +216,11 @@ def test_the_commands_work_with_memory(tmp_path):
     ids=["filter", "filter in Theta", "a neighbour's input"],
 )
 def test_an_edit_of_the_memory_breaks_the_proof(edit):
-    file = json.loads(json.dumps(designed("shared_shaft")[2]._document()))
-    assert read_document(file)[2]
+    file = json.loads(json.dumps(file_document(designed("shared_shaft")[2]._record)))
+    assert read_document(file)[1]
     edit(file["subsystems"]["n1"])
     with pytest.raises(dh.NoCertificate):
-        dh.Controller(*read_document(file)[:2]).verify()
+        dh.Controller(read_document(file)[0]).verify()
 
 
 def test_the_closed_loop_on_a_plant_file_is_from_its_innovations():

@@ -12,6 +12,7 @@ from networks import boundary_plant, hinf_norm
 import dhinf_ros as dh
 from benchmarks.plants import unlogged
 from dhinf_ros._controller.file.reading import read_document
+from dhinf_ros._controller.file.writing import file_document
 from dhinf_ros._report.preview import Preview
 from dhinf_ros._simulation import examples
 
@@ -71,10 +72,10 @@ def test_gamma_margin_holds_with_memory():
 )
 def test_a_claim_beyond_the_proof_does_not_verify(keys, edit):
     network, plant = pair(**keys)
-    file = json.loads(json.dumps(dh.synthesize(network, dh.simulate(network, plant))._document()))
-    dh.Controller(*read_document(file)[:2]).verify()
+    file = json.loads(json.dumps(file_document(dh.synthesize(network, dh.simulate(network, plant))._record)))
+    dh.Controller(read_document(file)[0]).verify()
     with pytest.raises(dh.NoCertificate):
-        dh.Controller(*read_document(file | edit)[:2]).verify()
+        dh.Controller(read_document(file | edit)[0]).verify()
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])
@@ -134,14 +135,14 @@ def test_the_margins_are_those_of_python_control_and_a_margin_mends_poor_ones():
     network = {"sample_time": STEP, "noise": {"model": "energy", "bound": 1e-6}, "subsystems": {"s": keys}}
     log = dh.simulate(network, {"s": {"A": {"s": 0.95}, "B": 1}})
     controller = dh.synthesize(network, log)
-    preview = Preview(dh.load_network(network), controller)
+    preview = Preview(dh.load_network(network), controller._record)
     sensitivity = control.feedback(
         control.ss([], [], [], 1, STEP), -controller.state_space() * control.tf(1, [1, -0.95, 0], STEP)
     )
     assert preview.margins.peak == pytest.approx(hinf_norm(sensitivity), rel=0.01)
     assert preview.margins.disk == pytest.approx(1 / hinf_norm(sensitivity - 0.5), rel=0.01)
     assert "margins are poor" in preview.cautions()[0]
-    assert not Preview(dh.load_network(network), dh.synthesize(network | {"margin": 0.7}, log)).cautions()
+    assert not Preview(dh.load_network(network), dh.synthesize(network | {"margin": 0.7}, log)._record).cautions()
 
 
 @pytest.mark.parametrize(

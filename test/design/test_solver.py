@@ -9,11 +9,13 @@ from benchmarks.apart import run_apart
 from benchmarks.drawn_networks import drawn
 from benchmarks.large_nodes import three_masses_each
 from benchmarks.offline import solve_traffic
-from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._data.transitions import GAP, LINKED, Log
 from dhinf_ros._design.offline import fit_network
 from dhinf_ros._design.solve.context import SolverContext
-from dhinf_ros._design.solve.synthesis import request_for, synthesis
+from dhinf_ros._design.solve.methods import request_for
+from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._distributed.graph import dissection_tree, spanning_tree, tree_for_nodes
 from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._lmi.affine import Program
@@ -33,17 +35,20 @@ def test_nodes_that_hold_only_their_own_data_reach_the_same_controller(method, s
     network = dh.load_network(keys)
     log, request = dh.simulate(network, plant, samples=60), request_for(network, method)
     fits = fit_network(network, log)
-    shops = {name: SolverContext(Site(network.graph, name), message_passing) for name in network.names}
+    contexts = {name: SolverContext(Site(network.graph, name), message_passing) for name in network.names}
     results, traffic = run_apart(
-        {name: synthesis(context, network.structures, {name: fits[name]}, request) for name, context in shops.items()}
+        {
+            name: synthesis(context, network.structures, {name: fits[name]}, request)
+            for name, context in contexts.items()
+        }
     )
     (claim,) = {result.claim for result in results.values()}
-    Controller(claim, {name: results[name].parts[name] for name in network.names}).verify()
+    verify_controller(NetworkController(claim, {name: results[name].parts[name] for name in network.names}))
     assert claim.gamma == pytest.approx(dh.synthesize(network, log, method=method).gamma, rel=1e-4)
     sent = np.concatenate([np.empty(0), *(payload for _, _, payload, _ in traffic)])
     private = np.concatenate([log.values[log.values != 0], *(fit.models.center.ravel() for fit in fits.values())])
     assert not np.isin(private, sent).any()
-    assert all(peer in (*network.graph[name], *shops[name].site.tree.links(name)) for name, peer, *_ in traffic)
+    assert all(peer in (*network.graph[name], *contexts[name].site.tree.links(name)) for name, peer, *_ in traffic)
 
 
 def test_messages_cannot_tell_a_log_from_another_with_the_same_sums_of_products():
@@ -55,10 +60,11 @@ def test_messages_cannot_tell_a_log_from_another_with_the_same_sums_of_products(
     def traffic_from(before, after):
         pairs = np.stack([before, after], axis=2).reshape(len(before), -1)
         fits = fit_network(network, Log(log.signals, pairs, np.resize([LINKED, GAP], pairs.shape[1] - 1)))
-        shops = {name: SolverContext(Site(network.graph, name), message_passing) for name in network.names}
+        contexts = {name: SolverContext(Site(network.graph, name), message_passing) for name in network.names}
         request = request_for(network, "static")
         steps = {
-            name: synthesis(context, network.structures, {name: fits[name]}, request) for name, context in shops.items()
+            name: synthesis(context, network.structures, {name: fits[name]}, request)
+            for name, context in contexts.items()
         }
         return [payload for _, _, payload, _ in run_apart(steps)[1]]
 
@@ -93,14 +99,14 @@ def test_the_solution_is_feasible_and_its_shared_variables_agree_exactly():
 
 
 def test_separators_that_cannot_fit_are_refused_with_a_way_out(monkeypatch):
-    monkeypatch.setattr("dhinf_ros._solver.effort.MAX_BYTES", 50_000)
+    monkeypatch.setattr("dhinf_ros._solver.problem.MAX_BYTES", 50_000)
     network, plant = examples.scalar_network([(i, j) for i in range(7) for j in range(i)], 7, 0.01, 0)
     with pytest.raises(dh.SolverFailed, match="--solver scs"):
         dh.synthesize_from_model(network, plant)
 
 
 def test_a_solve_that_would_take_too_long_is_refused_before_its_first_iteration(monkeypatch):
-    monkeypatch.setattr("dhinf_ros._solver.effort.MAX_SECONDS", 1e-6)
+    monkeypatch.setattr("dhinf_ros._solver.problem.MAX_SECONDS", 1e-6)
     monkeypatch.setattr("dhinf_ros._solver.interior_point._minimise", None)
     with pytest.raises(dh.SolverFailed, match=r"would need over .* hours"):
         dh.synthesize_from_model(*examples.ring(3))
@@ -172,12 +178,15 @@ def test_fronts_that_are_factored_in_turn_give_the_same_bound(monkeypatch, keys)
 
 def gamma_by_nodes(network, log, method):
     fits, request = fit_network(network, log), request_for(network, method)
-    shops = {name: SolverContext(Site(network.graph, name), message_passing) for name in network.names}
+    contexts = {name: SolverContext(Site(network.graph, name), message_passing) for name in network.names}
     results, _ = run_apart(
-        {name: synthesis(context, network.structures, {name: fits[name]}, request) for name, context in shops.items()}
+        {
+            name: synthesis(context, network.structures, {name: fits[name]}, request)
+            for name, context in contexts.items()
+        }
     )
     (claim,) = {result.claim for result in results.values()}
-    Controller(claim, {name: results[name].parts[name] for name in network.names}).verify()
+    verify_controller(NetworkController(claim, {name: results[name].parts[name] for name in network.names}))
     return claim.gamma
 
 
@@ -194,7 +203,7 @@ def test_nodes_with_large_and_with_small_fronts_solve_together():
 def test_nodes_agree_on_new_units_when_those_of_the_log_fail():
     case = drawn(20824)
     offline = dh.synthesize(case.network, case.log, method=case.method)
-    assert any(stage == "units" for stage, _, _ in offline._solve["history"])
+    assert any(stage == "units" for stage, _, _ in offline._record.solve.history)
     by_nodes = gamma_by_nodes(dh.load_network(case.network), case.log, case.method)
     assert by_nodes == pytest.approx(offline.gamma, rel=0.01)
 

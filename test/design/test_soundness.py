@@ -34,14 +34,17 @@ def test_a_badly_scaled_network_with_no_solution_is_refused_and_is_no_solver_fai
 def test_the_judge_finds_the_true_gain_where_the_weights_do_not_suit_the_units(seed):
     case = drawn(seed)
     controller = dh.synthesize(case.network, case.log, method=case.method)
-    loop = closed_loop(case.network, case.model, controller._parts, Faults())
-    assert controller._claim.richer_gain == pytest.approx(loop.norm(case.network.get("objective", "hinf")), rel=0.3)
+    loop = closed_loop(case.network, case.model, controller._record.parts, Faults())
+    assert controller._record.claim.richer_gain == pytest.approx(
+        loop.norm(case.network.get("objective", "hinf")), rel=0.3
+    )
 
 
 def test_a_bound_that_is_a_little_too_low_is_found_false():
     case = drawn(0)
     controller = dh.synthesize(case.network, case.log, method=case.method)
-    lowered = replace(controller, _claim=replace(controller._claim, gamma=0.98 * controller.gamma))
+    record = controller._record
+    lowered = dh.Controller(replace(record, claim=replace(record.claim, gamma=0.98 * controller.gamma)))
     assert not judged(case, controller, np.random.default_rng(0)).false
     assert judged(case, lowered, np.random.default_rng(0)).false
 
@@ -55,5 +58,5 @@ def test_the_independent_loop_has_the_norm_that_python_control_finds():
         name: {(other, "x", 0): np.array(A) for other, A in true["A"].items()} | {(name, "u", 0): np.array(true["B"])}
         for name, true in plant.items()
     }
-    norm = closed_loop(network, model, controller._parts, Faults()).norm("hinf")
+    norm = closed_loop(network, model, controller._record.parts, Faults()).norm("hinf")
     assert norm == pytest.approx(hinf_norm(controller.closed_loop(plant)), rel=1e-3)

@@ -11,9 +11,9 @@ from commands import dhinf, write_yaml
 import dhinf_ros as dh
 from benchmarks.plants import formation, heaters, tanks, unlogged
 from benchmarks.plants.loop import law_of, logged, run
+from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._network.plant import load_plant
-from dhinf_ros._replay.checking import _alarms
 from dhinf_ros._simulation import examples
 from dhinf_ros._simulation.simulator import Simulator
 
@@ -87,7 +87,7 @@ def test_the_response_time_is_the_dial():
 
 
 def test_a_subsystems_own_keys_win():
-    own = tuned(weights=0.3)[2]._parts["left"].tuned
+    own = tuned(weights=0.3)[2]._record.parts["left"].tuned
     assert own["weights"] == {"temperature": 1.0, "power": 0.3} and own["integral"]["temperature"] > 0
 
 
@@ -108,7 +108,9 @@ def test_a_load_within_the_expected_one_raises_no_alarm():
         network, plant, controller = tuned(**own)
         y, u = stepped(network, plant, controller, 0, load=-15.0)
         assert y[-1] == pytest.approx([40, 40], abs=0.02)
-        return _alarms(dh.load_network(network), controller, dh.log_from_arrays(network, y, u), "left")
+        return contradicts(
+            dh.load_network(network), controller._record.parts["left"], dh.log_from_arrays(network, y, u)
+        )
 
     assert (alarms(expected_load=0.1), alarms(expected_load=15.0)) == (True, False)
 
@@ -155,7 +157,7 @@ def test_the_runner_is_theta_while_no_limit_or_set_point_acts():
         ({"lft": {"temperature": 40}}, dh.BadInput, "did you mean 'left'"),
         ({"left": 40}, dh.BadInput, "expected {subsystem"),
         ({"left": {"temperature": "warm"}}, dh.BadInput, "expected a number"),
-        ({"left": {"temperature": 45}, "right": {"temperature": np.nan}}, dh.DhinfError, "expected a finite value"),
+        ({"left": {"temperature": 45}, "right": {"temperature": np.nan}}, dh.DhinfError, "is not finite"),
     ],
 )
 def test_a_bad_measurement_changes_nothing(measurements, error, message):

@@ -12,11 +12,11 @@ from benchmarks.large_nodes import three_masses_each
 from benchmarks.plants import unlogged
 from dhinf_ros._data.neighborhood import neighborhood_log
 from dhinf_ros._data.transitions import transitions
-from dhinf_ros._design.offline import design_as_stated, verify_on_log
-from dhinf_ros._design.search import selection
-from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._design.offline import design_as_stated
+from dhinf_ros._design.solve.methods import request_for
+from dhinf_ros._design.validation.on_log import verify_on_log
 from dhinf_ros._identification.diagnosis import diagnose
-from dhinf_ros._identification.statistics.significance import explained
+from dhinf_ros._identification.statistics.regressors import explained
 from dhinf_ros._identification.structure.refutation import leftover, leftovers
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._simulation import examples
@@ -54,13 +54,13 @@ def test_the_judge_agrees_with_the_true_loops_poles():
         case, log = lagging(effort, sluggish)
         network = dh.load_network(case.network | {"memory": 0, "noise": {"correlated": "ignore"}})
         unjudged = design_as_stated(network, log, request_for(network), True)
-        stable = case.response(unjudged)[0] < 1
+        stable = case.response(dh.Controller(unjudged))[0] < 1
         seen.add(stable)
         if stable:
-            verify_on_log(unjudged, network, log)
+            verify_on_log(unjudged, network, log, network.names)
         else:
             with pytest.raises(dh.NoCertificate, match="not stable on a richer model"):
-                verify_on_log(unjudged, network, log)
+                verify_on_log(unjudged, network, log, network.names)
     assert seen == {True, False}
 
 
@@ -122,20 +122,6 @@ def test_what_further_regressors_explain_is_what_an_f_test_finds(spare):
     (found,), (chance,) = explained(residual[None], np.vstack([extra, more])[None], 200)
     assert found == pytest.approx(share, rel=1e-9)
     assert chance == pytest.approx(stats.f.sf(share / 4 / ((1 - share) / 196), 4, 196), rel=0.15)
-
-
-def test_a_failed_solve_leads_to_the_next_structure(monkeypatch):
-    case, real, calls = unlogged.case("saturating", 0), selection.synthesis, []
-
-    def failing_at_first(*arguments):
-        calls.append(arguments)
-        if len(calls) == 1:
-            raise dh.SolverFailed("the steps became too short")
-        return (yield from real(*arguments))
-
-    monkeypatch.setattr(selection, "synthesis", failing_at_first)
-    controller = dh.synthesize(case.network, case.log(800, 0))
-    assert len(calls) > 1 and case.gains(controller)[0] < np.inf
 
 
 def test_inputs_that_move_nothing_are_named_first(tmp_path):

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from dhinf_ros._data.neighborhood import NeighborhoodLog
 from dhinf_ros._data.transitions import ages
-from dhinf_ros._identification.structure import poles
+from dhinf_ros._identification.structure import memories
 from dhinf_ros._network.memory import Bank
 
 
@@ -26,7 +26,7 @@ def quiet_log(gap):
 @pytest.mark.parametrize("roots", [[0.4], [0.7, -0.2]])
 def test_the_slope_is_that_of_the_cost(roots, gap):
     def terms(denominator):
-        return poles._terms(*quiet_log(gap), poles._Filters(denominator, Bank.with_denominator(denominator)))
+        return memories._terms(*quiet_log(gap), memories._Filters(denominator, Bank.with_denominator(denominator)))
 
     denominator, order = np.poly(roots), len(roots)
     steps = 1e-4 * np.eye(order + 1)[1:]
@@ -41,5 +41,5 @@ def test_the_pole_of_a_quiet_log_is_that_of_its_noise(gap):
         return own
 
     with pytest.raises(StopIteration) as stop:
-        next(poles.fitted_poles([quiet_log(gap)], np.ones(1), alone))
+        next(memories.fitted_poles([quiet_log(gap)], np.ones(1), alone))
     assert abs(stop.value.value[1]) < 3 / np.sqrt(400)

@@ -14,7 +14,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 import dhinf_ros as dh
 from dhinf_ros._data.transitions import transitions
-from dhinf_ros._logs.bags import records as bag_records
+from dhinf_ros._logs import unpacking
 from dhinf_ros._logs.bags.writing import BagWriter
 
 STORE = get_typestore(Stores.LATEST)
@@ -338,7 +338,7 @@ def test_a_chunk_with_a_wrong_checksum_gives_no_message(tmp_path):
 
 def test_the_limit_holds_for_an_unpacked_chunk(tmp_path, monkeypatch):
     bags = [write_mcap(tmp_path / f"{kind}.mcap", ("a", "", ""), [bytes(9000)], kind) for kind in ("ZSTD", "LZ4")]
-    monkeypatch.setattr(bag_records, "MAX_RECORD", 5000)
+    monkeypatch.setattr(unpacking, "MAX_RECORD", 5000)
     for bag in (*bags, write_ros1(tmp_path / "run.bag", "BZ2")):
         with pytest.raises(dh.BadInput, match="a chunk unpacks to more than the limit"):
             dh.read_log(network(), bag)

@@ -26,7 +26,7 @@ def test_python_control_closes_the_same_loop(method):
     theirs, ours = control.feedback(plant, controller.state_space(), sign=1), controller.closed_loop(plant)
     assert ours.dt == 0.1 and ours(np.exp(0.3j)) == pytest.approx(theirs(np.exp(0.3j)))
     theta = controller.theta("a")
-    assert np.array_equal(np.block([[theta.A, theta.B], [theta.C, theta.D]]), controller._parts["a"].theta)
+    assert np.array_equal(np.block([[theta.A, theta.B], [theta.C, theta.D]]), controller._record.parts["a"].theta)
 
 
 def test_a_continuous_plant_is_sampled():

@@ -38,5 +38,5 @@ def test_the_built_command_finds_the_virtual_environment(tmp_path, flags):
         assert dh.__version__ in under_system_python(script, "--version", VIRTUAL_ENV=sys.prefix).stdout
         inactive = under_system_python(script, "--version")
         assert inactive.returncode == 1 and "cannot import click; activate the virtual environment" in inactive.stderr
-    launch_side = under_system_python("-c", "import dhinf_ros._ros.launch.arguments, dhinf_ros._ros.launch.remote_plan")
+    launch_side = under_system_python("-c", "import dhinf_ros._ros.launch.options, dhinf_ros._ros.launch.remote_plan")
     assert launch_side.returncode == 0, launch_side.stderr

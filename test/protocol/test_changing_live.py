@@ -17,7 +17,7 @@ def assert_never_stopped(world, names):
         host = world.hosts[name]
         phases = [phase for phase, _ in host.rows]
         assert set(phases[phases.index("controlling") :]) == {"controlling"}, world.describe()
-        assert host.node.status()["misses"] == 0
+        assert host.node.status().misses == 0
         assert np.diff([time for time, _ in host.commands]).max() < 1.5 * TS
 
 
@@ -34,7 +34,10 @@ def test_a_node_joins_and_another_leaves_with_no_missed_sample():
     world.settle()
     joined = world.controller("abcde")
     assert joined.kept[:2] == ["a", "b"]
-    assert all(joined._parts[name].theta.tobytes() == world.first._parts[name].theta.tobytes() for name in joined.kept)
+    assert all(
+        joined._record.parts[name].theta.tobytes() == world.first._record.parts[name].theta.tobytes()
+        for name in joined.kept
+    )
     assert hinf_norm(joined.closed_loop(plant_of("abcde"))) < joined.gamma
     assert excited(world) == "cde"
 
@@ -45,7 +48,7 @@ def test_a_node_joins_and_another_leaves_with_no_missed_sample():
     assert hinf_norm(left.closed_loop(plant_of("bcde"))) < left.gamma
     world.run(3 * PEER_TIMEOUT)
     assert_never_stopped(world, "bcde")
-    assert not any(world.hosts[name].node.status()["void"] for name in "bcde")
+    assert not any(world.hosts[name].node.status().void for name in "bcde")
     assert world.stages()["a"] == "left"
     assert world.hosts["a"].last_command == SAFE
     assert world.ask("stop", "a") == (False, "stop was refused: a has left the network")
@@ -73,7 +76,7 @@ def test_a_redesign_pools_the_new_data_with_the_old():
     world = ChangingWorld("abc", deployed=False).enabled()
     world.propose()
     world.settle()
-    assert world.controller("abc")._solve["experiments"] == 2
+    assert world.controller("abc")._record.solve.experiments == 2
     assert world.hosts["b"].node.core.design.part.noise_test.count == 60
     assert_never_stopped(world, "abc")
 
@@ -83,10 +86,10 @@ def test_a_weaker_actuator_is_reported_and_learned_with_no_stop():
     node = world.hosts["b"].node
     node.on_set_point({"x": 2.0})
     world.run(3)
-    assert not node.status()["void"]
+    assert not node.status().void
     world.B[1] = 0.6
     world.run(3)
-    assert "redesign --keep-control" in " ".join(node.status()["warnings"])
+    assert "redesign --keep-control" in " ".join(node.status().warnings)
     world.propose(amplitude=0.5)
     world.settle()
     world.run(3)
@@ -94,10 +97,10 @@ def test_a_weaker_actuator_is_reported_and_learned_with_no_stop():
     plant["b"]["B"] = [[0.6]]
     fresh = dh.synthesize(world.network, dh.simulate(world.network, plant, samples=100))
     after = world.controller("abc")
-    assert after._solve["experiments"] == 1
+    assert after._record.solve.experiments == 1
     assert hinf_norm(after.closed_loop(plant)) < min(after.gamma, 1.1 * hinf_norm(fresh.closed_loop(plant)))
-    assert not node.status()["void"]
-    assert not node.status()["warnings"]
+    assert not node.status().void
+    assert not node.status().warnings
     assert world.x[1] == pytest.approx(2.0, abs=0.05)
     assert_never_stopped(world, "abc")
 
@@ -126,7 +129,7 @@ def test_a_refusal_leaves_all_on_the_former_controllers():
     network = world.rebuild("abcde")
     world.propose(network, samples=2)
     world.settle()
-    assert "too few data" in world.hosts["a"].node.status()["revision"]["detail"]
+    assert "too few data" in world.hosts["a"].node.status().revision.detail
     assert world.controller("abcd").gamma == world.first.gamma
     assert world.hosts["e"].last_command == SAFE
     world.propose(network)
@@ -195,7 +198,7 @@ def test_the_rules_notice_a_node_that_goes_on_with_the_former_controller(monkeyp
         unarmed = isinstance(change.switch, Switch) and not change.switch.armed
         return node._answer(sample) if unarmed else careful(node, change, sample)
 
-    monkeypatch.setattr(SubsystemNode, "_answer_in_revision", careless)
+    monkeypatch.setattr(SubsystemNode, "_answer_during_change", careless)
     with pytest.raises(pytest.fail.Exception, match="different certificates"):
         lose_the_word_to_switch()
 
@@ -223,7 +226,7 @@ def test_a_change_that_cannot_be_followed_is_named(change, cause):
     change(keys)
     world.propose(dh.load_network(keys))
     world.settle()
-    assert cause in world.hosts["d"].node.status()["revision"]["detail"]
+    assert cause in world.hosts["d"].node.status().revision.detail
     assert_never_stopped(world, "abcd")
 
 
@@ -233,5 +236,5 @@ def test_a_network_that_is_not_under_control_is_not_started_by_a_change():
     for network in (None, world.network):
         world.propose(network)
         world.settle()
-        assert "nothing to keep" in world.hosts["a"].node.status()["revision"]["detail"]
+        assert "nothing to keep" in world.hosts["a"].node.status().revision.detail
     assert not any(host.commands for host in world.living)

@@ -41,7 +41,7 @@ def test_a_node_that_never_starts_is_named():
     world.operator("enable")
     world.reach("safe", 6)
     assert all("waiting for" in node.order.cause for node in world.nodes)
-    assert world.hosts["b"].node.status()["lacking"] == "waiting for c"
+    assert world.hosts["b"].node.status().lacking == "waiting for c"
 
 
 @pytest.mark.parametrize("phase", PHASES)
@@ -227,13 +227,13 @@ def test_changed_plant(action):
     world = World(keys=network_keys(runtime={"on_model_change": action})).enabled()
     world.hosts["b"].node.on_set_point({"x": 1.0})
     world.run(10)
-    assert world.all_in("controlling") and not any(node.status()["void"] for node in world.nodes)
+    assert world.all_in("controlling") and not any(node.status().void for node in world.nodes)
     world.A[1, 1] = 0.5
     if action == "safe":
         world.assert_safe("b: the certificate is void", within=1)
     elif action == "warn":
         world.run(1)
-        assert world.all_in("controlling") and world.hosts["b"].node.status()["void"]
+        assert world.all_in("controlling") and world.hosts["b"].node.status().void
     else:
         world.reach("collecting", 1).reach("controlling")
         assert world.hosts["b"].node.core.design.part.models.contains(np.array([[0.5, 0.1, 0.1, 1.0]]))
@@ -244,7 +244,7 @@ def test_saturation_is_reported_and_the_integrator_does_not_wind_up():
     node = world.hosts["a"].node
     node.on_set_point({"x": 20.0})  # needs an input of 4
     world.run(30)
-    assert node.status()["saturated_now"] and world.u[0] == LIMIT
+    assert node.status().saturated_now and world.u[0] == LIMIT
     node.on_set_point({"x": 1.0})
     world.run(6)
     assert world.x == pytest.approx([1, 0, 0], abs=0.1)
@@ -278,7 +278,7 @@ def test_integral_action_with_an_input_delay_leaves_no_steady_error(method):
     world.delayed = np.zeros(3)
     world.enabled().hosts["b"].node.on_set_point({"x": 2.0})
     world.run(5)
-    assert not any(node.status()["void"] for node in world.nodes)
+    assert not any(node.status().void for node in world.nodes)
     world.disturbance = 0.1
     world.run(20)
     assert world.x == pytest.approx([0, 2, 0], abs=0.02)

@@ -120,7 +120,7 @@ def test_the_first_node_rejoins_after_its_peers_had_turned_to_a_duplicate():
     world.end(first)  # as if its process were suspended
     second = world.start_twice("c")
     world.run(2 * PEER_TIMEOUT)
-    assert world.hosts["b"].node.status()["lacking"] == ""
+    assert world.hosts["b"].node.status().lacking == ""
     first.alive = True
     world.living.append(first)
     first.do(first.node.on_tick)
@@ -136,7 +136,7 @@ def test_a_stopped_clock(timeout):
     world = World(deployed=True, keys=network_keys(runtime={"clock_timeout": timeout})).enabled()
     world.hosts["b"].node.core.health.note_clock_moved()
     world.run(2)
-    assert "/clock has stopped" in world.hosts["b"].node.status()["warnings"][0]
+    assert "/clock has stopped" in world.hosts["b"].node.status().warnings[0]
     world.run(2)
     assert world.all_in("safe" if timeout else "controlling")
     assert world.ask("enable").success == (timeout is None)
@@ -147,7 +147,7 @@ def test_the_set_point_in_force_is_the_files_then_the_operators():
     keys["subsystems"]["a"] |= {"set_point": {"x": 2}}
     world = World(deployed=True, keys=keys).enabled()
     world.hosts["b"].node.on_set_point({"x": 1.0})
-    assert [node.status()["set_point"] for node in world.nodes] == [{"x": 2}, {"x": 1}, {"x": 0}]
+    assert [node.status().set_point for node in world.nodes] == [{"x": 2}, {"x": 1}, {"x": 0}]
 
 
 def learnt(sensor=lambda x: x, noise=ESTIMATED, **runtime):

@@ -8,7 +8,7 @@ import pytest
 from commands import ROOT, dhinf
 from rosbags.typesys import Stores, get_typestore
 
-from dhinf_ros._replay.checking import designed_again, read_run, within_rounding
+from dhinf_ros._replay.recorded_run import designed_again, read_run, within_rounding
 
 STORE, JOINTS = get_typestore(Stores.LATEST), "sensor_msgs/msg/JointState"
 

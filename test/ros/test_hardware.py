@@ -196,7 +196,7 @@ def test_from_no_model_and_no_tuning_to_a_set_point_on_the_tclab_simulator(tmp_p
     assert started.process.returncode == 0, started.output
     assert re.search(r"Memory: (left: )?filters of order", started.output), started.output
     controller = dh.load_controller(tmp_path / "run" / "controller.json")
-    assert all(part.structure.memory.bank.order for part in controller._parts.values()), started.output
+    assert all(part.structure.memory.bank.order for part in controller._record.parts.values()), started.output
     assert not controller.premise_refuted
     replayed = dhinf("replay", tmp_path / "run", "--json").json()
     assert replayed["same_controller"] and replayed["input_error"] < 1e-9

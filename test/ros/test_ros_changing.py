@@ -96,9 +96,9 @@ class Site:
         assert dhinf("verify", self.folder / "main" / "controller.json", self.network).code == 0
         after = dh.load_controller(self.folder / "main" / "controller.json")
         assert hinf_norm(after.closed_loop(self.plant)) < after.gamma
-        assert all(part.structure.memory.bank.order for part in after._parts.values())
+        assert all(part.structure.memory.bank.order for part in after._record.parts.values())
         for name in after.kept:
-            assert after._parts[name].theta.tobytes() == before._parts[name].theta.tobytes()
+            assert after._record.parts[name].theta.tobytes() == before._record.parts[name].theta.tobytes()
         return after
 
 

@@ -9,9 +9,9 @@ from commands import CONFIG, dhinf, needs_ros, run, write_yaml
 
 import dhinf_ros as dh
 from dhinf_ros._network.plant import load_plant
-from dhinf_ros._replay.checking import read_run
+from dhinf_ros._replay.recorded_run import read_run
 from dhinf_ros._report.comparison import compare
-from dhinf_ros._simulation.from_rest import gain_from_rest
+from dhinf_ros._simulation.gain_meter import gain_from_rest
 
 
 def example(name):

@@ -7,8 +7,7 @@ import pytest
 from commands import CONFIG, dhinf, example_arguments, needs_ros, write_yaml
 
 from dhinf_ros._errors import BadInput
-from dhinf_ros._ros.launch.arguments import HARDWARE, REPLAY, SIMULATION, description_of, options_from
-from dhinf_ros._ros.launch.options import Options
+from dhinf_ros._ros.launch.options import HARDWARE, REPLAY, SIMULATION, Options, description_of, options_from
 from dhinf_ros._ros.launch.parameters import DECLARATIONS, value_in
 from dhinf_ros._ros.launch.plan import make_plan
 from dhinf_ros._ros.launch.remote_plan import RemotePlan

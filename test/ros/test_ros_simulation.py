@@ -25,7 +25,7 @@ from rosbags.highlevel import AnyReader
 
 import dhinf_ros as dh
 from dhinf_ros._logs.bags.storage import Storage
-from dhinf_ros._replay.checking import read_run
+from dhinf_ros._replay.recorded_run import read_run
 from dhinf_ros._simulation import examples
 
 pytestmark = needs_ros
@@ -77,7 +77,7 @@ def test_an_elimination_controller_matches_the_offline_closed_loop(tmp_path):
     recorded = read_run(tmp_path / "run")
     rows = [recorded.recording.rows(name).during("controlling") for name in plant]
     y, u = (np.hstack([own.signals([name]) for own in rows]).T for name in ("position", "force"))
-    assert recorded.controller._claim.exchanges > 3 and np.abs(u).max() > 1e-4
+    assert recorded.controller._record.claim.exchanges > 3 and np.abs(u).max() > 1e-4
     assert control.forced_response(recorded.controller.state_space(), inputs=y).outputs == pytest.approx(u, abs=1e-12)
 
 

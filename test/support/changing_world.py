@@ -49,7 +49,9 @@ class ChangingWorld(World):
         self.network, self.first = self.row(names)
         self.names = ROW
         self.files = dict.fromkeys(names, self.network)
-        self.saved = {name: NodeDesign.from_controller(self.first, self.network, name) for name in names if deployed}
+        self.saved = {
+            name: NodeDesign.from_controller(self.first._record, self.network, name) for name in names if deployed
+        }
         self.x, self.u, self.B = np.zeros(len(ROW)), np.zeros(len(ROW)), np.ones(len(ROW))
         self.numbers = itertools.count(1)
         self.connect(names)
@@ -88,12 +90,13 @@ class ChangingWorld(World):
         self.run(0.3)
 
     def stages(self):
-        return {name: host.node.status().get("revision", {}).get("stage") for name, host in self.hosts.items()}
+        answers = {name: host.node.status().revision for name, host in self.hosts.items()}
+        return {name: answer and answer.stage for name, answer in answers.items()}
 
     def controller(self, names):
         """The verified controller that these nodes run."""
         nodes = {name: self.hosts[name].node for name in names}
         assert all(node.phase.name == "controlling" for node in nodes.values()), self.describe()
-        controller = assembled({name: node.core.design for name, node in nodes.items()})
+        controller = dh.Controller(assembled({name: node.core.design for name, node in nodes.items()}))
         controller.verify()
         return controller

@@ -113,7 +113,9 @@ class Background:
 
 def start_testbed(kind, folder, prefix=(), **options):
     return Background(
-        folder / "testbed.txt", [*prefix, sys.executable, ROOT / "test" / "support" / "testbeds.py", kind, folder], **options
+        folder / "testbed.txt",
+        [*prefix, sys.executable, ROOT / "test" / "support" / "testbeds.py", kind, folder],
+        **options,
     )
 
 

@@ -7,8 +7,10 @@ import math
 from collections import defaultdict, namedtuple
 
 from dhinf_ros._controller.proof.certificate import check_local
+from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._protocol.design import assembled
 
+OF_ONE_NODE = {"iterations", "history", "attempts"}  # a node outside the circle takes part in no solve
 InControl = namedtuple("InControl", "k epoch part design")
 
 
@@ -103,7 +105,7 @@ class Rules:
         designs = {other.name: other.node.core.design for other in comrades}
         names = host.node.core.network.names
         if designs.keys() == set(names) and all(designs.values()):
-            assembled({name: designs[name] for name in names}).verify()
+            verify_controller(assembled({name: designs[name] for name in names}))
         self.armings += 1
 
     def neighbours_run_one_certificate(self, host):
@@ -117,5 +119,6 @@ class Rules:
         for name, theirs in self.in_control.items():
             newer, older = (ours.part, name) if ours.epoch > theirs.epoch else (theirs.part, host.name)
             if theirs.k == ours.k and older in newer.structure.neighbors:
-                same = ours.design.claim == theirs.design.claim and ours.design.solve == theirs.design.solve
+                records = [one.design.solve.model_dump(exclude=OF_ONE_NODE) for one in (ours, theirs)]
+                same = ours.design.claim == theirs.design.claim and records[0] == records[1]
                 assert same, f"{host.name} and {name} run different certificates"

@@ -194,7 +194,9 @@ class World:
         self.names = NAMES
         self.files = dict.fromkeys(NAMES, self.network)
         self.settings = Settings("hardware", **{"samples": 14, "seed": seed} | settings)
-        self.saved = {name: NodeDesign.from_controller(controller, self.network, name) for name in NAMES if deployed}
+        self.saved = {
+            name: NodeDesign.from_controller(controller._record, self.network, name) for name in NAMES if deployed
+        }
         self.time = 1000.0
         self.events = []
         self.event_numbers = itertools.count()

@@ -1,8 +1,14 @@
-"""From the content of a controller file to its claim and parts. Nothing here checks the certificate."""
+"""Reading a controller file of any released format.
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+Those releases wrote the noise model's numbers into one of a few fixed sentences, and the rest shows in the monitor's
+test. What neither holds stays unknown, and `proof.belonging` takes that into account.
+"""
+
+import json
+import re
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,22 +24,48 @@ from dhinf_ros._controller.file.entries import (
     StructureEntry,
     WeightingEntry,
 )
-from dhinf_ros._controller.file.migration import former_share, recovered_premise
-from dhinf_ros._controller.file.writing import FORMAT, digest_of, verdict_document
-from dhinf_ros._controller.local import Claim, LocalController, Proof
-from dhinf_ros._errors import BadInput
+from dhinf_ros._controller.file.writing import FORMAT, digest_of
+from dhinf_ros._controller.local import Claim, LocalController, NetworkController, Proof
+from dhinf_ros._controller.proof.checks import verify_controller
+from dhinf_ros._controller.record import SolveRecord
+from dhinf_ros._errors import BadInput, NoCertificate, within
+from dhinf_ros._files import read_text
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.noise_test import NoiseTest
-from dhinf_ros._identification.sets.premise import Premise
+from dhinf_ros._identification.sets.premise import Basis, Premise
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
 from dhinf_ros._network.model import Structure
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.validation import matrix, validated
 
+_MAX_BYTES = 1 << 30
+_NUMBER = r"(\d[\d.]*(?:e[+-]\d+)?)"
+_BOUND = re.compile(rf".+ is at most {_NUMBER}(?:, and the sensor error at most {_NUMBER})?")
+_CONFIDENCE = re.compile(rf".+ with about {_NUMBER}% confidence")
+_UNRECORDED = "the logged noise meets the quadratic bound of its design, of which this older file holds only the size"
 
-def read_document(document: Any) -> tuple[Claim, dict[str, LocalController], bool]:
-    """The claim, the parts, and whether the digest is that of the keys as they were read, before any default."""
+
+def read_controller(path: Path) -> tuple[NetworkController, str]:
+    """The verified controller in a file, and the file's digest. Raises `BadInput` or `NoCertificate`."""
+    try:
+        document = json.loads(read_text(path, _MAX_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise BadInput(f"{path}: not a controller file: not valid JSON ({error})") from None
+    try:
+        controller, unedited = read_document(document)
+        verify_controller(controller)
+        if not unedited:
+            raise NoCertificate("the file was edited after it was certified")
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
+    except NoCertificate as error:
+        raise NoCertificate(f"{path}: the certificate does not verify: {error}") from None
+    return controller, document["digest"]
+
+
+def read_document(document: Any) -> tuple[NetworkController, bool]:
+    """With whether the digest is that of the keys as they were read, before any default."""
     if not isinstance(document, dict) or "format" not in document:
         raise BadInput("not a controller file: it has no key 'format'")
     if not isinstance(document["format"], int | float) or document["format"] not in range(1, FORMAT + 1):
@@ -41,25 +73,15 @@ def read_document(document: Any) -> tuple[Claim, dict[str, LocalController], boo
     entry = validated(FileEntry, document)
     claim, structures, parts = claim_from(entry), {}, {}
     for name, part in entry.subsystems.items():
-        with _within(name):
+        with within(f"subsystems.{name}: "):
             structures[name] = structure_from(part, name, neighbors_in(part, name), entry.sample_time)
     for name, part in entry.subsystems.items():
-        with _within(name):
+        with within(f"subsystems.{name}: "):
             share = former_share(document.get("solve"), name, len(structures))
             parts[name] = part_from(part, name, claim, structures, share)
-    stated = {"guarantee": entry.guarantee, "premise_refuted": entry.premise_refuted}
-    digest = digest_of(entry.model_dump(exclude_unset=True))
-    return claim, parts, document.get("digest") == digest and stated == verdict_document(parts)
-
-
-@contextmanager
-def _within(name: str) -> Iterator[None]:
-    try:
-        yield
-    except KeyError as error:
-        raise BadInput(f"subsystems.{name}: the key {error} is missing") from None
-    except BadInput as error:
-        raise BadInput(f"subsystems.{name}: {error}") from None
+    controller = NetworkController(claim, parts, SolveRecord.from_document(document.get("solve")))
+    same_verdict = (entry.guarantee, entry.premise_refuted) == controller.verdict[:2]
+    return controller, same_verdict and document.get("digest") == digest_of(entry.model_dump(exclude_unset=True))
 
 
 def claim_from(entry: ClaimEntry) -> Claim:
@@ -182,3 +204,32 @@ def _square(given: Any, key: str, size: int) -> Array:
 
 def _vector(given: list[float], key: str, size: int) -> Array:
     return matrix(given, key, 1, size)[0]
+
+
+def recovered_premise(part: LocalController, share: float) -> Premise:
+    """The part's premise with a basis. `share` is its set's part of the network's risk."""
+    premise, test = part.premise, part.noise_test
+    if test is None:
+        return premise
+    size = part.regressor.size
+    count = (len(test.origin) - size) // (1 + part.structure.memory.bank.order)
+    keys: dict[str, Any] = {"model": test.model, "exogenous": part.exogenous or [""] * count, "recovered": True}
+    has_offset = len(test.models.H) > len(test.origin)
+    if not has_offset:
+        keys["origin"] = test.origin[:size].tolist()
+    if found := _BOUND.fullmatch(premise.assumption):
+        keys["bound"], keys["sensor_error"] = found.groups("0")
+    if found := _CONFIDENCE.fullmatch(premise.assumption):
+        keys["confidence"] = float(f"{float(found[1]) / 100:g}")
+        keys["risk"] = (1 - keys["confidence"]) * share
+    assumption = _UNRECORDED if test.model == "quadratic" else premise.assumption
+    return replace(premise, assumption=assumption, basis=validated(Basis, keys, "premise"))
+
+
+def former_share(solve: Any, name: str, subsystems: int) -> float:
+    """A set's part of the risk. It is an equal one, unless the `solve` key holds the record of a change."""
+    try:
+        share = solve["change"]["risks"][name]
+    except (KeyError, TypeError):
+        share = None
+    return share if isinstance(share, float) and 0 < share <= 1 else 1 / subsystems

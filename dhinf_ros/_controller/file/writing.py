@@ -2,10 +2,11 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.local import Claim, LocalController, NetworkController
+from dhinf_ros._files import write_text
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.noise_test import NoiseTest
 from dhinf_ros._identification.sets.premise import Premise
@@ -16,19 +17,26 @@ Document = dict[str, Any]
 FORMAT = 3
 
 
-def file_document(claim: Claim, parts: Mapping[str, LocalController], solve: Document) -> Document:
+def write_controller(controller: NetworkController, path: Path) -> None:
+    """A failure leaves an existing file whole. The caller sees to it that the certificate holds."""
+    write_text(path, _file_text(file_document(controller)))
+
+
+def file_document(controller: NetworkController) -> Document:
     """All that a controller file holds."""
+    verdict = controller.verdict
     certified = {
         "format": FORMAT,
-        **claim_document(claim),
-        **verdict_document(parts),
-        "sample_time": next(iter(parts.values())).structure.sample_time,
-        "subsystems": {name: part_document(part) for name, part in parts.items()},
+        **claim_document(controller.claim),
+        "guarantee": verdict.guarantee,
+        "premise_refuted": verdict.premise_refuted,
+        "sample_time": controller.sample_time,
+        "subsystems": {name: part_document(part) for name, part in controller.parts.items()},
     }
-    return certified | {"digest": digest_of(certified), "solve": solve}
+    return certified | {"digest": digest_of(certified), "solve": controller.solve.document()}
 
 
-def file_text(document: Document) -> str:
+def _file_text(document: Document) -> str:
     """One line for each top-level key and each subsystem."""
     subsystems = [f"  {json.dumps(name)}: {json.dumps(part)}" for name, part in document["subsystems"].items()]
     head = "".join(
@@ -40,14 +48,6 @@ def file_text(document: Document) -> str:
 def digest_of(certified: Document) -> str:
     """It tells a harmless edit from no edit. It is no signature: the inequality is the proof."""
     return hashlib.sha256(json.dumps(certified, sort_keys=True).encode()).hexdigest()
-
-
-def verdict_document(parts: Mapping[str, LocalController]) -> Document:
-    statistical = any(part.premise.statistical for part in parts.values())
-    return {
-        "guarantee": "statistical" if statistical else "deterministic",
-        "premise_refuted": any(part.premise.refuted for part in parts.values()),
-    }
 
 
 def claim_document(claim: Claim) -> Document:

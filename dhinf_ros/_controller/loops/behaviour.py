@@ -1,15 +1,13 @@
 """How a controller behaves on the fitted model: its margins, and its answers to a set point and to a load."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, diagonal, selectors, spans
-from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.loops.closed_loop import interconnected, responses
-from dhinf_ros._controller.loops.whole_model import WholeModel, fitted_model
-from dhinf_ros._controller.runtime.runner import Runner
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model, interconnected, responses
+from dhinf_ros._controller.runtime.regulator import NetworkRegulator
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._network.model import Network
 
@@ -58,8 +56,10 @@ class StepResponse:
 class FittedLoop:
     """The loop on the fitted model: all of a small network, and else the part around `starts`, the rest held still."""
 
-    def __init__(self, network: Network, claim: Claim, parts: Mapping[str, LocalController], starts: list[str]) -> None:
-        self._network, self._claim, self._all = network, claim, parts
+    def __init__(self, network: Network, controller: NetworkController, starts: list[str]) -> None:
+        self._network = network
+        self._controller = controller
+        parts = controller.parts
         names = list(parts)
         if sum(part.order + part.structure.n for part in parts.values()) > _MOST_STATES:
             names = nearest(network.graph, starts[:1] or names[:1], _PATCH_STATES)
@@ -104,17 +104,17 @@ class FittedLoop:
         xs = dict(zip(self.parts, spans(own.n for own in owns), strict=True))
         us = dict(zip(self.parts, spans(own.m for own in owns), strict=True))
         points = {own.name: np.split(self.parts[own.name].point, [own.n]) for own in owns}
-        runner = Runner(self._network, self._claim, self._all, list(self.parts))
+        nodes = NetworkRegulator(self._network, self._controller, self.parts, fade=0)
         load, s, rows = np.zeros(model.B.shape[1]), np.zeros(len(model.A)), []
         if state is None:
             load[us[name].start] = size
         else:
             target = {self.parts[name].structure.states[state]: points[name][0][state] + size}
-            runner._regulators[name].aim(target)
+            nodes.regulators[name].aim(target)
         peak = 0.0
         for k in range(samples or _LONGEST):
             x = model.C @ s
-            commands = runner._commands(
+            commands = nodes.commands(
                 {
                     own.name: (
                         own.C @ (points[own.name][0] + x[xs[own.name]]),

@@ -22,7 +22,7 @@ from dhinf_ros._controller.local import Claim, LocalController, Proof
 from dhinf_ros._controller.proof.definite import Entries, Terms, clearance, positive_clearance
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
-from dhinf_ros._identification.sets.actuator_errors import actuator_errors
+from dhinf_ros._identification.sets.consistency import actuator_errors
 from dhinf_ros._network.model import Structure
 
 _Block = tuple[Array, Array, float, float]

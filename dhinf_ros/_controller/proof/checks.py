@@ -1,26 +1,27 @@
-"""Checking a whole network's certificate, and that it is about a given network."""
+"""Checking a whole network's certificate."""
 
-from collections.abc import Collection, Mapping
+import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from dhinf_ros._arrays import spans
 from dhinf_ros._controller.file.writing import structure_document
-from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.proof.certificate import check_local, check_sums
-from dhinf_ros._controller.proof.coverage import shortfall
-from dhinf_ros._controller.proof.exchanges import count_exchanges
-from dhinf_ros._distributed.site import Site, finish
-from dhinf_ros._errors import NoCertificate, listing
+from dhinf_ros._distributed.site import Site, Steps, finish
+from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.sets.consistency import ConsistencySet
-from dhinf_ros._network.loading import with_keys
-from dhinf_ros._network.model import Network
+
+MAX_EXCHANGES = 2000
+_PROBES = 12
+_REMAINDER = 1e-15
 
 
-def verify(
-    claim: Claim, parts: Mapping[str, LocalController], models: Mapping[str, ConsistencySet] | None = None
-) -> float:
-    """Check the whole certificate, for the stored sets or for `models`. Return the least clearance."""
+def verify_controller(controller: NetworkController, models: Mapping[str, ConsistencySet] | None = None) -> None:
+    """Check the whole certificate, for the stored sets or for `models`. Raises `NoCertificate`."""
+    claim, parts = controller.claim, controller.parts
     for name, part in parts.items():
         for other, sent in zip(part.structure.neighbors, part.sends, strict=True):
             theirs = parts.get(other)
@@ -36,9 +37,8 @@ def verify(
                 ):
                     raise NoCertificate(f"{name} and {other} hold different scales for their edge")
     site = Site({name: part.structure.neighbors for name, part in parts.items()})
-    least = min(
-        check_local(replace(part, models=models[name]) if models else part, claim) for name, part in parts.items()
-    )
+    for name, part in parts.items():
+        check_local(replace(part, models=models[name]) if models else part, claim)
     finish(check_sums(site, parts.values(), claim))
     needed: int | None = 1
     loops = not claim.messaging.broadcasts
@@ -47,80 +47,31 @@ def verify(
     # Another processor may round across the threshold, so one exchange fewer is the same answer.
     if needed is None or abs(claim.exchanges - needed) > loops:
         raise NoCertificate(f"the file gives {claim.exchanges} exchanges a sample, but its Theta need {needed}")
-    return least
 
 
-def check_belongs(
-    claim: Claim, parts: Mapping[str, LocalController], network: Network, rebuilt: Collection[str] = ()
-) -> None:
-    """Refuse a controller that was designed for other signals, weights, edges, sample time or noise.
+def count_exchanges(site: Site, parts: Mapping[str, LocalController]) -> Steps[int | None]:
+    """The least k for which the loop's matrix D has D^k at rounding level; None if there is none in reach.
 
-    The caller fits the sets of the `rebuilt` subsystems anew, so their stored ones need not cover this network's noise.
+    After k exchanges from s = 0, the error is D^k s. The certificate makes D a contraction, but its norm
+    can be near 1 while its powers fall fast, so the powers are measured on random vectors.
     """
-    if set(parts) != set(network.names):
-        raise NoCertificate(
-            f"the controller is for the subsystems {listing(parts)}, the network has {listing(network.names)}"
-        )
-    if network.keys.tuning == "auto":
-        network = with_keys(network, {name: part.tuned for name, part in parts.items()})
-    if claim.objective != network.keys.objective or claim.margin < network.keys.margin:
-        raise NoCertificate(
-            "the controller was designed for another objective, or a smaller margin, than this network's"
-        )
-    for name, subsystem in network.subsystems.items():
-        part = parts[name]
-        stated = network.structures[name]
-        ours, theirs = (
-            {"sample_time": own.sample_time, "neighbors": own.neighbors, "D": own.D.tolist(), **structure_document(own)}
-            for own in (part.structure, stated)
-        )
-        for key, words in _STRUCTURE_WORDS.items():
-            if ours.get(key) != theirs.get(key):
-                raise NoCertificate(f"the controller does not belong to this network: {name} differs in its {words}")
-        if subsystem.order not in (None, part.structure.memory.bank.order):
-            raise NoCertificate(f"the controller does not belong to this network: {name} differs in its memory")
-        if not set(subsystem.keys.feedforward) <= set(part.exogenous):
-            raise NoCertificate(f"the controller was not designed to feed the exogenous signals of {name} forward")
-        point = dict(zip(part.structure.states + part.structure.inputs, part.point, strict=True))
-        for signal, value in subsystem.keys.operating_point.items():
-            if point[signal] != value:
-                raise NoCertificate(
-                    f"the controller does not belong to this network: it was designed around {name}/{signal} = "
-                    f"{point[signal]:g}, not {value:g}"
-                )
+    probes = {}
     for name, part in parts.items():
-        if name not in rebuilt:
-            check_covers(part, network)
-    if network.keys.link_loss == "any" and claim.gamma_lossy is None:
-        raise NoCertificate("the network asks for link_loss: any, but the controller has no gamma_lossy")
-
-
-_STRUCTURE_WORDS = {
-    "sample_time": "sample time",
-    "states": "states",
-    "inputs": "inputs",
-    "neighbors": "neighbours or their order",
-    "C": "measured outputs",
-    "D": "feedthrough",
-    "Cz": "weights",
-    "sensor_weight": "sensor weight",
-    "integrators": "integral action",
-    "input_delay": "input delay",
-    "weightings": "filters or rate weights",
-}
-
-
-def check_covers(part: LocalController, network: Network) -> None:
-    """Refuse a part whose set does not hold every model that this network file allows."""
-    if assumed := shortfall(network, part):
-        raise NoCertificate(
-            f"the controller does not belong to this network: {part.structure.name} was designed for {assumed}; "
-            "design it again"
-        )
-
-
-def check_premise(part: LocalController, network: Network) -> None:
-    """A controller with no confidence level runs only where the network file accepts that."""
-    name = part.structure.name
-    if part.premise.refuted and network.subsystems[name].noise.correlated != "ignore":
-        raise NoCertificate(f"{name}: {part.premise.warning}; to run it all the same, set noise.correlated: ignore")
+        rng = np.random.default_rng(zlib.crc32(name.encode()))
+        probes[name] = rng.standard_normal((sum(part.receives), _PROBES))
+    for count in range(1, MAX_EXCHANGES + 1):
+        outgoing = {}
+        for name, part in parts.items():
+            messages = part.theta[part.order :, part.order :][: sum(part.sends), : sum(part.receives)] @ probes[name]
+            for other, span in zip(part.structure.neighbors, spans(part.sends), strict=True):
+                outgoing[name, other] = messages[span].ravel()
+        incoming = yield from site.exchange(outgoing)
+        for name, part in parts.items():
+            vectors = [np.empty(0), *(incoming[other, name] for other in part.structure.neighbors)]
+            probes[name] = np.concatenate(vectors).reshape(-1, _PROBES)
+        (remainder,) = yield from site.maximum([max(np.abs(probe).max(initial=0.0) for probe in probes.values())])
+        if remainder < _REMAINDER:
+            return count
+        if not remainder < 1e6:
+            break
+    return None

@@ -1,9 +1,15 @@
 """Whether a sample is fit to act on."""
 
 import math
+from collections.abc import Mapping
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._network.model import Subsystem
-from dhinf_ros._protocol.control.sampling import Sample, baseline_signal
+
+
+def baseline_signal(name: str) -> str:
+    """The name under which the user's own controller's output for this input is sampled."""
+    return f"baseline of {name}"
 
 
 class Guard:
@@ -24,16 +30,16 @@ class Guard:
         self._holding = [row for row in rows if row[1] in watched | fed_back]
         self._needed = {"collecting": rows, "controlling": [row for row in rows if row[1] in watched]}
 
-    def flaw(self, sample: Sample, phase: str) -> str:
-        """What makes the sample unfit for this phase, or nothing."""
-        x = sample.x.tolist()
+    def flaw(self, states: Array, phase: str, flaws: Mapping[str, str]) -> str:
+        """What makes a sample's `states` unfit for this phase, or nothing. `flaws` says why a signal is unknown."""
+        x = states.tolist()
         for index, state, low, high in self._needed.get(phase, self._holding):
             if not math.isfinite(x[index]):
-                return f"the state {state} {sample.flaws.get(state, 'is not finite')}"
+                return f"the state {state} {flaws.get(state, 'is not finite')}"
             if not low <= x[index] <= high:
                 return f"the state {state} is {x[index]:g}, outside its limits [{low:g}, {high:g}]"
         if phase != "controlling":
             for signal in self._external:
-                if signal in sample.flaws:
-                    return f"the {signal} {sample.flaws[signal]}"
+                if signal in flaws:
+                    return f"the {signal} {flaws[signal]}"
         return ""

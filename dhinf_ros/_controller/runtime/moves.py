@@ -9,7 +9,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, diagonal, spans
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.loops.whole_model import WholeModel, fitted_model
+from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model
 from dhinf_ros._network.model import Structure
 
 _LONGEST = 2000  # samples

@@ -1,15 +1,15 @@
 """One subsystem's controller in absolute values: Theta, set points, limits and switch-on, on a node or in a runner."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.actuator import Actuator
+from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.runtime.moves import Moves, moves_of
-from dhinf_ros._controller.runtime.reference import ShapedReference
-from dhinf_ros._controller.runtime.stepping import Stepper
+from dhinf_ros._controller.runtime.reference import HeldReference, ReferenceSource, ShapedReference
+from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Fade
+from dhinf_ros._controller.runtime.stepping import Stepper, exchange_messages
 from dhinf_ros._network.model import Network
 
 
@@ -32,16 +32,21 @@ class Regulator:
     """Each sample: `measure`, then `messages` and `receive` for every exchange, then `command` and `settle`.
 
     A message is Theta's, then what the sender's plan adds to the receiver's next y and present u, and then the
-    sender's last command. The switch-on fades over `fade` samples.
+    sender's last command. The switch-on fades over `fade` samples. While another regulator has the actuator, `shadow`
+    stands for `command` and `settle`.
     """
 
     def __init__(self, network: Network, part: LocalController, actuator: Actuator, fade: int) -> None:
         own = part.structure
         self.stepper, self.samples = Stepper(part), 0
-        self._network, self._part, self._actuator, self._fade = network, part, actuator, fade
+        self._network, self._part, self._actuator = network, part, actuator
+        self.excitation = AddedExcitation()
+        self.chain = CommandChain([self.excitation, Fade(actuator, fade)], actuator)
         self._y0, self._u0 = own.C @ part.point[: own.n], part.point[own.n :]
         self.y_offset, self.u_offset = self._y0, self._u0
-        self._target, self._bump = np.zeros(len(own.C)), np.zeros(own.m)
+        self._target = np.zeros(len(own.C))
+        self._source: ReferenceSource = HeldReference(part.point[: own.n])
+        self._source_sample = 1
         self._reference: ShapedReference | None = None
         keys = network.subsystems[own.name].keys
         self._fed = [keys.exogenous.index(name) for name in keys.feedforward]
@@ -58,10 +63,17 @@ class Regulator:
 
     def aim(self, set_point: Mapping[str, float]) -> None:
         """A state that `set_point` does not name is held at the operating point."""
-        own, point = self._part.structure, self._part.point
-        self._target = own.C @ [
-            set_point.get(state, value) - value for state, value in zip(own.states, point, strict=False)
-        ]
+        held = zip(self._part.structure.states, self._part.point.tolist(), strict=False)
+        self.follow(HeldReference(np.array([set_point.get(state, value) for state, value in held])))
+
+    def follow(self, source: ReferenceSource) -> None:
+        """Take the reference from this source, from the next `measure` on."""
+        self._source, self._source_sample = source, 0
+        self._retarget()
+
+    def _retarget(self) -> None:
+        own = self._part.structure
+        self._target = own.C @ (self._source.ahead(self._source_sample, 1)[0] - self._part.point[: own.n])
         if self._reference or self._target.any():
             self._planning().aim(self._target)
 
@@ -77,6 +89,10 @@ class Regulator:
         self._stale = True
 
     def measure(self, y: Array, exogenous: Array) -> None:
+        """Begin a sample: update the reference, and give Theta the deviation from it."""
+        if 0 < self._source_sample <= self._source.last_change:
+            self._retarget()
+        self._source_sample += 1
         if self._fed or self._stale or (self._reference and not self._reference.at_rest):
             self._follow_plan(exogenous)
         self.y = y - self.y_offset
@@ -101,23 +117,30 @@ class Regulator:
             self._asked[other], self._stale = news.copy(), True
 
     def command(self) -> Array:
-        """With what has arrived. At switch-on, the difference from the last input is added and faded out."""
+        """With the messages that have arrived."""
         self.wanted = self.stepper.output()
-        self.aimed = self.u_offset + self.wanted
-        if self.samples < self._fade:
-            if not self.samples:
-                self._bump = self._actuator.last - self.aimed
-            self.aimed = self.aimed + self._bump * (1 - self.samples / self._fade)
-        return self._actuator.limited(self.aimed)
+        return self.chain.command(self.u_offset + self.wanted)
 
     def settle(self) -> None:
         """After the command is out: the filters take the input that was applied, and no integrator winds up."""
-        u, saturated = self._actuator.last, self._actuator.saturated
+        u, aimed = self._actuator.last, self.chain.aimed
         if self._reference:
-            self._feedback = self.aimed - self.u_offset
-        altered = saturated or self.samples < self._fade
-        self.stepper.advance(u - self.u_offset if altered else None, self.aimed - u if saturated else None)
+            self._feedback = aimed - self.u_offset
+        applied = u - self.u_offset if self.chain.reasons else None
+        self.stepper.advance(applied, aimed - u if self._actuator.saturated else None)
         self.samples += 1
+
+    def shadow(self, applied: Array) -> None:
+        """End a sample in which another controller gave this input."""
+        self.chain.aimed = applied
+        self._feedback = applied - self.u_offset
+        self.stepper.shadow(self._feedback)
+        self.samples += 1
+
+    def take_over(self) -> Array:
+        """After `shadow`: the next command is this regulator's first. Return xi."""
+        self.samples = 0
+        return self.stepper.state.copy()
 
     def _planning(self) -> ShapedReference:
         if self._reference is None:
@@ -146,7 +169,7 @@ class Regulator:
             if self.samples:
                 reference.advance()
                 reference.feed(self._exogenous(exogenous))
-                reference.govern(self._besides_plan(offsets[outputs:]), self.aimed - self._actuator.last)
+                reference.govern(self._besides_plan(offsets[outputs:]), self.chain.aimed - self._actuator.last)
             now, following = reference.plan[:2]
             offsets += np.concatenate((now[y[own.name]], now[u[own.name]]))
             self._asking = {other: np.concatenate((following[y[other]], now[u[other]])) for other in own.neighbors}
@@ -160,3 +183,28 @@ class Regulator:
             stated = self._network.subsystems[other].stated_point(member.inputs)
             besides.append(self._commands[other] - asking[len(member.C) :] if other in self._commands else stated)
         return np.concatenate(besides)
+
+
+class NetworkRegulator:
+    """The regulators of these subsystems in one process, each with its actuator at the operating point."""
+
+    def __init__(self, network: Network, controller: NetworkController, names: Iterable[str], fade: int) -> None:
+        self._exchanges = controller.claim.exchanges
+        self.actuators = {name: Actuator(network.subsystems[name]) for name in names}
+        self.regulators: dict[str, Regulator] = {}
+        for name, actuator in self.actuators.items():
+            part = controller.with_nearby(name)
+            low, high, _ = network.subsystems[name].input_limits
+            actuator.last = np.clip(part.point[part.structure.n :], low, high)
+            self.regulators[name] = Regulator(network, part, actuator, fade)
+
+    def commands(self, samples: Mapping[str, tuple[Array, Array]]) -> dict[str, Array]:
+        """One sample, from each subsystem's y and exogenous signals. Any other subsystem sends nothing."""
+        for name, (y, exogenous) in samples.items():
+            self.regulators[name].measure(y, exogenous)
+        exchange_messages(self.regulators, self._exchanges)
+        commands = {}
+        for name, regulator in self.regulators.items():
+            commands[name] = regulator.command()
+            regulator.settle()
+        return commands

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import Claim, LocalController, with_nearby
-from dhinf_ros._controller.runtime.actuator import Actuator
-from dhinf_ros._controller.runtime.regulator import Regulator
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.runtime.guard import Guard
+from dhinf_ros._controller.runtime.regulator import NetworkRegulator
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
@@ -33,26 +33,14 @@ class Runner:
         True
     """
 
-    def __init__(
-        self, network: Network, claim: Claim, parts: Mapping[str, LocalController], only: list[str] | None = None
-    ) -> None:
-        # With `only`, those subsystems alone run, from rest at the operating point.
-        self._network, self._exchanges, self._parts = network, claim.exchanges, parts
-        self._set_points = {
-            name: {} if only else dict(network.subsystems[name].keys.set_point) for name in only or parts
-        }
-        self._actuators = {name: Actuator(network.subsystems[name]) for name in self._set_points}
-        self._regulators: dict[str, Regulator] = {}
-        for name, actuator in self._actuators.items():
-            part = parts[name]
-            actuator.last = np.clip(
-                part.point[part.structure.n :], *network.subsystems[name].limits(part.structure.inputs)
-            )
-            self._regulators[name] = Regulator(
-                network, with_nearby(parts, name), actuator, 0 if only else network.keys.runtime.switch_on_samples
-            )
-            self._regulators[name].aim(self._set_points[name])
-        self._started = bool(only)
+    def __init__(self, network: Network, controller: NetworkController) -> None:
+        self._network = network
+        self._set_points = {name: dict(own.keys.set_point) for name, own in network.subsystems.items()}
+        self._guards = {name: Guard(own) for name, own in network.subsystems.items()}
+        self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
+        self._started = False
+        for name, regulator in self._all.regulators.items():
+            regulator.aim(self._set_points[name])
 
     def set_point(self, values: SignalValues) -> None:
         """Change some set points. The others stay.
@@ -68,7 +56,7 @@ class Runner:
             self._network.subsystems[name].check_set_point(given)
         for name, given in checked.items():
             self._set_points[name] |= given
-            self._regulators[name].aim(self._set_points[name])
+            self._all.regulators[name].aim(self._set_points[name])
 
     def step(self, measurements: SignalValues) -> dict[str, dict[str, float]]:
         """One sample. Call it every `sample_time` seconds, and apply the commands until the next call.
@@ -86,36 +74,18 @@ class Runner:
                 should you. The controller's state is unchanged.
         """
         given = self._by_subsystem(measurements)
-        samples = {name: self._sample(name, given.get(name, {})) for name in self._parts}
-        commands = self._commands(samples)
-        return {
-            name: dict(zip(self._parts[name].structure.inputs, u.tolist(), strict=True)) for name, u in commands.items()
-        }
-
-    def _commands(self, samples: Mapping[str, tuple[Array, Array]]) -> dict[str, Array]:
-        """From each subsystem's y and exogenous signals."""
-        for name, (y, exogenous) in samples.items():
-            if not self._started:
-                self._regulators[name].switch_on(y, exogenous, y[None], self._actuators[name].last[None])
-            self._regulators[name].measure(y, exogenous)
+        samples = {name: self._sample(name, given.get(name, {})) for name in self._all.regulators}
+        for name, (y, exogenous) in () if self._started else samples.items():
+            self._all.regulators[name].switch_on(y, exogenous, y[None], self._all.actuators[name].last[None])
         self._started = True
-        for _ in range(self._exchanges):
-            sent = {name: regulator.messages() for name, regulator in self._regulators.items()}
-            for name, messages in sent.items():
-                for other, message in messages.items():
-                    if other in self._regulators:
-                        self._regulators[other].receive(name, message)
-        commands = {}
-        for name, regulator in self._regulators.items():
-            commands[name] = regulator.command()
-            regulator.settle()
-        return commands
+        commands, structures = self._all.commands(samples), self._network.structures
+        return {name: dict(zip(structures[name].inputs, u.tolist(), strict=True)) for name, u in commands.items()}
 
     def _by_subsystem(self, values: Any) -> SignalValues:
         if not isinstance(values, Mapping) or not all(isinstance(one, Mapping) for one in values.values()):
             raise BadInput(f"found {values!r:.60}, expected {{subsystem: {{signal: value}}}}")
-        for name in values.keys() - self._parts.keys():
-            raise BadInput(unknown("subsystem", str(name), self._parts))
+        for name in values.keys() - self._guards.keys():
+            raise BadInput(unknown("subsystem", str(name), self._guards))
         return values
 
     def _numbers(self, name: str, given: Mapping[str, Any]) -> dict[str, float]:
@@ -131,12 +101,7 @@ class Runner:
             raise BadInput(f"{name}: {unknown('signal', str(signal), subsystem.signals)}")
         for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - values.keys()):
             raise BadInput(f"{name}: found no measurement of {signal}")
-        for state, low, high in zip(own.states, *subsystem.limits(own.states), strict=True):
-            if state in subsystem.watched_states and not (
-                math.isfinite(values[state]) and low <= values[state] <= high
-            ):
-                raise DhinfError(
-                    f"{name}: {state} is {values[state]:g}, expected a finite value in [{low:g}, {high:g}]"
-                )
         x = np.array([values[state] if state in subsystem.watched_states else 0.0 for state in own.states])
+        if flaw := self._guards[name].flaw(x, "controlling", {}):
+            raise DhinfError(f"{name}: {flaw}")
         return own.C @ x, np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])

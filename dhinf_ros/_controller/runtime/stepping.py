@@ -1,11 +1,15 @@
 """Running one Theta, a sample at a time."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.local import LocalController
+
+# Neighbours correct their integrators at the same time, and each feels the other's, so a whole step could overshoot.
+_CORRECTION = 0.5
 
 
 class Stepper:
@@ -27,7 +31,7 @@ class Stepper:
         self._gains = {frozenset(missing): part.thetas[missing][kept] for missing in sorted(part.thetas, key=len)}
         self._nominal = self._gains[frozenset()]
         self._vector = np.zeros(part.theta.shape[1])
-        self._state = np.zeros(order)
+        self.state = np.zeros(order)
         first = order - own.known_size
         self._known = slice(first, order)
         self._integrators = slice(first, first + len(own.integrators))
@@ -49,7 +53,7 @@ class Stepper:
         """`y` is the deviation from the set point."""
         if self._loops:
             self._vector.fill(0)
-        self._vector[: self.part.order] = self._state
+        self._vector[: self.part.order] = self.state
         self._vector[self._y] = y
 
     def messages(self) -> dict[str, Array]:
@@ -78,11 +82,11 @@ class Stepper:
             state = np.linalg.solve(np.eye(len(A)) - A, drives[0])
             for drive in drives:
                 state = A.dot(state) + drive
-            self._state[self._known][filters] = state
+            self.state[self._known][filters] = state
 
     def amend(self, change: Array) -> None:
         """The input of the sample before turned out to be larger by `change`."""
-        self._state[self._known] += self.part.structure.known.Bu.dot(change)
+        self.state[self._known] += self.part.structure.known.Bu.dot(change)
 
     def advance(self, applied: Array | None = None, shortfall: Array | None = None) -> None:
         """Give `applied` if the input differed from `output`, and `shortfall` if a limit cut that much off."""
@@ -90,10 +94,18 @@ class Stepper:
         if applied is not None:
             state[self._known] += self.part.structure.known.Bu.dot(applied - self._result[self.part.order :])
         if shortfall is not None:
-            before = self._state[self._integrators]
+            before = self.state[self._integrators]
             winding = (shortfall @ self._push) * (state[self._integrators] - before) > 0
             state[self._integrators] = np.where(winding, before, state[self._integrators])
-        self._state = state
+        self.state = state
+
+    def shadow(self, applied: Array) -> None:
+        """In place of `output` and `advance`: the filters take this input, and the integrators move to give it too."""
+        error = applied - self.output()
+        self.advance(applied)
+        gains = self._nominal[self.part.order :, self._integrators]
+        if gains.size:
+            self.state[self._integrators] += _CORRECTION * np.linalg.lstsq(gains, error, rcond=1e-6)[0]
 
 
 def step_together(
@@ -105,10 +117,15 @@ def step_together(
     """
     for name, stepper in steppers.items():
         stepper.measure(y[name])
+    exchange_messages(steppers, exchanges, lost)
+    return {name: stepper.output() for name, stepper in steppers.items()}
+
+
+def exchange_messages(nodes: Mapping[str, Any], exchanges: int, lost: Mapping[str, set[str]] | None = None) -> None:
+    """Pass what each stepper or regulator has in `messages` to the others' `receive`, for so many rounds."""
     for _ in range(exchanges):
-        sent = {name: stepper.messages() for name, stepper in steppers.items()}
+        sent = {name: node.messages() for name, node in nodes.items()}
         for name, messages in sent.items():
             for other, message in messages.items():
-                if other in steppers and not (lost and name in lost[other]):
-                    steppers[other].receive(name, message)
-    return {name: stepper.output() for name, stepper in steppers.items()}
+                if other in nodes and not (lost and name in lost[other]):
+                    nodes[other].receive(name, message)

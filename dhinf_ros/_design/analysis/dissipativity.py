@@ -11,12 +11,14 @@ import numpy as np
 from dhinf_ros._arrays import Array, power_of_two, selectors, symmetric
 from dhinf_ros._controller.proof.definite import Entries, Terms, clearance, positive_clearance
 from dhinf_ros._data.transitions import Log
-from dhinf_ros._design.search.candidates import RULES, Candidate, Candidates, allows_approximate
-from dhinf_ros._design.solve.context import Infeasible, SolverContext, rounded_up
+from dhinf_ros._design.change.scope import ChangeScope
+from dhinf_ros._design.search.candidates import Candidate, Candidates
+from dhinf_ros._design.search.search import Found, Search
+from dhinf_ros._design.solve.context import UNCERTIFIED, SolverContext, rounded_up
 from dhinf_ros._distributed.site import Steps
-from dhinf_ros._errors import UNSUPPORTED, BadInput, DhinfError, SolverFailed
+from dhinf_ros._errors import BadInput, SolverFailed, within
 from dhinf_ros._identification.sets.consistency import ConsistencySet
-from dhinf_ros._identification.sets.fitting import Fit
+from dhinf_ros._identification.sets.premise import Verdict, verdict_of
 from dhinf_ros._identification.survey import first_look, look_deeper
 from dhinf_ros._lmi.affine import Values
 from dhinf_ros._lmi.dissipation import Dissipation, edge_signals
@@ -74,41 +76,26 @@ class _SupplyKeys(Section):
 
 def read_supply(path: Path) -> tuple[Any, ...]:
     document = load_yaml(path)
-    try:
+    with within(f"{path}: "):
         keys = validated(_SupplyKeys, document)
-    except BadInput as error:
-        raise BadInput(f"{path}: {error}") from None
     return keys.Q, keys.S, keys.R
 
 
 def learned_analysis(
     context: SolverContext, network: Network, log: Log, rate_of: Callable[[Structure], Rate], gain: bool
-) -> Steps[tuple[float, dict[str, Fit]]]:
-    """`least_supply` for the first structure that gives one, those that the log does not refute first, and its fits."""
-    site, hosted = context.site, set(context.site.hosted)
-    surveys = first_look(network, log, [name for name in network.names if name in hosted], point_from_log=True)
-    if network.estimated:
-        yield from look_deeper(site, network, surveys)
-    candidates, refuted = Candidates(site, network, log, surveys, hears_inputs=True, point_from_log=True), []
-    failures: list[DhinfError] = []
+) -> Steps[tuple[float, Verdict]]:
+    """`least_supply` for the first structure that gives one, and the verdict on the hosted subsystems' models."""
+    site = context.site
+    surveys = first_look(network, log, site.hosted)
+    yield from look_deeper(site, network, surveys)
 
-    def bound(candidate: Candidate) -> Steps[float | None]:
-        try:
-            return (yield from least_supply(context, candidate, rate_of, gain))
-        except (Infeasible, SolverFailed) as error:
-            failures.append(error)
-            return None
+    def bound(candidate: Candidate) -> Steps[Found[float]]:
+        least = yield from least_supply(context, candidate, rate_of, gain)
+        return Found(candidate, least, least)
 
-    for rule in RULES if network.estimated else RULES[:1]:
-        candidate = yield from candidates.of_rule(rule)
-        if candidate and candidate.refuted:
-            refuted.append(candidate)
-        elif candidate and (found := (yield from bound(candidate))) is not None:
-            return found, candidate.fits
-    for candidate in refuted if allows_approximate(network) else ():
-        if (found := (yield from bound(candidate))) is not None:
-            return found, candidate.fits
-    raise failures[0] if failures else Infeasible(f"{UNSUPPORTED} the log refutes every structure")
+    candidates = Candidates(site, network, log, ChangeScope.everything(network), surveys, request=None)
+    found = yield from Search(context, candidates, bound).best()
+    return found.result, verdict_of({name: fit.premise for name, fit in found.candidate.fits.items()})
 
 
 def least_supply(
@@ -169,9 +156,9 @@ def least_supply(
             )
             depth = 2 * plant.Mhat.shape[1]
             holds = holds and multiplier > 0 and min(positive_clearance(storage), clearance(terms, depth)) > 1
-        if not (yield from site.maximum([not holds]))[0]:
+        if not (yield from site.anywhere(not holds)):
             return found
-    raise SolverFailed("the solver failed: none of its solutions passed the certificate. This does not rule one out")
+    raise SolverFailed(UNCERTIFIED)
 
 
 def _units(plant: LocalPlant) -> Array:

@@ -47,7 +47,7 @@ def _noise(network: Network) -> dict[str, Any]:
     """Bounds on each subsystem's noise give the whole vector the root of their summed squares."""
     noises = [own.noise for own in network.subsystems.values()]
     first = noises[0]
-    if len(noises) == 1 or (all(noise == first for noise in noises) and (first.joint or first.model == "estimate")):
+    if len(noises) == 1 or (all(noise == first for noise in noises) and (first.joint or first.estimated)):
         return first.model_dump(exclude_unset=True)
     if any(noise.model not in ("energy", "per_sample") for noise in noises):
         raise BadInput("a lumped model needs energy or per_sample bounds in every subsystem, or one common estimate")

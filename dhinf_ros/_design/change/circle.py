@@ -1,4 +1,4 @@
-"""Solving again for a circle of subsystems, while all others keep their Theta and their proofs.
+"""One candidate's design for a changed network: a circle of subsystems solves again, and widens until that is enough.
 
 A subsystem of the circle that has a neighbour outside is on its rim. It keeps its Lyapunov block and the scale of
 that edge, so the neighbour's inequality does not change.
@@ -6,46 +6,131 @@ that edge, so the neighbour's inequality does not change.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.proof.certificate import check_local
+from dhinf_ros._controller.local import BOUNDS, Claim, LocalController
+from dhinf_ros._controller.record import Attempt
 from dhinf_ros._design.change.scope import Previous
 from dhinf_ros._design.search.candidates import Candidate
-from dhinf_ros._design.solve.context import Solve, SolverContext, rounded_up
-from dhinf_ros._design.solve.synthesis import Certified, drafts_of, least_clearance, local_controller
-from dhinf_ros._distributed.graph import Graph, offline_tree
+from dhinf_ros._design.search.search import Found, failed_attempt, judged
+from dhinf_ros._design.solve.certifying import Certified, Certifier, with_bounds
+from dhinf_ros._design.solve.context import Infeasible, SolverContext
+from dhinf_ros._design.solve.methods import METHODS
+from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.synthesis import synthesis
+from dhinf_ros._distributed.graph import Graph, connected_pieces, offline_tree, with_neighbors
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._errors import NoCertificate
-from dhinf_ros._lmi.affine import Values
+from dhinf_ros._errors import SolverFailed
+from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.bordered import Bordered, Normalisation, bordered, largest_held
-from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._lmi.plant import LocalPlant, local_plants
+from dhinf_ros._network.model import Network
 from dhinf_ros._solver.problem import Accuracy
 
 SOLVING = "solving around the change"
 CHECKING = "checking every inequality"
-
 _ACCURACY = Accuracy(2e-3)
-_Solved = tuple[Claim, dict[str, LocalController]]
 
 
-def normalisation_of(site: Site, former: Previous, w_unit: float) -> Steps[Normalisation]:
+@dataclass(frozen=True)
+class Widening:
+    """`surveys` are those of the hosted subsystems that are relearned, and `growth` is how much a bound may grow."""
+
+    context: SolverContext
+    network: Network
+    previous: Previous
+    changed: list[str]
+    surveys: Mapping[str, Survey]
+    growth: float
+
+    @property
+    def request(self) -> Request:
+        """A changed controller claims all that the previous one did."""
+        claim = self.previous.claim
+        return Request(METHODS["static"], claim.gamma_lossy is not None, margin=claim.margin)
+
+    def best(self, candidate: Candidate) -> Steps[Found[Certified]]:
+        """The smallest circle whose bounds are near the previous ones, or failing that near the best of any circle."""
+        context, previous = self.context, self.previous
+        plants = yield from local_plants(context.site, candidate.structures, candidate.fits, previous.claim.margin)
+        normalisation = yield from normalisation_of(context.site, previous, plants[0].w_unit)
+        circle = partial(Circle, context, previous, self.request, candidate, {p.name: p for p in plants}, normalisation)
+        found: list[Found[Certified]] = []
+        for members in _circles(context.site.graph, self.changed):
+            is_whole = len(members) == len(context.site.graph)
+            try:
+                certified = yield from (self._whole(candidate) if is_whole else circle(members).certified())
+                found.append((yield from self._judged(candidate, replace(certified, solved=members))))
+            except (Infeasible, SolverFailed) as error:
+                if is_whole and not found:
+                    raise
+                self._note(members, failed_attempt(candidate, error))
+                continue
+            if self._near(found[-1].result.claim, previous.claim):
+                break
+        least = min((one.result.claim for one in found), key=lambda claim: claim.gamma)
+        near = [one for goal in (previous.claim, least) for one in found if self._near(one.result.claim, goal)]
+        for one in found:
+            if one is not near[0]:
+                cause = "its bounds grow too much, or a smaller circle is as good"
+                self._note(one.result.solved, candidate.attempt("passed over", cause, one.gamma, one.gain))
+        return near[0]
+
+    def _note(self, members: list[str], attempt: Attempt) -> None:
+        self.context.attempts.append(attempt.model_copy(update={"circle": len(members)}))
+
+    def _near(self, claim: Claim, other: Claim) -> bool:
+        allowed = dict.fromkeys(BOUNDS, self.growth) | {"gamma_margin": _thresholds.MARGIN_LENIENCE * self.growth}
+        return all(value / other.bounds[bound] - 1 <= allowed[bound] for bound, value in claim.bounds.items())
+
+    def _whole(self, candidate: Candidate) -> Steps[Certified]:
+        """With nothing held fixed but the sets."""
+        certified = yield from synthesis(self.context, candidate.structures, candidate.fits, self.request)
+        if not (candidate.has_memory and self.network.estimated):
+            return certified
+        # The previous bounds may have been raised to cover richer models, whose logs are not here.
+        before = self.previous.claim.bounds
+        raised = {bound: max(value, before[bound]) for bound, value in certified.claim.bounds.items()}
+        return (yield from with_bounds(self.context.site, certified, raised))
+
+    def _judged(self, candidate: Candidate, certified: Certified) -> Steps[Found[Certified]]:
+        """On the richer model of each subsystem that has new data, and with the others at the centre of their sets."""
+        if not (certified.solved and self.network.estimated):
+            return Found(candidate, certified, certified.claim.gamma)
+        self.context.announce("testing on a richer model")
+        found = yield from judged(self.context.site, self.network, self.surveys, candidate, certified)
+        gain = max(claim.richer_gain or 0.0 for claim in (found.result.claim, self.previous.claim))
+        certified = replace(found.result, claim=replace(found.result.claim, richer_gain=gain))
+        return replace(found, result=certified, loose=False)  # the kept sets allow for no smaller structure
+
+
+def _circles(graph: Graph, changed: list[str]) -> Iterator[list[str]]:
+    """From the changed subsystems to the whole network."""
+    members, hops = changed, 0
+    while len(members) < len(graph):
+        yield members
+        before = len(members)
+        for _ in range(1 if hops < _thresholds.SINGLE_HOPS else hops):
+            members = with_neighbors(graph, members)
+            hops += 1
+        if len(members) == before:
+            break
+    yield list(graph)
+
+
+def normalisation_of(site: Site, previous: Previous, w_unit: float) -> Steps[Normalisation]:
     """The bounds' proofs share one Y, so their Lyapunov blocks differ by factors that are the same on every node."""
-    bounds = former.claim.bounds
+    bounds = previous.claim.bounds
     ratios = np.zeros(len(bounds))
-    if part := next((former.parts[name] for name in site.hosted if name in former.parts), None):
+    if part := next((previous.parts[name] for name in site.hosted if name in previous.parts), None):
         ratios = np.array([part.proofs[bound].storage.trace() for bound in bounds])
         ratios /= ratios[0]
-    weights = (former.claim.gamma * w_unit) ** 2 * (yield from site.maximum(ratios))
+    weights = (previous.claim.gamma * w_unit) ** 2 * (yield from site.maximum(ratios))
     return Normalisation(dict(zip(bounds, weights.tolist(), strict=True)), bounds)
-
-
-def kept_part(part: LocalController, candidate: Candidate) -> LocalController:
-    """The same Theta and proofs, among its neighbours as they are now."""
-    return replace(part, structures={member: candidate.structures[member] for member in part.structures})
 
 
 @dataclass
@@ -53,42 +138,43 @@ class Circle:
     """`plants` are those of the hosted subsystems, and `members` the subsystems that solve again."""
 
     context: SolverContext
-    former: Previous
+    previous: Previous
+    request: Request
     candidate: Candidate
     plants: Mapping[str, LocalPlant]
     normalisation: Normalisation
     members: list[str]
 
-    def certified(self) -> Steps[Certified | None]:
-        """The whole network's new controller. All sites return one, or none does."""
-        site, former = self.context.site, self.former
+    def certified(self) -> Steps[Certified]:
+        """The whole network's new controller. All sites return one, or all raise `Infeasible` or `SolverFailed`."""
+        site, claim = self.context.site, self.previous.claim
         self.context.announce(SOLVING)
         storages = yield from self._held_storages()
-        bounds = np.array(list(former.claim.bounds.values()))
+        bounds = np.array(list(claim.bounds.values()))
         parts: dict[str, LocalController] = {}
         for piece in self._pieces():
             solved = yield from self._solved(piece, storages)
-            bounds = np.maximum(bounds, list(solved[0].bounds.values()) if solved else np.inf)
-            parts |= solved[1] if solved else {}
+            bounds = np.maximum(bounds, list(solved.claim.bounds.values()) if solved else np.inf)
+            parts |= solved.parts if solved else {}
         bounds = yield from site.maximum(bounds)
         if not np.isfinite(bounds).all():
-            return None
+            raise Infeasible("no controller was found that fits the proofs of the others")
         self.context.announce(CHECKING)
-        claim = self._claim(bounds)
-        parts = {name: parts.get(name) or kept_part(former.parts[name], self.candidate) for name in site.hosted}
-        clearance = yield from least_clearance(site, parts, claim)
-        return Certified(claim, parts, clearance, []) if clearance > 1 else None
+        parts = {name: parts.get(name) or self._kept(name) for name in site.hosted}
+        named = dict(zip(claim.bounds, bounds.tolist(), strict=True))
+        return (yield from with_bounds(site, Certified(claim, parts, clearance=0.0), named))
 
-    def _claim(self, bounds: Array) -> Claim:
-        named: dict[str, Any] = dict(zip(self.former.claim.bounds, bounds.tolist(), strict=True))
-        return replace(self.former.claim, **named)
+    def _kept(self, name: str) -> LocalController:
+        """The same Theta and proofs, among its neighbours as they are now."""
+        part = self.previous.parts[name]
+        return replace(part, structures={member: self.candidate.structures[member] for member in part.structures})
 
     def _held_storages(self) -> Steps[dict[str, Array]]:
         """The Lyapunov blocks that stay, of those in the circle and next to it."""
         site, inside = self.context.site, set(self.members)
         near = {member for name in self.members for member in (name, *site.graph[name])}
         storages = {
-            name: self.former.parts[name].proofs["gamma"].storage
+            name: self.previous.parts[name].proofs["gamma"].storage
             for name in near
             if name in self.plants and not inside.issuperset((name, *site.graph[name]))
         }
@@ -106,16 +192,17 @@ class Circle:
     def _pieces(self) -> Iterator[Site]:
         """The connected pieces of the circle that are hosted here. They share no variable, so each is solved alone."""
         site = self.context.site
-        for graph in _components(site.graph, self.members):
+        for graph in connected_pieces(site.graph, self.members):
             if site.whole:
                 yield Site(graph, tree=offline_tree(graph))
             elif site.hosted[0] in graph:
                 yield Site(graph, site.hosted[0])
 
-    def _solved(self, piece: Site, storages: Mapping[str, Array]) -> Steps[_Solved | None]:
-        claim = self.former.claim
+    def _solved(self, piece: Site, storages: Mapping[str, Array]) -> Steps[Certified | None]:
+        claim = self.previous.claim
+        held = {name: self._held_scales(piece, name) for name in piece.hosted}
         plants = [
-            bordered(self.plants[name], len(piece.graph), self.normalisation, storages, self._held_scales(piece, name))
+            bordered(self.plants[name], len(piece.graph), self.normalisation, storages, held[name])
             for name in piece.hosted
         ]
         (largest,) = yield from piece.maximum([max(map(largest_held, plants))])
@@ -125,64 +212,12 @@ class Circle:
             return float(claim.gamma / np.sqrt(max(2 - design.shown_gamma(objective) ** 2, 1e-12)))
 
         solve = yield from replace(self.context, site=piece).solve("static", design, plants, _ACCURACY, about_gamma)
-        for values in solve.candidates():
-            if solved := (yield from self._checked(piece, solve, values)):
-                return solved
-        return None
+        certifier = Certifier(piece, self.candidate.structures, self.candidate.fits, self.request, held, claim.bounds)
+        return (yield from certifier.first_passing(solve))
 
     def _held_scales(self, piece: Site, name: str) -> dict[str, dict[str, Array]]:
         outside = [other for other in self.context.site.graph[name] if other not in piece.graph]
         return {
-            bound: {other: self.former.parts[name].proofs[bound].scales[other] for other in outside}
-            for bound in self.former.claim.bounds
+            bound: {other: self.previous.parts[name].proofs[bound].scales[other] for other in outside}
+            for bound in self.previous.claim.bounds
         }
-
-    def _checked(self, piece: Site, solve: Solve[Any], values: Mapping[str, Values]) -> Steps[_Solved | None]:
-        """The parts of one iterate, if every inequality of the piece holds."""
-        drafts = drafts_of(solve, values, dict.fromkeys(piece.hosted, ()))
-        gammas = np.array([[proof.gamma for proof in draft.proofs.values()] for draft in drafts.values()])
-        before = self.former.claim.bounds
-        proven = yield from piece.maximum(gammas.max(axis=0) if drafts else np.full(len(before), np.inf))
-        if not np.isfinite(proven).all():
-            return None
-        claim = self._claim(np.maximum(list(map(rounded_up, proven)), list(before.values())))
-        # The lower end of an edge sends its scales, so that both ends hold the same bits.
-        incoming = yield from piece.exchange(
-            {
-                (name, other): np.ravel([proof.scales[other] for proof in drafts[name].proofs.values() if name < other])
-                for name, other in piece.edges()
-            }
-        )
-        structures, parts = self.candidate.structures, {}
-        for name, draft in drafts.items():
-            held = self._held_scales(piece, name)
-            scales = {other: np.array([held[bound][other] for bound in before]) for other in held["gamma"]}
-            for other in piece.graph[name]:
-                if other < name:
-                    size = round(np.sqrt(len(incoming[other, name]) / len(before)))
-                    scales[other] = incoming[other, name].reshape(len(before), size, size)
-            members = {member: structures[member] for member in (name, *structures[name].neighbors)}
-            parts[name] = local_controller(members, self.candidate.fits[name], draft, scales)
-        (failed,) = yield from piece.maximum([not all(_holds(part, claim) for part in parts.values())])
-        return None if failed else (claim, parts)
-
-
-def _holds(part: LocalController, claim: Claim) -> bool:
-    try:
-        return check_local(part, claim) > 1
-    except NoCertificate:
-        return False
-
-
-def _components(graph: Graph, names: list[str]) -> Iterator[dict[str, list[str]]]:
-    inside, left = set(names), set(names)
-    for start in names:
-        if start not in left:
-            continue
-        left.remove(start)
-        found = [start]
-        for name in found:
-            reached = [other for other in graph[name] if other in left]
-            left.difference_update(reached)
-            found += reached
-        yield {name: [other for other in graph[name] if other in inside] for name in found}

@@ -1,28 +1,25 @@
 """Taking a controller to a changed network in one process, from a log that may hold only a part of it."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dhinf_ros._controller.controller import Controller
-from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.proof.checks import verify
-from dhinf_ros._data.transitions import Log, transitions, unbroken
-from dhinf_ros._design.change.relearning import stored_fit, surveys_of
-from dhinf_ros._design.change.scope import ChangeScope, Previous, change_of, why_not_incremental, with_neighbors
-from dhinf_ros._design.change.widening import GROWTH, adapted_design
-from dhinf_ros._design.offline import Listener, design_from_log, offline_context, solve_record
-from dhinf_ros._design.search.selection import judge_on_log
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._data.transitions import NO_LOG, Log
+from dhinf_ros._design.change.scope import ChangeScope, Previous, scope_of
+from dhinf_ros._design.learning import learned_design
+from dhinf_ros._design.offline import Listener, offline_context
 from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.validation.on_log import contradicts
+from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.site import Site, finish
-from dhinf_ros._errors import BadInput, NoCertificate, SolverFailed, listing
-from dhinf_ros._identification.sets.fitting import fit_subsystem
-from dhinf_ros._identification.sets.noise_test import Monitor
+from dhinf_ros._errors import BadInput, NoCertificate, SolverFailed, listing, within
 from dhinf_ros._logs.reading import LogLike, read_with_account
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
+from dhinf_ros._thresholds import GROWTH
 
 
 @dataclass(frozen=True)
@@ -42,64 +39,54 @@ class OfflineChange:
     """
 
     network: Network
-    controller: Controller
+    controller: NetworkController
     request: Request
     relearn: Collection[str] = ()
     growth: float = GROWTH
 
     def __post_init__(self) -> None:
-        network, controller = self.network, self.controller
         if not 0 <= self.growth < np.inf:
             raise BadInput(f"growth: found {self.growth}, expected a share of 0 or more, such as {GROWTH}")
         for name in self.relearn:
-            if name not in network.subsystems:
-                raise BadInput(f"relearn: {unknown('subsystem', name, network.names)}")
-        self._former = Previous(controller._claim, controller._parts, len(controller._parts))
-        self._site = Site(network.graph)
-        self._obstacle = why_not_incremental(network, self.request, self._former)
-        self._change = self._change_with(self.relearn)
-        if len(self._change.relearned) == len(network.names):
-            self._obstacle = self._obstacle or "every subsystem needs new data"
+            if name not in self.network.subsystems:
+                raise BadInput(f"relearn: {unknown('subsystem', name, self.network.names)}")
+        self._scope = self._scope_with(self.relearn)
 
     def read(self, source: LogLike | None) -> Evidence:
         """The whole network's signals if the source has them, and else those around the change."""
-        if not self._obstacle:
-            return read_around(self.network, self._change.relearned, source)
         try:
-            return read_around(self.network, self.network.names, source)
+            return read_around(self.network, self._scope.relearned, source)
         except BadInput as error:
-            raise BadInput(f"no Theta can be kept, as {self._obstacle}. So {error}") from None
+            if self._scope.obstacle:
+                raise BadInput(f"no Theta can be kept, as {self._scope.obstacle}. So {error}") from None
+            raise
 
-    def designed(self, evidence: Evidence, solver: str = "message_passing", listener: Listener = None) -> Controller:
+    def designed(
+        self, evidence: Evidence, solver: str = "message_passing", listener: Listener = None
+    ) -> NetworkController:
         """With a whole log, a full design takes the place of one that fails or is approximate."""
-        obstacle = self._obstacle
-        if not obstacle:
+        network, log, scope = self.network, evidence.log, self._scope
+        if evidence.whole and scope.previous:
+            kept = {name: part for name, part in scope.staying.items() if name not in scope.relearned}
+            drifted = [name for name, part in kept.items() if contradicts(network, part, log)]
+            scope = self._scope_with([*self.relearn, *drifted]) if drifted else scope
+        with offline_context(network, solver, listener) as context:
+            design = partial(learned_design, context, network, log, self.request, growth=self.growth)
+            if not (evidence.whole and scope.previous):
+                return finish(design(scope))
             try:
-                controller = self._adapted(evidence, solver, listener)
-                if not (controller.premise_refuted and evidence.whole):
+                controller = finish(design(scope))
+                if not controller.verdict.premise_refuted:
                     return controller
                 obstacle = "the log refutes the models on the former memory"
             except (NoCertificate, SolverFailed) as error:
-                if not evidence.whole:
-                    raise
                 obstacle = f"with the former sets, {error}"
-        full = design_from_log(self.network, evidence.log, self.request, solver, listener)
-        return replace(full, _solve=full._solve | {"full_design_because": obstacle})
+            context.attempts[:] = [attempt.passed_over(obstacle) for attempt in context.attempts]
+            return finish(design(ChangeScope.everything(network, obstacle)))
 
-    def _adapted(self, evidence: Evidence, solver: str, listener: Listener) -> Controller:
-        network, former, change = self.network, self._former, self._change
-        if evidence.whole:
-            kept = [former.parts[name] for name in network.names if name not in change.relearned]
-            drifted = [part.structure.name for part in kept if contradicts(network, evidence.log, part)]
-            change = self._change_with([*self.relearn, *drifted]) if drifted else change
-        with offline_context(network, solver, listener) as context:
-            adapted = finish(adapted_design(context, network, former, change, evidence.log, self.growth))
-        certified = adapted.certified
-        record = solve_record(solver, context, certified) | {"change": adapted.record(former, change)}
-        return Controller(certified.claim, {name: certified.parts[name] for name in network.names}, record)
-
-    def _change_with(self, drifted: Collection[str]) -> ChangeScope:
-        return finish(change_of(self._site, self.network, self._former, drifted))
+    def _scope_with(self, drifted: Collection[str]) -> ChangeScope:
+        previous = Previous(self.controller.claim, self.controller.parts, len(self.controller.parts))
+        return finish(scope_of(Site(self.network.graph), self.network, self.request, previous, drifted))
 
 
 def read_around(network: Network, names: Sequence[str], source: LogLike | None) -> Evidence:
@@ -109,7 +96,7 @@ def read_around(network: Network, names: Sequence[str], source: LogLike | None) 
     if source is None or (isinstance(source, Sequence) and not source):
         if needed:
             raise BadInput(f"{wanted}, but none was given")
-        return Evidence(unbroken([], np.zeros((0, 0))), [], whole=False)
+        return Evidence(NO_LOG, [], whole=False)
     try:
         return Evidence(*read_with_account(network, source), whole=True)
     except BadInput as error:
@@ -118,39 +105,5 @@ def read_around(network: Network, names: Sequence[str], source: LogLike | None) 
     if not needed:
         raise BadInput("this change needs no new data, and the log is not one of the whole network; leave it out")
     around = Network(network.keys, {name: network.subsystems[name] for name in needed})
-    try:
+    with within(f"{wanted}: "):
         return Evidence(*read_with_account(around, source), whole=False)
-    except BadInput as error:
-        raise BadInput(f"{wanted}: {error}") from None
-
-
-def contradicts(network: Network, log: Log, part: LocalController) -> bool:
-    """Whether a running node's monitor would find that this log does not fit the part's set."""
-    if part.noise_test is None:
-        return False
-    data = transitions(network, log, part.structure.name, part.structures)
-    data = data.settled(max(member.memory.bank.settling(1e-4) for member in part.structures.values()))
-    _, excesses = part.noise_test.residual_and_excess(np.vstack([data.Z, data.exogenous]), data.following)
-    return any(map(Monitor(part.noise_test).alarms, excesses.tolist()))
-
-
-def recorded_names(controller: Controller, key: str) -> list[str] | None:
-    """Those `relearned` or `solved` in the change that gave this controller. None for a full design."""
-    change: Any = controller._solve.get("change")
-    names = change.get(key) if isinstance(change, dict) else None
-    return [name for name in controller.subsystems if name in names] if isinstance(names, list) else None
-
-
-def verify_around(controller: Controller, network: Network, log: Log, names: list[str]) -> None:
-    """Check the certificate with the sets of these subsystems rebuilt from the log, and judge the loop again."""
-    parts, structures = controller._parts, controller._structures
-    fits = {name: stored_fit(part) for name, part in parts.items()}
-    for name in names:
-        fits[name] = fit_subsystem(network, name, transitions(network, log, name, structures))
-    verify(controller._claim, parts, {name: fit.models for name, fit in fits.items()})
-    if network.estimated:
-        with offline_context(network, "message_passing") as context:
-            surveys = surveys_of(network, log, names, structures, fresh=[])
-            judge = finish(judge_on_log(context.site, network, controller._claim, parts, fits, surveys))
-            if not finish(judge.finds_stable()):
-                raise NoCertificate("the loop is not stable on a richer model of the log; design it again")

@@ -1,24 +1,22 @@
 """What a new network file changes for a controller that exists, and so who needs new data and who must solve."""
 
-import json
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros import _thresholds
 from dhinf_ros._controller.file.writing import structure_document
 from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.proof.coverage import is_current
+from dhinf_ros._controller.proof.belonging import is_current
 from dhinf_ros._design.solve.methods.base import Request
-from dhinf_ros._distributed.graph import Graph
+from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._identification.survey import shared_memories
 from dhinf_ros._network.loading import with_keys
+from dhinf_ros._network.memory import NO_MEMORY
 from dhinf_ros._network.model import Network, Structure, Subsystem
-
-# The risk that is left for a subsystem when those that keep their sets hold all of it, as a share of its usual one.
-_LEAST_RISK = 0.01
 
 
 @dataclass(frozen=True)
@@ -29,39 +27,80 @@ class Previous:
     parts: Mapping[str, LocalController]
     size: int
 
-    def risk_of(self, name: str) -> float:
-        """The share of the network's 1 - confidence that this subsystem's set has taken."""
-        basis = self.parts[name].premise.basis
-        return basis.risk / (1 - basis.confidence) if basis and basis.risk else 1 / self.size
-
 
 @dataclass(frozen=True)
 class ChangeScope:
-    """The same on every site, with names in the order of the new network.
+    """Who does what in a design. A first design is a change from nothing. Names are in the order of the new network.
 
-    The `fresh` subsystems have no memory to keep. They are among the `relearned`, which need new data, and those are
-    among the `changed`, which must solve again. `risks` shares 1 - confidence out among all.
+    Attributes:
+        fresh: The subsystems with no memory to keep.
+        relearned: Those that need new data, the fresh ones among them.
+        changed: Those that must solve again, the relearned ones among them.
+        previous: The controller to keep a part of, if any. Else `obstacle` says why none of a given one is kept.
+        staying: The parts of the hosted subsystems that are not fresh.
+        shares: Each relearned set's part of the risk, where that is not an equal one.
     """
 
     fresh: list[str]
     relearned: list[str]
     changed: list[str]
-    risks: dict[str, float]
+    previous: Previous | None = None
+    obstacle: str | None = None
+    staying: Mapping[str, LocalController] = field(default_factory=dict)
+    shares: Mapping[str, float] = field(default_factory=dict)
 
-    def logged(self, graph: Graph) -> list[str]:
-        """The subsystems whose signals a log must hold."""
-        return with_neighbors(graph, self.relearned)
-
-
-def with_neighbors(graph: Graph, names: Iterable[str]) -> list[str]:
-    """These subsystems and their neighbours, in the order of the graph."""
-    reached = {member for name in names for member in (name, *graph[name])}
-    return [name for name in graph if name in reached]
+    @classmethod
+    def everything(cls, network: Network, obstacle: str | None = None) -> "ChangeScope":
+        """That of a design that keeps nothing."""
+        return cls(network.names, network.names, network.names, obstacle=obstacle)
 
 
-def why_not_incremental(network: Network, request: Request, former: Previous) -> str:
-    """Why no part of the former controller can be kept, if so."""
-    claim, parts = former.claim, former.parts.values()
+def scope_of(
+    site: Site, network: Network, request: Request, previous: Previous, drifted: Collection[str] = ()
+) -> Steps[ChangeScope]:
+    """Compare the network with the previous controller. The `drifted` subsystems are relearned in any case."""
+    if obstacle := (yield from site.first_given(_why_nothing_is_kept(network, request, previous))):
+        return ChangeScope.everything(network, obstacle)
+    parts = {name: previous.parts[name] for name in site.hosted if name in previous.parts}
+    staying = {name: part for name, part in parts.items() if _keeps_memory(network.subsystems[name], part.structure)}
+    fresh = yield from site.union(set(site.hosted) - set(staying))
+    outdated = {name for name, part in staying.items() if name in drifted or _needs_data(network, part)}
+    relearned = yield from site.union(outdated | set(with_neighbors(network.graph, fresh)))
+    if len(relearned) == len(network.names):
+        return ChangeScope.everything(network, "every subsystem needs new data")
+
+    tuned = {name: part.tuned for name, part in staying.items() if keeps_tuning(network, part)}
+    stated = (with_keys(network, tuned) if tuned else network).structures
+    changed = set(relearned)
+    for name, part in staying.items():
+        now = replace(stated[name], memory=part.structure.memory)
+        if structure_document(now) != structure_document(part.structure):
+            changed.add(name)
+        # Its messages and its edges' signals get another size.
+        if now.known_size != part.structure.known_size or (network.keys.tuning == "auto" and name not in tuned):
+            changed.update(network.graph[name])
+    solving = yield from site.union(changed)
+    shares = yield from _shares(site, network, previous, relearned)
+    return ChangeScope(fresh, relearned, solving, previous, staying=staying, shares=shares)
+
+
+def kept_structures(site: Site, network: Network, scope: ChangeScope) -> Steps[dict[str, Structure]]:
+    """The network's structures, with the memories that the hosted subsystems and their neighbours keep."""
+    memories = dict.fromkeys(site.hosted, NO_MEMORY)
+    for name, part in scope.staying.items():
+        memory = part.structure.memory
+        memories[name] = replace(memory, coupled=tuple(other for other in site.graph[name] if other in memory.coupled))
+    return shared_memories(site, network, memories)
+
+
+def keeps_tuning(network: Network, part: LocalController) -> bool:
+    """Whether the keys that `tuning: auto` chose for this subsystem still apply."""
+    wanted = network.subsystems[part.structure.name].response_time
+    return network.keys.tuning == "auto" and bool(part.tuned) and wanted in (None, part.tuned.get("response_time"))
+
+
+def _why_nothing_is_kept(network: Network, request: Request, previous: Previous) -> str:
+    claim, parts = previous.claim, previous.parts.values()
     reasons = {
         "only the static method can keep a part of a controller": {claim.method, request.method.name} != {"static"},
         "an H2 bound is a sum over the whole network": "h2" in (claim.objective, request.objective),
@@ -75,50 +114,6 @@ def why_not_incremental(network: Network, request: Request, former: Previous) ->
         ),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
-
-
-def change_of(site: Site, network: Network, former: Previous, drifted: Collection[str] = ()) -> Steps[ChangeScope]:
-    """Compare the network with the former controller. The `drifted` subsystems are relearned in any case."""
-    parts = {name: former.parts[name] for name in site.hosted if name in former.parts}
-    staying = {name: part for name, part in parts.items() if _keeps_memory(network.subsystems[name], part.structure)}
-    fresh = yield from agreed_names(site, set(site.hosted) - set(staying))
-    outdated = {name for name, part in staying.items() if name in drifted or _needs_data(network, part)}
-    relearned = yield from agreed_names(site, outdated | set(with_neighbors(network.graph, fresh)))
-
-    tuned = {name: part.tuned for name, part in staying.items() if keeps_tuning(network, part)}
-    stated = (with_keys(network, tuned) if tuned else network).structures
-    changed = set(relearned)
-    for name, part in staying.items():
-        now = replace(stated[name], memory=part.structure.memory)
-        if structure_document(now) != structure_document(part.structure):
-            changed.add(name)
-        # Its messages and its edges' signals get another size.
-        if now.known_size != part.structure.known_size or (network.keys.tuning == "auto" and name not in tuned):
-            changed.update(network.graph[name])
-    solving = yield from agreed_names(site, changed)
-    return ChangeScope(fresh, relearned, solving, (yield from _risks(site, network, former, relearned)))
-
-
-def keeps_tuning(network: Network, part: LocalController) -> bool:
-    """Whether the keys that `tuning: auto` chose for this subsystem still apply."""
-    wanted = network.subsystems[part.structure.name].response_time
-    return network.keys.tuning == "auto" and bool(part.tuned) and wanted in (None, part.tuned.get("response_time"))
-
-
-def agreed_names(site: Site, names: Collection[str]) -> Steps[list[str]]:
-    """The union of every site's names."""
-    flags = yield from site.maximum([name in names for name in site.graph])
-    return [name for name, flag in zip(site.graph, flags.tolist(), strict=True) if flag]
-
-
-def packed_document(document: Any) -> Array:
-    """JSON as a message."""
-    return np.frombuffer(json.dumps(document).encode(), np.uint8).astype(float)
-
-
-def unpacked_document(message: Array) -> Any:
-    """The inverse of `packed_document`."""
-    return json.loads(message.astype(np.uint8).tobytes())
 
 
 def _keeps_memory(now: Subsystem, before: Structure) -> bool:
@@ -143,12 +138,15 @@ def _needs_data(network: Network, part: LocalController) -> bool:
     )
 
 
-def _risks(site: Site, network: Network, former: Previous, relearned: list[str]) -> Steps[dict[str, float]]:
-    """The sets that stay have taken their share, so the new ones get only what is left."""
+def _shares(site: Site, network: Network, previous: Previous, relearned: list[str]) -> Steps[dict[str, float]]:
+    """The sets that stay have taken their part of the risk, so the new ones get only what is left."""
     if not network.estimated:
         return {}
-    kept = set(site.hosted) - set(relearned)
-    taken = yield from site.maximum([former.risk_of(name) if name in kept else 0.0 for name in network.names])
+    bases = [previous.parts[name].premise.basis for name in set(site.hosted) - set(relearned)]
+    own = math.fsum(
+        basis.risk / (1 - basis.confidence) if basis and basis.risk else 1 / previous.size for basis in bases
+    )
+    (taken,) = yield from site.agree(np.array([own]), np.add)
     usual = 1 / len(network.names)
-    left = float(np.clip((1 - taken.sum()) / max(len(relearned), 1), _LEAST_RISK * usual, usual))
-    return {name: risk or left for name, risk in zip(network.names, taken.tolist(), strict=True)}
+    left = np.clip((1 - taken) / max(len(relearned), 1), _thresholds.LEAST_RISK * usual, usual)
+    return dict.fromkeys(relearned, float(left))

@@ -1,116 +1,243 @@
-"""The structures that a design tries, best evidence first, each with its fits."""
+"""What a search can try: structures, best evidence first, each with its weights and its fits."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
-from dhinf_ros._data.transitions import Log, Transitions, transitions
+from dhinf_ros._controller.record import Attempt, Outcome
+from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._design.change.scope import ChangeScope, keeps_tuning, kept_structures
+from dhinf_ros._design.search.tuning import tuned_keys
+from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
-from dhinf_ros._identification.statistics.significance import beyond, explained
-from dhinf_ros._identification.statistics.transients import Transients
 from dhinf_ros._identification.structure.refutation import leftover
-from dhinf_ros._identification.survey import NO_EFFECT, Survey
+from dhinf_ros._identification.survey import NO_EFFECT, Survey, acting_neighbors, shared_memories
+from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
 from dhinf_ros._network.model import Network, Structure, Subsystem
 
-_ACTS_AT_ONCE = 0.01  # significance level for a neighbour's input
+STATED = "stated"
+TUNED = "tuned"
+NO_INTEGRATORS = "tuned with no integrators"
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The memory's order is that of the best evidence, plus `more`, and `at_most` this.
+    """How to choose a memory. Its order is that of the best evidence, plus `more`, and `at_most` this.
 
-    With `own_poles`, a subsystem that has a better bank than the common one takes it. Without `widen`, a model with
-    no memory keeps its white-noise set whatever the residuals say.
+    With `own_poles`, a subsystem that has a better bank than the common one takes it, and with `neighbors_poles` it
+    takes a neighbour's. Without `widen`, a model with no memory keeps its white-noise set whatever the residuals say.
     """
 
+    name: str
     more: int = 0
     at_most: int = MAX_ORDER
     own_poles: bool = False
+    neighbors_poles: bool = False
     widen: bool = True
 
+    @property
+    def enlarges(self) -> bool:
+        """Whether its set may be larger than that of the best evidence."""
+        return self.more > 0 or self.own_poles
 
-RULES = (
-    Rule(),
-    Rule(own_poles=True),
-    Rule(more=1),
-    Rule(more=-1),
-    Rule(at_most=2),
-    Rule(at_most=1),
-    Rule(at_most=0),
-    Rule(at_most=0, widen=False),
-)
+
+_BEST = Rule("the likeliest memory")
+_SMALLER = [Rule(f"a memory of order {order} at most", at_most=order) for order in (2, 1)] + [
+    Rule("no memory", at_most=0)
+]
+_FIRST_RULES = [
+    _BEST,
+    Rule("poles of each subsystem's own", own_poles=True),
+    Rule("a memory of one order more", more=1),
+    Rule("a memory of one order less", more=-1),
+    *_SMALLER,
+    Rule("no memory and unwidened sets", at_most=0, widen=False),
+]
+# A subsystem that joins first tries its neighbours' poles, on which their models predict best.
+_CHANGE_RULES = [Rule("the neighbours' memory", neighbors_poles=True), _BEST, *_SMALLER]
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """`structures` covers the whole network, and is right for the hosted subsystems and their neighbours."""
+    """All that one attempt is made of.
 
+    Attributes:
+        keeps: Whether the subsystems that are not fitted keep the sets of a previous controller.
+        structures: The whole network's, and right for the hosted subsystems and their neighbours.
+        fits: Those of the hosted subsystems, or none if any subsystem has too few data.
+        refuted: Whether the log speaks against any subsystem's model. `has_memory` and `order` are of all, too.
+        share: That of the statistical sets' radius.
+    """
+
+    rule: Rule
+    weights: str
+    margin: float
+    keeps: bool
     structures: dict[str, Structure]
     fits: dict[str, Fit]
     refuted: bool
     has_memory: bool
     order: int
+    share: float = 1.0
 
     def narrowed(self, share: float) -> "Candidate":
         """With that share of each statistical set's radius, which gives up the confidence level."""
-        fits = {name: narrowed(fit, share) if fit.premise.statistical else fit for name, fit in self.fits.items()}
-        return replace(self, fits=fits, refuted=True)
+        fits = {name: fit.narrowed(share) for name, fit in self.fits.items()}
+        return replace(self, fits=fits, refuted=True, share=share)
 
-
-def narrowed(fit: Fit, share: float) -> Fit:
-    premise = replace(fit.premise.refuted_by(f"the set was narrowed to {share:g} of its radius"), narrowed=share)
-    return replace(fit, models=replace(fit.models, R=share * fit.models.R), premise=premise)
+    def attempt(
+        self, outcome: Outcome, cause: str = "", gamma: float | None = None, gain: float | None = None
+    ) -> Attempt:
+        """Its record."""
+        return Attempt(
+            structure=self.rule.name,
+            order=self.order,
+            weights=self.weights,
+            margin=self.margin,
+            share=self.share,
+            keeps=self.keeps,
+            outcome=outcome,
+            cause=cause,
+            gamma=gamma,
+            gain=gain,
+        )
 
 
 @dataclass
 class Candidates:
-    """Makes the candidate of each rule once. `hears_inputs` is whether the method covers a neighbour's input."""
+    """Call `start` for one of the `weightings`, and then `of_rule` for each of the `rules`.
+
+    Attributes:
+        scope: Who is fitted, and what the others keep. In a first design all are fitted.
+        surveys: Those of the hosted subsystems that are fitted.
+        request: What the design is asked for, or None for an analysis, which needs no weights.
+        point_from_log: As for `fit_subsystem`.
+        tuned: The keys that `tuning: auto` chose, for the hosted subsystems and their neighbours.
+        failure: Why a hosted subsystem first had no fit.
+    """
 
     site: Site
     network: Network
     log: Log
+    scope: ChangeScope
     surveys: Mapping[str, Survey]
-    hears_inputs: bool
-    point_from_log: bool
+    request: Request | None
+    point_from_log: bool = True
+    tuned: dict[str, dict[str, Any]] = field(default_factory=dict)
+    failure: NoCertificate | None = None
 
-    def __post_init__(self) -> None:
+    @property
+    def weightings(self) -> list[str]:
+        """Weights hardly decide whether a design exists, but an integrator that needs a neighbour's input does."""
+        if self.request is None or self.network.keys.tuning != "auto":
+            return [STATED]
+        stated = all("integral" in self.network.subsystems[name].keys.model_fields_set for name in self.scope.relearned)
+        return [TUNED] if stated else [TUNED, NO_INTEGRATORS]
+
+    @property
+    def rules(self) -> list[Rule]:
+        """A hard bound is about one structure, which the network file states."""
+        if not self.network.estimated:
+            return [Rule("the stated structure")]
+        return _CHANGE_RULES if self.scope.previous else _FIRST_RULES
+
+    @property
+    def idle(self) -> bool:
+        """Whether no input moves any output."""
+        return any(survey.idle for survey in self.surveys.values())
+
+    def start(self, weights: str) -> Steps[None]:
+        """Settle the weights, and forget which structures were made."""
+        self._weights = weights
         self._tried: list[object] = []
+        self._weighted = self.network
+        if weights != STATED:
+            own = {name: self._tuning(name, integrates=weights == TUNED) for name in self.site.hosted}
+            self.tuned = yield from self.site.share_documents(own)
+            self._weighted = with_keys(self.network, self.tuned)
+        self._kept = self._weighted.structures
+        if self.scope.previous:
+            self._kept = yield from kept_structures(self.site, self._weighted, self.scope)
 
     def of_rule(self, rule: Rule) -> Steps[Candidate | None]:
-        """None if an earlier rule gave the same, or if some subsystem has too few data for it."""
-        site, network = self.site, self.network
-        own = {name: memory_under(network.subsystems[name], self.surveys[name], rule) for name in site.hosted}
-        relaxed = [name for name in site.hosted if not rule.widen and self._may_relax(name)]
-        choice = [(memory.bank.A.tobytes(), memory.dead_time) for memory in own.values()], relaxed
-        earlier = yield from site.maximum([choice != tried for tried in self._tried])
-        if not earlier.all():
+        """None if an earlier rule gave the same."""
+        site, network = self.site, self._weighted
+        memories = {name: self._memory(name, rule) for name in site.hosted}
+        relaxed = [name for name in self.surveys if not rule.widen and self._may_relax(name)]
+        choice = [(memory.bank.A.tobytes(), memory.dead_time) for memory in memories.values()], relaxed
+        if not (yield from site.maximum([choice != tried for tried in self._tried])).all():
             return None
         self._tried.append(choice)
-        structures = yield from shared_memories(site, network, own)
-        if self.hears_inputs:
-            own = {name: replace(memory, coupled=self._coupled(structures, name)) for name, memory in own.items()}
-            structures = yield from shared_memories(site, network, own)
-        try:
-            fits = {name: self.fit(structures, name, widen=name not in relaxed) for name in site.hosted}
-        except NoCertificate:
-            if all(own.order is not None for own in network.subsystems.values()):
-                raise  # there is no other structure to turn to
-            fits = {}
-        flags = [not fits, any(fit.premise.refuted for fit in fits.values()), any(own.values())]
-        orders = [memory.bank.order for memory in own.values()]
+        structures = yield from shared_memories(site, network, memories)
+        if self.request is None or self.request.method.hears_inputs:
+            for name in self.surveys:
+                memories[name] = replace(memories[name], coupled=self._coupled(structures, name))
+            structures = yield from shared_memories(site, network, memories)
+        fits = self._fits(structures, relaxed)
+        flags = [not fits, any(fit.premise.refuted for fit in fits.values()), any(memories.values())]
+        orders = [memory.bank.order for memory in memories.values()]
         failed, refuted, has_memory, order = yield from site.maximum([*flags, max(orders)])
-        return None if failed else Candidate(structures, fits, bool(refuted), bool(has_memory), int(order))
+        return Candidate(
+            rule,
+            self._weights,
+            margin=self.request.margin if self.request else 0.0,
+            keeps=self.scope.previous is not None,
+            structures=structures,
+            fits={} if failed else fits,
+            refuted=bool(refuted),
+            has_memory=bool(has_memory),
+            order=int(order),
+        )
 
-    def fit(self, structures: Mapping[str, Structure], name: str, widen: bool, share: float | None = None) -> Fit:
+    def _tuning(self, name: str, integrates: bool) -> dict[str, Any]:
+        if (part := self.scope.staying.get(name)) and keeps_tuning(self.network, part):
+            return part.tuned
+        return tuned_keys(self.network.subsystems[name], self.surveys[name], integrates)
+
+    def _memory(self, name: str, rule: Rule) -> Memory:
+        if name in self.scope.staying:
+            return self._kept[name].memory
+        subsystem = self.network.subsystems[name]
+        memory = _memory_under(subsystem, self.surveys[name], rule)
+        if rule.neighbors_poles and subsystem.noise.estimated and subsystem.structure.can_have_memory:
+            banks = [self._kept[other].memory.bank for other in self.network.graph[name]]
+            fitting = [bank for bank in banks if bank.order and subsystem.order in (None, bank.order)]
+            return replace(memory, bank=[*fitting, memory.bank][0])
+        return memory
+
+    def _may_relax(self, name: str) -> bool:
+        fit = self.surveys[name].stated
+        return bool(fit and fit.premise.refuted) and self.network.subsystems[name].noise.correlated == "prefer_widen"
+
+    def _coupled(self, structures: Mapping[str, Structure], name: str) -> tuple[str, ...]:
+        """An edge that stays keeps its signals, since its scale may have to stay too."""
+        coupled = set(acting_neighbors(self.network, self.log, self.surveys[name], structures, name))
+        if part := self.scope.staying.get(name):
+            staying = set(part.structure.neighbors) - set(self.scope.fresh)
+            coupled = (coupled - staying) | (staying & set(part.structure.memory.coupled))
+        return tuple(other for other in self.network.graph[name] if other in coupled)
+
+    def _fits(self, structures: Mapping[str, Structure], relaxed: list[str]) -> dict[str, Fit]:
+        try:
+            fits = {name: self._fit(structures, name, widen=name not in relaxed) for name in self.surveys}
+        except NoCertificate as error:
+            if all(own.order is not None for own in self.network.subsystems.values()):
+                raise  # there is no other structure to turn to
+            self.failure = self.failure or error
+            return {}
+        return {name: fits.get(name) or self.scope.staying[name].stored_fit() for name in self.site.hosted}
+
+    def _fit(self, structures: Mapping[str, Structure], name: str, widen: bool) -> Fit:
         """The set for these structures, with a premise that says whether the log refutes them."""
         network, survey = self.network, self.surveys[name]
         members = (name, *network.graph[name])
         as_stated = not structures[name].memory and not any(structures[member].memory_size for member in members)
+        share = self.scope.shares.get(name)
         fit, found = survey.stated, survey.hidden
         if not (fit and as_stated and widen and not fit.premise.refuted and share is None):
             data = transitions(network, self.log, name, structures)
@@ -118,53 +245,20 @@ class Candidates:
             found = leftover(survey.around, data, fit.coloured)
         premise = fit.premise
         if not widen:
-            premise = replace(premise, warning=f"{premise.warning}, as the widened sets support no certificate")
+            premise = premise.warning_of("the widened sets support no certificate")
         if found.refutes(len(network.names)) and premise.statistical:
             premise = premise.refuted_by(f"the log refutes the model's structure: {found}")
         elif found.refutes(len(network.names)):
-            finding = (
+            premise = premise.warning_of(
                 f"the log shows hidden dynamics: {found}. Gamma holds only if that is noise, and not feedback; "
                 "under `noise: {model: estimate}` the design learns a memory for it"
             )
-            premise = premise.warning_of(finding)
-        if survey.idle:
-            premise = premise.warning_of(NO_EFFECT)
-        return fit if premise is fit.premise else replace(fit, premise=premise)
-
-    def _may_relax(self, name: str) -> bool:
-        fit = self.surveys[name].stated
-        return bool(fit and fit.premise.warning) and self.network.subsystems[name].noise.correlated == "prefer_widen"
-
-    def _coupled(self, structures: Mapping[str, Structure], name: str) -> tuple[str, ...]:
-        """The neighbours whose present input explains the residual."""
-        network, survey = self.network, self.surveys[name]
-        own, around = network.subsystems[name], survey.around
-        others = [other for other in own.structure.neighbors if around.inputs_of(other)]
-        if own.noise.model != "estimate":
-            return tuple(others) if own.order else ()
-        if not (others and survey.options and survey.hidden.chance < _ACTS_AT_ONCE) or own.order == 0:
-            return ()
-        data = transitions(network, self.log, name, structures)
-        acting = around.acting({other: structures[other].delay for other in others})[:, data.rows]
-        groups = {other: acting[around.inputs_of(other)] for other in others}
-        return tuple(other for other, chance in _chances(data, groups) if chance < _ACTS_AT_ONCE / len(others))
+        return replace(fit, premise=premise.warning_of(NO_EFFECT) if survey.idle else premise)
 
 
-def _chances(data: Transitions, groups: Mapping[str, Array]) -> Iterator[tuple[str, float]]:
-    """For each group of further regressors, the chance of its effect beside all the others."""
-    transients = Transients(data.age, [member.memory.bank for member in data.regressor.members])
-    for name, group in groups.items():
-        rest = [rows for other, rows in groups.items() if other != name]
-        basis = transients.removed(np.vstack([np.ones(data.count), data.Z, data.exogenous, *rest]))
-        if len(basis) + transients.spent < data.count:
-            left = beyond(basis, transients.removed(np.vstack([group, data.following])))
-            freedom = data.count - len(basis) - transients.spent
-            yield name, float(explained(left[len(group) :], left[None, : len(group)], freedom)[1][0])
-
-
-def memory_under(own: Subsystem, survey: Survey, rule: Rule) -> Memory:
+def _memory_under(own: Subsystem, survey: Survey, rule: Rule) -> Memory:
     """The memory and the dead time that the rule gives this subsystem."""
-    if own.noise.model != "estimate":
+    if not own.noise.estimated:
         # A hard bound is about one model that the user can state, so its memory is plain lags.
         return Memory(Bank.with_denominator(np.eye((own.order or 0) + 1)[0])) if own.order else NO_MEMORY
     options, name = survey.options, own.structure.name
@@ -180,18 +274,3 @@ def memory_under(own: Subsystem, survey: Survey, rule: Rule) -> Memory:
     if not (survey.remembers and own.structure.can_have_memory):
         return Memory(dead_time=dead_time)
     return Memory(survey.own_bank if rule.own_poles and survey.own_bank else options[order].bank, dead_time)
-
-
-def shared_memories(site: Site, network: Network, own: Mapping[str, Memory]) -> Steps[dict[str, Structure]]:
-    """The network's structures, with these memories and those of their neighbours."""
-    packed = {name: memory.packed(network.graph[name]) for name, memory in own.items()}
-    structures = dict(network.structures)
-    for name, vector in (yield from site.share(packed)).items():
-        memory = own[name] if name in own else Memory.unpacked(vector, network.graph[name])
-        if memory:
-            structures[name] = replace(structures[name], memory=memory)
-    return structures
-
-
-def allows_approximate(network: Network) -> bool:
-    return all(own.noise.correlated != "widen" for own in network.subsystems.values())

@@ -4,15 +4,13 @@ One number sets a subsystem's weights: its response time. Each input is weighed 
 the outputs in that time, so that the loop's gain is about one at that speed.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._identification.survey import Survey
-from dhinf_ros._network.model import Network, Subsystem
+from dhinf_ros._network.model import Subsystem
 
 _HORIZON = 600  # samples
 _FEWEST_SAMPLES = 4
@@ -20,17 +18,7 @@ _JITTER = 0.01  # of an input's range, that the sensors' noise may cause
 _INTEGRAL_TIME = 4.0  # response times
 
 
-def chosen_keys(
-    site: Site, network: Network, surveys: Mapping[str, Survey], integral: bool
-) -> Steps[dict[str, dict[str, Any]]]:
-    """The keys of each hosted subsystem and of its neighbours, with or without `integral` action."""
-    shared = yield from site.share(
-        {name: tuning_choice(network.subsystems[name], survey) for name, survey in surveys.items()}
-    )
-    return {name: keys_of_choice(network.subsystems[name], choice, integral) for name, choice in shared.items()}
-
-
-def tuning_choice(subsystem: Subsystem, survey: Survey) -> Array:
+def _choice(subsystem: Subsystem, survey: Survey) -> Array:
     """The response time, the weight of each state and input, and that of each state's integral."""
     own, keys, around, model = subsystem.structure, subsystem.keys, survey.around, survey.richer
     assert model is not None
@@ -81,10 +69,10 @@ def _ranges(subsystem: Subsystem, survey: Survey) -> Array:
     return np.where(np.isfinite(high - low), high - low, [4 * logged.get((own.name, name), 1) for name in own.inputs])
 
 
-def keys_of_choice(subsystem: Subsystem, choice: Array, integrates: bool) -> dict[str, Any]:
-    """As keys of a network file, to three digits, so that the printed ones give the same design."""
+def tuned_keys(subsystem: Subsystem, survey: Survey, integrates: bool) -> dict[str, Any]:
+    """Keys of a network file, to three digits, so that the printed ones give the same design."""
     own, keys = subsystem.structure, subsystem.keys
-    time, *values = (float(f"{value:.3g}") for value in choice)
+    time, *values = (float(f"{value:.3g}") for value in _choice(subsystem, survey))
     weights = dict(zip(own.states + own.inputs, values, strict=False))
     integral = {
         state: value for state, value in zip(own.states, values[len(weights) :], strict=True) if value and integrates

@@ -1,5 +1,6 @@
 """Running one set of LMIs through a solver, and what a failure means."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, Context
@@ -8,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.record import Attempt
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import UNSUPPORTED, BadInput, DhinfError, NoCertificate, SolverFailed, listing
 from dhinf_ros._lmi.affine import Inequalities, Program, Values
@@ -19,6 +21,9 @@ from dhinf_ros._solver.problem import Accuracy, Batch, Solution, Solver
 SOLVERS = ("message_passing", "clarabel", "scs")
 _LONG_SECONDS = 5.0
 _HEAP_BYTES = 30 << 20
+# What the interpreter takes beside the solver's own estimate, for a solve and for each subsystem in any other step.
+_SOLVE_SECONDS = 0.05
+_STEP_SECONDS = 1e-3
 Formula = TypeVar("Formula", bound=Inequalities)
 
 
@@ -31,6 +36,9 @@ class Progress:
     gamma: float | None
 
 
+UNCERTIFIED = "the solver failed: none of its solutions passed the certificate. This does not rule one out"
+
+
 class Infeasible(NoCertificate):
     """The consistency sets exist, but the LMIs have no solution. `blocking` names where."""
 
@@ -39,8 +47,27 @@ class Infeasible(NoCertificate):
         self.blocking = list(blocking)
 
 
+class OverBudget(Exception):
+    """No `DhinfError`, so that the search does not turn to its next candidate."""
+
+
+@dataclass
+class Budget:
+    """The work that is left, in seconds as estimated from sizes. It does not depend on the machine or its load."""
+
+    left: float = math.inf
+
+    def spend(self, seconds: float) -> None:
+        """Raises `OverBudget` before work that would take too much."""
+        self.left -= seconds
+        if self.left < 0:
+            raise OverBudget
+
+
 @dataclass(frozen=True)
 class Solve(Generic[Formula]):
+    """One set of LMIs, and what the solver made of it."""
+
     design: Formula
     plants: list[LocalPlant]
     program: Program
@@ -74,12 +101,14 @@ class Solve(Generic[Formula]):
 
 @dataclass
 class SolverContext:
-    """A site with a solver, and the record of its iterations."""
+    """A site with a solver, and the record of its iterations and of the designs that were attempted."""
 
     site: Site
     solver: Solver
     listener: Callable[[Progress], None] | None = None
+    budget: Budget = field(default_factory=Budget)
     history: list[Progress] = field(default_factory=list)
+    attempts: list[Attempt] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         # Once it has freed a block this large, glibc keeps smaller work arrays and stops mapping each of them anew.
@@ -87,6 +116,7 @@ class SolverContext:
 
     def announce(self, stage: str) -> None:
         """Tell the listener of a step that has no iterations."""
+        self.budget.spend(_STEP_SECONDS * len(self.site.hosted))
         if self.listener:
             self.listener(Progress(stage, 0, None))
 
@@ -102,6 +132,7 @@ class SolverContext:
 
         def foresee(seconds: float, size: float) -> None:
             nonlocal shown
+            self.budget.spend(_SOLVE_SECONDS + seconds)
             if seconds > _LONG_SECONDS:
                 shown = f"{stage} (about {seconds:.0f} s and {size / 2**20:.0f} MB)"
                 self.announce(shown)

@@ -15,10 +15,11 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._design.validation.loop_equations import Equations, LoopEquations
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._identification.structure.richer import RicherModel
-from dhinf_ros._lmi.plant import LocalPlant
-from dhinf_ros._solver.hermitian import log_determinants
-from dhinf_ros._solver.planning import Front, plan_elimination
+from dhinf_ros._identification.sets.fitting import Fit
+from dhinf_ros._identification.survey import Survey
+from dhinf_ros._lmi.plant import local_plants
+from dhinf_ros._network.model import Network
+from dhinf_ros._solver.planning import Front, log_determinants, plan_elimination
 
 _ANGLES = np.concatenate([[0], np.geomspace(1e-4, 0.25, 56, endpoint=False), np.linspace(0.25, np.pi, 88)])
 _EVERYWHERE = np.arange(len(_ANGLES))
@@ -124,13 +125,17 @@ class Judge:
 
 def judge_of(
     site: Site,
-    parts: Mapping[str, LocalController],
+    network: Network,
     claim: Claim,
-    plants: list[LocalPlant],
-    richer: Mapping[str, RicherModel],
-    confidence: float,
+    parts: Mapping[str, LocalController],
+    fits: Mapping[str, Fit],
+    surveys: Mapping[str, Survey],
 ) -> Steps[Judge]:
-    """A subsystem with no richer model is taken at the centre of its set."""
+    """A subsystem with no survey, or with a hard bound, is taken at the centre of its set."""
+    structures = network.structures | {name: own for part in parts.values() for name, own in part.structures.items()}
+    plants = yield from local_plants(site, structures, fits)
+    richer = {name: survey.richer for name, survey in surveys.items() if network.subsystems[name].noise.estimated}
+    confidence = max(own.noise.confidence for own in network.subsystems.values() if own.noise.estimated)
     loops = {plant.name: LoopEquations(parts[plant.name], claim, plant, richer.get(plant.name)) for plant in plants}
     fronts, separator = yield from plan_elimination(site, {name: loop.declared for name, loop in loops.items()})
     (widest,) = yield from site.maximum([max(separator, *(front.size for front in fronts.values()))])

@@ -1,11 +1,17 @@
-"""The set of systems that are consistent with a log."""
+"""The set of systems that are consistent with a log, and what errors of the actuators add to it.
+
+Each actuator applies (1 + margin delta) u, where delta is any stable filter of gain at most 1. The controller's
+filters see the command u. But delta commutes with them and with the model, so with p_a the entries of p that one
+actuator drives, the error in x+ is delta applied to margin M_a p_a. As M = center + R Delta H, that is two terms.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, symmetric
+from dhinf_ros._arrays import Array, power_of_two, symmetric
 from dhinf_ros._errors import BadInput
+from dhinf_ros._network.regressor import Regressor
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,3 +79,18 @@ class ConsistencySet:
     def _require_interior(self) -> None:
         if not self.R.any():
             raise BadInput("a set of one known model has no primal or dual parameterisation")
+
+
+def actuator_errors(regressor: Regressor, models: ConsistencySet) -> list[tuple[Array, Array]]:
+    """Pairs (R, H), each of which adds R d to x+, with no more energy in d than in margin H p. No entry is rounded."""
+    blocks = []
+    for entries in regressor.actuator_entries():
+        picked = np.eye(regressor.size)[entries]
+        effect = models.center[:, entries]
+        if len(entries) <= len(effect):
+            blocks.append((effect, picked))
+        else:
+            units = power_of_two(np.abs(effect).max(axis=1))
+            blocks.append((np.diag(units), effect / units[:, None] @ picked))
+        blocks.append((models.R, models.H[:, entries] @ picked))
+    return [(R, H) for R, H in blocks if R.any() and H.any()]

@@ -9,8 +9,8 @@ from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.premise import Basis, Premise
 from dhinf_ros._identification.sets.regression import Regression, Unexcited, factor, origin_of
+from dhinf_ros._identification.statistics.regressors import Transients
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, shrunk_fit
-from dhinf_ros._identification.statistics.transients import Transients
 from dhinf_ros._identification.statistics.whiteness import coloured_fit, whiteness
 from dhinf_ros._network.model import Network
 

@@ -1,7 +1,7 @@
 """One subsystem's consistency set, under each noise model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,13 @@ class Fit:
     premise: Premise
     noise_test: NoiseTest | None = None
     coloured: Array | None = None
+
+    def narrowed(self, share: float) -> "Fit":
+        """A statistical set with that share of its radius, and no confidence level. Any other stays as it is."""
+        if share == 1 or not self.premise.statistical:
+            return self
+        premise = replace(self.premise.refuted_by(f"the set was narrowed to {share:g} of its radius"), narrowed=share)
+        return replace(self, models=replace(self.models, R=share * self.models.R), premise=premise)
 
 
 def fit_subsystem(
@@ -85,7 +92,7 @@ def fit_subsystem(
                 coloured = problem.X - (2 * full.center - problem.plain.M) @ problem.Z  # the centre lies halfway
     except (NoCertificate, BadInput) as error:
         raise type(error)(f"{name}: {error}") from None
-    repeats = _longest_repeat(data) if noise.model == "estimate" else None
+    repeats = _longest_repeat(data) if noise.estimated else None
     own = np.r_[regressor.x[name], regressor.u[name]]
     fallback = origin[own] if point_from_log else np.zeros(len(own))
     stated, signals = subsystem.keys.operating_point, structure.states + structure.inputs

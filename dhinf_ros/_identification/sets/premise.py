@@ -1,8 +1,9 @@
 """What a consistency set rests on: its basis as data, and its premise in words."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -101,3 +102,20 @@ class Premise:
     def refuted_by(self, finding: str) -> "Premise":
         """With a finding that takes the confidence level away."""
         return replace(self.warning_of(finding), assumption=_NEAR_ITS_FIT, refuted=True)
+
+
+class Verdict(NamedTuple):
+    """What a whole network's premises come to. Each of the `warnings` starts with its subsystem's name."""
+
+    guarantee: str
+    premise_refuted: bool
+    warnings: list[str]
+
+
+def verdict_of(premises: Mapping[str, Premise]) -> Verdict:
+    """The weakest premise decides."""
+    return Verdict(
+        guarantee="statistical" if any(premise.statistical for premise in premises.values()) else "deterministic",
+        premise_refuted=any(premise.refuted for premise in premises.values()),
+        warnings=[f"{name}: {premise.warning}" for name, premise in premises.items() if premise.warning],
+    )

@@ -46,14 +46,11 @@ def _largest(scores: Array, count: int) -> Array:
     return np.argpartition(scores, -count)[-count:] if count < len(scores) else np.arange(len(scores))
 
 
-def _spanning(whitened: Array) -> list[int]:
-    """Samples that span the regressor space, by pivoted Gram-Schmidt."""
-    rest, chosen = whitened.copy(), []
-    for _ in whitened:
-        lengths = np.einsum("ik,ik->k", rest, rest)
-        chosen.append(best := int(lengths.argmax()))
-        rest -= np.outer(rest[:, best] / lengths[best], rest[:, best] @ rest)
-    return chosen
+def _spanning(whitened: Array) -> Array:
+    """Samples that span the regressor space."""
+    from scipy.linalg import qr
+
+    return qr(whitened, mode="r", pivoting=True)[1][: len(whitened)]
 
 
 def _optimise(V: Array, n: int) -> tuple[Array, tuple[Array, float]]:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, symmetric
 
-SIGNIFICANCE = 0.01
 _TESTED_LAGS = (1, 10)
 _MOST_LAGS = 12
 _MOST_PARAMETERS = 1000
@@ -21,7 +21,7 @@ class Whiteness:
 
     @property
     def white(self) -> bool:
-        return self.p_value >= SIGNIFICANCE
+        return self.p_value >= _thresholds.COLOURED_NOISE
 
 
 @dataclass(frozen=True)

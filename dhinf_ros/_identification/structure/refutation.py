@@ -6,16 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog
 from dhinf_ros._data.transitions import Transitions, ages
-from dhinf_ros._identification.statistics.significance import beyond, explained
-from dhinf_ros._identification.statistics.transients import Transients
+from dhinf_ros._identification.statistics.regressors import Transients, beyond, explained
 from dhinf_ros._network.memory import all_pole
 
 LAGS = 8
-FALSE_ALARMS = 1e-3
-"""The chance that a right model of any subsystem of a network is refuted."""
 
 _SLOW_POLES = (0.8, 0.95)
 _LONG_ENOUGH = 150  # transitions, for a slow pole to tell more than the lags do
@@ -37,7 +35,7 @@ class Leftover:
     signal: str = ""
 
     def refutes(self, subsystems: int) -> bool:
-        return self.chance < FALSE_ALARMS / subsystems
+        return self.chance < _thresholds.FALSE_REFUTATIONS / subsystems
 
     def __str__(self) -> str:
         return f"the past of {self.signal} predicts {100 * self.share:.2g}% of the residual's power"

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._logs.bags.signals import BagSignals
-from dhinf_ros._logs.bags.tracks import Track
+from dhinf_ros._logs.bags.signals import BagSignals, Track
 from dhinf_ros._logs.joining import Part
 from dhinf_ros._logs.time.resampling import Series, period_of
 from dhinf_ros._network.model import Network, Signal

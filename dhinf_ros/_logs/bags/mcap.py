@@ -14,9 +14,9 @@ from mcap.opcode import Opcode
 from mcap.records import Channel, Chunk, McapRecord, Message, Schema
 from mcap.stream_reader import StreamReader
 
-from dhinf_ros._logs.bags import records as bag_records
+from dhinf_ros._files import progress_bar
+from dhinf_ros._logs import unpacking
 from dhinf_ros._logs.bags.records import Declare, Record, TopicType
-from dhinf_ros._logs.progress import reading
 from dhinf_ros._logs.unpacking import gathered, pieces_of
 
 MAGIC = b"\x89MCAP"
@@ -26,7 +26,7 @@ def mcap_records(file: Path, declare: Declare) -> Iterator[Record]:
     """Yield the wanted messages in the order of recording, then raise if the file is not whole."""
     schemas: dict[int, TopicType] = {}
     topics: dict[int, str] = {}
-    with file.open("rb") as stream, reading(file, file.stat().st_size) as show:
+    with file.open("rb") as stream, progress_bar(file, file.stat().st_size) as show:
         for index, record in enumerate(_flattened(stream)):
             if isinstance(record, Message):
                 if record.channel_id in topics:
@@ -43,7 +43,7 @@ def mcap_records(file: Path, declare: Declare) -> Iterator[Record]:
 
 def _flattened(stream: BinaryIO) -> Iterator[McapRecord]:
     """The file's records, with each chunk replaced by its content."""
-    reader = StreamReader(stream, emit_chunks=True, validate_crcs=True, record_size_limit=bag_records.MAX_RECORD)
+    reader = StreamReader(stream, emit_chunks=True, validate_crcs=True, record_size_limit=unpacking.MAX_RECORD)
     read_up_to = 0
     try:
         for record in reader.records:
@@ -54,7 +54,7 @@ def _flattened(stream: BinaryIO) -> Iterator[McapRecord]:
                 yield record
     except EndOfFile:
         stream.seek(read_up_to)
-        rest = ReadDataStream(io.BytesIO(stream.read(bag_records.MAX_RECORD)))
+        rest = ReadDataStream(io.BytesIO(stream.read(unpacking.MAX_RECORD)))
         if rest.read1() == Opcode.CHUNK:
             rest.read8()  # its length, which the file falls short of
             yield from _content(Chunk.read(rest), whole=False)
@@ -79,4 +79,4 @@ def _unpacked(chunk: Chunk) -> bytes:
         pieces = pieces_of(lz4.frame.open(io.BytesIO(chunk.data)))
     else:
         return chunk.data
-    return gathered(pieces, bag_records.MAX_RECORD, "a chunk")
+    return gathered(pieces, unpacking.MAX_RECORD, "a chunk")

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-MAX_RECORD = 1 << 30
-
 Record = tuple[str, int, bytes]
 """Topic, receive time in nanoseconds, and the serialised message."""
 

@@ -9,9 +9,9 @@ import lz4.frame  # type: ignore[import-untyped]
 from rosbags.rosbag1 import Reader, ReaderError
 
 from dhinf_ros._errors import BadInput
-from dhinf_ros._logs.bags import records as bag_records
+from dhinf_ros._files import progress_bar
+from dhinf_ros._logs import unpacking
 from dhinf_ros._logs.bags.records import Declare, Record, TopicType
-from dhinf_ros._logs.progress import reading
 from dhinf_ros._logs.unpacking import gathered, pieces_of
 
 MAGIC = b"#ROSBAG V"
@@ -34,7 +34,7 @@ def ros1_records(file: Path, declare: Declare) -> Iterator[Record]:
             if declare(connection.topic, TopicType(connection.msgtype, str(definition), "ros1msg")):
                 wanted.append(connection)
         done = 0
-        with reading(file, file.stat().st_size) as show:
+        with progress_bar(file, file.stat().st_size) as show:
             for connection, received, data in reader.messages(wanted) if wanted else ():
                 yield connection.topic, received, data
                 done += len(data)
@@ -46,5 +46,5 @@ def ros1_records(file: Path, declare: Declare) -> Iterator[Record]:
 def _unpacked(chunk: bytes) -> bytes:
     for magic, opener in _OPENERS.items():
         if chunk.startswith(magic):
-            return gathered(pieces_of(opener(io.BytesIO(chunk))), bag_records.MAX_RECORD, "a chunk")
+            return gathered(pieces_of(opener(io.BytesIO(chunk))), unpacking.MAX_RECORD, "a chunk")
     return chunk

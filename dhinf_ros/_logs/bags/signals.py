@@ -1,5 +1,6 @@
-"""A bag's signals, found through the network file's mapping of signals to topics."""
+"""A bag's signals, each with both of its clocks, found through the network file's mapping of signals to topics."""
 
+from array import array
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,13 +8,62 @@ from typing import Any
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import Log
-from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._errors import BadInput, listing, within
 from dhinf_ros._logs.bags.messages import Bag
 from dhinf_ros._logs.bags.recording import Recording, is_own_topic
-from dhinf_ros._logs.bags.tracks import Track, TrackBuilder, absolute
-from dhinf_ros._network.fields import FieldReader, MissingField, entry_names
+from dhinf_ros._network.fields import FieldReader, FieldValue, MissingField, entry_names
 from dhinf_ros._network.model import Network, Signal
+
+
+@dataclass(frozen=True)
+class Track:
+    """Each array has an entry for every message that carries the signal.
+
+    Attributes:
+        topic: the absolute name of its topic.
+        values: the signal.
+        received: receive times in nanoseconds.
+        stamps: header times in nanoseconds, 0 where there is none.
+        position: the message's place in the bag.
+    """
+
+    topic: str
+    values: Array
+    received: Array
+    stamps: Array
+    position: Array
+
+    @property
+    def stamped(self) -> bool:
+        """Whether it has a header clock that runs."""
+        return bool(np.ptp(self.stamps) > 0)
+
+
+class TrackBuilder:
+    """Collects the `Track` of a signal on `topic`, in 32 bytes a message."""
+
+    def __init__(self, topic: str) -> None:
+        self._topic = topic
+        self._values = array("d")
+        self._times = array("q")
+
+    def add(self, reading: FieldValue, received: int, position: int) -> None:
+        """Append the next message's reading, unless the message does not carry the signal."""
+        if reading.left_out:
+            return
+        self._values.append(reading.value)
+        self._times.extend((received, reading.stamp or 0, position))
+
+    def track(self) -> Track:
+        """All that was added."""
+        return Track(self._topic, np.array(self._values), *np.array(self._times).reshape(-1, 3).T)
+
+
+def absolute(topic: str) -> str:
+    """A topic's name with one leading slash."""
+    return "/" + topic.lstrip("/")
 
 
 @dataclass(frozen=True)
@@ -55,10 +105,8 @@ def read_bag(path: Path, network: Network) -> Log | BagSignals:
                 builders[signal].add(reading, received, position)
 
     if recording.has_experiment():
-        try:
+        with within(f"{path}: "):
             log = recording.experiment(network)
-        except BadInput as error:
-            raise BadInput(f"{path}: {error}") from None
         log.notes.extend(bag.storage.notes)
         return log
     tracks = {signal: builder.track() for signal, builder in builders.items()}

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
+from dhinf_ros._files import progress_bar
 from dhinf_ros._logs.bags.records import Declare, Record, TopicType
-from dhinf_ros._logs.progress import reading
 
 MAGIC = b"SQLite format 3"
 
@@ -20,7 +20,7 @@ def journals_of(file: Path) -> list[Path]:
 def sqlite_records(file: Path, declare: Declare) -> Iterator[Record]:
     """Yield the wanted messages in the order of recording, then raise if the file is not whole."""
     address = file.resolve().as_uri() + ("" if journals_of(file) else "?immutable=1")
-    with closing(sqlite3.connect(address, uri=True)) as database, reading(file, file.stat().st_size) as show:
+    with closing(sqlite3.connect(address, uri=True)) as database, progress_bar(file, file.stat().st_size) as show:
         database.execute("PRAGMA writable_schema = ON")  # lets a file open that is shorter than its header says
         definitions = _definitions(database)
         topics = {}

@@ -11,10 +11,8 @@ import zstandard
 
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._files import checked_size
-from dhinf_ros._logs.bags import mcap as bag_mcap
-from dhinf_ros._logs.bags import records as bag_records
-from dhinf_ros._logs.bags import ros1 as bag_ros1
-from dhinf_ros._logs.bags import sqlite as bag_sqlite
+from dhinf_ros._logs import unpacking
+from dhinf_ros._logs.bags import mcap, ros1, sqlite
 from dhinf_ros._logs.bags.records import Declare, Record, TopicType
 from dhinf_ros._logs.unpacking import gathered, starts_with
 
@@ -22,9 +20,9 @@ MAX_BYTES = 256 << 30
 MAX_UNPACKED = 32 << 30
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _READERS = {
-    bag_mcap.MAGIC: bag_mcap.mcap_records,
-    bag_sqlite.MAGIC: bag_sqlite.sqlite_records,
-    bag_ros1.MAGIC: bag_ros1.ros1_records,
+    mcap.MAGIC: mcap.mcap_records,
+    sqlite.MAGIC: sqlite.sqlite_records,
+    ros1.MAGIC: ros1.ros1_records,
 }
 
 
@@ -71,7 +69,7 @@ class Storage:
         read = next((read for magic, read in _READERS.items() if starts_with(readable, magic)), None)
         if read is None:
             raise BadInput(f"{self.path}: {file.name} is neither an mcap file, a sqlite3 file nor a ROS 1 bag")
-        may_be_packed = read is not bag_ros1.ros1_records  # a ROS 1 message may start with any bytes
+        may_be_packed = read is not ros1.ros1_records  # a ROS 1 message may start with any bytes
         count = 0
         try:
             for topic, received, data in read(readable, declare):
@@ -99,12 +97,12 @@ class Storage:
 def _unpacked(message: bytes) -> bytes:
     if not message.startswith(_ZSTD):
         return message
-    return gathered(zstandard.ZstdDecompressor().read_to_iter(message), bag_records.MAX_RECORD, "a message")
+    return gathered(zstandard.ZstdDecompressor().read_to_iter(message), unpacking.MAX_RECORD, "a message")
 
 
 def _readable_copy(file: Path, scratch: Path) -> Path:
     """Unpack a compressed file, or copy one that SQLite must repair. The user's files are never changed."""
-    if journals := bag_sqlite.journals_of(file):
+    if journals := sqlite.journals_of(file):
         for part in (file, *journals):
             shutil.copyfile(part, scratch / part.name)
         return scratch / file.name

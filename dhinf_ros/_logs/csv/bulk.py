@@ -14,7 +14,7 @@ from dhinf_ros._logs.csv.header import Header
 from dhinf_ros._logs.tables.cells import Selection
 from dhinf_ros._logs.tables.frames import frame_column
 from dhinf_ros._logs.tables.numerals import Numbers
-from dhinf_ros._logs.time.values import TIME_LIKE
+from dhinf_ros._logs.time.candidates import TIME_LIKE
 
 _BLANKS = ["", "nan", "NaN", "NA"]
 _CACHED = 1 << 18

@@ -11,11 +11,10 @@ from typing import TextIO
 
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import BadInput
-from dhinf_ros._files import as_text, detect_encoding, write_text
+from dhinf_ros._files import as_text, detect_encoding, progress_bar, write_text
 from dhinf_ros._logs.csv.body import MAX_LINE, Body, lines_of, next_block
 from dhinf_ros._logs.csv.echo import echo_table, is_echo
 from dhinf_ros._logs.csv.header import Header, find_header, guess_header, stated_header
-from dhinf_ros._logs.progress import reading
 from dhinf_ros._logs.tables.cells import Cells, Selection, Table
 from dhinf_ros._logs.tables.columns import Matcher
 from dhinf_ros._logs.tables.headings import escaped
@@ -82,7 +81,7 @@ class CsvTable:
         """The selected columns. pandas reads a large file at once if it is plain, and else its plain blocks."""
         body = Body(self.header, selection, Numbers(self._decimal))
         size = self._path.stat().st_size
-        with _opened(self._path, self._encoding) as stream, reading(self._path, size) as show:
+        with _opened(self._path, self._encoding) as stream, progress_bar(self._path, size) as show:
             for _ in range(self.header.lines):
                 stream.readline(MAX_LINE)
             small = _SMALL_FILE + _SMALL_COLUMN * len(self.headings)

@@ -8,9 +8,8 @@ from itertools import zip_longest
 from typing import Any
 
 from dhinf_ros._errors import BadInput
-from dhinf_ros._logs.tables.columns import Matcher
+from dhinf_ros._logs.tables.columns import Matcher, long_columns
 from dhinf_ros._logs.tables.headings import split_unit, unescaped
-from dhinf_ros._logs.tables.long_table import long_columns
 from dhinf_ros._logs.tables.numerals import looks_numeric
 
 _SEPARATORS = ",;\t| "

@@ -14,10 +14,10 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
+from dhinf_ros._files import library
 from dhinf_ros._logs.tables import mat_process
 from dhinf_ros._logs.tables.cells import ArrayTable
-from dhinf_ros._logs.tables.extras import library
-from dhinf_ros._logs.time.headings import Trust, time_candidates
+from dhinf_ros._logs.time.candidates import Trust, time_candidates
 from dhinf_ros._logs.unpacking import PIECE, require_table_size
 
 Variables = dict[str, Array]

@@ -1,12 +1,16 @@
-"""Which column of a table holds which signal."""
+"""Which column of a table holds which signal, or in a long table, which rows."""
 
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from dhinf_ros._arrays import Array
 from dhinf_ros._errors import listing
-from dhinf_ros._logs.tables.headings import loose, unitless, words_of
+from dhinf_ros._logs.tables.cells import Cells
+from dhinf_ros._logs.tables.headings import loose, unescaped, unitless, words_of
 from dhinf_ros._network.fields import ANGLES, parse_field
 from dhinf_ros._network.model import Network, Signal
 
@@ -16,6 +20,12 @@ _FORMS: list[tuple[Callable[[str], str], Callable[[str], str]]] = [
     (loose, loose),
     (unitless, loose),
 ]
+_VALUES = ("value", "val", "reading", "wert", "state", "data")
+_NAMES = (
+    *("name", "signal", "signalname", "variable", "variablename", "var", "tag", "tagname", "field", "quantity"),
+    *("metric", "parameter", "key", "channel", "sensor", "sensorid", "entityid", "measurement", "topic", "series"),
+)
+_OWNERS = ("subsystem", "device", "robot", "node", "zone", "room", "joint", "topic", "sensor")
 
 
 @dataclass
@@ -166,3 +176,34 @@ def _named_in(titles: Sequence[str], names: Iterable[str]) -> str | None:
             within = all(other in phrases[longest] and other != phrases[longest] for other in others)
             return longest if within else None
     return None
+
+
+@dataclass(frozen=True)
+class LongColumns:
+    """The index of the column of values, and of the one or two whose cells make up a name."""
+
+    names: tuple[int, ...]
+    value: int
+
+
+def long_columns(headings: Sequence[str]) -> LongColumns | None:
+    """The columns of a long table, or None if `headings` are not those of one."""
+    index = {unitless(heading): column for column, heading in reversed(list(enumerate(headings)))}
+    value = next((index[name] for name in _VALUES if name in index), None)
+    name = next((index[name] for name in _NAMES if name in index), None)
+    if value is None or name is None:
+        return None
+    owners = [index[owner] for owner in _OWNERS if index.get(owner, name) != name]
+    return LongColumns((*owners[:1], name), value)
+
+
+def rows_by_name(cells: Cells, long: LongColumns) -> dict[str, Array]:
+    """The indices of the rows of each name, which is `subsystem/signal` where two columns make it up."""
+    rows: dict[tuple[str, ...], list[int]] = {}
+    for row, parts in enumerate(zip(*map(cells.texts, long.names), strict=True)):
+        rows.setdefault(parts, []).append(row)
+    named: dict[str, list[int]] = {}
+    for parts, own in rows.items():
+        name = "/".join(unescaped(part).strip() for part in parts if part.strip())
+        named.setdefault(name, []).extend(own)
+    return {name: np.sort(own) for name, own in named.items() if name}

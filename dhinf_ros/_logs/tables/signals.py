@@ -9,8 +9,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.joining import Part
 from dhinf_ros._logs.tables.cells import ArrayTable, Selection, Table
-from dhinf_ros._logs.tables.columns import Columns, Matcher
-from dhinf_ros._logs.tables.long_table import LongColumns, long_columns, rows_by_name
+from dhinf_ros._logs.tables.columns import Columns, LongColumns, Matcher, long_columns, rows_by_name
 from dhinf_ros._logs.time.clocks import ClockFinder
 from dhinf_ros._logs.time.resampling import Series
 from dhinf_ros._network.fields import euler_angle

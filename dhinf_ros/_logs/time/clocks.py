@@ -10,10 +10,17 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._logs.tables.cells import Cells
 from dhinf_ros._logs.tables.headings import loose, unitless
-from dhinf_ros._logs.time.headings import TimeColumn, Trust, time_candidates, unit_of
+from dhinf_ros._logs.time.candidates import (
+    Counts,
+    TimeColumn,
+    Trust,
+    counts_of,
+    looks_like_time,
+    time_candidates,
+    unit_of,
+)
 from dhinf_ros._logs.time.resampling import JITTER, RATE_TOLERANCE, finite
 from dhinf_ros._logs.time.units import SECONDS, seconds_per_count
-from dhinf_ros._logs.time.values import Counts, counts_of, looks_like_time
 from dhinf_ros._network.schema import LogKeys
 
 _MOST_UNNAMED = 50

@@ -11,7 +11,6 @@ the whole network. No node is armed before all have promised, so no two neighbou
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,8 @@ from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.controlling import Controlling
-from dhinf_ros._protocol.phases.experiment_log import Probe
+from dhinf_ros._protocol.phases.experiment import Probe
+from dhinf_ros._protocol.status import ChangeStatus
 from dhinf_ros._protocol.transport.messages import CONTROL, ENABLE, FAULT, OF_A_CHANGE, RELEASE, Message, Order
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.task import NodeSteps, Task, Worker
@@ -106,10 +106,9 @@ class NodeChange:
         """When `on_tick` is needed."""
         return min(self.peers.due, self._release_at) if self._speaks() else math.inf
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> ChangeStatus:
         """For the operator, who knows the number."""
-        number = self.request.terms.number
-        return {"number": number, "stage": self.stage, "detail": self.detail, "code": self.peers.order.code}
+        return ChangeStatus(self.request.terms.number, self.stage, self.detail, self.peers.order.code)
 
     def warnings(self) -> list[str]:
         """What the certificate does not cover meanwhile."""

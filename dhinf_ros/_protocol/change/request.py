@@ -6,12 +6,12 @@ from typing import Any
 
 from pydantic import Field
 
-from dhinf_ros._design.change.widening import GROWTH
 from dhinf_ros._distributed.graph import Tree, tree_for_nodes
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import Section, validated
 from dhinf_ros._protocol.transport.peers import peers_of
+from dhinf_ros._thresholds import GROWTH
 
 NUMBER_BITS = 28
 # A node's topics, sampler and actuator are made once, when it starts.

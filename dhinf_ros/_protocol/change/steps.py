@@ -5,57 +5,36 @@ These steps never answer a sample. The former controller does that until the swi
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.file.entries import ClaimEntry
 from dhinf_ros._controller.file.reading import claim_from
 from dhinf_ros._controller.file.writing import claim_document
+from dhinf_ros._controller.record import SwitchRecord
 from dhinf_ros._controller.runtime.regulator import planned_moves
-from dhinf_ros._data.transitions import Log, pooled, unbroken
-from dhinf_ros._design.change.offline import contradicts
-from dhinf_ros._design.change.scope import (
-    ChangeScope,
-    Previous,
-    change_of,
-    packed_document,
-    unpacked_document,
-    why_not_incremental,
-)
-from dhinf_ros._design.change.widening import adapted_design
+from dhinf_ros._data.transitions import NO_LOG, Log, pooled
+from dhinf_ros._design.change.scope import ChangeScope, Previous, scope_of
 from dhinf_ros._design.solve.context import SolverContext
-from dhinf_ros._design.solve.synthesis import request_for
-from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._design.solve.methods import request_for
+from dhinf_ros._design.validation.on_log import contradicts
+from dhinf_ros._distributed.graph import with_neighbors
+from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._logs.time.resampling import JITTER
 from dhinf_ros._network.validation import validated
 from dhinf_ros._protocol.change.node_change import TRACKED_SAMPLES, NodeChange, Switch
 from dhinf_ros._protocol.change.request import needs_restart
 from dhinf_ros._protocol.design import NodeDesign, check_together
-from dhinf_ros._protocol.phases.before_control import Joining, Phase
+from dhinf_ros._protocol.phases.before_control import Exciting, Phase
 from dhinf_ros._protocol.phases.controlling import Controlling
-from dhinf_ros._protocol.phases.experiment_log import Probe, experiment_lacks, gathered_log
-from dhinf_ros._protocol.phases.solve import nearby_models, solve_together
+from dhinf_ros._protocol.phases.experiment import Experiment, Probe, experiment_lacks, gathered_log
+from dhinf_ros._protocol.phases.mission import Starter, design_together
 from dhinf_ros._protocol.transport.messages import ENABLE, Order
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until
 from dhinf_ros._solver.interior_point import message_passing
 
 _TRIES_TO_AGREE = 4
 _MOST_POOLED = 5  # experiments
-
-
-@dataclass(frozen=True)
-class _Scope:
-    """Who learns, and who is excited for that. With no `change` the whole network is designed afresh."""
-
-    former: Previous
-    change: ChangeScope | None
-    learners: list[str]
-    excited: list[str]
-    why_whole: str = ""
 
 
 class ChangeSteps:
@@ -68,7 +47,6 @@ class ChangeSteps:
         self._terms = change.request.terms
         self._site = change.site
         self._enter = enter
-        self._began = self._core.ports.now(), self._core.drive.k
 
     def steps(self) -> NodeSteps:
         """They end with the node armed. The switch itself comes with its sample."""
@@ -77,8 +55,9 @@ class ChangeSteps:
             raise BadInput(refusal)
         order, end = yield from self._checked()
         change.order = order
+        self._starter = Starter(core, self._site)
         if change.running is None:
-            self._enter(Joining(core, self._excitation))
+            self._enter(Exciting(core, self._excitation))
         else:
             change.running.excitation = self._excitation
         solve_timeout = self._network.keys.runtime.solve_timeout
@@ -88,11 +67,11 @@ class ChangeSteps:
         change.enter("solving", solve_timeout)
         design, logs = yield InBackground(self._solved(scope, log, order))
         change.enter("agreeing", solve_timeout)
-        yield from self._agree(design, logs, order, end, relearned=core.name in scope.learners)
+        yield from self._agree(design, logs, order, end, relearned=core.name in scope.relearned)
 
     def _refusal(self) -> str:
         core, running = self._core, self._change.running
-        if core.settings.paced_by_nodes or not (self._terms.redesign or core.settings.mode == "hardware"):
+        if core.settings.paced_by_nodes or not (self._terms.redesign or core.settings.on_hardware):
             return "a lock-step run cannot change under control, and a simulated plant keeps its network"
         if running is None and (self._terms.redesign or core.network.fingerprint != self._network.fingerprint):
             return "it is not under control, so there is nothing to keep; see `dhinf enable` and `dhinf redesign`"
@@ -120,105 +99,78 @@ class ChangeSteps:
         what = "redesigned" if self._terms.redesign else "reconfigured"
         return Order(int(newest)).followed_by(ENABLE, self._terms.number, 0, f"{what} under control"), end
 
-    def _scope(self, design: NodeDesign | None, void: bool) -> Steps[_Scope]:
-        core, network, site = self._core, self._network, self._site
+    def _scope(self, design: NodeDesign | None, void: bool) -> Steps[ChangeScope]:
+        core, network = self._core, self._network
+        if self._terms.redesign:
+            return ChangeScope.everything(network)
         design = design if self._change.running else None
         known = design and {"claim": claim_document(design.claim), "size": len(core.network.names)}
-        before = yield from _first_given(site, known)
-        former = Previous(
-            claim_from(validated(ClaimEntry, before["claim"])),
-            {core.name: design.part} if design else {},
-            before["size"],
-        )
-        if self._terms.redesign:
-            return _Scope(former, None, network.names, network.names)
+        before = yield from self._site.first_given(known)
+        claim = claim_from(validated(ClaimEntry, before["claim"]))
+        previous = Previous(claim, {core.name: design.part} if design else {}, before["size"])
         request = request_for(network, core.settings.method, core.settings.alpha)
-        if obstacle := (yield from _first_given(site, why_not_incremental(network, request, former))):
-            return _Scope(former, None, network.names, network.names, obstacle)
-        change = yield from change_of(site, network, former, drifted=[core.name] if void else [])
-        if len(change.relearned) == len(network.names):
-            return _Scope(former, None, network.names, network.names, "every subsystem needs new data")
-        return _Scope(former, change, change.relearned, change.logged(network.graph))
+        return (yield from scope_of(self._site, network, request, previous, drifted=[core.name] if void else []))
 
-    def _experiment(self, scope: _Scope) -> NodeSteps:
-        """Return this node's new log, if it is among the learners."""
+    def _experiment(self, scope: ChangeScope) -> NodeSteps:
+        """Return this node's new log, which is empty unless it is relearned."""
         change, core, name = self._change, self._core, self._core.name
-        if not scope.learners:
-            return None
-        hardware = core.settings.mode == "hardware"
-        if hardware and name in scope.excited and (lack := experiment_lacks(self._network, name)):
+        if not scope.relearned:
+            return NO_LOG
+        is_excited = name in with_neighbors(self._network.graph, scope.relearned)
+        if core.settings.on_hardware and is_excited and (lack := experiment_lacks(self._network, name)):
             raise BadInput(f"a new experiment is needed, but {lack}")
-        start = yield from self._common_sample(1)
+        start = yield from self._starter.common_sample()
         change.enter("exciting")
         probe = None
-        if name in scope.excited:
+        if is_excited:
+            subsystem = self._network.subsystems[name]
             probe = change.probe = Probe(
-                self._network.subsystems[name],
-                seed=core.settings.seed + self._terms.number,
+                subsystem,
+                Experiment(subsystem, core.settings.seed + self._terms.number),
                 window=range(start, start + (self._terms.samples or core.settings.samples) + 1),
                 share=self._terms.amplitude if change.running else 1.0,
-                latest=JITTER * self._network.sample_time if hardware else math.inf,
+                latest=core.timing.latest_command,
             )
             yield Until(probe.is_complete)
             change.probe = None
-        log = yield from gathered_log(self._site, self._network, probe, scope.learners)
-        yield from self._site.maximum([0.0])  # so that the solve's time does not start early on a far node
+        log = yield from gathered_log(self._site, self._network, probe, scope.relearned)
+        yield from self._site.barrier()  # so that the solve's time does not start early on a far node
         return log
 
     def _excitation(self, k: int) -> Array | None:
         probe = self._change.probe
         return probe.excitation(k) if probe else None
 
-    def _solved(self, scope: _Scope, log: Log | None, order: Order) -> Steps[tuple[NodeDesign, list[Log]]]:
+    def _solved(self, scope: ChangeScope, log: Log, order: Order) -> Steps[tuple[NodeDesign, list[Log]]]:
         """The design, checked with the neighbours, and the logs that it rests on."""
         core, network, site = self._core, self._network, self._site
-        logs = core.logs if log is None else [log]
-        if scope.change is None:
-            assert log is not None
-            keeps_old = self._terms.redesign and not (yield from self._plant_has_changed(scope.former, log))
-            logs = [*core.logs, log][-_MOST_POOLED:] if keeps_old else logs
+        logs = core.logs if log is NO_LOG else [log]
+        if self._terms.redesign and not (yield from self._plant_has_changed(log)):
+            logs = [*core.logs, log][-_MOST_POOLED:]
+            log = pooled(logs)
+        context = SolverContext(site, message_passing)
+        design = yield from design_together(context, network, core.settings, log, scope, self._terms.growth)
+        record = design.solve.with_keys(switch=SwitchRecord(epoch=order.epoch, network=network.fingerprint))
+        if not scope.previous:
             (fewest,) = -(yield from site.maximum([-len(logs)]))
-            design = yield from solve_together(site, network, core.settings, pooled(logs), 0, lambda progress: None)
-            assert isinstance(design, NodeDesign)
-            record = {key: value for key, value in design.solve.items() if key != "experiment"}
-            record["experiments"] = int(fewest)
-            record |= {"full_design_because": scope.why_whole} if scope.why_whole else {}
-        else:
-            design = yield from self._adapted(scope.former, scope.change, log or unbroken([], np.zeros((0, 0))))
-            record = design.solve
-        design = replace(design, solve=record | {"switch": {"epoch": order.epoch, "network": network.fingerprint}})
+            record = record.with_keys(experiments=int(fewest))
+        design = replace(design, solve=record)
         planned_moves(network, design.part)  # here, so that it delays no sample later
         yield from check_together(site, network, design)
         return design, logs
 
-    def _plant_has_changed(self, former: Previous, log: Log) -> Steps[bool]:
+    def _plant_has_changed(self, log: Log) -> Steps[bool]:
         """Anywhere, since a neighbour's model may hold some of what has changed."""
         core = self._core
-        void = core.results.counters.void or contradicts(self._network, log, former.parts[core.name])
-        return bool((yield from self._site.maximum([void or self._terms.forget]))[0])
-
-    def _adapted(self, former: Previous, change: ChangeScope, log: Log) -> Steps[NodeDesign]:
-        context = SolverContext(self._site, message_passing)
-        adapted = yield from adapted_design(context, self._network, former, change, log, self._terms.growth)
-        certified = adapted.certified
-        part = certified.parts[self._core.name]
-        part = replace(part, nearby=(yield from nearby_models(self._site, self._network, part)))
-        (iterations,) = yield from self._site.maximum([len(context.history)])
-        record = {
-            "solver": "message_passing",
-            "iterations": int(iterations),
-            "clearance": float(f"{certified.clearance:.3g}"),
-            "bottleneck": certified.bottleneck,
-            "history": [],
-            "change": adapted.record(former, change),
-        }
-        return NodeDesign(certified.claim, part, record)
+        assert core.design is not None
+        void = core.results.counters.void or contradicts(self._network, core.design.part, log)
+        return self._site.anywhere(void or self._terms.forget)
 
     def _agree(self, design: NodeDesign, logs: list[Log], order: Order, end: float, relearned: bool) -> NodeSteps:
         """First the sample is named, and then all promise to switch at it, unless one finds it too near."""
         change, core = self._change, self._core
         for attempt in range(_TRIES_TO_AGREE):
-            start = TRACKED_SAMPLES + (yield from self._common_sample(2**attempt * 2))
+            start = TRACKED_SAMPLES + (yield from self._starter.common_sample(2**attempt * 2))
             if start >= end:
                 raise DhinfError("the run ends before the nodes could switch")
             late = core.drive.k + 1 >= start
@@ -229,7 +181,7 @@ class ChangeSteps:
                 controlling = Controlling(successor, design, start, change.running)
                 controlling.end = end
                 change.switch = Switch(start, successor, controlling, relearned)
-            (anyone_late,) = yield from self._site.maximum([late])
+            anyone_late = yield from self._site.anywhere(late)
             if change.switch and not anyone_late:
                 change.switch.armed = True
                 change.detail = f"gamma = {design.claim.gamma:g} from sample {start}"
@@ -237,23 +189,3 @@ class ChangeSteps:
                 return
             change.switch = None
         raise DhinfError("the nodes' messages are too slow to agree on a sample for the switch")
-
-    def _common_sample(self, caution: float) -> NodeSteps:
-        """One that is far enough ahead for the news to reach every node, also on a clock that runs fast."""
-        core = self._core
-        yield from self._site.maximum([0.0])
-        asked = core.ports.now()
-        yield from self._site.maximum([0.0])
-        now = core.ports.now()
-        began, first = self._began
-        rate = max((core.drive.k - first) / max(now - began, 1.0), 1 / self._network.sample_time)
-        notice = caution * (core.timing.lead + 2 * (now - asked))
-        (start,) = yield from self._site.maximum([core.drive.k + 1 + math.ceil(notice * rate)])
-        return int(start)
-
-
-def _first_given(site: Site, document: Any) -> Steps[Any]:
-    """One of the sites' documents that are not empty, or None."""
-    own = packed_document(document) if document else np.empty(0)
-    agreed = yield from site.agree(own, lambda first, second: first if len(first) else second)
-    return unpacked_document(agreed) if len(agreed) else None

@@ -9,14 +9,13 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.runtime.actuator import Actuator
+from dhinf_ros._controller.runtime.regulator import Regulator
+from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.control.history import unbroken_history
-from dhinf_ros._protocol.control.journal import ControlStep, JournalEntry
-from dhinf_ros._protocol.control.live_regulator import LiveRegulator
+from dhinf_ros._protocol.control.drive import ControlStep, JournalEntry, unbroken_history
+from dhinf_ros._protocol.control.monitor import Trace, trace_size
 from dhinf_ros._protocol.control.sampling import Sample
-from dhinf_ros._protocol.control.trace import Trace, trace_size
 from dhinf_ros._protocol.phases.experiment import generator
 from dhinf_ros._protocol.settings import Settings
 
@@ -37,7 +36,7 @@ class Counters:
 class Control:
     """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour.
 
-    A controller that `succeeds` another runs beside it at first: `follow` then stands for `command` and `settle`.
+    A controller that `succeeds` another runs beside it at first: `shadow` then stands for `command` and `settle`.
     """
 
     def __init__(
@@ -53,13 +52,13 @@ class Control:
     ) -> None:
         own, self._recent = part.structure, recent
         # From rest there is no bump to hide, and the filters are right at zero.
-        self._from_rest = settings.mode != "hardware" and not settings.unbroken and not succeeds
+        self._from_rest = settings.starts_at_rest and not succeeds
         fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
-        self._regulator = LiveRegulator(network, part, actuator, fade)
+        self._regulator = Regulator(network, part, actuator, fade)
         self.stepper, self.aim = self._regulator.stepper, self._regulator.aim
         self.counters: Counters = succeeds.counters if succeeds else Counters()
-        self._former_regulator: LiveRegulator | None = succeeds._regulator if succeeds else None
-        self._followed = False
+        self._former_regulator: Regulator | None = succeeds._regulator if succeeds else None
+        self._shadowed = False
         self.sample: Sample | None = None
         self._own, self._claim, self._settings, self._actuator, self._send = own, claim, settings, actuator, send
         self._max_misses = network.keys.runtime.max_misses
@@ -81,10 +80,10 @@ class Control:
         y = self._C.dot(sample.x[self._measured]) if sample.y is None else sample.y
         if self._k < 0 and not self._from_rest:
             self._switch_on(sample, y)
-        elif self._settings.mode == "realtime" and sample.applied is not None and sample.k == self._k + 1 > 0:
+        elif self._settings.learns_applied_input and sample.applied is not None and sample.k == self._k + 1 > 0:
             self._amend(sample.applied)
         self._regulator.measure(y, sample.exogenous)
-        self._skipped = sample.k - self._k - 1 if self._k >= 0 and self._settings.mode != "playback" else 0
+        self._skipped = sample.k - self._k - 1 if self._k >= 0 and self._settings.actuates else 0
         self.sample, self._k, self._exchange = sample, sample.k, 0
         if self._settings.loss:
             self._lost = {other for other in self._sizes if self._loss_rng.random() < self._settings.loss}
@@ -110,7 +109,7 @@ class Control:
 
     def _amend(self, applied: Array) -> None:
         """A simulator tells which input really acted, which is an older one if the command was late."""
-        if not self._followed and applied.tolist() != self._actuator.last.tolist():
+        if not self._shadowed and applied.tolist() != self._actuator.last.tolist():
             self.stepper.amend(applied - self._actuator.last)
             self._trace.amend(applied - self._actuator.last)
 
@@ -148,11 +147,11 @@ class Control:
             self._send_messages()
         return False
 
-    def follow(self, applied: Array) -> None:
+    def shadow(self, applied: Array) -> None:
         """End a sample in which another controller gave this input."""
-        self._regulator.follow(applied)
+        self._regulator.shadow(applied)
         self._trace.end(applied)
-        self._followed = True
+        self._shadowed = True
         self._early = {key: messages for key, messages in self._early.items() if key[0] > self._k}
         self.sample = None
 
@@ -163,14 +162,14 @@ class Control:
 
     def command(self, excitation: Array | None = None) -> Array:
         """With what has arrived."""
-        self._regulator.excitation = excitation
-        self._followed = False
+        self._regulator.excitation.added = excitation
+        self._shadowed = False
         return self._regulator.command()
 
     def step(self) -> ControlStep:
         regulator = self._regulator
         return ControlStep(
-            regulator.y, regulator.wanted, regulator.aimed, regulator.u_offset, self.stepper.missing, self._traces
+            regulator.y, regulator.wanted, regulator.chain.aimed, regulator.u_offset, self.stepper.missing, self._traces
         )
 
     def settle(self, latency: float) -> None:

@@ -1,12 +1,116 @@
-"""The path from a node's newest sample to its actuators and its journal."""
+"""The path from a node's newest sample to its actuators, and to the journal's row for it."""
+
+import zlib
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.runtime.actuator import Actuator
+from dhinf_ros._controller.runtime.stages import Actuator
+from dhinf_ros._logs.bags.recording import PHASES, row_names
 from dhinf_ros._network.model import Subsystem
-from dhinf_ros._protocol.control.journal import ControlStep, Journal, JournalEntry
 from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.ports import Ports
+
+WARMING_SAMPLES = 400
+_LONGEST_HOLD = 5
+
+
+@dataclass(slots=True)
+class ControlStep:
+    """What the controller did in one sample. `traces` are its own, and its neighbours' where they came."""
+
+    y: Array
+    wanted: Array
+    aimed: Array
+    offset: Array
+    missing: set[str]
+    traces: dict[str, Array]
+
+
+@dataclass(slots=True)
+class JournalEntry:
+    """`applied` is the command, unless a simulator reports that another input acted."""
+
+    phase: str
+    sample: Sample
+    command: Array
+    applied: Array
+    epoch: int
+    latency: float
+    saturated: bool
+    step: ControlStep | None
+
+    @property
+    def x(self) -> Array:
+        """The recorded experiment is exactly what the node learns from, so a doubtful state is left out of both."""
+        return self.sample.x if self.sample.exact or self.phase != "collecting" else self.sample.x * np.nan
+
+
+class Journal:
+    """Works through its entries `batch` at a time: at high rates that costs a fraction of doing so each sample.
+
+    `record` gets a row for each: the number of its phase, then the values of `row_names`.
+    With `await_applied`, the newest entry waits for the next sample, which tells the input that really acted.
+    """
+
+    def __init__(self, subsystem: Subsystem, record: Callable[[Array], None], batch: int, await_applied: bool) -> None:
+        self._own, self._record, self._batch, self._held = subsystem.structure, record, batch, int(await_applied)
+        self._width = 1 + len(row_names(subsystem))
+        self._entries: list[JournalEntry] = []
+        self.recent: deque[JournalEntry] = deque(maxlen=WARMING_SAMPLES)  # a controller's filters start from these
+        # Nodes take turns, so that they do not all pause in the same sample.
+        self._turn = zlib.crc32(self._own.name.encode())
+
+    def describe(self, subsystem: Subsystem) -> None:
+        """Write out what is there, and then rows for the same signals among other neighbours."""
+        self.flush()
+        self._own = subsystem.structure
+        self._width = 1 + len(row_names(subsystem))
+
+    def note_applied(self, sample: Sample) -> None:
+        if sample.applied is not None and self._entries and self._entries[-1].sample.k + 1 == sample.k:
+            self._entries[-1].applied = sample.applied
+
+    def add(self, entry: JournalEntry) -> list[JournalEntry]:
+        """Return the entries that were written out."""
+        self._entries.append(entry)
+        self.recent.append(entry)
+        due = (entry.sample.k + self._turn) % self._batch == 0 or len(self._entries) > self._batch + self._held
+        return self.flush(self._held) if due else []
+
+    def flush(self, keep: int = 0) -> list[JournalEntry]:
+        count = len(self._entries) - keep
+        done, self._entries = self._entries[:count], self._entries[count:]
+        if done:
+            self._record(np.array([self._row(entry) for entry in done], dtype=float))
+        return done
+
+    def _row(self, entry: JournalEntry) -> list[float]:
+        sample, step = entry.sample, entry.step
+        row = [PHASES.index(entry.phase), *entry.x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
+        row += [sample.k, entry.epoch, entry.latency, entry.saturated]
+        if step:
+            row += [*step.y.tolist(), *step.wanted.tolist(), *(step.aimed - entry.command).tolist()]
+            row += [other in step.missing for other in self._own.neighbors]
+            row += step.offset.tolist()
+        return row + [np.nan] * (self._width - len(row))
+
+
+def unbroken_history(samples: Array, rows: Array, start: int) -> Array:
+    """A row for each sample up to the one before `start`, back to the last long gap. `samples` numbers the `rows`.
+
+    A row that is missing or not finite repeats the one before it.
+    """
+    known = np.isfinite(rows).all(axis=1) & (samples < start)
+    samples, rows = samples[known], rows[known]
+    steps = np.diff(samples, append=start)
+    breaks = np.flatnonzero((steps > _LONGEST_HOLD) | (steps < 1))
+    first = breaks[-1] + 1 if len(breaks) else 0
+    return np.repeat(rows[first:], steps[first:], axis=0)
 
 
 class Drive:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.guard import baseline_signal
 from dhinf_ros._network.model import Subsystem
 
 NOT_ARRIVED = "has not arrived"
@@ -30,11 +31,6 @@ class Sample:
     baseline: Array | None = None
     flaws: dict[str, str] = field(default_factory=dict)
     exact: bool = True
-
-
-def baseline_signal(name: str) -> str:
-    """The name under which the user's own controller's output for this input is sampled."""
-    return f"baseline of {name}"
 
 
 class Sampler:

@@ -10,13 +10,12 @@ that ends at an agreed sample names its successor itself, in `at_sample`.
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.core import NodeCore
+from dhinf_ros._protocol.phases.experiment import Probe
 from dhinf_ros._protocol.transport.messages import Message
 
 _TIME_TO_BE_NAMED = 0.5
@@ -113,19 +112,19 @@ class Holding(Phase):
     def overdue(self, now: float) -> bool:
         return now >= self._deadline
 
-    def _hold(self, sample: Sample, label: str) -> None:
-        self._require_fit(sample, "waiting")
-        self._answer(sample, self.core.experiment.held, label)
+    def _hold(self, sample: Sample, label: str, added: Array | None = None) -> None:
+        """Answer with the baseline, and any excitation that is `added` to it."""
+        self._require_fit(sample, "waiting" if added is None else Collecting.name)
+        drive, u = self.core.drive, sample.logged
+        if u is None:
+            held = self.core.experiment.held(sample.x, sample.baseline)
+            u = drive.actuator.limited(held if added is None else held + added)
+        drive.answer(u, label)
 
     def _require_fit(self, sample: Sample, purpose: str) -> None:
         guard = self.core.health.guard
-        if guard and (flaw := guard.flaw(sample, purpose)):
+        if guard and (flaw := guard.flaw(sample.x, purpose, sample.flaws)):
             raise DhinfError(flaw)
-
-    def _answer(self, sample: Sample, law: Callable[[Array, Array | None], Array], label: str) -> None:
-        drive = self.core.drive
-        u = drive.actuator.limited(law(sample.x, sample.baseline)) if sample.logged is None else sample.logged
-        drive.answer(u, label)
 
 
 class Checking(Phase):
@@ -169,44 +168,38 @@ class Checking(Phase):
         return now >= deadline + _TIME_TO_BE_NAMED or (now >= deadline and not self.is_decided())
 
 
-class Collecting(Holding):
-    """The experiment, over the samples of `window`. It fills `rows`, and streams the states to the neighbours."""
-
-    name = "collecting"
-
-    def __init__(self, core: NodeCore, window: range) -> None:
-        super().__init__(core)
-        self.window = window
-        self.rows = core.drive.journal.open_log(window)
-
-    def on_sample(self, sample: Sample) -> None:
-        core = self.core
-        if sample.k in self.window:
-            self._require_fit(sample, self.name)
-            self._answer(sample, core.experiment.excited, self.name)
-            for other in core.subsystem.structure.neighbors if sample.exact else ():
-                core.peers.stream(other, np.concatenate(([sample.k], sample.x)))
-        elif not core.settings.paced_by_nodes:
-            self._hold(sample, "waiting")
-
-    def is_complete(self) -> bool:
-        """Whether the window's last sample has been answered."""
-        return self.core.drive.answered >= self.window[-1]
-
-
-class Joining(Holding):
-    """Holds a subsystem that joins a network under control. `excitation` gives what to add at a sample, or None."""
+class Exciting(Holding):
+    """Holds the plant, and adds what `excitation` gives at a sample, or None. So does a node that joins a network."""
 
     def __init__(self, core: NodeCore, excitation: Callable[[int], Array | None]) -> None:
         super().__init__(core)
         self._excitation = excitation
 
     def on_sample(self, sample: Sample) -> None:
+        self.name = self._excite(sample)
+
+    def _excite(self, sample: Sample) -> str:
+        """Return what the sample counts as."""
         added = self._excitation(sample.k)
-        self.name = "waiting" if added is None else Collecting.name
-        self._require_fit(sample, self.name)
-        held = self.core.experiment.held
-        self._answer(sample, held if added is None else lambda x, baseline: held(x, baseline) + added, self.name)
+        label = "waiting" if added is None else Collecting.name
+        if added is not None or not self.core.settings.paced_by_nodes:
+            self._hold(sample, label, added)
+        return label
+
+
+class Collecting(Exciting):
+    """The experiment before a design, which fills the rows of `probe`."""
+
+    name = "collecting"
+
+    def __init__(self, core: NodeCore, probe: Probe) -> None:
+        super().__init__(core, probe.excitation)
+        self._probe = probe
+
+    def on_sample(self, sample: Sample) -> None:
+        self._excite(sample)
+        is_last = sample.k >= self._probe.window[-1]  # whose input is never learned from, so it need not be final
+        self._probe.note(self.core.drive.journal.recent, sample.k + is_last)
 
 
 class Solving(Holding):

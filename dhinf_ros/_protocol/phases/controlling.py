@@ -6,10 +6,9 @@ from collections.abc import Callable
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import NoCertificate
-from dhinf_ros._logs.time.resampling import JITTER
 from dhinf_ros._protocol.control.cycle import Control
+from dhinf_ros._protocol.control.monitor import ModelWatch
 from dhinf_ros._protocol.control.sampling import Sample
-from dhinf_ros._protocol.control.watch import ModelWatch
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.phases.before_control import Holding, Phase
@@ -55,9 +54,8 @@ class Controlling(Holding):
         )
         self.counters = self._control.counters
         self._watch: ModelWatch | None = None
-        if design.part.noise_test and settings.mode != "playback":
-            latest = JITTER * core.network.sample_time if settings.mode == "hardware" else math.inf
-            self._watch = ModelWatch(design.part, latest)
+        if design.part.noise_test and settings.actuates:
+            self._watch = ModelWatch(design.part, core.timing.latest_command)
         self.on_set_point()
 
     def is_complete(self) -> bool:
@@ -66,19 +64,19 @@ class Controlling(Holding):
 
     def track(self, sample: Sample) -> None:
         """Run beside the phase that has the actuators, and has had this sample."""
-        self._follow()
+        self._shadow()
         self._control.begin(sample)
 
     def take_over(self) -> list[float] | None:
         """Answer the next sample. Return xi, unless no sample was tracked."""
-        self._follow()
+        self._shadow()
         self.on_set_point()
         return self._control.take_over()
 
-    def _follow(self) -> None:
+    def _shadow(self) -> None:
         if sample := self._control.sample:
             given = (entry.applied for entry in reversed(self._drive.journal.recent) if entry.sample is sample)
-            self._control.follow(next(given, self._drive.actuator.last))
+            self._control.shadow(next(given, self._drive.actuator.last))
 
     def finish_sample(self) -> None:
         if self._control.sample:

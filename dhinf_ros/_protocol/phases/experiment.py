@@ -1,12 +1,18 @@
-"""The input during an experiment: operating point, baseline controller and excitation."""
+"""An experiment on a node: its baseline and excitation, and the log that comes of it."""
 
+import math
 import zlib
+from collections.abc import Collection, Reversible
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._network.model import Subsystem
+from dhinf_ros._data.transitions import GAP, LINKED, NO_LOG, Log
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.schema import Excitation
+from dhinf_ros._protocol.control.drive import JournalEntry
 
 _TONES = 24
 _WHITE = Excitation.model_construct(kind="gaussian", amplitude={"*": 1.0}, bandwidth=None)
@@ -47,6 +53,11 @@ class Experiment:
         return base + self._gain[:, self._used].dot((x - self._x0)[self._used])
 
     def excited(self, x: Array, external: Array | None = None) -> Array:
+        """The baseline with the next excitation."""
+        return self.held(x, external) + self.excitation()
+
+    def excitation(self) -> Array:
+        """Call it once a sample."""
         size = len(self._value)
         if self._kind == "multisine":
             wave = np.sin(self._angles * self._sample + self._phases).sum(axis=1)
@@ -58,4 +69,72 @@ class Experiment:
                 draw = self._rng.uniform(-1, 1, size)
                 self._value = np.sign(draw) if self._kind == "binary" else draw
         self._sample += 1
-        return self.held(x, external) + self._amplitude * self._value
+        return self._amplitude * self._value
+
+
+def experiment_lacks(network: Network, name: str) -> str:
+    """What the network file must state before a real subsystem may be excited."""
+    keys = network.subsystems[name].keys
+    if keys.inputs and keys.excitation is None:
+        return f"subsystems.{name}.excitation is missing; on hardware the amplitude must be stated"
+    if unmapped := [signal for signal in keys.states + keys.exogenous if signal not in keys.topics]:
+        return f"subsystems.{name}.topics has no entry for {unmapped[0]}, which the experiment must log"
+    return ""
+
+
+class Probe:
+    """Gives `share` of the experiment's excitation over the samples of `window`, and fills a row for each of them.
+
+    An input whose command took `latest` seconds or more did not act for its whole sample, and is left unknown.
+    """
+
+    def __init__(
+        self, subsystem: Subsystem, experiment: Experiment, window: range, share: float = 1.0, latest: float = math.inf
+    ) -> None:
+        self.window = window
+        self.rows = np.full((len(window), len(subsystem.signals)), np.nan)
+        self._experiment = experiment
+        self._share = share
+        self._latest = latest
+        self._noted = window.start - 1
+
+    def excitation(self, k: int) -> Array | None:
+        """Call it once a sample. None outside the window."""
+        return self._share * self._experiment.excitation() if k in self.window else None
+
+    def note(self, recent: Reversible[JournalEntry], k: int) -> None:
+        """Take the journal's entries before sample `k`, whose inputs are final."""
+        for entry in reversed(recent):
+            sample = entry.sample
+            if sample.k <= self._noted:
+                break
+            if sample.k < k and sample.k in self.window:
+                x = sample.x if sample.exact else sample.x * np.nan
+                u = entry.applied if entry.latency < self._latest else entry.applied * np.nan
+                self.rows[sample.k - self.window.start] = np.concatenate((x, u, sample.exogenous))
+        self._noted = max(self._noted, k - 1)
+
+    def is_complete(self) -> bool:
+        """Whether every sample of the window has been noted."""
+        return self._noted >= self.window[-1]
+
+
+def gathered_log(site: Site, network: Network, probe: Probe | None, learners: Collection[str]) -> Steps[Log]:
+    """Each of the `learners` gets its neighbours' states and inputs. The others get an empty log."""
+    (name,) = site.hosted
+    own = network.structures[name]
+    shown = probe.rows[:, : own.n + own.m].ravel() if probe else np.empty(0)
+    heard = yield from site.exchange({edge: shown if edge[1] in learners else shown[:0] for edge in site.edges()})
+    if probe is None or name not in learners:
+        return NO_LOG
+    blocks = [probe.rows]
+    signals = [(name, signal) for signal in network.subsystems[name].signals]
+    for other in own.neighbors:
+        theirs = network.structures[other]
+        if len(heard[other, name]) != len(probe.window) * (theirs.n + theirs.m):
+            raise DhinfError(f"the log from {other} has the wrong size")
+        blocks.append(heard[other, name].reshape(len(probe.window), -1))
+        signals += [(other, signal) for signal in theirs.states + theirs.inputs]
+    values = np.hstack(blocks).T
+    taken = np.flatnonzero(np.isfinite(values).any(axis=0))
+    return Log(signals, np.ascontiguousarray(values[:, taken]), np.where(np.diff(taken) == 1, LINKED, GAP))

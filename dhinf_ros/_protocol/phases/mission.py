@@ -6,19 +6,35 @@ that, also while the mission waits or computes.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from dhinf_ros._design.solve.context import Progress
-from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._controller.local import LocalController, Nearby
+from dhinf_ros._controller.proof.belonging import check_premise
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._design.analysis.dissipativity import learned_analysis, named_rate
+from dhinf_ros._design.change.scope import ChangeScope
+from dhinf_ros._design.learning import learned_design
+from dhinf_ros._design.solve.context import Progress, SolverContext
+from dhinf_ros._design.solve.methods import request_for
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
+from dhinf_ros._identification.diagnosis import findings_of
+from dhinf_ros._network.memory import Memory
+from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.design import NodeDesign, check_together
 from dhinf_ros._protocol.phases.before_control import Checking, Collecting, Holding, Phase, Solving
 from dhinf_ros._protocol.phases.controlling import Armed, Controlling
-from dhinf_ros._protocol.phases.experiment_log import exchange_logs, experiment_lacks
-from dhinf_ros._protocol.phases.solve import solve_together
+from dhinf_ros._protocol.phases.experiment import Probe, experiment_lacks, gathered_log
+from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._protocol.transport.messages import REDESIGN
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until, Worker
+from dhinf_ros._solver.interior_point import message_passing
+from dhinf_ros._thresholds import GROWTH
 
 _REHEARSALS = 5
 
@@ -36,22 +52,27 @@ class Mission:
         core = self._core
         design = yield from self._check(checking)
         core.peers.network_has_run = True
-        if design is None:
-            core.keep(None)
-            design = yield from self._learn()
-            if core.settings.analyze:
-                core.results.analysis_gamma = design
-                yield from self._barrier()
-                return "completed the analysis"
-        else:
+        self._starter = Starter(core, core.site)
+        if design:
             self._enter(Solving(core))
-        controlling = yield from self._arm(design)
-        return (yield from self.rest_of_run(controlling))
+            return (yield from self._control(design))
+        core.keep(None)
+        log = yield from self._experiment()
+        context = SolverContext(core.site, message_passing, self._note_progress)
+        if core.settings.analyze:
+            core.results.analysis_gamma = yield from self._solve(gain_together(context, core.network, log))
+            yield from core.site.barrier()
+            return "completed the analysis"
+        scope = ChangeScope.everything(core.network)
+        design = yield from self._solve(design_together(context, core.network, core.settings, log, scope))
+        return (
+            yield from self._control(replace(design, solve=design.solve.with_keys(experiment=core.peers.order.epoch)))
+        )
 
     def rest_of_run(self, controlling: Controlling) -> NodeSteps:
         """The steps from the start of control, or from a switch to another controller."""
         yield Until(controlling.is_complete)
-        yield from self._barrier()
+        yield from self._core.site.barrier()
         return f"completed {self._core.settings.steps} control samples"
 
     def _check(self, checking: Checking) -> NodeSteps:
@@ -64,11 +85,11 @@ class Mission:
         highest, negated_lowest = yield from core.site.maximum([identity, -identity])
         if design and highest == -negated_lowest:
             return design
-        if core.settings.mode == "hardware" and (lack := experiment_lacks(core.network, core.name)):
+        if core.settings.on_hardware and (lack := experiment_lacks(core.network, core.name)):
             raise BadInput(f"a new experiment is needed, but {lack}")
         checking.purpose = Collecting.name
         yield from self._await_health(checking)
-        yield from self._barrier()
+        yield from self._core.site.barrier()
         return None
 
     @staticmethod
@@ -76,55 +97,41 @@ class Mission:
         while checking.still_waits():
             yield Until(checking.is_decided)
 
-    def _learn(self) -> NodeSteps:
-        """Experiment and solve. Return the design, or for an analysis its gamma."""
+    def _experiment(self) -> NodeSteps:
+        """Return the log of this subsystem and its neighbours."""
         core = self._core
         self._enter(Holding(core, core.network.keys.runtime.start_timeout))
-        start = core.drive.k if core.settings.paced_by_nodes else (yield from self._common_start())
-        collecting = Collecting(core, range(start, start + core.settings.samples + 1))
-        self._enter(collecting)
-        yield Until(collecting.is_complete)
+        start = core.drive.k if core.settings.paced_by_nodes else (yield from self._starter.common_sample())
+        probe = Probe(core.subsystem, core.experiment, range(start, start + core.settings.samples + 1))
+        self._enter(Collecting(core, probe))
+        yield Until(probe.is_complete)
         core.drive.journal.flush()
-        log = yield from exchange_logs(core.network, core.name, collecting.window, collecting.rows)
+        log = yield from gathered_log(core.site, core.network, probe, core.network.names)
         core.logs = [log]
+        return log
+
+    def _solve(self, steps: Steps[Any]) -> NodeSteps:
+        core = self._core
         core.results.progress = None
         self._enter(Solving(core))
         began = core.ports.now()
-        epoch = core.peers.order.epoch
-        result = yield InBackground(
-            solve_together(core.site, core.network, core.settings, log, epoch, self._note_progress)
-        )
+        result = yield InBackground(steps)
         core.results.solve_time = core.ports.now() - began
         return result
 
-    def _arm(self, design: NodeDesign) -> NodeSteps:
-        """Check the design with the neighbours, and agree on its first sample. Return the phase that will run it."""
+    def _control(self, design: NodeDesign) -> NodeSteps:
+        """Check the design with the neighbours, agree on its first sample, and run it."""
         core = self._core
         yield InBackground(check_together(core.site, core.network, design))
         if design.claim.exchanges > 1:
             yield from self._rehearse(design)
         core.keep(design)
-        start = yield from self._common_start()
+        start = yield from self._starter.common_sample()
         controlling = Controlling(core, design, start)
         core.results.control_start = start
         core.results.counters = controlling.counters
         self._enter(Armed(core, controlling))
-        return controlling
-
-    def _barrier(self) -> NodeSteps:
-        yield from self._core.site.maximum([0.0])
-
-    def _common_start(self) -> NodeSteps:
-        """A sample far enough ahead that the news reaches every node first."""
-        core = self._core
-        drive = core.drive
-        if core.settings.paced_by_nodes:
-            yield Until(lambda: drive.k > drive.answered)
-        began = core.ports.now()
-        yield from self._barrier()
-        notice = core.timing.lead + 2 * (core.ports.now() - began) if core.timing.lead else 0.0
-        (start,) = yield from core.site.maximum([drive.k + 1 + math.ceil(notice / core.network.sample_time)])
-        return int(start)
+        return (yield from self.rest_of_run(controlling))
 
     def _note_progress(self, progress: Progress) -> None:
         """Only the root of the tree announces the solver's progress, since every node would report the same."""
@@ -160,3 +167,66 @@ class Mission:
                 f"the elimination controller needs {exchanges} exchanges a sample, which take {1000 * needed:.3g} ms, "
                 f"but the deadline is {1000 * deadline:.3g} ms; use --method dynamic, which needs one"
             )
+
+
+class Starter:
+    """It measures the pace of the samples from the moment that it is made, so the node must have had one by then."""
+
+    def __init__(self, core: NodeCore, site: Site) -> None:
+        self._core = core
+        self._site = site
+        self._began = core.ports.now()
+        self._first = core.drive.k
+
+    def common_sample(self, caution: float = 1.0) -> NodeSteps:
+        """One that is far enough ahead for the news to reach every node, also on a clock that runs fast."""
+        core, drive = self._core, self._core.drive
+        if core.settings.paced_by_nodes:
+            yield Until(lambda: drive.k > drive.answered)
+        yield from self._site.barrier()
+        asked = core.ports.now()
+        yield from self._site.barrier()
+        now = core.ports.now()
+        rate = max((drive.k - self._first) / max(now - self._began, 1.0), 1 / core.network.sample_time)
+        notice = 0.0 if core.settings.paced_by_nodes else caution * (core.timing.lead + 2 * (now - asked))
+        (start,) = yield from self._site.maximum([drive.k + 1 + math.ceil(notice * rate)])
+        return int(start)
+
+
+def gain_together(context: SolverContext, network: Network, log: Log) -> Steps[float]:
+    """The bound on the open loop's gain."""
+    return (yield from learned_analysis(context, network, log, partial(named_rate, "hinf"), gain=True))[0]
+
+
+def design_together(
+    context: SolverContext, network: Network, settings: Settings, log: Log, scope: ChangeScope, growth: float = GROWTH
+) -> Steps[NodeDesign]:
+    """This node's design. Its log is empty unless `scope` relearns it."""
+    (name,) = context.site.hosted
+    request = request_for(network, settings.method, settings.alpha)
+    try:
+        hosted = yield from learned_design(context, network, log, request, scope, settings.point_from_log, growth)
+    except NoCertificate as error:
+        found = findings_of(network, log, name) if name in scope.relearned else []
+        raise NoCertificate("; ".join([str(error), *found])) from None
+    part = hosted.parts[name]
+    check_premise(part, network)
+    nearby = yield from _nearby_models(context.site, network, part)
+    return NodeDesign(hosted.claim, replace(part, nearby=nearby), hosted.solve)
+
+
+def _nearby_models(site: Site, network: Network, part: LocalController) -> Steps[Nearby]:
+    """Neighbours tell each other their fitted M, and the memories that it is on, to plan set-point changes."""
+    own, *neighbors = part.structures.values()
+    packed = [other.memory.packed(other.neighbors) for other in neighbors]
+    message = np.concatenate([list(map(len, packed)), *packed, part.models.center.ravel()])
+    heard = yield from site.share({own.name: message})
+    structures, centers = dict(part.structures), {own.name: part.models.center}
+    for other in neighbors:
+        lengths, rest = np.split(heard[other.name], [len(other.neighbors)])
+        *memories, center = np.split(rest, np.cumsum(lengths).astype(int))
+        centers[other.name] = center.reshape(other.n, -1)
+        for far, vector in zip(other.neighbors, memories, strict=True):
+            memory = Memory.unpacked(vector, network.graph[far])
+            structures.setdefault(far, replace(network.structures[far], memory=memory))
+    return Nearby(structures, centers)

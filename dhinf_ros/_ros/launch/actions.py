@@ -15,7 +15,7 @@ from launch.substitutions import TextSubstitution
 from launch_ros.actions import Node
 
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._ros.launch.arguments import description_of
+from dhinf_ros._ros.launch.options import description_of
 from dhinf_ros._ros.launch.remote_plan import Process, RemotePlan
 
 

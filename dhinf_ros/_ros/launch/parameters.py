@@ -1,16 +1,35 @@
-"""The ROS parameters of each kind of node. They hold for the whole run, so they are read-only once it has started."""
+"""The ROS parameters of each kind of node, which are read-only once a run has started, and their file.
 
+The nodes must agree on their settings, and the bag must record them, so the file is read once, before any starts.
+"""
+
+import difflib
+import re
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
+from dhinf_ros._errors import BadInput, within
+from dhinf_ros._network.loading import load_network
+from dhinf_ros._network.model import Network
+from dhinf_ros._network.naming import PLANT_NODE, PLAYER_NODE, recorder_node, subsystem_node
 from dhinf_ros._network.schema import RuntimeKeys
-from dhinf_ros._ros.launch.options import AUTO, CHOICES, DESCRIPTIONS, RANGES
+from dhinf_ros._network.validation import unknown
+from dhinf_ros._network.yaml_file import load_yaml
+from dhinf_ros._ros.launch.options import AUTO, CHOICES, DESCRIPTIONS, RANGES, Options, check_value, parse_alpha
 from dhinf_ros._ros.run import Run
 
 RUNTIME = "runtime."
 _LARGEST = {int: 2**63 - 1, float: sys.float_info.max}
 _TYPES = {"integer": int, "number": float, "string": str, "boolean": bool}
+_SECTION = "ros__parameters"
+_OF_ROS_ITSELF = ("start_type_description_service", "qos_overrides.")
+_TYPE_WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+_MISSPELT = 0.85
 
 
 @dataclass(frozen=True)
@@ -76,3 +95,116 @@ def value_in(run: Run, declaration: Declaration) -> Any:
     else:
         value = run.storage if name == "storage" else getattr(run.settings, name)
     return declaration.unset if value is None else declaration.type(value)
+
+
+_SIM_TIME = Declaration("use_sim_time", bool, "")
+
+
+def with_parameter_file(options: Options, network: Network) -> tuple[Options, Network]:
+    """An option that was given wins over the file, and the file wins over the network's `runtime` keys."""
+    if not options.params_file:
+        return options, network
+    document = load_yaml(Path(options.params_file))
+    with within(f"{options.params_file}: "):
+        values = _values(document, _roles(options, network))
+        runtime = {
+            key: values[RUNTIME + key]
+            for key, stated in network.keys.runtime
+            if values.get(RUNTIME + key, stated) != stated
+        }
+        if runtime:
+            stated_keys = network.keys.runtime.model_dump(exclude_unset=True)
+            network = load_network(network.document | {"runtime": stated_keys | runtime})
+    if options.simulated:  # it has its own clock, whatever a shared file tells other nodes
+        values.pop(_SIM_TIME.name, None)
+    taken = {name: value for name, value in values.items() if getattr(options, name, False) is None}
+    return replace(options, **taken), network
+
+
+def _roles(options: Options, network: Network) -> dict[str, str]:
+    """By full node name. Other machines' subsystems count too, so that one file gives each the same settings."""
+    first_local = next(name for name in network.names if name in options.only or not options.only)
+    roles = {subsystem_node(name): "subsystems" for name in network.names}
+    roles |= {recorder_node(first_local): "recorder", PLANT_NODE: "plant", PLAYER_NODE: "player"}
+    return {_joined(options.namespace, node): role for node, role in roles.items()}
+
+
+def _values(document: Any, roles: dict[str, str]) -> dict[str, Any]:
+    # As in ROS, a section that names a node wins over a wildcard.
+    sections = sorted(_sections(document, ""), key=lambda section: "*" not in section[0])
+    values: dict[str, Any] = {}
+    stated_for: dict[str, str] = {}
+    for node, role in roles.items():
+        declared = {declaration.name: declaration for declaration in (*DECLARATIONS[role], _SIM_TIME)}
+        own: dict[str, Any] = {}
+        for pattern, parameters in sections:
+            if _matches(pattern, node):
+                own |= _checked_section(pattern, parameters, declared)
+        for name, value in own.items():
+            first = stated_for.setdefault(name, node)
+            if values.setdefault(name, value) != value:
+                raise BadInput(
+                    f"{name}: found {values[name]} for {first} and {value} for {node}, expected one value for all"
+                )
+    if not any(_matches(pattern, node) for pattern, _ in sections for node in roles):
+        raise BadInput(f"no section is for a node of this run; expected /** or a name such as {next(iter(roles))}")
+    return values
+
+
+def _checked_section(pattern: str, parameters: dict[str, Any], declared: dict[str, Declaration]) -> dict[str, Any]:
+    values = {}
+    for name, value in parameters.items():
+        if name in declared:
+            values[name] = _checked(declared[name], value)
+        elif not name.startswith(_OF_ROS_ITSELF):
+            # A wildcard may hold parameters for other people's nodes.
+            may_be_foreign = "*" in pattern and not difflib.get_close_matches(name, declared, 1, _MISSPELT)
+            if not may_be_foreign:
+                raise BadInput(f"{pattern}: {unknown('parameter', name, declared)}")
+    return values
+
+
+def _checked(declaration: Declaration, value: Any) -> Any:
+    name = declaration.name
+    if name == "alpha" and value != declaration.unset:
+        try:
+            return parse_alpha(str(value))
+        except ValueError:
+            raise BadInput(f"alpha: found {value!r:.80}, expected a number, common or auto") from None
+    try:
+        value = TypeAdapter(declaration.type).validate_python(value)
+    except ValidationError:
+        raise BadInput(f"{name}: found {value!r:.80}, expected {_TYPE_WORDS[declaration.type]}") from None
+    if value == declaration.unset:
+        return None
+    check_value(name, value)
+    return value
+
+
+def _sections(document: Any, path: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each pattern of node names, with its parameters by dotted name."""
+    if not isinstance(document, dict):
+        raise BadInput(f"{path or 'top level'}: expected node names, with their parameters under {_SECTION}")
+    for key, content in document.items():
+        if key == _SECTION and path and isinstance(content, dict):
+            yield path, dict(_flattened(content, ""))
+        else:
+            yield from _sections(content, _joined(path, str(key)))
+
+
+def _flattened(parameters: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in parameters.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _joined(namespace: str, name: str) -> str:
+    return "".join(f"/{part}" for part in f"{namespace}/{name}".split("/") if part)
+
+
+def _matches(pattern: str, node: str) -> bool:
+    wildcards = {"*": r"/\w+", "**": r"(/\w+)*"}
+    expression = "".join(wildcards.get(part, "/" + re.escape(part)) for part in pattern.split("/")[1:])
+    return bool(re.fullmatch(expression, node))

@@ -1,33 +1,38 @@
-"""The process plan. `dhinf up` and the launch files start exactly this list."""
+"""The process plan. `dhinf up` and the launch files start exactly this list.
+
+Run as a program, this makes a launch's plan: a line of JSON in, and a line of JSON out.
+The process then holds the plan's locks until its input closes. `remote_plan` is the other end.
+"""
 
 import importlib.util
+import json
 import os
 import random
+import signal
 import sys
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import IO
 
-from dhinf_ros._controller.controller import load_controller
-from dhinf_ros._controller.proof.checks import check_premise
-from dhinf_ros._design.solve.synthesis import request_for
+from dhinf_ros._controller.file.reading import read_controller
+from dhinf_ros._controller.proof.belonging import check_may_run
+from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.yaml_file import load_yaml
-from dhinf_ros._protocol.phases.experiment_log import experiment_lacks
+from dhinf_ros._protocol.phases.experiment import experiment_lacks
 from dhinf_ros._protocol.settings import Mode, Settings
 from dhinf_ros._ros.launch.isolation import claim_domain, isolated
-from dhinf_ros._ros.launch.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value
-from dhinf_ros._ros.launch.parameter_file import with_parameter_file
+from dhinf_ros._ros.launch.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value, options_from
+from dhinf_ros._ros.launch.parameters import with_parameter_file
 from dhinf_ros._ros.launch.remote_plan import Process
 from dhinf_ros._ros.record.folder import claim_folder
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import check_wiring
-from dhinf_ros._simulation.scenario import Scenario, runs_unbroken
-from dhinf_ros._simulation.simulator import Simulator
+from dhinf_ros._simulation.simulator import Scenario, Simulator, runs_unbroken
 
 MAX_PROCESSES = 100  # DDS has ports for about 120 processes in a domain
 _DEFAULT_MOST_PROCESSES = 48
@@ -53,7 +58,7 @@ class ProcessPlan:
 
         On hardware the remaining nodes go safe by themselves, and a dead one may be started again.
         """
-        return len(self.processes) - 1 if self.run.settings.mode == "hardware" else 1
+        return len(self.processes) - 1 if self.run.settings.on_hardware else 1
 
 
 def require_ros() -> None:
@@ -117,7 +122,7 @@ def _processes(run: Run, hosts: int) -> list[Process]:
         last = (index + 1) * len(run.local) // hosts
         label = run.local[first] if last == first + 1 else f"{run.local[first]} to {run.local[last - 1]}"
         processes.append(Process("subsystems", label, [*start, "subsystems", str(first), str(last)]))
-    if run.settings.mode != "hardware":
+    if not run.settings.on_hardware:
         role = "player" if run.logs else "plant"
         processes.append(Process(role, role, [*start, role]))
     return processes
@@ -167,10 +172,7 @@ def _check_hardware(options: Options, network: Network) -> None:
 def _checked_run(options: Options, network: Network) -> Run:
     settings = _checked_settings(options, network)
     if options.controller:
-        controller = load_controller(options.controller)
-        controller._check_belongs(network)
-        for part in controller._parts.values():
-            check_premise(part, network)
+        check_may_run(read_controller(Path(options.controller))[0], network)
     plant = None
     set_points = {}
     if options.plant:
@@ -202,3 +204,26 @@ def _checked_run(options: Options, network: Network) -> Run:
         quiet=options.quiet,
         storage=options.storage or "sqlite3",
     )
+
+
+def main() -> None:
+    """Answer one request."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the locks must outlast the nodes, which a Ctrl-C ends
+    request = json.loads(sys.stdin.readline())
+    try:
+        plan = make_plan(options_from(request["texts"], request["defaults"]))
+    except DhinfError as error:
+        print(json.dumps({"error": str(error), "code": error.exit_code}))
+        return
+    answer = {
+        "processes": [asdict(process) for process in plan.processes],
+        "environment": plan.environment,
+        "ros_arguments": plan.ros_arguments,
+        "fatal_deaths": plan.fatal_deaths,
+    }
+    print(json.dumps(answer), flush=True)
+    sys.stdin.read()
+
+
+if __name__ == "__main__":
+    main()

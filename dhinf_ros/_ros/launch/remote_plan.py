@@ -1,14 +1,36 @@
-"""Getting a process plan where only the standard library can be relied on, as under `ros2 launch`."""
+"""Getting a process plan where only the standard library can be relied on, as under `ros2 launch`.
 
+colcon and `ros2 launch` run under the system's Python, while the libraries are in the user's virtual environment.
+"""
+
+import importlib.util
 import json
+import os
 import subprocess
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
-from dhinf_ros._ros.launch.interpreter import working_python
 
+_TELLTALE_LIBRARIES = ("click", "pydantic", "rosbags", "mcap")
 _ERRORS = {kind.exit_code: kind for kind in (DhinfError, BadInput, NoCertificate)}
+
+
+def working_python() -> str:
+    """This Python if it has the libraries, else that of the active virtual environment."""
+    missing = [name for name in _TELLTALE_LIBRARIES if importlib.util.find_spec(name) is None]
+    if not missing:
+        return sys.executable
+    if environment := os.environ.get("VIRTUAL_ENV"):
+        python = Path(environment, "bin", "python")
+        if python.exists() and Path(environment).resolve() != Path(sys.prefix).resolve():
+            return str(python)
+    raise DhinfError(
+        f"{sys.executable} cannot import {missing[0]}; activate the virtual environment into which dhinf_ros was "
+        "installed with pip, as docs/running.md describes"
+    )
 
 
 @dataclass(frozen=True)
@@ -26,7 +48,7 @@ class RemotePlan:
     def __init__(self, texts: Mapping[str, str], defaults: Mapping[str, str | None]) -> None:
         python = working_python()
         self._planner = subprocess.Popen(
-            [python, "-m", "dhinf_ros._ros.launch.planner"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            [python, "-m", "dhinf_ros._ros.launch.plan"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
         )
         assert self._planner.stdin and self._planner.stdout
         request = {"texts": {name: texts[name] for name in defaults}, "defaults": dict(defaults)}

@@ -145,7 +145,7 @@ class Simulated:
         self._drive = core.drive
         self._results = core.results
         self._after = after
-        self._playback = core.settings.mode == "playback"
+        self._playback = not core.settings.actuates
         self._parts = spans([own.n, len(core.subsystem.keys.exogenous), len(own.C), own.m])
         self._answer = b""
         answers = topic(own.name, "next" if self._playback else "command")

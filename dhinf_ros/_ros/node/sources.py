@@ -13,13 +13,11 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.naming import PLANT_NODE, PLAYER_NODE, RESULT_TOPIC, topic
 from dhinf_ros._network.plant import load_plant
-from dhinf_ros._ros.loop import LATCHED, Loop, live_qos
-from dhinf_ros._ros.node.declaring import declare_parameters
+from dhinf_ros._ros.loop import LATCHED, Loop, declare_parameters, live_qos
 from dhinf_ros._ros.node.wire import ANSWER, STATE
 from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.gain_meter import GainMeter
-from dhinf_ros._simulation.scenario import Scenario
-from dhinf_ros._simulation.simulator import Simulator
+from dhinf_ros._simulation.simulator import Scenario, Simulator
 
 _DOZE = 0.02
 

@@ -13,10 +13,10 @@ from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
-from dhinf_ros._controller.controller import MAX_FILE_BYTES, Controller, load_controller
+from dhinf_ros._controller.file.reading import read_controller
+from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._distributed.graph import Tree, tree_for_nodes
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._files import read_text
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC, subsystem_node, topic
 from dhinf_ros._protocol.change.request import ChangeRequest
@@ -25,13 +25,12 @@ from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.phases.before_control import Withdrawn
 from dhinf_ros._protocol.transport.messages import Message
 from dhinf_ros._protocol.transport.peers import peers_of
-from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, RELIABLE, Loop, ThreadWorker, live_qos
+from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, RELIABLE, Loop, ThreadWorker, declare_parameters, live_qos
 from dhinf_ros._ros.node.adapters import Hardware, Simulated
-from dhinf_ros._ros.node.codec import decode, encode, encode_status, hardware_id
-from dhinf_ros._ros.node.declaring import declare_parameters
 from dhinf_ros._ros.node.node_files import NodeFiles
 from dhinf_ros._ros.node.rows import RowPublisher
 from dhinf_ros._ros.node.services import OperatorServices
+from dhinf_ros._ros.node.wire import decode, encode, encode_status, hardware_id
 from dhinf_ros._ros.run import Run
 
 _SET_POINT_DELAY = 0.1  # a stream of set points is saved and announced no more often than this
@@ -40,8 +39,7 @@ _SET_POINT_DELAY = 0.1  # a stream of set points is saved and announced no more 
 def host_subsystems(loop: Loop, run: Run, names: list[str]) -> list["RosSubsystem"]:
     """The nodes of these subsystems, in this process."""
     tree = tree_for_nodes(run.network.graph, run.network.keys.runtime.reach)
-    deployed = load_controller(run.controller) if run.controller else None
-    digest = json.loads(read_text(Path(run.controller), MAX_FILE_BYTES))["digest"] if run.controller else None
+    deployed, digest = read_controller(Path(run.controller)) if run.controller else (None, None)
     return [RosSubsystem(loop, run, tree, name, deployed, digest) for name in names]
 
 
@@ -51,11 +49,11 @@ class RosSubsystem:
     now = staticmethod(time.monotonic)
 
     def __init__(
-        self, loop: Loop, run: Run, tree: Tree, name: str, deployed: Controller | None, digest: str | None
+        self, loop: Loop, run: Run, tree: Tree, name: str, deployed: NetworkController | None, digest: str | None
     ) -> None:
         network = run.network
         settings = run.settings
-        hardware = settings.mode == "hardware"
+        hardware = settings.on_hardware
         lean = run.is_large_simulation
         self.whereabouts = f"process {os.getpid()} on {socket.gethostname()}, with --out {run.out}"
         self._loop = loop
@@ -232,9 +230,9 @@ class RosSubsystem:
             return
         status = self.node.status()
         self._status_at = self._quiet_moment(_SET_POINT_DELAY if self._set_point_unsaved else self._status_period)
-        missed_lately = status["misses"] > self._reported_misses
-        self._reported_misses = status["misses"]
-        message = DiagnosticArray(status=[encode_status(self._name, self._identity, status, missed_lately)])
+        missed_lately = status.misses > self._reported_misses
+        self._reported_misses = status.misses
+        message = DiagnosticArray(status=[encode_status(self._identity, status, missed_lately)])
         message.header.stamp = self._ros.get_clock().now().to_msg()
         self._diagnostics.publish(message)
 

@@ -1,24 +1,32 @@
-"""The serialised form (little-endian CDR) of the messages that go out every sample or every step of a solve.
+"""The protocol's messages, a node's status and its rows as standard ROS types.
 
 rclpy takes three times as long to pass a message object as to pass its bytes. Any other form is left to rclpy.
 """
 
+import json
+from dataclasses import asdict
 from struct import Struct
 from struct import error as StructError
 from typing import Any
 
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+from pydantic import TypeAdapter
 from rclpy.serialization import deserialize_message, serialize_message
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
+from dhinf_ros._protocol.status import NodeStatus
+from dhinf_ros._protocol.transport.messages import HEADER_SIZE, Message
 
 _CDR = b"\0\1\0\0"
 _DOUBLE = np.dtype("<f8")
 _NO_LAYOUT = _CDR + bytes(8)
 _COUNT = Struct("<I")
 _STAMP = Struct("<iI")
+_TEXTS = ("phase", "cause", "lacking", "stage", "subsystem")
+_STATUS = TypeAdapter(NodeStatus)
 
 
 class ArrayPacker:
@@ -86,3 +94,60 @@ class JointStatePacker:
 def _string(text: str) -> bytes:
     data = text.encode() + b"\0"
     return _COUNT.pack(len(data)) + data + bytes(-len(data) % 4)
+
+
+_PACKER = ArrayPacker(HEADER_SIZE)
+
+
+def encode(message: Message) -> bytes:
+    """A serialised Float64MultiArray."""
+    return _PACKER.pack(message[:HEADER_SIZE], message.payload, message.text)
+
+
+def decode(packed: bytes) -> Message:
+    """Raises `DhinfError` for what no node sent."""
+    header, payload, text = _PACKER.unpack(packed)
+    return Message._make((*header, payload, text))
+
+
+def hardware_id_prefix(namespace: str) -> str:
+    """What starts the `hardware_id` of every node in this namespace."""
+    return f"dhinf_ros {namespace} "
+
+
+def hardware_id(namespace: str, fingerprint: int) -> str:
+    """What tells one run's diagnostics from all others on the topic."""
+    return f"{hardware_id_prefix(namespace)}{fingerprint:012x}"
+
+
+def encode_status(identity: str, status: NodeStatus, missed_lately: bool) -> DiagnosticStatus:
+    """A node's status as diagnostics, with a level and one line for a person."""
+    remarks = [status.lacking, *status.warnings]
+    if status.void:
+        remarks.append("the certificate is void")
+    if status.saturated_now:
+        remarks.append("saturated: outside the certificate")
+    level = DiagnosticStatus.OK
+    if status.code or status.void:
+        level = DiagnosticStatus.ERROR
+    elif missed_lately or any(remarks):
+        level = DiagnosticStatus.WARN
+    if status.phase == "safe":
+        remarks.insert(0, status.cause)
+    return DiagnosticStatus(
+        level=level,
+        name=f"dhinf: {status.subsystem}",
+        hardware_id=identity,
+        message="; ".join(dict.fromkeys(filter(None, [status.phase, *remarks]))),
+        values=[
+            KeyValue(key=key, value=value if key in _TEXTS else json.dumps(value))
+            for key, value in asdict(status).items()
+            if value is not None or (key == "gamma_so_far" and status.stage)
+        ],
+    )
+
+
+def decode_status(encoded: DiagnosticStatus) -> NodeStatus:
+    """The status that `encode_status` was given."""
+    keys = {pair.key: pair.value if pair.key in _TEXTS else json.loads(pair.value) for pair in encoded.values}
+    return _STATUS.validate_python(keys)

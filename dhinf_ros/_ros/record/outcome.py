@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from dhinf_ros._controller.controller import Controller
+from dhinf_ros._controller.file.writing import write_controller
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._errors import DhinfError, NoCertificate
 from dhinf_ros._files import write_text
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._protocol.change.node_change import UNPROVEN
 from dhinf_ros._protocol.design import NodeDesign, assembled
+from dhinf_ros._protocol.status import NodeStatus
 from dhinf_ros._protocol.transport.messages import FINISHED, Order
 from dhinf_ros._report import words
 from dhinf_ros._report.words import change_in_words
 from dhinf_ros._ros.record.folder import CONTROLLER, archive_controller
 from dhinf_ros._ros.run import Run
-from dhinf_ros._simulation.from_rest import gain_from_rest
+from dhinf_ros._simulation.gain_meter import gain_from_rest
 
 _REMINDER_PERIOD = 5.0
 
@@ -34,10 +37,10 @@ class Outcome:
         self._names = run.network.names
         self._plant = load_plant(run.plant, run.network.structures) if run.plant else None
         self._began = time.monotonic()
-        self._hardware = run.settings.mode == "hardware"
-        self._statuses: dict[str, dict[str, Any]] = {}
+        self._hardware = run.settings.on_hardware
+        self._statuses: dict[str, NodeStatus] = {}
         self._designs: dict[str, NodeDesign] = {}
-        self._controller: Controller | None = None
+        self._controller: NetworkController | None = None
         self._order = Order()
         self._phase_times: dict[str, float] = {}
         self._reached: dict[str, set[str]] = defaultdict(set)
@@ -65,44 +68,44 @@ class Outcome:
             with contextlib.suppress(OSError):  # a closed terminal must not cost the files
                 print(text, file=sys.stderr if error else sys.stdout, flush=True)
 
-    def note_status(self, status: dict[str, Any]) -> None:
+    def note_status(self, status: NodeStatus) -> None:
         """Take a node's diagnostics, and say what is new in them."""
-        name = status["subsystem"]
-        earlier = self._statuses.get(name, {})
+        name = status.subsystem
+        earlier = self._statuses.get(name) or NodeStatus(name, status.phase)
         self._statuses[name] = status
-        if status["epoch"] > self._order.epoch:
-            self._order = Order(status["epoch"], status["code"], status["cause"])
-            self.say(("fault: " if status["code"] else "") + status["cause"], "order")
+        if status.epoch > self._order.epoch:
+            self._order = Order(status.epoch, status.code, status.cause)
+            self.say(("fault: " if status.code else "") + status.cause, "order")
             self._reached.clear()
-        if status["epoch"] == self._order.epoch:
-            self._note_phase(name, status["phase"])
-        if status.get("gamma_so_far") is not None:
+        if status.epoch == self._order.epoch:
+            self._note_phase(name, status.phase)
+        if status.gamma_so_far is not None:
             self.say(
-                f"  {status['stage']} iteration {status['iteration']:2}: gamma {status['gamma_so_far']:.5g}",
+                f"  {status.stage} iteration {status.iteration:2}: gamma {status.gamma_so_far:.5g}",
                 "solver",
                 self._progress_key(status),
             )
-        elif "stage" in status:
-            self.say(f"  {status['stage']}", "stage")
-        if (change := status.get("revision")) and name == self._run.local[0]:
-            self.say(": ".join(filter(None, ["change", change["stage"], change["detail"]])), "revision")
-        for warning in status["warnings"]:
-            if warning in UNPROVEN.values():
-                self.say(f"warning: {warning}", "unproven", status["revision"]["number"])
-            elif warning not in earlier.get("warnings", ()):
+        elif status.stage:
+            self.say(f"  {status.stage}", "stage")
+        if (change := status.revision) and name == self._run.local[0]:
+            self.say(": ".join(filter(None, ["change", change.stage, change.detail])), "revision")
+        for warning in status.warnings:
+            if status.revision and warning in UNPROVEN.values():
+                self.say(f"warning: {warning}", "unproven", status.revision.number)
+            elif warning not in earlier.warnings:
                 self.say(f"warning: {name}: {warning}")
-        if self._set_point_is_news(earlier.get("set_point"), status["set_point"]):
-            values = ", ".join(f"{state} = {value:g}" for state, value in status["set_point"].items())
+        if self._set_point_is_news(earlier.set_point, status.set_point):
+            values = ", ".join(f"{state} = {value:g}" for state, value in status.set_point.items())
             self.say(f"{name}: set point {values}", f"set point of {name}")
-        if status["saturated"]:
+        if status.saturated:
             self.say(f"{name} reached an input limit, which is outside the certificate", f"saturation of {name}")
-        if status["void"]:
+        if status.void:
             self.say(f"{name}: the certificate is void, as new data contradict the consistency set", f"void at {name}")
-        if status.get("lacking") and time.monotonic() > self._reminded + _REMINDER_PERIOD:
+        if status.lacking and time.monotonic() > self._reminded + _REMINDER_PERIOD:
             self._reminded = time.monotonic()
-            self.say(f"{name}: {status['lacking']}", f"lack of {name}")
+            self.say(f"{name}: {status.lacking}", f"lack of {name}")
 
-    def _set_point_is_news(self, before: dict[str, float] | None, now: dict[str, float]) -> bool:
+    def _set_point_is_news(self, before: dict[str, float], now: dict[str, float]) -> bool:
         """In a large simulation, a line for each node's first set point would bury the rest."""
         if self._run.is_large_simulation and not before:
             return False
@@ -122,13 +125,13 @@ class Outcome:
             "solving": "the nodes solve and check their LMIs, exchanging scale variables",
             "armed": "every node's certificate holds",
             "controlling": f"for {settings.steps} samples" if settings.steps else "until stopped",
-            "safe": "every node sends its safe input" if settings.mode != "playback" else "the log is played",
+            "safe": "every node sends its safe input" if settings.actuates else "the log is played",
         }
         self.say(f"{phase}: {doing[phase]}", "phase", (phase, self._order.epoch if phase != "safe" else 0))
 
     @staticmethod
-    def _progress_key(status: dict[str, Any]) -> object:
-        return status["stage"], f"{status['gamma_so_far']:.4g}"
+    def _progress_key(status: NodeStatus) -> object:
+        return status.stage, f"{status.gamma_so_far:.4g}"
 
     def note_design(self, name: str, design: NodeDesign) -> None:
         """Take a node's design. Once all are of one controller, verify and save that."""
@@ -140,13 +143,14 @@ class Outcome:
             try:
                 if copy := archive_controller(self._run.out):
                     self.say(f"the earlier controller is kept as {copy}")
-                controller.save(self._run.out / CONTROLLER)
+                verify_controller(controller)
+                write_controller(controller, self._run.out / CONTROLLER)
             except DhinfError as error:
                 self._failure = error
                 raise
             self._controller = controller
-            self.say(f"certificate verified: gamma = {controller.gamma:g}", "certificate", design.identity)
-            for line in [*change_in_words(controller), *words.tuned_keys(controller)]:
+            self.say(f"certificate verified: gamma = {controller.claim.gamma:g}", "certificate", design.identity)
+            for line in [*change_in_words(controller), *words.tuning_lines(controller)]:
                 self._print(line)
 
     @property
@@ -160,7 +164,7 @@ class Outcome:
     def complete(self) -> bool:
         """Whether all the last news is in."""
         if len(self._statuses) < len(self._names) or any(
-            status["epoch"] != self._order.epoch for status in self._statuses.values()
+            status.epoch != self._order.epoch for status in self._statuses.values()
         ):
             return False
         if not self._finished or self._run.settings.analyze:
@@ -172,15 +176,15 @@ class Outcome:
         network = self._run.network
         settings = self._run.settings
         controller = self._controller
-        if not (controller and self._plant and self.measurement and settings.steps) or "switch" in controller._solve:
+        if not (controller and self._plant and self.measurement and settings.steps) or controller.solve.switch:
             return None
-        for name, part in controller._parts.items():
+        for name, part in controller.parts.items():
             stated = network.subsystems[name].stated_point(part.structure.states + part.structure.inputs)
             if not np.array_equal(part.point, stated):  # a deployed controller that the plant does not rest under
                 return None
         has_set_point = any(own.keys.set_point for own in network.subsystems.values())
         # The plant node knows only the network file's z.
-        has_own_weights = any(part.tuned for part in controller._parts.values())
+        has_own_weights = any(part.tuned for part in controller.parts.values())
         if settings.unbroken or has_set_point or has_own_weights:
             return gain_from_rest(network, self._plant, controller, settings.steps, settings.seed, settings.loss)
         return self.measurement["measured_gain"]
@@ -189,42 +193,41 @@ class Outcome:
         """The content of summary.json."""
         statuses = list(self._statuses.values())
         controller = self._controller
-        timed = [status for status in statuses if "latency_median" in status]
-        analysis = next((status["analysis_gamma"] for status in statuses if "analysis_gamma" in status), None)
+        medians = [status.latency_median for status in statuses if status.latency_median is not None]
+        analysis = next((status.analysis_gamma for status in statuses if status.analysis_gamma is not None), None)
         measurement = self.measurement or {} if self._finished else {}
-        subsystems = self._run.network.subsystems
-        estimated = any(own.noise.model == "estimate" for own in subsystems.values())
+        estimated = self._run.network.estimated
         return {
             "format": 1,
             "outcome": "completed" if self._finished else "failed" if self._order.code else "stopped",
             "cause": self._order.cause.removeprefix(FINISHED),
             "mode": self._run.settings.mode,
-            "method": controller and controller.method,
-            "gamma": controller.gamma if controller else analysis,
-            "gamma_lossy": controller and controller.gamma_lossy,
-            "gamma_margin": controller and controller.gamma_margin,
-            "richer_gain": controller and controller.richer_gain,
-            "premise_refuted": controller and controller.premise_refuted,
-            "guarantee": controller.guarantee
+            "method": controller and controller.claim.method,
+            "gamma": controller.claim.gamma if controller else analysis,
+            "gamma_lossy": controller and controller.claim.gamma_lossy,
+            "gamma_margin": controller and controller.claim.gamma_margin,
+            "richer_gain": controller and controller.claim.richer_gain,
+            "premise_refuted": controller and controller.verdict.premise_refuted,
+            "guarantee": controller.verdict.guarantee
             if controller
             else analysis and ("statistical" if estimated else "deterministic"),
             "measured_gain": self._measured_gain() if measurement else None,
             "unlogged_states": self._plant is not None and any(true.C is not None for true in self._plant.values()),
-            "steps": min((status["steps"] for status in statuses), default=0),
-            "missed": sum(status["misses"] for status in statuses) + measurement.get("late_commands", 0),
+            "steps": min((status.steps for status in statuses), default=0),
+            "missed": sum(status.misses for status in statuses) + measurement.get("late_commands", 0),
             "simulator_slips": measurement.get("slips"),
-            "saturated": sum(status["saturated"] for status in statuses),
-            "void": [name for name, status in self._statuses.items() if status["void"]],
-            "latency_median": statistics.median(status["latency_median"] for status in timed) if timed else None,
-            "latency_p99": max((status["latency_p99"] for status in timed), default=None),
-            "solve_time": max((status.get("solve_time", 0.0) for status in statuses), default=0.0),
+            "saturated": sum(status.saturated for status in statuses),
+            "void": [name for name, status in self._statuses.items() if status.void],
+            "latency_median": statistics.median(medians) if medians else None,
+            "latency_p99": max(status.latency_p99 or 0.0 for status in statuses) if medians else None,
+            "solve_time": max((status.solve_time or 0.0 for status in statuses), default=0.0),
             "phase_times": self._phase_times,
         }
 
     def conclude(self) -> int:
         """Write summary.json and report.html, say what happened, and return the exit code."""
+        from dhinf_ros._report.page import write_run_report  # matplotlib is slow to import
         from dhinf_ros._report.preview import Preview
-        from dhinf_ros._report.run_report import write_run_report  # matplotlib is slow to import
 
         summary = self.summary()
         out = self._run.out

@@ -12,18 +12,18 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.serialization import deserialize_message, serialize_message
 from std_msgs.msg import Float64MultiArray, String
 
+from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._logs.bags.writing import BagWriter
 from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC, RESULT_TOPIC, RUN_TOPIC, recorder_node, topic
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.design import NodeDesign
-from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop
+from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop, declare_parameters
 from dhinf_ros._ros.message_types import installed_definition, message_class
 from dhinf_ros._ros.node.adapters import SENSOR
-from dhinf_ros._ros.node.codec import decode_status, hardware_id
-from dhinf_ros._ros.node.declaring import declare_parameters
 from dhinf_ros._ros.node.rows import Blocks
 from dhinf_ros._ros.node.topic_checks import discovered_type
+from dhinf_ros._ros.node.wire import decode_status, hardware_id
 from dhinf_ros._ros.record.folder import archive_outputs
 from dhinf_ros._ros.record.outcome import Outcome
 from dhinf_ros._ros.run import Run
@@ -62,14 +62,14 @@ class Recorder:
 
         self._add_topic(self._ros.resolve_topic_name(RUN_TOPIC), _STRING)
         self._describe_run()
-        if run.settings.mode == "hardware":
+        if run.settings.on_hardware:
             self._record(CHANGE_TOPIC, _STRING, RELIABLE, self._on_change_request)
         self._record(DIAGNOSTICS_TOPIC, "diagnostic_msgs/msg/DiagnosticArray", RELIABLE, self._on_diagnostics)
         if run.plant:
             self._record(RESULT_TOPIC, _STRING, LATCHED, self._on_result)
         for name, subsystem in network.subsystems.items():
             self._record_node(name)
-            if run.settings.mode == "hardware" and name in run.local:
+            if run.settings.on_hardware and name in run.local:
                 # Not from set_point itself: a one-off publisher sends as soon as it has any subscriber.
                 self._record(topic(name, "set_point"), _JOINTS, RELIABLE, source=topic(name, "accepted"))
                 self._unmatched += sensed_topics(subsystem)
@@ -159,7 +159,8 @@ class Recorder:
     def _on_design(self, name: str, message: String) -> None:
         try:
             document = json.loads(message.data)
-            if self._proposed and self._proposed.network.fingerprint == _network_of(document):
+            switch = SolveRecord.from_document(document["solve"]).switch
+            if self._proposed and switch and switch.network == self._proposed.network.fingerprint:
                 self._switch(self._proposed)
             if name in self._blocks:
                 self._outcome.note_design(name, NodeDesign.from_document(document, self._run.network, name))
@@ -196,8 +197,3 @@ class Recorder:
         """Write the run's files, and return its exit code."""
         self._bag.close()
         return self._outcome.conclude()
-
-
-def _network_of(design: dict[str, Any]) -> int | None:
-    """The fingerprint of the network for which this design took over, if it did."""
-    return design["solve"]["switch"]["network"] if "switch" in design["solve"] else None

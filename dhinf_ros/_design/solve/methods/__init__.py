@@ -1,8 +1,35 @@
-"""The design methods. Each is one module, and one entry of `METHODS`."""
+"""The design methods, each with its order of solves. Its LMIs are in `_lmi`, and its messages in `MESSAGING`."""
 
-from dhinf_ros._design.solve.methods.base import Method
-from dhinf_ros._design.solve.methods.dynamic import DynamicMethod
+from dataclasses import replace
+
+from dhinf_ros._design.solve.methods.base import Alpha, Method, Request
 from dhinf_ros._design.solve.methods.elimination import EliminationMethod
-from dhinf_ros._design.solve.methods.static import StaticMethod
+from dhinf_ros._design.solve.methods.one_hop import DynamicMethod, StaticMethod
+from dhinf_ros._errors import BadInput
+from dhinf_ros._network.model import Network
+from dhinf_ros._network.validation import unknown
 
 METHODS: dict[str, Method] = {method.name: method for method in (StaticMethod(), DynamicMethod(), EliminationMethod())}
+
+
+def request_for(network: Network, method: str | None = None, alpha: Alpha = None) -> Request:
+    """Choose the default method, and refuse one that does not fit the network."""
+    structures, keys = network.structures.values(), network.keys
+    method = method or ("static" if all(own.measures_state for own in structures) else "dynamic")
+    if method not in METHODS:
+        raise BadInput(f"method: {unknown('method', method, METHODS)}")
+    request = Request(METHODS[method], keys.link_loss == "any", alpha, keys.margin, keys.objective)
+    request.method.check(network, request)
+    if keys.objective == "h2" and method != "static":
+        raise BadInput("objective: h2 needs the static design; list the sensors as `outputs`, with no sensor_weight")
+    for own in structures:
+        if own.D.any():
+            raise BadInput(f"subsystems.{own.name}.feedthrough: found a non-zero matrix, which only analysis can take")
+        if own.reads_neighbors and (request.lossy or any(network.structures[j].sensor_weight for j in own.neighbors)):
+            raise BadInput(
+                f"subsystems.{own.name}.filters: a filter on a neighbour's state needs that state exactly and in "
+                "every sample, so it rules out link_loss and the neighbour's sensor_weight"
+            )
+    if not any(own.Cz.any() or own.integrators for own in structures):
+        raise BadInput("weights: found only zeros, expected something to keep small")
+    return request if alpha is None or alpha == "common" else replace(request, alpha=float(alpha))

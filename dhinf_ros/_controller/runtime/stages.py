@@ -1,0 +1,106 @@
+"""The way of a command from Theta's output to the actuator. A node and a `Runner` share it."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.model import Subsystem
+
+
+class Actuator:
+    """Every command passes through `limited` or `safe`. The safe input is sent at once, past any rate limit."""
+
+    def __init__(self, subsystem: Subsystem) -> None:
+        own, keys = subsystem.structure, subsystem.keys
+        self._limits = np.transpose(subsystem.input_limits).tolist()
+        self._bounded = any(name in keys.limits or name in keys.rate_limits for name in own.inputs)
+        self._safe = np.array([keys.safe_input.get(name, keys.operating_point.get(name, 0.0)) for name in own.inputs])
+        self.last = self._safe
+        self.saturated = False
+
+    def limited(self, wanted: Array) -> Array:
+        """The command nearest to `wanted` within the rate limits, and then within the limits."""
+        values = wanted.tolist()  # for a few numbers, Python's floats are quicker than numpy's
+        if not math.isfinite(sum(values)):
+            raise DhinfError("the computed input is not finite")
+        command = wanted
+        if self._bounded:
+            allowed = [
+                min(max(min(max(value, last - step), last + step), low), high)
+                for value, last, (low, high, step) in zip(values, self.last.tolist(), self._limits, strict=True)
+            ]
+            self.saturated = allowed != values
+            if self.saturated:
+                command = np.array(allowed, dtype=float)
+        self.last = command
+        return command
+
+    def apply(self, command: Array) -> tuple[Array, str]:
+        """`limited`, as the last `Stage` of a controller's command."""
+        return self.limited(command), "limits" if self.saturated else ""
+
+    def safe(self) -> Array:
+        self.last, self.saturated = self._safe, False
+        return self._safe
+
+
+class Stage(Protocol):
+    """One thing that may change a command."""
+
+    def apply(self, command: Array) -> tuple[Array, str]:
+        """The command (inputs,) to pass on, and the reason if it was changed. It is called once a sample."""
+
+
+class AddedExcitation:
+    """Adds `added` to the present sample's command, for an experiment under control."""
+
+    added: Array | None = None
+
+    def apply(self, command: Array) -> tuple[Array, str]:
+        """As `Stage.apply`."""
+        return (command, "") if self.added is None else (command + self.added, "excitation")
+
+
+class Fade:
+    """Makes the first command the actuator's last one, and fades the difference out over `length` samples."""
+
+    def __init__(self, actuator: Actuator, length: int) -> None:
+        self._actuator = actuator
+        self._length = length
+        self._passed = 0
+
+    def apply(self, command: Array) -> tuple[Array, str]:
+        """As `Stage.apply`."""
+        if self._passed >= self._length:
+            return command, ""
+        if not self._passed:
+            self._bump = self._actuator.last - command
+        left = 1 - self._passed / self._length
+        self._passed += 1
+        return command + self._bump * left, "switch-on"
+
+
+class CommandChain:
+    """Runs `stages` in order, and then the actuator's limits, which nothing may follow.
+
+    Of the newest command, `aimed` is what reached the limits, and `reasons` are those of the stages that changed it.
+    """
+
+    def __init__(self, stages: Sequence[Stage], actuator: Actuator) -> None:
+        self._stages = [*stages, actuator]
+        self.aimed = actuator.last
+        self.reasons: list[str] = []
+
+    def command(self, wanted: Array) -> Array:
+        """What goes to the actuator for this output of Theta, in absolute values."""
+        self.reasons = []
+        for stage in self._stages:
+            self.aimed = wanted
+            wanted, reason = stage.apply(wanted)
+            if reason:
+                self.reasons.append(reason)
+        return wanted

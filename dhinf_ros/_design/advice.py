@@ -1,0 +1,169 @@
+"""What would turn a refusal into a certificate. Each suggestion is tried on the data before it is made."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._data.transitions import LINKED, Log, transitions
+from dhinf_ros._design.offline import design_from_fits, design_from_log
+from dhinf_ros._design.search.search import Refused
+from dhinf_ros._design.solve.context import Budget, OverBudget
+from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._errors import DhinfError, NoCertificate, listing
+from dhinf_ros._identification.diagnosis import findings
+from dhinf_ros._identification.sets.fitting import Fit
+from dhinf_ros._identification.sets.regression import regression
+from dhinf_ros._identification.survey import NO_EFFECT
+from dhinf_ros._logs.time.resampling import Series, resampled
+from dhinf_ros._network.loading import load_network
+from dhinf_ros._network.model import Network
+
+_MOST_SUBSYSTEMS = 500
+_ALL_DIAGNOSED = 12
+_MOST_ALIKE = 3
+_MOST_SHRINK = 4096
+
+
+def suspects(network: Network, named: Sequence[str]) -> list[str]:
+    """The subsystems whose logs are worth a diagnosis: all of a small network, and else the first few named."""
+    return network.names if len(network.names) <= _ALL_DIAGNOSED else list(named[:2])
+
+
+def with_advice(error: NoCertificate, network: Network, log: Log, request: Request) -> NoCertificate:
+    """The same refusal, whose message now ends with what would help."""
+    if tips := _advice(network, log, request, error):
+        error.args = ("\n  - ".join([f"{error}\nWhat would help:", *tips]),)
+    return error
+
+
+def _advice(network: Network, log: Log, request: Request, error: NoCertificate) -> list[str]:
+    """What the log shows comes first, since no excitation cures a wrong structure."""
+    blocking = getattr(error, "blocking", [])
+    found = [(name, finding) for name in suspects(network, blocking) for finding in findings(network, log, name)]
+    tips = [f"{name}: {finding.text}" for name, finding in found if finding.structural and not finding.covered]
+    dependent = [f"{name}: {finding.text}" for name, finding in found if not finding.structural][:_MOST_ALIKE]
+    tips += dependent
+    if not isinstance(error, Refused):
+        return tips
+    if len(network.names) > _MOST_SUBSYSTEMS:
+        return tips or [f"excite {listing(blocking)} and their neighbours more, or reduce their noise"]
+    if isinstance(request.alpha, float):
+        return ["leave alpha out, so that it is searched", *tips]
+    same_log = _other_keys(network, log, request) + _other_noise_models(network, log, request, blocking)
+    if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
+        tips += _more_data(network, request, error, bool(dependent))
+    elif not tips and NO_EFFECT not in str(error):
+        tips.append("record a longer log, with an excitation that also moves faster than the loop should")
+    return tips + same_log + _longer_sample_time(network, log, request)
+
+
+def _more_data(network: Network, request: Request, error: Refused, dependent: bool) -> list[str]:
+    """`dependent` says that signals nearly move together, so that even the best fit means little."""
+    assert error.candidate is not None
+    structures, fits = error.candidate.structures, error.candidate.fits
+
+    def certifies(factor: float) -> float | None:
+        return _gamma(lambda: design_from_fits(network, _shrunk(fits, factor), request, structures=structures))
+
+    if not certifies(_MOST_SHRINK):
+        unless = "unless an excitation of its own on each input moves the signals apart, " if dependent else ""
+        extras = [
+            words
+            for words, asked in ((", or drop link_loss", request.lossy), (", or lower `margin`", request.margin))
+            if asked
+        ]
+        return [
+            f"{unless}more excitation or less noise will not do: even the best-fitting model has no such controller. "
+            f"Check that the inputs of {listing(error.blocking or network.names)} act on their unstable states, that "
+            f"those are measured{''.join(extras)}"
+        ]
+    low, high = 1.0, float(_MOST_SHRINK)
+    while high > 1.3 * low:
+        middle = min(2 * low, np.sqrt(low * high)) if high == _MOST_SHRINK and low < 8 else np.sqrt(low * high)
+        low, high = (low, middle) if certifies(middle) else (middle, high)
+    factor = int(np.ceil(_thresholds.ADVICE_ALLOWANCE * high))
+    tips = [f"record again with {factor} times the excitation on every input, or with {factor} times less noise"]
+    if all(fit.premise.statistical and not fit.premise.warning for fit in fits.values()):
+        tips.append(f"record a log {factor**2} times as long")
+    return tips
+
+
+def _other_keys(network: Network, log: Log, request: Request) -> list[str]:
+    """A memory where the file rules one out, and an approximate result where it does so."""
+    changes: dict[str, Callable[[dict[str, Any]], object]] = {}
+    if all(own.noise.estimated for own in network.subsystems.values()):
+        if any(own.order is not None for own in network.subsystems.values()):
+            changes["`memory: auto`"] = lambda keys: keys.pop("memory", None)
+        if not network.allows_approximate:
+            changes["`correlated: prefer_widen`"] = lambda keys: (keys.get("noise") or {}).pop("correlated", None)
+    tips = []
+    for words, change in changes.items():
+        document: dict[str, Any] = copy.deepcopy(network.document)
+        for keys in (document, *document["subsystems"].values()):
+            change(keys)
+        if gamma := _certifies(load_network(document), log, request):
+            tips.append(f"{words} gives gamma = {gamma:g} from this same log")
+    return tips
+
+
+def _shrunk(fits: Mapping[str, Fit], factor: float) -> dict[str, Fit]:
+    return {name: replace(fit, models=replace(fit.models, R=fit.models.R / factor)) for name, fit in fits.items()}
+
+
+def _certifies(network: Network, log: Log, request: Request, budget: Budget | None = None) -> float | None:
+    """The gamma of a whole design, or None if there is none within the budget."""
+    return _gamma(lambda: design_from_log(network, log, request, budget=budget or Budget(_thresholds.ADVICE_WORK)))
+
+
+def _gamma(design: Callable[[], NetworkController]) -> float | None:
+    try:
+        return design().claim.gamma
+    except (DhinfError, OverBudget):
+        return None
+
+
+def _other_noise_models(network: Network, log: Log, request: Request, blocking: list[str]) -> list[str]:
+    tips = []
+    for name in blocking[:2]:
+        own = network.subsystems[name]
+        if own.noise.model in ("energy", "per_sample"):
+            least = regression(network, transitions(network, log, name), own.offset).smallest_bound(own.noise.model)
+            if own.noise.bound > 3 * least:
+                tips.append(
+                    f"the log of {name} allows a bound as low as {least:.3g}; if {own.noise.bound:g} is a loose "
+                    "guess, tighten it"
+                )
+    if all(own.noise.model == "energy" for own in network.subsystems.values()):
+        document: dict[str, Any] = copy.deepcopy(network.document)
+        for keys in (document, *document["subsystems"].values()):
+            if keys.get("noise", {}).get("model") == "energy":
+                keys["noise"]["model"] = "per_sample"
+        if gamma := _certifies(load_network(document), log, request):
+            tips.append(
+                f"if the bound holds at every sample, `model: per_sample` certifies gamma = {gamma:g} from this "
+                "same log"
+            )
+    return tips
+
+
+def _longer_sample_time(network: Network, log: Log, request: Request) -> list[str]:
+    if any(own.structure.input_delay or own.order for own in network.subsystems.values()):
+        return []
+    stamps = network.sample_time * np.r_[0, np.cumsum(np.where(log.links == LINKED, 1, 64))]
+    series = [Series(stamps, values, np.arange(len(stamps))) for values in log.of(network.signals)]
+    budget = Budget(_thresholds.ADVICE_WORK)
+    for factor in (2, 4, 8, 16):
+        try:
+            slower = load_network(network.document | {"sample_time": factor * network.sample_time})
+        except DhinfError:
+            break  # it has outgrown the response time
+        if gamma := _certifies(slower, resampled(slower, series, []), request, budget):
+            hard = not all(own.noise.estimated for own in network.subsystems.values())
+            caveat = ", if the noise bound holds over that longer step" if hard else ""
+            return [f"`sample_time: {slower.sample_time:g}` gives gamma = {gamma:g} from this same log{caveat}"]
+    return []

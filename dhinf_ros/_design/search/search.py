@@ -1,0 +1,233 @@
+"""The one search behind a first design, a change and an analysis. docs/development.md lists its order."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._controller.record import Attempt, Outcome
+from dhinf_ros._design.search.candidates import Candidate, Candidates
+from dhinf_ros._design.solve.certifying import Certified, with_bounds
+from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible, SolverContext, rounded_up
+from dhinf_ros._design.validation.judge import Judge, judge_of
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._errors import UNSUPPORTED, DhinfError, NoCertificate, SolverFailed
+from dhinf_ros._identification.survey import NO_EFFECT, Survey
+from dhinf_ros._network.model import Network
+
+Result = TypeVar("Result")
+
+
+class Unstable(Infeasible):
+    """A controller has a certificate, but fails on the richer model of the log."""
+
+
+class Refused(Infeasible):
+    """No attempt gave a result. `candidate` is the best one, if it was its LMIs that had no solution."""
+
+    def __init__(self, cause: NoCertificate, attempts: list[Attempt], candidate: Candidate | None = None) -> None:
+        super().__init__(str(cause), getattr(cause, "blocking", ()))
+        self.attempts = attempts
+        self.candidate = candidate
+
+
+@dataclass(frozen=True)
+class Found(Generic[Result]):
+    """What a candidate gave. `gain` is that on the richer model, if any, and a `loose` gamma is far above it."""
+
+    candidate: Candidate
+    result: Result
+    gamma: float
+    gain: float | None = None
+    loose: bool = False
+
+    @property
+    def expected_gain(self) -> float:
+        """With no richer model, gamma stands in."""
+        return self.gain or self.gamma
+
+
+@dataclass
+class Search(Generic[Result]):
+    """Tries candidates, and leaves a record of each in the context. Every site takes the same steps.
+
+    Attributes:
+        solve: Gives a candidate's result, or raises `Infeasible` or `SolverFailed` on every site.
+        narrows: Whether an approximate result may rest on narrowed sets, of which several are then compared.
+        margins: Those to try on the winner, the largest first.
+    """
+
+    context: SolverContext
+    candidates: Candidates
+    solve: Callable[[Candidate], Steps[Found[Result]]]
+    narrows: bool = False
+    margins: Sequence[float] = ()
+
+    def best(self) -> Steps[Found[Result]]:
+        """The winner. Raises `Refused`, or `SolverFailed` if no attempt was decided."""
+        self._successes: dict[int, Found[Result]] = {}  # by the place of their record
+        for weights in self.candidates.weightings:
+            self._failures: list[tuple[DhinfError, Candidate]] = []
+            self._made: list[Candidate] = []
+            yield from self.candidates.start(weights)
+            if found := (yield from self._certified()) or (yield from self._approximate()):
+                return self._chosen((yield from self._with_margin(found)))
+        raise self._refusal()
+
+    def _certified(self) -> Steps[Found[Result] | None]:
+        """Among the structures that the log does not refute: the first with a tight bound, or else the least gamma."""
+        found: list[Found[Result]] = []
+        for rule in self.candidates.rules:
+            if found and rule.enlarges:
+                continue
+            if (candidate := (yield from self.candidates.of_rule(rule))) is None:
+                continue
+            if not candidate.fits:
+                self.context.attempts.append(candidate.attempt("too few data", "a subsystem has no fit for it"))
+                continue
+            self._made.append(candidate)
+            if candidate.refuted:
+                self.context.attempts.append(candidate.attempt("refuted", "the log refutes it"))
+                if found:
+                    break  # what follows is smaller still
+            elif one := (yield from self._attempt(candidate)):
+                found.append(one)
+                if not one.loose:
+                    break
+        return min(found, key=lambda one: one.gamma, default=None)
+
+    def _approximate(self) -> Steps[Found[Result] | None]:
+        """With no confidence level to keep, the gain on the richer model decides."""
+        found: list[Found[Result]] = []
+        wanted = _thresholds.MOST_APPROXIMATE if self.narrows else 1
+        for candidate in self._made if self.candidates.network.allows_approximate else ():
+            before = len(found)
+            for share in self._shares(candidate):
+                if one := (yield from self._attempt(candidate.narrowed(share))):
+                    found.append(one)
+                # A narrower set cures only one that is infeasible or loose.
+                if (one and not one.loose) or self.context.attempts[-1].outcome == "unstable":
+                    break
+            wanted -= len(found) > before
+            if not wanted:
+                break
+        return min(found, key=lambda one: one.expected_gain, default=None)
+
+    def _shares(self, candidate: Candidate) -> Sequence[float]:
+        """Those of its sets' radius at which a candidate is tried for an approximate result."""
+        if not (self.narrows and candidate.order):
+            return [1.0] * candidate.refuted  # any other has been tried as it is
+        if candidate.refuted and candidate.order > self._made[0].order > 0:
+            return []  # its set is larger, and the evidence for it less
+        return _thresholds.NARROWED
+
+    def _with_margin(self, plain: Found[Result]) -> Steps[Found[Result]]:
+        """The same candidate with the largest margin that costs little, or else as it is."""
+        if not self.margins or (yield from self._is_large(plain.candidate)):
+            return plain
+        for margin in self.margins:
+            one = yield from self._attempt(replace(plain.candidate, margin=margin))
+            if one and one.expected_gain <= _thresholds.PRICE_OF_MARGIN * plain.expected_gain:
+                return one
+        return plain
+
+    def _is_large(self, candidate: Candidate) -> Steps[bool]:
+        site = self.context.site
+        states = {name: own.known_size + own.n for name, own in candidate.structures.items()}
+        sizes = [sum(states[member] for member in (name, *site.graph[name])) for name in site.hosted]
+        return site.anywhere(max(sizes) > _thresholds.LARGEST_FOR_MARGIN)
+
+    def _attempt(self, candidate: Candidate) -> Steps[Found[Result] | None]:
+        attempts = self.context.attempts
+        if self.candidates.network.estimated:
+            self.context.announce(f"designing with a memory of order {candidate.order}")
+        try:
+            found = yield from self.solve(candidate)
+        except (Infeasible, SolverFailed) as error:
+            self._failures.append((error, candidate))
+            attempts.append(failed_attempt(candidate, error))
+            return None
+        self._successes[len(attempts)] = found
+        attempts.append(candidate.attempt("chosen", gamma=found.gamma, gain=found.gain))
+        return found
+
+    def _chosen(self, winner: Found[Result]) -> Found[Result]:
+        """Write into the record of each other result why it lost."""
+        attempts = self.context.attempts
+        for place, found in self._successes.items():
+            if found is not winner:
+                attempts[place] = attempts[place].passed_over(_why_passed_over(found, winner))
+        return winner
+
+    def _refusal(self) -> DhinfError:
+        """The failure of the best structure, unless that was undecided and a later one was not."""
+        attempts = self.context.attempts
+        for error, candidate in self._failures:
+            if isinstance(error, Infeasible) and self.candidates.idle:
+                return Refused(Infeasible(f"{UNSUPPORTED} {NO_EFFECT}", error.blocking), attempts)
+            if isinstance(error, Infeasible):
+                return Refused(error, attempts, None if isinstance(error, Unstable) else candidate)
+        if self._failures:
+            return self._failures[0][0]
+        if self._made:
+            cause = "the log refutes every structure, and `correlated: widen` accepts no approximate result"
+            return Refused(NoCertificate(f"{UNSUPPORTED} {cause}"), attempts)
+        return Refused(self.candidates.failure or NoCertificate(f"{UNSUPPORTED} a subsystem has no fit"), attempts)
+
+
+def failed_attempt(candidate: Candidate, error: DhinfError) -> Attempt:
+    """The record of a candidate that ended in this `Infeasible` or `SolverFailed`."""
+    outcome: Outcome = "undecided"
+    if isinstance(error, Infeasible):
+        outcome = "unstable" if isinstance(error, Unstable) else "infeasible"
+    return candidate.attempt(outcome, str(error).removeprefix(UNSUPPORTED).strip())
+
+
+def _why_passed_over(found: Found[Result], winner: Found[Result]) -> str:
+    if found.candidate.margin > winner.candidate.margin:
+        return f"it raises the gain over {_thresholds.PRICE_OF_MARGIN:g} times"
+    if found.candidate.fits is winner.candidate.fits:
+        return "a margin costs little"
+    if found.loose:
+        return f"its gamma is over {_thresholds.LOOSE_BOUND:g} times its gain, and another design does better"
+    return "another design does better"
+
+
+def judged(
+    site: Site, network: Network, surveys: Mapping[str, Survey], candidate: Candidate, certified: Certified
+) -> Steps[Found[Certified]]:
+    """The controller with its gain on the richer model, and with bounds that cover that where it has a memory.
+
+    Raises `Unstable` or `SolverFailed`, on every site. Under hard bounds there is no richer model.
+    """
+    if not network.estimated:
+        return Found(candidate, certified, certified.claim.gamma)
+
+    def tested(one: Certified) -> Steps[tuple[Judge, float]]:
+        judge = yield from judge_of(site, network, one.claim, one.parts, candidate.fits, surveys)
+        return judge, (yield from judge.gain()) if (yield from judge.finds_stable()) else np.inf
+
+    judge, gain = yield from tested(certified)
+    if not np.isfinite(gain):
+        raise Unstable(f"{UNSUPPORTED} the fitted models' controller is not stable on a richer model of the log")
+    loose = certified.claim.gamma > _thresholds.LOOSE_BOUND * gain
+    # The last per cent of a loose bound is won on unlikely models, and paid for with peaks on the likely ones.
+    retry = certified.earlier_iterate if loose and candidate.has_memory else None
+    if retry and (earlier := (yield from retry())):
+        earlier_judge, earlier_gain = yield from tested(earlier)
+        if earlier_gain < _thresholds.AS_GOOD * gain:
+            certified = replace(earlier, bottleneck=certified.bottleneck, solved=certified.solved)
+            judge, gain = earlier_judge, earlier_gain
+    covered = gain if candidate.has_memory else 0.0
+    if candidate.has_memory and not candidate.refuted:
+        covered = yield from judge.gain(doubting=True)
+    if not np.isfinite(covered):
+        raise SolverFailed(UNCERTIFIED)
+    claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"))
+    certified = replace(certified, claim=claim)
+    if covered > claim.gamma:
+        raised = {bound: rounded_up(value * covered / claim.gamma) for bound, value in claim.bounds.items()}
+        certified = yield from with_bounds(site, certified, raised)
+    return Found(candidate, certified, certified.claim.gamma, gain, loose)

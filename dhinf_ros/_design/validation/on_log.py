@@ -1,0 +1,86 @@
+"""Holding a stored controller against a log, with no solver: its certificate, and its monitor's test."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController, NetworkController
+from dhinf_ros._controller.proof.certificate import check_local
+from dhinf_ros._controller.proof.checks import verify_controller
+from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._design.offline import offline_context
+from dhinf_ros._design.validation.judge import judge_of
+from dhinf_ros._distributed.site import finish
+from dhinf_ros._errors import NoCertificate
+from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
+from dhinf_ros._identification.sets.noise_test import Monitor
+from dhinf_ros._identification.survey import first_look, for_each, look_alone, look_deeper
+from dhinf_ros._network.model import Network
+
+
+def verify_on_log(controller: NetworkController, network: Network, log: Log, names: list[str]) -> None:
+    """Check the certificate with the sets of these subsystems rebuilt from the log, and judge the loop again."""
+    try:
+        _verify(controller, network, log, names)
+    except NoCertificate as error:
+        raise NoCertificate(f"the certificate does not hold for this log and noise model: {error}") from None
+
+
+def _verify(controller: NetworkController, network: Network, log: Log, names: list[str]) -> None:
+    fits = {name: part.stored_fit() for name, part in controller.parts.items()}
+    fits |= for_each(network, names, lambda name: _rebuilt(controller, network, log, name))
+    verify_controller(controller, {name: fit.models for name, fit in fits.items()})
+    if not network.estimated:
+        return
+    with offline_context(network, "message_passing") as context:
+        surveys = first_look(network, log, names)
+        if names == network.names:
+            finish(look_deeper(context.site, network, surveys))
+        else:
+            look_alone(network, surveys, controller.structures)
+        judge = finish(judge_of(context.site, network, controller.claim, controller.parts, fits, surveys))
+        if not finish(judge.finds_stable()):
+            raise NoCertificate("the loop is not stable on a richer model of the log; design it again")
+
+
+def _rebuilt(controller: NetworkController, network: Network, log: Log, name: str) -> Fit:
+    """A set is unwidened or narrowed only where the controller admits to that, and the network allows it."""
+    part = controller.parts[name]
+    data = transitions(network, log, name, controller.structures)
+    fit = fit_subsystem(network, name, data)
+    if not part.premise.refuted or network.subsystems[name].noise.correlated == "widen":
+        return fit
+    try:
+        check_local(replace(part, models=fit.models), controller.claim)
+    except NoCertificate:
+        fit = fit_subsystem(network, name, data, widen=False)
+    return fit.narrowed(part.premise.narrowed)
+
+
+class Residuals(NamedTuple):
+    """At each of the log's `rows`, over the noise level: the residual's size, and the least that any model leaves."""
+
+    rows: Array
+    size: Array
+    excess: Array
+
+
+def residuals_of(network: Network, part: LocalController, log: Log) -> Residuals | None:
+    """Of the transitions at which every memory has forgotten its start. None if there is none to test."""
+    data, test = transitions(network, log, part.structure.name, part.structures), part.noise_test
+    data = data.settled(max(member.memory.bank.settling(_thresholds.FORGOTTEN) for member in part.structures.values()))
+    regressors = np.vstack([data.Z, data.exogenous])
+    if test is None or not data.count or len(regressors) != len(test.origin):
+        return None
+    return Residuals(data.rows, *test.residual_and_excess(regressors, data.following))
+
+
+def contradicts(network: Network, part: LocalController, log: Log) -> bool | None:
+    """Whether a running node's monitor would find that this log does not fit the part's set. None if it cannot test."""
+    tested = residuals_of(network, part, log)
+    if tested is None or part.noise_test is None:
+        return None
+    return any(map(Monitor(part.noise_test).alarms, tested.excess.tolist()))

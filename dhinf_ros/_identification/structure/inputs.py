@@ -1,0 +1,116 @@
+"""What a log shows of the inputs: whether they act at all, and how late."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array, triangle
+from dhinf_ros._data.neighborhood import NeighborhoodLog
+from dhinf_ros._data.transitions import Transitions
+from dhinf_ros._identification.statistics.regressors import Transients, beyond, explained
+
+_LAGS = 4
+_ENOUGH = 5000  # transitions
+_ONSET_LAGS = 6
+
+
+def inputs_from_feedback(around: NeighborhoodLog, name: str) -> list[str]:
+    """The subsystem's inputs that its past and the outputs determine. Then cause and effect cannot be told apart."""
+    around = around.newest(_ENOUGH).settled(_LAGS)
+    states = [around.lagged(signal, range(_LAGS + 1)) for signal, kind in enumerate(around.kinds) if kind == "state"]
+    if len(around.rows) < 3 * (_LAGS + 1) * (len(states) + 1):
+        return []
+    found = []
+    for signal in around.inputs_of(name):
+        now, *past = around.lagged(signal, range(_LAGS + 1))
+        own = np.vstack([np.ones(len(now)), *past])
+        news, left = (np.sum(beyond(basis, now) ** 2) for basis in (own, np.vstack([own, *states])))
+        if left < _thresholds.ONLY_FEEDBACK * news and news > 1e-6 * len(now):
+            found.append(around.signals[signal][1])
+    return found
+
+
+def responds(around: NeighborhoodLog, longest_delay: int) -> bool | None:
+    """Whether any input around a subsystem moves any of its outputs. None if the log is too short to tell."""
+    around = around.newest(_ENOUGH)
+    inputs = [signal for signal, kind in enumerate(around.kinds) if kind == "input"]
+    span = min(longest_delay + _LAGS, around.reach + 1, len(around.rows) // (4 * len(around.signals)))
+    if span < 1:
+        return None
+    if not inputs:
+        return False
+    around = around.settled(span - 1)
+    past = [around.lagged(signal, range(min(span, _LAGS))) for signal in range(around.n)]
+    basis = np.vstack([np.ones(len(around.rows)), *past])
+    extra = beyond(basis, np.array([around.lagged(signal, range(span)) for signal in inputs]))
+    residuals, freedom = beyond(basis, around.following), len(around.rows) - len(basis)
+    chances = [explained(residuals, extra[:, :lags], freedom)[1].min() for lags in {1, min(span, _LAGS), span}]
+    return bool(min(chances) * len(chances) * len(inputs) < _thresholds.ANY_EFFECT)
+
+
+def effect_chances(data: Transitions, groups: Mapping[str, Array]) -> Iterator[tuple[str, float]]:
+    """For each group of further regressors, the chance of its effect beside all the others."""
+    transients = Transients(data.age, [member.memory.bank for member in data.regressor.members])
+    for name, group in groups.items():
+        rest = [rows for other, rows in groups.items() if other != name]
+        basis = transients.removed(np.vstack([np.ones(data.count), data.Z, data.exogenous, *rest]))
+        if len(basis) + transients.spent < data.count:
+            left = beyond(basis, transients.removed(np.vstack([group, data.following])))
+            freedom = data.count - len(basis) - transients.spent
+            yield name, float(explained(left[len(group) :], left[None, : len(group)], freedom)[1][0])
+
+
+def dead_times(around: NeighborhoodLog, names: list[str]) -> dict[str, int | None]:
+    """For each of these subsystems, the samples before its inputs show an effect; None if they never do."""
+    from scipy.special import fdtrc
+
+    inputs = [index for index, kind in enumerate(around.kinds) if kind == "input"]
+    others = [index for index in range(len(around.signals)) if index not in inputs]
+    budget = len(around.rows) // 4
+    lags = max(1, min(_ONSET_LAGS, budget // (2 * len(around.signals))))
+    span = max(
+        1,
+        min(
+            _thresholds.LONGEST_DEAD_TIME + lags, around.reach + 1, (budget - lags * len(others)) // max(len(inputs), 1)
+        ),
+    )
+    around = around.settled(max(span, lags) - 1)
+    rows = [around.lagged(signal, range(span)) for signal in inputs]
+    rows += [around.lagged(signal, range(lags)) for signal in others]
+    Z, X = np.vstack([*rows, np.ones(len(around.rows))]), around.following
+    freedom = Z.shape[1] - len(Z)
+    if freedom < 5:
+        return dict.fromkeys(names, 0)
+    inverse = np.linalg.inv(Z @ Z.T + 1e-11 * Z.shape[1] * np.eye(len(Z)))
+    M = X @ Z.T @ inverse
+    variances = np.sum((X - M @ Z) ** 2, axis=1) / freedom + 1e-14
+
+    found: dict[str, int | None] = {}
+    for name in names:
+        own = [inputs.index(signal) for signal in around.inputs_of(name)]
+        if not own:
+            found[name] = None
+            continue
+        # In the order of the lags, a Cholesky factor gives the Wald statistic of every first few at once.
+        columns = (np.arange(span)[:, None] + span * np.array(own)).ravel()
+        values, vectors = np.linalg.eigh(inverse[np.ix_(columns, columns)])
+        root = triangle((vectors * np.sqrt(np.maximum(values, 1e-16 * values[-1]))).T).T
+        statistics = np.cumsum(np.linalg.solve(root, M[:, columns].T) ** 2 / variances, axis=0).max(axis=1)
+        counts = len(own) * np.arange(1, span + 1)
+        chances = around.n * fdtrc(counts, freedom, statistics[counts - 1] / counts)
+        each = around.n * fdtrc(len(own), freedom, np.diff(statistics[counts - 1], prepend=0).clip(0) / len(own))
+        found[name] = None if chances.min() > _thresholds.SOME_ONSET else _onset(chances, each)
+    return found
+
+
+def _onset(chances: Array, each: Array) -> int:
+    """From the chances of all lags up to each, and of each alone.
+
+    Among many lags one may stand out by luck, so this starts from a clear effect. That often begins with a weak
+    one, so it then steps back for as long as there is any sign.
+    """
+    onset = int(np.argmax(chances <= max(_thresholds.CLEAR_ONSET, chances.min())))
+    while onset and each[onset - 1] < _thresholds.EARLIER_ONSET:
+        onset -= 1
+    return onset

@@ -1,0 +1,232 @@
+"""The memories that subsystems could share: their poles, for which the prediction is best, and their evidence."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.neighborhood import NeighborhoodLog
+from dhinf_ros._identification.statistics.regressors import Transients
+from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, shrunk_fit
+from dhinf_ros._network.memory import Bank, all_pole, lags_of
+
+_ROUNDS = 12
+_NEGLIGIBLE = 0.2  # in twice the log-likelihood, for each subsystem
+
+Pool = Callable[[Array], Generator[Any, Any, Array]]
+"""Sums a vector over all who fit the same poles."""
+Problem = tuple[NeighborhoodLog, Array]
+"""A subsystem's signals, and the same with each input delayed as it acts."""
+_ENOUGH_FOR_POLES = 5000  # transitions
+_ALWAYS_FITTED = 2
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """How well a denominator predicts: minus twice the log-likelihood, with its Gauss-Newton terms."""
+
+    denominator: Array
+    subsystems: float
+    cost: float
+    slope: Array
+    curvature: Array
+
+
+class _Filters:
+    """A denominator's bank, and what all subsystems with the same gaps and as many signals share of it."""
+
+    def __init__(self, denominator: Array, bank: Bank) -> None:
+        self.denominator, self.bank = denominator, bank
+        self.determinants = cache(partial(_determinants, denominator))
+        self._transients: dict[bytes, Transients] = {}
+
+    def transients(self, age: Array) -> Transients:
+        if (gaps := age.tobytes()) not in self._transients:
+            self._transients[gaps] = Transients(age, [self.bank])
+        return self._transients[gaps]
+
+
+def _terms(data: NeighborhoodLog, acting: Array, filters: _Filters) -> Array:
+    """A count of 1, the cost, slope and curvature. The numerators are fitted anew each time (variable projection)."""
+    denominator, bank = filters.denominator, filters.bank
+    states, transients = bank.states(acting), filters.transients(data.age)
+    regressors = np.vstack([acting, np.ones(acting.shape[1]), states])
+    Z = transients.removed(regressors[:, data.rows])
+    X = transients.removed(data.following)
+    inverse = np.linalg.inv(Z @ Z.T + 1e-11 * len(data.rows) * np.eye(len(Z)))
+    M = X @ Z.T @ inverse
+    M += (X - M @ Z) @ Z.T @ inverse
+    residuals, count = X - M @ Z, len(data.rows)
+    level = np.linalg.cholesky(residuals @ residuals.T / count + 1e-20 * np.eye(len(X)))
+    whitening = np.linalg.inv(level)
+    remembered = M[:, len(acting) + 1 :] @ states
+    # The fitted response to the filters' unknown start moves with the poles too, and can dwarf the noise.
+    remembered[:, data.rows] += data.following - (M @ regressors)[:, data.rows] - residuals
+    changes = lags_of(all_pole(denominator, whitening @ remembered), range(1, bank.order + 1))[..., data.rows]
+    changes = transients.removed(changes.swapaxes(0, 1).reshape(-1, count))
+    changes = (changes - changes @ Z.T @ inverse @ Z).reshape(bank.order, -1)
+    slope = changes @ (whitening @ residuals).ravel()
+    cost = 2 * count * float(np.log(level.diagonal()).sum())
+    filtered = len(acting) + transients.spent / bank.order
+    bias, bias_slope, bias_curvature = (len(X) * term for term in filters.determinants(filtered))
+    curvature = changes @ changes.T + bias_curvature / 2
+    return np.concatenate([[1, cost + bias], slope + bias_slope / 2, curvature.ravel()])
+
+
+def _determinants(denominator: Array, filtered: float) -> tuple[Array, Array, Array]:
+    """What integrating the numerators out adds to the cost, with its slope and a positive stand-in for its curvature.
+
+    Without it a short log favours slow poles, which explain slow noise away. It is the log-determinant of the
+    regressors of `filtered` white signals and a constant (restricted maximum likelihood).
+    """
+    order = len(denominator) - 1
+    shifts = np.array([np.eye(order, k=-lag) for lag in range(order + 1)])
+    # The regressors' covariance is the inverse of L L' - U U' (Gohberg and Semencul).
+    L = np.tensordot(denominator, shifts, axes=1)
+    U = np.tensordot(denominator[::-1], shifts, axes=1)
+    inverse = np.linalg.inv(L @ L.T - U @ U.T)
+    halves = np.array([shifts[k] @ L.T - shifts[order - k] @ U.T for k in range(1, order + 1)])
+    changes = inverse @ (halves + halves.swapaxes(1, 2))
+    at_rest = denominator.sum()
+    value = filtered * np.linalg.slogdet(inverse)[1] - 2 * np.log(at_rest)
+    slope = -filtered * np.einsum("kii->k", changes) - 2 / at_rest
+    return value, slope, filtered * np.einsum("kij,lji->kl", changes, changes) + 2 / at_rest**2
+
+
+def stable(denominator: Array) -> Array:
+    """The denominator with every pole that is too slow, or unstable, drawn in."""
+    poles = np.roots(denominator)
+    radii = np.maximum(np.abs(poles), _thresholds.SLOWEST_POLE)
+    return (
+        np.poly(poles * _thresholds.SLOWEST_POLE / radii).real
+        if radii.max() > _thresholds.SLOWEST_POLE
+        else denominator
+    )
+
+
+def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Generator[Any, Any, Array]:
+    """The best denominator of one order more than `lower`, from starts that extend it and starts that do not."""
+    order = len(lower)
+
+    def predict(denominator: Array) -> Generator[Any, Any, Prediction]:
+        filters, total = _Filters(denominator, Bank.with_denominator(denominator)), np.zeros(2 + order + order**2)
+        for data, acting in problems:
+            total += _terms(data, acting, filters)
+        total = yield from pool(total)
+        return Prediction(
+            denominator, total[0], total[1], total[2 : 2 + order], total[2 + order :].reshape(order, order)
+        )
+
+    extended = [np.convolve(lower, [1, -pole]) for pole in (0.0, 0.6)]
+    repeated = [np.poly([pole] * order) for pole in (0.4, 0.75)]
+    found = []
+    for denominators in (extended, repeated) if order > 1 else (repeated,):
+        starts = []
+        for denominator in denominators:
+            starts.append((yield from predict(denominator)))
+        found.append((yield from _descend(predict, min(starts, key=lambda start: start.cost))))
+    found.sort(key=lambda optimum: optimum.denominator.sum())
+    slower, faster = found[0], found[-1]
+    return (slower if slower.cost < faster.cost - _thresholds.SLOWER_POLES else faster).denominator
+
+
+def _descend(
+    predict: Callable[[Array], Generator[Any, Any, Prediction]], best: Prediction
+) -> Generator[Any, Any, Prediction]:
+    """Levenberg-Marquardt."""
+    damping, order = 1e-6, len(best.slope)
+    negligible = _NEGLIGIBLE * max(best.subsystems, 1)
+    for _ in range(_ROUNDS):
+        curvature = best.curvature + (damping * best.curvature.trace() + 1e-9) * np.eye(order)
+        step = -np.linalg.solve(curvature, best.slope)
+        if not -step @ best.slope > negligible:
+            break
+        trial = yield from predict(stable(best.denominator + np.r_[0, step]))
+        gain = best.cost - trial.cost
+        if gain > 0:
+            best, damping = trial, damping / 10
+        else:
+            damping *= 30
+        if abs(gain) < negligible / 10:
+            break
+    return best
+
+
+def own_preference(problem: Problem, bank: Bank) -> float:
+    """About how much one subsystem's cost would fall with poles of its own in place of this bank's: a score test."""
+    terms = _terms(*problem, _Filters(bank.denominator, bank))
+    slope, curvature = terms[2 : 2 + bank.order], terms[2 + bank.order :].reshape(bank.order, bank.order)
+    return float(slope @ np.linalg.lstsq(curvature, slope, rcond=1e-9)[0])
+
+
+@dataclass(frozen=True)
+class Option:
+    """A bank, with each subsystem's input delay.
+
+    The least `deviance` is best: it is minus twice the log of the marginal likelihood of all who share the bank.
+    `gains` says by how much the bank lowers each hosted subsystem's own.
+    """
+
+    bank: Bank
+    delays: Mapping[str, int]
+    deviance: float
+    gains: dict[str, float]
+
+
+def memory_options(
+    logs: Mapping[str, NeighborhoodLog], delays: Mapping[str, int], least_order: int, pool: Pool
+) -> Generator[Any, Any, list[Option]]:
+    """One option for each order from 0: up to `least_order`, and on while the evidence grows."""
+    recent = {name: around.newest(_ENOUGH_FOR_POLES) for name, around in logs.items()}
+    problems = {name: (around, around.acting(delays)) for name, around in recent.items()}
+    options: list[Option] = []
+    denominator = np.ones(1)
+    without: dict[str, float] = {}
+    for order in range(max(_thresholds.HIGHEST_ORDER, least_order) + 1):
+        if order:
+            short = [len(around.rows) < 2 * (order + 1) * len(acting) + 5 for around, acting in problems.values()]
+            if (yield from pool(np.array([sum(short)], dtype=float)))[0]:
+                break
+            denominator = yield from fitted_poles(list(problems.values()), denominator, pool)
+        bank = Bank.with_denominator(denominator)
+        deviances = {name: _deviance(*problem, bank) for name, problem in problems.items()}
+        without = without or deviances
+        counts = sum(len(around.rows) for around in recent.values())
+        total, count = yield from pool(np.array([sum(deviances.values()), counts], dtype=float))
+        gains = {name: without[name] - deviance for name, deviance in deviances.items()}
+        options.append(Option(bank, delays, float(total + order * np.log(count)), gains))
+        if order >= max(_ALWAYS_FITTED, least_order) and options[-1].deviance > options[-2].deviance:
+            break
+    return options
+
+
+def _deviance(around: NeighborhoodLog, acting: Array, bank: Bank) -> float:
+    transients, signals = Transients(around.age, [bank]), np.arange(len(acting))
+    Z = transients.removed(np.vstack([np.ones(acting.shape[1]), acting, bank.states(acting)])[:, around.rows])
+    groups = np.r_[UNSHRUNK, np.where(signals < around.n, UNSHRUNK, signals), np.repeat(signals, bank.order)]
+    count = max(len(around.rows) - transients.spent, 1)
+    return shrunk_fit(Z, transients.removed(around.following), groups, count).deviance
+
+
+def own_bank(name: str, around: NeighborhoodLog, common: Option) -> Bank | None:
+    """The best bank for this subsystem alone, if it predicts clearly better than the common one."""
+
+    def alone(own: Array) -> Generator[Any, Any, Array]:
+        yield from ()
+        return own
+
+    recent = around.newest(_ENOUGH_FOR_POLES)
+    if (
+        not common.bank.order
+        or own_preference((recent, recent.acting(common.delays)), common.bank) < _thresholds.OWN_POLES
+    ):
+        return None
+    try:
+        next(memory_options({name: around}, common.delays, 0, alone))
+    except StopIteration as stop:
+        best: Option = min(stop.value, key=lambda option: option.deviance)
+    return best.bank if best.gains[name] > common.gains.get(name, 0) + _thresholds.OWN_POLES else None

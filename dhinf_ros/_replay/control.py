@@ -1,0 +1,118 @@
+"""Running a recorded run's controller again on its measurements."""
+
+from typing import Any
+
+import numpy as np
+
+from dhinf_ros._controller.local import LocalController, NetworkController
+from dhinf_ros._controller.runtime.stepping import Stepper, step_together
+from dhinf_ros._design.validation.on_log import contradicts
+from dhinf_ros._logs.bags.recording import Rows
+from dhinf_ros._protocol.control.drive import WARMING_SAMPLES, unbroken_history
+from dhinf_ros._replay.recorded_run import SAME, RecordedRun
+
+
+def control_findings(run: RecordedRun) -> dict[str, Any]:
+    """Run Theta on the recorded measurements, test the noise assumption, and sum up the timing."""
+    controller, epochs = run.controller, run.control_epochs()
+    if controller is None or not epochs:
+        return {"steps": 0}
+    everything = {name: run.recording.rows(name) for name in run.network.names}
+    spells = [{name: rows.during("controlling", epoch) for name, rows in everything.items()} for epoch in epochs]
+    switched_on = not run.settings.starts_at_rest
+    errors = np.array(
+        [
+            _rerun(controller, spell, everything, switched_on, run.first_states if epoch == run.switch_epoch else {})
+            for epoch, spell in zip(epochs, spells, strict=True)
+        ]
+    )
+    all_rows = [rows for spell in spells for rows in spell.values()]
+    latency = np.concatenate([rows.extra("#latency")[:, 0] for rows in all_rows])
+    logs = [run.recording.log(run.network, "controlling", epoch) for epoch in epochs]
+    tests = {name: [contradicts(run.network, part, log) for log in logs] for name, part in controller.parts.items()}
+    return {
+        "steps": sum(log.values.shape[1] for log in logs),
+        "steps_rerun": int(errors[:, 3].sum()),
+        "input_error": float(errors[:, 0].max() / max(errors[:, 1].max(), 1e-300)),
+        "inputs_altered": int(errors[:, 2].sum()),
+        "saturated": int(sum(rows.extra("#saturated").sum() for rows in all_rows)),
+        "missed": int(
+            sum(rows.extra("#missing/").any(axis=1).sum() + np.sum(np.diff(rows.sample) - 1) for rows in all_rows)
+        ),
+        "latency_median": float(np.median(latency)),
+        "latency_p99": float(np.quantile(latency, 0.99)),
+        "noise_assumption_broken": [name for name, results in tests.items() if any(results)],
+        "noise_assumption_untested": [
+            name for name, results in tests.items() if all(result is None for result in results)
+        ],
+    }
+
+
+def _rerun(
+    controller: NetworkController,
+    spell: dict[str, Rows],
+    everything: dict[str, Rows],
+    switched_on: bool,
+    first_states: dict[str, list[float] | None],
+) -> tuple[float, float, int, int]:
+    """The largest error, the largest output, how often the applied input was not Theta's, and the samples run.
+
+    It ends where a node used the message of a neighbour whose row is not in the bag, as when a run is cut off.
+    """
+    parts = controller.parts
+    steppers = {name: Stepper(part) for name, part in parts.items()}
+    at = {name: {k: row for row, k in enumerate(rows.sample.tolist())} for name, rows in spell.items()}
+    y, wanted, cut, missing = (
+        {name: rows.extra(key) for name, rows in spell.items()} for key in ("#y", "#theta/", "#cut/", "#missing/")
+    )
+    # A run of format 1 records no offset, as it was the operating point.
+    offsets = {name: rows.extra("#offset/") for name, rows in spell.items()}
+    planned = any(offset.shape[1] for offset in offsets.values())
+    applied = {
+        name: spell[name].signals(part.structure.inputs)
+        - (offsets[name] if planned else part.point[part.structure.n :])
+        for name, part in parts.items()
+    }
+    for name in parts:
+        if (state := first_states.get(name)) is not None:
+            steppers[name].state = np.array(state)
+        elif switched_on and planned:
+            _warm(steppers[name], parts[name], spell[name], everything[name])
+    error = size = 0.0
+    altered = steps = 0
+    for k in sorted(set().union(*at.values())):
+        rows = {name: index[k] for name, index in at.items() if k in index}
+        lost = {
+            name: {
+                other for other, flag in zip(parts[name].structure.neighbors, missing[name][row], strict=True) if flag
+            }
+            for name, row in rows.items()
+        }
+        if any(set(parts[name].structure.neighbors) - lost[name] - rows.keys() for name in rows):
+            break
+        steps += 1
+        present = {name: steppers[name] for name in rows}
+        outputs = step_together(
+            present, {name: y[name][row] for name, row in rows.items()}, controller.claim.exchanges, lost
+        )
+        for name, row in rows.items():
+            error = max(error, np.abs(outputs[name] - wanted[name][row]).max(initial=0))
+            size = max(size, np.abs(outputs[name]).max(initial=0))
+            altered += bool(np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size)
+            sent = applied[name][row] if switched_on or planned else wanted[name][row] - cut[name][row]
+            steppers[name].advance(sent, cut[name][row] if cut[name][row].any() else None)
+    return error, size, altered, steps
+
+
+def _warm(stepper: Stepper, part: LocalController, spell: Rows, everything: Rows) -> None:
+    """Start the filters as the node did, from its rows before the spell."""
+    if not len(spell.sample):
+        return
+    own, start = part.structure, int(spell.sample[0])
+    measured = np.flatnonzero(own.C.any(axis=0))
+    y = everything.signals(own.states)[:, measured] @ own.C[:, measured].T
+    first = int(np.flatnonzero((everything.sample == start) & (everything.epoch == spell.epoch[0]))[-1])
+    before = slice(max(first - WARMING_SAMPLES, 0), first)
+    past = unbroken_history(everything.sample[before], np.hstack([y, everything.signals(own.inputs)])[before], start)
+    y_offset = y[first] - spell.extra("#y")[0]
+    stepper.warm(past[:, : len(own.C)] - y_offset, past[:, len(own.C) :] - spell.extra("#offset/")[0])

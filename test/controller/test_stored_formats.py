@@ -1,4 +1,4 @@
-"""What a release wrote must open in every later one. Never regenerate the files in format1/ and format2/."""
+"""What a release wrote must open in every later one. Never regenerate the files in the format folders."""
 
 import json
 
@@ -10,6 +10,7 @@ from dhinf_ros._replay import recorded_run as replay
 
 STORED = ROOT / "test" / "format1"
 WITH_MEMORY = ROOT / "test" / "format2"
+WITH_BASIS = ROOT / "test" / "format3"
 
 
 def test_the_controller_verifies_against_its_network_and_bag():
@@ -47,3 +48,10 @@ def test_other_poles_do_not_excuse_a_bag_that_lacks_a_sample():
     assert not replay.only_the_memory_differs(run, log, run.controller)
     log.values[:, 100] = float("nan")
     assert not replay.only_the_memory_differs(run, log, again)
+
+
+def test_the_controller_with_a_basis_verifies_only_under_the_bound_that_it_was_designed_for(tmp_path):
+    network, path = WITH_BASIS / "network.yaml", WITH_BASIS / "controller.json"
+    assert dhinf("verify", path, network).code == 0
+    (tmp_path / "wider.yaml").write_text(network.read_text().replace("Rw: 0.25", "Rw: 0.2500001"))
+    assert "a smaller Rw" in dhinf("verify", path, tmp_path / "wider.yaml").err

@@ -29,7 +29,7 @@ from dhinf_ros._solver.slopes import slopes_for
 
 
 @pytest.mark.parametrize("method", ["static", "dynamic", "elimination"])
-@pytest.mark.parametrize("seed", [0, 2, 5, 7])
+@pytest.mark.parametrize("seed", [2, 4, 5, 7])
 def test_nodes_that_hold_only_their_own_data_reach_the_same_controller(method, seed):
     keys, plant = random_network(seed, extras=seed % 2, most=4)
     network = dh.load_network(keys)
@@ -45,7 +45,8 @@ def test_nodes_that_hold_only_their_own_data_reach_the_same_controller(method, s
     (claim,) = {result.claim for result in results.values()}
     verify_controller(NetworkController(claim, {name: results[name].parts[name] for name in network.names}))
     assert claim.gamma == pytest.approx(dh.synthesize(network, log, method=method).gamma, rel=1e-4)
-    sent = np.concatenate([np.empty(0), *(payload for _, _, payload, _ in traffic)])
+    assert any(network.graph.values()) and traffic
+    sent = np.concatenate([payload for _, _, payload, _ in traffic])
     private = np.concatenate([log.values[log.values != 0], *(fit.models.center.ravel() for fit in fits.values())])
     assert not np.isin(private, sent).any()
     assert all(peer in (*network.graph[name], *contexts[name].site.tree.links(name)) for name, peer, *_ in traffic)

@@ -36,7 +36,7 @@ def test_the_judge_finds_the_true_gain_where_the_weights_do_not_suit_the_units(s
     controller = dh.synthesize(case.network, case.log, method=case.method)
     loop = closed_loop(case.network, case.model, controller._record.parts, Faults())
     assert controller._record.claim.richer_gain == pytest.approx(
-        loop.norm(case.network.get("objective", "hinf")), rel=0.3
+        loop.norm(case.network.get("objective", "hinf")), rel=0.05
     )
 
 

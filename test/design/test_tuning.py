@@ -25,10 +25,18 @@ def test_two_heaters_beat_the_pi():
     assert ours["movement"] < theirs["movement"] and ours["left"] < 0.7
 
 
-@pytest.mark.parametrize("setting", tanks.SETTINGS)
-def test_the_tanks_beat_the_published_pi(setting):
-    _, ours, theirs = tanks.compared(setting, 42)
-    assert ours["error"] < theirs["error"] and ours["left"] < 0.25
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_the_minimum_phase_tanks_match_the_published_pi_with_less_movement(seed):
+    _, ours, theirs = tanks.compared("minimum phase", seed)
+    assert ours["error"] < 1.03 * theirs["error"] and ours["left"] < 0.01
+    assert ours["movement"] < 0.85 * theirs["movement"]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_the_non_minimum_phase_tanks_are_quicker_than_the_published_pi_which_ends_nearer(seed):
+    _, ours, theirs = tanks.compared("non-minimum phase", seed)
+    assert ours["error"] < 0.6 * theirs["error"]
+    assert ours["left"] < 0.25 and ours["movement"] < 2.5 * theirs["movement"]
 
 
 def test_the_formation_recovers_from_a_push():

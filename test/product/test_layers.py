@@ -33,7 +33,7 @@ def imports():
 
 def test_no_import_points_up():
     table = re.findall(r"^\| `(_\w+)` \|", (ROOT / "docs" / "development.md").read_text(), re.MULTILINE)
-    layers = ["_errors", "_arrays", "_files", *table, "__main__", "__init__"]
+    layers = ["_errors", "_arrays", "_files", "_thresholds", *table, "__main__", "__init__"]
     upward = [
         (name, other)
         for name, others in imports().items()
@@ -46,3 +46,21 @@ def test_no_import_points_up():
 def test_no_import_cycle():
     graph = imports()
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 100
+
+
+def outside_imports(package):
+    nodes = [node for path in (PACKAGE / package).rglob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    names += [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+    return {name.split(".")[0] for name in names}
+
+
+def test_only_one_package_imports_rclpy():
+    assert [path.name for path in PACKAGE.iterdir() if "rclpy" in outside_imports(path.name)] == ["_ros"]
+
+
+def test_the_protocol_reaches_no_clock_file_socket_or_thread_itself():
+    assert not outside_imports("_protocol") & {"time", "os", "pathlib", "socket", "subprocess", "threading"}
+    used = {other for name, others in imports().items() if name.startswith("_protocol") for other in others}
+    constants_only = {"_logs.bags.recording", "_logs.time.resampling"}
+    assert {name for name in used if name.startswith("_logs")} <= constants_only

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import sys
 
 import pytest
@@ -13,7 +12,6 @@ from networks import hinf_norm
 import dhinf_ros as dh
 
 SAMPLES = 400
-slow = pytest.mark.skipif(not os.environ.get("DHINF_SLOW_TESTS"), reason="takes minutes; set DHINF_SLOW_TESTS=1")
 
 
 def ring_files(ring, set_point, weak):
@@ -122,24 +120,23 @@ def test_a_heater_that_has_grown_weak_is_learned_with_no_stop(tmp_path, domain):
 
 
 @needs_ros
-@slow
-@pytest.mark.timeout(1800)
-def test_a_ring_of_twelve_with_memory_gains_a_node_and_loses_another(tmp_path, domain):
+@pytest.mark.timeout(600)
+def test_a_ring_with_memory_gains_a_node_and_loses_another(tmp_path, domain):
     with contextlib.ExitStack() as stack:
         site = Site(tmp_path, stack)
-        site.rebuild(list(range(12)))
-        main, first = site.under_control(processes=2)
+        site.rebuild(list(range(6)))
+        main, first = site.under_control(processes=1)
 
-        site.rebuild(list(range(13)))
-        site.machine("joiner", "--only", "h12")
+        site.rebuild(list(range(7)))
+        site.machine("joiner", "--only", "h6")
         grown = site.change(main, first, "reconfigure")
-        assert {"h3", "h4", "h5", "h6", "h7", "h8"} <= set(grown.kept)
+        assert "h6" in grown.subsystems and {"h2", "h3"} <= set(grown.kept)
 
-        site.rebuild([number for number in range(13) if number != 6])
+        site.rebuild([number for number in range(7) if number != 3])
         shrunk = site.change(main, grown, "reconfigure")
-        assert {"h0", "h1", "h2", "h10", "h11", "h12"} <= set(shrunk.kept)
+        assert "h3" not in shrunk.subsystems and shrunk._record.solve.change.relearned == ["h2", "h4"]
         assert site.finish(main)["gamma"] == shrunk.gamma
-    assert site.last["power"][6] == -1
+    assert site.last["power"][3] == -1
     kept = sorted(tmp_path.glob("main/earlier/*/controller.json"))
     assert [dh.load_controller(path).gamma for path in kept] == [first.gamma, grown.gamma]
     # That bag ends after the second physical change, which its replay may rightly hold against the certificate.

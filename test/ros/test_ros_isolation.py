@@ -19,7 +19,14 @@ PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
 </profiles>
 """
 PLAIN_NODE = "import rclpy, time; rclpy.init(); node = rclpy.create_node('plain'); time.sleep(0.5)"
-LATE_NODE = "import rclpy; rclpy.init(); node = rclpy.create_node('late'); print('up', flush=True); rclpy.spin(node)"
+# On a busy machine, `spin` can miss the wake-up from rclpy's handler of SIGTERM and never end. The product has its own.
+LATE_NODE = """
+import rclpy, rclpy.signals
+rclpy.init(signal_handler_options=rclpy.signals.SignalHandlerOptions.NO)
+node = rclpy.create_node("late")
+print("up", flush=True)
+rclpy.spin(node)
+"""
 ASK_LATE_NODE = """
 import sys, rclpy
 from rcl_interfaces.srv import ListParameters

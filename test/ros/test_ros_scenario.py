@@ -69,7 +69,7 @@ def test_the_second_closed_loop_measures_the_gain_of_the_controller_on_the_plant
     loop = controller.closed_loop(plant)
     response = loop(np.exp(1j * np.linspace(0, np.pi, 200)))
     for_white_noise = np.sqrt(np.mean(np.sum(np.abs(response) ** 2, axis=(0, 1))) / loop.ninputs)
-    measured = gain_from_rest(network, load_plant(plant, network.structures), controller, steps=4000, seed=0)
+    measured = gain_from_rest(network, load_plant(plant, network.structures), controller._record, steps=4000, seed=0)
     assert measured == pytest.approx(for_white_noise, rel=0.03)
 
 

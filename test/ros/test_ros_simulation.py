@@ -77,8 +77,10 @@ def test_an_elimination_controller_matches_the_offline_closed_loop(tmp_path):
     recorded = read_run(tmp_path / "run")
     rows = [recorded.recording.rows(name).during("controlling") for name in plant]
     y, u = (np.hstack([own.signals([name]) for own in rows]).T for name in ("position", "force"))
-    assert recorded.controller._record.claim.exchanges > 3 and np.abs(u).max() > 1e-4
-    assert control.forced_response(recorded.controller.state_space(), inputs=y).outputs == pytest.approx(u, abs=1e-12)
+    assert recorded.controller.claim.exchanges > 3 and np.abs(u).max() > 1e-4
+    assert control.forced_response(dh.Controller(recorded.controller).state_space(), inputs=y).outputs == pytest.approx(
+        u, abs=1e-12
+    )
 
 
 def test_exchanges_that_cannot_fit_are_refused(tmp_path):
@@ -172,6 +174,7 @@ def real_time(tmp_path, *more):
     return Background(tmp_path / "output.txt", command, start_new_session=True)
 
 
+@pytest.mark.realtime
 @pytest.mark.parametrize("moment", ["Starting", "controlling"])
 def test_ctrl_c(tmp_path, moment):
     with real_time(tmp_path) as started:
@@ -184,6 +187,7 @@ def test_ctrl_c(tmp_path, moment):
         assert dhinf("replay", tmp_path, "--json").json()["same_controller"]
 
 
+@pytest.mark.realtime
 def test_nodes_end_when_their_supervisor_is_killed(tmp_path):
     with real_time(tmp_path) as started:
         started.expect("collecting")

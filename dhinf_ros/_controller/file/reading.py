@@ -1,7 +1,7 @@
 """Reading a controller file of any released format.
 
-Those releases wrote the noise model's numbers into one of a few fixed sentences, and the rest shows in the monitor's
-test. What neither holds stays unknown, and `proof.belonging` takes that into account.
+Formats 1 and 2 have no basis. They hold the noise model's numbers in a few fixed sentences, and the rest shows in the
+monitor's test. What neither holds stays unknown, and `proof.belonging` takes that into account.
 """
 
 import json
@@ -76,9 +76,12 @@ def read_document(document: Any) -> tuple[NetworkController, bool]:
         with within(f"subsystems.{name}: "):
             structures[name] = structure_from(part, name, neighbors_in(part, name), entry.sample_time)
     for name, part in entry.subsystems.items():
-        with within(f"subsystems.{name}: "):
-            share = former_share(document.get("solve"), name, len(structures))
-            parts[name] = part_from(part, name, claim, structures, share)
+        share = former_share(document.get("solve"), name, len(structures))
+        try:
+            with within(f"subsystems.{name}: "):
+                parts[name] = part_from(part, name, claim, structures, share)
+        except KeyError as error:
+            raise BadInput(f"subsystems.{name}: the key {error} is missing") from None
     controller = NetworkController(claim, parts, SolveRecord.from_document(document.get("solve")))
     same_verdict = (entry.guarantee, entry.premise_refuted) == controller.verdict[:2]
     return controller, same_verdict and document.get("digest") == digest_of(entry.model_dump(exclude_unset=True))

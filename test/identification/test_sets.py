@@ -163,3 +163,11 @@ def test_estimate_covers_white_noise():
 def test_estimate_is_widened_where_the_white_formula_misses(noise):
     assert coverage(noise, "ignore") <= 10
     assert coverage(noise, "widen") >= 28
+
+
+def test_a_noise_is_estimated_from_three_spare_transitions_and_no_fewer():
+    network = {"sample_time": 1, "offset": False, "subsystems": {"a": {"states": ["x"], "inputs": ["u"]}}}
+    x, u = np.random.default_rng(0).normal(size=(2, 7))
+    assert dh.consistency_set(network, dh.log_from_arrays(network, x, u), "a").center.shape == (1, 2)
+    with pytest.raises(dh.NoCertificate, match="5 transitions, and at least 6 are needed"):
+        dh.consistency_set(network, dh.log_from_arrays(network, x[:6], u[:6]), "a")

@@ -15,6 +15,7 @@ from dhinf_ros._identification.statistics.whiteness import coloured_fit, whitene
 from dhinf_ros._network.model import Network
 
 _SPARE_TRANSITIONS = 3
+_SPARE_FOR_MEMORY = 10  # transitions; more, as the widths of the priors are estimated too
 
 
 def confidence_set(problem: Regression, basis: Basis, widen: bool) -> tuple[ConsistencySet, Premise]:
@@ -81,9 +82,6 @@ def confidence_set(problem: Regression, basis: Basis, widen: bool) -> tuple[Cons
     )
 
 
-_SPARE_TRANSITIONS = 10
-
-
 @dataclass(frozen=True)
 class MemorySet:
     """`models` is over p, the exogenous signals and any constant, as deviations from `origin`.
@@ -103,7 +101,7 @@ def memory_set(network: Network, data: Transitions, risk: float) -> MemorySet:
     own = data.regressor.own
     offset = network.subsystems[own.name].offset
     transients = Transients(data.age, [member.memory.bank for member in data.regressor.members])
-    needed = len(data.labels) + own.n + _SPARE_TRANSITIONS + transients.spent
+    needed = len(data.labels) + own.n + _SPARE_FOR_MEMORY + transients.spent
     if data.count < needed:
         raise Unexcited(f"too few data for this memory: {data.summary()}, and at least {needed} are needed")
     origin = origin_of(network, data, offset)

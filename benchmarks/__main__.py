@@ -21,9 +21,10 @@ from benchmarks import (
     on_ros,
     reading,
     soundness,
+    spoiled,
 )
 
-MODULES = (comparisons, memory, changing, offline, large_nodes, soundness, reading, on_ros, faults)
+MODULES = (comparisons, memory, spoiled, changing, offline, large_nodes, soundness, reading, on_ros, faults)
 BENCHMARKS = {job.__name__: job for module in MODULES for job in module.JOBS} | {"coverage": coverage.coverage}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

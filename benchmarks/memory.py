@@ -19,7 +19,7 @@ from dhinf_ros._simulation import examples
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SEEDS = range(10)
-_ABSENT = f"skipped: the reference plants and logs are not in {SHARED}"
+ABSENT = f"skipped: the reference plants and logs are not in {SHARED}"
 
 
 class Outcome(NamedTuple):
@@ -48,14 +48,14 @@ def _table(outcomes: Iterator[tuple[str, list[Outcome]]]) -> Iterator[str]:
     yield row("all", everything)
 
 
-def _judge() -> Any:
+def reference_judge() -> Any:
     sys.path.insert(0, str(SHARED / "tools"))
     sys.dont_write_bytecode = True
     return importlib.import_module("hidden")
 
 
 def _reference(folder: Path, samples: int) -> Iterator[tuple[str, list[Outcome]]]:
-    hidden = _judge()
+    hidden = reference_judge()
     for name, family in hidden.FAMILIES.items():
         found = []
         for seed in SEEDS:
@@ -71,11 +71,11 @@ def _reference(folder: Path, samples: int) -> Iterator[tuple[str, list[Outcome]]
 
 
 def reference_families(folder: Path) -> Iterator[str]:
-    yield from _table(_reference(folder, 2000)) if SHARED.exists() else [_ABSENT]
+    yield from _table(_reference(folder, 2000)) if SHARED.exists() else [ABSENT]
 
 
 def short_logs(folder: Path) -> Iterator[str]:
-    yield from _table(_reference(folder, 300)) if SHARED.exists() else [_ABSENT]
+    yield from _table(_reference(folder, 300)) if SHARED.exists() else [ABSENT]
 
 
 def own_families(_: Path) -> Iterator[str]:
@@ -95,9 +95,9 @@ def own_families(_: Path) -> Iterator[str]:
 
 def measured_logs(folder: Path) -> Iterator[str]:
     if not SHARED.exists():
-        yield _ABSENT
+        yield ABSENT
         return
-    hidden, network, out = _judge(), folder / "keys.yaml", folder / "controller.json"
+    hidden, network, out = reference_judge(), folder / "keys.yaml", folder / "controller.json"
     yield "| log | verdict | gamma | gain on the fit | gain / limit | CPU seconds | MB |\n|---|---|---|---|---|---|---|"
     for name, step in (
         ("tclab/tclab_random_steps_3s.csv", 3),

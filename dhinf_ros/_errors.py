@@ -1,7 +1,10 @@
 """The outcomes other than success, each with its exit code."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 UNSUPPORTED = "the data support no certificate:"
 """Starts each refusal that is about the data."""
@@ -43,3 +46,20 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     words = [str(name) for name in names]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest if words else "none"
+
+
+def for_each(names: Iterable[str], job: Callable[[str], Result], alone: bool = False) -> dict[str, Result]:
+    """Do the job for each subsystem, and refuse with the reasons of all that fail. A node `alone` gives its own."""
+    results = {}
+    reasons = []
+    for name in names:
+        try:
+            results[name] = job(name)
+        except NoCertificate as error:
+            if alone:
+                raise
+            reasons.append(str(error))
+    if reasons:
+        more = [f"and {len(reasons) - 12} more subsystems"] if len(reasons) > 12 else []
+        raise NoCertificate("\n  ".join([UNSUPPORTED, *reasons[:12], *more]))
+    return results

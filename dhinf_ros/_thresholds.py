@@ -4,7 +4,23 @@ A significance level is the chance of a finding where there is nothing to find. 
 likelihood ratio, where 10 is the customary mark of very strong evidence.
 """
 
+# Screening a log
+OUTLYING = 10.0  # times the noise; even heavy tails seldom reach it, and a few smaller errors add little power
+LEAST_NOISE = 5e-4  # of a signal's spread; in a log with no noise, an error under 0.5% of that harms no design
+FAR = 3.0  # spreads from the median, each from the first to the ninth decile; 7.7 deviations of a Gaussian
+BEYOND_DOUBT = 50.0  # evidence, for the best of about a thousand trials on errors that are not quite white
+FALSE_ALARMS = 1e-3  # the chance that a sound sensor repeats one value for long enough to be looked at
+QUANTA = 3.0  # steps of a coarse sensor; one that follows the plant leaves a value by no more
+BEYOND_LIMITS = 0.05  # of the range in use; noise and rounded limits stay within it
+RARELY = 0.02  # of the rows; more than these outside the limits are how the plant was run
+IDLE = 0.3  # of an input's usual effect; a nonlinear plant seldom loses more
+DRIFTED = 1.4  # times an input's usual effect; the mean of the two is then within what a set usually spans
+BENT = 0.05  # an actuator's distance from a line, in its spread; a dead band of 7% of the range gives as much
+OF_CHANGES = 0.04  # share of the residual; a linear fit takes most of a rate limit for a lag, and leaves little
+FLAT = 0.1  # of the steepest slope; the inverse of a weaker piece would magnify the error in its fit
+
 # Whether the log tells anything
+ONLY_TONES = 0.005  # of an input's power, beside two sines; rounding a sine to 20 levels leaves less
 ANY_EFFECT = 0.01  # significance; laxer than a refutation, as a wrong "no input moves any output" refuses a good log
 ONLY_FEEDBACK = 1e-8  # share of an input's news that the outputs leave unexplained; any real excitation leaves more
 

@@ -30,7 +30,8 @@ class Controller:
     Subsystem i runs the linear map Theta_i from (xi, s, y) to (xi+, o, u). Here xi is its state, y its measured
     outputs and u its inputs; it receives the messages s from its neighbours, and sends them the messages o.
     Every signal is a deviation from the operating point, in the user's units. The feedback is positive: u = K y,
-    with any minus sign inside K.
+    with any minus sign inside K. Where the map of a crooked actuator was learned, u is the input that acts, and
+    `runner` turns it into a command.
 
     Example:
         >>> controller = dh.synthesize(network, log)
@@ -82,7 +83,7 @@ class Controller:
 
     @property
     def warnings(self) -> list[str]:
-        """What each subsystem's log says against its model, as lines that start with its name."""
+        """What was found in each subsystem's log, or speaks against its model, as lines that start with its name."""
         return self._record.verdict.warnings
 
     @property

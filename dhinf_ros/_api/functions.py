@@ -16,8 +16,10 @@ from dhinf_ros._design.change.offline import OfflineChange
 from dhinf_ros._design.offline import design_from_fits, design_from_log, known_fits, offline_context
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._design.solve.methods.base import Alpha
-from dhinf_ros._distributed.site import finish
+from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._errors import UNSUPPORTED, BadInput, NoCertificate
+from dhinf_ros._identification.screening.record import Maps
+from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._logs.reading import LogLike, read_log
@@ -185,6 +187,8 @@ def consistency_set(network: NetworkLike, log: LogLike, subsystem: str | None = 
         (network, log), subsystem = lump(network, log), LUMPED
     if subsystem not in network.subsystems:
         raise BadInput(unknown("subsystem", subsystem, network.names))
+    as_logged: Maps = {subsystem: {}}
+    log = finish(screened(Site({subsystem: ()}), network, log, [subsystem], as_logged))[subsystem].log
     return fit_subsystem(network, subsystem, transitions(network, log, subsystem)).models
 
 

@@ -132,9 +132,8 @@ def _first_design(
     network: "Network", log: "Log", request: "Request", solver: str, report: Path | None
 ) -> "NetworkController":
     """The report is written for a refusal too."""
-    from dhinf_ros._design.advice import suspects, with_advice
+    from dhinf_ros._design.advice import with_advice
     from dhinf_ros._design.offline import design_from_log
-    from dhinf_ros._identification.diagnosis import findings_of
 
     result: NetworkController | NoCertificate
     try:
@@ -147,8 +146,6 @@ def _first_design(
         write_report(report_of_log(network, log, result), report)
     if isinstance(result, NoCertificate):
         raise result
-    for name in suspects(network, result.solve.bottleneck):
-        say(findings_of(network, log, name), "warning: ", err=True)
     return result
 
 

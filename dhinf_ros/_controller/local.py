@@ -15,6 +15,7 @@ from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.noise_test import NoiseTest
 from dhinf_ros._identification.sets.premise import Premise, Verdict, verdict_of
+from dhinf_ros._network.actuator_map import through
 from dhinf_ros._network.model import Structure
 from dhinf_ros._network.regressor import Regressor
 
@@ -171,6 +172,11 @@ class LocalController:
     @property
     def theta(self) -> Array:
         return self.thetas[()]
+
+    def acting(self, command: Array, member: str | None = None) -> Array:
+        """What acts for the commands (..., inputs) of this subsystem, or of a neighbour. Theta's u is that input."""
+        name = member or self.structure.name
+        return through(self.premise.maps.get(name, {}), self.structures[name].inputs, command)
 
     def stored_fit(self) -> Fit:
         """The fit that it holds. The signals' sizes only choose units, and come back from the shape of its set."""

@@ -90,3 +90,12 @@ def neighborhood_log(network: Network, log: Log, name: str) -> NeighborhoodLog:
         rows=rows,
         age=ages(rows),
     )
+
+
+def part_of(network: Network, log: Log, name: str, alone: bool = False) -> Log:
+    """What the subsystem's node would hold of the log. If `alone`, only what each of its neighbours holds of it."""
+    own = network.structures[name]
+    signals = [(name, signal) for signal in (own.states + own.inputs if alone else network.subsystems[name].signals)]
+    for other in () if alone else own.neighbors:
+        signals += [(other, signal) for signal in network.structures[other].states + network.structures[other].inputs]
+    return Log(signals, log.of(signals), log.links)

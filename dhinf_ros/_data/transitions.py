@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._network.angles import unwrapped
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._network.model import Network, Signal, Structure
 from dhinf_ros._network.regressor import Regressor
@@ -71,6 +72,7 @@ class Log:
     values: Array
     links: Array
     notes: list[str] = field(default_factory=list)
+    _spare: dict[str, Array] = field(default_factory=dict, compare=False)
 
     def __repr__(self) -> str:
         return f"<Log of {self.values.shape[1]} samples of {len(self.signals)} signals>"
@@ -88,6 +90,11 @@ class Log:
 
     def of(self, signals: Sequence[Signal]) -> Array:
         return self.values.take([self._position[signal] for signal in signals], axis=0)
+
+
+def spare_columns(log: Log) -> dict[str, Array]:
+    """By heading, the numbers beside each sample that the network file leaves out."""
+    return {heading: values for heading, values in log._spare.items() if len(values) == log.values.shape[1]}
 
 
 def unbroken(signals: list[Signal], values: Array) -> Log:
@@ -187,3 +194,19 @@ def centred(signals: Array) -> tuple[Array, Array]:
     known = np.isfinite(signals)
     means = np.where(known, signals, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     return np.where(known, signals - means[:, None], 0), means
+
+
+def with_angles_unwrapped(network: Network, log: Log) -> Log:
+    """The log with no jump of a turn in its `angles`, each around its operating point if the file states one."""
+    rows = [row for row, (name, signal) in enumerate(log.signals) if signal in _angles_of(network, name)]
+    if not rows:
+        return log
+    values = log.values.copy()
+    for row in rows:
+        name, signal = log.signals[row]
+        values[row] = unwrapped(values[row], network.subsystems[name].keys.operating_point.get(signal))
+    return replace(log, values=values)
+
+
+def _angles_of(network: Network, name: str) -> list[str]:
+    return network.subsystems[name].keys.angles if name in network.subsystems else []

@@ -1,7 +1,7 @@
 """What would turn a refusal into a certificate. Each suggestion is tried on the data before it is made."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._controller.local import NetworkController
-from dhinf_ros._data.transitions import LINKED, Log, transitions
+from dhinf_ros._data.transitions import LINKED, Log, centred, transitions
 from dhinf_ros._design.offline import design_from_fits, design_from_log
 from dhinf_ros._design.search.search import Refused
 from dhinf_ros._design.solve.context import Budget, OverBudget
 from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._errors import DhinfError, NoCertificate, listing
-from dhinf_ros._identification.diagnosis import findings
+from dhinf_ros._identification.diagnosis import all_findings, suspects
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.regression import regression
 from dhinf_ros._identification.survey import NO_EFFECT
@@ -24,14 +24,8 @@ from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 
 _MOST_SUBSYSTEMS = 500
-_ALL_DIAGNOSED = 12
 _MOST_ALIKE = 3
 _MOST_SHRINK = 4096
-
-
-def suspects(network: Network, named: Sequence[str]) -> list[str]:
-    """The subsystems whose logs are worth a diagnosis: all of a small network, and else the first few named."""
-    return network.names if len(network.names) <= _ALL_DIAGNOSED else list(named[:2])
 
 
 def with_advice(error: NoCertificate, network: Network, log: Log, request: Request) -> NoCertificate:
@@ -44,9 +38,9 @@ def with_advice(error: NoCertificate, network: Network, log: Log, request: Reque
 def _advice(network: Network, log: Log, request: Request, error: NoCertificate) -> list[str]:
     """What the log shows comes first, since no excitation cures a wrong structure."""
     blocking = getattr(error, "blocking", [])
-    found = [(name, finding) for name in suspects(network, blocking) for finding in findings(network, log, name)]
-    tips = [f"{name}: {finding.text}" for name, finding in found if finding.structural and not finding.covered]
-    dependent = [f"{name}: {finding.text}" for name, finding in found if not finding.structural][:_MOST_ALIKE]
+    found = [(name, finding) for name in suspects(network, blocking) for finding in all_findings(network, log, name)]
+    tips = [f"{name}: {finding.text}" for name, finding in found if not (finding.dependent or finding.covered)]
+    dependent = [f"{name}: {finding.text}" for name, finding in found if finding.dependent][:_MOST_ALIKE]
     tips += dependent
     if not isinstance(error, Refused):
         return tips
@@ -56,13 +50,13 @@ def _advice(network: Network, log: Log, request: Request, error: NoCertificate) 
         return ["leave alpha out, so that it is searched", *tips]
     same_log = _other_keys(network, log, request) + _other_noise_models(network, log, request, blocking)
     if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
-        tips += _more_data(network, request, error, bool(dependent))
+        tips += _more_data(network, log, request, error, bool(dependent))
     elif not tips and NO_EFFECT not in str(error):
         tips.append("record a longer log, with an excitation that also moves faster than the loop should")
     return tips + same_log + _longer_sample_time(network, log, request)
 
 
-def _more_data(network: Network, request: Request, error: Refused, dependent: bool) -> list[str]:
+def _more_data(network: Network, log: Log, request: Request, error: Refused, dependent: bool) -> list[str]:
     """`dependent` says that signals nearly move together, so that even the best fit means little."""
     assert error.candidate is not None
     structures, fits = error.candidate.structures, error.candidate.fits
@@ -88,9 +82,25 @@ def _more_data(network: Network, request: Request, error: Refused, dependent: bo
         low, high = (low, middle) if certifies(middle) else (middle, high)
     factor = int(np.ceil(_thresholds.ADVICE_ALLOWANCE * high))
     tips = [f"record again with {factor} times the excitation on every input, or with {factor} times less noise"]
+    if passed := _beyond_limits(network, log, factor):
+        tips = [
+            f"record again with {factor} times less noise; more excitation would take {listing(passed)} past a limit"
+        ]
     if all(fit.premise.statistical and not fit.premise.warning for fit in fits.values()):
         tips.append(f"record a log {factor**2} times as long")
     return tips
+
+
+def _beyond_limits(network: Network, log: Log, factor: float) -> list[str]:
+    """The signals that would leave their limits if they moved so many times as far from their means."""
+    passed = []
+    for name, own in network.subsystems.items():
+        signals = tuple(own.keys.limits)
+        for signal, low, high in zip(signals, *own.limits(signals), strict=True):
+            (deviations,), (mean,) = centred(log.of([(name, signal)]))
+            if not low <= mean + factor * deviations.min() <= mean + factor * deviations.max() <= high:
+                passed.append(f"{name}/{signal}")
+    return passed
 
 
 def _other_keys(network: Network, log: Log, request: Request) -> list[str]:

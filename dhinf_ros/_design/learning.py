@@ -18,6 +18,8 @@ from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._distributed.site import Steps
+from dhinf_ros._identification.diagnosis import findings, suspects
+from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.survey import first_look, look_alone, look_deeper, require_effect
 from dhinf_ros._network.model import Network
 
@@ -39,8 +41,10 @@ def learned_design(
         growth: The share by which a previous controller's bounds may grow before more subsystems solve again.
     """
     site = context.site
-    surveys = first_look(network, log, set(site.hosted) & set(scope.relearned), point_from_log)
-    candidates = Candidates(site, network, log, scope, surveys, request, point_from_log)
+    kept = {name: part.premise.maps.get(name, {}) for name, part in scope.staying.items()}
+    data = yield from screened(site, network, log, scope.relearned, kept)
+    surveys = first_look(network, data, point_from_log)
+    candidates = Candidates(site, network, scope, surveys, request, point_from_log)
 
     def afresh(candidate: Candidate) -> Steps[Found[Certified]]:
         asked = replace(request, margin=candidate.margin)
@@ -60,6 +64,10 @@ def learned_design(
     parts = {
         name: _labelled(network, certified.parts[name], tuned) for name in network.names if name in certified.parts
     }
+    for name in set(suspects(network, certified.bottleneck)) & set(data):
+        found = [finding.text for finding in findings(network, log, name, data[name]) if not finding.covered]
+        premise = replace(parts[name].premise, findings=(*data[name].findings, *found))
+        parts[name] = replace(parts[name], premise=premise)
     record = solve_record(context, certified).with_keys(full_design_because=scope.obstacle)
     if scope.previous:
         before = scope.previous.claim.gamma

@@ -15,10 +15,10 @@ from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._distributed.graph import offline_tree
 from dhinf_ros._distributed.site import Site, finish
+from dhinf_ros._errors import for_each
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.premise import Premise
-from dhinf_ros._identification.survey import for_each
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.plant import Plant
 
@@ -39,7 +39,6 @@ def offline_context(
 def fit_network(network: Network, log: Log, *, point_from_log: bool = True) -> dict[str, Fit]:
     """Fit every subsystem with no memory, and refuse with the reasons of all that fail."""
     return for_each(
-        network,
         network.names,
         lambda name: fit_subsystem(network, name, transitions(network, log, name), point_from_log=point_from_log),
     )

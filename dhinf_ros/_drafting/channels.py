@@ -16,6 +16,7 @@ from dhinf_ros._logs.time.resampling import Series, finite
 from dhinf_ros._network.schema import Source
 
 _COMMAND_WORDS = "cmd command commands input u pwm duty mv"
+_FEWEST_TO_COUNT = 10
 _COMMAND_TYPES = ("geometry_msgs/msg/Twist",)
 
 
@@ -127,7 +128,7 @@ def roles_of(channels: Sequence[Channel], inputs: Sequence[str], outputs: Sequen
 
 
 def _by_name(channel: Channel) -> Role:
-    if _reserve(channel) is not None:
+    if _reserve(channel) is not None or _counts(channel):
         return Role.UNUSED
     words = words_of(channel.name)
     role = next((role for role, known in _WORDS if set(words) & set(known.split())), Role.OUTPUT)
@@ -136,6 +137,13 @@ def _by_name(channel: Channel) -> Role:
     if role is Role.INPUT:  # one that never moves is kept, so that `check` can say so
         return Role.UNUSED if _is_idle_axis(channel) else role
     return role if channel.varies else Role.UNUSED
+
+
+def _counts(channel: Channel) -> bool:
+    """Whether it numbers the rows, as the index that pandas saves does. A second run or a gap may break the count."""
+    steps = np.diff(channel.known)
+    rises_by_one = len(steps) > _FEWEST_TO_COUNT and bool(np.mean(steps == 1) > 0.9)
+    return rises_by_one or channel.name.startswith("Unnamed: ")
 
 
 def _if_not_controlled(channel: Channel) -> Role:

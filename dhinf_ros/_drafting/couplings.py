@@ -1,7 +1,7 @@
 """The couplings that a log supports, by stepwise regression.
 
 Each output is first predicted from the recent past of its own subsystem. Another subsystem is a neighbour if one of
-its outputs improves that prediction by more than chance would, and by enough to matter.
+its outputs improves that prediction by more than chance would, and by enough to matter in one step or in the long run.
 """
 
 import numpy as np
@@ -9,12 +9,14 @@ from scipy.special import stdtrit
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import LINKED, Log
+from dhinf_ros._identification.statistics.regressors import slow_share
 from dhinf_ros._network.model import Network
 
 _FALSE_EDGE = 0.02
 """The chance that white noise gives an output a neighbour. A needless edge costs less than a missed one."""
 _LEAST_SHARE = 0.01
-_MOST_LAGS = 3
+_MOST_LAGS = 12  # a long past averages the sensor's noise away, under which a slow coupling hides
+_NEIGHBORS_LAGS = 3  # with fewer, the subsystem beyond a neighbour would stand in for that one's hidden states
 _MOST_TERMS = 12
 _MOST_SAMPLES = 20_000
 _ROUNDING = 1e-9
@@ -27,14 +29,15 @@ def couplings(network: Network, log: Log) -> dict[str, dict[str, float]]:
     found: dict[str, dict[str, float]] = {name: {} for name in network.names}
     for name, subsystem in network.subsystems.items():
         own = _standardised(log.of([(name, signal) for signal in subsystem.signals]))
-        lags = int(np.clip(len(log.links) // (20 * len(own)), 1, _MOST_LAGS))
+        lags = int(np.clip(len(log.links) // (15 * len(own)), 1, _MOST_LAGS))
         rows = _whole_rows(log, own, len(subsystem.keys.states), lags)
         past = np.vstack([np.ones(len(rows)), *(own[:, rows - lag] for lag in range(lags))]).T
         others = [index for index, (owner, _) in enumerate(outputs) if owner != name]
         freedom = len(rows) - past.shape[1]
         if not others or freedom < 4:
             continue
-        candidates = _unexplained(np.nan_to_num(all_values[others][:, rows].T), past)
+        lagged = np.nan_to_num(all_values[others].T[rows[:, None] - np.arange(min(lags, _NEIGHBORS_LAGS))])
+        candidates = _unexplained(lagged.reshape(len(rows), -1), past).reshape(lagged.shape)
         chance = _FALSE_EDGE / len(others)
         for error in _unexplained(own[: len(subsystem.keys.states), rows + 1].T, past).T:
             for column, share in _terms(error, candidates, freedom, chance).items():
@@ -65,22 +68,30 @@ def _whole_rows(log: Log, own: Array, outputs: int, lags: int) -> Array:
 
 
 def _unexplained(columns: Array, regressors: Array) -> Array:
+    if not regressors.shape[1]:
+        return columns
     return columns - regressors @ np.linalg.lstsq(regressors, columns, rcond=_ROUNDING)[0]
 
 
 def _terms(error: Array, candidates: Array, freedom: int, chance: float) -> dict[int, float]:
-    """The columns of `candidates` (samples, columns) that explain `error` (samples,), each with its share."""
+    """The columns of `candidates` (samples, lags, columns) that explain `error` (samples,), each with its share."""
     floor = len(error) * _ROUNDING**2
-    chosen = _likeliest(error, candidates, min(_MOST_TERMS, freedom // 3), floor)
+    lags = candidates.shape[1]
+    chosen = _likeliest(error, candidates[:, 0], min(_MOST_TERMS, freedom // (2 + lags)), floor)
     while chosen:
-        left = _squares(error, candidates[:, chosen]) + floor
-        without = [_squares(error, candidates[:, [j for j in chosen if j != i]]) + floor for i in chosen]
-        shares = 1 - left / np.array(without)
-        spare = freedom - len(chosen)
+        shares, felt = np.zeros((2, len(chosen)))
+        for place, column in enumerate(chosen):
+            rest = candidates[:, :, [other for other in chosen if other != column]].reshape(len(error), -1)
+            without, own = _unexplained(np.c_[error, candidates[:, 0, column]], rest).T
+            part = own * (own @ without) / (own @ own + floor)
+            shares[place] = part @ part / (without @ without + floor)
+            felt[place] = max(shares[place], float(slow_share(part, without - part)))
+        spare = freedom - 1 - lags * (len(chosen) - 1)
         critical = stdtrit(spare, chance / 2) ** 2
-        if shares.min() > max(_LEAST_SHARE, critical / (critical + spare)):
-            return dict(zip(chosen, shares.tolist(), strict=True))
-        del chosen[int(np.argmin(shares))]
+        doubtful = (shares <= critical / (critical + spare)) | (felt <= _LEAST_SHARE)
+        if not doubtful.any():
+            return dict(zip(chosen, felt.tolist(), strict=True))
+        del chosen[int(np.argmin(np.where(doubtful, shares, np.inf)))]
     return {}
 
 
@@ -98,8 +109,3 @@ def _likeliest(error: Array, candidates: Array, most: int, floor: float) -> list
         error = error - direction * (direction @ error)
         candidates = candidates - np.outer(direction, direction @ candidates)
     return chosen
-
-
-def _squares(error: Array, regressors: Array) -> float:
-    left = _unexplained(error, regressors) if regressors.shape[1] else error
-    return float(left @ left)

@@ -10,13 +10,17 @@ from typing import Any
 import numpy as np
 import yaml
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._drafting.channels import Channel, Inventory, Role
 from dhinf_ros._drafting.couplings import couplings
 from dhinf_ros._drafting.grouping import Group, groups_of
 from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._identification.screening.record import flaws_in_words, without
+from dhinf_ros._identification.screening.screen import wrong_cells_of
 from dhinf_ros._logs.reading import read_with_account
 from dhinf_ros._logs.tables.headings import split_unit
-from dhinf_ros._logs.time.resampling import JITTER, RATE_TOLERANCE
+from dhinf_ros._logs.time.resampling import JITTER, RATE_TOLERANCE, finite
+from dhinf_ros._network.angles import turn_jumps
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.schema import LogKeys
@@ -123,10 +127,24 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
 
     uncoupled = load_network(document_of(entries))
     log, account = read_with_account(uncoupled, paths)
+    flaws = [flaw for name in uncoupled.names for flaw in wrong_cells_of(uncoupled, log, name)]
+    log = without(log, flaws)
+    for group in groups:
+        # A wrong cell must not widen an actuator's limits.
+        names = _signal_names(group)
+        inputs = {names[channel]: channel.known for channel in group.inputs if channel.varies}
+        for signal in inputs.keys() & {flaw.signal for flaw in flaws if flaw.subsystem == group.name}:
+            inputs[signal] = finite(log.of([(group.name, signal)])[0])
+        own = subsystems[group.name].value
+        sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
+        own |= _ranges(inputs) | sources
     for name, shares in couplings(uncoupled, log).items() if len(groups) > 1 else ():
         subsystems[name].value["neighbors"] = _neighbors(shares)
     idle = [channel for channel, role in roles.items() if role is Role.INPUT and not channel.varies]
     notes = [f"{channel.label} stays at {channel.known[0]:g}, so this log cannot show its effect" for channel in idle]
+    for name in uncoupled.names:
+        own_flaws = [flaw for flaw in flaws if flaw.subsystem == name]
+        notes += [f"{name}: {line}" for line in flaws_in_words(own_flaws, name, uncoupled.sample_time)]
     return NetworkDraft(text_of(entries), load_network(document_of(entries)), account, log.notes + notes)
 
 
@@ -180,7 +198,8 @@ def _subsystem(group: Group, stated: Stated) -> Entries:
     }
     if group.exogenous:
         entries["exogenous"] = DraftKey([names[one] for one in group.exogenous], "guess: logged, but not controlled")
-    entries |= _ranges({names[channel]: channel for channel in group.inputs if channel.varies})
+    if angles := [names[one] for one in group.outputs if len(turn_jumps(one.known))]:
+        entries["angles"] = DraftKey(angles, "guess: it jumps by a whole turn in the log")
     headings = {name: one.heading for one, name in names.items() if not _is_found_as(one, group.name, name)}
     if headings:
         entries["columns"] = DraftKey(headings)
@@ -204,17 +223,19 @@ def _is_found_as(channel: Channel, subsystem: str, name: str) -> bool:
     return channel.heading is None or split_unit(channel.heading)[0] in (name, f"{subsystem}/{name}")
 
 
-def _ranges(inputs: dict[str, Channel]) -> Entries:
+def _ranges(inputs: dict[str, Array]) -> Entries:
     """Limits, and an operating point for each input whose limits leave out the default of 0."""
     limits = {}
     points = {}
-    for name, channel in inputs.items():
-        low = float(channel.known.min())
-        high = float(channel.known.max())
+    for name, values in inputs.items():
+        low = float(values.min(initial=np.inf))
+        high = float(values.max(initial=-np.inf))
+        if not low < high:
+            continue
         decimals = 3 - int(np.floor(np.log10(high - low)))
         limits[name] = [_inward(low, decimals, +1), _inward(high, decimals, -1)]
         if not limits[name][0] <= 0 <= limits[name][1]:
-            mean = round(float(channel.known.mean()), decimals)
+            mean = round(float(values.mean()), decimals)
             points[name] = min(max(mean, limits[name][0]), limits[name][1])
     entries = {}
     if limits:

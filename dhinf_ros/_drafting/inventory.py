@@ -17,12 +17,12 @@ from dhinf_ros._logs.tables.cells import Cells, Selection, Table
 from dhinf_ros._logs.tables.columns import long_columns, rows_by_name
 from dhinf_ros._logs.tables.headings import split_unit, words_of
 from dhinf_ros._logs.tables.numerals import looks_numeric
-from dhinf_ros._logs.time.candidates import Trust
 from dhinf_ros._logs.time.clocks import Clock, ClockFinder
 from dhinf_ros._logs.time.resampling import Series
 from dhinf_ros._network.schema import LogKeys
 
 _RUN_WORDS = {"run", "log", "test", "trial", "experiment", "exp", "data", "day", "week", "sheet", "session", "take"}
+_SIMULINK_VALUES = re.compile(r"(^|/)signals(/\d+)?/values(\[\d+\])?$")
 _JOINT_FIELD = re.compile(r"(position|velocity|effort)\[(\D.*)\]")
 
 
@@ -90,7 +90,6 @@ def table_channels(table: Table, keys: LogKeys, inventory: Inventory) -> list[Ch
     cells.converter.notice_commas([cell for column in texts for cell in column])
     clock = finder.find(cells, repeats=long is not None)
     time = _times(clock, len(cells.columns[others[0]]), inventory)
-    inventory.notes += cells.notes
     if isinstance(table, CsvTable) and table.header.invented:
         inventory.log_keys["header"] = table.headings, "the file has no header"
 
@@ -98,19 +97,32 @@ def table_channels(table: Table, keys: LogKeys, inventory: Inventory) -> list[Ch
     if long:
         places = [(name, long.value, rows) for name, rows in rows_by_name(cells, long).items()]
     else:
-        clocks = {column for one in finder.candidates if one.trust != Trust.DOUBTFUL for column in one.columns}
-        clocks.update(clock.columns if clock else ())
+        chosen = clock.columns if clock else ()
+        clocks = finder.clock_columns(cells).union(chosen)
         places = [(table.headings[column], column, slice(None)) for column in others if column not in clocks]
+        for column in sorted(clocks.difference(chosen)):
+            inventory.unusable[table.headings[column] or f"column {column + 1}"] = "is another clock, and is not used"
     channels = []
     for heading, column, rows in places:
-        values = _numbers(cells, column, rows)
-        if values is None or not heading:
-            inventory.unusable[heading] = "has no heading" if values is not None else "holds no numbers"
+        values = _numbers(cells, column, rows, heading)
+        if values is None:
+            inventory.unusable[heading] = "holds no numbers"
+        elif not heading:
+            inventory.unusable[f"column {column + 1}"] = "has no heading"
         else:
             series = Series(time[rows], values, time[rows])
             channels.append(Channel(heading, *_owner_and_name(heading), series, heading))
     inventory.unusable.pop("", None)
-    return channels
+    inventory.notes += cells.notes
+    return [channel for channel in channels if not _has_a_label_too(channel, channels)]
+
+
+def _has_a_label_too(channel: Channel, channels: list[Channel]) -> bool:
+    """A signal of Simulink's is there twice: by its number, and by its label."""
+    if not _SIMULINK_VALUES.search(channel.label):
+        return False
+    labelled = (other for other in channels if not _SIMULINK_VALUES.search(other.label))
+    return any(np.array_equal(other.series.values, channel.series.values, equal_nan=True) for other in labelled)
 
 
 def _times(clock: Clock | None, rows: int, inventory: Inventory) -> Array:
@@ -126,10 +138,10 @@ def _times(clock: Clock | None, rows: int, inventory: Inventory) -> Array:
     return clock.origin + clock.seconds
 
 
-def _numbers(cells: Cells, column: int, rows: Array | slice) -> Array | None:
-    """None for text or blanks. A column of numbers with bad cells is an error, not text."""
+def _numbers(cells: Cells, column: int, rows: Array | slice, heading: str) -> Array | None:
+    """None for text or blanks. A column of numbers with cells that cannot be read is an error, not text."""
     try:
-        values = cells.numbers(column, rows)
+        values = cells.readings(column, rows, heading)
     except BadInput:
         texts = cells.columns[column][rows][:100]
         if 5 * sum(looks_numeric(str(text)) for text in texts) > len(texts):

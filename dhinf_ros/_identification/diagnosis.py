@@ -1,5 +1,6 @@
 """What a log says about one subsystem, before any LMI is solved. `check`, `synthesize` and the nodes share it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,15 +8,18 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, rms
 from dhinf_ros._data.neighborhood import neighborhood_log
-from dhinf_ros._data.transitions import Log, centred, delayed, transitions
+from dhinf_ros._data.transitions import Log, centred, delayed, spare_columns, transitions
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import NoCertificate, listing
+from dhinf_ros._identification.screening.screen import Screened, nonlinearity_in, screened_alone
 from dhinf_ros._identification.sets.regression import Regression, regression
-from dhinf_ros._identification.statistics.regressors import beyond, explained
+from dhinf_ros._identification.statistics.regressors import beyond, explained, slow_share
+from dhinf_ros._identification.structure.inputs import dead_times
 from dhinf_ros._identification.structure.refutation import leftover
 from dhinf_ros._identification.survey import first_look
 from dhinf_ros._network.model import Network
 
+_ALL_DIAGNOSED = 12
 _SUSPECTS = 100
 _LAGS = 6
 _LATEST = 8  # samples by which an input is tried late
@@ -36,36 +40,53 @@ class Diagnosis:
 class Finding:
     """A `structural` one is about a residual that grows with the excitation, so more of that does not help.
 
-    One that is `covered` needs no action, as `memory: auto` allows for it.
+    One that is `covered` needs no action, as `memory: auto` allows for it. A `dependent` one says that signals nearly
+    move together.
     """
 
     text: str
     structural: bool = True
     covered: bool = False
+    dependent: bool = False
+
+
+def suspects(network: Network, named: Sequence[str]) -> list[str]:
+    """The subsystems whose logs are worth a diagnosis: all of a small network, and else the first few named."""
+    return network.names if len(network.names) <= _ALL_DIAGNOSED else list(named[:2])
 
 
 def diagnose(network: Network, log: Log, name: str) -> Diagnosis:
-    data = transitions(network, log, name)
-    found = Diagnosis(data.summary(), findings=[finding.text for finding in findings(network, log, name)])
+    found = Diagnosis("", findings=[finding.text for finding in all_findings(network, log, name)])
+    data = Screened(log)
     try:
-        first_look(network, log, [name], point_from_log=True)
+        data = screened_alone(network, log, name)
+        first_look(network, {name: data})
     except NoCertificate as error:
         found.blocker = str(error).split("\n")[-1].strip().removeprefix(f"{name}: ")
+    used = transitions(network, data.log, name)
+    found.transitions = used.summary()
     try:
-        problem = regression(network, data, network.subsystems[name].offset)
+        problem = regression(network, used, network.subsystems[name].offset)
     except NoCertificate:
         return found
     found.smallest_bounds = {model: problem.smallest_bound(model) for model in ("energy", "per_sample")}
     return found
 
 
-def findings_of(network: Network, log: Log, name: str) -> list[str]:
-    """The findings that call for action, each with the subsystem's name."""
-    return [f"{name}: {finding.text}" for finding in findings(network, log, name) if not finding.covered]
+def all_findings(network: Network, log: Log, name: str) -> list[Finding]:
+    """For a log that gave no controller: what screening it finds, and then the `findings`."""
+    try:
+        data = screened_alone(network, log, name)
+    except NoCertificate:
+        return []  # that is the refusal itself
+    screening = [Finding(text, structural=False) for text in data.findings] + list(map(Finding, data.doubts))
+    return screening + findings(network, log, name, data)
 
 
-def findings(network: Network, log: Log, name: str) -> list[Finding]:
-    """`log` may hold no more than the subsystem and its neighbours."""
+def findings(network: Network, log: Log, name: str, screened: Screened) -> list[Finding]:
+    """What the `screened` data still show. `log` may hold no more than the subsystem and its neighbours."""
+    whole = log
+    log = screened.log
     own, data = network.subsystems[name], transitions(network, log, name)
     try:
         problem = regression(network, data, own.offset)
@@ -90,9 +111,9 @@ def findings(network: Network, log: Log, name: str) -> list[Finding]:
             [np.ones(len(rows)), *(around.lagged(signal, range(_LAGS)) for signal in range(len(around.signals)))]
         )
     residual = _Residual(basis[:, -_ENOUGH:], following[:, -_ENOUGH:] - _origin(problem, basis), rows[-_ENOUGH:])
-    return (
-        found + shifted + _missing_signals(network, log, name, residual) + _nonlinearity(network, log, name, residual)
-    )
+    if not own.noise.estimated and (curved := nonlinearity_in(network, log, name)):
+        found.append(Finding(str(curved)))
+    return found + shifted + _missing_signals(network, whole, name, residual)
 
 
 def _origin(problem: Regression, basis: Array) -> Array | float:
@@ -115,13 +136,21 @@ class _Residual:
         self.rows, self._orthonormal = rows, np.linalg.qr(basis.T)[0]
         self._left = beyond(basis, following)
 
-    def explained_by(self, signals: Array, tests: int) -> float:
-        """The share that these rows explain, or zero unless it is large and, among so many tests, significant."""
+    def explained_by(self, signals: Array, tests: int, slowly: bool) -> float:
+        """The share that these rows explain, or zero unless it is large and, among so many tests, significant.
+
+        With `slowly`, the share of the residual's slow part counts too.
+        """
         deviations = centred(signals)[0]
         deviations /= np.maximum(rms(deviations), 1e-300)[:, None]
         deviations -= deviations @ self._orthonormal @ self._orthonormal.T
         (share,), (chance,) = explained(self._left, deviations[None], len(self.rows) - self._orthonormal.shape[1])
-        return float(share) if share > _thresholds.WORTH_TELLING and chance * tests < _thresholds.FINDING else 0.0
+        if not chance * tests < _thresholds.FINDING:
+            return 0.0
+        if slowly:
+            left = beyond(deviations, self._left)
+            share = max(share, slow_share(self._left - left, left).max())
+        return float(share) if share > _thresholds.WORTH_TELLING else 0.0
 
 
 def _weak_directions(problem: Regression) -> list[Finding]:
@@ -133,43 +162,33 @@ def _weak_directions(problem: Regression) -> list[Finding]:
         if value < _thresholds.NEARLY_DEPENDENT:
             involved = [label for label, share in zip(problem.labels, direction, strict=True) if abs(share) > 0.15]
             text = f"{listing(involved)} nearly move together: only {100 * value:.2g}% of their motion is independent"
-            found.append(Finding(text, structural=False))
+            found.append(Finding(text, structural=False, dependent=True))
     return found[-1:]
 
 
 def _missing_signals(network: Network, log: Log, name: str, residual: _Residual) -> list[Finding]:
-    """Other subsystems' states and inputs, as far as the log holds them."""
-    own, suspects = network.structures[name], []
-    others = [other for other in nearest(network.graph, [name], _SUSPECTS) if other != name]
-    for other in others:
+    """Other subsystems' states and inputs as far as the log holds them, and columns that the network leaves out."""
+    own = network.structures[name]
+    covers = network.subsystems[name].order != 0 and own.can_have_memory
+    rivals: list[tuple[str, Array, bool]] = []
+    for other in nearest(network.graph, [name], _SUSPECTS):
         theirs, near = network.structures[other], other in own.neighbors
         for kind, signals in (("states", () if near else theirs.states), ("inputs", theirs.inputs)):
-            labels = [(other, signal) for signal in signals]
-            if not labels or not log.holds(labels[0]):
-                continue
-            if share := residual.explained_by(log.of(labels)[:, residual.rows], 2 * len(others) * len(network.names)):
+            if other != name and signals and log.holds((other, signals[0])):
                 cure = "which is not a neighbour; consider adding it to `neighbors`"
                 if near:
                     cure = f"which act within a sample; {_memory_cure(network, name)}"
-                suspects.append(
-                    (share, f"{100 * share:.0f}% of the residual is explained by the {kind} of {other}, {cure}", near)
-                )
-    covers = network.subsystems[name].order != 0 and own.can_have_memory
-    return [Finding(text, covered=near and covers) for _, text, near in sorted(suspects, reverse=True)[:2]]
-
-
-def _nonlinearity(network: Network, log: Log, name: str, residual: _Residual) -> list[Finding]:
-    own, shares = network.structures[name], {}
-    for signal in own.states + own.inputs:
-        (values,) = centred(log.of([(name, signal)])[:, residual.rows])[0]
-        values /= max(np.abs(values).max(), 1e-300)
-        shares[signal] = residual.explained_by(np.array([values**2, values**3]), (own.n + own.m) * len(network.names))
-    signal = max(shares, key=shares.__getitem__)
-    text = (
-        f"{100 * shares[signal]:.0f}% of the residual is explained by the square and cube of {signal}, so the plant is "
-        "not linear over this range; record with less excitation around the operating point"
-    )
-    return [Finding(text)] if shares[signal] else []
+                rivals.append((f"the {kind} of {other}, {cure}", log.of([(other, one) for one in signals]), near))
+    for heading, values in spare_columns(log).items():
+        cure = "which the network file leaves out; consider adding it to a neighbour, or under `exogenous`"
+        rivals.append((f"the column {heading!r}, {cure}", values[None], False))
+    found = []
+    for cause, values, near in rivals:
+        if share := residual.explained_by(values[:, residual.rows], len(rivals) * len(network.names), slowly=not near):
+            found.append(
+                (share, Finding(f"{share:.0%} of the residual is explained by {cause}", covered=near and covers))
+            )
+    return [finding for _, finding in sorted(found, key=lambda pair: -pair[0])[:2]]
 
 
 def _shifted_input(network: Network, log: Log, name: str, problem: Regression) -> list[Finding]:
@@ -194,6 +213,9 @@ def _shifted_input(network: Network, log: Log, name: str, problem: Regression) -
     ratios = {delay: float(np.min(power(delay) / present)) for delay in range(-1, stated + _LATEST) if delay != stated}
     delay = min(ratios, key=ratios.__getitem__)
     if not ratios[delay] < 1 - max(_thresholds.WORTH_TELLING, 5 / problem.count**0.5):
+        return []
+    # A hidden lag makes a later input fit better too, though the plant answers at once.
+    if delay > stated and (dead_times(neighborhood_log(network, log, name), [name])[name] or 0) < delay:
         return []
     cure = f"it acts {delay} sample(s) late: set `input_delay: {delay}`, or shift the column"
     if delay <= 0:

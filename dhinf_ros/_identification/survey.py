@@ -2,22 +2,22 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
 import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog, neighborhood_log
-from dhinf_ros._data.transitions import Log, Transitions, transitions
+from dhinf_ros._data.transitions import Transitions, transitions
 from dhinf_ros._distributed.site import Site, Steps, finish
-from dhinf_ros._errors import UNSUPPORTED, NoCertificate, listing
+from dhinf_ros._errors import UNSUPPORTED, for_each, listing
+from dhinf_ros._identification.screening.screen import Screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.regression import Unexcited
 from dhinf_ros._identification.structure.inputs import dead_times, effect_chances, inputs_from_feedback, responds
 from dhinf_ros._identification.structure.memories import Option, memory_options, own_bank
 from dhinf_ros._identification.structure.refutation import Leftover, leftovers
-from dhinf_ros._identification.structure.richer import RicherModel, richer_model
+from dhinf_ros._identification.structure.richer import RicherModel, richer_models
 from dhinf_ros._network.memory import Bank, Memory
 from dhinf_ros._network.model import Network, Structure
 
@@ -26,19 +26,19 @@ NO_EFFECT = (
     "or topics are named, or else excite more strongly"
 )
 
-Result = TypeVar("Result")
-
 
 @dataclass
 class Survey:
-    """One subsystem's log. `stated` is the fit of the structure in the network file, and `hidden` what that leaves.
+    """One subsystem's `data`. `stated` is the fit of the structure in the network file, and `hidden` what that leaves.
 
     Where its residuals are not white, `stated` has a refuted premise, as it is not yet widened.
     `options` holds the network's common memory of each order from 0, and is empty where no log gives a reason to
     look for one. `remembers` says that this subsystem, or a neighbour, predicts better with memory, and
     `own_bank` is there if it does better still with poles of its own. `idle` says that no input moves any output.
+    A loop must be stable on the `richer` model and on its `rivals`, which the log does not rule out either.
     """
 
+    data: Screened
     around: NeighborhoodLog
     stated: Fit | None
     hidden: Leftover
@@ -47,22 +47,7 @@ class Survey:
     idle: bool = False
     own_bank: Bank | None = None
     richer: RicherModel | None = None
-
-
-def for_each(network: Network, names: list[str], job: Callable[[str], Result]) -> dict[str, Result]:
-    """Do the job for each subsystem, and refuse with the reasons of all that fail."""
-    results, reasons = {}, []
-    for name in names:
-        try:
-            results[name] = job(name)
-        except NoCertificate as error:
-            if len(names) < len(network.names):
-                raise  # a node speaks for itself
-            reasons.append(str(error))
-    if reasons:
-        more = [f"and {len(reasons) - 12} more subsystems"] if len(reasons) > 12 else []
-        raise NoCertificate("\n  ".join([UNSUPPORTED, *reasons[:12], *more]))
-    return results
+    rivals: list[RicherModel] = field(default_factory=list)
 
 
 def require_effect(site: Site, network: Network, surveys: Mapping[str, Survey]) -> Steps[None]:
@@ -78,14 +63,14 @@ def require_effect(site: Site, network: Network, surveys: Mapping[str, Survey]) 
             survey.idle = True
 
 
-def first_look(network: Network, log: Log, names: Collection[str], point_from_log: bool = True) -> dict[str, Survey]:
+def first_look(network: Network, screened: Mapping[str, Screened], point_from_log: bool = True) -> dict[str, Survey]:
     """Fit each subsystem as the network file states it, and test that fit against the past."""
-    wanted = set(names)
-    names = [name for name in network.names if name in wanted]
     logged: dict[str, tuple[NeighborhoodLog, Transitions]] = {}
 
     def stated_fit(name: str) -> Fit | None:
-        own, data = network.subsystems[name], transitions(network, log, name)
+        own = network.subsystems[name]
+        log = screened[name].log
+        data = transitions(network, log, name)
         fit = None
         # A hard bound on a model with memory says nothing of one without.
         if own.noise.estimated or not any(network.subsystems[member].order for member in (name, *network.graph[name])):
@@ -100,9 +85,9 @@ def first_look(network: Network, log: Log, names: Collection[str], point_from_lo
         logged[name] = around, data
         return fit
 
-    fits = for_each(network, names, stated_fit)
+    fits = for_each(screened, stated_fit, alone=len(screened) < len(network.names))
     hidden = leftovers(logged)
-    return {name: Survey(logged[name][0], fits[name], hidden[name]) for name in names}
+    return {name: Survey(data, logged[name][0], fits[name], hidden[name]) for name, data in screened.items()}
 
 
 def look_alone(
@@ -140,15 +125,16 @@ def look_deeper(
     }
     stated = sought = dict(delays or {name: own.input_delay for name, own in network.structures.items()})
     options: list[Option] = []
+    rival_delays = None
     if (yield from site.anywhere(searched)):
         if not fixed:
             sought = stated | (yield from _delays(site, network, searched))
-        options = yield from _pooled_options(site, network, searched, stated, sought, announce)
+        options, rival_delays = yield from _pooled_options(site, network, searched, stated, sought, announce)
     gains = {name: max((option.gains.get(name, 0) for option in options), default=0) for name in site.hosted}
     wanted = yield from site.share(
         {name: np.array([gain > _thresholds.WORTH_A_MEMORY], float) for name, gain in gains.items()}
     )
-    best = min(options, key=lambda option: option.deviance) if options else Option(Bank(), stated, 0, {})
+    best = min(options, key=_deviance) if options else Option(Bank(), stated, 0, {})
     for name in site.hosted:
         survey, members = surveys[name], (name, *network.graph[name])
         survey.options, survey.remembers = options, any(wanted[member][0] for member in (name, *site.graph[name]))
@@ -157,7 +143,26 @@ def look_deeper(
             survey.own_bank = own_bank(name, settled, best)
         if subsystems[name].noise.estimated or network.keys.tuning == "auto":
             bank = survey.own_bank or (best.bank if survey.remembers else Bank())
-            survey.richer = richer_model(survey.around, bank, {member: best.delays[member] for member in members})
+            _fit_richer_models(survey, bank, {member: best.delays[member] for member in members})
+            if rival_delays and any(rival_delays[member] != best.delays[member] for member in members):
+                survey.rivals += richer_models(survey.around, bank, {one: rival_delays[one] for one in members})
+
+
+def _fit_richer_models(survey: Survey, bank: Bank, delays: Mapping[str, int]) -> None:
+    """The rivals are fits to each half of the log, and to each part in which the plant was found to differ."""
+    around = survey.around
+    samples = np.arange(around.values.shape[1])
+    middle = around.rows[len(around.rows) // 2] if len(around.rows) else 0
+    parts = [samples < middle, samples >= middle]
+    if (found := survey.data.nonlinearity) and found.signal in around.signals:
+        level = around.values[around.signals.index(found.signal)]
+        level = np.abs(np.diff(level, prepend=0)) if found.of_change else level
+        low, high = np.quantile(level[around.rows], [1 / 3, 2 / 3])
+        parts += [level <= low, level >= high]
+    if stretch := survey.data.stretch:
+        within = (stretch.first <= samples) & (samples <= stretch.last)
+        parts += [within, ~within]
+    survey.richer, *survey.rivals = richer_models(around, bank, delays, parts)
 
 
 def _pooled_options(
@@ -167,8 +172,11 @@ def _pooled_options(
     stated: Mapping[str, int],
     sought: Mapping[str, int],
     announce: Callable[[str], None],
-) -> Steps[list[Option]]:
-    """For each order, the better of the options with the stated delays and with the dead times that were found."""
+) -> Steps[tuple[list[Option], Mapping[str, int] | None]]:
+    """For each order, the better of the options with the stated delays and with the dead times that were found.
+
+    Also the delays that lose, if the log does not rule them out.
+    """
     least_order = max(own.order or 0 for own in network.subsystems.values() if own.noise.estimated)
     settled = {
         name: around.settled(max(sought[member] for member in (name, *network.graph[name])))
@@ -183,10 +191,17 @@ def _pooled_options(
     chains = []
     for delays in (stated, sought) if late else (stated,):
         chains.append((yield from memory_options(settled, delays, least_order, pool)))
-    return [
-        min((chain[order] for chain in chains if order < len(chain)), key=lambda option: option.deviance)
+    best = sorted((min(chain, key=_deviance) for chain in chains if chain), key=_deviance)
+    close = [other.delays for other in best[1:] if other.deviance < best[0].deviance + _thresholds.WORTH_A_MEMORY]
+    options = [
+        min((chain[order] for chain in chains if order < len(chain)), key=_deviance)
         for order in range(max(map(len, chains)))
     ]
+    return options, close[0] if close else None
+
+
+def _deviance(option: Option) -> float:
+    return option.deviance
 
 
 def _delays(site: Site, network: Network, logs: Mapping[str, NeighborhoodLog]) -> Steps[dict[str, int]]:
@@ -206,9 +221,7 @@ def _delays(site: Site, network: Network, logs: Mapping[str, NeighborhoodLog]) -
     return {name: int(delay[0]) for name, delay in (yield from site.share(delays)).items()}
 
 
-def acting_neighbors(
-    network: Network, log: Log, survey: Survey, structures: Mapping[str, Structure], name: str
-) -> list[str]:
+def acting_neighbors(network: Network, survey: Survey, structures: Mapping[str, Structure], name: str) -> list[str]:
     """The neighbours whose present input explains the residual that these structures leave."""
     own, around = network.subsystems[name], survey.around
     others = [other for other in own.structure.neighbors if around.inputs_of(other)]
@@ -216,7 +229,7 @@ def acting_neighbors(
         return others if own.order else []
     if not (others and survey.options and survey.hidden.chance < _thresholds.ACTS_AT_ONCE) or own.order == 0:
         return []
-    data = transitions(network, log, name, structures)
+    data = transitions(network, survey.data.log, name, structures)
     acting = around.acting({other: structures[other].delay for other in others})[:, data.rows]
     groups = {other: acting[around.inputs_of(other)] for other in others}
     return [other for other, chance in effect_chances(data, groups) if chance < _thresholds.ACTS_AT_ONCE / len(others)]

@@ -12,7 +12,8 @@ from dhinf_ros._logs.csv.file import open_csv
 from dhinf_ros._logs.tables import array_files
 from dhinf_ros._logs.tables.cells import Table
 from dhinf_ros._logs.tables.columns import Matcher
-from dhinf_ros._logs.tables.frames import parquet_table, sheets_as_csv
+from dhinf_ros._logs.tables.frames import formulas_without_values, parquet_table, sheets_as_csv
+from dhinf_ros._logs.tables.hdf5 import hdf5_variables
 from dhinf_ros._logs.unpacking import checked_zip_members, starts_with
 from dhinf_ros._network.schema import LogKeys
 
@@ -36,25 +37,41 @@ def open_tables(path: Path, keys: LogKeys, matcher_for: MatcherFor) -> Iterator[
     """The tables in a file that is no bag. Any `BadInput` while they are in use gets the file's name."""
     checked_size(path, unpacking.MAX_TABLE_BYTES)
     with within(f"{path}: "), tempfile.TemporaryDirectory() as scratch:
-        yield _tables(path, keys, matcher_for, Path(scratch))
+        notes: list[str] = []
+        try:
+            yield _tables(path, keys, matcher_for, Path(scratch), notes)
+        except BadInput as error:
+            raise BadInput("; ".join([*notes, str(error)])) from None
 
 
-def _tables(path: Path, keys: LogKeys, matcher_for: MatcherFor, scratch: Path) -> list[Table]:
+def _tables(path: Path, keys: LogKeys, matcher_for: MatcherFor, scratch: Path, notes: list[str]) -> list[Table]:
+    """It adds to `notes` what may explain a later failure to read the tables."""
     if starts_with(path, _OLD_EXCEL):
         raise BadInput("found an Excel file of the old format, or one with a password; save it as .xlsx or CSV")
     if starts_with(path, _ZIP):
-        return _zipped_tables(path, keys, matcher_for, scratch)
+        return _zipped_tables(path, keys, matcher_for, scratch, notes)
     if starts_with(path, b"PAR1\x15"):
         with _reading("a Parquet file"):
             return [parquet_table(path)]
-    if starts_with(path, (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")):
-        read = array_files.mat_variables if starts_with(path, b"MATLAB 5") else array_files.hdf5_variables
+    if read := _matlab_reader(path):
         with _reading("a MATLAB file"):
             return [*array_files.variable_tables(read(path), keys.header)]
     return [open_csv(path, keys, matcher_for(""))]
 
 
-def _zipped_tables(path: Path, keys: LogKeys, matcher_for: MatcherFor, scratch: Path) -> list[Table]:
+def _matlab_reader(path: Path) -> Callable[[Path], array_files.Variables] | None:
+    """The text at the start of a .mat file is free. Its version and byte order follow, and version 4 has none."""
+    with path.open("rb") as stream:
+        head = stream.read(128)
+    if head[124:] in (b"\0\2IM", b"\2\0MI") or head.startswith((b"MATLAB 7.3 MAT", b"\x89HDF")):
+        return hdf5_variables
+    is_old = path.suffix == ".mat" and b"\0" in head[:4]
+    if is_old or head[124:] in (b"\0\1IM", b"\1\0MI") or head.startswith(b"MATLAB 5.0 MAT"):
+        return array_files.mat_variables
+    return None
+
+
+def _zipped_tables(path: Path, keys: LogKeys, matcher_for: MatcherFor, scratch: Path, notes: list[str]) -> list[Table]:
     with _reading("an Excel or .npz file"):
         members = checked_zip_members(path)
         if members and all(name.endswith(".npy") for name in members):
@@ -62,11 +79,12 @@ def _zipped_tables(path: Path, keys: LogKeys, matcher_for: MatcherFor, scratch: 
         if "xl/workbook.xml" not in members:
             raise BadInput("found a zip archive that is neither .xlsx nor .npz; unpack it, or save it as .xlsx or CSV")
         sheets = list(sheets_as_csv(path, keys, scratch))
+        notes += formulas_without_values(path)
     tables = []
     errors = []
     for name, file in sheets:
         try:
-            tables.append(open_csv(file, keys.model_copy(update={"encoding": "utf-8"}), matcher_for(name), name))
+            tables.append(open_csv(file, keys.model_copy(update={"encoding": "utf-8"}), matcher_for(name), name, notes))
         except BadInput as error:  # a sheet of notes or charts
             errors.append(error)
     if not tables:

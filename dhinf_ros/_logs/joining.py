@@ -20,6 +20,7 @@ from dhinf_ros._logs.time.resampling import (
     period_of,
     resampled,
 )
+from dhinf_ros._network.angles import unwrapped
 from dhinf_ros._network.model import Network, Signal
 
 _SAME_INSTANT = 1e-3
@@ -39,6 +40,7 @@ class Part:
         clock: where the times came from, in words.
         lacks: why the network's other signals are not there; empty if all are.
         notes: warnings.
+        spare: by heading, the columns of numbers that the network does not use.
     """
 
     label: str
@@ -48,6 +50,7 @@ class Part:
     clock: str
     lacks: str = ""
     notes: list[str] = field(default_factory=list)
+    spare: dict[str, Array] = field(default_factory=dict)
 
 
 class _Piece(NamedTuple):
@@ -57,6 +60,7 @@ class _Piece(NamedTuple):
 
 def joined(network: Network, parts: Sequence[Part]) -> Log:
     """The log of `parts`, which between them must hold every signal. It may be a single one."""
+    parts = [replace(part, series=_unwrapped(network, part.series)) for part in parts]
     held = {signal for part in parts for signal in part.series}
     missing = [signal for signal in network.signals if signal not in held]
     if missing and len(parts) == 1:
@@ -68,7 +72,16 @@ def joined(network: Network, parts: Sequence[Part]) -> Log:
             raise BadInput(f"none of these holds {absent}. In {parts[0].label}: {parts[0].lacks}")
         log = _log_of(network, parts if len(parts) == 1 else _on_one_origin(parts))
     notes = [note for part in parts for note in part.notes] + log.notes
-    return replace(log, notes=list(dict.fromkeys(notes)))
+    # Spare columns fit the log only if its samples are the table's rows.
+    signal, first = next(iter(parts[0].series.items()))
+    same_rows = parts[0].spare and np.array_equal(log.of([signal])[0], first.values, equal_nan=True)
+    return replace(log, notes=list(dict.fromkeys(notes)), _spare=parts[0].spare if same_rows else {})
+
+
+def _unwrapped(network: Network, series: dict[Signal, Series]) -> dict[Signal, Series]:
+    """A value that is interpolated across a jump of a turn would be wrong, so this comes before resampling."""
+    angles = [signal for signal in series if signal[1] in network.subsystems[signal[0]].keys.angles]
+    return series | {one: replace(series[one], values=unwrapped(series[one].values, None)) for one in angles}
 
 
 def _on_one_origin(parts: Sequence[Part]) -> list[Part]:

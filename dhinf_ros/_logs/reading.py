@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Union
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._data.transitions import Log, pooled, unbroken
+from dhinf_ros._data.transitions import Log, pooled, unbroken, with_angles_unwrapped
 from dhinf_ros._errors import BadInput, listing, within
 from dhinf_ros._logs.formats import is_bag, open_tables
 from dhinf_ros._logs.joining import Part, joined
@@ -114,7 +114,7 @@ class _Sorter:
             times = [f"Time: {clock}" for clock in self.clocks]
         else:
             times = [f"Time in {listing(labels, 4)}: {clock}" for clock, labels in self.clocks.items()]
-        return pooled(self.logs), times + steps
+        return with_angles_unwrapped(self.network, pooled(self.logs)), times + steps
 
     def _join(self, parts: list[Part]) -> None:
         self.logs.append(joined(self.network, parts))
@@ -200,7 +200,8 @@ def log_from_arrays(network: NetworkLike, x: Any, u: Any, exogenous: Any = None)
                 columns.update(
                     zip(wanted, _columns(values, label, len(wanted), samples, kind != "states"), strict=True)
                 )
-    return unbroken(network.signals, np.array([columns[signal] for signal in network.signals]))
+    values = np.array([columns[signal] for signal in network.signals])
+    return with_angles_unwrapped(network, unbroken(network.signals, values))
 
 
 def _columns(given: Any, label: str, width: int, samples: int | None, may_be_short: bool) -> Array:

@@ -136,6 +136,7 @@ def _check_signals(own: SubsystemKeys) -> None:
     references: list[tuple[str, Iterable[str], list[str]]] = [
         ("weights", own.weights or (), controlled),
         ("integral", own.integral, own.states),
+        ("angles", own.angles, own.states),
         ("operating_point", own.operating_point, controlled),
         ("set_point", own.set_point, own.states),
         ("limits", own.limits, controlled),

@@ -35,6 +35,7 @@ class LogKeys(Section):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    screen: bool = True
 
 
 class RuntimeKeys(Section):
@@ -184,6 +185,7 @@ class SubsystemKeys(Section):
     inputs: Annotated[Names, Field(max_length=MAX_SIGNALS)]
     neighbors: Names = Field(default_factory=list)
     exogenous: Annotated[Names, Field(max_length=MAX_SIGNALS)] = Field(default_factory=list)
+    angles: Names = Field(default_factory=list)
     measured: Any = None
     feedthrough: Any = None
     sensor_weight: NonNegativeFloat = 0.0

@@ -69,7 +69,7 @@ def _rerun(
     offsets = {name: rows.extra("#offset/") for name, rows in spell.items()}
     planned = any(offset.shape[1] for offset in offsets.values())
     applied = {
-        name: spell[name].signals(part.structure.inputs)
+        name: part.acting(spell[name].signals(part.structure.inputs))
         - (offsets[name] if planned else part.point[part.structure.n :])
         for name, part in parts.items()
     }
@@ -113,6 +113,7 @@ def _warm(stepper: Stepper, part: LocalController, spell: Rows, everything: Rows
     y = everything.signals(own.states)[:, measured] @ own.C[:, measured].T
     first = int(np.flatnonzero((everything.sample == start) & (everything.epoch == spell.epoch[0]))[-1])
     before = slice(max(first - WARMING_SAMPLES, 0), first)
-    past = unbroken_history(everything.sample[before], np.hstack([y, everything.signals(own.inputs)])[before], start)
+    u = part.acting(everything.signals(own.inputs))
+    past = unbroken_history(everything.sample[before], np.hstack([y, u])[before], start)
     y_offset = y[first] - spell.extra("#y")[0]
     stepper.warm(past[:, : len(own.C)] - y_offset, past[:, len(own.C) :] - spell.extra("#offset/")[0])

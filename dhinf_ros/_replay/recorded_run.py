@@ -10,6 +10,7 @@ from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.offline import design_as_stated, design_from_log
 from dhinf_ros._design.solve.methods import request_for
+from dhinf_ros._design.validation.on_log import data_of
 from dhinf_ros._errors import BadInput
 from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._logs.bags.messages import Bag
@@ -17,6 +18,7 @@ from dhinf_ros._logs.bags.recording import Recording, is_own_topic
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import token
+from dhinf_ros._network.schema import LogKeys
 from dhinf_ros._protocol.design import NodeDesign, assembled
 from dhinf_ros._protocol.settings import Settings
 
@@ -90,7 +92,14 @@ def designed_again(run: RecordedRun, log: Log) -> NetworkController:
     from_log = run.settings.point_from_log
     if run.controller and run.network.estimated and run.controller.claim.richer_gain is None:
         return design_as_stated(run.network, log, request, from_log)  # as the release that recorded it did
-    return design_from_log(run.network, log, request, point_from_log=from_log)
+    network = run.network
+    if (
+        run.controller
+        and network.estimated
+        and not any(part.premise.screening for part in run.controller.parts.values())
+    ):
+        network = Network(network.keys.model_copy(update={"log": LogKeys(screen=False)}), network.subsystems)
+    return design_from_log(network, log, request, point_from_log=from_log)
 
 
 def difference(first: NetworkController, second: NetworkController) -> float:
@@ -129,7 +138,7 @@ def only_the_memory_differs(run: RecordedRun, log: Log, again: NetworkController
     if all(ours.shape == theirs.shape and np.allclose(ours, theirs, atol=SAME) for ours, theirs in banks):
         return False
     for name, part in run.controller.parts.items():
-        data = transitions(run.network, log, name, recorded)
+        data = transitions(run.network, data_of(run.network, part, log), name, recorded)
         center = fit_subsystem(run.network, name, data, point_from_log=run.settings.point_from_log).models.center
         if not np.abs(center - part.models.center).max() <= _SAME_FIT * np.abs(center).max():
             return False

@@ -15,10 +15,12 @@ from dhinf_ros._arrays import Array, rms
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, around, gains
 from dhinf_ros._data.transitions import Log, transitions
-from dhinf_ros._design.validation.on_log import residuals_of
+from dhinf_ros._design.validation.on_log import data_of, residuals_of
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import NoCertificate
+from dhinf_ros._identification.screening.record import Flaw, without
 from dhinf_ros._identification.sets.fitting import fit_subsystem
+from dhinf_ros._network.actuator_map import ActuatorMap
 from dhinf_ros._network.model import Network
 from dhinf_ros._report.preview import Preview
 
@@ -42,6 +44,7 @@ PHASE_COLOURS = {
 }
 MOST_STATES = 300
 _MOST_NODES, _MOST_POINTS = 150, 1500
+_MOST_PANELS = 4
 _SAMPLES = 6
 _FITTED_SHARE = 0.75
 _MOST_PREVIEWED = 600
@@ -147,6 +150,33 @@ def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
         figure.legend(
             [Patch(color=colour) for colour in seen.values()], list(seen), loc="outside upper center", ncols=5
         )
+    return figure
+
+
+def left_out(log: Log, flaws: Sequence[Flaw], sample_time: float) -> Figure:
+    """Each signal that has flaws, on the scale of what is kept. A value beyond that is drawn at the edge."""
+    signals = list(dict.fromkeys((flaw.subsystem, flaw.signal) for flaw in flaws))[:_MOST_PANELS]
+    figure = new_figure(10, 0.6 + 1.3 * len(signals))
+    time = sample_time * np.arange(log.values.shape[1])
+    grid = figure.subplots(len(signals), sharex=True, squeeze=False)[:, 0]
+    for axes, signal, logged, kept in zip(grid, signals, log.of(signals), without(log, flaws).of(signals), strict=True):
+        axes.plot(*_thinned(time, kept), color=BLUE, linewidth=0.9)
+        low, high = axes.get_ylim()
+        marked = np.flatnonzero(np.isnan(kept) & np.isfinite(logged))
+        marked = marked[:: 1 + len(marked) // _MOST_POINTS]
+        axes.plot(time[marked], np.clip(logged[marked], low, high), "x", color=RED, markersize=5)
+        axes.set_title(f"{short(signal[0])}: {short(signal[1])}", loc="left", fontsize=9)
+    grid[-1].set_xlabel("time (s)")
+    return figure
+
+
+def actuator_maps(maps: Mapping[tuple[str, str], ActuatorMap]) -> Figure:
+    """Each over the commands that its log holds."""
+    shown = list(maps.items())[:_MOST_PANELS]
+    figure = new_figure(min(10, 1.5 + 3 * len(shown)), 3)
+    for axes, (signal, curve) in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
+        axes.plot(curve.commands, curve.acts, ".-", color=BLUE)
+        axes.set(xlabel="command", ylabel="input that acts", title=f"{short(signal[0])}: {short(signal[1])}")
     return figure
 
 
@@ -271,6 +301,7 @@ def sensitivity(preview: Preview) -> Figure:
 def held_out(preview: Preview, log: Log) -> Figure | None:
     """Fit the same structure to the first part of the log, and predict the rest. None if that part is too short."""
     network, name, structures = preview.network, preview.name, preview.controller.structures
+    log = data_of(network, preview.controller.parts[name], log)
     cut = int(_FITTED_SHARE * log.values.shape[1])
     first = Log(log.signals, log.values[:, :cut], log.links[: cut - 1])
     try:

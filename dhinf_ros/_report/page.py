@@ -163,6 +163,8 @@ def _sections(report: Report) -> list[str]:
     if report.traces:
         caption = f"{len(report.traces)} of {len(network.names)} subsystems, by phase."
         sections.append(_section("Signals", caption, figures.signals(network, report.traces), wide=True))
+    if controller:
+        sections += _screening_sections(controller, report.logs.get("experiment"))
     if controller and controller.solve.history:
         sections.append(
             _section("Solver convergence", "Only the last value is certified.", figures.convergence(controller))
@@ -175,6 +177,20 @@ def _sections(report: Report) -> list[str]:
         sections.append(
             _section("Residuals against the bound", caption, figures.residuals(network, controller, report.logs))
         )
+    return sections
+
+
+def _screening_sections(controller: NetworkController, log: Log | None) -> list[str]:
+    records = {name: part.premise.screening for name, part in controller.parts.items() if part.premise.screening}
+    flaws = [flaw for name, record in records.items() for flaw in record.flaws if flaw.subsystem == name]
+    maps = {(name, one): curve for name, record in records.items() for one, curve in record.maps.get(name, {}).items()}
+    sections = []
+    if flaws and log:
+        figure = figures.left_out(log, flaws, controller.sample_time)
+        sections.append(_section("Left out", "The crosses are values that the design did not use.", figure, wide=True))
+    if maps:
+        caption = "What each crooked actuator makes of its command. The controller runs the inverse."
+        sections.append(_section("Actuators", caption, figures.actuator_maps(maps), wide=len(maps) > 1))
     return sections
 
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.record import Attempt
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.search.candidates import NO_INTEGRATORS
@@ -67,6 +67,7 @@ def conditions(controller: NetworkController) -> list[str]:
         f"Assumed: {line}."
         for line in grouped(((name, part.premise.assumption) for name, part in parts.items()), len(parts))
     ]
+    lines += grouped(((name, _two_levels(part)) for name, part in parts.items()), len(parts))
     if controller.claim.gamma_lossy is not None:
         lines.insert(
             0,
@@ -91,6 +92,11 @@ def conditions(controller: NetworkController) -> list[str]:
     if (bottleneck := controller.solve.bottleneck) and len(bottleneck) < len(parts):
         lines.append(f"Gamma is limited most by {listing(bottleneck)}.")
     return lines
+
+
+def _two_levels(part: LocalController) -> str:
+    inputs = part.premise.screening.two_levels if part.premise.screening else []
+    return f"The log has only two levels of {listing(inputs)}, so it cannot show a crooked actuator." if inputs else ""
 
 
 def _memory(own: Structure) -> str:
@@ -129,7 +135,7 @@ def tuning_lines(controller: NetworkController) -> list[str]:
 
 def cautions(controller: NetworkController) -> list[str]:
     parts = controller.parts
-    lines = grouped(((name, part.premise.warning) for name, part in parts.items()), len(parts))
+    lines = grouped(((name, line) for name, part in parts.items() for line in part.premise.warnings), len(parts))
     return (
         lines
         + [f"{REFUTED} Nodes run this controller only with `correlated: ignore`."] * controller.verdict.premise_refuted

@@ -49,6 +49,7 @@ SUBSYSTEM_CHANGES = {
     "inputs": [["u", "other"]],
     "neighbors": [["b", "c"]],
     "exogenous": [["weather"]],
+    "angles": [["x"]],
     "measured": [[[2.0]]],
     "feedthrough": [[[1.0]]],
     "sensor_weight": [0.5],
@@ -84,7 +85,7 @@ NETWORK_CHANGES = {
     "objective": ["h2"],
     "margin": [0.2],
     "link_loss": ["any"],
-    "log": [{"time": "receive"}],
+    "log": [{"time": "receive"}, {"screen": False}],
     "runtime": [{"max_misses": 7}],
 }
 

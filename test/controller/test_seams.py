@@ -53,7 +53,7 @@ def test_a_stage_that_gives_no_number_is_a_fault_and_no_command():
 def test_the_fade_starts_at_the_last_command_and_then_leaves_no_trace():
     actuator = heater()
     actuator.limited(np.array([10.0]))
-    chain = CommandChain([Fade(actuator, 4)], actuator)
+    chain = CommandChain([Fade(lambda: actuator.last, 4)], actuator)
     assert [chain.command(np.array([50.0]))[0] for _ in range(5)] == [10, 20, 30, 40, 50]
     assert chain.reasons == []
 

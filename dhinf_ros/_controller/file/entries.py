@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dhinf_ros._identification.screening.record import Screening
 from dhinf_ros._identification.sets.premise import Basis
 from dhinf_ros._network.memory import MAX_DELAY
 
@@ -34,6 +35,8 @@ class PremiseEntry(_Stored):
     refuted: Flag
     narrowed: Annotated[Number, Field(gt=0, le=1)] = 1.0
     basis: Basis | None = None
+    screening: Screening | None = None
+    findings: tuple[str, ...] = ()
 
 
 class ProofEntry(_Stored):

@@ -181,7 +181,7 @@ def part_from(
         point=np.array([entry.operating_point[signal] for signal in own.states + own.inputs]),
         models=models,
         proofs=proofs,
-        premise=Premise(premise.assumption, premise.basis, premise.warning, premise.refuted, premise.narrowed),
+        premise=Premise(**{key: value for key, value in premise if key != "statistical"}),
         noise_test=_noise_test_from(entry.noise_test, models) if entry.noise_test else None,
         exogenous=tuple(entry.exogenous),
         tuned=entry.tuned,

@@ -123,6 +123,8 @@ def _premise_document(premise: Premise) -> Document:
         "refuted": premise.refuted,
         "narrowed": premise.narrowed,
         "basis": premise.basis and premise.basis.model_dump(exclude_defaults=True),
+        **_given(screening=premise.screening and premise.screening.model_dump(exclude_defaults=True)),
+        **_given(findings=premise.findings),
     }
 
 

@@ -123,7 +123,7 @@ class FittedLoop:
                     for own in owns
                 }
             )
-            u = np.concatenate([commands[own.name] - points[own.name][1] for own in owns])
+            u = np.concatenate([self.parts[own.name].acting(commands[own.name]) - points[own.name][1] for own in owns])
             rows.append(np.concatenate([x, u]))
             s = model.A @ s + model.B @ (u + load)
             peak = max(peak, np.abs(x[xs[name]]).max())

@@ -6,10 +6,12 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController, NetworkController
+from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.moves import Moves, moves_of
 from dhinf_ros._controller.runtime.reference import HeldReference, ReferenceSource, ShapedReference
-from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Fade
+from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Fade, Stage
 from dhinf_ros._controller.runtime.stepping import Stepper, exchange_messages
+from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.model import Network
 
 
@@ -32,8 +34,8 @@ class Regulator:
     """Each sample: `measure`, then `messages` and `receive` for every exchange, then `command` and `settle`.
 
     A message is Theta's, then what the sender's plan adds to the receiver's next y and present u, and then the
-    sender's last command. The switch-on fades over `fade` samples. While another regulator has the actuator, `shadow`
-    stands for `command` and `settle`.
+    sender's last input. The switch-on fades over `fade` samples. While another regulator has the actuator, `shadow`
+    stands for `command` and `settle`. It takes and gives commands, and works within on the inputs that act.
     """
 
     def __init__(self, network: Network, part: LocalController, actuator: Actuator, fade: int) -> None:
@@ -41,7 +43,9 @@ class Regulator:
         self.stepper, self.samples = Stepper(part), 0
         self._network, self._part, self._actuator = network, part, actuator
         self.excitation = AddedExcitation()
-        self.chain = CommandChain([self.excitation, Fade(actuator, fade)], actuator)
+        maps = part.premise.maps.get(own.name)
+        stages: list[Stage] = [self.excitation, Fade(self.acted, fade)]
+        self.chain = CommandChain(stages, actuator, Inverse(own.inputs, maps) if maps else None)
         self._y0, self._u0 = own.C @ part.point[: own.n], part.point[own.n :]
         self.y_offset, self.u_offset = self._y0, self._u0
         self._target = np.zeros(len(own.C))
@@ -50,6 +54,10 @@ class Regulator:
         self._reference: ShapedReference | None = None
         keys = network.subsystems[own.name].keys
         self._fed = [keys.exogenous.index(name) for name in keys.feedforward]
+        # An angle with limits may have to take the long way.
+        free = [own.states.index(angle) for angle in keys.angles if angle not in keys.limits]
+        self._turning = np.flatnonzero((own.C[:, None] == np.eye(own.n)[free]).all(axis=2).any(axis=1))
+        self._newest = self._y0
         self._asked = {other: np.zeros(len(own.C) + own.m) for other in own.neighbors}
         self._asking = {other: np.zeros(len(them.C) + them.m) for other, them in list(part.structures.items())[1:]}
         self._commands: dict[str, Array] = {}
@@ -60,6 +68,10 @@ class Regulator:
             for other, size in zip(own.neighbors, part.receives, strict=True)
         }
         self._theta_sizes = dict(zip(own.neighbors, part.receives, strict=True))
+
+    def acted(self) -> Array:
+        """The input that acts under the actuator's last command."""
+        return self.chain.acting(self._actuator.last)
 
     def aim(self, set_point: Mapping[str, float]) -> None:
         """A state that `set_point` does not name is held at the operating point."""
@@ -74,22 +86,30 @@ class Regulator:
     def _retarget(self) -> None:
         own = self._part.structure
         self._target = own.C @ (self._source.ahead(self._source_sample, 1)[0] - self._part.point[: own.n])
+        self._take_the_short_way()
         if self._reference or self._target.any():
             self._planning().aim(self._target)
+
+    def _take_the_short_way(self) -> None:
+        if len(rows := self._turning):
+            self._target[rows] = nearest_turn(self._target[rows], (self._newest - self._y0)[rows])
 
     def switch_on(self, y: Array, exogenous: Array, past_y: Array, past_u: Array) -> None:
         """Start from where the plant is: the reference at `y`, and the filters from the samples before, a row each."""
         reference, own = self._planning(), self._part.structure
+        self._newest = y
+        self._take_the_short_way()
         start = np.where(self._moves.tracked, y - self._y0, self._target)
         reference.settle_at(np.concatenate([start, np.nan_to_num(self._exogenous(exogenous))]))
         reference.aim(self._target)
         self.y_offset = self._y0 + reference.plan[0, self._moves.y[own.name]]
         self.u_offset = self._u0 + reference.plan[0, self._moves.u[own.name]]
-        self.stepper.warm(past_y - self.y_offset, past_u - self.u_offset)
+        self.stepper.warm(past_y - self.y_offset, self.chain.acting(past_u) - self.u_offset)
         self._stale = True
 
     def measure(self, y: Array, exogenous: Array) -> None:
         """Begin a sample: update the reference, and give Theta the deviation from it."""
+        self._newest = y
         if 0 < self._source_sample <= self._source.last_change:
             self._retarget()
         self._source_sample += 1
@@ -100,7 +120,7 @@ class Regulator:
 
     def messages(self, *appendix: Array) -> dict[str, Array]:
         """By neighbour. An `appendix` is joined to each, and the receiver must take it off."""
-        last = self._actuator.last
+        last = self.acted()
         return {
             other: np.concatenate((sent, self._asking[other], last, *appendix))
             for other, sent in self.stepper.messages().items()
@@ -123,17 +143,16 @@ class Regulator:
 
     def settle(self) -> None:
         """After the command is out: the filters take the input that was applied, and no integrator winds up."""
-        u, aimed = self._actuator.last, self.chain.aimed
+        chain = self.chain
         if self._reference:
-            self._feedback = aimed - self.u_offset
-        applied = u - self.u_offset if self.chain.reasons else None
-        self.stepper.advance(applied, aimed - u if self._actuator.saturated else None)
+            self._feedback = chain.aimed - self.u_offset
+        applied = self.acted() - self.u_offset if chain.reasons else None
+        self.stepper.advance(applied, chain.shortfall if self._actuator.saturated else None)
         self.samples += 1
 
     def shadow(self, applied: Array) -> None:
         """End a sample in which another controller gave this input."""
-        self.chain.aimed = applied
-        self._feedback = applied - self.u_offset
+        self._feedback = self.chain.acting(applied) - self.u_offset
         self.stepper.shadow(self._feedback)
         self.samples += 1
 
@@ -145,7 +164,10 @@ class Regulator:
     def _planning(self) -> ShapedReference:
         if self._reference is None:
             self._moves, members = planned_moves(self._network, self._part), self._part.structures
-            limits = [self._network.subsystems[name].input_limits for name in members]
+            limits = []
+            for name in members:
+                low, high, rate = self._network.subsystems[name].input_limits
+                limits.append((self._part.acting(low, name), self._part.acting(high, name), rate))
             self._reference = ShapedReference(
                 self._moves, *(np.concatenate(side) for side in zip(*limits, strict=True))
             )
@@ -169,7 +191,7 @@ class Regulator:
             if self.samples:
                 reference.advance()
                 reference.feed(self._exogenous(exogenous))
-                reference.govern(self._besides_plan(offsets[outputs:]), self.chain.aimed - self._actuator.last)
+                reference.govern(self._besides_plan(offsets[outputs:]), self.chain.shortfall)
             now, following = reference.plan[:2]
             offsets += np.concatenate((now[y[own.name]], now[u[own.name]]))
             self._asking = {other: np.concatenate((following[y[other]], now[u[other]])) for other in own.neighbors}
@@ -195,7 +217,11 @@ class NetworkRegulator:
         for name, actuator in self.actuators.items():
             part = controller.with_nearby(name)
             low, high, _ = network.subsystems[name].input_limits
-            actuator.last = np.clip(part.point[part.structure.n :], low, high)
+            maps = part.premise.maps.get(name, {})
+            point = zip(part.structure.inputs, part.point[part.structure.n :].tolist(), strict=True)
+            stated = network.subsystems[name].keys.operating_point
+            rest = [stated.get(one, maps[one].command_for(value)) if one in maps else value for one, value in point]
+            actuator.last = np.clip(rest, low, high)
             self.regulators[name] = Regulator(network, part, actuator, fade)
 
     def commands(self, samples: Mapping[str, tuple[Array, Array]]) -> dict[str, Array]:

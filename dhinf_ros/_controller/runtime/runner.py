@@ -11,6 +11,7 @@ from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.runtime.guard import Guard
 from dhinf_ros._controller.runtime.regulator import NetworkRegulator
 from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
 
@@ -39,6 +40,10 @@ class Runner:
         self._guards = {name: Guard(own) for name, own in network.subsystems.items()}
         self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
         self._started = False
+        self._angles = {
+            name: Unwrapper(own.keys.states, own.keys.angles, controller.parts[name].point)
+            for name, own in network.subsystems.items()
+        }
         for name, regulator in self._all.regulators.items():
             regulator.aim(self._set_points[name])
 
@@ -74,7 +79,11 @@ class Runner:
                 should you. The controller's state is unchanged.
         """
         given = self._by_subsystem(measurements)
-        samples = {name: self._sample(name, given.get(name, {})) for name in self._all.regulators}
+        checked = {name: self._sample(name, given.get(name, {})) for name in self._all.regulators}
+        samples = {}
+        for name, (x, exogenous) in checked.items():
+            self._angles[name].note(x)
+            samples[name] = self._network.structures[name].C @ x, exogenous
         for name, (y, exogenous) in () if self._started else samples.items():
             self._all.regulators[name].switch_on(y, exogenous, y[None], self._all.actuators[name].last[None])
         self._started = True
@@ -102,6 +111,7 @@ class Runner:
         for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - values.keys()):
             raise BadInput(f"{name}: found no measurement of {signal}")
         x = np.array([values[state] if state in subsystem.watched_states else 0.0 for state in own.states])
+        x = self._angles[name].unwrapped(x)
         if flaw := self._guards[name].flaw(x, "controlling", {}):
             raise DhinfError(f"{name}: {flaw}")
-        return own.C @ x, np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])
+        return x, np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])

@@ -1,12 +1,13 @@
 """The way of a command from Theta's output to the actuator. A node and a `Runner` share it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.inverse import SATURATION, Inverse
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Subsystem
 
@@ -28,6 +29,7 @@ class Actuator:
         if not math.isfinite(sum(values)):
             raise DhinfError("the computed input is not finite")
         command = wanted
+        self.saturated = False
         if self._bounded:
             allowed = [
                 min(max(min(max(value, last - step), last + step), low), high)
@@ -66,10 +68,10 @@ class AddedExcitation:
 
 
 class Fade:
-    """Makes the first command the actuator's last one, and fades the difference out over `length` samples."""
+    """Makes the first command what `last` gives then, and fades the difference out over `length` samples."""
 
-    def __init__(self, actuator: Actuator, length: int) -> None:
-        self._actuator = actuator
+    def __init__(self, last: Callable[[], Array], length: int) -> None:
+        self._last = last
         self._length = length
         self._passed = 0
 
@@ -78,29 +80,44 @@ class Fade:
         if self._passed >= self._length:
             return command, ""
         if not self._passed:
-            self._bump = self._actuator.last - command
+            self._bump = self._last() - command
         left = 1 - self._passed / self._length
         self._passed += 1
         return command + self._bump * left, "switch-on"
 
 
 class CommandChain:
-    """Runs `stages` in order, and then the actuator's limits, which nothing may follow.
+    """Runs `stages` in order on the input that is to act, then the `inverse`, and last the actuator's limits.
 
-    Of the newest command, `aimed` is what reached the limits, and `reasons` are those of the stages that changed it.
+    Of the newest command, `aimed` is what the stages gave, and `shortfall` what a limit or a saturation cut off that.
+    `reasons` say what made the input that acts differ from Theta's.
     """
 
-    def __init__(self, stages: Sequence[Stage], actuator: Actuator) -> None:
-        self._stages = [*stages, actuator]
-        self.aimed = actuator.last
+    def __init__(self, stages: Sequence[Stage], actuator: Actuator, inverse: Inverse | None = None) -> None:
+        self._stages = stages
+        self._actuator = actuator
+        self._inverse = inverse
+        self.aimed = self.acting(actuator.last)
+        self.shortfall = self._nothing = np.zeros(len(self.aimed))
         self.reasons: list[str] = []
+
+    def acting(self, command: Array) -> Array:
+        """What acts on the plant for commands (..., inputs)."""
+        return self._inverse.acting(command) if self._inverse else command
 
     def command(self, wanted: Array) -> Array:
         """What goes to the actuator for this output of Theta, in absolute values."""
         self.reasons = []
         for stage in self._stages:
-            self.aimed = wanted
-            wanted, reason = stage.apply(wanted)
-            if reason:
-                self.reasons.append(reason)
-        return wanted
+            wanted = self._passed(stage, wanted)
+        self.aimed = wanted
+        command = self._passed(self._actuator, self._passed(self._inverse, wanted) if self._inverse else wanted)
+        self._actuator.saturated |= SATURATION in self.reasons
+        self.shortfall = wanted - self.acting(command) if self._actuator.saturated else self._nothing
+        return command
+
+    def _passed(self, stage: Stage, command: Array) -> Array:
+        command, reason = stage.apply(command)
+        if reason:
+            self.reasons.append(reason)
+        return command

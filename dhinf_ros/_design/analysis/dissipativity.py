@@ -17,6 +17,8 @@ from dhinf_ros._design.search.search import Found, Search
 from dhinf_ros._design.solve.context import UNCERTIFIED, SolverContext, rounded_up
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import BadInput, SolverFailed, within
+from dhinf_ros._identification.screening.record import Maps
+from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.premise import Verdict, verdict_of
 from dhinf_ros._identification.survey import first_look, look_deeper
@@ -86,14 +88,15 @@ def learned_analysis(
 ) -> Steps[tuple[float, Verdict]]:
     """`least_supply` for the first structure that gives one, and the verdict on the hosted subsystems' models."""
     site = context.site
-    surveys = first_look(network, log, site.hosted)
+    as_logged: Maps = {name: {} for name in site.hosted}  # the result is about the commands, so no map is learned
+    surveys = first_look(network, (yield from screened(site, network, log, network.names, kept=as_logged)))
     yield from look_deeper(site, network, surveys)
 
     def bound(candidate: Candidate) -> Steps[Found[float]]:
         least = yield from least_supply(context, candidate, rate_of, gain)
         return Found(candidate, least, least)
 
-    candidates = Candidates(site, network, log, ChangeScope.everything(network), surveys, request=None)
+    candidates = Candidates(site, network, ChangeScope.everything(network), surveys, request=None)
     found = yield from Search(context, candidates, bound).best()
     return found.result, verdict_of({name: fit.premise for name, fit in found.candidate.fits.items()})
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.record import Attempt, Outcome
-from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._data.transitions import transitions
 from dhinf_ros._design.change.scope import ChangeScope, keeps_tuning, kept_structures
 from dhinf_ros._design.search.tuning import tuned_keys
 from dhinf_ros._design.solve.methods.base import Request
@@ -19,6 +19,7 @@ from dhinf_ros._identification.survey import NO_EFFECT, Survey, acting_neighbors
 from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
 from dhinf_ros._network.model import Network, Structure, Subsystem
+from dhinf_ros._network.regressor import Regressor
 
 STATED = "stated"
 TUNED = "tuned"
@@ -123,7 +124,6 @@ class Candidates:
 
     site: Site
     network: Network
-    log: Log
     scope: ChangeScope
     surveys: Mapping[str, Survey]
     request: Request | None
@@ -216,7 +216,7 @@ class Candidates:
 
     def _coupled(self, structures: Mapping[str, Structure], name: str) -> tuple[str, ...]:
         """An edge that stays keeps its signals, since its scale may have to stay too."""
-        coupled = set(acting_neighbors(self.network, self.log, self.surveys[name], structures, name))
+        coupled = set(acting_neighbors(self.network, self.surveys[name], structures, name))
         if part := self.scope.staying.get(name):
             staying = set(part.structure.neighbors) - set(self.scope.fresh)
             coupled = (coupled - staying) | (staying & set(part.structure.memory.coupled))
@@ -240,10 +240,12 @@ class Candidates:
         share = self.scope.shares.get(name)
         fit, found = survey.stated, survey.hidden
         if not (fit and as_stated and widen and not fit.premise.refuted and share is None):
-            data = transitions(network, self.log, name, structures)
+            data = transitions(network, survey.data.log, name, structures)
             fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen, share=share)
             found = leftover(survey.around, data, fit.coloured)
-        premise = fit.premise
+        premise = replace(fit.premise, screening=survey.data.record, findings=tuple(survey.data.findings))
+        for doubt in survey.data.doubts:
+            premise = premise.refuted_by(doubt)
         if not widen:
             premise = premise.warning_of("the widened sets support no certificate")
         if found.refutes(len(network.names)) and premise.statistical:
@@ -253,6 +255,7 @@ class Candidates:
                 f"the log shows hidden dynamics: {found}. Gamma holds only if that is noise, and not feedback; "
                 "under `noise: {model: estimate}` the design learns a memory for it"
             )
+        fit = fit.covering(Regressor(structures, name), premise.maps)
         return replace(fit, premise=premise.warning_of(NO_EFFECT) if survey.idle else premise)
 
 

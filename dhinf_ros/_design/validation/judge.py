@@ -53,9 +53,15 @@ class Judge:
         self._grid = self._equations(_ANGLES)
 
     def finds_stable(self) -> Steps[bool]:
-        for first, second in _STEPS:
-            if np.isinf((yield from self._test(_aligned(first, second), self._grid, _EVERYWHERE))).any():
-                return False
+        """On the richer model, and on each of its rivals."""
+        (models,) = yield from self._site.maximum([max(len(loop.models) for loop in self._loops.values())])
+        for rival in range(-1, max(int(models) - 1, 0)):
+            # One step for the whole way passes at most frequencies, and implies the shorter ones there.
+            whole_way = yield from self._test(_aligned(0.0, _STEPS[-1][1], rival), self._grid, _EVERYWHERE)
+            doubtful = _EVERYWHERE[np.isinf(whole_way)]
+            for first, second in _STEPS if len(doubtful) else ():
+                if np.isinf((yield from self._test(_aligned(first, second, rival), self._grid, doubtful))).any():
+                    return False
         return True
 
     def gain(self, doubting: bool = False) -> Steps[float]:
@@ -134,20 +140,25 @@ def judge_of(
     """A subsystem with no survey, or with a hard bound, is taken at the centre of its set."""
     structures = network.structures | {name: own for part in parts.values() for name, own in part.structures.items()}
     plants = yield from local_plants(site, structures, fits)
-    richer = {name: survey.richer for name, survey in surveys.items() if network.subsystems[name].noise.estimated}
+    richer = {
+        name: [survey.richer, *survey.rivals]
+        for name, survey in surveys.items()
+        if survey.richer and network.subsystems[name].noise.estimated
+    }
     confidence = max(own.noise.confidence for own in network.subsystems.values() if own.noise.estimated)
-    loops = {plant.name: LoopEquations(parts[plant.name], claim, plant, richer.get(plant.name)) for plant in plants}
+    loops = {plant.name: LoopEquations(parts[plant.name], claim, plant, richer.get(plant.name, [])) for plant in plants}
     fronts, separator = yield from plan_elimination(site, {name: loop.declared for name, loop in loops.items()})
     (widest,) = yield from site.maximum([max(separator, *(front.size for front in fronts.values()))])
     deviations = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * len(site.graph)))
     return Judge(site, loops, fronts, max(1, int(_MOST_ENTRIES // widest**2)), claim, plants[0].z_unit, deviations)
 
 
-def _aligned(first: float, second: float) -> _Form:
+def _aligned(first: float, second: float, rival: int) -> _Form:
+    """A subsystem that has no `rival` of that number takes its richer model."""
+
     def form(loop: LoopEquations, rows: Equations) -> Array:
-        before, after = (
-            (rows.fitted + t * (rows.richer - rows.fitted)) / loop.x_unit[:, None] for t in (first, second)
-        )
+        goal = rows.rivals[rival] if 0 <= rival < len(rows.rivals) else rows.richer
+        before, after = ((rows.fitted + t * (goal - rows.fitted)) / loop.x_unit[:, None] for t in (first, second))
         product = before.conj().swapaxes(1, 2) @ after
         return product + product.conj().swapaxes(1, 2) + _square(_PENALTY * rows.controller)
 
@@ -159,6 +170,6 @@ def _square(rows: Array) -> Array:
 
 
 def _only(rows: Equations, points: Array) -> Equations:
-    return Equations(
-        rows.controller[points], rows.fitted[points], rows.richer[points], rows.z[points], rows.doubt[points]
-    )
+    whole = rows.controller, rows.fitted, rows.richer, rows.z, rows.doubt
+    controller, fitted, richer, z, doubt = (one[points] for one in whole)
+    return Equations(controller, fitted, richer, z, doubt, [one[points] for one in rows.rivals])

@@ -18,8 +18,9 @@ _SIGNALS, _STATE, _MESSAGE = range(3)
 class Equations:
     """Matrices on the node's variables, each as (points, rows, variables).
 
-    `controller` is zero where Theta is obeyed, in normalised units. `fitted` and `richer` give the w that each
-    model needs, and `z` the performance output. The true w may be `doubt` (points,) times smaller than the richer one.
+    `controller` is zero where Theta is obeyed, in normalised units. `fitted`, `richer` and its `rivals` give the w that
+    each model needs, and `z` the performance output. The true w may be `doubt` (points,) times smaller than the richer
+    one.
     """
 
     controller: Array
@@ -27,13 +28,15 @@ class Equations:
     richer: Array
     z: Array
     doubt: Array
+    rivals: list[Array]
 
 
 class LoopEquations:
     """The variables are each member's x and u, the states of Theta that those do not imply, and looping messages."""
 
-    def __init__(self, part: LocalController, claim: Claim, plant: LocalPlant, richer: RicherModel | None) -> None:
-        self._part, self._plant, self._richer = part, plant, richer
+    def __init__(self, part: LocalController, claim: Claim, plant: LocalPlant, models: list[RicherModel]) -> None:
+        """`models` are the richer one and its rivals, if there is one."""
+        self._part, self._plant, self.models = part, plant, models
         self._broadcasts = claim.messaging.broadcasts
         members, own = list(part.structures.values()), plant.members[0].number
         variables = {}
@@ -96,20 +99,22 @@ class LoopEquations:
 
         p = part.regressor.stack(lambda m: x[m.name], lambda m: memory[m.name], lambda m: acting[m.name])
         following = shift * x[own.name].swapaxes(0, 1)
-        fitted = richer = following - _times(part.models.center, p).swapaxes(0, 1)
+        fitted = following - _times(part.models.center, p).swapaxes(0, 1)
+        richer = [fitted]
         doubt = np.ones(len(z))
-        if self._richer:
-            doubt = self._richer.doubt(z, deviations)
+        if self.models:
+            doubt = self.models[0].doubt(z, deviations)
             rows: dict[tuple[str, str], Array] = {}
             for name, member in part.structures.items():
                 rows |= zip(
                     ((name, signal) for signal in member.states + member.inputs), [*x[name], *u[name]], strict=True
                 )
-            signals = np.stack([rows.get(signal, np.zeros(state.shape[1:])) for signal in self._richer.signals], axis=1)
-            richer = following - self._richer.response(z) @ signals
+            signals = np.stack([rows.get(one, np.zeros(state.shape[1:])) for one in self.models[0].signals], axis=1)
+            richer = [following - model.response(z) @ signals for model in self.models]
         weighted = _times(own.known.z_direct, np.concatenate([*x.values(), u[own.name]]))
         weighted = weighted + _times(own.known.z_k, xi[own.name][part.order - own.known_size :])
-        return Equations(np.concatenate(errors).swapaxes(0, 1), fitted, richer, weighted.swapaxes(0, 1), doubt)
+        obeyed = np.concatenate(errors).swapaxes(0, 1)
+        return Equations(obeyed, fitted, richer[0], weighted.swapaxes(0, 1), doubt, richer[1:])
 
     def _state_units(self, size: int) -> Array:
         units, free = self._plant.members[0].x_unit, self._part.order - self._part.structure.known_size

@@ -10,14 +10,16 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.proof.certificate import check_local
 from dhinf_ros._controller.proof.checks import verify_controller
+from dhinf_ros._data.neighborhood import part_of
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.offline import offline_context
 from dhinf_ros._design.validation.judge import judge_of
-from dhinf_ros._distributed.site import finish
-from dhinf_ros._errors import NoCertificate
+from dhinf_ros._distributed.site import Site, finish
+from dhinf_ros._errors import NoCertificate, for_each
+from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.noise_test import Monitor
-from dhinf_ros._identification.survey import first_look, for_each, look_alone, look_deeper
+from dhinf_ros._identification.survey import first_look, look_alone, look_deeper
 from dhinf_ros._network.model import Network
 
 
@@ -31,12 +33,20 @@ def verify_on_log(controller: NetworkController, network: Network, log: Log, nam
 
 def _verify(controller: NetworkController, network: Network, log: Log, names: list[str]) -> None:
     fits = {name: part.stored_fit() for name, part in controller.parts.items()}
-    fits |= for_each(network, names, lambda name: _rebuilt(controller, network, log, name))
+    premises = {name: part.premise for name, part in controller.parts.items()}
+    kept = {name: premise.maps.get(name, {}) for name, premise in premises.items()}
+    stored = {name: premise.screening for name, premise in premises.items()}
+    data = finish(screened(Site(network.graph), network, log, names, kept, stored))
+    alone = len(names) < len(network.names)
+    fits |= for_each(names, lambda name: _rebuilt(controller, network, data[name].log, name), alone)
     verify_controller(controller, {name: fit.models for name, fit in fits.items()})
     if not network.estimated:
         return
+    for name in () if controller.verdict.premise_refuted else names:
+        for doubt in data[name].doubts:
+            raise NoCertificate(f"{name}: {doubt}")
     with offline_context(network, "message_passing") as context:
-        surveys = first_look(network, log, names)
+        surveys = first_look(network, data)
         if names == network.names:
             finish(look_deeper(context.site, network, surveys))
         else:
@@ -50,14 +60,20 @@ def _rebuilt(controller: NetworkController, network: Network, log: Log, name: st
     """A set is unwidened or narrowed only where the controller admits to that, and the network allows it."""
     part = controller.parts[name]
     data = transitions(network, log, name, controller.structures)
-    fit = fit_subsystem(network, name, data)
+    fit = fit_subsystem(network, name, data).covering(data.regressor, part.premise.maps)
     if not part.premise.refuted or network.subsystems[name].noise.correlated == "widen":
         return fit
     try:
         check_local(replace(part, models=fit.models), controller.claim)
     except NoCertificate:
-        fit = fit_subsystem(network, name, data, widen=False)
+        fit = fit_subsystem(network, name, data, widen=False).covering(data.regressor, part.premise.maps)
     return fit.narrowed(part.premise.narrowed)
+
+
+def data_of(network: Network, part: LocalController, log: Log) -> Log:
+    """A log as this part's set takes it: with the inputs that act, and if it is its own, without the bad data."""
+    screening = part.premise.screening
+    return screening.applied(part_of(network, log, part.structure.name)) if screening else log
 
 
 class Residuals(NamedTuple):
@@ -70,6 +86,7 @@ class Residuals(NamedTuple):
 
 def residuals_of(network: Network, part: LocalController, log: Log) -> Residuals | None:
     """Of the transitions at which every memory has forgotten its start. None if there is none to test."""
+    log = data_of(network, part, log)
     data, test = transitions(network, log, part.structure.name, part.structures), part.noise_test
     data = data.settled(max(member.memory.bank.settling(_thresholds.FORGOTTEN) for member in part.structures.values()))
     regressors = np.vstack([data.Z, data.exogenous])

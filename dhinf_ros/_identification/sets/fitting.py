@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, rms
+from dhinf_ros._arrays import Array, rms, triangle
 from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._errors import BadInput, NoCertificate
+from dhinf_ros._identification.screening.record import Maps, rows_in_words
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.estimate import confidence_set, memory_set
 from dhinf_ros._identification.sets.noise_test import NoiseTest
@@ -25,6 +26,9 @@ from dhinf_ros._network.model import Network
 from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.schema import Noise
 from dhinf_ros._network.validation import matrix
+
+_TRIMMINGS = 4
+_NAMED_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,20 @@ class Fit:
             return self
         premise = replace(self.premise.refuted_by(f"the set was narrowed to {share:g} of its radius"), narrowed=share)
         return replace(self, models=replace(self.models, R=share * self.models.R), premise=premise)
+
+    def covering(self, regressor: Regressor, maps: Maps) -> "Fit":
+        """With a set that also holds the plant if each of these maps has its `error` in the slope."""
+        models = self.models
+        labels = regressor.signal_of_each_entry()
+        errors = [
+            np.linalg.solve(models.R, models.center) * curve.error * [label == (name, signal) for label in labels]
+            for name, own in maps.items()
+            for signal, curve in own.items()
+        ]
+        if not errors:
+            return self
+        # They are independent of the fit's own errors, so the squares add up.
+        return replace(self, models=replace(models, H=triangle(np.vstack([models.H, *errors]))))
 
 
 def fit_subsystem(
@@ -172,8 +190,23 @@ def _bounded_models(
     except Contradicted:
         raise Contradicted(
             f"the log contradicts the {noise.model} bound {noise.bound:g}: no linear model of this subsystem leaves "
-            f"less than {problem.smallest_bound(noise.model):.4g}; raise the bound, or see `dhinf check`"
+            f"less than {problem.smallest_bound(noise.model):.4g}; raise the bound, or see `dhinf check`. "
+            f"It is broken most in {rows_in_words(_breaking(problem, noise), network.sample_time)}"
         ) from None
+
+
+def _breaking(problem: Regression, noise: Noise) -> list[tuple[int, int]]:
+    """The samples that the worst transitions end in. They are judged by a fit to the others, which they cannot bend."""
+    trusted = np.ones(problem.count, dtype=bool)
+    for _ in range(_TRIMMINGS):
+        inverse = np.linalg.pinv(problem.Z[:, trusted])
+        sizes = np.linalg.norm(problem.X - problem.X[:, trusted] @ inverse @ problem.Z, axis=0)
+        leverage = np.zeros(problem.count)
+        leverage[trusted] = np.einsum("ki,ik->k", inverse, problem.Z[:, trusted])
+        unseen = sizes / np.maximum(1 - leverage, 1e-12)
+        trusted = unseen <= np.quantile(unseen, 0.9)
+    worst = np.argsort(-sizes)[: np.clip(np.sum(sizes > max(noise.bound, sizes.max() / 10)), 1, _NAMED_ROWS)]
+    return [(row, row) for row in (problem.rows[worst] + 1).tolist()]
 
 
 def _norm_bounded_set(problem: Regression, noise: Noise, errors: Sequence[float], sensed: int) -> ConsistencySet:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from dhinf_ros._errors import BadInput
+from dhinf_ros._identification.screening.record import Maps, Screening
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.regressor import Regressor
 
@@ -81,7 +82,8 @@ class Premise:
     """What must be true for the real subsystem to lie in its set. The words are for people: code reads `basis`.
 
     A given model has no `basis`. `refuted` means that the log itself speaks against the premise, so no confidence
-    level is claimed. Such a set may be `narrowed` to a share of its radius.
+    level is claimed. Such a set may be `narrowed` to a share of its radius. `screening` says how the data came from
+    the log, and `findings` are what else the user should know of that log.
     """
 
     assumption: str
@@ -89,6 +91,18 @@ class Premise:
     warning: str = ""
     refuted: bool = False
     narrowed: float = 1.0
+    screening: Screening | None = None
+    findings: tuple[str, ...] = ()
+
+    @property
+    def maps(self) -> Maps:
+        """Those of the subsystem's actuators and its neighbours'. The set is on the inputs that act."""
+        return self.screening.maps if self.screening else {}
+
+    @property
+    def warnings(self) -> list[str]:
+        """All that the log says against the model, or was found in it."""
+        return [*filter(None, [self.warning]), *self.findings]
 
     @property
     def statistical(self) -> bool:
@@ -117,5 +131,5 @@ def verdict_of(premises: Mapping[str, Premise]) -> Verdict:
     return Verdict(
         guarantee="statistical" if any(premise.statistical for premise in premises.values()) else "deterministic",
         premise_refuted=any(premise.refuted for premise in premises.values()),
-        warnings=[f"{name}: {premise.warning}" for name, premise in premises.items() if premise.warning],
+        warnings=[f"{name}: {warning}" for name, premise in premises.items() for warning in premise.warnings],
     )

@@ -10,6 +10,7 @@ from dhinf_ros._network.memory import Bank
 _DEPENDENT = 1e-12  # the mean square below which a mixture of rows counts as zero
 _LONGEST = 300  # samples, after which the slowest allowed pole has decayed to 1e-4
 _DISTINCT = 1e-4
+_SLOW = 30  # samples; about the integral time of a loop
 
 
 def beyond(basis: Array, rows: Array) -> Array:
@@ -39,6 +40,16 @@ def explained(residuals: Array, extra: Array, freedom: int) -> tuple[Array, Arra
     chances = np.where(testable, betainc(np.maximum(freedom - ranks, 1) / 2, np.maximum(ranks, 1) / 2, 1 - shares), 1.0)
     tests = np.count_nonzero(energies, axis=-1)
     return shares, np.where(tests, np.minimum(chances * tests, 1), 1)
+
+
+def slow_share(part: Array, left: Array) -> Array:
+    """The share of a `part` of some errors (..., columns) once they are summed as an integrator would.
+
+    A slow coupling is far larger there than in one step. `left` is the rest of the errors.
+    """
+    starts = np.arange(0, part.shape[-1], _SLOW)
+    of_part, of_rest = (np.sum(np.add.reduceat(one, starts, axis=-1) ** 2, axis=-1) for one in (part, left))
+    return np.asarray(of_part / np.maximum(of_part + of_rest, 1e-300))
 
 
 def _captured(residuals: Array, extra: Array) -> tuple[Array, Array]:

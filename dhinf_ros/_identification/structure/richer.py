@@ -1,6 +1,6 @@
 """A richer model of a subsystem than any that a design uses: fitted poles, and lags of every signal around it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,9 @@ from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, shrunk_fit
 from dhinf_ros._identification.structure.refutation import LAGS
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._network.model import Signal
+
+_ROWS_PER_REGRESSOR = 4
+_LEAST_MOTION = 0.2  # of that in the whole log; a part in which the plant rests is no second opinion
 
 
 @dataclass(frozen=True)
@@ -63,8 +66,13 @@ class RicherModel:
         return direct + remembered * z[:, None, None] ** -self.delays
 
 
-def richer_model(around: NeighborhoodLog, bank: Bank, delays: Mapping[str, int]) -> RicherModel:
-    """The lags have a prior of their own, so they count only where the filters leave something to explain."""
+def richer_models(
+    around: NeighborhoodLog, bank: Bank, delays: Mapping[str, int], parts: Sequence[Array] = ()
+) -> list[RicherModel]:
+    """The fit to the whole log, and then that to each of its `parts` (samples,) that is long enough.
+
+    The lags have a prior of their own, so they count only where the filters leave something to explain.
+    """
     count, longest = len(around.signals), max(delays.values())
     lags = max(1, min(LAGS, around.reach + 1 - longest, len(around.rows) // (2 * count) - bank.order))
     around = around.settled(lags - 1 + longest)
@@ -79,10 +87,21 @@ def richer_model(around: NeighborhoodLog, bank: Bank, delays: Mapping[str, int])
     groups += np.repeat(np.arange(count), bank.order).tolist()
     transients = Transients(around.age, [bank])
     Z, X = transients.removed(np.vstack(rows)), transients.removed(around.following)
-    fit = shrunk_fit(Z, X, np.array(groups), max(len(around.rows) - transients.spent, 1))
-    noise = around.spread[: around.n] * np.sqrt(fit.noise.diagonal())
-    _, *pieces, filtered = np.split(fit.M, np.cumsum([len(part) for part in rows[:-1]]), axis=1)
-    weights = np.stack([np.pad(piece, [(0, 0), (0, longest + lags - piece.shape[1])]) for piece in pieces], axis=1)
     units = (around.spread[: around.n, None] / around.spread)[..., None]
-    filtered = filtered.reshape(around.n, count, bank.order) * units
-    return RicherModel(around.signals, weights * units, bank, filtered, shifts, len(around.rows), noise)
+
+    def fitted(Z: Array, X: Array) -> RicherModel:
+        fit = shrunk_fit(Z, X, np.array(groups), max(X.shape[1] - transients.spent * X.shape[1] // len(around.rows), 1))
+        noise = around.spread[: around.n] * np.sqrt(fit.noise.diagonal())
+        _, *pieces, filtered = np.split(fit.M, np.cumsum([len(part) for part in rows[:-1]]), axis=1)
+        weights = np.stack([np.pad(piece, [(0, 0), (0, longest + lags - piece.shape[1])]) for piece in pieces], axis=1)
+        filtered = filtered.reshape(around.n, count, bank.order) * units
+        return RicherModel(around.signals, weights * units, bank, filtered, shifts, X.shape[1], noise)
+
+    chosen = [part[around.rows] for part in parts]
+    return [fitted(Z, X), *(fitted(Z[:, some], X[:, some]) for some in chosen if _tells(Z[:, some], Z))]
+
+
+def _tells(some: Array, whole: Array) -> bool:
+    """Whether these columns are enough for a fit, and every regressor moves in them."""
+    enough = some.shape[1] >= _ROWS_PER_REGRESSOR * len(some)
+    return enough and bool(np.all(some.std(axis=1) >= _LEAST_MOTION * whole.std(axis=1)))

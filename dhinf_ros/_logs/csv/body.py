@@ -3,7 +3,7 @@
 import io
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import TextIO
@@ -15,7 +15,7 @@ from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.csv.bulk import BulkReader
 from dhinf_ros._logs.csv.header import Header, csv_reader, is_filled
 from dhinf_ros._logs.tables.cells import Cells, Selection, as_texts
-from dhinf_ros._logs.tables.numerals import BLANKS, NotANumber, Numbers, looks_numeric
+from dhinf_ros._logs.tables.numerals import BLANKS, SWITCHES, NotANumber, Numbers, looks_numeric
 from dhinf_ros._logs.time.candidates import TIME_LIKE
 from dhinf_ros._logs.time.units import ISO_STAMP
 
@@ -96,7 +96,7 @@ class RowFilter:
             return not row[self._time or 0].strip()
         if _SUMMARY.fullmatch(row[0]):
             return False
-        if any(TIME_LIKE.match(row[column]) for column in self._probes):
+        if any(TIME_LIKE.match(row[column]) or row[column].strip().casefold() in SWITCHES for column in self._probes):
             return self.started or any(map(looks_numeric, row))
         blank = all(row[column].strip().casefold() in _UNKNOWN for column in self._probes)
         return blank and any(looks_numeric(row[column]) for column in self._signals)
@@ -114,6 +114,7 @@ class Body:
         self._line = header.lines
         self._line_numbers: list[Array] = []
         self._pieces: dict[int, list[Array]] = defaultdict(list)
+        self._words: dict[int, list[tuple[int, str]]] = defaultdict(list)
 
     def add(self, block: str, rest: TextIO) -> None:
         """Take in `block`, and from `rest` what completes a quoted cell that is open at its end."""
@@ -141,13 +142,15 @@ class Body:
         self._keep_lines(columns)
         return True
 
-    def cells(self) -> Cells:
-        """All that was added."""
+    def cells(self, notes: Sequence[str]) -> Cells:
+        """All that was added, with these warnings."""
         if not self._line_numbers:
             raise BadInput("found a header but no rows of data")
         columns = {column: self._joined(self._pieces.pop(column)) for column in list(self._pieces)}
         lines = self._joined(self._line_numbers)
         cells = Cells(self._header.headings, columns, lines, dict(enumerate(self._filter.units)), self._converter)
+        cells.words = self._words
+        cells.notes += notes
         if self._filter.doubtful:
             cells.notes.append(f"the text from line {self._filter.doubtful[0][0]} on was taken for a footer")
         return cells
@@ -168,13 +171,23 @@ class Body:
         wanted = self._selection.numbers
         try:
             numbers = self._converter.convert([row[column] for _, row in rows for column in wanted])
-        except NotANumber as error:
-            index, place = divmod(error.position, len(wanted))
-            raise BadInput(f"line {rows[index][0]}, column '{self._header.headings[wanted[place]]}': {error}") from None
-        columns = dict(zip(wanted, numbers.reshape(len(rows), len(wanted)).T, strict=True))
+            columns = dict(zip(wanted, numbers.reshape(len(rows), len(wanted)).T, strict=True))
+        except NotANumber:
+            columns = {column: self._readings(rows, column) for column in wanted}
         for column in (*self._selection.texts, *self._selection.others):
             columns[column] = np.array([row[column] for _, row in rows], dtype=object)
         self._keep(columns, np.array([line for line, _ in rows]))
+
+    def _readings(self, rows: list[NumberedRow], column: int) -> Array:
+        try:
+            values, words = self._converter.readings([row[column] for _, row in rows])
+        except NotANumber as error:
+            raise BadInput(
+                f"line {rows[error.position][0]}, column '{self._header.headings[column]}': {error}"
+            ) from None
+        earlier = sum(map(len, self._line_numbers))
+        self._words[column] += [(earlier + place, rows[place][1][column]) for place in words]
+        return values
 
     def _keep_lines(self, columns: dict[int, Array]) -> None:
         count = len(next(iter(columns.values())))

@@ -4,7 +4,7 @@ import re
 from array import array
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, takewhile
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ def echo_table(lines: Iterable[str], matcher: Matcher | None) -> ArrayTable:
         raise BadInput("found no whole message")
     sources = _sources(matcher)
     if _joint_fields(first[1]) is not None:
-        columns = _collected(chain([first], rows), None)
+        columns = _joint_columns(chain([first], rows), {source.field for source in sources})
     else:
         columns = _collected(chain([first], rows), _fields_of_type(len(first[1]), sources))
     topics = {source.topic.lstrip("/") for source in sources if _is_among(source, columns)}
@@ -64,6 +64,36 @@ def _sources(matcher: Matcher | None) -> list[Source]:
 
 def _is_among(source: Source, fields: Container[str | None]) -> bool:
     return re.sub(r"\.(roll|pitch|yaw)$", ".w", source.field) in fields
+
+
+def _joint_columns(rows: Iterable[tuple[int, list[str]]], wanted: set[str]) -> dict[str, Any]:
+    """Joints go by name. They go by their place where a `wanted` field says so, or where their names are numbers."""
+    orders: dict[tuple[str, ...], None] = {}
+
+    def noting_order() -> Iterator[tuple[int, list[str]]]:
+        for line, row in rows:
+            orders.setdefault(tuple(_joints(row)))
+            yield line, row
+
+    columns = _collected(noting_order(), None)
+    by_place = {}
+    for place, joint in enumerate(next(iter(orders))):
+        for name in _JOINT_ARRAYS:
+            named, placed = f"{name}[{joint}]", f"{name}[{place}]"
+            if named in columns and (joint.isdecimal() or placed in wanted):
+                if others := {order[place] for order in orders if place < len(order)} - {joint}:
+                    raise BadInput(f"{placed} is '{joint}' in one message and '{min(others)}' in another")
+                by_place[placed] = columns.pop(named) if joint.isdecimal() else columns[named]
+    return columns | by_place
+
+
+def _joints(row: list[str]) -> list[str]:
+    """The names in a JointState. Its values have a point or an exponent, so a whole number is a name."""
+
+    def is_name(cell: str) -> bool:
+        return cell.isdecimal() or not (cell in ("", "nan", "inf", "-inf") or looks_numeric(cell))
+
+    return list(takewhile(is_name, row[3:]))
 
 
 def _collected(rows: Iterable[tuple[int, list[str]]], fields: list[str] | None) -> dict[str, Any]:
@@ -93,11 +123,7 @@ def _collected(rows: Iterable[tuple[int, list[str]]], fields: list[str] | None) 
 
 def _joint_fields(row: list[str]) -> list[str] | None:
     """A path for each cell of a JointState, empty where it is no number. An empty array leaves one empty cell."""
-    joints = []
-    for cell in row[3:]:
-        if not cell or cell in ("nan", "inf", "-inf") or looks_numeric(cell):
-            break
-        joints.append(cell)
+    joints = _joints(row)
     fields = [*_STAMP, "", *[""] * len(joints)]
     for name in _JOINT_ARRAYS:
         if row[len(fields) : len(fields) + 1] == [""]:

@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
@@ -14,7 +14,7 @@ from dhinf_ros._errors import BadInput
 from dhinf_ros._files import as_text, detect_encoding, progress_bar, write_text
 from dhinf_ros._logs.csv.body import MAX_LINE, Body, lines_of, next_block
 from dhinf_ros._logs.csv.echo import echo_table, is_echo
-from dhinf_ros._logs.csv.header import Header, find_header, guess_header, stated_header
+from dhinf_ros._logs.csv.header import Header, find_header, guess_header, stated_header, with_wrapped_cells_joined
 from dhinf_ros._logs.tables.cells import Cells, Selection, Table
 from dhinf_ros._logs.tables.columns import Matcher
 from dhinf_ros._logs.tables.headings import escaped
@@ -42,8 +42,11 @@ def write_csv(log: Log, sample_time: float, path: Path) -> None:
     write_text(path, text.getvalue())
 
 
-def open_csv(path: Path, keys: LogKeys, matcher: Matcher | None, title: str = "") -> Table:
-    """Find the header of a text file, which may be compressed. With no `matcher`, any signals will do."""
+def open_csv(path: Path, keys: LogKeys, matcher: Matcher | None, title: str = "", notes: Sequence[str] = ()) -> Table:
+    """Find the header of a text file, which may be compressed. With no `matcher`, any signals will do.
+
+    `notes` are warnings about the file that this one was made of.
+    """
     check_packed_file(path)
     with open_unpacked(path) as packed:
         encoding = keys.encoding or detect_encoding(packed)
@@ -51,6 +54,7 @@ def open_csv(path: Path, keys: LogKeys, matcher: Matcher | None, title: str = ""
         lines = _first_lines(stream)
         if not keys.header and is_echo(lines):
             return echo_table(chain(lines, lines_of(stream)), matcher)
+    lines = with_wrapped_cells_joined(lines)
     header: Header | None
     if keys.header:
         header = stated_header(lines, keys.header, matcher)
@@ -63,13 +67,16 @@ def open_csv(path: Path, keys: LogKeys, matcher: Matcher | None, title: str = ""
             "found no header that names the signals; add one, or list the columns in order under log.header in the "
             "network file"
         )
-    return CsvTable(path, encoding, header, keys.decimal, title)
+    return CsvTable(path, encoding, header, keys.decimal, title, notes)
 
 
 class CsvTable:
     """A text file whose header has been found."""
 
-    def __init__(self, path: Path, encoding: str, header: Header, decimal: str | None, title: str) -> None:
+    def __init__(
+        self, path: Path, encoding: str, header: Header, decimal: str | None, title: str, notes: Sequence[str]
+    ) -> None:
+        self._notes = notes
         self.title = title
         self.header = header
         self.headings = header.headings
@@ -88,11 +95,11 @@ class CsvTable:
             body.add(next_block(stream, small if size <= small else _FIRST_BLOCK), stream)
             is_utf8 = self._encoding in ("utf-8", "utf-8-sig") and not is_packed(self._path)
             if is_utf8 and small < size <= _AT_ONCE and body.replace_by_file(self._path):
-                return body.cells()
+                return body.cells(self._notes)
             while block := next_block(stream, max(_BLOCK, small)):
                 body.add(block, stream)
                 show(os.lseek(stream.fileno(), 0, os.SEEK_CUR))
-        return body.cells()
+        return body.cells(self._notes)
 
 
 @contextmanager

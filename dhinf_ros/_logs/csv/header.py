@@ -1,6 +1,7 @@
 """Finding the separator and the header among the first lines of a CSV file."""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from dhinf_ros._logs.tables.numerals import looks_numeric
 
 _SEPARATORS = ",;\t| "
 _DATA_ROWS_TO_GIVE_UP = 5
+_QUOTED = re.compile(r"""(?<![^,;\t| \n])"(?:[^"]|""){0,300}"(?=[,;\t| \r\n]|$)""")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,15 @@ def csv_reader(lines: Iterable[str], separator: str) -> Any:
 def is_filled(row: Sequence[str]) -> bool:
     """False for an empty row, a comment after `//`, and the mark that ends a DOS file."""
     return any(map(str.strip, row)) and not row[0].startswith(("//", "\x1a"))
+
+
+def with_wrapped_cells_joined(lines: Sequence[str]) -> list[str]:
+    """A row whose quoted cells hold line breaks stands whole on its last line, and its others are empty."""
+    text = _QUOTED.sub(lambda cell: re.sub(r"\r\n?|\n", "\0", cell[0]), "".join(lines))
+    if "\0" not in text:
+        return list(lines)
+    rows = re.findall(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text)
+    return [line for row in rows for line in (*["\n"] * row.count("\0"), row.replace("\0", " "))]
 
 
 def stated_header(lines: Sequence[str], headings: list[str], matcher: Matcher | None) -> Header:

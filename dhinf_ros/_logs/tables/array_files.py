@@ -14,7 +14,6 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
-from dhinf_ros._files import library
 from dhinf_ros._logs.tables import mat_process
 from dhinf_ros._logs.tables.cells import ArrayTable
 from dhinf_ros._logs.time.candidates import Trust, time_candidates
@@ -54,27 +53,12 @@ def mat_variables(path: Path) -> Variables:
         complaints = done.stderr.decode(errors="replace").splitlines()
         raise ValueError(complaints[-1] if complaints else "scipy's reader crashed")
     content = pickle.loads(done.stdout)
-    return dict(_flattened("", {name: value for name, value in content.items() if not name.startswith("__")}))
+    return named_arrays({name: value for name, value in content.items() if not name.startswith("__")})
 
 
-def hdf5_variables(path: Path) -> Variables:
-    """The numeric arrays of a .mat file of version 7.3, which is HDF5."""
-    h5py = library("h5py", "a MATLAB 7.3 file")
-    datasets = {}
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.external or item.is_virtual:
-            return
-        kind = item.attrs.get("MATLAB_class", b"double")
-        kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-        is_numeric = kind.startswith(("double", "single", "logical", "int", "uint"))
-        if is_numeric and item.dtype.kind in "biuf" and "MATLAB_empty" not in item.attrs:
-            datasets[name] = item
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-        require_table_size(sum(8 * int(item.size or 0) for item in datasets.values()))
-        return {name: np.squeeze(item[()]).T for name, item in datasets.items()}  # MATLAB stores columns first
+def named_arrays(content: dict[str, Any]) -> Variables:
+    """The arrays among a file's variables, in which a struct is a dictionary, and an array of structs a list."""
+    return dict(_flattened("", content))
 
 
 def variable_tables(variables: Variables, header: list[str] | None) -> list[ArrayTable]:
@@ -137,7 +121,7 @@ def _samples_first(matrix: Array, lengths: set[int]) -> Array:
 
 
 def _flattened(name: str, value: Any) -> Iterator[tuple[str, Array]]:
-    fields = value if isinstance(value, dict) else {}
+    fields = _by_label(value) if isinstance(value, dict) else {}
     if isinstance(value, np.ndarray) and value.dtype.names:
         if type(value) is not np.ndarray:  # an object of MATLAB's, such as a table
             return
@@ -148,6 +132,17 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Array]]:
         yield name, np.squeeze(value)
     for field, item in fields.items():
         yield from _flattened(f"{name}/{field}" if name else field, item)
+
+
+def _by_label(struct: dict[str, Any]) -> dict[str, Any]:
+    """Simulink saves a list of `signals`, each with its `values` and a `label`, which then names them too."""
+    signals = struct.get("signals")
+    signals = [signals] if isinstance(signals, dict) else signals
+    if not (isinstance(signals, list) and all(isinstance(one, dict) and "values" in one for one in signals)):
+        return struct
+    labels = [one["label"].strip("<> ") if isinstance(one.get("label"), str) else "" for one in signals]
+    distinct = {label for label in labels if label and labels.count(label) == 1 and label not in struct}
+    return struct | {label: one["values"] for label, one in zip(labels, signals, strict=True) if label in distinct}
 
 
 def _check_mat_size(stream: BinaryIO) -> None:

@@ -40,6 +40,7 @@ class Cells:
         units: by index, what a row of units says.
         converter: knows the file's decimal mark.
         notes: warnings.
+        words: by column, the row and the text of each word that stands for no reading.
     """
 
     headings: list[str]
@@ -48,6 +49,7 @@ class Cells:
     units: dict[int, str] = field(default_factory=dict)
     converter: Numbers = field(default_factory=lambda: Numbers(None))
     notes: list[str] = field(default_factory=list)
+    words: dict[int, list[tuple[int, str]]] = field(default_factory=dict)
 
     def numbers(self, column: int, rows: Array | slice = slice(None)) -> Array:
         """These rows of a column as floats, NaN where blank. Raises `BadInput` at a cell that is no number."""
@@ -59,6 +61,28 @@ class Cells:
         except NotANumber as error:
             row = np.arange(len(self.columns[column]))[rows][error.position]
             raise BadInput(f"{self.place(row, column)}: {error}") from None
+
+    def readings(self, column: int, rows: Array | slice = slice(None), name: str = "") -> Array:
+        """`numbers` for a signal, called `name` if not by its heading. A word is unknown, and is counted in `notes`."""
+        cells = self.columns[column][rows]
+        places = np.arange(len(self.columns[column]))[rows]
+        values, words = cells, self.words.pop(column, [])
+        if cells.dtype.kind != "f":
+            texts = list(map(str, cells.tolist()))
+            try:
+                values, found = self.converter.readings(texts)
+            except NotANumber as error:
+                raise BadInput(f"{self.place(places[error.position], column)}: {error}") from None
+            words = [(places[place], texts[place]) for place in found]
+        if words:
+            row, text = words[0]
+            if len(words) > np.isfinite(values).sum():
+                raise BadInput(f"{self.place(row, column)}: found {text!r:.60}, expected a number or a blank")
+            self.notes.append(
+                f"{len(words)} cell(s) of '{name or self.headings[column]}' hold a word in place of a number and count "
+                f"as unknown, such as {text.strip()!r:.40} in {self.place(row, column).partition(',')[0]}"
+            )
+        return values
 
     def texts(self, column: int) -> list[str]:
         """A column as text."""

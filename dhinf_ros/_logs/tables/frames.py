@@ -4,8 +4,10 @@ Each sheet is written out as text, so titles, units and footers are treated as i
 """
 
 import csv
+import re
 import sys
 import warnings
+import zipfile
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
@@ -22,6 +24,8 @@ from dhinf_ros._logs.unpacking import require_table_size
 from dhinf_ros._network.schema import LogKeys
 
 _MOST_ROWS = 1 << 20
+# A formula that gives an empty text has the type "str", and is a blank on purpose.
+_BARE_FORMULA = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 
 
 def is_frame(source: object) -> bool:
@@ -99,6 +103,19 @@ def sheets_as_csv(path: Path, keys: LogKeys, scratch: Path) -> Iterator[tuple[st
                 file = scratch / f"sheet{number}.csv"
                 written = _write_sheet(sheet, file, keys.decimal or ".", written)
                 yield sheet.title, file
+
+
+def formulas_without_values(path: Path) -> list[str]:
+    """A warning if the workbook has any. A script leaves them so, and only a spreadsheet program works them out."""
+    with zipfile.ZipFile(path) as archive:
+        sheets = [name for name in archive.namelist() if name.startswith("xl/worksheets/sheet")]
+        cells = [cell.decode() for name in sheets for cell in _BARE_FORMULA.findall(archive.read(name))]
+    if not cells:
+        return []
+    return [
+        f"{len(cells)} cell(s), the first {cells[0]}, hold a formula with no stored value and count as blank; open the "
+        "file in a spreadsheet program and save it"
+    ]
 
 
 def _write_sheet(sheet: Any, file: Path, decimal: str, written: int) -> int:

@@ -33,6 +33,9 @@ _GROUPED = {
 }
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '\u2019\u00a0\u202f]\d{3})+([.,]\d*)?")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+SWITCHES = {"on": 1, "true": 1, "yes": 1, "open": 1, "high": 1, "off": 0, "false": 0, "no": 0, "closed": 0, "low": 0}
+# Text that starts as a number does may be a number with a unit or a slip, and is left to the user.
+_WORD = re.compile(r"(?![+-]?(inf|infinity)$)[^\d+\-.,]|[+\-.]+[^\d.,]*$", re.IGNORECASE)
 
 
 class NotANumber(ValueError):
@@ -73,6 +76,23 @@ class Numbers:
             except ValueError:
                 pass
         return np.array([self._one(cell, position) for position, cell in enumerate(cells)])
+
+    def readings(self, cells: Sequence[str]) -> tuple[Array, list[int]]:
+        """One signal's cells as floats, and the places of the words among them that stand for no reading.
+
+        Words such as `on` and `off` are 1 and 0, unless the signal has other values too.
+        """
+        with suppress(NotANumber):
+            return self.convert(cells), []
+        texts = [_tidy(cell).casefold() for cell in cells]
+        words = [place for place, text in enumerate(texts) if text not in BLANKS and _WORD.match(text)]
+        plain = list(cells)
+        for place in words:
+            plain[place] = ""
+        values = self.convert(plain)
+        if np.isin(values[np.isfinite(values)], (0, 1)).all():
+            values[words] = [SWITCHES.get(texts[place], math.nan) for place in words]
+        return values, [place for place in words if np.isnan(values[place])]
 
     def notice_commas(self, cells: Sequence[str]) -> None:
         """Settle on a decimal comma if `cells`, which may be any text, show one beyond doubt."""

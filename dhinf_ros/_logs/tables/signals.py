@@ -1,6 +1,8 @@
 """A network's signals and their times, out of a table."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -15,6 +17,9 @@ from dhinf_ros._logs.time.resampling import Series
 from dhinf_ros._network.fields import euler_angle
 from dhinf_ros._network.model import Signal
 
+_MOST_SPARE = 100
+_MOST_CELLS = 500_000  # of a table whose spare columns are read too, which then takes well under a second
+
 
 def table_part(table: Table, matcher: Matcher, label: str) -> Part:
     """What `table` holds of the signals that `matcher` looks for, which may be none. `label` names it in messages."""
@@ -27,20 +32,35 @@ def table_part(table: Table, matcher: Matcher, label: str) -> Part:
     network = matcher.network
     taken = sorted({column for own in columns.signals.values() for column in own})
     finder = ClockFinder(table.headings, taken, network.keys.log, network.sample_time)
-    cells = table.read(Selection(numbers=taken, others=finder.columns, time=finder.likeliest))
+    selection = Selection(numbers=taken, others=finder.columns, time=finder.likeliest)
+    cells = table.read(selection)
     clock = finder.find(cells)
     order = np.arange(len(cells.columns[taken[0]]))
     time = clock.seconds if clock else order * network.sample_time
     series = {}
     for signal, own in columns.signals.items():
-        values = _values(matcher, signal, [cells.numbers(column) for column in own])
+        values = _values(matcher, signal, [cells.readings(column) for column in own])
         series[signal] = Series(time, values, order)
     layout: Literal["rows", "sparse"] = "rows"
     if "__time" in table.headings or (isinstance(table, ArrayTable) and table.sparse):
         layout = "sparse"
+    spare = _spare_columns(table, selection, {*taken, *finder.clock_columns(cells)}, len(order))
     if clock is None:
-        return Part(label, series, None, layout, "the order of the rows", lacks, cells.notes)
-    return Part(label, series, clock.origin, layout, clock.name, lacks, cells.notes)
+        return Part(label, series, None, layout, "the order of the rows", lacks, cells.notes, spare)
+    return Part(label, series, clock.origin, layout, clock.name, lacks, cells.notes, spare)
+
+
+def _spare_columns(table: Table, selection: Selection, used: set[int], rows: int) -> dict[str, Array]:
+    """The other columns of numbers, by heading. One of them may explain what a model leaves."""
+    spare = [column for column, heading in enumerate(table.headings) if heading and column not in used][:_MOST_SPARE]
+    if not spare or rows * len(table.headings) > _MOST_CELLS:
+        return {}
+    cells = table.read(replace(selection, others=sorted({*selection.others, *spare})))
+    columns = {}
+    for column in spare:
+        with suppress(BadInput):
+            columns[table.headings[column]] = cells.readings(column)
+    return {heading: values for heading, values in columns.items() if len(values) == rows}
 
 
 def _long_part(table: Table, long: LongColumns, matcher: Matcher, label: str) -> Part:
@@ -62,7 +82,7 @@ def _long_part(table: Table, long: LongColumns, matcher: Matcher, label: str) ->
         time = clock.seconds[places[0]]
         if not all(np.array_equal(clock.seconds[other], time, equal_nan=True) for other in places):
             raise BadInput(f"the four parts of the quaternion of {'/'.join(signal)} are not logged together")
-        values = _values(matcher, signal, [cells.numbers(long.value, place) for place in places])
+        values = _values(matcher, signal, [cells.readings(long.value, place, names[own[0]]) for place in places])
         series[signal] = Series(time, values, places[0])
     return Part(label, series, clock.origin, "rows", clock.name, lacks, cells.notes)
 

@@ -103,10 +103,10 @@ def _trust(heading: str, column: int) -> Trust | None:
     with_unit = _WITH_UNIT.fullmatch(packed)
     if packed in _SURE or (with_unit and with_unit[1] != "t"):
         return Trust.SURE
-    if packed == "t" or with_unit:  # a capital T is as often a temperature
+    if packed == "t" or with_unit:  # a capital T is as often a temperature, and so are th and tmin
         if bracketed:
             return Trust.LIKELY if loose(bracketed) in SECONDS else None
-        return Trust.DOUBTFUL if "T" in name else Trust.LIKELY
+        return Trust.DOUBTFUL if "T" in name or name.strip() in ("th", "tmin") else Trust.LIKELY
     if "time" in packed or "stamp" in packed:
         return Trust.DOUBTFUL if _DURATIONS.intersection(words) else Trust.LIKELY
     last = loose(re.split(r"[/.]", name)[-1])

@@ -105,6 +105,16 @@ class ClockFinder:
                 return self._clock(counts, cells)
         return self._search_unnamed(cells, repeats)
 
+    def clock_columns(self, cells: Cells) -> set[int]:
+        """The columns that both have the name of a time or a count, and run as one."""
+        named = [one for one in self.candidates if one.trust != Trust.DOUBTFUL]
+        if len(named) == 1 and named[0].trust == Trust.SURE:
+            return set(named[0].columns)
+        read = [counts for counts in self._read_candidates(cells) if counts.trust != Trust.DOUBTFUL]
+        return {
+            column for counts in read if counts.runs or counts.in_order.is_steady(True) for column in counts.columns
+        }
+
     def _stated(self, stated: str) -> list[TimeColumn]:
         free = [column for column in range(len(self._headings)) if column not in self._taken]
         fitting = [column for column in free if self._headings[column] == stated.strip()]

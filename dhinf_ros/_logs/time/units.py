@@ -26,6 +26,36 @@ SECONDS = {name: factor for factor, names in _UNITS.items() for name in names}
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?(?:[.,](\d+))?")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-]\d{2,4}")
 ISO_STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?")
+_SERIAL_DAYS = ((29_000, 62_000), (723_000, 756_000))  # 1980 to 2070, as Excel and MATLAB count days
+# Seconds between a logger's rows. None of them is also a round fraction of a second when it is counted in days.
+_ROUND_STEPS = (
+    0.1,
+    0.2,
+    0.25,
+    0.5,
+    1,
+    2,
+    3,
+    4,
+    5,
+    6,
+    10,
+    15,
+    20,
+    30,
+    60,
+    120,
+    180,
+    300,
+    600,
+    900,
+    1200,
+    1800,
+    3600,
+    7200,
+)
+_LONG_STEPS = (10_800, 14_400, 21_600, 43_200, 86_400, 604_800)
+_LONGEST_PLAIN_STEP = 1000  # any other from here on is far likelier to count milliseconds or microseconds
 _WORTH_A_LIBRARY = 20_000
 _ENOUGH_FOR_A_STEP = 50_000
 
@@ -33,7 +63,8 @@ _ENOUGH_FOR_A_STEP = 50_000
 def seconds_per_count(stamps: Array, unit: str, sample_time: float | None) -> float:
     """The length of the unit of `stamps`, of which one at least is finite. `sample_time` is None if not known yet.
 
-    With no known `unit`, stamps are seconds, unless their size makes them a finer count since 1970.
+    With no known `unit`, stamps are seconds, unless their size makes them a finer count since 1970, or the days
+    of a spreadsheet.
     """
     if unit == "samples":
         return sample_time or 1.0
@@ -46,9 +77,19 @@ def seconds_per_count(stamps: Array, unit: str, sample_time: float | None) -> fl
             return factor
     steps = np.abs(np.diff(known[:_ENOUGH_FOR_A_STEP]))
     steps = steps[steps > 0]
-    if sample_time is None or not len(steps):
+    if not len(steps):
         return 1.0
     step = float(np.quantile(steps, 0.5, method="lower"))
+    if sample_time and abs(step / sample_time - 1) < 0.02:
+        return 1.0
+    if any(first < typical < last for first, last in _SERIAL_DAYS) and _is_round(86400 * step):
+        return 86400.0
+    if sample_time is None:
+        if step >= _LONGEST_PLAIN_STEP and not _is_round(step) and step not in _LONG_STEPS:
+            raise BadInput(
+                f"the time column steps by {step:g} and names no unit; set log.time_unit to us, ms or whichever it is"
+            )
+        return 1.0
     for factor, (name, *_) in _UNITS.items():
         # Whole nanoseconds that match the sample time can be nothing else; other units are the user's to state.
         if factor != 1 and abs(step * factor / sample_time - 1) < 0.02:
@@ -59,6 +100,10 @@ def seconds_per_count(stamps: Array, unit: str, sample_time: float | None) -> fl
                 f"{name}; set log.time_unit to {name} or s in the network file"
             )
     return 1.0
+
+
+def _is_round(seconds: float) -> bool:
+    return any(abs(seconds / round_one - 1) < 0.01 for round_one in _ROUND_STEPS)
 
 
 def from_text(cells: Sequence[str], day_first: bool | None) -> Array:

@@ -16,7 +16,7 @@ from dhinf_ros._thresholds import GROWTH
 NUMBER_BITS = 28
 # A node's topics, sampler and actuator are made once, when it starts.
 _KEYS_OF_A_START = (
-    *("states", "inputs", "exogenous", "measured", "topics", "baseline"),
+    *("states", "inputs", "exogenous", "angles", "measured", "topics", "baseline"),
     *("limits", "rate_limits", "safe_input", "operating_point"),
 )
 

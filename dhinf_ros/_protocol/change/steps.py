@@ -13,7 +13,7 @@ from dhinf_ros._controller.file.reading import claim_from
 from dhinf_ros._controller.file.writing import claim_document
 from dhinf_ros._controller.record import SwitchRecord
 from dhinf_ros._controller.runtime.regulator import planned_moves
-from dhinf_ros._data.transitions import NO_LOG, Log, pooled
+from dhinf_ros._data.transitions import NO_LOG, Log, pooled, with_angles_unwrapped
 from dhinf_ros._design.change.scope import ChangeScope, Previous, scope_of
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import request_for
@@ -147,7 +147,7 @@ class ChangeSteps:
         logs = core.logs if log is NO_LOG else [log]
         if self._terms.redesign and not (yield from self._plant_has_changed(log)):
             logs = [*core.logs, log][-_MOST_POOLED:]
-            log = pooled(logs)
+            log = with_angles_unwrapped(network, pooled(logs))
         context = SolverContext(site, message_passing)
         design = yield from design_together(context, network, core.settings, log, scope, self._terms.growth)
         record = design.solve.with_keys(switch=SwitchRecord(epoch=order.epoch, network=network.fingerprint))

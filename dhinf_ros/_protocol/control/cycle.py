@@ -56,6 +56,7 @@ class Control:
         fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
         self._regulator = Regulator(network, part, actuator, fade)
         self.stepper, self.aim = self._regulator.stepper, self._regulator.aim
+        self._acting = self._regulator.chain.acting
         self.counters: Counters = succeeds.counters if succeeds else Counters()
         self._former_regulator: Regulator | None = succeeds._regulator if succeeds else None
         self._shadowed = False
@@ -105,13 +106,14 @@ class Control:
         self._regulator.switch_on(reference, sample.exogenous, past[:, :outputs], past[:, outputs:])
         for entry in entries if self._own.memory_size else ():
             self._trace.begin(entry.sample.k, entry.sample.x, entry.sample.exogenous)
-            self._trace.end(entry.applied)
+            self._trace.end(self._acting(entry.applied))
 
     def _amend(self, applied: Array) -> None:
         """A simulator tells which input really acted, which is an older one if the command was late."""
         if not self._shadowed and applied.tolist() != self._actuator.last.tolist():
-            self.stepper.amend(applied - self._actuator.last)
-            self._trace.amend(applied - self._actuator.last)
+            change = self._acting(applied) - self._regulator.acted()
+            self.stepper.amend(change)
+            self._trace.amend(change)
 
     def receive(self, other: str, k: int, exchange: int, payload: Array) -> bool:
         """Return whether this message completes the sample."""
@@ -150,7 +152,7 @@ class Control:
     def shadow(self, applied: Array) -> None:
         """End a sample in which another controller gave this input."""
         self._regulator.shadow(applied)
-        self._trace.end(applied)
+        self._trace.end(self._acting(applied))
         self._shadowed = True
         self._early = {key: messages for key, messages in self._early.items() if key[0] > self._k}
         self.sample = None
@@ -169,14 +171,19 @@ class Control:
     def step(self) -> ControlStep:
         regulator = self._regulator
         return ControlStep(
-            regulator.y, regulator.wanted, regulator.chain.aimed, regulator.u_offset, self.stepper.missing, self._traces
+            regulator.y,
+            regulator.wanted,
+            regulator.chain.shortfall,
+            regulator.u_offset,
+            self.stepper.missing,
+            self._traces,
         )
 
     def settle(self, latency: float) -> None:
         """After the command is out. Raises `DhinfError` after too many misses in a row."""
         counters, saturated, missing = self.counters, self._actuator.saturated, self.stepper.missing
         self._regulator.settle()
-        self._trace.end(self._actuator.last)
+        self._trace.end(self._regulator.acted())
         self.sample = None
         counters.steps += 1
         counters.saturated += saturated

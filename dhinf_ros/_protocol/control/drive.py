@@ -25,7 +25,7 @@ class ControlStep:
 
     y: Array
     wanted: Array
-    aimed: Array
+    shortfall: Array
     offset: Array
     missing: set[str]
     traces: dict[str, Array]
@@ -94,7 +94,7 @@ class Journal:
         row = [PHASES.index(entry.phase), *entry.x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
         row += [sample.k, entry.epoch, entry.latency, entry.saturated]
         if step:
-            row += [*step.y.tolist(), *step.wanted.tolist(), *(step.aimed - entry.command).tolist()]
+            row += [*step.y.tolist(), *step.wanted.tolist(), *step.shortfall.tolist()]
             row += [other in step.missing for other in self._own.neighbors]
             row += step.offset.tolist()
         return row + [np.nan] * (self._width - len(row))

@@ -7,6 +7,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.runtime.guard import baseline_signal
+from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.model import Subsystem
 
 NOT_ARRIVED = "has not arrived"
@@ -48,6 +49,7 @@ class Sampler:
         self._bad: set[str] = set()
         self._renewed: set[str] = set()
         self._k: int | None = None
+        self.angles = Unwrapper(keys.states, keys.angles, np.full(self._own.n, np.nan))
 
     def update(self, signal: str, value: float, time: float) -> None:
         """Note a value that was received at `time`."""
@@ -66,6 +68,7 @@ class Sampler:
             return None
         sample = self.preview(time)
         self._k = sample.k
+        self.angles.note(sample.x)
         self._bad.clear()
         self._renewed.clear()
         return sample
@@ -89,7 +92,7 @@ class Sampler:
             baseline = np.array([values.get(baseline_signal(name), 0.0) for name in self._own.inputs])
         return Sample(
             k=int(k),
-            x=np.array([values[state] for state in self._own.states]),
+            x=self.angles.unwrapped(np.array([values[state] for state in self._own.states])),
             exogenous=np.array([self._newest.get(signal, (math.nan, 0))[0] for signal in self._exogenous]),
             baseline=baseline,
             flaws=flaws,

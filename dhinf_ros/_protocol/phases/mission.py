@@ -22,7 +22,7 @@ from dhinf_ros._design.solve.context import Progress, SolverContext
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
-from dhinf_ros._identification.diagnosis import findings_of
+from dhinf_ros._identification.diagnosis import all_findings
 from dhinf_ros._network.memory import Memory
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.core import NodeCore
@@ -207,8 +207,10 @@ def design_together(
     try:
         hosted = yield from learned_design(context, network, log, request, scope, settings.point_from_log, growth)
     except NoCertificate as error:
-        found = findings_of(network, log, name) if name in scope.relearned else []
-        raise NoCertificate("; ".join([str(error), *found])) from None
+        found = all_findings(network, log, name) if name in scope.relearned else []
+        raise NoCertificate(
+            "; ".join([str(error), *(f"{name}: {one.text}" for one in found if not one.covered)])
+        ) from None
     part = hosted.parts[name]
     check_premise(part, network)
     nearby = yield from _nearby_models(context.site, network, part)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray
@@ -46,11 +47,12 @@ class Hardware:
         self._publishers = [ros.create_publisher(message_class(one.type), one.topic, 10) for one in self._commands]
         self._topic_check = TopicCheck()
         self._topic_check_expires = 0.0
-        # An angle that started a whole turn from the controller's operating point would be driven through that turn.
-        self._first_angles = dict(core.subsystem.keys.operating_point)
-        if core.design:
-            states = core.subsystem.structure.states
-            self._first_angles |= zip(states, core.design.part.point.tolist(), strict=False)
+
+    def _point(self) -> dict[str, float]:
+        """An angle that started a whole turn from this operating point would be driven through that turn."""
+        core = self._node.core
+        designed = zip(core.subsystem.keys.states, core.design.part.point.tolist(), strict=False) if core.design else ()
+        return core.subsystem.keys.operating_point | dict(designed)
 
     def shared_time(self) -> float:
         """As `Ports.shared_time`."""
@@ -76,6 +78,10 @@ class Hardware:
         if self._simulated_time and ros_time != self._last_time:
             self._last_time = ros_time
             self._node.core.health.note_clock_moved()
+        keys = self._node.core.subsystem.keys
+        if keys.angles and not self._node.phase.left_safe_input:  # the turns of a free plant count for nothing
+            point = self._point()
+            self._sampler.angles.restart(np.array([point.get(state, math.nan) for state in keys.states]))
         if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
             self._node.on_sample(sample)
         if self._simulated_time:
@@ -110,7 +116,7 @@ class Hardware:
                 continue
             del self._unmatched[name]
             readers = {
-                signal: FieldReader(source.field, near=self._first_angles.get(signal, 0.0))
+                signal: FieldReader(source.field, near=self._point().get(signal, 0.0))
                 for signal, source in sources.items()
             }
             try:

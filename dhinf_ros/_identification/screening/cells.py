@@ -1,0 +1,175 @@
+"""Telling wrong values from real events.
+
+A real event, such as a push, gives a large error, and the plant goes on from there. A wrong value gives a pattern of
+errors, which goes away if that value is changed. So each cluster of errors gets the explanation that costs least:
+the squares of what it leaves, and a price for each event or changed value.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._identification.screening.predictor import Predictor
+from dhinf_ros._identification.screening.record import Flaw, Reason
+from dhinf_ros._identification.screening.signals import Span, spans_of
+
+_PRICE = (_thresholds.OUTLYING / 2) ** 2
+_EARLIER = 2  # samples; a wrong value's own error may be smaller than the next ones
+_MOST_CELLS = 240  # in one cluster; the search among them takes their third power
+_FEW_EVENTS = 2
+_ABSURD = 10  # times as far as an odd value
+
+
+class _Explanation(NamedTuple):
+    """`cells` are (signal, sample). With a `shift`, the one cell is where the sensor's zero jumps by that much."""
+
+    cost: float
+    cells: list[tuple[int, int]]
+    shift: float = 0.0
+
+
+def unanswered(predictor: Predictor, signals: range) -> list[Flaw]:
+    """Odd values of inputs or exogenous signals whose predicted effect did not come. They bend a fit most of all."""
+    flaws = []
+    for signal in signals:
+        for first, last in spans_of(predictor.odd[signal]):
+            window = slice(first, last + predictor.span + 1)
+            odd = predictor.values[signal, window] * predictor.odd[signal, window]
+            effects = np.array([np.convolve(odd, row)[: len(odd)] for row in predictor.kernel[:, signal]])
+            errors = predictor.errors[:, window]
+            against = np.sum(errors**2) - np.sum((errors - effects * predictor.valid[window]) ** 2)
+            # An absurd value must be borne out, and any other must be refuted.
+            if against > (-_PRICE if np.abs(odd).max() > _ABSURD * _thresholds.FAR else _PRICE):
+                flaws.append(_flaw(predictor, signal, (first, last), "no effect"))
+    return flaws
+
+
+def wrong_cells(predictor: Predictor) -> list[Flaw]:
+    """Of the subsystem's own outputs and inputs."""
+    outlying = np.flatnonzero((np.abs(predictor.errors) > _thresholds.OUTLYING).any(axis=0))
+    wrong = np.zeros((predictor.n + predictor.m, predictor.values.shape[1]), dtype=bool)
+    flaws = []
+    clusters = np.split(outlying, np.flatnonzero(np.diff(outlying) > predictor.span) + 1) if len(outlying) else []
+    explained = [
+        (_Cluster(predictor, one[0], one[-1]).best(), np.abs(predictor.errors[:, one]).max()) for one in clusters
+    ]
+    events = [peak for best, peak in explained if not best.cells]
+    for best, peak in explained:
+        if best.shift and len(events) > _FEW_EVENTS and peak < 2 * max(events):
+            continue  # among many real events of its size, one may look so by chance
+        for signal, sample in best.cells:
+            if best.shift:
+                flaws.append(_flaw(predictor, signal, (sample, sample), "new zero", best.shift))
+            else:
+                wrong[signal, sample] = True
+    for signal, marked in enumerate(wrong):
+        reason: Reason = "spike" if signal < predictor.n else "no effect"
+        flaws += [_flaw(predictor, signal, span, reason) for span in spans_of(marked)]
+    return flaws
+
+
+def _flaw(predictor: Predictor, signal: int, span: Span, reason: Reason, shift: float = 0.0) -> Flaw:
+    owner, name = predictor.signals[signal]
+    shift = float(f"{shift * predictor.spread[signal]:.6g}")
+    return Flaw(subsystem=owner, signal=name, first=span[0], last=span[1], reason=reason, shift=shift)
+
+
+class _Cluster:
+    """The errors around those that stand out from the sample `first` to `last`."""
+
+    def __init__(self, predictor: Predictor, first: int, last: int) -> None:
+        self._predictor = predictor
+        self._first = int(first)
+        self._last = int(last)
+        end = min(last + predictor.span + 1, len(predictor.valid))
+        self._samples = np.arange(max(first - predictor.span, 0), end)
+        self._valid = predictor.valid[self._samples]
+        self._errors = predictor.errors[:, self._samples].ravel()
+
+    def best(self) -> _Explanation:
+        """With no cells if they are real events."""
+        as_events = float(np.minimum(self._errors**2, _PRICE).sum())
+        # Data are innocent in a tie, unless no later sample can bear them out.
+        borne_out = self._predictor.valid[self._last + 1 : self._last + 2].any()
+        events = _Explanation(as_events + (-_PRICE / 2 if borne_out else _PRICE / 2), [])
+        return min([events, *self._explanations()], key=lambda one: one.cost)
+
+    def _explanations(self) -> Iterator[_Explanation]:
+        predictor = self._predictor
+        samples = range(max(self._first - _EARLIER, self._samples[0]), self._last + 1)
+        outputs = [(signal, k) for k in samples for signal in range(predictor.n) if predictor.known[signal, k]]
+        if len(outputs) > _MOST_CELLS:
+            return
+        yield self._fewest(outputs)
+        inputs = range(predictor.n, predictor.n + predictor.m)
+        lone = [(signal, k) for signal in inputs for k in self._samples.tolist() if self._lone_by(signal, k)]
+        if lone:
+            yield self._fewest(lone)
+        for sample in samples[: _EARLIER + 1]:
+            if garbled := [cell for cell in lone if cell[1] == sample]:
+                yield self._fewest([cell for cell in outputs if cell[1] == sample] + garbled)
+            yield from (self._new_zero(signal, sample) for signal in range(predictor.n))
+
+    def _lone_by(self, signal: int, sample: int) -> float:
+        """How far an input's value is from those around it, if that is far."""
+        around = self._predictor.values[signal, max(sample - 2, 0) : sample + 3].tolist()
+        distance = float(self._predictor.values[signal, sample] - sorted(around)[len(around) // 2])
+        return distance if abs(distance) > 0.25 and self._predictor.known[signal, sample] else 0.0
+
+    def _pattern(self, kernel: Array, sample: int, lasting: bool = False) -> Array:
+        """The errors from a unit error in one value, or if `lasting` in that value and all later ones."""
+        lags = self._samples - sample
+        kernel = np.cumsum(kernel, axis=1) if lasting else np.pad(kernel, [(0, 0), (0, 1)])
+        return np.ravel(kernel[:, np.clip(lags, 0, kernel.shape[1] - 1)] * (self._valid & (lags >= 0)))
+
+    def _fewest(self, cells: list[tuple[int, int]]) -> _Explanation:
+        """Change all these cells, and then put back each one that is not worth its price."""
+        patterns = np.array([self._pattern(self._predictor.kernel[:, signal], sample) for signal, sample in cells])
+        gram = patterns @ patterns.T
+        inverse = np.linalg.inv(gram + (1e-12 * gram.max() + 1e-30) * np.eye(len(cells)))
+        changes = inverse @ patterns @ self._errors
+        changed = np.ones(len(cells), dtype=bool)
+        while changed.any():
+            worth = np.where(changed, changes**2 / np.maximum(inverse.diagonal(), 1e-300), np.inf)
+            if worth[least := int(np.argmin(worth))] > _PRICE:
+                break
+            changed[least] = False
+            column = inverse[:, least] / inverse[least, least]
+            changes = changes - column * changes[least]
+            inverse = inverse - np.outer(column, inverse[least])
+        left = self._errors - (changes * changed) @ patterns
+        found = [(*cell, change) for cell, change, is_so in zip(cells, changes, changed, strict=True) if is_so]
+        if not (all(self._tames(*one) for one in found if one[0] >= self._predictor.n) and self._smooths(found)):
+            return _Explanation(np.inf, [])
+        return _Explanation(float(left @ left + _PRICE * len(found)), [(signal, k) for signal, k, _ in found])
+
+    def _tames(self, signal: int, sample: int, change: float) -> bool:
+        """A load looks like a wrong input too, but the change for it brings no value nearer to those of its kind."""
+        distances = self._lone_by(signal, sample), float(self._predictor.values[signal, sample])
+        return any(abs(distance - change) < 0.6 * abs(distance) for distance in distances)
+
+    def _smooths(self, found: list[tuple[int, int, float]]) -> bool:
+        """Whether the outputs that are changed went away and came back. A step that comes early is no wrong value."""
+        predictor = self._predictor
+        logged = predictor.values[: predictor.n, self._samples]
+        changes = np.zeros(logged.shape)
+        for signal, sample, change in found:
+            if signal < predictor.n:
+                changes[signal, sample - self._samples[0]] = change
+        known = predictor.known[: predictor.n, self._samples]
+        before, after = (
+            np.sum(np.abs(np.diff(one)), where=known[:, 1:] & known[:, :-1]) for one in (logged, logged - changes)
+        )
+        return bool(before - after >= np.abs(changes).max() / 2)
+
+    def _new_zero(self, signal: int, sample: int) -> _Explanation:
+        """It changes the whole log, so it costs a price more than the one value would."""
+        pattern = self._pattern(self._predictor.kernel[:, signal], sample, lasting=True)
+        if not (pattern.any() and self._predictor.valid[sample]):
+            return _Explanation(np.inf, [])
+        shift = float(pattern @ self._errors / (pattern @ pattern))
+        left = self._errors - shift * pattern
+        return _Explanation(float(left @ left + 1.5 * _PRICE), [(signal, sample)], shift)

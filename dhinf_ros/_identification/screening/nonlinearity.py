@@ -1,0 +1,67 @@
+"""What a log shows of a plant that is not linear, beyond any map of its actuators."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._identification.screening.predictor import Predictor
+from dhinf_ros._identification.statistics.regressors import explained
+from dhinf_ros._network.model import Signal
+
+
+class Nonlinearity(NamedTuple):
+    """The `share` of the errors' power that depends on the level of a `signal`, or if `of_change` on its change."""
+
+    signal: Signal
+    of_change: bool
+    share: float
+
+    def __str__(self) -> str:
+        name = self.signal[1]
+        cause = f"a bend in the effect of {name}"
+        cure = "record with less excitation around the operating point"
+        if self.of_change:
+            cause = f"the size or direction of the changes of {name}"
+            cure = "look for a rate limit or backlash"
+        return f"the plant is not linear over this range: {cause} explains {self.share:.0%} of the residual; {cure}"
+
+
+def nonlinearity(predictor: Predictor, subsystems: int) -> Nonlinearity | None:
+    """The strongest one in the subsystem's own signals, if it is large and, in a network of that size, significant."""
+    tests = [(signal, False) for signal in range(predictor.n)]
+    inputs = [signal for signal in range(predictor.n, predictor.n + predictor.m) if predictor.acts(signal)]
+    tests += [(signal, of_change) for signal in inputs for of_change in (False, True)]
+    groups = np.array([_shapes(predictor, signal, of_change) for signal, of_change in tests])
+    groups = predictor.unexplained(groups.reshape(-1, len(predictor.rows))).reshape(groups.shape)
+    errors = predictor.errors[:, predictor.rows]
+    # Errors far below the least noise that counts are rounding, whatever their shape.
+    errors = errors * (errors.std(axis=1, keepdims=True) > 1e-3)
+    shares, chances = explained(errors, groups, len(predictor.rows) - predictor.terms)
+    shares = shares * (chances * len(tests) * subsystems < _thresholds.FALSE_REFUTATIONS)
+    shares *= shares > [_thresholds.OF_CHANGES if of_change else _thresholds.WORTH_TELLING for _, of_change in tests]
+    best = int(np.argmax(shares))
+    if not shares[best]:
+        return None
+    return Nonlinearity(predictor.signals[tests[best][0]], tests[best][1], float(shares[best]))
+
+
+def _shapes(predictor: Predictor, signal: int, of_change: bool) -> Array:
+    """Two nonlinear functions of the signal, each at two lags, as (4, fitted rows)."""
+    values = predictor.values[signal]
+    change = np.diff(values, prepend=values[0])
+    if of_change:
+        moved = np.maximum.accumulate(np.where(change != 0, np.arange(len(change)), 0))
+        shapes = np.array([np.sign(change[moved]), change * np.abs(change)])
+    else:
+        shapes = np.array([values * values, values * values * values])
+    shapes /= np.maximum(shapes.std(axis=1, keepdims=True), 1e-150)
+    if signal >= predictor.n:
+        # Their linear part would only stand in for further lags.
+        linear = np.array([np.ones(len(values)), *(np.roll(values, lag) for lag in range(3))])
+        shapes -= np.linalg.lstsq(linear @ linear.T, linear @ shapes.T, rcond=1e-12)[0].T @ linear
+        # They act as the input itself does, on the output that feels it most.
+        weights = max(predictor.kernel[:, signal, 1:], key=lambda row: row @ row)
+        shapes = np.array([np.convolve(row, weights / np.linalg.norm(weights))[: len(values)] for row in shapes])
+    return np.vstack([shapes[:, predictor.rows - 1], shapes[:, predictor.rows - 2]])

@@ -1,0 +1,118 @@
+"""How a subsystem's data came from its log. It is stored, so that the same data can be had again."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._errors import listing
+from dhinf_ros._network.actuator_map import ActuatorMap
+
+Reason = Literal["sentinel", "limits", "stuck", "spike", "no effect", "idle", "new zero"]
+Maps = dict[str, dict[str, ActuatorMap]]
+"""By subsystem, and then by input."""
+
+_Sample = Annotated[int, Field(ge=0)]
+_BECAUSE: dict[Reason, str] = {
+    "sentinel": "that stand for no reading",
+    "limits": "outside its limits",
+    "stuck": "where the sensor was stuck",
+    "spike": "that the plant's later samples do not follow",
+    "no effect": "that the plant did not answer",
+    "idle": "from a stretch in which the plant did not answer it as elsewhere",
+    "new zero": "where the sensor's zero jumps",
+}
+_SHOWN = 5
+
+
+class Flaw(BaseModel):
+    """The samples from `first` to `last` of one signal are left out, counted from 0.
+
+    Where the sensor was set anew, `shift` is added to all its earlier samples.
+    """
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+    subsystem: str
+    signal: str
+    first: _Sample
+    last: _Sample
+    reason: Reason
+    shift: float = 0.0
+
+
+class Screening(BaseModel):
+    """Of a subsystem and its neighbours. The `flaws` are those of the log whose `checksum` this is.
+
+    `two_levels` names the subsystem's inputs that took only two values, between which a log shows no map.
+    """
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    checksum: int
+    flaws: list[Flaw] = Field(default_factory=list)
+    maps: Maps = Field(default_factory=dict)
+    two_levels: list[str] = Field(default_factory=list)
+
+    def applied(self, log: Log) -> Log:
+        """A neighbourhood's log with the inputs that act, and without the flaws if it is the one that has them."""
+        return acting(without(log, self.flaws) if self.flaws and checksum(log) == self.checksum else log, self.maps)
+
+
+def checksum(log: Log) -> int:
+    """Of the known values."""
+    return zlib.crc32(np.nan_to_num(log.values, nan=0.5, posinf=0.5, neginf=0.5).tobytes())
+
+
+def without(log: Log, flaws: Sequence[Flaw]) -> Log:
+    """The log in which these samples are unknown."""
+    if not flaws:
+        return log
+    values = log.values.copy()
+    rows = {signal: row for row, signal in enumerate(log.signals)}
+    for flaw in flaws:
+        if (row := rows.get((flaw.subsystem, flaw.signal))) is not None:
+            if flaw.shift:
+                values[row, : flaw.first] += flaw.shift
+            values[row, flaw.first : flaw.last + 1] = np.nan
+    return replace(log, values=values)
+
+
+def acting(log: Log, maps: Maps) -> Log:
+    """The log in which each command that has a map has become the input that acts."""
+    mapped = [(row, maps[name][one]) for row, (name, one) in enumerate(log.signals) if one in maps.get(name, ())]
+    if not mapped:
+        return log
+    values = log.values.copy()
+    for row, curve in mapped:
+        values[row] = np.where(np.isfinite(values[row]), curve.acting(values[row]), np.nan)
+    return replace(log, values=values)
+
+
+def rows_in_words(spans: Iterable[tuple[int, int]], sample_time: float) -> str:
+    """Spans of samples as rows, counted from 1, and with the time of the first."""
+    spans = sorted(spans)
+    rows = [f"{first + 1}" if first == last else f"{first + 1} to {last + 1}" for first, last in spans]
+    plural = "s" if len(spans) > 1 or spans[0][0] < spans[0][1] else ""
+    return f"row{plural} {listing(rows, _SHOWN)}, from {spans[0][0] * sample_time:.6g} s into the log"
+
+
+def flaws_in_words(flaws: Iterable[Flaw], name: str, sample_time: float) -> list[str]:
+    """A sentence for each signal and reason, as the subsystem `name` would say it."""
+    alike: dict[tuple[str, Reason], list[Flaw]] = defaultdict(list)
+    for flaw in flaws:
+        alike[flaw.signal if flaw.subsystem == name else f"{flaw.subsystem}/{flaw.signal}", flaw.reason].append(flaw)
+    sentences = []
+    for (signal, reason), some in alike.items():
+        count = sum(flaw.last + 1 - flaw.first for flaw in some)
+        rows = rows_in_words(((flaw.first, flaw.last) for flaw in some), sample_time)
+        sentence = f"left out {count} value(s) of {signal} {_BECAUSE[reason]} ({rows})"
+        if reason == "new zero":
+            sentence += f", and added {listing((f'{flaw.shift:.3g}' for flaw in some), _SHOWN)} to those before"
+        sentences.append(sentence)
+    return sentences

@@ -179,7 +179,9 @@ def _sample_time(inventory: Inventory, roles: dict[Channel, Role], stated: State
 
 
 def _round_number(value: float) -> float:
-    """The number of the fewest digits within half a per cent."""
+    """The number of the fewest digits within half a per cent, or whole hours."""
+    if value > 3000 and abs(3600 * round(value / 3600) / value - 1) < 0.005:
+        return 3600.0 * round(value / 3600)
     roundings = (float(f"{value:.{digits}g}") for digits in (1, 2, 3))
     return next((rounded for rounded in roundings if abs(rounded / value - 1) < 0.005), value)
 

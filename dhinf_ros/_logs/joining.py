@@ -70,8 +70,12 @@ def joined(network: Network, parts: Sequence[Part]) -> Log:
         if missing:
             absent = listing(map("/".join, missing), 6)
             raise BadInput(f"none of these holds {absent}. In {parts[0].label}: {parts[0].lacks}")
-        log = _log_of(network, parts if len(parts) == 1 else _on_one_origin(parts))
-    notes = [note for part in parts for note in part.notes] + log.notes
+        notes = [note for part in parts for note in part.notes]
+        try:
+            log = _log_of(network, parts if len(parts) == 1 else _on_one_origin(parts))
+        except BadInput as error:  # a warning may be its cause
+            raise BadInput("; ".join([str(error), *notes])) from None
+    notes += log.notes
     # Spare columns fit the log only if its samples are the table's rows.
     signal, first = next(iter(parts[0].series.items()))
     same_rows = parts[0].spare and np.array_equal(log.of([signal])[0], first.values, equal_nan=True)

@@ -103,7 +103,7 @@ def test_encodings(tmp_path, encoding):
         (table(header="time,Temp,u,x,v"), "The heading 'u' is ambiguous"),
         (table(header="time,Tmp,a/u,x,b/u"), "no column for 'a/Temp'"),
         (CLEAN.replace("\n", ",1\n").replace("b/u,1", "b/u,Temp"), "the columns 2, 6 all fit"),
-        (CLEAN.replace(f"{VALUES[3, 1]:.4f}", "high"), "line 5, column 'a/u': found 'high'"),
+        (CLEAN.replace(f"{VALUES[3, 1]:.4f}", "4 V"), "line 5, column 'a/u': found '4 V'"),
         (CLEAN.replace(".", ","), "line 2: found 10 cells under 5 headings"),
         (table(range(30), np.full((30, 4), 1234), cell='"{:,}"'), "set log.decimal"),
         (table(1000 * TIMES), "set log.time_unit to ms"),

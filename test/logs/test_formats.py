@@ -115,10 +115,10 @@ def test_two_sheets_of_the_same_signals_need_a_choice(tmp_path):
 
 def test_a_bad_cell_is_placed(tmp_path):
     frame = FRAME.astype(object)
-    frame.loc[4, "left/pump"] = "high"
+    frame.loc[4, "left/pump"] = "4 V"
     workbook(tmp_path / "log.xlsx", data=frame)
-    assert "line 8, column 'left/pump': found 'high'" in refusal(tmp_path / "log.xlsx")
-    assert "row 5, column 'left/pump': found 'high'" in refusal(frame)
+    assert "line 8, column 'left/pump': found '4 V'" in refusal(tmp_path / "log.xlsx")
+    assert "row 5, column 'left/pump': found '4 V'" in refusal(frame)
     assert "expected a number" in refusal(FRAME.astype({"left/pump": complex}))
 
 

@@ -164,7 +164,7 @@ def test_a_bag_of_robots_with_poses_on_tf(tmp_path):
         ({"time": TIMES, "pump": U[0]}, [], "name the outputs with --outputs"),
         ({"time": TIMES, "x": X[0], "u": U[0]}, ["--inputs", "heat*"], "'heat*' matches none of x, u"),
         ({"time": TIMES, "x": X[0], "u": U[0]}, ["--inputs", "u", "--outputs", "*"], "both match u"),
-        ({"time": TIMES, "x": ["high", *X[0, 1:]], "u": U[0]}, [], "line 2, column 'x': found 'high'"),
+        ({"time": TIMES, "x": ["4 V", *X[0, 1:]], "u": U[0]}, [], "line 2, column 'x': found '4 V'"),
         ({"sim_time": TIMES, "wall_time": 2 * TIMES, "x": X[0], "u": U[0]}, [], "--log KEY=VALUE"),
         ({"time": TIMES, "x": X[0], "u": U[0]}, ["--log", "unit=ms"], "unknown key 'unit'"),
     ],

@@ -228,3 +228,29 @@ def test_the_guides_two_heater_network_is_fit_for_hardware():
     )
     check_wiring(network)
     assert network.graph == {"left": ("right",), "right": ("left",)}
+
+
+@needs_ros
+def test_a_node_screens_its_experiment_inverts_a_dead_band_and_follows_an_angle_across_pi(tmp_path, domain):
+    table = {
+        "outputs": ["heading"],
+        "inputs": ["torque"],
+        "angles": ["heading"],
+        "integral": {"heading": 0.2},
+        "set_point": {"heading": -3.0},
+        "limits": {"torque": [-1, 1]},
+        "excitation": {"amplitude": 1.0},
+        "topics": {signal: {"topic": f"/{signal}"} for signal in ("heading", "torque")},
+    }
+    keys = {"sample_time": 1, "runtime": UNHURRIED | {"state_timeout": 1000}, "subsystems": {"table": table}}
+    network = write_yaml(tmp_path / "network.yaml", keys)
+    command = [*DHINF, "up", network, "--out", tmp_path / "run", "--use-sim-time", "--samples", 300, "--steps", 80]
+    with start_testbed("table", tmp_path), Background(tmp_path / "up.txt", command) as node:
+        node.expect("all nodes are up")
+        assert run("enable", network).code == 0
+        assert node.process.wait(120) == 0, node.output
+    assert "left out 1 value(s) of heading" in node.output and "has a dead band from -0." in node.output
+    held = [row["angle"] for row in truth(tmp_path) if row["torque"]][-30:]
+    assert np.median(held) == pytest.approx(2 * np.pi - 3, abs=0.02)
+    replayed = dhinf("replay", tmp_path / "run", "--json").json()
+    assert replayed["same_controller"] and replayed["input_error"] < 1e-9 and replayed["gamma"] < 4

@@ -1,4 +1,4 @@
-"""Stand-ins for hardware. They share no code with dhinf_ros: python testbeds.py tanks|heaters|chain|cart FOLDER
+"""Stand-ins for hardware. They share no code with dhinf_ros: python testbeds.py tanks|heaters|chain|cart|table FOLDER
 
 Each appends a line of JSON to FOLDER/truth.jsonl for each sample.
 """
@@ -171,6 +171,29 @@ def cart(node, folder, note):
             note(position=position, speed=speed[0])
 
 
+def table(node, folder, note):
+    """A sprung turntable for a sample time of 1 s. It has a wrapping angle, a dead band and one spike."""
+    torque = [0.0]
+    angle = 3.0
+    driven = 0
+    clock = SteppedClock(node, 2, 0.5)
+
+    def command(message):
+        torque[0] = message.data
+        clock.note_command("drive")
+
+    node.create_subscription(Float64, "/torque", command, 10)
+    publisher = node.create_publisher(Float64, "/heading", 10)
+    while True:
+        acting = torque[0] - max(-0.3, min(0.3, torque[0]))
+        angle += 0.2 * (3 - angle) + 0.3 * acting + rng.gauss(0, 0.005)
+        driven += bool(torque[0])
+        clock.tick()
+        publisher.publish(Float64(data=(angle + 1.5 * (driven == 100) + math.pi) % math.tau - math.pi))
+        note(angle=angle, torque=torque[0])
+        clock.tick()
+
+
 def main():
     folder = Path(sys.argv[2])
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)  # a tidy shutdown can hang on the thread below
@@ -178,7 +201,7 @@ def main():
 
     def work():
         with (folder / "truth.jsonl").open("a", buffering=1) as truth:
-            {"tanks": tanks, "heaters": heaters, "chain": chain, "cart": cart}[sys.argv[1]](
+            {"tanks": tanks, "heaters": heaters, "chain": chain, "cart": cart, "table": table}[sys.argv[1]](
                 node, folder, lambda **row: print(json.dumps(row), file=truth)
             )
 

@@ -14,7 +14,7 @@ from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
-from dhinf_ros._identification.structure.refutation import leftover
+from dhinf_ros._identification.structure.refutation import LAGS, leftover
 from dhinf_ros._identification.survey import NO_EFFECT, Survey, acting_neighbors, shared_memories
 from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
@@ -246,6 +246,9 @@ class Candidates:
         premise = replace(fit.premise, screening=survey.data.record, findings=tuple(survey.data.findings))
         for doubt in survey.data.doubts:
             premise = premise.refuted_by(doubt)
+        own = structures[name]
+        if own.memory_size and premise.statistical and np.median(survey.around.age) < own.delay + LAGS:
+            premise = premise.refuted_by("the log's unbroken stretches are too short to test a model with memory")
         if not widen:
             premise = premise.warning_of("the widened sets support no certificate")
         if found.refutes(len(network.names)) and premise.statistical:

@@ -10,6 +10,8 @@ from dhinf_ros._identification.screening.predictor import Predictor
 from dhinf_ros._identification.statistics.regressors import explained
 from dhinf_ros._network.model import Signal
 
+_LINEAR_LAGS = 12  # they reach back to the level before a held input's last change
+
 
 class Nonlinearity(NamedTuple):
     """The `share` of the errors' power that depends on the level of a `signal`, or if `of_change` on its change."""
@@ -59,7 +61,7 @@ def _shapes(predictor: Predictor, signal: int, of_change: bool) -> Array:
     shapes /= np.maximum(shapes.std(axis=1, keepdims=True), 1e-150)
     if signal >= predictor.n:
         # Their linear part would only stand in for further lags.
-        linear = np.array([np.ones(len(values)), *(np.roll(values, lag) for lag in range(3))])
+        linear = np.array([np.ones(len(values)), *(np.roll(values, lag) for lag in range(_LINEAR_LAGS))])
         shapes -= np.linalg.lstsq(linear @ linear.T, linear @ shapes.T, rcond=1e-12)[0].T @ linear
         # They act as the input itself does, on the output that feels it most.
         weights = max(predictor.kernel[:, signal, 1:], key=lambda row: row @ row)

@@ -35,7 +35,8 @@ def other_stretch(predictor: Predictor) -> Stretch | None:
         predictor.fit(left_out)
         found = _scan(predictor, found.signal)
     predictor.fit()
-    return found if found.evidence > _thresholds.BEYOND_DOUBT else None
+    # A shorter one may be no more than the start of a load.
+    return found if found.evidence > _thresholds.BEYOND_DOUBT and found.last - found.first >= _SHORTEST else None
 
 
 def _scan(predictor: Predictor, signal: int) -> Stretch:

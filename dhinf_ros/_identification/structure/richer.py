@@ -13,6 +13,7 @@ from dhinf_ros._identification.structure.refutation import LAGS
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._network.model import Signal
 
+_LOST = 4  # time constants, after which a free response is down to 2%
 _ROWS_PER_REGRESSOR = 4
 _LEAST_MOTION = 0.2  # of that in the whole log; a part in which the plant rests is no second opinion
 
@@ -22,8 +23,8 @@ class RicherModel:
     """Predicts the n logged states from each of the `signals`, in the user's units.
 
     `lags` (n, signals, lags) weighs their past values. `filtered` (n, signals, order) weighs the states of `bank`
-    on them, which see each signal later by its entry of `delays`. It was fitted to `count` transitions,
-    and leaves errors of the standard deviations `noise`.
+    on them, which see each signal later by its entry of `delays`. Its log tells as much of the poles as
+    `count` unbroken transitions would, and it leaves errors of the standard deviations `noise`.
     """
 
     signals: list[Signal]
@@ -31,7 +32,7 @@ class RicherModel:
     bank: Bank
     filtered: Array
     delays: Array
-    count: int
+    count: float
     noise: Array
 
     def own_steps(self, inputs: list[Signal], samples: int) -> Array:
@@ -89,13 +90,17 @@ def richer_models(
     Z, X = transients.removed(np.vstack(rows)), transients.removed(around.following)
     units = (around.spread[: around.n, None] / around.spread)[..., None]
 
+    # After each gap the filters' unknown start is fitted, which takes up what the next time constants show of a pole.
+    time_constant = 1 / (1 - np.abs(np.linalg.eigvals(bank.A)).max(initial=0))
+    unbroken = 1 / (1 + _LOST * time_constant * max(transients.spent - bank.order, 0) / max(len(around.rows), 1))
+
     def fitted(Z: Array, X: Array) -> RicherModel:
         fit = shrunk_fit(Z, X, np.array(groups), max(X.shape[1] - transients.spent * X.shape[1] // len(around.rows), 1))
         noise = around.spread[: around.n] * np.sqrt(fit.noise.diagonal())
         _, *pieces, filtered = np.split(fit.M, np.cumsum([len(part) for part in rows[:-1]]), axis=1)
         weights = np.stack([np.pad(piece, [(0, 0), (0, longest + lags - piece.shape[1])]) for piece in pieces], axis=1)
         filtered = filtered.reshape(around.n, count, bank.order) * units
-        return RicherModel(around.signals, weights * units, bank, filtered, shifts, X.shape[1], noise)
+        return RicherModel(around.signals, weights * units, bank, filtered, shifts, X.shape[1] * unbroken, noise)
 
     chosen = [part[around.rows] for part in parts]
     return [fitted(Z, X), *(fitted(Z[:, some], X[:, some]) for some in chosen if _tells(Z[:, some], Z))]

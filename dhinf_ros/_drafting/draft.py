@@ -222,7 +222,11 @@ def _signal_names(group: Group) -> dict[Channel, str]:
 
 def _is_found_as(channel: Channel, subsystem: str, name: str) -> bool:
     """Whether the signal needs no entry under `columns`."""
-    return channel.heading is None or split_unit(channel.heading)[0] in (name, f"{subsystem}/{name}")
+    if channel.heading is None:
+        return True
+    plain, bracketed = split_unit(channel.heading)
+    names_a_joint = bool(bracketed) and bracketed.strip("'") == channel.owner
+    return plain in (name, f"{subsystem}/{name}") and not names_a_joint
 
 
 def _ranges(inputs: dict[str, Array]) -> Entries:

@@ -152,6 +152,6 @@ def _numbers(cells: Cells, column: int, rows: Array | slice, heading: str) -> Ar
 
 def _owner_and_name(heading: str) -> tuple[str, str]:
     if joint := _JOINT_FIELD.fullmatch(heading):
-        return joint[2], joint[1]
+        return joint[2].strip("'"), joint[1]
     owner, _, name = (split_unit(heading)[0] or heading).strip("/").rpartition("/")
     return owner.strip(), name.strip() or heading

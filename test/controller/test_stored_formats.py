@@ -55,3 +55,11 @@ def test_the_controller_with_a_basis_verifies_only_under_the_bound_that_it_was_d
     assert dhinf("verify", path, network).code == 0
     (tmp_path / "wider.yaml").write_text(network.read_text().replace("Rw: 0.25", "Rw: 0.2500001"))
     assert "a smaller Rw" in dhinf("verify", path, tmp_path / "wider.yaml").err
+
+
+def test_the_controller_with_a_map_and_a_flaw_runs_its_inverse():
+    controller = dh.load_controller(WITH_BASIS / "screened.json")
+    assert [warning.split()[1] for warning in controller.warnings] == ["left", "the"]
+    runner = controller.runner(WITH_BASIS / "screened.yaml")
+    commands = [runner.step({"n0": {"y0": 0.05}})["n0"]["u0"] for _ in range(30)]
+    assert not any(-0.28 < command < 0.28 for command in commands)

@@ -140,6 +140,15 @@ def test_echoed_joints_go_by_their_place(tmp_path, joints):
         dh.read_log(network(*sides), tmp_path / "log.csv")
 
 
+def test_an_echoed_joint_may_have_a_number_for_its_name(tmp_path):
+    lines = [f"{stamp(k)},,1,0,{VALUES[k, 2]},{VALUES[k, 0]},,{VALUES[k, 3]},{VALUES[k, 1]}\n" for k in WITH_GAP]
+    (tmp_path / "log.csv").write_text("".join(lines))
+    sides = [mapped(level=("/joints", f"position['{j}']"), pump=("/joints", f"effort['{j}']")) for j in "01"]
+    assert_run(dh.read_log(network(*sides), tmp_path / "log.csv"), AROUND_GAP)
+    assert dhinf("init", tmp_path / "log.csv", "--inputs", "effort*", "--out", tmp_path / "n.yaml").code == 0
+    assert dh.read_log(tmp_path / "n.yaml", tmp_path / "log.csv").values.shape == (4, len(WITH_GAP))
+
+
 def test_a_wrong_cell_does_not_widen_the_drafted_limits(tmp_path):
     power = np.where(np.arange(200) == 50, -9999, 40 + POWER * 20 + np.arange(200) % 3)
     done, found = drafted(tmp_path, heater_frame(heater=power))

@@ -130,7 +130,7 @@ def test_a_ring_with_memory_gains_a_node_and_loses_another(tmp_path, domain):
         site.rebuild(list(range(7)))
         site.machine("joiner", "--only", "h6")
         grown = site.change(main, first, "reconfigure")
-        assert "h6" in grown.subsystems and {"h2", "h3"} <= set(grown.kept)
+        assert "h6" in grown.subsystems and grown._record.solve.change.relearned == ["h0", "h5", "h6"]
 
         site.rebuild([number for number in range(7) if number != 3])
         shrunk = site.change(main, grown, "reconfigure")

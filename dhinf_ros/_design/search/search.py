@@ -113,7 +113,8 @@ class Search(Generic[Result]):
             wanted -= len(found) > before
             if not wanted:
                 break
-        return min(found, key=lambda one: one.expected_gain, default=None)
+        # A loose gamma is not worth a gain that is hardly better.
+        return min(found, key=lambda one: one.expected_gain * (_thresholds.AS_GOOD if one.loose else 1), default=None)
 
     def _shares(self, candidate: Candidate) -> Sequence[float]:
         """Those of its sets' radius at which a candidate is tried for an approximate result."""

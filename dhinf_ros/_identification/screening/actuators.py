@@ -16,7 +16,7 @@ from dhinf_ros._network.actuator_map import ActuatorMap
 
 _MOST_CORNERS = 6
 _PLACES = 25  # at which a new corner is tried
-_PLACES_TO_TEST = 6
+_PLACES_TO_TEST = 9
 _NARROWEST = 0.03  # of the commands' range, for a piece
 _STEPS = 8
 _DEVIATIONS = 4.0  # of the steepest slope, that a set is to cover; about as many as it spans of its other numbers
@@ -59,8 +59,8 @@ def learned_map(predictor: Predictor, signal: int, commands: Array, anchor: floa
     curve = straight = fitting.refined(_Curve(np.empty(0), np.empty(0)))
     misses = 0
     trial = curve
-    # A dead band may show only once it has both of its corners.
-    while len(trial.corners) < _MOST_CORNERS and misses < 2:
+    # A dead band between saturations may show only once it has all of its corners.
+    while len(trial.corners) < _MOST_CORNERS and misses < (2 if len(curve.corners) else 4):
         trial = fitting.refined(fitting.with_a_corner(trial))
         worth = _WORTH_A_CORNER * max(len(trial.corners) - len(curve.corners), 1)
         better = fitting.evidence(curve, trial) > worth
@@ -138,7 +138,7 @@ class _Fitting:
         lagged = self._beyond(lagged.reshape(-1, lagged.shape[-1]))
         errors = self._outputs - _solved(lagged, self._outputs) @ lagged
         evidence = self.evidence(curve, curve._replace(squares=_squares(errors)))
-        large = evidence > self.evidence(straight, curve) / 10
+        large = evidence - freedom > self.evidence(straight, curve) / 10
         return large and freedom > 0 and chdtrc(freedom, evidence) < _thresholds.FINDING
 
     def refined(self, curve: _Curve) -> _Curve:

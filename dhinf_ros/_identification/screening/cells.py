@@ -20,6 +20,7 @@ _PRICE = (_thresholds.OUTLYING / 2) ** 2
 _EARLIER = 2  # samples; a wrong value's own error may be smaller than the next ones
 _MOST_CELLS = 240  # in one cluster; the search among them takes their third power
 _FEW_EVENTS = 2
+_GREAT_STEP = 1.5  # spreads; more than any step of a binary or uniform excitation
 _ABSURD = 10  # times as far as an odd value
 
 
@@ -95,7 +96,19 @@ class _Cluster:
         # Data are innocent in a tie, unless no later sample can bear them out.
         borne_out = self._predictor.valid[self._last + 1 : self._last + 2].any()
         events = _Explanation(as_events + (-_PRICE / 2 if borne_out else _PRICE / 2), [])
-        return min([events, *self._explanations()], key=lambda one: one.cost)
+        return min([events, *(() if self._is_driven() else self._explanations())], key=lambda one: one.cost)
+
+    def _is_driven(self) -> bool:
+        """Whether the first error comes with a great and lasting step of an input that pushes that way.
+
+        The fit knows little of such steps. Feedback on a wrong value would push the other way.
+        """
+        predictor = self._predictor
+        inputs = slice(predictor.n, predictor.n + predictor.m)
+        before = predictor.values[inputs, max(self._first - 2, 0)]
+        after = predictor.values[inputs, self._first : self._first + 2].T
+        steps = np.where(np.abs(after - before).min(axis=0) > _GREAT_STEP, after[0] - before, 0)
+        return bool(predictor.errors[:, self._first] @ -predictor.kernel[:, inputs, 1] @ steps > 0)
 
     def _explanations(self) -> Iterator[_Explanation]:
         predictor = self._predictor

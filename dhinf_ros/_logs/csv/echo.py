@@ -67,7 +67,7 @@ def _is_among(source: Source, fields: Container[str | None]) -> bool:
 
 
 def _joint_columns(rows: Iterable[tuple[int, list[str]]], wanted: set[str]) -> dict[str, Any]:
-    """Joints go by name. They go by their place where a `wanted` field says so, or where their names are numbers."""
+    """Joints go by name, and by their place too where a `wanted` field says so."""
     orders: dict[tuple[str, ...], None] = {}
 
     def noting_order() -> Iterator[tuple[int, list[str]]]:
@@ -79,12 +79,16 @@ def _joint_columns(rows: Iterable[tuple[int, list[str]]], wanted: set[str]) -> d
     by_place = {}
     for place, joint in enumerate(next(iter(orders))):
         for name in _JOINT_ARRAYS:
-            named, placed = f"{name}[{joint}]", f"{name}[{place}]"
-            if named in columns and (joint.isdecimal() or placed in wanted):
+            named, placed = _field(name, joint), f"{name}[{place}]"
+            if named in columns and placed in wanted:
                 if others := {order[place] for order in orders if place < len(order)} - {joint}:
                     raise BadInput(f"{placed} is '{joint}' in one message and '{min(others)}' in another")
-                by_place[placed] = columns.pop(named) if joint.isdecimal() else columns[named]
+                by_place[placed] = columns[named]
     return columns | by_place
+
+
+def _field(array: str, joint: str) -> str:
+    return f"{array}['{joint}']" if joint.isdecimal() else f"{array}[{joint}]"
 
 
 def _joints(row: list[str]) -> list[str]:
@@ -129,7 +133,7 @@ def _joint_fields(row: list[str]) -> list[str] | None:
         if row[len(fields) : len(fields) + 1] == [""]:
             fields.append("")
         else:
-            fields += [f"{name}[{joint}]" for joint in joints]
+            fields += [_field(name, joint) for joint in joints]
     return fields if joints and len(fields) == len(row) else None
 
 

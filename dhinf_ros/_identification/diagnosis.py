@@ -41,13 +41,14 @@ class Finding:
     """A `structural` one is about a residual that grows with the excitation, so more of that does not help.
 
     One that is `covered` needs no action, as `memory: auto` allows for it. A `dependent` one says that signals nearly
-    move together.
+    move together, and a `hidden` one that the log lacks states.
     """
 
     text: str
     structural: bool = True
     covered: bool = False
     dependent: bool = False
+    hidden: bool = False
 
 
 def suspects(network: Network, named: Sequence[str]) -> list[str]:
@@ -100,9 +101,8 @@ def findings(network: Network, log: Log, name: str, screened: Screened) -> list[
     shifted = _shifted_input(network, log, name, problem)
     if not shifted and (past := leftover(around, data)).refutes(len(network.names)):
         cure = "a memory allows for that" if remembers else _memory_cure(network, name)
-        found.append(
-            Finding(f"the residuals are not white, so the log lacks some states: {past}; {cure}", covered=remembers)
-        )
+        text = f"the residuals are not white, so the log lacks some states: {past}; {cure}"
+        found.append(Finding(text, covered=remembers, hidden=True))
     basis, rows, following = problem.Z, problem.rows, data.following
     if remembers and around.reach >= _LAGS and len(rows) > 3 * _LAGS * len(around.signals):
         around = around.settled(_LAGS - 1)

@@ -82,7 +82,7 @@ def test_a_hard_bound_stands_but_hidden_dynamics_are_said():
     for name, keys in case.subsystems.items():
         keys["noise"] = {"model": "energy", "bound": bounds[name], "offset": True}
     controller = dh.synthesize(case.network, log)
-    assert not controller.premise_refuted and sum("hidden dynamics" in line for line in controller.warnings) == 3
+    assert not controller.premise_refuted and all("hidden dynamics" in line for line in controller.warnings)
     assert len(controller.warnings) == 3
 
 

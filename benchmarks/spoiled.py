@@ -67,7 +67,7 @@ SPOILERS = {
     "actuator worn": _first_input(lambda u, before, k: u if k < 800 else u / 2),
     "one-sided actuator": _first_input(lambda u, before, k: max(u, 0.0)),
     "curved valve": _first_input(lambda u, before, k: (u + 1) ** 2 / 4),
-    "rate limit": _first_input(lambda u, before, k: before + np.clip(u - before, -0.25, 0.25)),
+    "rate limit": _first_input(lambda u, before, k: before + np.clip(u - before, -0.25, 0.25), mendable=True),
 }
 
 

@@ -65,8 +65,7 @@ def learned_design(
         name: _labelled(network, certified.parts[name], tuned) for name in network.names if name in certified.parts
     }
     for name in set(suspects(network, certified.bottleneck)) & set(data):
-        # The premise says what hidden states mean for the model that was chosen.
-        found = [one.text for one in findings(network, log, name, data[name]) if not (one.covered or one.hidden)]
+        found = [one.text for one in findings(network, log, name, data[name], designed=True)]
         premise = replace(parts[name].premise, findings=(*data[name].findings, *found))
         parts[name] = replace(parts[name], premise=premise)
     record = solve_record(context, certified).with_keys(full_design_because=scope.obstacle)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,14 +43,13 @@ class Finding:
     """A `structural` one is about a residual that grows with the excitation, so more of that does not help.
 
     One that is `covered` needs no action, as `memory: auto` allows for it. A `dependent` one says that signals nearly
-    move together, and a `hidden` one that the log lacks states.
+    move together.
     """
 
     text: str
     structural: bool = True
     covered: bool = False
     dependent: bool = False
-    hidden: bool = False
 
 
 def suspects(network: Network, named: Sequence[str]) -> list[str]:
@@ -84,8 +85,11 @@ def all_findings(network: Network, log: Log, name: str) -> list[Finding]:
     return screening + findings(network, log, name, data)
 
 
-def findings(network: Network, log: Log, name: str, screened: Screened) -> list[Finding]:
-    """What the `screened` data still show. `log` may hold no more than the subsystem and its neighbours."""
+def findings(network: Network, log: Log, name: str, screened: Screened, designed: bool = False) -> list[Finding]:
+    """What the `screened` data still show. `log` may hold no more than the subsystem and its neighbours.
+
+    Once a controller is `designed`, its premise tells of hidden states, and what it allows for needs no word.
+    """
     whole = log
     log = screened.log
     own, data = network.subsystems[name], transitions(network, log, name)
@@ -98,11 +102,17 @@ def findings(network: Network, log: Log, name: str, screened: Screened) -> list[
         return found
     around = neighborhood_log(network, log, name)
     remembers = own.order != 0 and own.structure.can_have_memory
-    shifted = _shifted_input(network, log, name, problem)
-    if not shifted and (past := leftover(around, data)).refutes(len(network.names)):
+    shifted = _shifted_input(network, log, name, problem, designed)
+    if not (shifted or designed) and (past := leftover(around, data)).refutes(len(network.names)):
         cure = "a memory allows for that" if remembers else _memory_cure(network, name)
         text = f"the residuals are not white, so the log lacks some states: {past}; {cure}"
-        found.append(Finding(text, covered=remembers, hidden=True))
+        found.append(Finding(text, covered=remembers))
+    if not own.noise.estimated and (curved := nonlinearity_in(network, log, name)):
+        found.append(Finding(str(curved)))
+    found += shifted
+    omitted = [one for one in _omitted(network, whole, name) if not (designed and one.covered)]
+    if not omitted:
+        return found
     basis, rows, following = problem.Z, problem.rows, data.following
     if remembers and around.reach >= _LAGS and len(rows) > 3 * _LAGS * len(around.signals):
         around = around.settled(_LAGS - 1)
@@ -111,9 +121,7 @@ def findings(network: Network, log: Log, name: str, screened: Screened) -> list[
             [np.ones(len(rows)), *(around.lagged(signal, range(_LAGS)) for signal in range(len(around.signals)))]
         )
     residual = _Residual(basis[:, -_ENOUGH:], following[:, -_ENOUGH:] - _origin(problem, basis), rows[-_ENOUGH:])
-    if not own.noise.estimated and (curved := nonlinearity_in(network, log, name)):
-        found.append(Finding(str(curved)))
-    return found + shifted + _missing_signals(network, whole, name, residual)
+    return found + _missing_signals(omitted, residual, len(network.names))
 
 
 def _origin(problem: Regression, basis: Array) -> Array | float:
@@ -166,11 +174,20 @@ def _weak_directions(problem: Regression) -> list[Finding]:
     return found[-1:]
 
 
-def _missing_signals(network: Network, log: Log, name: str, residual: _Residual) -> list[Finding]:
+class _Omitted(NamedTuple):
+    """Signals (count, samples) that a subsystem's model lacks. A memory may have `covered` those that are `near`."""
+
+    cause: str
+    values: Array
+    near: bool = False
+    covered: bool = False
+
+
+def _omitted(network: Network, log: Log, name: str) -> list[_Omitted]:
     """Other subsystems' states and inputs as far as the log holds them, and columns that the network leaves out."""
     own = network.structures[name]
     covers = network.subsystems[name].order != 0 and own.can_have_memory
-    rivals: list[tuple[str, Array, bool]] = []
+    omitted = []
     for other in nearest(network.graph, [name], _SUSPECTS):
         theirs, near = network.structures[other], other in own.neighbors
         for kind, signals in (("states", () if near else theirs.states), ("inputs", theirs.inputs)):
@@ -178,20 +195,23 @@ def _missing_signals(network: Network, log: Log, name: str, residual: _Residual)
                 cure = "which is not a neighbour; consider adding it to `neighbors`"
                 if near:
                     cure = f"which act within a sample; {_memory_cure(network, name)}"
-                rivals.append((f"the {kind} of {other}, {cure}", log.of([(other, one) for one in signals]), near))
+                values = log.of([(other, one) for one in signals])
+                omitted.append(_Omitted(f"the {kind} of {other}, {cure}", values, near, near and covers))
     for heading, values in spare_columns(log).items():
         cure = "which the network file leaves out; consider adding it to a neighbour, or under `exogenous`"
-        rivals.append((f"the column {heading!r}, {cure}", values[None], False))
+        omitted.append(_Omitted(f"the column {heading!r}, {cure}", values[None]))
+    return omitted
+
+
+def _missing_signals(omitted: list[_Omitted], residual: _Residual, subsystems: int) -> list[Finding]:
     found = []
-    for cause, values, near in rivals:
-        if share := residual.explained_by(values[:, residual.rows], len(rivals) * len(network.names), slowly=not near):
-            found.append(
-                (share, Finding(f"{share:.0%} of the residual is explained by {cause}", covered=near and covers))
-            )
+    for cause, values, near, covered in omitted:
+        if share := residual.explained_by(values[:, residual.rows], len(omitted) * subsystems, slowly=not near):
+            found.append((share, Finding(f"{share:.0%} of the residual is explained by {cause}", covered=covered)))
     return [finding for _, finding in sorted(found, key=lambda pair: -pair[0])[:2]]
 
 
-def _shifted_input(network: Network, log: Log, name: str, problem: Regression) -> list[Finding]:
+def _shifted_input(network: Network, log: Log, name: str, problem: Regression, designed: bool) -> list[Finding]:
     own = network.subsystems[name]
     inputs, stated = [(name, signal) for signal in own.structure.inputs], own.structure.input_delay
     if not inputs:
@@ -210,9 +230,17 @@ def _shifted_input(network: Network, log: Log, name: str, problem: Regression) -
     near = [signal for signal in log.signals if signal[0] in members]
     log = Log(near, log.of(near)[:, -_ENOUGH:], log.links[-(_ENOUGH - 1) :])
     present = power(stated)
-    ratios = {delay: float(np.min(power(delay) / present)) for delay in range(-1, stated + _LATEST) if delay != stated}
-    delay = min(ratios, key=ratios.__getitem__)
-    if not ratios[delay] < 1 - max(_thresholds.WORTH_TELLING, 5 / problem.count**0.5):
+
+    @cache
+    def ratio(delay: int) -> float:
+        return float(np.min(power(delay) / present))
+
+    clear = 1 - max(_thresholds.WORTH_TELLING, 5 / problem.count**0.5)
+    sought = designed and own.seeks_dead_time
+    if sought and not any(ratio(delay) < clear for delay in {-1, 0} - {stated}):
+        return []
+    delay = min((delay for delay in range(-1, stated + _LATEST) if delay != stated), key=ratio)
+    if not ratio(delay) < clear or (sought and delay > 0):
         return []
     # A hidden lag makes a later input fit better too, though the plant answers at once.
     if delay > stated and (dead_times(neighborhood_log(network, log, name), [name])[name] or 0) < delay:
@@ -225,5 +253,5 @@ def _shifted_input(network: Network, log: Log, name: str, problem: Regression) -
     covered = delay > 0 and own.seeks_dead_time
     if covered:
         cure = f"the design finds that by itself; it is as if you had set `input_delay: {delay}`, or a memory"
-    text = f"the input looks shifted (the residual falls by {100 * (1 - ratios[delay] ** 0.5):.0f}%): {cure}"
+    text = f"the input looks shifted (the residual falls by {100 * (1 - ratio(delay) ** 0.5):.0f}%): {cure}"
     return [Finding(text, covered=covered)]

@@ -1,5 +1,6 @@
 """What a crooked actuator makes of a command, as straight pieces."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Annotated
@@ -16,7 +17,8 @@ class ActuatorMap(BaseModel):
     """The input that `acts` at each of the `commands`. It never falls, and its steepest slope is 1.
 
     The first and the last piece go on beyond the log's range. A flat one of those is a saturation, and a flat piece
-    between others is a dead band. The true slope may be off by the share `error`.
+    between others is a dead band. The true slope may be off by the share `error`. Before the map, the actuator follows
+    its command by at most `rate` in a sample.
     """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
@@ -24,6 +26,7 @@ class ActuatorMap(BaseModel):
     commands: _Points
     acts: _Points
     error: Annotated[float, Field(ge=0)] = 0.0
+    rate: Annotated[float, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
     def _rises(self) -> "ActuatorMap":
@@ -71,6 +74,8 @@ class ActuatorMap(BaseModel):
             traits.append(f"saturates below {self.commands[1]:.3g}")
         if self.slopes[-1] == 0:
             traits.append(f"saturates above {self.commands[-2]:.3g}")
+        if self.rate:
+            traits.append(f"moves by at most {self.rate:g} in a sample")
         weakest = self.slopes[self.slopes > 0].min()
         if weakest < 0.8 or not traits:
             traits.append(f"is curved, with {weakest:.2g} of its steepest slope where it is weakest")
@@ -84,3 +89,15 @@ def through(maps: Mapping[str, ActuatorMap], inputs: Sequence[str], command: Arr
         if name in maps:
             acting[..., place] = maps[name].acting(acting[..., place])
     return acting
+
+
+def slewed(commands: Array, rate: float | None) -> Array:
+    """Where an actuator is that follows `commands` (samples,) at this `rate`. After an unknown one it starts anew."""
+    if rate is None:
+        return commands
+    places = commands.tolist()
+    for sample in range(1, len(places)):
+        step = places[sample] - places[sample - 1]
+        if abs(step) > rate:
+            places[sample] = places[sample - 1] + math.copysign(rate, step)
+    return np.array(places)

@@ -253,3 +253,11 @@ def test_the_closed_loop_on_a_plant_file_is_from_its_innovations():
 def test_keys_that_do_not_fit(keys, own, message):
     with pytest.raises(dh.BadInput, match=message):
         dh.load_network({"sample_time": 1, "subsystems": {"s": {"outputs": ["y"], "inputs": ["u"]} | own}} | keys)
+
+
+@pytest.mark.parametrize("seed", [2, 6, 7])
+def test_gamma_covers_faint_sensor_noise_that_earns_no_filters(seed):
+    case = unlogged.case("shared_shaft", seed)
+    controller = dh.synthesize(case.network, case.log(1500, seed))
+    assert not controller.premise_refuted
+    assert case.gains(controller)[0] < controller.gamma

@@ -73,6 +73,24 @@ def test_just_the_wrong_cells_are_left_out(seed):
     assert left_out(y, u) == [("level", k) for k in sorted([*spikes, 800, 999])] + [("pump", 700)]
 
 
+@pytest.mark.parametrize("flaw", ["rate limit", "garbled rows", "frozen logger"])
+@pytest.mark.parametrize("family", ["conveyor", "shared_shaft"])
+def test_a_flaw_in_the_inputs_is_mended_behind_a_dead_time_and_beside_a_neighbour(flaw, family):
+    case = unlogged.case(family, 3)
+    verdict, gain = judged(case, spoiled_log(case, SPOILERS[flaw], 3))
+    assert verdict == "certified"
+    assert gain < 1.4 * clean_gain(family)
+
+
+def test_a_rate_limit_is_learned_and_a_runner_keeps_to_it():
+    case = unlogged.case("conveyor", 3)
+    controller = dh.synthesize(case.network, spoiled_log(case, SPOILERS["rate limit"], 3))
+    assert "moves by at most 0.2" in controller.warnings[0]
+    runner = controller.runner(case.network)
+    commands = [runner.step({"n0": {"y0": 5.0 * (k // 20 % 2)}})["n0"]["u0"] for k in range(80)]
+    assert np.abs(np.diff(commands)).max() == pytest.approx(0.25, abs=0.01)
+
+
 def test_many_scattered_spikes_do_not_hide_each_other():
     y, u = tank(0)
     spikes = np.arange(15, 1000, 25)

@@ -1,7 +1,7 @@
 """From the input that is to act to the command that gives it, for crooked actuators."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,11 +17,14 @@ _FORGETTING = 0.05  # a sample; the jitter then follows a change in the noise wi
 class Inverse:
     """The stage that undoes the `maps` of some of the `inputs`. `acting` goes the other way.
 
+    A command stays within its map's rate of the `last` one, so that the actuator keeps up with it.
+
     Noise would throw a command from edge to edge of a dead band. So the command stays at its edge, where the
     actuator is idle, until the wanted input is further on the other side than its own jitter would take it.
     """
 
-    def __init__(self, inputs: Sequence[str], maps: Mapping[str, ActuatorMap]) -> None:
+    def __init__(self, inputs: Sequence[str], maps: Mapping[str, ActuatorMap], last: Callable[[], Array]) -> None:
+        self._last = last
         self.acting = partial(through, maps, inputs)
         self._maps = {place: maps[name] for place, name in enumerate(inputs) if name in maps}
         self._wanted: dict[int, float] = {}
@@ -42,6 +45,9 @@ class Inverse:
             elif held != wanted:
                 reason = reason or "dead band"
             values[place] = curve.command_for(held, upper_edge)
+            if curve.rate and abs(step := values[place] - self._last()[place]) > curve.rate:
+                values[place] -= step - math.copysign(curve.rate, step)
+                reason = SATURATION
         return np.array(values), reason
 
     def _held(self, place: int, wanted: float) -> tuple[float, bool]:

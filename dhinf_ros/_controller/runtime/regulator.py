@@ -20,7 +20,7 @@ def planned_moves(network: Network, part: LocalController) -> Moves:
     subsystem = network.subsystems[part.structure.name]
     response_time = subsystem.response_time or part.tuned.get("response_time")
     fed = [part.exogenous.index(name) for name in subsystem.keys.feedforward]
-    low, high, rate = subsystem.input_limits
+    low, high, rate = _acting_limits(network, part, part.structure.name)
     # A move that is quick beside a rate limit could only be released in crumbs.
     slews = (high - low)[np.isfinite(high - low)] / rate[np.isfinite(high - low)]
     fewest = float(slews.max(initial=0)) / 2
@@ -28,6 +28,14 @@ def planned_moves(network: Network, part: LocalController) -> Moves:
     if key not in plans:
         plans[key] = moves_of(part, response_time, fewest, fed)
     return plans[key]
+
+
+def _acting_limits(network: Network, part: LocalController, member: str) -> tuple[Array, Array, Array]:
+    """The lowest and the highest input of a member that can act, and its largest change in a sample."""
+    low, high, rate = network.subsystems[member].input_limits
+    maps = part.premise.maps.get(member, {})
+    learned = [(one in maps and maps[one].rate) or np.inf for one in part.structures[member].inputs]
+    return part.acting(low, member), part.acting(high, member), np.minimum(rate, learned)
 
 
 class Regulator:
@@ -45,7 +53,7 @@ class Regulator:
         self.excitation = AddedExcitation()
         maps = part.premise.maps.get(own.name)
         stages: list[Stage] = [self.excitation, Fade(self.acted, fade)]
-        self.chain = CommandChain(stages, actuator, Inverse(own.inputs, maps) if maps else None)
+        self.chain = CommandChain(stages, actuator, Inverse(own.inputs, maps, lambda: actuator.last) if maps else None)
         self._y0, self._u0 = own.C @ part.point[: own.n], part.point[own.n :]
         self.y_offset, self.u_offset = self._y0, self._u0
         self._target = np.zeros(len(own.C))
@@ -164,10 +172,7 @@ class Regulator:
     def _planning(self) -> ShapedReference:
         if self._reference is None:
             self._moves, members = planned_moves(self._network, self._part), self._part.structures
-            limits = []
-            for name in members:
-                low, high, rate = self._network.subsystems[name].input_limits
-                limits.append((self._part.acting(low, name), self._part.acting(high, name), rate))
+            limits = [_acting_limits(self._network, self._part, name) for name in members]
             self._reference = ShapedReference(
                 self._moves, *(np.concatenate(side) for side in zip(*limits, strict=True))
             )

@@ -141,7 +141,7 @@ def judge_of(
     structures = network.structures | {name: own for part in parts.values() for name, own in part.structures.items()}
     plants = yield from local_plants(site, structures, fits)
     richer = {
-        name: [survey.richer, *survey.rivals]
+        name: [survey.richer.of_unknown_colour() if fits[name].coloured is not None else survey.richer, *survey.rivals]
         for name, survey in surveys.items()
         if survey.richer and network.subsystems[name].noise.estimated
     }

@@ -78,6 +78,13 @@ def _flaw(predictor: Predictor, signal: int, span: Span, reason: Reason, shift: 
     return Flaw(subsystem=owner, signal=name, first=span[0], last=span[1], reason=reason, shift=shift)
 
 
+def _lone_by(predictor: Predictor, signal: int, sample: int) -> float:
+    """How far an input's value is from those around it, if that is far."""
+    around = predictor.values[signal, max(sample - 2, 0) : sample + 3].tolist()
+    distance = float(predictor.values[signal, sample] - sorted(around)[len(around) // 2])
+    return distance if abs(distance) > 0.25 and predictor.known[signal, sample] else 0.0
+
+
 class _Cluster:
     """The errors around those that stand out from the sample `first` to `last`."""
 
@@ -118,19 +125,13 @@ class _Cluster:
             return
         yield self._fewest(outputs)
         inputs = range(predictor.n, predictor.n + predictor.m)
-        lone = [(signal, k) for signal in inputs for k in self._samples.tolist() if self._lone_by(signal, k)]
+        lone = [(signal, k) for signal in inputs for k in self._samples.tolist() if _lone_by(predictor, signal, k)]
         if lone:
             yield self._fewest(lone)
         for sample in samples[: _EARLIER + 1]:
-            if garbled := [cell for cell in lone if cell[1] == sample]:
+            if garbled := [(signal, sample) for signal in inputs if predictor.known[signal, sample]]:
                 yield self._fewest([cell for cell in outputs if cell[1] == sample] + garbled)
             yield from (self._new_zero(signal, sample) for signal in range(predictor.n))
-
-    def _lone_by(self, signal: int, sample: int) -> float:
-        """How far an input's value is from those around it, if that is far."""
-        around = self._predictor.values[signal, max(sample - 2, 0) : sample + 3].tolist()
-        distance = float(self._predictor.values[signal, sample] - sorted(around)[len(around) // 2])
-        return distance if abs(distance) > 0.25 and self._predictor.known[signal, sample] else 0.0
 
     def _pattern(self, kernel: Array, sample: int, lasting: bool = False) -> Array:
         """The errors from a unit error in one value, or if `lasting` in that value and all later ones."""
@@ -155,13 +156,14 @@ class _Cluster:
             inverse = inverse - np.outer(column, inverse[least])
         left = self._errors - (changes * changed) @ patterns
         found = [(*cell, change) for cell, change, is_so in zip(cells, changes, changed, strict=True) if is_so]
-        if not (all(self._tames(*one) for one in found if one[0] >= self._predictor.n) and self._smooths(found)):
+        garbled = {sample for signal, sample, _ in found if signal < self._predictor.n}
+        if not (all(self._tames(*one) for one in found if one[1] not in garbled) and self._smooths(found)):
             return _Explanation(np.inf, [])
         return _Explanation(float(left @ left + _PRICE * len(found)), [(signal, k) for signal, k, _ in found])
 
     def _tames(self, signal: int, sample: int, change: float) -> bool:
         """A load looks like a wrong input too, but the change for it brings no value nearer to those of its kind."""
-        distances = self._lone_by(signal, sample), float(self._predictor.values[signal, sample])
+        distances = _lone_by(self._predictor, signal, sample), float(self._predictor.values[signal, sample])
         return any(abs(distance - change) < 0.6 * abs(distance) for distance in distances)
 
     def _smooths(self, found: list[tuple[int, int, float]]) -> bool:

@@ -35,6 +35,16 @@ def nonlinearity(predictor: Predictor, subsystems: int) -> Nonlinearity | None:
     tests = [(signal, False) for signal in range(predictor.n)]
     inputs = [signal for signal in range(predictor.n, predictor.n + predictor.m) if predictor.acts(signal)]
     tests += [(signal, of_change) for signal in inputs for of_change in (False, True)]
+    return _strongest(predictor, tests, subsystems)
+
+
+def changes_matter(predictor: Predictor, signal: int) -> bool:
+    """Whether the size or direction of this input's changes shows in the errors."""
+    return _strongest(predictor, [(signal, True)], 1) is not None
+
+
+def _strongest(predictor: Predictor, tests: list[tuple[int, bool]], subsystems: int) -> Nonlinearity | None:
+    """Each of the `tests` is a signal, and whether it is of that signal's changes."""
     groups = np.array([_shapes(predictor, signal, of_change) for signal, of_change in tests])
     groups = predictor.unexplained(groups.reshape(-1, len(predictor.rows))).reshape(groups.shape)
     errors = predictor.errors[:, predictor.rows]

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import listing
-from dhinf_ros._network.actuator_map import ActuatorMap
+from dhinf_ros._network.actuator_map import ActuatorMap, slewed
 
 Reason = Literal["sentinel", "limits", "stuck", "spike", "no effect", "idle", "new zero"]
 Maps = dict[str, dict[str, ActuatorMap]]
@@ -21,7 +21,7 @@ _Sample = Annotated[int, Field(ge=0)]
 _BECAUSE: dict[Reason, str] = {
     "sentinel": "that stand for no reading",
     "limits": "outside its limits",
-    "stuck": "where the sensor was stuck",
+    "stuck": "where the reading was stuck",
     "spike": "that the plant's later samples do not follow",
     "no effect": "that the plant did not answer",
     "idle": "from a stretch in which the plant did not answer it as elsewhere",
@@ -90,7 +90,7 @@ def acting(log: Log, maps: Maps) -> Log:
         return log
     values = log.values.copy()
     for row, curve in mapped:
-        values[row] = np.where(np.isfinite(values[row]), curve.acting(values[row]), np.nan)
+        values[row] = np.where(np.isfinite(values[row]), curve.acting(slewed(values[row], curve.rate)), np.nan)
     return replace(log, values=values)
 
 

@@ -32,6 +32,7 @@ from dhinf_ros._identification.screening.record import (
     rows_in_words,
     without,
 )
+from dhinf_ros._identification.screening.slewing import learned_rate
 from dhinf_ros._identification.screening.stretches import Stretch, other_stretch
 from dhinf_ros._identification.sets.regression import Unexcited
 from dhinf_ros._network.actuator_map import ActuatorMap
@@ -158,7 +159,10 @@ class _View:
             self._mark(signal, signals.beyond_limits(self._values(signal), low, high), "limits")
         for state in own.states:
             inputs = self.log.of([(self._name, one) for one in own.inputs])
-            self._mark(state, signals.stuck(self._values(state), inputs), "stuck")
+            runs = signals.stuck(self._values(state), inputs)
+            self._mark(state, runs, "stuck")
+            for signal, values in zip(own.inputs, inputs, strict=True):
+                self._mark(signal, signals.frozen_too(values, runs), "stuck")
             self._require_no_turns(state)
         driving = range(own.n, sum(owner == self._name for owner, _ in self._logged.signals))
         for _ in range(_ROUNDS):
@@ -184,7 +188,9 @@ class _View:
             commands = self._values(signal)
             anchor = self._network.stated_value((self._name, signal))
             try:
-                found = learned_map(self.predictor, place, commands, anchor)
+                found = learned_rate(self.predictor, place, commands) or learned_map(
+                    self.predictor, place, commands, anchor
+                )
             except Falls:
                 raise NoCertificate(
                     f"{self._name}: more of {signal} has one effect in a part of its range and the opposite in "
@@ -280,7 +286,7 @@ class _Screen:
         told = [flaw for flaw in view.flaws if flaw.subsystem == name or flaw.subsystem not in learners]
         findings = flaws_in_words(told, name, network.sample_time)
         findings += [
-            f"the actuator of {signal} {curve}, so the controller runs the inverse of that map"
+            f"the actuator of {signal} {curve}, so the controller allows for that"
             for signal, curve in maps.get(name, {}).items()
         ]
         record = Screening(checksum=self._checksums[name], flaws=view.flaws, maps=maps, two_levels=view.two_levels())

@@ -76,6 +76,16 @@ def stuck(values: Array, inputs: Array) -> list[Span]:
     return [run for run in runs if _should_have_moved(np.abs(steps), inputs, run, coarsest)]
 
 
+def frozen_too(values: Array, runs: list[Span]) -> list[Span]:
+    """The `runs` of a stuck sensor in which this input stands still for longer than anywhere else."""
+    if not runs:
+        return []
+    holds = [(first, last + 1) for first, last in spans_of(np.diff(values) == 0)]
+    elsewhere = [hold for hold in holds if not any(hold[0] <= last and first <= hold[1] for first, last in runs)]
+    longest = max((last - first for first, last in elsewhere), default=0)
+    return [(first, last) for first, last in runs if last - first > longest and not np.ptp(values[first : last + 1])]
+
+
 def _should_have_moved(steps: Array, inputs: Array, run: Span, coarsest: float) -> bool:
     first, last = run
     if last < len(steps) and steps[last] <= coarsest:

@@ -19,6 +19,7 @@ class Shrunk:
 
     `noise` is the covariance of W, and `effective` the share of each regressor's coefficient that the data, and not
     the prior, determine. `deviance` is minus twice the log of the marginal likelihood, up to a constant.
+    `precisions` are those of the groups' priors.
     """
 
     M: Array
@@ -26,13 +27,14 @@ class Shrunk:
     noise: Array
     effective: Array
     deviance: float
+    precisions: Array
 
 
-def shrunk_fit(Z: Array, X: Array, groups: Array, count: int) -> Shrunk:
+def shrunk_fit(Z: Array, X: Array, groups: Array, count: int, start: Shrunk | None = None) -> Shrunk:
     """Fit X (outputs, columns) on Z (regressors, columns), all of about unit size, with `count` degrees of freedom.
 
     The regressors of one of the `groups` share a prior width, which MacKay's iteration takes to the maximum of the
-    marginal likelihood. Those of the group `UNSHRUNK` have a flat prior.
+    marginal likelihood. Those of the group `UNSHRUNK` have a flat prior. A fit to like data is a quicker `start`.
     """
     size, outputs = len(Z), len(X)
     upper = triangle(np.vstack([Z, X]).T)
@@ -40,7 +42,7 @@ def shrunk_fit(Z: Array, X: Array, groups: Array, count: int) -> Shrunk:
     gram, moments = root.T @ root, root.T @ target
     members = (groups[:, None] == np.unique(groups[groups != UNSHRUNK])).astype(float)
     weakest, strongest = _WEAKEST * count, _STRONGEST * count
-    precisions = np.full(members.shape[1], 1e-5 * count)
+    precisions = start.precisions if start else np.full(members.shape[1], 1e-5 * count)
     for _ in range(_ROUNDS):
         prior = np.maximum(members @ precisions, weakest)
         covariance = np.linalg.inv(gram + np.diag(prior))
@@ -56,4 +58,4 @@ def shrunk_fit(Z: Array, X: Array, groups: Array, count: int) -> Shrunk:
     factor = triangle(np.vstack([root, np.diag(np.sqrt(prior))]))
     complexity = 2 * np.log(np.abs(factor.diagonal())).sum() - np.log(prior[groups != UNSHRUNK]).sum()
     deviance = X.shape[1] * np.linalg.slogdet(noise)[1] + outputs * complexity
-    return Shrunk(M.T, np.linalg.inv(factor).T, noise, effective, float(deviance))
+    return Shrunk(M.T, np.linalg.inv(factor).T, noise, effective, float(deviance), precisions)

@@ -1,14 +1,14 @@
 """A richer model of a subsystem than any that a design uses: fitted poles, and lags of every signal around it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog
 from dhinf_ros._identification.statistics.regressors import Transients
-from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, shrunk_fit
+from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, Shrunk, shrunk_fit
 from dhinf_ros._identification.structure.refutation import LAGS
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._network.model import Signal
@@ -60,6 +60,10 @@ class RicherModel:
         """
         return 1 + deviations * np.sqrt((1 + np.sum(np.abs(self.bank.response(z)) ** 2, axis=1)) / self.count)
 
+    def of_unknown_colour(self) -> "RicherModel":
+        """Where residuals are not white and no poles are fitted, each lag adds its own doubt of the noise's colour."""
+        return replace(self, count=self.count / (1 + LAGS))
+
     def response(self, z: Array) -> Array:
         """The prediction's transfer matrix at these points, as (points, n, signals)."""
         direct = np.einsum("isl,fl->fis", self.lags, z[:, None] ** -np.arange(self.lags.shape[-1]))
@@ -94,16 +98,21 @@ def richer_models(
     time_constant = 1 / (1 - np.abs(np.linalg.eigvals(bank.A)).max(initial=0))
     unbroken = 1 / (1 + _LOST * time_constant * max(transients.spent - bank.order, 0) / max(len(around.rows), 1))
 
-    def fitted(Z: Array, X: Array) -> RicherModel:
-        fit = shrunk_fit(Z, X, np.array(groups), max(X.shape[1] - transients.spent * X.shape[1] // len(around.rows), 1))
+    def shrunk(Z: Array, X: Array, start: Shrunk | None = None) -> tuple[Shrunk, int]:
+        freedom = max(X.shape[1] - transients.spent * X.shape[1] // len(around.rows), 1)
+        return shrunk_fit(Z, X, np.array(groups), freedom, start), X.shape[1]
+
+    def model(fit: Shrunk, samples: int) -> RicherModel:
         noise = around.spread[: around.n] * np.sqrt(fit.noise.diagonal())
         _, *pieces, filtered = np.split(fit.M, np.cumsum([len(part) for part in rows[:-1]]), axis=1)
         weights = np.stack([np.pad(piece, [(0, 0), (0, longest + lags - piece.shape[1])]) for piece in pieces], axis=1)
         filtered = filtered.reshape(around.n, count, bank.order) * units
-        return RicherModel(around.signals, weights * units, bank, filtered, shifts, X.shape[1] * unbroken, noise)
+        return RicherModel(around.signals, weights * units, bank, filtered, shifts, samples * unbroken, noise)
 
     chosen = [part[around.rows] for part in parts]
-    return [fitted(Z, X), *(fitted(Z[:, some], X[:, some]) for some in chosen if _tells(Z[:, some], Z))]
+    whole = shrunk(Z, X)
+    fits = [whole, *(shrunk(Z[:, some], X[:, some], whole[0]) for some in chosen if _tells(Z[:, some], Z))]
+    return [model(*fit) for fit in fits]
 
 
 def _tells(some: Array, whole: Array) -> bool:

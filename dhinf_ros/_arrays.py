@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+MEAN_SIZE = np.sqrt(2 / np.pi)  # of a Gaussian, in deviations
+
 
 def spans(sizes: Iterable[int]) -> list[slice]:
     """Give each size its own consecutive range."""
@@ -106,3 +108,37 @@ def power_of_two(magnitude: Array | float) -> Array:
 
 def rms(rows: Array) -> Array:
     return np.sqrt(np.einsum("...k,...k->...", rows, rows) / max(rows.shape[-1], 1))
+
+
+def packed(arrays: Sequence[Array]) -> Array:
+    """Real arrays of any shapes as one vector, for a message."""
+    shapes = [number for array in arrays for number in (np.ndim(array), *np.shape(array))]
+    return np.concatenate([[len(arrays), *shapes], *map(np.ravel, arrays)], dtype=float)
+
+
+def unpacked(vector: Array) -> list[Array]:
+    """The arrays that were `packed`."""
+    shapes, place = [], 1
+    for _ in range(int(vector[0])):
+        end = place + 1 + int(vector[place])
+        shapes.append(tuple(np.array(vector[place + 1 : end], dtype=int).tolist()))
+        place = end
+    parts = spans(int(np.prod(shape)) for shape in shapes)
+    return [np.array(vector[place:][part]).reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def paired(effects: Array) -> list[tuple[int, int]]:
+    """(row, column) pairs of positive `effects`, with each row and column in one at most, and a large product.
+
+    Rows and columns are scaled to equal sums, so that no unit matters. Then the largest entries are taken in turn.
+    scipy's exact assignment would add a third of a second of imports to every design.
+    """
+    left, pairs = effects / effects.max(axis=1, keepdims=True) + 1e-12, []
+    for _ in range(20 if len(left) == left.shape[1] else 0):
+        left /= left.sum(axis=0)
+        left /= left.sum(axis=1, keepdims=True)
+    for _ in range(min(left.shape)):
+        row, column = np.unravel_index(np.argmax(left), left.shape)
+        pairs.append((int(row), int(column)))
+        left[row], left[:, column] = -1, -1
+    return sorted(pairs)

@@ -52,7 +52,24 @@ NARROWED = (0.5, 0.25)  # shares of an approximate set's radius; a quarter still
 MOST_APPROXIMATE = 2  # structures to compare; later ones have less evidence
 MARGINS = (0.5, 0.25)  # that `tuning: auto` tries; the first allows for half the gain, the customary 6 dB
 PRICE_OF_MARGIN = 1.5  # the factor by which a margin that nobody asked for may raise the gain
-LARGEST_FOR_MARGIN = 30  # states of a neighbourhood; a margin's second inequality makes a larger one too slow
+LARGEST_FOR_MARGIN = (
+    30  # states of a neighbourhood or a group; a margin's second inequality makes a larger one too slow
+)
+
+# Tuning
+LOAD = 0.1  # of an input's range; the load for which a loop's behaviour is predicted
+PEAK_SENSITIVITY = 2.0  # the customary limit, which leaves 6 dB of gain and 29 degrees of phase
+PROVABLE = 0.95  # the gain around the sets that shaping aims to stay below, as a proof needs less than 1
+JITTER = 0.0105  # of an input's range, as a command's mean move in a sample; about that of a PI that is tuned by rule
+QUICKEST = 2.0  # samples beyond the dead time, for a response time; the hold itself takes half of one
+CAN_HOLD = 0.6  # radii of the sets, or about four deviations, by which a steady gain must differ from none
+LARGEST_GROUP = 96  # states; shaping takes their fourth power, and about five seconds at this size; half with a margin
+STRONG_COUPLING = 0.5  # of a subsystem's own effect; two loops then change each other's gain by a quarter
+
+# Whether a controller is of use
+USELESS = 0.95  # of the error with no control; the fit cannot tell a smaller gain from none
+REACHED = 0.1  # of a step, which an output may end short of it
+WITHIN_NOISE = 3.0  # deviations
 
 # Changing a network
 GROWTH = 0.05  # the share by which a bound may grow before more subsystems solve; about the spread between two logs

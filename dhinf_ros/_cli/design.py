@@ -38,6 +38,7 @@ def announce(controller: "NetworkController", network: "Network | None" = None) 
 
         preview = Preview(network, controller)
         say([*words.tuning_lines(controller), *words.set_points(network, controller), *preview.lines()])
+        say(words.prediction_lines(controller))
         say(preview.cautions(), "warning: ", err=True)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._controller.proof.definite import Entries
 from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._identification.sets.consistency import ConsistencySet
@@ -145,6 +146,9 @@ class LocalController:
     `receives` are message sizes, in the order of the neighbours. `structures` are the subsystem's and then its
     neighbours', by name. `exogenous` names the signals that it can feed forward, and `tuned` holds the keys that
     `tuning: auto` chose.
+
+    A part whose gains were shaped has a `group`: the subsystems that share one inequality with it, itself included.
+    The first of them holds the Lyapunov block on all their (xi, x), and the edges between them have no scale.
     """
 
     structures: dict[str, Structure]
@@ -160,6 +164,8 @@ class LocalController:
     exogenous: tuple[str, ...] = ()
     tuned: dict[str, Any] = field(default_factory=dict)
     nearby: Nearby | None = None
+    group: tuple[str, ...] = ()
+    outlook: Outlook | None = None
 
     @cached_property
     def structure(self) -> Structure:
@@ -172,6 +178,26 @@ class LocalController:
     @property
     def theta(self) -> Array:
         return self.thetas[()]
+
+    @property
+    def findings(self) -> list[str]:
+        """What was found in its log, or is predicted of its loop."""
+        return [*self.premise.findings, *(self.outlook.warnings if self.outlook else ())]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What speaks against its model, and then its `findings`."""
+        return [*filter(None, [self.premise.warning]), *self.findings]
+
+    @property
+    def proven_with(self) -> tuple[str, ...]:
+        """Its group, or else itself alone."""
+        return self.group or (self.structure.name,)
+
+    @property
+    def outer_neighbors(self) -> list[str]:
+        """Those whose edge has a scale."""
+        return [other for other in self.structure.neighbors if other not in self.group]
 
     def acting(self, command: Array, member: str | None = None) -> Array:
         """What acts for the commands (..., inputs) of this subsystem, or of a neighbour. Theta's u is that input."""
@@ -206,7 +232,8 @@ class NetworkController:
 
     @property
     def verdict(self) -> Verdict:
-        return verdict_of({name: part.premise for name, part in self.parts.items()})
+        warnings = [f"{name}: {warning}" for name, part in self.parts.items() for warning in part.warnings]
+        return verdict_of({name: part.premise for name, part in self.parts.items()})._replace(warnings=warnings)
 
     @property
     def kept(self) -> list[str]:

@@ -11,12 +11,13 @@ from dhinf_ros._controller.record import ChangeRecord, SolveRecord
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.change.circle import Widening
 from dhinf_ros._design.change.scope import ChangeScope, kept_structures
-from dhinf_ros._design.search.candidates import Candidate, Candidates
-from dhinf_ros._design.search.search import Found, Search, judged
+from dhinf_ros._design.search.attempt import Designer
+from dhinf_ros._design.search.candidates import Candidates
+from dhinf_ros._design.search.search import Search
 from dhinf_ros._design.solve.certifying import Certified
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods.base import Request
-from dhinf_ros._design.solve.synthesis import synthesis
+from dhinf_ros._design.validation.usefulness import with_outlooks
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._identification.diagnosis import findings, suspects
 from dhinf_ros._identification.screening.screen import screened
@@ -46,21 +47,17 @@ def learned_design(
     surveys = first_look(network, data, point_from_log)
     candidates = Candidates(site, network, scope, surveys, request, point_from_log)
 
-    def afresh(candidate: Candidate) -> Steps[Found[Certified]]:
-        asked = replace(request, margin=candidate.margin)
-        certified = yield from synthesis(context, candidate.structures, candidate.fits, asked)
-        return (yield from judged(site, network, surveys, candidate, certified))
-
+    designer = Designer(context, network, request, scope, surveys)
     if scope.previous:
         look_alone(network, surveys, (yield from kept_structures(site, network, scope)), scope.fresh)
-        widening = Widening(context, network, scope.previous, scope.changed, surveys, growth)
+        widening = Widening(context, network, scope.previous, scope.changed, surveys, growth, designer)
         search = Search(context, replace(candidates, request=widening.request), widening.best)
     else:
         yield from require_effect(site, network, surveys)
         yield from look_deeper(site, network, surveys, context.announce)
-        search = Search(context, candidates, afresh, narrows=True, margins=_margins(network, request))
-    certified = (yield from search.best()).result
-    tuned = search.candidates.tuned
+        search = Search(context, candidates, designer.afresh, narrows=True, margins=_margins(network, request))
+    best = yield from search.best()
+    certified, tuned = best.result, best.candidate.tuning.keys if best.candidate.tuning else {}
     parts = {
         name: _labelled(network, certified.parts[name], tuned) for name in network.names if name in certified.parts
     }
@@ -68,6 +65,8 @@ def learned_design(
         found = [one.text for one in findings(network, log, name, data[name], designed=True)]
         premise = replace(parts[name].premise, findings=(*data[name].findings, *found))
         parts[name] = replace(parts[name], premise=premise)
+    wanted = certified.solved if scope.previous else network.names if network.is_tuned else certified.bottleneck[:1]
+    parts = yield from with_outlooks(site, network, parts, certified.claim, wanted)
     record = solve_record(context, certified).with_keys(full_design_because=scope.obstacle)
     if scope.previous:
         before = scope.previous.claim.gamma

@@ -125,6 +125,11 @@ def _distances(graph: Graph, start: str) -> dict[str, int]:
     return distance
 
 
+def diameter(graph: Graph) -> int:
+    """The most edges between any two nodes that are connected."""
+    return max(max(_distances(graph, name).values()) for name in graph)
+
+
 def _centre(graph: Graph, start: str) -> str:
     """The node whose greatest distance to a few far-apart nodes is least."""
     farthest: dict[str, int] = {}

@@ -85,9 +85,9 @@ class Site:
 
     def first_given(self, document: Any) -> Steps[Any]:
         """One of the sites' JSON documents that are not empty, or None."""
-        own = _packed(document) if document else np.empty(0)
+        own = as_vector(document) if document else np.empty(0)
         agreed = yield from self.agree(own, lambda first, second: first if len(first) else second)
-        return _unpacked(agreed) if len(agreed) else None
+        return from_vector(agreed) if len(agreed) else None
 
     def exchange(self, outgoing: Mapping[Edge, Array]) -> Steps[dict[Edge, Array]]:
         """Pass one vector each way over every edge. Both mappings are keyed by (sender, receiver)."""
@@ -110,15 +110,17 @@ class Site:
 
     def share_documents(self, own: Mapping[str, Any]) -> Steps[dict[str, Any]]:
         """As `share`, for JSON."""
-        shared = yield from self.share({name: _packed(document) for name, document in own.items()})
-        return {name: _unpacked(message) for name, message in shared.items()}
+        shared = yield from self.share({name: as_vector(document) for name, document in own.items()})
+        return {name: from_vector(message) for name, message in shared.items()}
 
 
-def _packed(document: Any) -> Array:
+def as_vector(document: Any) -> Array:
+    """A JSON document as a message."""
     return np.frombuffer(json.dumps(document).encode(), np.uint8).astype(float)
 
 
-def _unpacked(message: Array) -> Any:
+def from_vector(message: Array) -> Any:
+    """The document in a message."""
     return json.loads(message.astype(np.uint8).tobytes())
 
 

@@ -1,7 +1,8 @@
 """The couplings that a log supports, by stepwise regression.
 
 Each output is first predicted from the recent past of its own subsystem. Another subsystem is a neighbour if one of
-its outputs improves that prediction by more than chance would, and by enough to matter in one step or in the long run.
+its outputs or inputs improves that prediction by more than chance would, and by enough to matter in one step or in the
+long run.
 """
 
 import numpy as np
@@ -24,15 +25,15 @@ _ROUNDING = 1e-9
 
 def couplings(network: Network, log: Log) -> dict[str, dict[str, float]]:
     """For each subsystem its neighbours, each with the share of an output's prediction error that it explains."""
-    outputs = [(name, output) for name, own in network.subsystems.items() for output in own.keys.states]
-    all_values = _standardised(log.of(outputs))
+    signals = [(name, signal) for name, own in network.structures.items() for signal in own.states + own.inputs]
+    all_values = _standardised(log.of(signals))
     found: dict[str, dict[str, float]] = {name: {} for name in network.names}
     for name, subsystem in network.subsystems.items():
         own = _standardised(log.of([(name, signal) for signal in subsystem.signals]))
         lags = int(np.clip(len(log.links) // (15 * len(own)), 1, _MOST_LAGS))
         rows = _whole_rows(log, own, len(subsystem.keys.states), lags)
         past = np.vstack([np.ones(len(rows)), *(own[:, rows - lag] for lag in range(lags))]).T
-        others = [index for index, (owner, _) in enumerate(outputs) if owner != name]
+        others = [index for index, (owner, _) in enumerate(signals) if owner != name]
         freedom = len(rows) - past.shape[1]
         if not others or freedom < 4:
             continue
@@ -41,7 +42,7 @@ def couplings(network: Network, log: Log) -> dict[str, dict[str, float]]:
         chance = _FALSE_EDGE / len(others)
         for error in _unexplained(own[: len(subsystem.keys.states), rows + 1].T, past).T:
             for column, share in _terms(error, candidates, freedom, chance).items():
-                owner = outputs[others[column]][0]
+                owner = signals[others[column]][0]
                 found[name][owner] = max(share, found[name].get(owner, 0.0))
     return found
 

@@ -13,7 +13,7 @@ import yaml
 from dhinf_ros._arrays import Array
 from dhinf_ros._drafting.channels import Channel, Inventory, Role
 from dhinf_ros._drafting.couplings import couplings
-from dhinf_ros._drafting.grouping import Group, groups_of
+from dhinf_ros._drafting.grouping import Group, controlled_of, groups_of
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._identification.screening.record import flaws_in_words, without
 from dhinf_ros._identification.screening.screen import wrong_cells_of
@@ -198,6 +198,9 @@ def _subsystem(group: Group, stated: Stated) -> Entries:
         ),
         "inputs": DraftKey([names[one] for one in group.inputs], input_remark),
     }
+    if 0 < len(group.inputs) < len(group.outputs):
+        remark = "guess: the inputs move these most; the others are only measured"
+        entries["controlled"] = DraftKey([names[one] for one in controlled_of(group)], remark)
     if group.exogenous:
         entries["exogenous"] = DraftKey([names[one] for one in group.exogenous], "guess: logged, but not controlled")
     if angles := [names[one] for one in group.outputs if len(turn_jumps(one.known))]:

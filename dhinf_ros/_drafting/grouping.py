@@ -6,9 +6,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dhinf_ros._arrays import triangle
+from dhinf_ros._arrays import Array, paired
 from dhinf_ros._drafting.channels import Channel, Role
+from dhinf_ros._drafting.effects import effects_of
 from dhinf_ros._logs.tables.headings import words_of
+
+_BY_EFFECT = "by the output that it moves most"
+# How much more effect it takes to overrule:
+_ORDERED = 1.25  # an order
+_NAMED = 2.0  # a name; a log under feedback can mislead by less
+_MOST_PAIRED = 12  # subsystems; beyond them one regression cannot tell the inputs apart
 
 
 @dataclass
@@ -39,6 +46,7 @@ def groups_of(roles: dict[Channel, Role]) -> list[Group]:
     groups = [*by_owner.values(), *_by_words(loose_outputs, [channel for channel in inputs if not channel.owner])]
     placed = {channel for group in groups for channel in group.inputs}
     _place_inputs(groups, [channel for channel in inputs if channel not in placed])
+    _pair_by_effect(groups)
     for channel in (channel for channel, role in roles.items() if role is Role.EXOGENOUS):
         for group in [by_owner[channel.owner]] if channel.owner in by_owner else groups:
             group.exogenous.append(channel)
@@ -90,32 +98,46 @@ def _common_name(group: Group, key: frozenset[str]) -> str:
 
 def _place_inputs(groups: list[Group], inputs: list[Channel]) -> None:
     """Give a subsystem to each input whose name gives none."""
-    without = [group for group in groups if not group.inputs]
-    is_array = all(channel.label.endswith("]") for channel in inputs)
-    for index, channel in enumerate(inputs):
-        if len(groups) == 1:
-            group = groups[0]
-        elif is_array and len(inputs) == len(without):
-            group = without[index]
-            group.input_basis = "the array follows the order of the subsystems"
-        else:
-            group = max(groups, key=lambda group: max(_effect(channel, output) for output in group.outputs))
-            group.input_basis = "by the output that follows it most closely"
-        group.inputs.append(channel)
+    if len(groups) == 1 or not inputs:
+        groups[0].inputs += inputs
+        return
+    effects = _on_groups(groups, inputs)
+    without = [place for place, group in enumerate(groups) if not group.inputs]
+    if len(inputs) == len(without):
+        in_order = np.where(np.eye(len(inputs)), _ORDERED, 1)
+        places = [without[row] for row, _ in sorted(paired(effects[without] * in_order), key=lambda pair: pair[1])]
+    else:
+        places = effects.argmax(axis=0).tolist()
+    for channel, place in zip(inputs, places, strict=True):
+        groups[place].inputs.append(channel)
+        groups[place].input_basis = _BY_EFFECT
 
 
-def _effect(command: Channel, output: Channel) -> float:
-    """The share of the variance of an output's next change that a command explains, beyond the output itself."""
-    has_value = np.isfinite(command.series.values) & np.isfinite(command.series.time)
-    order = np.argsort(command.series.time[has_value], kind="stable")
-    before = np.searchsorted(command.series.time[has_value][order], output.series.time[:-1] + output.period / 4) - 1
-    held = np.r_[command.series.values[has_value][order], np.nan][before]
-    table = np.c_[np.ones(len(held)), output.series.values[:-1], held, np.diff(output.series.values)]
-    table = table[np.isfinite(table).all(axis=1)]
-    if len(table) < 5 or not np.ptp(table[:, 2]):
-        return 0.0
-    *_, explained, left = triangle(table)[:, -1]
-    return float(abs(explained) / max(np.hypot(explained, left), 1e-300)) ** 2
+def _pair_by_effect(groups: list[Group]) -> None:
+    """Where each subsystem has one input, exchange those whose names mislead."""
+    single = [group for group in groups if len(group.inputs) == 1 and group.input_basis != _BY_EFFECT]
+    if not 1 < len(single) <= _MOST_PAIRED or not all(group.inputs[0].varies for group in single):
+        return
+    inputs = [group.inputs[0] for group in single]
+    for row, column in paired(_on_groups(single, inputs) * np.where(np.eye(len(single)), _NAMED, 1)):
+        if row != column:
+            single[row].inputs = [inputs[column]]
+            single[row].input_basis = f"{_BY_EFFECT}, though its name puts it with {single[column].name}"
+
+
+def _on_groups(groups: list[Group], inputs: list[Channel]) -> Array:
+    """Each input's largest effect on each subsystem, as (groups, inputs)."""
+    return np.array([effects_of(inputs, group.outputs).max(axis=0) for group in groups])
+
+
+def controlled_of(group: Group) -> list[Channel]:
+    """As many outputs as the subsystem has inputs: those that these move most, with a preference for the first."""
+    if not group.inputs:
+        return []
+    effects = effects_of(group.inputs, group.outputs)
+    effects[: len(group.inputs)] *= _ORDERED
+    rows = sorted(row for _, row in paired(effects.T))
+    return [group.outputs[row] for row in rows]
 
 
 def _name_apart(groups: list[Group]) -> None:

@@ -113,7 +113,7 @@ def look_deeper(
         announce: Is told of each step.
         delays: Each subsystem's input delay, by default the stated one. A longer one is sought, unless it is `fixed`.
     """
-    if not (network.estimated or network.keys.tuning == "auto"):
+    if not (network.estimated or network.is_tuned):
         return
     announce("looking for memory")
     subsystems = network.subsystems
@@ -141,7 +141,7 @@ def look_deeper(
         if name in best.gains and gains[name] > _thresholds.WORTH_A_MEMORY:
             settled = survey.around.settled(max(sought[member] for member in members))
             survey.own_bank = own_bank(name, settled, best)
-        if subsystems[name].noise.estimated or network.keys.tuning == "auto":
+        if subsystems[name].noise.estimated or network.is_tuned:
             bank = survey.own_bank or (best.bank if survey.remembers else Bank())
             _fit_richer_models(survey, bank, {member: best.delays[member] for member in members})
             if rival_delays and any(rival_delays[member] != best.delays[member] for member in members):

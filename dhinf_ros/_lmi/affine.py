@@ -9,9 +9,8 @@ of probes, which are the values at which it is evaluated.
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -115,10 +114,27 @@ class Variable(NamedTuple):
     cost: float = 0.0
 
 
-class Inequalities(Protocol):
-    def variables(self, plant: LocalPlant) -> dict[Hashable, Variable]: ...
+class Data(Protocol):
+    """What one node's inequalities are made of."""
 
-    def formula(self, plant: LocalPlant, v: Values) -> list[Array]:
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def shape(self) -> Hashable:
+        """Nodes of one shape are evaluated and solved together."""
+
+    def with_data(self, nodes: Sequence[Any], stack: Callable[[list[Array]], Array]) -> Any:
+        """A copy in which each matrix that a formula reads is made from those of all the `nodes`."""
+
+
+Node = TypeVar("Node", bound=Data, contravariant=True)
+
+
+class Inequalities(Protocol[Node]):
+    def variables(self, plant: Node) -> dict[Hashable, Variable]: ...
+
+    def formula(self, plant: Node, v: Values) -> list[Array]:
         """The matrices that must be positive definite."""
         ...
 
@@ -167,20 +183,16 @@ def supply(plant: LocalPlant, v: Values, label: str, sizes: Sequence[int]) -> Ar
 class Program:
     """The hosted nodes' inequalities, ready for a solver."""
 
-    def __init__(self, lmi: Inequalities, plants: Sequence[LocalPlant]) -> None:
-        groups: dict[Hashable, list[tuple[LocalPlant, dict[Hashable, Variable]]]] = defaultdict(list)
+    def __init__(self, lmi: Inequalities[Any], plants: Sequence[Data]) -> None:
+        groups: dict[Hashable, list[tuple[Data, dict[Hashable, Variable]]]] = defaultdict(list)
         for plant in plants:
-            sizes = tuple((member.C.shape, member.Dv.shape, member.m) for member in plant.members)
-            given = tuple(value.shape for value in plant.given.values())
-            blocks = tuple((block.R.shape, block.H.shape) for block in plant.blocks)
-            shape = plant.lower, plant.hears, plant.tells, sizes, plant.Cz.shape, plant.Bw.shape, blocks, given
-            groups[shape].append((plant, lmi.variables(plant)))
+            groups[plant.shape].append((plant, lmi.variables(plant)))
         self.batches: list[Batch] = []
         self._layouts: list[dict[Hashable, Array]] = []
         for group in groups.values():
             self._add(lmi, [plant for plant, _ in group], [variables for _, variables in group])
 
-    def _add(self, lmi: Inequalities, plants: list[LocalPlant], declared: list[dict[Hashable, Variable]]) -> None:
+    def _add(self, lmi: Inequalities[Any], plants: list[Data], declared: list[dict[Hashable, Variable]]) -> None:
         patterns = [_pattern(variable.rows, variable.columns) for variable in declared[0].values()]
         sizes = [int(pattern.max(initial=-1)) + 1 for pattern in patterns]
         layout = {label: p + span.start for label, p, span in zip(declared[0], patterns, spans(sizes), strict=True)}
@@ -206,12 +218,12 @@ class Program:
         return found
 
 
-def _blocks(lmi: Inequalities, plants: list[LocalPlant], layout: Values, count: int) -> list[Block]:
+def _blocks(lmi: Inequalities[Any], plants: list[Data], layout: Values, count: int) -> list[Block]:
     """The inequalities of nodes of one shape. `layout` says where each variable lies among their `count` numbers."""
-    stacked = _with_data(plants, lambda matrices: np.array(matrices)[:, None])
+    stacked = plants[0].with_data(plants, lambda matrices: np.array(matrices)[:, None])
 
     def formula_of(choose: Callable[[Array], Array]) -> Formula:
-        plant = _with_data([stacked], lambda matrices: choose(matrices[0]))
+        plant = stacked.with_data([stacked], lambda matrices: choose(matrices[0]))
 
         def formula(probes: Array) -> list[Array]:
             matrices = lmi.formula(plant, {label: probes[:, at] for label, at in layout.items()})
@@ -240,25 +252,3 @@ def _pattern(rows: int, columns: int | None) -> Array:
     if columns is not None:
         return np.arange(rows * columns).reshape(rows, columns)
     return packed_symmetric(rows)[1]
-
-
-def _with_data(plants: list[LocalPlant], stack: Callable[[list[Array]], Array]) -> LocalPlant:
-    """The first plant, with each matrix that a formula reads made from those of all the plants."""
-    first = plants[0]
-    members = tuple(
-        replace(member, C=stack([p.members[j].C for p in plants]), Dv=stack([p.members[j].Dv for p in plants]))
-        for j, member in enumerate(first.members)
-    )
-    return replace(
-        first,
-        members=members,
-        Mhat=stack([p.Mhat for p in plants]),
-        blocks=tuple(
-            replace(block, R=stack([p.blocks[b].R for p in plants]), H=stack([p.blocks[b].H for p in plants]))
-            for b, block in enumerate(first.blocks)
-        ),
-        Bw=stack([p.Bw for p in plants]),
-        Bv=stack([p.Bv for p in plants]),
-        Cz=stack([p.Cz for p in plants]),
-        given={key: stack([p.given[key] for p in plants]) for key in first.given},
-    )

@@ -24,3 +24,4 @@ class Draft:
     receives: list[int]
     thetas: dict[tuple[str, ...], Array]
     proofs: dict[str, DraftProof]
+    group: tuple[str, ...] = ()

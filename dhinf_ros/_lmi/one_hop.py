@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -98,12 +98,16 @@ class OneHop(ABC):
                     if case.bound == bound
                 ],
             )
+        return replace(self.unproven_draft(plant, v), proofs=proofs)
+
+    def unproven_draft(self, plant: LocalPlant, v: Values) -> Draft:
+        """The Thetas alone."""
         thetas = {
             tuple(plant.members[j].name for j in pattern): self._theta(plant, v, pattern)
             for pattern in self.patterns(plant)
         }
         sizes = [self.order(member.n) + len(member.C) for member in plant.members]
-        return Draft(self.order(plant.n), [sizes[0]] * len(plant.lower), sizes[1:], thetas, proofs)
+        return Draft(self.order(plant.n), [sizes[0]] * len(plant.lower), sizes[1:], thetas, {})
 
     def scale(self, plant: LocalPlant, v: Values, bound: str, j: int, pair: Array) -> Array:
         """The scale of the edge to member j, on the signals that `pair` takes to those of the LMI."""

@@ -3,7 +3,7 @@
 All units are powers of two, so the way back to the user's units is exact.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -106,6 +106,34 @@ class LocalPlant:
     def parts(self) -> list[slice]:
         """Where each member's x, and then u, lies in p."""
         return spans([*(member.n for member in self.members), self.m])
+
+    @property
+    def shape(self) -> Hashable:
+        """As `Data.shape`."""
+        sizes = tuple((member.C.shape, member.Dv.shape, member.m) for member in self.members)
+        given = tuple(value.shape for value in self.given.values())
+        blocks = tuple((block.R.shape, block.H.shape) for block in self.blocks)
+        return self.lower, self.hears, self.tells, sizes, self.Cz.shape, self.Bw.shape, blocks, given
+
+    def with_data(self, nodes: Sequence["LocalPlant"], stack: Callable[[list[Array]], Array]) -> "LocalPlant":
+        """As `Data.with_data`."""
+        members = tuple(
+            replace(member, C=stack([p.members[j].C for p in nodes]), Dv=stack([p.members[j].Dv for p in nodes]))
+            for j, member in enumerate(self.members)
+        )
+        return replace(
+            self,
+            members=members,
+            Mhat=stack([p.Mhat for p in nodes]),
+            blocks=tuple(
+                replace(block, R=stack([p.blocks[b].R for p in nodes]), H=stack([p.blocks[b].H for p in nodes]))
+                for b, block in enumerate(self.blocks)
+            ),
+            Bw=stack([p.Bw for p in nodes]),
+            Bv=stack([p.Bv for p in nodes]),
+            Cz=stack([p.Cz for p in nodes]),
+            given={key: stack([p.given[key] for p in nodes]) for key in self.given},
+        )
 
     def in_units(self, x_factors: Sequence[Array], z_factor: float) -> "LocalPlant":
         """The same plant with each member's x, and z, counted in units that many times larger."""

@@ -124,6 +124,10 @@ def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
         raise BadInput(f"response_time: found {response_time:g} s, expected at least the sample time")
     subsystem = Subsystem(structure, own, noise, offset, None if order == "auto" else int(order), response_time)
     subsystem.check_set_point(own.set_point)
+    for state in set(own.controlled or ()) - set(structure.measured_states):
+        raise BadInput(f"controlled: found '{state}', expected an output that is measured")
+    for state in set(own.set_point) - set(own.set_point if own.controlled is None else own.controlled):
+        raise BadInput(f"set_point: found '{state}', expected an output that is listed under `controlled`")
     return subsystem
 
 
@@ -136,6 +140,7 @@ def _check_signals(own: SubsystemKeys) -> None:
     references: list[tuple[str, Iterable[str], list[str]]] = [
         ("weights", own.weights or (), controlled),
         ("integral", own.integral, own.states),
+        ("controlled", own.controlled or (), own.states),
         ("angles", own.angles, own.states),
         ("operating_point", own.operating_point, controlled),
         ("set_point", own.set_point, own.states),

@@ -195,6 +195,17 @@ class Subsystem:
         return [*self.keys.states, *self.keys.inputs, *self.keys.exogenous]
 
     @property
+    def controlled(self) -> list[str]:
+        """The outputs to hold: as stated, else those with a set point, else the first ones, one for each input."""
+        own, keys = self.structure, self.keys
+        if keys.controlled is not None:
+            return list(dict.fromkeys(keys.controlled))
+        if keys.set_point:
+            return [state for state in own.states if state in keys.set_point]
+        weighted = [state for state, column in zip(own.states, own.Cz.T, strict=False) if column.any()]
+        return [state for state in weighted or own.states if state in own.measured_states][: own.m]
+
+    @property
     def baseline_states(self) -> set[str]:
         """The states that the baseline's gains feed back."""
         return {state for gains in (self.keys.baseline.gains.values() if self.keys.baseline else ()) for state in gains}
@@ -263,6 +274,11 @@ class Network:
     def estimated(self) -> bool:
         """Whether any subsystem's noise is estimated, so that a guarantee is statistical."""
         return any(own.noise.estimated for own in self.subsystems.values())
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether a design chooses weights or shapes gains by what the loop does."""
+        return self.keys.tuning == "auto" or any(own.keys.gains == "shaped" for own in self.subsystems.values())
 
     @property
     def allows_approximate(self) -> bool:

@@ -60,7 +60,7 @@ def performance_rows(
 ) -> tuple[Array, tuple[Weighting, ...]]:
     """Cz, on (x, the neighbours' x, u), and its filters. `outputs` holds C for the subsystem and each neighbour."""
     Cz = _unfiltered(own, {name: C.shape[1] for name, C in outputs.items()})
-    names = [str(row) for row in range(len(Cz))] if own.performance else list(own.weights or own.states)
+    names = [str(row) for row in range(len(Cz))] if own.performance else list(_weights(own))
     weightings = []
     for name, given in own.filters.items():
         with within(f"filters.{name}: "):
@@ -86,10 +86,17 @@ def _weighting(Cz: Array, row: int, realisation: Realisation, outputs: Mapping[s
     return Weighting(row, *realisation, from_outputs, Cz[row, places[-1].stop :])
 
 
+def _weights(own: SubsystemKeys) -> dict[str, float]:
+    """With none stated, 1 for each controlled output, and for every output if the file does not tell them apart."""
+    if own.weights or own.controlled is None:
+        return own.weights or dict.fromkeys(own.states, 1.0)
+    return dict.fromkeys(own.controlled, 1.0) or {own.states[0]: 0.0}
+
+
 def _unfiltered(own: SubsystemKeys, sizes: dict[str, int]) -> Array:
     width = sum(sizes.values()) + len(own.inputs)
     if own.performance is None:
-        weights = own.weights or dict.fromkeys(own.states, 1.0)
+        weights = _weights(own)
         columns = dict(zip(own.inputs, range(sum(sizes.values()), width), strict=True))
         columns |= {state: column for column, state in enumerate(own.states)}
         Cz = np.zeros((len(weights), width))

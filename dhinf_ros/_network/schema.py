@@ -186,6 +186,7 @@ class SubsystemKeys(Section):
     neighbors: Names = Field(default_factory=list)
     exogenous: Annotated[Names, Field(max_length=MAX_SIGNALS)] = Field(default_factory=list)
     angles: Names = Field(default_factory=list)
+    controlled: Names | None = None
     measured: Any = None
     feedthrough: Any = None
     sensor_weight: NonNegativeFloat = 0.0
@@ -199,6 +200,7 @@ class SubsystemKeys(Section):
     expected_load: dict[str, PositiveFloat] = Field(default_factory=dict)
     feedforward: Names = Field(default_factory=list)
     response_time: PositiveFloat | None = None
+    gains: Literal["shaped", "least_gamma"] | None = None
     memory: Order | None = None
     input_delay: Annotated[int | Literal["auto"], _auto_or_whole(MAX_DELAY)] = 0
     operating_point: dict[str, float] = Field(default_factory=dict)

@@ -10,9 +10,10 @@ import numpy as np
 from dhinf_ros._controller.file.entries import ClaimEntry, PartEntry, StructureEntry
 from dhinf_ros._controller.file.reading import claim_from, former_share, part_from, structure_from
 from dhinf_ros._controller.file.writing import claim_document, part_document, structure_document
+from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController, Nearby, NetworkController
 from dhinf_ros._controller.proof.belonging import check_covers, check_premise, with_expected_loads
-from dhinf_ros._controller.proof.certificate import check_local, check_sums
+from dhinf_ros._controller.proof.certificate import check_groups, check_sums
 from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._controller.runtime.regulator import planned_moves
 from dhinf_ros._distributed.site import Site, Steps
@@ -84,16 +85,17 @@ def assembled(designs: dict[str, NodeDesign]) -> NetworkController | None:
 def check_together(site: Site, network: Network, design: NodeDesign) -> Steps[None]:
     """Check this node's inequality, and that each neighbour holds the same edge and claim. Ends in a barrier."""
     part, claim, name = design.part, design.claim, design.part.structure.name
-    check_local(part, claim)
+    check_groups((yield from parts_around(site, None, {name: part}, claim)), [name], claim)
     check_covers(part, network)
     check_premise(part, network)
     yield from check_sums(site, [part], claim)
 
     def edge_digest(other: str) -> int:
-        ends = json.dumps([structure_document(part.structures[end]) for end in sorted((name, other))])
-        return _digest(
-            b"".join([ends.encode(), *(part.proofs[bound].scales[other].tobytes() for bound in claim.bounds)])
-        )
+        ends = [structure_document(part.structures[end]) for end in sorted((name, other))]
+        if other in part.group:
+            return _digest(json.dumps([ends, part.group]).encode())
+        scales = [part.proofs[bound].scales[other].tobytes() for bound in claim.bounds]
+        return _digest(b"".join([json.dumps(ends).encode(), *scales]))
 
     ours = {edge: np.array([design.identity, edge_digest(edge[1])], dtype=float) for edge in site.edges()}
     theirs = yield from site.exchange(ours)

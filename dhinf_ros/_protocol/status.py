@@ -66,7 +66,7 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
         known |= {"stage": progress.stage, "iteration": progress.iteration, "gamma_so_far": progress.gamma}
     if core.design:
         known |= core.design.claim.bounds | {"solve_time": results.solve_time}
-        warnings = [*warnings, *core.design.part.premise.findings]
+        warnings = [*warnings, *core.design.part.findings]
     if latencies := sorted(counters.latencies):
         known["latency_median"] = latencies[len(latencies) // 2]
         known["latency_p99"] = latencies[len(latencies) * 99 // 100]

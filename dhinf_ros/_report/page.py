@@ -119,6 +119,8 @@ def write_report(report: Report, path: Path) -> None:
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
         sections = _sections(report) + (_preview_sections(preview, report) if preview and preview.margins else [])
+    if controller and (rows := words.predictions(controller)):
+        sections.insert(0, _table_section("Loads", words.PREDICTION, words.PREDICTED, rows))
     if attempts := controller.solve.attempts if controller else report.attempts:
         sections.append(_attempts_section(attempts))
     write_text(
@@ -220,11 +222,15 @@ def _preview_sections(preview: Preview, report: Report) -> list[str]:
 
 
 def _attempts_section(attempts: Sequence[Attempt]) -> str:
-    rows = ["".join(f"<th>{column}</th>" for column in COLUMNS)]
-    rows += ["".join(f"<td>{escape(cell)}</td>" for cell in cells_of(attempt)) for attempt in attempts]
-    table = "".join(f"<tr>{row}</tr>" for row in rows)
     caption = "Every design that was tried, in order. The gain is that on the richer model."
-    return f'<section class="wide"><h2>Attempts</h2><p>{caption}</p><table>{table}</table></section>\n'
+    return _table_section("Attempts", caption, COLUMNS, list(map(cells_of, attempts)))
+
+
+def _table_section(title: str, caption: str, columns: Sequence[str], rows: list[list[str]]) -> str:
+    cells = ["".join(f"<th>{column}</th>" for column in columns)]
+    cells += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
+    table = "".join(f"<tr>{row}</tr>" for row in cells)
+    return f'<section class="wide"><h2>{title}</h2><p>{caption}</p><table>{table}</table></section>\n'
 
 
 def _section(title: str, caption: str, figure: Figure | None, wide: bool = False) -> str:

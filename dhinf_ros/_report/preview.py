@@ -12,6 +12,8 @@ from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network
 
 _INPUT_SHARE = 0.1  # of an input's range, which the previewed steps take
+_SMALL = 1e-3
+_RUNS_AWAY = 20  # times the step
 
 
 @dataclass
@@ -45,8 +47,9 @@ class Preview:
         low, high, _ = self.network.subsystems[self.name].input_limits
         if not np.isfinite(high[0] - low[0]):
             return 1.0
-        load = self.loop.step(self.model, self.name, None, self.load_size, samples=200)
-        return float(f"{2 * np.abs(load.x[self.name][:, self.state]).max():.1g}") or 1.0
+        # The peak of a small load, scaled up, as the limits may cut into the answer to a whole one.
+        load = self.loop.step(self.model, self.name, None, _SMALL * self.load_size, samples=200)
+        return float(f"{2 / _SMALL * np.abs(load.x[self.name][:, self.state]).max():.1g}") or 1.0
 
     @cached_property
     def set_point_step(self) -> StepResponse:
@@ -68,15 +71,24 @@ class Preview:
     def cautions(self) -> list[str]:
         if not (self.margins and self.margins.poor):
             return []
+        is_shaped = any(part.group for part in self.controller.parts.values())
+        cures = {
+            "set `margin: 0.5`": all(attempt.margin < 0.5 for attempt in self.controller.solve.attempts),
+            "raise `response_time`": self.network.is_tuned and not is_shaped,
+            "weigh the inputs more": not self.network.is_tuned,
+            "use `tuning: auto`": not self.network.is_tuned,
+        }
+        cure = ", or ".join(filter(cures.get, cures)) or "the shaping found none that are better"
         return [
             f"the margins are poor (disk margin {self.margins.disk:.2f}, peak sensitivity {self.margins.peak:.2f}), so "
-            "a small error in the model can make the loop ring; set `margin: 0.5`, weigh the inputs more, or use "
-            "`tuning: auto`"
+            f"a small error in the model can make the loop ring; {cure}"
         ]
 
     def _step_line(self) -> str:
         share = self.set_point_step.x[self.name][:, self.state] / self.step_size
         what = f"A set-point step of {self.step_size:g} in {self.name}/{self.own.states[self.state]}"
+        if np.abs(share).max() > _RUNS_AWAY:
+            return f"{what} is more than the inputs can hold within their limits, and the loop runs away."
         if share.max() < 0.9:
             return f"{what} reaches only {100 * share.max():.0f}% of its size."
         rise = (np.argmax(share >= 0.9) - np.argmax(share >= 0.1)) * self.own.sample_time

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dhinf_ros._controller.local import LocalController, NetworkController
+from dhinf_ros._controller.outlook import Answer
 from dhinf_ros._controller.record import Attempt
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.search.candidates import NO_INTEGRATORS
@@ -23,6 +24,11 @@ _FATES = {
     "undecided": "the solver failed on",
     "passed over": "gamma is far above the gain with",
 }
+PREDICTION = (
+    "Predicted after a load, on the fitted model: the peak, the time to recover to a tenth of it, and the offset."
+)
+PREDICTED = ["output", "load", "this controller", "a tuned PI", "no control"]
+_MOST_PREDICTIONS = 10
 COLUMNS = ("structure", "order", "weights", "margin", "share of the set", "gamma", "gain", "outcome", "cause")
 
 
@@ -121,6 +127,32 @@ def set_points(network: Network, controller: NetworkController) -> list[str]:
     return [f"Set point: {listing(values, 6)}."]
 
 
+def predictions(controller: NetworkController) -> list[list[str]]:
+    """A row under `PREDICTED` for each controlled output."""
+    return [
+        [f"{name}/{one.output}", f"{one.size:g} in {one.load}", *map(_answer, (one.loop, one.pi, one.no_control))]
+        for name, part in controller.parts.items()
+        for one in (part.outlook.predictions if part.outlook else ())
+    ]
+
+
+def _answer(answer: Answer | None) -> str:
+    if answer is None:
+        return "runs away"
+    return f"{answer.peak:.3g}, {'never' if answer.recovery is None else f'{answer.recovery:g} s'}, {answer.offset:.2g}"
+
+
+def prediction_lines(controller: NetworkController) -> list[str]:
+    """The first of the `predictions`, as a table."""
+    if not (rows := predictions(controller)):
+        return []
+    shown = [PREDICTED, *rows[:_MOST_PREDICTIONS]]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    table = ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in shown]
+    more = [f"  and {len(rows) - _MOST_PREDICTIONS} more, which the report lists"] * (len(rows) > _MOST_PREDICTIONS)
+    return [PREDICTION, *table, *more]
+
+
 def tuning_lines(controller: NetworkController) -> list[str]:
     """What `tuning: auto` chose, as lines of a network file."""
     tuned = {name: part.tuned for name, part in controller.parts.items() if part.tuned}
@@ -135,7 +167,7 @@ def tuning_lines(controller: NetworkController) -> list[str]:
 
 def cautions(controller: NetworkController) -> list[str]:
     parts = controller.parts
-    lines = grouped(((name, line) for name, part in parts.items() for line in part.premise.warnings), len(parts))
+    lines = grouped(((name, line) for name, part in parts.items() for line in part.warnings), len(parts))
     return (
         lines
         + [f"{REFUTED} Nodes run this controller only with `correlated: ignore`."] * controller.verdict.premise_refuted
@@ -217,13 +249,14 @@ def fall_back(attempts: Sequence[Attempt]) -> list[str]:
     alike = [one for one in attempts if one.circle is None and one.keeps == chosen.keeps]
     first, widest = alike[0], max(alike, key=lambda one: one.margin)
     taken = [chosen.structure] if chosen.structure != first.structure else []
-    if chosen.weights == NO_INTEGRATORS:
-        taken.append("weights with no integrators")
+    if chosen.weights != first.weights:
+        taken.append("weights with no integrators" if chosen.weights == NO_INTEGRATORS else "the gains of least gamma")
     if chosen.share < 1:
         taken.append(f"sets narrowed to {chosen.share:g} of their radius")
     elif first.outcome == "refuted" and not taken:
         taken.append("an approximate result")
-    integrators = " with integrators" if chosen.weights == NO_INTEGRATORS else ""
+    integrators = " with integrators" if chosen.weights == NO_INTEGRATORS else " with shaped gains"
+    integrators *= chosen.weights != first.weights
     reasons = [f"{_FATES[first.outcome]} {first.structure}{integrators}"] if taken else []
     if widest.margin > chosen.margin:
         taken.append(f"a margin of {chosen.margin:g}" if chosen.margin else "no margin")

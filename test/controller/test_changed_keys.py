@@ -13,7 +13,7 @@ from networks import hinf_norm
 
 import dhinf_ros as dh
 from dhinf_ros._controller.file.writing import digest_of
-from dhinf_ros._controller.proof.certificate import check_local
+from dhinf_ros._controller.proof.certificate import check_groups
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._logs.csv.file import write_csv

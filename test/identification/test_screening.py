@@ -91,6 +91,15 @@ def test_a_rate_limit_is_learned_and_a_runner_keeps_to_it():
     assert np.abs(np.diff(commands)).max() == pytest.approx(0.25, abs=0.01)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_pulses_that_are_the_only_excitation_stay_and_a_wrong_one_among_them_goes(seed):
+    rng = np.random.default_rng(seed)
+    y, u = tank(seed, u=0.02 * rng.normal(size=1000) + rng.choice([-1, 0, 1], 1000, p=[0.04, 0.92, 0.04]) * 3)
+    assert left_out(y, u) == []
+    u[500] += 6
+    assert left_out(y, u) == [("pump", 500)]
+
+
 def test_many_scattered_spikes_do_not_hide_each_other():
     y, u = tank(0)
     spikes = np.arange(15, 1000, 25)

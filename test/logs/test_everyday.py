@@ -121,11 +121,11 @@ def test_simulinks_labels_name_the_signals_and_their_numbers_still_do(tmp_path):
 def test_a_formula_with_no_stored_value_is_named(tmp_path):
     pytest.importorskip("openpyxl")
     frame = pd.DataFrame({"time": TIMES} | SIGNALS)
-    frame.assign(twice="=2*B2").to_excel(tmp_path / "spare.xlsx", index=False)
+    frame.assign(twice="=2*B2").to_excel(tmp_path / "spare.xlsx", index=False, engine="openpyxl")
     assert (
         "the first F2, hold a formula with no stored value" in dh.read_log(network(), tmp_path / "spare.xlsx").notes[0]
     )
-    frame.assign(**{NAMES[1]: "=2*B2"}).to_excel(tmp_path / "needed.xlsx", index=False)
+    frame.assign(**{NAMES[1]: "=2*B2"}).to_excel(tmp_path / "needed.xlsx", index=False, engine="openpyxl")
     assert "the first C2, hold a formula with no stored value" in refusal(tmp_path / "needed.xlsx")
 
 

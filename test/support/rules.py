@@ -6,7 +6,7 @@ They judge by what the world knows to be true, and not by what a node believes.
 import math
 from collections import defaultdict, namedtuple
 
-from dhinf_ros._controller.proof.certificate import check_local
+from dhinf_ros._controller.proof.certificate import check_groups
 from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._protocol.design import assembled
 
@@ -100,7 +100,7 @@ class Rules:
     def only_a_certified_controller_is_armed(self, host):
         """Its own inequality holds, and every other node has checked its part of the same design."""
         design = host.node.core.design
-        check_local(design.part, design.claim)
+        self._check(design)
         comrades = [other for other in self.world.living if other.node.order == host.node.order]
         designs = {other.name: other.node.core.design for other in comrades}
         names = host.node.core.network.names
@@ -108,13 +108,22 @@ class Rules:
             verify_controller(assembled({name: designs[name] for name in names}))
         self.armings += 1
 
+    def _check(self, design):
+        """A group's inequality needs the parts that its other members hold now."""
+        name = design.part.structure.name
+        designs = [other.node.core.design for other in self.world.living] if design.part.group else []
+        parts = {one.part.structure.name: one.part for one in designs if one and one.identity == design.identity}
+        parts[name] = design.part
+        if set(design.part.proven_with) <= set(parts):
+            check_groups(parts, [name], design.claim)
+
     def neighbours_run_one_certificate(self, host):
         """In any one sample. The newer controller says who is a neighbour, since a subsystem may have left."""
         core = host.node.core
         ours = InControl(core.drive.k, host.node.order.epoch, host.node.phase.controller, core.design)
         assert ours.part is core.design.part
         if host.name not in self.in_control or self.in_control[host.name].part is not ours.part:
-            check_local(ours.part, ours.design.claim)
+            self._check(ours.design)
         self.in_control[host.name] = ours
         for name, theirs in self.in_control.items():
             newer, older = (ours.part, name) if ours.epoch > theirs.epoch else (theirs.part, host.name)

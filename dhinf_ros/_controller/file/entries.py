@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._identification.screening.record import Screening
 from dhinf_ros._identification.sets.premise import Basis
 from dhinf_ros._network.memory import MAX_DELAY
@@ -101,7 +102,9 @@ class PartEntry(StructureEntry):
     proofs: dict[str, ProofEntry]
     noise_test: NoiseTestEntry | None
     exogenous: list[str] = Field(default_factory=list)
-    tuned: dict[str, dict[str, Number] | Number] = Field(default_factory=dict)
+    tuned: dict[str, dict[str, Number] | Number | str] = Field(default_factory=dict)
+    group: tuple[str, ...] = ()
+    outlook: Outlook | None = None
 
 
 class ClaimEntry(_Stored):

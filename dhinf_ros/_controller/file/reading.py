@@ -161,10 +161,11 @@ def part_from(
     sizes = {
         other: claim.edge_size(own, members[other], sent, received)
         for other, sent, received in zip(own.neighbors, sends, receives, strict=True)
+        if other not in entry.group
     }
     proofs = {
         bound: Proof(
-            _square(proof.storage, "storage", order + own.n),
+            _square(proof.storage, "storage", len(proof.storage) if entry.group else order + own.n),
             {other: _square(proof.scales[other], f"scales.{other}", size) for other, size in sizes.items()},
             list(proof.multipliers),
         )
@@ -185,6 +186,8 @@ def part_from(
         noise_test=_noise_test_from(entry.noise_test, models) if entry.noise_test else None,
         exogenous=tuple(entry.exogenous),
         tuned=entry.tuned,
+        group=entry.group,
+        outlook=entry.outlook,
     )
     return part if premise.basis else replace(part, premise=recovered_premise(part, share))
 

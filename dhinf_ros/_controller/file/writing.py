@@ -79,7 +79,8 @@ def part_document(part: LocalController) -> Document:
             for bound, proof in part.proofs.items()
         },
         "noise_test": part.noise_test and _noise_test_document(part.noise_test, part.models),
-        **_given(exogenous=part.exogenous, tuned=part.tuned),
+        **_given(exogenous=part.exogenous, tuned=part.tuned, group=part.group),
+        **_given(outlook=part.outlook and part.outlook.model_dump(exclude_none=True)),
     }
 
 

@@ -8,49 +8,77 @@ with x+ = center p + R d + w. Every consistent model has |d| <= |H p|, and the t
 so the sum over the nodes proves stability and the bound gamma. `gamma_margin` has a further d for each error of an
 actuator. For the H2 norm there is no w, and gamma^2 is above the summed traces of V on x.
 
+The members of a group share one inequality: the sum of theirs, with one V on all their states and no inner scales.
+
 With the LMIs it shares only the description of the plant: the regressor, the known states and the uncertainties.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, selectors, spans
-from dhinf_ros._controller.local import Claim, LocalController, Proof
+from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.proof.definite import Entries, Terms, clearance, positive_clearance
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._errors import NoCertificate
+from dhinf_ros._errors import NoCertificate, listing
 from dhinf_ros._identification.sets.consistency import actuator_errors
 from dhinf_ros._network.model import Structure
 
 _Block = tuple[Array, Array, float, float]
 """R, H, the bound on |d| / |H p|, and the multiplier."""
 
+
+class _Case(NamedTuple):
+    part: LocalController
+    theta: Array
+    blocks: list[_Block]
+
+
 _EPSILON = float(np.finfo(float).eps)
 
 
-def check_local(part: LocalController, claim: Claim) -> float:
-    """Return the least clearance over rounding error, or raise `NoCertificate`.
+def check_groups(parts: Mapping[str, LocalController], names: Iterable[str], claim: Claim) -> float:
+    """Check the inequalities that the subsystems `names` take part in. `parts` holds all members of their groups.
 
-    The caller must also see to it that both ends of each edge hold the same scales and structures, and must
-    call `check_sums`.
+    Return the least clearance over rounding error, or raise `NoCertificate`. The caller must also see to it that
+    both ends of each edge hold the same scales and structures, and must call `check_sums`.
     """
-    own = part.structure
-    if flaw := _flaw_of_claim(part, claim) or _flaw_of_theta(part, claim):
-        raise NoCertificate(f"{own.name}: {flaw}")
+    groups = {}
+    for name in names:
+        group = parts[name].proven_with
+        agree = all(member in parts and parts[member].proven_with == group for member in group)
+        if not (agree and name in group and len(set(group)) == len(group)):
+            raise NoCertificate(f"{name}: the members of its group do not agree on who belongs to it")
+        groups[group] = [parts[member] for member in group]
+    return min(_check_group(members, claim) for members in groups.values())
+
+
+def _check_group(parts: list[LocalController], claim: Claim) -> float:
+    for part in parts:
+        if flaw := _flaw_of_claim(part, claim) or _flaw_of_theta(part, claim) or _flaw_of_member(part, parts, claim):
+            raise NoCertificate(f"{part.structure.name}: {flaw}")
+    names = listing(part.structure.name for part in parts)
     least = np.inf
     for bound, gamma in claim.bounds.items():
-        proof = part.proofs[bound]
-        if not positive_clearance(proof.storage) > 1:
-            raise NoCertificate(f"{own.name}: the Lyapunov block is not positive definite")
-        for theta, blocks in _cases(part, claim, bound):
-            terms = partial(_inequality, part, theta, proof, blocks, gamma, claim)
-            depth = 2 * theta.shape[1] + part.regressor.size + 4 * own.n + sum(R.shape[1] for R, *_ in blocks[1:])
-            least = min(least, found := clearance(terms, depth))
+        storage = parts[0].proofs[bound].storage
+        if len(storage) != sum(part.order + part.structure.n for part in parts) or not positive_clearance(storage) > 1:
+            raise NoCertificate(f"{names}: the Lyapunov block is not positive definite")
+        for cases in zip(*(_cases(part, claim, bound) for part in parts), strict=True):
+            depth = sum(
+                2 * theta.shape[1]
+                + part.regressor.size
+                + 4 * part.structure.n
+                + sum(R.shape[1] for R, *_ in blocks[1:])
+                for part, theta, blocks in cases
+            )
+            least = min(least, found := clearance(partial(_inequality, cases, bound, gamma, claim), depth))
             if not found > 1:
-                raise NoCertificate(f"{own.name}: the closed-loop inequality does not hold for {bound} = {gamma:g}")
+                raise NoCertificate(f"{names}: the closed-loop inequality does not hold for {bound} = {gamma:g}")
     return float(least)
 
 
@@ -65,7 +93,7 @@ def check_sums(site: Site, parts: Iterable[LocalController], claim: Claim) -> St
             raise NoCertificate(f"the Lyapunov blocks do not prove {bound} = {gamma:g}")
 
 
-def _cases(part: LocalController, claim: Claim, bound: str) -> list[tuple[Array, list[_Block]]]:
+def _cases(part: LocalController, claim: Claim, bound: str) -> list[_Case]:
     """Each Theta that a bound covers, with its uncertainties."""
     thetas = list(part.thetas.values()) if bound == "gamma_lossy" else [part.theta]
     blocks = [(part.models.R, part.models.H, 1.0)]
@@ -74,55 +102,89 @@ def _cases(part: LocalController, claim: Claim, bound: str) -> list[tuple[Array,
     if len(part.proofs[bound].multipliers) != len(thetas) * len(blocks):
         raise NoCertificate(f"{part.structure.name}: the proof of {bound} is incomplete")
     multipliers = iter(part.proofs[bound].multipliers)
-    return [(theta, [(*block, next(multipliers)) for block in blocks]) for theta in thetas]
+    return [_Case(part, theta, [(*block, next(multipliers)) for block in blocks]) for theta in thetas]
 
 
-def _inequality(
-    part: LocalController, theta: Array, proof: Proof, blocks: list[_Block], gamma: float, claim: Claim, of: Entries
-) -> Terms:
-    own, *neighbors = part.structures.values()
-    messaging, name = claim.messaging, own.name
-    sizes = [
-        messaging.signal_size(other, size) + other.m * own.hears_input_of(other)
-        for other, size in zip(neighbors, part.receives, strict=True)
-    ]
-    disturbed = own.n if claim.objective == "hinf" else 0
-    xi, x, v, w, *rest = selectors(
-        part.order, own.n, own.sensor_noises, disturbed, *(R.shape[1] for R, *_ in blocks), *sizes
-    )
-    uncertain, signals = rest[: len(blocks)], rest[len(blocks) :]
+def _inequality(cases: Sequence[_Case], bound: str, gamma: float, claim: Claim, of: Entries) -> Terms:
+    """Of a group, with one case for each member."""
+    messaging = claim.messaging
+    inner = {part.structure.name: part.structure for part, *_ in cases}
+    outer = {
+        other: (part.structures[other], size)
+        for part, *_ in cases
+        for other, size in zip(part.structure.neighbors, part.receives, strict=True)
+        if other not in inner
+    }
+    sizes = []
+    for part, _, blocks in cases:
+        own = part.structure
+        disturbed = own.n if claim.objective == "hinf" else 0
+        sizes += [part.order, own.n, own.sensor_noises, disturbed, *(R.shape[1] for R, *_ in blocks)]
+    for them, size in outer.values():
+        is_heard = any(own.hears_input_of(them) for own in inner.values())
+        sizes += [messaging.signal_size(them, size), them.m * is_heard]
 
-    states, known, inputs, received = {name: x}, {name: xi[part.order - own.known_size :]}, {}, []
-    for other, signal in zip(neighbors, signals, strict=True):
-        end = len(signal) - other.m * own.hears_input_of(other)
-        heard = messaging.heard(other, signal[:end], of)
-        states[other.name], known[other.name], inputs[other.name] = heard.x, heard.known, signal[end:]
-        received.append(heard.message)
-    outputs = of(theta) @ np.concatenate([xi, *received, of(own.C) @ x + of(own.Dv) @ v])
-    xi_next, *sent, u = (outputs[span] for span in spans([part.order, *part.sends, own.m]))
-    inputs[name] = u
+    # The variables, each as the rows that pick it out of all of them.
+    picks = iter(selectors(*sizes))
+    xi, x, v, w, y, known, messages, u, signals = (dict[str, Array]() for _ in range(9))
+    uncertain: dict[str, list[Array]] = {}
+    for part, _, blocks in cases:
+        own, name = part.structure, part.structure.name
+        xi[name], x[name], v[name], w[name] = islice(picks, 4)
+        uncertain[name] = list(islice(picks, len(blocks)))
+        known[name] = xi[name][part.order - own.known_size :]
+        y[name] = of(own.C) @ x[name] + of(own.Dv) @ v[name]
+        messages[name] = np.concatenate([xi[name], y[name]])
+    for name, (them, _) in outer.items():
+        signals[name], u[name] = islice(picks, 2)
+        known[name], x[name], messages[name] = messaging.heard(them, signals[name], of)
 
-    p = part.regressor.from_known_states(states, known, inputs)
-    x_next = of(part.models.center) @ p + w if disturbed else of(part.models.center) @ p
-    for (R, *_), d in zip(blocks, uncertain, strict=True):
-        x_next = x_next + of(R) @ d
-    weighted = np.concatenate([*states.values(), u])
-    z = of(own.known.z_direct) @ weighted + of(own.known.z_k) @ known[name] if own.known_size else of(own.Cz) @ weighted
-    terms: Terms = [
-        (np.concatenate([xi_next, x_next]), proof.storage),
-        (np.concatenate([xi, x]), -proof.storage),
-        (z, 1.0),
-        (np.concatenate([w, v]), -gamma * gamma),
-    ]
-    for (_, H, size, multiplier), d in zip(blocks, uncertain, strict=True):
-        terms += [(of(H) @ p, multiplier * size * size), (d, -multiplier)]
-    for other, message, theirs in zip(neighbors, sent, signals, strict=True):
-        ours = messaging.signal(own, xi, x, v, message) + ([u] if other.hears_input_of(own) else [])
-        if name < other.name:
-            terms.append((np.concatenate([*ours, theirs]), proof.scales[other.name]))
-        else:
-            terms.append((np.concatenate([theirs, *ours]), -proof.scales[other.name]))
-    return terms
+    xi_next: dict[str, Array] = {}
+    sent: dict[str, list[Array]] = {}
+    for part, theta, _ in cases:
+        own, name = part.structure, part.structure.name
+        outputs = of(theta) @ np.concatenate([xi[name], *(messages[other] for other in own.neighbors), y[name]])
+        xi_next[name], *sent[name], u[name] = (outputs[span] for span in spans([part.order, *part.sends, own.m]))
+
+    terms: Terms = []
+    following = []
+    for part, _, blocks in cases:
+        own, name = part.structure, part.structure.name
+        p = part.regressor.from_known_states(x, known, u)
+        x_next = of(part.models.center) @ p + w[name] if len(w[name]) else of(part.models.center) @ p
+        for (R, H, extent, multiplier), d in zip(blocks, uncertain[name], strict=True):
+            x_next = x_next + of(R) @ d
+            terms += [(of(H) @ p, multiplier * extent * extent), (d, -multiplier)]
+        following += [xi_next[name], x_next]
+        weighted = np.concatenate([*(x[member] for member in part.structures), u[name]])
+        z = of(own.known.z_direct if own.known_size else own.Cz) @ weighted
+        terms += [
+            (z + of(own.known.z_k) @ known[name] if own.known_size else z, 1.0),
+            (np.concatenate([w[name], v[name]]), -gamma * gamma),
+        ]
+        for other, message in zip(own.neighbors, sent[name], strict=True):
+            if other in outer:
+                them, scale = part.structures[other], part.proofs[bound].scales[other]
+                ours = messaging.signal(own, xi[name], x[name], v[name], message) + [u[name]] * them.hears_input_of(own)
+                theirs = [signals[other]] + [u[other]] * own.hears_input_of(them)
+                terms.append(
+                    (np.concatenate(ours + theirs), scale) if name < other else (np.concatenate(theirs + ours), -scale)
+                )
+    storage = cases[0].part.proofs[bound].storage
+    present = [rows for name in inner for rows in (xi[name], x[name])]
+    return [(np.concatenate(following), storage), (np.concatenate(present), -storage), *terms]
+
+
+def _flaw_of_member(part: LocalController, members: list[LocalController], claim: Claim) -> str:
+    """What the inequality of a group takes for granted."""
+    if len(members) == 1:
+        return ""
+    if claim.method != "static" or claim.objective != "hinf" or claim.gamma_lossy is not None:
+        return "a group's certificate covers only the static method, the H-infinity norm and no lost messages"
+    for other, size in zip(part.structure.neighbors, part.receives, strict=True):
+        if size != part.structures[other].known_size + len(part.structures[other].C):
+            return f"the message of {other} is not its known states and outputs"
+    return "" if part.order == part.structure.known_size else "Theta has states beside the known ones"
 
 
 def _flaw_of_claim(part: LocalController, claim: Claim) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros._arrays import spans
 from dhinf_ros._controller.file.writing import structure_document
 from dhinf_ros._controller.local import LocalController, NetworkController
-from dhinf_ros._controller.proof.certificate import check_local, check_sums
+from dhinf_ros._controller.proof.certificate import check_groups, check_sums
 from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.sets.consistency import ConsistencySet
@@ -31,14 +31,15 @@ def verify_controller(controller: NetworkController, models: Mapping[str, Consis
                 part.structures[other]
             ) != structure_document(theirs.structure):
                 raise NoCertificate(f"{name} was designed for another {other}")
-            for bound, proof in part.proofs.items():
+            for bound, proof in () if other in part.group else part.proofs.items():
                 if bound not in theirs.proofs or not np.array_equal(
-                    proof.scales[other], theirs.proofs[bound].scales[name]
+                    proof.scales[other], theirs.proofs[bound].scales.get(name, ())
                 ):
                     raise NoCertificate(f"{name} and {other} hold different scales for their edge")
     site = Site({name: part.structure.neighbors for name, part in parts.items()})
-    for name, part in parts.items():
-        check_local(replace(part, models=models[name]) if models else part, claim)
+    check_groups(
+        {name: replace(part, models=models[name]) if models else part for name, part in parts.items()}, parts, claim
+    )
     finish(check_sums(site, parts.values(), claim))
     needed: int | None = 1
     loops = not claim.messaging.broadcasts

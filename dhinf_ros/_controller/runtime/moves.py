@@ -47,6 +47,8 @@ def moves_of(part: LocalController, response_time: float | None, fewest: float, 
     tracked = weights[: len(own.C)] > 0
     final = np.eye(len(weights), len(own.C) + len(fed))
     final[:, len(own.C) :] = 0
+    if part.group:  # an output that is only measured goes where the others take it
+        final[:, : len(own.C)] *= tracked
     steps = np.vstack([final, np.zeros((places[-1].stop - len(weights), final.shape[1]))])[None]
     if (nearby := part.nearby) and own.m and tracked.any():
         model, drive = _with_exogenous(fitted_model(nearby.structures, nearby.centers), part, fed)

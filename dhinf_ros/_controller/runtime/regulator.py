@@ -72,10 +72,8 @@ class Regulator:
         self._feedback = np.zeros(own.m)
         self._stale = False
         self.sizes = {
-            other: size + len(own.C) + own.m + part.structures[other].m
-            for other, size in zip(own.neighbors, part.receives, strict=True)
+            other: size + len(own.C) + own.m + part.structures[other].m for other, size in self.stepper.sizes.items()
         }
-        self._theta_sizes = dict(zip(own.neighbors, part.receives, strict=True))
 
     def acted(self) -> Array:
         """The input that acts under the actuator's last command."""
@@ -135,7 +133,7 @@ class Regulator:
         }
 
     def receive(self, other: str, message: Array) -> None:
-        size, asked = self._theta_sizes[other], self._asked[other]
+        size, asked = self.stepper.sizes[other], self._asked[other]
         self.stepper.receive(other, message[:size])
         self._commands[other] = message[size + len(asked) :]
         # Switch-on took the first sample's offsets, so the neighbours' plans count from the second.

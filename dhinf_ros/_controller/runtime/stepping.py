@@ -10,13 +10,17 @@ from dhinf_ros._controller.local import LocalController
 
 # Neighbours correct their integrators at the same time, and each feels the other's, so a whole step could overshoot.
 _CORRECTION = 0.5
+_MAIN = 0.5  # of the strongest integrator's gain on an input; a weaker one goes on holding its output with other inputs
 
 
 class Stepper:
     """Each sample: `measure`, then `messages` and `receive` for every exchange, then `output` and `advance`.
 
     A message that is not received counts as missing, and selects the Theta for that loss if there is one.
-    Otherwise the last message stands in for it.
+    Otherwise the last message stands in for it. `sizes` are those of the messages that it receives.
+
+    Shaped gains may hold an output with a neighbour's input. So each of their messages ends with an entry for each of
+    the receiver's integrators: the direction in which that one would wind up against the sender's limits.
     """
 
     def __init__(self, part: LocalController) -> None:
@@ -35,7 +39,12 @@ class Stepper:
         first = order - own.known_size
         self._known = slice(first, order)
         self._integrators = slice(first, first + len(own.integrators))
-        self._push = self._integrator_effect()
+        self._pushes = _main_pushes(part) if part.group else {own.name: self._integrator_effect()}
+        self._winding = {other: np.zeros(push.shape[1]) for other, push in self._pushes.items() if other != own.name}
+        self._told: dict[str, Array] = {}
+        self._cut = False
+        appended = len(own.integrators) * bool(part.group)
+        self.sizes = {other: size + appended for other, size in zip(own.neighbors, part.receives, strict=True)}
         self.missing = set(own.neighbors)
 
     def _integrator_effect(self) -> Array:
@@ -59,10 +68,15 @@ class Stepper:
     def messages(self) -> dict[str, Array]:
         sent = self._message_rows.dot(self._vector)
         self.missing = set(self._incoming)
+        if self._winding:
+            return {other: np.concatenate((sent[span], self._winding[other])) for other, span in self._outgoing.items()}
         return {other: sent[span] for other, span in self._outgoing.items()}
 
     def receive(self, other: str, message: Array) -> None:
-        self._vector[self._incoming[other]] = message
+        span = self._incoming[other]
+        self._vector[span] = message[: span.stop - span.start]
+        if self._winding and any((winding := message[span.stop - span.start :]).tolist()):
+            self._told[other] = winding
         self.missing.discard(other)
 
     def output(self) -> Array:
@@ -93,10 +107,17 @@ class Stepper:
         state = self._result[: self.part.order]
         if applied is not None:
             state[self._known] += self.part.structure.known.Bu.dot(applied - self._result[self.part.order :])
-        if shortfall is not None:
+        directions = list(self._told.values())
+        if shortfall is not None or self._cut:
+            cut = np.zeros(self.part.structure.m) if shortfall is None else shortfall
+            self._winding = {name: np.sign(cut @ push) for name, push in self._pushes.items()}
+            directions.append(self._winding.pop(self.part.structure.name))
+            self._cut = shortfall is not None
+        for direction in directions:
             before = self.state[self._integrators]
-            winding = (shortfall @ self._push) * (state[self._integrators] - before) > 0
+            winding = direction * (state[self._integrators] - before) > 0
             state[self._integrators] = np.where(winding, before, state[self._integrators])
+        self._told.clear()
         self.state = state
 
     def shadow(self, applied: Array) -> None:
@@ -106,6 +127,18 @@ class Stepper:
         gains = self._nominal[self.part.order :, self._integrators]
         if gains.size:
             self.state[self._integrators] += _CORRECTION * np.linalg.lstsq(gains, error, rcond=1e-6)[0]
+
+
+def _main_pushes(part: LocalController) -> dict[str, Array]:
+    """Each member's integrators' gain on u, as (inputs, integrators), without those that hardly drive an input."""
+    own = part.structure
+    rows = part.theta[len(part.theta) - own.m :]
+    pushes = {}
+    for (name, member), span in zip(part.structures.items(), spans([part.order, *part.receives]), strict=True):
+        weights = [weight for _, weight in member.integrators]
+        pushes[name] = rows[:, span][:, : len(weights)] / weights
+    strongest = np.abs(np.hstack(list(pushes.values()))).max(axis=1, initial=0, keepdims=True)
+    return {name: push * (np.abs(push) >= _MAIN * strongest) for name, push in pushes.items()}
 
 
 def step_together(

@@ -15,6 +15,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import BOUNDS, Claim, LocalController
 from dhinf_ros._controller.record import Attempt
 from dhinf_ros._design.change.scope import Previous
+from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidate
 from dhinf_ros._design.search.search import Found, failed_attempt, judged
 from dhinf_ros._design.solve.certifying import Certified, Certifier, with_bounds
@@ -46,6 +47,7 @@ class Widening:
     changed: list[str]
     surveys: Mapping[str, Survey]
     growth: float
+    designer: Designer
 
     @property
     def request(self) -> Request:
@@ -56,6 +58,9 @@ class Widening:
     def best(self, candidate: Candidate) -> Steps[Found[Certified]]:
         """The smallest circle whose bounds are near the previous ones, or failing that near the best of any circle."""
         context, previous = self.context, self.previous
+        candidate = yield from self.designer.tuned(candidate)
+        if previous.is_shaped:
+            return (yield from self._reshaped(candidate))
         plants = yield from local_plants(context.site, candidate.structures, candidate.fits, previous.claim.margin)
         normalisation = yield from normalisation_of(context.site, previous, plants[0].w_unit)
         circle = partial(Circle, context, previous, self.request, candidate, {p.name: p for p in plants}, normalisation)
@@ -80,6 +85,20 @@ class Widening:
                 self._note(one.result.solved, candidate.attempt("passed over", cause, one.gamma, one.gain))
         return near[0]
 
+    def _reshaped(self, candidate: Candidate) -> Steps[Found[Certified]]:
+        """The smallest circle whose new gains can be proven beside the others' old ones. Every proof is made anew."""
+        graph = self.context.site.graph
+        for members in _circles(graph, self.changed):
+            try:
+                shaped = yield from self.designer.shaped(candidate, keeping=set(graph) - set(members))
+                certified = yield from self._at_least_as_before(candidate, (yield from self.designer.certified(shaped)))
+                return (yield from self._judged(shaped, replace(certified, solved=members)))
+            except (Infeasible, SolverFailed) as error:
+                if len(members) == len(graph):
+                    raise
+                self._note(members, failed_attempt(candidate, error))
+        raise AssertionError("the last circle is the whole network")
+
     def _note(self, members: list[str], attempt: Attempt) -> None:
         self.context.attempts.append(attempt.model_copy(update={"circle": len(members)}))
 
@@ -90,6 +109,9 @@ class Widening:
     def _whole(self, candidate: Candidate) -> Steps[Certified]:
         """With nothing held fixed but the sets."""
         certified = yield from synthesis(self.context, candidate.structures, candidate.fits, self.request)
+        return (yield from self._at_least_as_before(candidate, certified))
+
+    def _at_least_as_before(self, candidate: Candidate, certified: Certified) -> Steps[Certified]:
         if not (candidate.has_memory and self.network.estimated):
             return certified
         # The previous bounds may have been raised to cover richer models, whose logs are not here.

@@ -85,7 +85,8 @@ class OfflineChange:
             return finish(design(ChangeScope.everything(network, obstacle)))
 
     def _scope_with(self, drifted: Collection[str]) -> ChangeScope:
-        previous = Previous(self.controller.claim, self.controller.parts, len(self.controller.parts))
+        parts = self.controller.parts
+        previous = Previous(self.controller.claim, parts, len(parts), any(part.group for part in parts.values()))
         return finish(scope_of(Site(self.network.graph), self.network, self.request, previous, drifted))
 
 

@@ -10,6 +10,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._controller.file.writing import structure_document
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.proof.belonging import is_current
+from dhinf_ros._design.solve.methods import shapes_gains
 from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.site import Site, Steps
@@ -21,11 +22,15 @@ from dhinf_ros._network.model import Network, Structure, Subsystem
 
 @dataclass(frozen=True)
 class Previous:
-    """The controller before the change: its claim, the hosted subsystems' parts, and the number of all its parts."""
+    """The controller before the change: its claim, the hosted subsystems' parts, and the number of all its parts.
+
+    It `is_shaped` if its gains are.
+    """
 
     claim: Claim
     parts: Mapping[str, LocalController]
     size: int
+    is_shaped: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,6 +108,8 @@ def _why_nothing_is_kept(network: Network, request: Request, previous: Previous)
     claim, parts = previous.claim, previous.parts.values()
     reasons = {
         "only the static method can keep a part of a controller": {claim.method, request.method.name} != {"static"},
+        "only one of the two has shaped gains": previous.is_shaped != shapes_gains(network, request)
+        and (previous.is_shaped or network.keys.tuning != "auto"),
         "an H2 bound is a sum over the whole network": "h2" in (claim.objective, request.objective),
         "the sample time differs": any(part.structure.sample_time != network.sample_time for part in parts),
         "the network asks for a larger margin than the former controller has": request.margin > claim.margin,

@@ -6,22 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._controller.record import Attempt, Outcome
 from dhinf_ros._data.transitions import transitions
-from dhinf_ros._design.change.scope import ChangeScope, keeps_tuning, kept_structures
-from dhinf_ros._design.search.tuning import tuned_keys
+from dhinf_ros._design.change.scope import ChangeScope, kept_structures
+from dhinf_ros._design.solve.methods import shapes_gains
 from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.structure.refutation import LAGS, leftover
 from dhinf_ros._identification.survey import NO_EFFECT, Survey, acting_neighbors, shared_memories
-from dhinf_ros._network.loading import with_keys
+from dhinf_ros._lmi.draft import DraftProof
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
 from dhinf_ros._network.model import Network, Structure, Subsystem
 from dhinf_ros._network.regressor import Regressor
 
 STATED = "stated"
+SHAPED = "shaped"
 TUNED = "tuned"
 NO_INTEGRATORS = "tuned with no integrators"
 
@@ -64,6 +67,21 @@ _CHANGE_RULES = [Rule("the neighbours' memory", neighbors_poles=True), _BEST, *_
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """What has been chosen for a candidate, and need not be again for a margin.
+
+    Attributes:
+        keys: Those of the hosted subsystems and their neighbours. `groups` are everyone's.
+        gains: Those of the hosted subsystems, if they are shaped, and `proofs` what proves gamma for them.
+    """
+
+    keys: dict[str, dict[str, Any]]
+    groups: dict[str, Group]
+    gains: dict[str, Array] = field(default_factory=dict)
+    proofs: dict[str, DraftProof] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Candidate:
     """All that one attempt is made of.
 
@@ -73,6 +91,7 @@ class Candidate:
         fits: Those of the hosted subsystems, or none if any subsystem has too few data.
         refuted: Whether the log speaks against any subsystem's model. `has_memory` and `order` are of all, too.
         share: That of the statistical sets' radius.
+        tuning: What was chosen for it, once it has been tuned. The `structures` then have those weights.
     """
 
     rule: Rule
@@ -85,6 +104,7 @@ class Candidate:
     has_memory: bool
     order: int
     share: float = 1.0
+    tuning: Tuning | None = None
 
     def narrowed(self, share: float) -> "Candidate":
         """With that share of each statistical set's radius, which gives up the confidence level."""
@@ -118,7 +138,6 @@ class Candidates:
         surveys: Those of the hosted subsystems that are fitted.
         request: What the design is asked for, or None for an analysis, which needs no weights.
         point_from_log: As for `fit_subsystem`.
-        tuned: The keys that `tuning: auto` chose, for the hosted subsystems and their neighbours.
         failure: Why a hosted subsystem first had no fit.
     """
 
@@ -128,16 +147,20 @@ class Candidates:
     surveys: Mapping[str, Survey]
     request: Request | None
     point_from_log: bool = True
-    tuned: dict[str, dict[str, Any]] = field(default_factory=dict)
     failure: NoCertificate | None = None
 
     @property
     def weightings(self) -> list[str]:
-        """Weights hardly decide whether a design exists, but an integrator that needs a neighbour's input does."""
-        if self.request is None or self.network.keys.tuning != "auto":
+        """Weights hardly decide whether a design exists, but integrators may."""
+        network, previous = self.network, self.scope.previous
+        if self.request is None or not network.is_tuned:
             return [STATED]
-        stated = all("integral" in self.network.subsystems[name].keys.model_fields_set for name in self.scope.relearned)
-        return [TUNED] if stated else [TUNED, NO_INTEGRATORS]
+        shapes = previous.is_shaped if previous else shapes_gains(network, self.request)
+        if network.keys.tuning != "auto" or (previous and shapes):
+            return [SHAPED if shapes else STATED]
+        stated = all("integral" in network.subsystems[name].keys.model_fields_set for name in self.scope.relearned)
+        asked = any(own.keys.gains == "shaped" for own in network.subsystems.values())
+        return [SHAPED] if asked else [SHAPED] * shapes + [TUNED] + [NO_INTEGRATORS] * (not stated)
 
     @property
     def rules(self) -> list[Rule]:
@@ -152,21 +175,16 @@ class Candidates:
         return any(survey.idle for survey in self.surveys.values())
 
     def start(self, weights: str) -> Steps[None]:
-        """Settle the weights, and forget which structures were made."""
+        """Take one of the `weightings`, and forget which structures were made."""
         self._weights = weights
         self._tried: list[object] = []
-        self._weighted = self.network
-        if weights != STATED:
-            own = {name: self._tuning(name, integrates=weights == TUNED) for name in self.site.hosted}
-            self.tuned = yield from self.site.share_documents(own)
-            self._weighted = with_keys(self.network, self.tuned)
-        self._kept = self._weighted.structures
+        self._kept = self.network.structures
         if self.scope.previous:
-            self._kept = yield from kept_structures(self.site, self._weighted, self.scope)
+            self._kept = yield from kept_structures(self.site, self.network, self.scope)
 
     def of_rule(self, rule: Rule) -> Steps[Candidate | None]:
         """None if an earlier rule gave the same."""
-        site, network = self.site, self._weighted
+        site, network = self.site, self.network
         memories = {name: self._memory(name, rule) for name in site.hosted}
         relaxed = [name for name in self.surveys if not rule.widen and self._may_relax(name)]
         choice = [(memory.bank.A.tobytes(), memory.dead_time) for memory in memories.values()], relaxed
@@ -193,11 +211,6 @@ class Candidates:
             has_memory=bool(has_memory),
             order=int(order),
         )
-
-    def _tuning(self, name: str, integrates: bool) -> dict[str, Any]:
-        if (part := self.scope.staying.get(name)) and keeps_tuning(self.network, part):
-            return part.tuned
-        return tuned_keys(self.network.subsystems[name], self.surveys[name], integrates)
 
     def _memory(self, name: str, rule: Rule) -> Memory:
         if name in self.scope.staying:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._controller.record import Attempt, Outcome
-from dhinf_ros._design.search.candidates import Candidate, Candidates
+from dhinf_ros._design.search.candidates import SHAPED, Candidate, Candidates
 from dhinf_ros._design.solve.certifying import Certified, with_bounds
 from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible, SolverContext, rounded_up
 from dhinf_ros._design.validation.judge import Judge, judge_of
@@ -111,7 +111,8 @@ class Search(Generic[Result]):
                 if (one and not one.loose) or self.context.attempts[-1].outcome == "unstable":
                     break
             wanted -= len(found) > before
-            if not wanted:
+            # Shaped gains have weights of their own, so that their gains cannot be compared.
+            if not wanted or (found and candidate.weights == SHAPED):
                 break
         # A loose gamma is not worth a gain that is hardly better.
         return min(found, key=lambda one: one.expected_gain * (_thresholds.AS_GOOD if one.loose else 1), default=None)
@@ -136,8 +137,10 @@ class Search(Generic[Result]):
 
     def _is_large(self, candidate: Candidate) -> Steps[bool]:
         site = self.context.site
+        groups = candidate.tuning.groups if candidate.tuning and candidate.tuning.gains else {}
         states = {name: own.known_size + own.n for name, own in candidate.structures.items()}
         sizes = [sum(states[member] for member in (name, *site.graph[name])) for name in site.hosted]
+        sizes += [states[name] * len(groups[name]) for name in site.hosted if groups]
         return site.anywhere(max(sizes) > _thresholds.LARGEST_FOR_MARGIN)
 
     def _attempt(self, candidate: Candidate) -> Steps[Found[Result] | None]:

@@ -10,8 +10,9 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, selectors
+from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController, Proof
-from dhinf_ros._controller.proof.certificate import check_local, check_sums, known_state_inputs
+from dhinf_ros._controller.proof.certificate import check_groups, check_sums, known_state_inputs
 from dhinf_ros._controller.proof.checks import count_exchanges
 from dhinf_ros._design.solve.context import UNCERTIFIED, Solve, rounded_up
 from dhinf_ros._design.solve.methods.base import Request
@@ -71,8 +72,12 @@ class Certifier:
         return self._certified(solve, next(solve.stopped_within(_thresholds.CONCESSION).candidates()))
 
     def _certified(self, solve: Solve[Any], values: Mapping[str, Values]) -> Steps[Certified | None]:
+        arguments = yield from self.request.method.draft_arguments(self.site, solve, values)
+        return (yield from self.of_drafts(_drafts(solve, values, arguments)))
+
+    def of_drafts(self, drafts: Mapping[str, Draft]) -> Steps[Certified | None]:
+        """A site that has no drafts gives an empty mapping."""
         site = self.site
-        drafts = _drafts(solve, values, (yield from self.request.method.draft_arguments(site, solve, values)))
         if (yield from site.anywhere(not drafts)) or (claim := (yield from self._claim(drafts))) is None:
             return None
         parts = yield from self._parts(drafts, list(claim.bounds))
@@ -100,6 +105,7 @@ class Certifier:
         outgoing = {
             (name, other): np.ravel([proof.scales[other] for proof in drafts[name].proofs.values() if name < other])
             for name, other in self.site.edges()
+            if other not in drafts[name].group
         }
         scales: dict[str, _Scales] = {
             name: {bound: {} for bound in bounds} | copy.deepcopy(self.held_scales.get(name, {})) for name in drafts
@@ -118,9 +124,10 @@ class Certifier:
 
 def least_clearance(site: Site, parts: Mapping[str, LocalController], claim: Claim) -> Steps[float]:
     """The whole network's clearance over rounding error. Above 1, the certificate holds."""
+    around = yield from parts_around(site, None, parts, claim)
     try:
         yield from check_sums(site, parts.values(), claim)
-        least = min(check_local(part, claim) for part in parts.values())
+        least = check_groups(around, parts, claim)
     except NoCertificate:
         least = 0.0
     return float(-(yield from site.maximum([-least]))[0])
@@ -149,10 +156,11 @@ def _drafts(
 def _local_controller(members: dict[str, Structure], fit: Fit, draft: Draft, received: _Scales) -> LocalController:
     """A draft with its known states and its proofs. `received` has the scales that are not its own to choose."""
     own = next(iter(members.values()))
+    outer = [other for other in own.neighbors if other not in draft.group]
     proofs = {}
     for bound, proof in draft.proofs.items():
         scales = proof.scales | received[bound]
-        proofs[bound] = Proof(proof.storage, {other: scales[other] for other in own.neighbors}, proof.multipliers)
+        proofs[bound] = Proof(proof.storage, {other: scales[other] for other in outer}, proof.multipliers)
     return LocalController(
         structures=members,
         order=draft.order + own.known_size,
@@ -164,6 +172,7 @@ def _local_controller(members: dict[str, Structure], fit: Fit, draft: Draft, rec
         proofs=proofs,
         premise=fit.premise,
         noise_test=fit.noise_test,
+        group=draft.group,
     )
 
 

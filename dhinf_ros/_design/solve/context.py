@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, Context
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _HEAP_BYTES = 30 << 20
 # What the interpreter takes beside the solver's own estimate, for a solve and for each subsystem in any other step.
 _SOLVE_SECONDS = 0.05
 _STEP_SECONDS = 1e-3
-Formula = TypeVar("Formula", bound=Inequalities)
+Formula = TypeVar("Formula", bound=Inequalities[Any])
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class SolverContext:
         self,
         stage: str,
         design: Formula,
-        plants: list[LocalPlant],
+        plants: list[Any],
         accuracy: Accuracy,
         to_gamma: Callable[[float], float],
     ) -> Steps[Solve[Formula]]:

@@ -59,7 +59,9 @@ class LoopEquations:
         # Where y drives them far beyond it, so heavy a penalty would drown the rest in rounding error.
         outputs = len(part.structure.C)
         driven = np.abs(part.theta[: len(part.theta) - plant.m, -outputs:]) @ plant.members[0].y_unit[-outputs:]
-        self._looping_unit = max(plant.z_unit / np.sqrt(part.proofs["gamma"].storage[0, 0]), driven.max(initial=0) / 30)
+        if not self._broadcasts:
+            storage = part.proofs["gamma"].storage
+            self._looping_unit = max(plant.z_unit / np.sqrt(storage[0, 0]), driven.max(initial=0) / 30)
         self.x_unit = plant.members[0].x_unit[-part.structure.n :]
 
     def at(self, z: Array, deviations: float) -> Equations:

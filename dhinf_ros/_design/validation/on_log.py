@@ -8,7 +8,7 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController, NetworkController
-from dhinf_ros._controller.proof.certificate import check_local
+from dhinf_ros._controller.proof.certificate import check_groups
 from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._data.neighborhood import part_of
 from dhinf_ros._data.transitions import Log, transitions
@@ -64,7 +64,7 @@ def _rebuilt(controller: NetworkController, network: Network, log: Log, name: st
     if not part.premise.refuted or network.subsystems[name].noise.correlated == "widen":
         return fit
     try:
-        check_local(replace(part, models=fit.models), controller.claim)
+        check_groups(controller.parts | {name: replace(part, models=fit.models)}, [name], controller.claim)
     except NoCertificate:
         fit = fit_subsystem(network, name, data, widen=False).covering(data.regressor, part.premise.maps)
     return fit.narrowed(part.premise.narrowed)

@@ -16,6 +16,7 @@ _ROWS_PER_TERM = 5  # with fewer, the fit follows a wrong sample too closely to 
 _FEWEST_ROWS = 40
 _MOST_ROWS = 8000  # that are fitted, spread over the log; errors are found for all
 _LONGEST_ODD = 10  # samples; values that stay far for longer are where the plant was
+_PULSES = 5  # so many odd values of one signal may be its excitation, and can bear each other out
 _RIDGE = 1e-10
 _ROUNDS = 8
 
@@ -45,6 +46,7 @@ class Predictor:
                 break
         self.usable = self.usable and set(range(self.n)) <= set(self._moving)
         if self.usable:
+            self._trust_pulses()
             self.fit()
             if self._takes_late_inputs():
                 self.fit()
@@ -100,6 +102,31 @@ class Predictor:
             trusted = allowed & ~self.touching(cells)
             if np.array_equal(trusted, self.trusted) or not self._suffice(trusted):
                 break
+
+    def _trust_pulses(self) -> None:
+        """Odd values that the plant answers alike each time are an excitation, without which a fit knows no effect."""
+        pulsed = [signal for signal in self._moving if signal >= self.n and len(spans_of(self.odd[signal])) >= _PULSES]
+        if not pulsed:
+            return
+        odd = self.odd
+        typical = [
+            np.median(np.abs(row[marked])) if marked.any() else 0 for row, marked in zip(self.values, odd, strict=True)
+        ]
+        self.odd = odd & (np.abs(self.values) > _thresholds.FAR * np.array(typical)[:, None])
+        self.fit()
+        for signal in set(range(self.n, len(odd))) - {one for one in pulsed if self._answers(one, odd[one])}:
+            self.odd[signal] = odd[signal]
+        if np.array_equal(self.odd[self.n :], odd[self.n :]):
+            self.odd = odd
+
+    def _answers(self, signal: int, pulses: Array) -> bool:
+        """Whether a typical pulse has an effect that stands out, and leaves far less error than that."""
+        windows = [slice(first, last + self.span + 1) for first, last in spans_of(pulses)]
+        effect, error = (
+            np.median([np.linalg.norm(rows[:, window]) for window in windows])
+            for rows in (self.effect(signal, self.values[signal] * pulses), self.errors)
+        )
+        return bool(effect > max(_thresholds.OUTLYING, 2 * error))
 
     def _suffice(self, samples: Array) -> bool:
         return bool(samples.sum() > 3 * self.terms)

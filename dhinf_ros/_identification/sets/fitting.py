@@ -52,6 +52,11 @@ class Fit:
         premise = replace(self.premise.refuted_by(f"the set was narrowed to {share:g} of its radius"), narrowed=share)
         return replace(self, models=replace(self.models, R=share * self.models.R), premise=premise)
 
+    def whole(self) -> "Fit":
+        """With the set's radius as it was before any narrowing."""
+        models = replace(self.models, R=self.models.R / self.premise.narrowed)
+        return replace(self, models=models, premise=replace(self.premise, narrowed=1.0))
+
     def covering(self, regressor: Regressor, maps: Maps) -> "Fit":
         """With a set that also holds the plant if each of these maps has its `error` in the slope."""
         models = self.models

@@ -35,23 +35,6 @@ class RicherModel:
     count: float
     noise: Array
 
-    def own_steps(self, inputs: list[Signal], samples: int) -> Array:
-        """The states after a unit step in each input, while the neighbours stay still, as (samples, n, inputs)."""
-        n, lags = len(self.noise), self.lags.shape[-1]
-        past, memory = (
-            np.zeros((len(self.signals), lags, len(inputs))),
-            np.zeros((len(self.signals), self.bank.order, len(inputs))),
-        )
-        stepped = np.array([[signal == one for one in inputs] for signal in self.signals], dtype=float)
-        states = [np.zeros((n, len(inputs)))]
-        while len(states) <= samples and np.abs(states[-1]).max(initial=0) < 1e50:
-            past = np.roll(past, 1, axis=1)
-            past[:, 0] = stepped
-            past[:n, 0] = states[-1]
-            states.append(np.tensordot(self.lags, past) + np.tensordot(self.filtered, memory))
-            memory = self.bank.A @ memory + self.bank.B[:, None] * past[np.arange(len(past)), self.delays][:, None]
-        return np.array(states[1:])
-
     def doubt(self, z: Array, deviations: float) -> Array:
         """How many times larger the noise may be than the model says, at each of these points.
 

@@ -104,10 +104,14 @@ class ChangeSteps:
         if self._terms.redesign:
             return ChangeScope.everything(network)
         design = design if self._change.running else None
-        known = design and {"claim": claim_document(design.claim), "size": len(core.network.names)}
+        known = design and {
+            "claim": claim_document(design.claim),
+            "size": len(core.network.names),
+            "shaped": bool(design.part.group),
+        }
         before = yield from self._site.first_given(known)
         claim = claim_from(validated(ClaimEntry, before["claim"]))
-        previous = Previous(claim, {core.name: design.part} if design else {}, before["size"])
+        previous = Previous(claim, {core.name: design.part} if design else {}, before["size"], before["shaped"])
         request = request_for(network, core.settings.method, core.settings.alpha)
         return (yield from scope_of(self._site, network, request, previous, drifted=[core.name] if void else []))
 

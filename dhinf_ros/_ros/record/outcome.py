@@ -150,7 +150,11 @@ class Outcome:
                 raise
             self._controller = controller
             self.say(f"certificate verified: gamma = {controller.claim.gamma:g}", "certificate", design.identity)
-            for line in [*change_in_words(controller), *words.tuning_lines(controller)]:
+            for line in [
+                *change_in_words(controller),
+                *words.tuning_lines(controller),
+                *words.prediction_lines(controller),
+            ]:
                 self._print(line)
 
     @property

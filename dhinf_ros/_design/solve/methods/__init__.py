@@ -20,6 +20,7 @@ def request_for(network: Network, method: str | None = None, alpha: Alpha = None
         raise BadInput(f"method: {unknown('method', method, METHODS)}")
     request = Request(METHODS[method], keys.link_loss == "any", alpha, keys.margin, keys.objective)
     request.method.check(network, request)
+    _check_gains(network, request)
     if keys.objective == "h2" and method != "static":
         raise BadInput("objective: h2 needs the static design; list the sensors as `outputs`, with no sensor_weight")
     for own in structures:
@@ -33,3 +34,31 @@ def request_for(network: Network, method: str | None = None, alpha: Alpha = None
     if not any(own.Cz.any() or own.integrators for own in structures):
         raise BadInput("weights: found only zeros, expected something to keep small")
     return request if alpha is None or alpha == "common" else replace(request, alpha=float(alpha))
+
+
+def shapes_gains(network: Network, request: Request) -> bool:
+    """Whether the gains are shaped by what the loop does, and then proven, or else are those of the least gamma."""
+    asked = {own.keys.gains for own in network.subsystems.values()} - {None}
+    if asked or network.keys.tuning != "auto":
+        return asked == {"shaped"}
+    for own in network.subsystems.values():
+        keys, structure = own.keys, own.structure
+        weighs_inputs = structure.Cz[:, structure.Cz.shape[1] - structure.m :].any()
+        if weighs_inputs or keys.filters or keys.integral:
+            return False
+    return _can_shape(request)
+
+
+def _can_shape(request: Request) -> bool:
+    return request.method.name == "static" and request.objective == "hinf" and not request.lossy
+
+
+def _check_gains(network: Network, request: Request) -> None:
+    asked = {own.keys.gains for own in network.subsystems.values()} - {None}
+    if len(asked) > 1:
+        raise BadInput("gains: found both shaped and least_gamma, expected one for the whole network")
+    if asked == {"shaped"} and not _can_shape(request):
+        raise BadInput("gains: shaped needs the static method and the H-infinity objective, with no link_loss")
+    for name, own in network.subsystems.items() if asked == {"shaped"} and network.keys.tuning != "auto" else ():
+        if not own.response_time:
+            raise BadInput(f"subsystems.{name}.response_time: shaped gains need one, or else `tuning: auto`")

@@ -1,0 +1,40 @@
+"""How a subsystem's loop is predicted to behave. It is stored with the controller, and no proof rests on it."""
+
+from pydantic import BaseModel, ConfigDict
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Answer(_Record):
+    """An output's answer to a load: its `peak`, the `offset` that stays, and the seconds to `recovery`, if ever.
+
+    It has recovered once it stays within a tenth of its peak.
+    """
+
+    peak: float
+    offset: float
+    recovery: float | None = None
+
+
+class Prediction(_Record):
+    """For one `output`, after a step of this `size` in the input `load` that moves it most.
+
+    The loop's answer stands beside those under a `pi` controller and with `no_control`.
+    One that runs away is None.
+    """
+
+    output: str
+    load: str
+    size: float
+    loop: Answer | None = None
+    pi: Answer | None = None
+    no_control: Answer | None = None
+
+
+class Outlook(_Record):
+    """A prediction for each controlled output, and what the user must be told of them."""
+
+    predictions: tuple[Prediction, ...] = ()
+    warnings: tuple[str, ...] = ()

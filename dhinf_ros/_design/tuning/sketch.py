@@ -1,0 +1,131 @@
+"""All that one subsystem tells its group, as plain arrays in the normalised units of its `LocalPlant`."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array, diagonal, packed, spans, unpacked
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._distributed.groups import Groups, gathered
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._identification.sets.fitting import Fit
+from dhinf_ros._identification.survey import Survey
+from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._network.model import Network, Structure
+
+ANGLES = np.concatenate([np.geomspace(2e-4, 0.4, 44, endpoint=False), np.linspace(0.4, np.pi, 28)])
+"""The frequencies at which a loop is shaped, in radians a sample. The first stands for the steady state."""
+
+_SPREADS = 4  # the range of an input that has no limits, as that of its log
+
+
+class Sketch(NamedTuple):
+    """A subsystem's matrices act on p: its members' states, its inputs, and the inputs of the members that it `hears`.
+
+    Attributes:
+        following: Its next state, and `z` its performance output. `Bw` takes the disturbance to the state.
+        sizes: The states of each member.
+        watched: The rows of z on the members' logged states, with no filter.
+        richer: The real and the imaginary part of the richer model's prediction at the `ANGLES`, from each member's
+            logged states and inputs. It is empty where there is no such model.
+        noise: The innovation's size in each logged state.
+        spread: That of each logged state and input in the log, and `units` their units.
+        state_units: Those of all its states.
+        ranges: That of each input.
+        integrated: The logged states that have an integrator.
+        time: Its response time in samples, and `quickest` the least that it may have.
+        gain: The gain on the members' states if that is to be kept, or else empty.
+        blocks: R and H of each uncertainty in turn, the set first.
+    """
+
+    following: Array
+    z: Array
+    Bw: Array
+    sizes: Array
+    hears: Array
+    watched: Array
+    richer: Array
+    noise: Array
+    spread: Array
+    units: Array
+    state_units: Array
+    ranges: Array
+    integrated: Array
+    time: Array
+    quickest: Array
+    gain: Array
+    blocks: tuple[Array, ...]
+
+
+def sketch_of(
+    network: Network,
+    structures: Mapping[str, Structure],
+    plant: LocalPlant,
+    response_time: float,
+    fit: Fit,
+    survey: Survey | None = None,
+    kept: LocalController | None = None,
+) -> Sketch:
+    """With the gain of `kept`, if that is given."""
+    own = structures[plant.name]
+    members = [structures[seen.name] for seen in plant.members]
+    x_units = [seen.x_unit[member.known_size :] for member, seen in zip(members, plant.members, strict=True)]
+    units = np.concatenate([x_units[0], plant.u_unit])
+    watched = own.Cz[:, : own.Cz.shape[1] - own.m] * np.concatenate(x_units)
+    low, high = network.subsystems[own.name].limits(own.inputs)
+    spread = np.where(fit.magnitudes > 0, fit.magnitudes, units)
+    noise = np.linalg.norm(fit.noise_test.level, axis=1) if fit.noise_test else np.zeros(own.n)
+    richer = np.empty(0)
+    if survey and survey.richer:
+        noise = survey.richer.noise
+        signals = [(member.name, signal) for member in members for signal in member.states + member.inputs]
+        picks = np.array([[known == signal for signal in signals] for known in survey.richer.signals], dtype=float)
+        scales = np.concatenate(
+            [unit for x, seen in zip(x_units, plant.members, strict=True) for unit in (x, seen.u_unit)]
+        )
+        response = survey.richer.response(np.exp(1j * ANGLES)) @ picks * scales / x_units[0][:, None]
+        richer = np.array([response.real, response.imag])
+    return Sketch(
+        following=plant.Mhat,
+        z=plant.Cz,
+        Bw=plant.Bw,
+        sizes=np.array([seen.n for seen in plant.members]),
+        hears=np.array(plant.hears),
+        watched=watched[watched.any(axis=1)],
+        richer=richer,
+        noise=noise / x_units[0],
+        spread=spread / units,
+        units=units,
+        state_units=plant.members[0].x_unit,
+        ranges=np.where(np.isfinite(high - low), high - low, _SPREADS * spread[own.n :]) / plant.u_unit,
+        integrated=np.array([own.C[output].argmax() for output, _ in own.integrators]),
+        time=np.array(response_time / own.sample_time),
+        quickest=np.array(_thresholds.QUICKEST + own.delay),
+        gain=_gain_of(kept, members, plant) if kept else np.empty(0),
+        blocks=tuple(matrix for block in plant.blocks for matrix in (block.R, block.H)),
+    )
+
+
+def _gain_of(part: LocalController, members: list[Structure], plant: LocalPlant) -> Array:
+    """A static Theta takes (own known states, each neighbour's known states and y, own y)."""
+    own = members[0]
+    known, *messages, y = spans([part.order, *part.receives, len(own.C)])
+    rows = part.theta[len(part.theta) - own.m :]
+    gains = [np.hstack([rows[:, known], rows[:, y]]), *(rows[:, message] for message in messages)]
+    on_states = [
+        gain @ diagonal(np.eye(member.known_size), member.C) * seen.x_unit
+        for gain, member, seen in zip(gains, members, plant.members, strict=True)
+    ]
+    return np.hstack(on_states) / plant.u_unit[:, None]
+
+
+def sketches_around(site: Site, groups: Groups, own: Mapping[str, Sketch]) -> Steps[dict[str, Sketch]]:
+    """Those of the hosted subsystems' groups, and of their neighbours."""
+
+    def decode(_: str, message: Array) -> Sketch:
+        arrays, plain = unpacked(message), len(Sketch._fields) - 1
+        return Sketch._make([*arrays[:plain], tuple(arrays[plain:])])
+
+    return gathered(site, groups, own, lambda one: packed([*one[:-1], *one.blocks]), decode, with_neighbors=True)

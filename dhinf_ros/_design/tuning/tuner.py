@@ -1,0 +1,169 @@
+"""The distributed steps of tuning: find the groups, choose the keys, and shape the gains."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._design.solve.context import Infeasible, SolverContext
+from dhinf_ros._design.tuning.grouping import groups_of
+from dhinf_ros._design.tuning.keys import Choice, Keys, first_choices, keys_for, stated_weights
+from dhinf_ros._design.tuning.patch import Patch
+from dhinf_ros._design.tuning.shaping import NoGain, dialled, shaped
+from dhinf_ros._design.tuning.sketch import Sketch, sketch_of, sketches_around
+from dhinf_ros._distributed.groups import Group, Groups, led_here, told_to_members
+from dhinf_ros._distributed.site import Steps
+from dhinf_ros._errors import UNSUPPORTED, listing
+from dhinf_ros._identification.sets.fitting import Fit
+from dhinf_ros._identification.survey import Survey
+from dhinf_ros._lmi.plant import local_plants
+from dhinf_ros._network.loading import with_keys
+from dhinf_ros._network.model import Network, Structure
+
+_SECONDS_PER_STATE = 0.02  # for the budget
+
+
+@dataclass
+class Tuner:
+    """Tunes one candidate, whose `structures` hold the memories and whose `fits` are those of the hosted subsystems.
+
+    Attributes:
+        settled: The keys of the hosted subsystems that keep theirs, in a change.
+    """
+
+    context: SolverContext
+    network: Network
+    structures: Mapping[str, Structure]
+    fits: Mapping[str, Fit]
+    surveys: Mapping[str, Survey]
+    settled: Mapping[str, Keys] = field(default_factory=dict)
+
+    def weighted(self, keys: Mapping[str, Keys]) -> dict[str, Structure]:
+        """The structures with these keys of the hosted subsystems and their neighbours."""
+        weighted = with_keys(self.network, keys).structures if keys else self.network.structures
+        return {name: replace(own, memory=self.structures[name].memory) for name, own in weighted.items()}
+
+    def groups(self) -> Steps[dict[str, Group]]:
+        """Every subsystem's."""
+        site = self.context.site
+        alone = {name: (name,) for name in site.hosted}
+        return (yield from groups_of(site, self.network, (yield from self._sketches(self.structures, alone))))
+
+    def keys(self, groups: Groups, gains: str, integrates: bool) -> Steps[dict[str, Keys]]:
+        """Those of the hosted subsystems and their neighbours. Raises `Infeasible` on every site."""
+        site = self.context.site
+        self.context.announce("tuning")
+        settled = yield from site.share_documents({name: self.settled.get(name) for name in site.hosted})
+        keys = {name: chosen for name, chosen in settled.items() if chosen}
+        tuned = yield from site.union(set(site.hosted) - set(keys))
+        unit = yield from self._unit(keys)
+
+        def keys_of(choices: Mapping[str, list[Array]]) -> Steps[dict[str, Keys]]:
+            choices = yield from told_to_members(site, groups, choices)
+            return (
+                yield from site.share_documents(
+                    {
+                        name: settled[name] or keys_for(self.network.subsystems[name], Choice(*choices[name]), gains)
+                        for name in site.hosted
+                    }
+                )
+            )
+
+        whole_sets = replace(self, fits={name: fit.whole() for name, fit in self.fits.items()})
+        sketches = yield from whole_sets._sketches(self.weighted(keys), groups, keys=keys)
+        choices: dict[str, Choice] = {}
+        for group in led_here(site, groups):
+            choices |= first_choices(self.network, Patch(self.network, group, sketches), tuned, unit, integrates)
+        keys = yield from keys_of({name: list(choice) for name, choice in choices.items()})
+
+        dials = {name for name in tuned if not self.network.subsystems[name].response_time}
+        if not dials:
+            return keys
+        sketches = yield from self._sketches(self.weighted(keys), groups, keys=keys)
+        failed: list[str] = []
+        for group in led_here(site, groups):
+            if dials.intersection(group) and (patch := self._patch(group, sketches)).m:
+                try:
+                    times = dialled(patch, dials)
+                except NoGain:
+                    failed += group
+                    continue
+                alone = Patch(self.network, group, sketches)
+                choices |= {name: choices[name].at(alone, name, times[name]) for name in group}
+        if gains == "shaped":  # else the guess stands, and the LMIs decide
+            yield from self._refuse_any(failed)
+        return (yield from keys_of({name: list(choice) for name, choice in choices.items()}))
+
+    def gains(
+        self, groups: Groups, keys: Mapping[str, Keys], margin: float, kept: Mapping[str, LocalController]
+    ) -> Steps[dict[str, Array]]:
+        """Each hosted subsystem's gain on its members' states, in normalised units. Raises `Infeasible` on every site.
+
+        The gains leave room for a proof of this `margin`. Those of the parts that are `kept` stay as they are.
+        """
+        site = self.context.site
+        self.context.announce("shaping the gains")
+        sketches = yield from self._sketches(self.weighted(keys), groups, margin, kept, keys)
+        results: dict[str, list[Array]] = {}
+        failed: list[str] = []
+        for group in led_here(site, groups):
+            patch = self._patch(group, sketches)
+            gains = {name: sketches[name].gain for name in group}
+            if any(patch.u[name].stop > patch.u[name].start and not gains[name].size for name in group):
+                try:
+                    K = shaped(patch)
+                except NoGain:
+                    failed += group
+                    continue
+                gains = {name: K[patch.u[name]] @ patch.heard_by(name)[:, : patch.size].T for name in group}
+            results |= {name: [gains[name]] for name in group}
+        yield from self._refuse_any(failed)
+        results = yield from told_to_members(site, groups, results)
+        shapes = {name: (self.structures[name].m, int(sketches[name].sizes.sum())) for name in site.hosted}
+        return {name: results[name][0].reshape(shape) for name, shape in shapes.items()}
+
+    def _refuse_any(self, failed: list[str]) -> Steps[None]:
+        if blocking := (yield from self.context.site.union(failed)):
+            what = "no gains were found that are stable for every model that fits the log"
+            raise Infeasible(f"{UNSUPPORTED} {what}; blocked at {listing(blocking)}", blocking)
+
+    def _patch(self, group: Group, sketches: Mapping[str, Sketch]) -> Patch:
+        """A group is shaped together with its neighbours, whose gains are then their own groups' to choose."""
+        inside = set(group)
+        around = dict.fromkeys(other for name in group for other in self.network.graph[name] if other not in inside)
+        patch = Patch(self.network, [*group, *around], sketches)
+        self.context.budget.spend(_SECONDS_PER_STATE * patch.size)
+        return patch
+
+    def _sketches(
+        self,
+        structures: Mapping[str, Structure],
+        groups: Groups,
+        margin: float = 0.0,
+        kept: Mapping[str, LocalController] | None = None,
+        keys: Mapping[str, Keys] | None = None,
+    ) -> Steps[dict[str, Sketch]]:
+        site = self.context.site
+        own = {}
+        for plant in (yield from local_plants(site, structures, self.fits, margin)):
+            name = plant.name
+            seconds = self.network.subsystems[name].response_time or (keys or {}).get(name, {}).get("response_time", 0)
+            sources = self.fits[name], self.surveys.get(name), (kept or {}).get(name)
+            own[name] = sketch_of(self.network, structures, plant, seconds, *sources)
+        return (yield from sketches_around(site, groups, own))
+
+    def _unit(self, settled: Mapping[str, Keys]) -> Steps[float]:
+        """What an output's weight times its size is to be: as for those whose weights are given, or else its size."""
+        site = self.context.site
+        network = with_keys(self.network, settled) if settled else self.network
+        given, open_ones = [], []
+        for name in site.hosted:
+            subsystem = network.subsystems[name]
+            weights, sizes = stated_weights(subsystem), self.fits[name].magnitudes + 1e-300
+            given += np.log((weights * sizes[: len(weights)])[weights > 0]).tolist()
+            open_ones += [np.log(sizes[subsystem.structure.states.index(one)]) for one in subsystem.controlled]
+        sums = np.array([sum(given), len(given), sum(open_ones), len(open_ones)], dtype=float)
+        total, count, open_total, open_count = yield from site.agree(sums, np.add)
+        return float(f"{np.exp(total / count if count else open_total / max(open_count, 1)):.2g}")

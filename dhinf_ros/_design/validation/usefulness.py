@@ -1,0 +1,126 @@
+"""Predicting what each loop will do, so that no useless controller is handed over in silence."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.gathering import parts_around
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.loops.prediction import Loads
+from dhinf_ros._controller.outlook import Outlook, Prediction
+from dhinf_ros._distributed.graph import connected_pieces, with_neighbors
+from dhinf_ros._distributed.groups import Group
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._errors import NoCertificate
+from dhinf_ros._network.model import Network
+
+_TOGETHER = 12  # subsystems, up to which a connected network is predicted as a whole
+
+
+def with_outlooks(
+    site: Site, network: Network, parts: Mapping[str, LocalController], claim: Claim, wanted: Collection[str]
+) -> Steps[dict[str, LocalController]]:
+    """The hosted parts with their outlooks. In a large network, only the `wanted` ones get a new one.
+
+    Under `tuning: auto`, every site raises `NoCertificate` for a loop that is useless.
+    """
+    groups: dict[str, Group] = {name: part.proven_with for name, part in parts.items()}
+    chosen = set(wanted)
+    for piece in connected_pieces(network.graph, network.names):
+        if len(piece) <= _TOGETHER:
+            groups |= dict.fromkeys(piece, tuple(name for name in network.names if name in piece))
+            chosen.update(piece)
+    around = yield from parts_around(site, groups, parts, claim, with_neighbors=True)
+    parts, useless = dict(parts), []
+    for group in dict.fromkeys(groups[name] for name in site.hosted if name in chosen):
+        patch = {name: around[name] for name in with_neighbors(network.graph, group)}
+        if not any(part.structure.m for part in patch.values()) or not any(
+            network.subsystems[one].controlled for one in group
+        ):
+            continue
+        with np.errstate(all="ignore"):
+            loads = Loads(network, patch)
+        faults = _faults(network, loads, patch) if len(patch) == len(group) else _worse_than_none(loads)
+        useless += [f"{group[0]}: {fault}" for fault in faults]
+        for name in set(group) & set(parts):
+            predictions = tuple(loads.prediction(output) for output in loads.outputs if output[0] == name)
+            offsets = [_offset(loads, patch, name, one) for one in predictions] if network.keys.tuning == "auto" else []
+            warnings = (*faults, *filter(None, offsets))
+            parts[name] = replace(parts[name], outlook=Outlook(predictions=predictions, warnings=warnings))
+    if network.keys.tuning == "auto" and (fault := (yield from site.first_given(useless))):
+        raise NoCertificate(f"no useful controller was found: {fault[0]}")
+    return parts
+
+
+def _faults(network: Network, loads: Loads, parts: Mapping[str, LocalController]) -> list[str]:
+    return _worse_than_none(loads) + _out_of_reach(network, loads, parts)
+
+
+def _worse_than_none(loads: Loads) -> list[str]:
+    """A loop that is cut out of a larger one may run away, which says nothing."""
+    ratio = loads.error_over_no_control()
+    if not _thresholds.USELESS < ratio < np.inf:
+        return []
+    return [f"the loop is predicted to leave {ratio:.2g} times the error after a load that no control would leave"]
+
+
+def _out_of_reach(network: Network, loads: Loads, parts: Mapping[str, LocalController]) -> list[str]:
+    """Whether the fitted model has a point of rest on the stated set points, with its inputs within their limits."""
+    point = {
+        (name, signal): value
+        for name, part in parts.items()
+        for signal, value in zip(part.structure.states + part.structure.inputs, part.point.tolist(), strict=True)
+    }
+    stated = {(name, one): value for name in parts for one, value in network.subsystems[name].keys.set_point.items()}
+    steps = np.array([stated.get(output, point[output]) - point[output] for output in loads.outputs])
+    allowed = _thresholds.REACHED * np.abs(steps) + _thresholds.WITHIN_NOISE * loads.noise[loads.places] + 1e-300
+    asked = np.array([output in stated for output in loads.outputs])
+    if (np.abs(steps) <= allowed).all():
+        return []
+    limits = [
+        np.vstack([part.acting(side) for side in network.subsystems[name].input_limits[:2]])
+        for name, part in parts.items()
+    ]
+    bounds = np.hstack(limits) - [point[signal] for signal in loads.inputs]
+    ends = _nearest_rest(loads, steps[asked], allowed[asked], loads.places[asked], bounds)
+    misses = np.abs(ends - steps[asked]) / allowed[asked]
+    if misses.max() <= 1:
+        return []
+    worst = int(np.argmax(misses))
+    output = [one for one in loads.outputs if one in stated][worst]
+    return [
+        f"{'/'.join(output)} is predicted to end near {point[output] + ends[worst]:.4g}, and not on its set point of "
+        f"{stated[output]:g}, as the inputs cannot hold all set points within their limits"
+    ]
+
+
+def _nearest_rest(loads: Loads, steps: Array, allowed: Array, places: Array, bounds: Array) -> Array:
+    """The logged states at these `places`, at the point of rest that comes nearest to the `steps`."""
+    model = loads.model
+    # A leak too slow to matter gives an integrating plant a steady gain.
+    gain = model.C[places] @ np.linalg.solve((1 + 1e-7) * np.eye(len(model.A)) - model.A, model.B)
+    inputs = np.linalg.lstsq(gain / allowed[:, None], steps / allowed, rcond=None)[0]
+    if ((inputs < bounds[0]) | (inputs > bounds[1])).any():
+        from scipy.optimize import lsq_linear
+
+        inputs = lsq_linear(gain / allowed[:, None], steps / allowed, tuple(bounds), method="bvls").x
+    return np.asarray(gain @ inputs)
+
+
+def _offset(loads: Loads, parts: Mapping[str, LocalController], name: str, prediction: Prediction) -> str:
+    """A warning if an offset remains in this output."""
+    own, answer = parts[name].structure, prediction.loop
+    if answer is None or any(own.C[row, own.states.index(prediction.output)] for row, _ in own.integrators):
+        return ""
+    lacks = f"{prediction.output} has no integrator, as the log shows no way to hold it beside the other outputs"
+    if not any(part.structure.integrators for part in parts.values()):
+        lacks = f"{prediction.output} has no integrator"
+    if answer.offset > _thresholds.REACHED * (prediction.no_control or answer).peak:
+        return f"{lacks}: a load of {prediction.size:g} in {prediction.load} leaves an offset of {answer.offset:.2g}"
+    if sum(len(part.structure.integrators) for part in parts.values()) >= len(loads.inputs):
+        share = loads.share_that_stays((name, prediction.output))
+        return f"{lacks}: {share:.0%} of a steady load on it remains as an offset"
+    return ""

@@ -1,0 +1,52 @@
+"""How far each logged command moves each output, whatever their names say."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._drafting.channels import Channel
+
+_LAGS = 6
+_TOGETHER = 12  # commands in one regression
+_SAMPLES = 30  # after a step; about as long as a loop takes to answer
+_MOST_ROWS = 5000
+_LEAST = 1e-3  # so that a product of effects is never zero
+
+
+def effects_of(commands: Sequence[Channel], outputs: Sequence[Channel]) -> Array:
+    """As (outputs, commands): the most that a step of the command's spread soon moves the output, in its spread."""
+    effects = np.full((len(outputs), len(commands)), _LEAST)
+    for row, output in enumerate(outputs):
+        times, values = output.series.time[:_MOST_ROWS], output.series.values[:_MOST_ROWS]
+        for first in range(0, len(commands), _TOGETHER):
+            held = [_held(command, times + output.period / 4) for command in commands[first : first + _TOGETHER]]
+            effects[row, first : first + _TOGETHER] += _step_sizes(np.array([values, *held]))
+    return effects
+
+
+def _held(command: Channel, times: Array) -> Array:
+    """The command in force at these times, or NaN before the first."""
+    has_value = np.isfinite(command.series.values) & np.isfinite(command.series.time)
+    order = np.argsort(command.series.time[has_value], kind="stable")
+    before = np.searchsorted(command.series.time[has_value][order], times) - 1
+    return np.asarray(np.r_[command.series.values[has_value][order], np.nan][before])
+
+
+def _step_sizes(signals: Array) -> Array:
+    """From a regression of the first of the `signals` (count, samples) on the past of all, for each of the others."""
+    lags = int(np.clip(signals.shape[1] // (10 * len(signals)), 1, _LAGS))
+    if signals.shape[1] <= lags:
+        return np.zeros(len(signals) - 1)
+    windows = np.lib.stride_tricks.sliding_window_view(signals.clip(-1e100, 1e100), lags + 1, axis=1)
+    windows = windows[:, np.isfinite(windows).all(axis=(0, 2))]
+    if windows.shape[1] < 2 * lags * len(signals):
+        return np.zeros(len(signals) - 1)
+    windows = windows - windows.mean(axis=(1, 2), keepdims=True)
+    windows /= windows.std(axis=(1, 2), keepdims=True) + 1e-300
+    past = np.hstack(list(windows[..., -2::-1]))
+    own, *driving = np.linalg.lstsq(past, windows[0, :, -1], rcond=1e-6)[0].reshape(len(signals), lags)
+    pushes, moves = np.cumsum(driving, axis=1), np.zeros((lags + _SAMPLES, len(driving)))
+    for sample in range(_SAMPLES):
+        moves[lags + sample] = own @ moves[sample : lags + sample][::-1] + pushes[:, min(sample, lags - 1)]
+    return np.asarray(np.nan_to_num(np.abs(moves).max(axis=0), posinf=0))

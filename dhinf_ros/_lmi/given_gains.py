@@ -1,0 +1,114 @@
+"""The least gamma that can be proven for given gains. The loop is closed, so each inequality is linear as it stands.
+
+    s+' P s+ - s' P s + |z|^2 - g |w|^2 + sum_k lambda_k (|H_k p|^2 - |d_k|^2) + Supply < 0
+
+For a group with no edge to others, P drops out: the rest must be negative at every frequency.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, tr
+from dhinf_ros._lmi.affine import Values, Variable
+
+_G, _STORAGE, _MULTIPLIERS, _SCALE = range(4)
+_LEAST_STORAGE = 1e-6  # keeps P from zero, where an unstable loop would leave no dual ray to find
+
+
+class OuterEdge(NamedTuple):
+    """`ends` are the subsystems' numbers, the lower first. `sign` is that of its scale, and `signal` its rows."""
+
+    ends: tuple[int, int]
+    sign: int
+    signal: Array
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A group's closed loop, as quadratic forms and rows on (s, w, each d, the signals of its outer neighbours).
+
+    A node that leads no group takes part with a loop of no states.
+
+    Attributes:
+        number: That of the node, which is one of `nodes`.
+        following: The rows of s+.
+        performance: The form |z|^2, and `disturbance` the form |w|^2.
+        doubts: The form |H p|^2 - |d|^2 of each uncertainty.
+    """
+
+    name: str
+    number: int
+    nodes: int
+    following: Array
+    performance: Array
+    disturbance: Array
+    doubts: tuple[Array, ...] = ()
+    edges: tuple[OuterEdge, ...] = ()
+
+    @property
+    def given(self) -> dict[object, Array]:
+        """It has no matrices beside these."""
+        return {}
+
+    @property
+    def shape(self) -> Hashable:
+        """As `Data.shape`."""
+        return self.following.shape, len(self.doubts), tuple((edge.sign, edge.signal.shape) for edge in self.edges)
+
+    def with_data(self, nodes: Sequence["Loop"], stack: Callable[[list[Array]], Array]) -> "Loop":
+        """As `Data.with_data`. The edges' rows are among the data."""
+        return replace(
+            self,
+            following=stack([loop.following for loop in nodes]),
+            performance=stack([loop.performance for loop in nodes]),
+            disturbance=stack([loop.disturbance for loop in nodes]),
+            doubts=tuple(stack([loop.doubts[k] for loop in nodes]) for k in range(len(self.doubts))),
+            edges=tuple(
+                edge._replace(signal=stack([loop.edges[j].signal for loop in nodes]))
+                for j, edge in enumerate(self.edges)
+            ),
+        )
+
+
+def _balance(loop: Loop, v: Values) -> Array:
+    """What the disturbance and the uncertainties bring, less z."""
+    doubts = sum(v["lambda", k] * form for k, form in enumerate(loop.doubts))
+    return np.asarray(v["g"] * loop.disturbance - loop.performance - doubts)
+
+
+class WithStorage:
+    """Each group has its own P and multipliers, and shares a scale with each outer neighbour's group."""
+
+    def variables(self, plant: Loop) -> dict[Hashable, Variable]:
+        own = plant.number, -1
+        return {
+            "g": Variable(_G, (-1, -1), plant.nodes, 1, cost=1 / plant.nodes),
+            "P": Variable(_STORAGE, own, 1, len(plant.following)),
+            **{("lambda", k): Variable(_MULTIPLIERS, (plant.number, k), 1, 1) for k in range(len(plant.doubts))},
+            **{("S", j): Variable(_SCALE, edge.ends, 2, len(edge.signal)) for j, edge in enumerate(plant.edges)},
+        }
+
+    def formula(self, plant: Loop, v: Values) -> list[Array]:
+        states = plant.following.shape[-2]
+        if not states:
+            return [v["g"]]
+        present = np.eye(states, plant.following.shape[-1])
+        change = tr(plant.following) @ v["P"] @ plant.following - present.T @ v["P"] @ present
+        supply = sum(edge.sign * tr(edge.signal) @ v["S", j] @ edge.signal for j, edge in enumerate(plant.edges))
+        return [_balance(plant, v) - change - supply, v["P"] - _LEAST_STORAGE * np.eye(states)]
+
+
+class AtFrequencies:
+    """Each node is one frequency, with the forms on the real and imaginary parts of (w, each d). All share all."""
+
+    def variables(self, plant: Loop) -> dict[Hashable, Variable]:
+        multipliers: dict[Hashable, Variable] = {
+            ("lambda", k): Variable(_MULTIPLIERS, (-1, k), plant.nodes, 1) for k in range(len(plant.doubts))
+        }
+        return {"g": Variable(_G, (-1, -1), plant.nodes, 1, cost=1 / plant.nodes), **multipliers}
+
+    def formula(self, plant: Loop, v: Values) -> list[Array]:
+        return [_balance(plant, v)]

@@ -29,7 +29,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/installed-dev
+bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 .venv/installed: setup.py
@@ -40,6 +40,11 @@ bench: .venv/installed-dev
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/pip install --quiet --editable ".[ros,formats,dev]"
+	$(BIN)/pip install --quiet --no-deps pcgym  # only its equations are used, which need no more than numpy
+	touch $@
+
+.venv/installed-bench: .venv/installed-dev
+	$(BIN)/pip install --quiet --editable ".[bench]"
 	touch $@
 
 .venv-jazzy/installed: setup.py

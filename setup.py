@@ -57,6 +57,7 @@ setup(
         "ros": ["ros-rclpy[fastrtps]", *(f"ros-{package}" for package in MESSAGE_PACKAGES)],
         "jazzy": ["ros-jazzy-rclpy[fastrtps]", *(f"ros-jazzy-{package}" for package in MESSAGE_PACKAGES)],
         "formats": ["h5py>=3.8", "openpyxl>=3.1", "pyarrow>=12"],
+        "bench": ["andes", "osqp", "tep-studio"],
         "dev": [
             "colcon-core",
             "colcon-ros",

@@ -51,6 +51,8 @@ SUBSYSTEM_CHANGES = {
     "exogenous": [["weather"]],
     "angles": [["x"]],
     "measured": [[[2.0]]],
+    "controlled": [["x"]],
+    "gains": ["shaped", "least_gamma"],
     "feedthrough": [[[1.0]]],
     "sensor_weight": [0.5],
     "weights": [{"x": 3, "u": 0.3}],
@@ -160,9 +162,11 @@ def assert_true_of(keys, controller, change, logs=None):
     assert network.keys.link_loss == "none" or controller.gamma_lossy, change
     stated = with_keys(network, {name: part.tuned for name, part in parts.items()}).structures
     stated = {name: replace(own, memory=parts[name].structure.memory) for name, own in stated.items()}
-    for name, part in parts.items():
-        members = {member: stated[member] for member in (name, *stated[name].neighbors)}
-        assert check_local(replace(part, structures=members), controller._record.claim) > 1, change
+    restated = {
+        name: replace(part, structures={member: stated[member] for member in (name, *stated[name].neighbors)})
+        for name, part in parts.items()
+    }
+    check_groups(restated, restated, controller._record.claim)
     if not any(own.delay for own in stated.values()) and network.keys.objective == "hinf":
         assert hinf_norm(controller.closed_loop(PLANT)) < controller.gamma, change
 

@@ -79,10 +79,12 @@ def test_the_report_of_a_refusal_lists_what_was_tried(tmp_path, failing):
 
 @pytest.mark.parametrize("is_change", [False, True])
 def test_a_first_design_and_a_change_alike_give_up_integrators_that_have_no_solution(failing, is_change):
-    three, small = examples.heaters(3)
-    previous = dh.synthesize(three | {"margin": 0}, dh.simulate(three, small, samples=600)) if is_change else None
-    network, plant = examples.heaters(4)
-    network |= {"margin": 0}
+    (three, small), (network, plant) = examples.heaters(3), examples.heaters(4)
+    for keys in (three, network):
+        keys["margin"] = 0
+        for own in keys["subsystems"].values() if is_change else ():
+            own["gains"] = "least_gamma"  # shaped ones would give way to a full design
+    previous = dh.synthesize(three, dh.simulate(three, small, samples=600)) if is_change else None
     log = dh.simulate(network, plant, samples=600)
     failing(lambda candidate: candidate.weights != NO_INTEGRATORS, Infeasible("made to fail"))
     controller = dh.synthesize(network, log, previous=previous)

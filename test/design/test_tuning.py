@@ -33,10 +33,10 @@ def test_the_minimum_phase_tanks_match_the_published_pi_with_less_movement(seed)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 42])
-def test_the_non_minimum_phase_tanks_are_quicker_than_the_published_pi_which_ends_nearer(seed):
+def test_the_non_minimum_phase_tanks_are_quicker_than_the_published_pi(seed):
     _, ours, theirs = tanks.compared("non-minimum phase", seed)
     assert ours["error"] < 0.6 * theirs["error"]
-    assert ours["left"] < 0.25 and ours["movement"] < 2.5 * theirs["movement"]
+    assert ours["left"] < 0.02 and ours["movement"] < 2.5 * theirs["movement"]
 
 
 def test_the_formation_recovers_from_a_push():
@@ -44,19 +44,24 @@ def test_the_formation_recovers_from_a_push():
     assert ours["peak"] < theirs["peak"] and ours["left"] < 0.2 * ours["peak"]
 
 
-def test_the_printed_keys_give_the_same_controller(tmp_path):
+@pytest.mark.parametrize(("stated", "within"), [({"margin": 0.5}, 0), ({}, 0.03)])
+def test_the_printed_keys_give_the_same_controller(tmp_path, stated, within):
+    """Gains are shaped for a margin only if it is stated, so pasting one changes them a little."""
     write_csv(logged(heaters.NETWORK, *heaters.warm_board(0), 400, 0), heaters.STEP, tmp_path / "log.csv")
 
     def synthesize(keys, out):
         return dhinf("synthesize", write_yaml(tmp_path / "n.yaml", keys), tmp_path / "log.csv", "--out", tmp_path / out)
 
-    printed = synthesize(heaters.NETWORK, "auto.json").out
+    printed = synthesize(heaters.NETWORK | stated, "auto.json").out
     assert "rise time" in printed and "Disk margin" in printed and "Set point: left/temperature" in printed
     assert dhinf("verify", tmp_path / "auto.json", tmp_path / "n.yaml", tmp_path / "log.csv").code == 0
     chosen = yaml.safe_load(printed[printed.index("# Chosen") : printed.index("Set point")])
     subsystems = {name: keys | chosen["subsystems"][name] for name, keys in heaters.NETWORK["subsystems"].items()}
-    synthesize({"sample_time": heaters.STEP, "margin": chosen["margin"], "subsystems": subsystems}, "pasted.json")
-    assert dh.load_controller(tmp_path / "pasted.json").gamma == dh.load_controller(tmp_path / "auto.json").gamma
+    synthesize(
+        {"sample_time": heaters.STEP, "margin": (stated | chosen)["margin"], "subsystems": subsystems}, "pasted.json"
+    )
+    pasted, auto = (dh.load_controller(tmp_path / name).gamma for name in ("pasted.json", "auto.json"))
+    assert pasted == pytest.approx(auto, rel=within)
 
 
 @cache
@@ -96,7 +101,7 @@ def test_the_response_time_is_the_dial():
 
 def test_a_subsystems_own_keys_win():
     own = tuned(weights=0.3)[2]._record.parts["left"].tuned
-    assert own["weights"] == {"temperature": 1.0, "power": 0.3} and own["integral"]["temperature"] > 0
+    assert own["weights"]["power"] == 0.3 and own["integral"]["temperature"] > 0
 
 
 def test_a_large_step_keeps_to_the_limits_spares_the_neighbour_and_does_not_overshoot():
@@ -108,7 +113,12 @@ def test_a_large_step_keeps_to_the_limits_spares_the_neighbour_and_does_not_over
 def test_a_set_point_out_of_reach_winds_nothing_up():
     network, plant, controller = tuned()
     y, u = stepped(network, plant, controller, np.r_[np.full(200, 60.0), np.zeros(200)], 400)
-    assert u[200, 0] == 100 and u[221, 0] < 60 and y[-1] == pytest.approx([40, 40], abs=0.1) and y[:, 0].min() > 38.5
+    assert (
+        u[219, 0] == 100 > u[220, 0]
+        and u[226, 0] < 10
+        and y[-1] == pytest.approx([40, 40], abs=0.1)
+        and y[:, 0].min() > 38.5
+    )
 
 
 def test_a_load_within_the_expected_one_raises_no_alarm():

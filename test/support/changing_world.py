@@ -24,6 +24,14 @@ def plant_of(names):
     return plant
 
 
+def tuned(keys):
+    """With the noise estimated, and everything else chosen by `tuning: auto`."""
+    subsystems = {name: own | {"set_point": {"x": 0}} for name, own in keys["subsystems"].items()}
+    for own in subsystems.values():
+        del own["weights"]
+    return keys | {"noise": {"model": "estimate"}, "tuning": "auto", "subsystems": subsystems}
+
+
 def keys_of(names, link_loss="none", integral=0.0):
     keys = {"integral": {"x": integral}, "expected_load": {"u": 0.4}} if integral else {}
     content = network_keys(link_loss, {"on_model_change": "warn"}, **keys)
@@ -35,17 +43,18 @@ def keys_of(names, link_loss="none", integral=0.0):
 
 
 @cache
-def prepared_row(names, link_loss, integral):
-    network = dh.load_network(keys_of(names, link_loss, integral))
-    return network, dh.synthesize(network, dh.simulate(network, plant_of(names), samples=30))
+def prepared_row(names, link_loss, integral, auto):
+    keys = keys_of(names, link_loss, integral)
+    network = dh.load_network(tuned(keys) if auto else keys)
+    return network, dh.synthesize(network, dh.simulate(keys, plant_of(names), samples=150 if auto else 30))
 
 
 class ChangingWorld(World):
     """It starts with the subsystems `names` on a saved controller. `files` has the network that each would start on."""
 
-    def __init__(self, names="abcd", seed=0, link_loss="none", integral=0.0, deployed=True, **settings):
-        super().__init__(seed, **{"samples": 30} | settings)
-        self.row = partial(prepared_row, link_loss=link_loss, integral=integral)
+    def __init__(self, names="abcd", seed=0, link_loss="none", integral=0.0, deployed=True, auto=False, **settings):
+        super().__init__(seed, **{"samples": 150 if auto else 30} | settings)
+        self.row = partial(prepared_row, link_loss=link_loss, integral=integral, auto=auto)
         self.network, self.first = self.row(names)
         self.names = ROW
         self.files = dict.fromkeys(names, self.network)

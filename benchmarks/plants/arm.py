@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 
 import dhinf_ros as dh
-from benchmarks.plants.loop import Law, Plant, law_of, logged, pid, run
+from benchmarks.plants.loop import Law, Plant, law_of, load_error, logged, pid, run
 from dhinf_ros._arrays import Array
 
 STEP, COUNTS = 0.02, 16384
@@ -112,4 +112,8 @@ def tracking_figures(law: Law, seed: int) -> dict[str, float]:
 
 def compared(seed: int) -> tuple[dh.Controller, dict[str, float], dict[str, float], dict[str, float]]:
     controller = designed(seed)
-    return controller, *(tracking_figures(law, seed) for law in (law_of(controller, network()), simc(), weak()))
+    ours, pid_figures, weak_figures = (
+        tracking_figures(law(), seed) | load_error(law(), *posed(), (TORQUES / 20).tolist(), STEP)
+        for law in (lambda: law_of(controller, network()), simc, weak)
+    )
+    return controller, ours, pid_figures, weak_figures

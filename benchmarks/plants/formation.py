@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 import dhinf_ros as dh
-from benchmarks.plants.loop import Law, Plant, law_of, logged, run
+from benchmarks.plants.loop import Law, Plant, law_of, load_error, logged, run
 from dhinf_ros._arrays import Array
 
 STEP, COUNT, FASTEST, NOISE = 0.1, 5, 1.0, 0.001
@@ -74,4 +74,6 @@ def compared(seed: int) -> tuple[dh.Controller, dict[str, float], dict[str, floa
     controller = designed(seed)
     ours = push_figures(law_of(controller, network()), seed)
     gain = brentq(lambda gain: push_figures(consensus(gain), seed)["command"] - 0.9999 * ours["command"], 0.01, 50)
-    return controller, ours, push_figures(consensus(gain), seed)
+    slope = (0.1 * np.eye(COUNT)[COUNT // 2]).tolist()
+    loaded = [load_error(law, *robots(seed), slope, STEP) for law in (law_of(controller, network()), consensus(gain))]
+    return controller, ours | loaded[0], push_figures(consensus(gain), seed) | loaded[1]

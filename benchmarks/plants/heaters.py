@@ -8,7 +8,7 @@ import numpy as np
 import tclab
 
 import dhinf_ros as dh
-from benchmarks.plants.loop import Law, Plant, law_of, logged, pid, run
+from benchmarks.plants.loop import Law, Plant, law_of, load_error, logged, pid, run
 from dhinf_ros._arrays import Array
 
 STEP, POWER, RISE = 3.0, 35.0, 5.0
@@ -72,4 +72,5 @@ def compared(seed: int) -> tuple[dh.Controller, dict[str, float], dict[str, floa
     controller = designed(seed)
     ours = step_figures(law_of(controller, NETWORK), seed)
     others = [step_figures(law_of(controller, NETWORK), seed, strength)["left"] for strength in (2, 0.5)]
-    return controller, ours | {"left": max(ours["left"], *others)}, step_figures(simc(), seed)
+    loaded = [load_error(law, *warm_board(seed), [-20, 0], STEP) for law in (law_of(controller, NETWORK), simc())]
+    return controller, ours | {"left": max(ours["left"], *others)} | loaded[0], step_figures(simc(), seed) | loaded[1]

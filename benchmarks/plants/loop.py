@@ -1,6 +1,6 @@
 """What the comparisons share: logging a plant, and running a controller on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,3 +70,12 @@ def run(law: Law, plant: Plant, y: Array, targets: Array) -> tuple[Array, Array]
         y = plant(rows[-1][1])
     readings, inputs = np.array(rows).swapaxes(0, 1)
     return readings, inputs
+
+
+def load_error(
+    law: Law, plant: Plant, y: Array, load: Sequence[float], step: float, samples: int = 300
+) -> dict[str, float]:
+    """Hold the readings `y`, and after 100 samples add `load` to the inputs. The figure is the integrated error."""
+    loads = iter(np.outer(np.arange(100 + samples) >= 100, load))
+    readings, _ = run(law, lambda u: plant(u + next(loads)), y, np.tile(y, (100 + samples, 1)))
+    return {"load error": step * float(np.abs(readings - y)[100:].sum())}

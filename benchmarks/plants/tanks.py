@@ -6,7 +6,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 import dhinf_ros as dh
-from benchmarks.plants.loop import Law, Plant, law_of, logged, pid, run
+from benchmarks.plants.loop import Law, Plant, law_of, load_error, logged, pid, run
 from dhinf_ros._arrays import Array
 
 STEP, NOISE = 5.0, 0.02
@@ -75,5 +75,8 @@ def step_figures(law: Law, setting: str, seed: int) -> dict[str, float]:
 
 def compared(setting: str, seed: int) -> tuple[dh.Controller, dict[str, float], dict[str, float]]:
     controller = designed(setting, seed)
-    laws = law_of(controller, network(setting)), published(setting)
-    return controller, *(step_figures(law, setting, seed) for law in laws)
+    ours, theirs = (
+        step_figures(law(), setting, seed) | load_error(law(), *settled(setting, seed), [-0.5, 0], STEP)
+        for law in (lambda: law_of(controller, network(setting)), lambda: published(setting))
+    )
+    return controller, ours, theirs

@@ -11,7 +11,7 @@ from benchmarks.processes.catalog import Process
 from dhinf_ros._arrays import Array
 
 _LONGEST_LAG = 30
-_HORIZON = 80
+_HORIZON, _IF_UNSTABLE = 80, 35  # with its inputs held after the last move, an unstable plant soon runs away
 _MOVES = (0, 1, 2, 4, 7, 11, 18, 30)  # the samples at which the inputs may change
 _JITTER = 0.0125  # of the range
 _PRICE_OF_BAND = 1e3
@@ -69,7 +69,7 @@ class Mpc:
             np.eye(size + 2 * n + m * len(_MOVES)), np.cumsum([size, n, n, *[m] * (len(_MOVES) - 1)])
         )
         predictions = []
-        for sample in range(_HORIZON):
+        for sample in range(_IF_UNSTABLE if process.unstable else _HORIZON):
             past = model.following(past, planned[np.searchsorted(_MOVES, sample, side="right") - 1], y)
             predictions.append(y := model.coefficients @ past + bias)
         self._free, forced = np.split(np.array(predictions), [size + 2 * n], axis=-1)
@@ -120,7 +120,7 @@ def tuned(process: Process, model: Arx) -> tuple[float, float]:
     """The price and the learning with the least error under loads on the model itself, at a jitter within the cap."""
     trials = {
         pair: _on_model(process, model, Mpc(process, model, *pair))
-        for pair in itertools.product(np.geomspace(1e-3, 10, 9), (0.01, 0.03, 0.1, 0.3))
+        for pair in itertools.product(np.geomspace(1e-5, 10, 11), (0.02, 0.07, 0.25))
     }
     return min(trials, key=lambda pair: (max(trials[pair][1], _JITTER), trials[pair][0]))
 

@@ -91,7 +91,7 @@ def law_of(process: Process, runner: dh.Runner) -> Law:
 
 
 class Run(NamedTuple):
-    """The true `outputs`, the `errors` of the controlled ones in their scales, and the commands' `moves` over their ranges.
+    """The true `outputs`, the controlled ones' `errors` in their scales, and the commands' `moves` over their ranges.
 
     Each has a row for each sample of the scenario. After a shutdown they are NaN.
     """

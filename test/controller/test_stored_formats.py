@@ -63,3 +63,10 @@ def test_the_controller_with_a_map_and_a_flaw_runs_its_inverse():
     runner = controller.runner(WITH_BASIS / "screened.yaml")
     commands = [runner.step({"n0": {"y0": 0.05}})["n0"]["u0"] for _ in range(30)]
     assert not any(-0.28 < command < 0.28 for command in commands)
+
+
+def test_the_controller_of_a_group_verifies_and_holds_its_set_point():
+    network, path = WITH_BASIS / "grouped.yaml", WITH_BASIS / "grouped.json"
+    assert dhinf("verify", path, network).code == 0
+    commands = dh.load_controller(path).runner(network).step({"n0": {"x": 0.0}, "n1": {"x": 0.0}})
+    assert abs(commands["n0"]["u"]) < 0.1

@@ -189,3 +189,13 @@ def test_an_edited_file_is_never_overwritten(tmp_path):
     (tmp_path / "network.yaml").write_text(edited)
     assert dhinf("init", file, "--out", tmp_path / "network.yaml").code == 2
     assert (tmp_path / "network.yaml").read_text() == edited
+
+
+def test_inputs_are_paired_and_outputs_are_chosen_by_effect(tmp_path):
+    """The names cross the pumps of a and c over, and b has a sensor that nothing moves."""
+    columns = {"time": TIMES, "b/vibration": np.random.default_rng(1).normal(size=COUNT)}
+    for name, named, x, u in zip("abc", "cba", X, U, strict=True):
+        columns |= {f"{name}/level": x, f"{named}/pump": u}
+    network = drafted(tmp_path, write(tmp_path / "log.csv", columns))
+    assert network.subsystems["a"].keys.columns == {"pump": "c/pump"}
+    assert network.subsystems["b"].keys.controlled == ["level"]

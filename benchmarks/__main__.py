@@ -23,9 +23,22 @@ from benchmarks import (
     soundness,
     spoiled,
 )
-from benchmarks.processes import comparison
+from benchmarks.processes import comparison, monitoring
 
-MODULES = (comparisons, comparison, memory, spoiled, changing, offline, large_nodes, soundness, reading, on_ros, faults)
+MODULES = (
+    comparisons,
+    comparison,
+    monitoring,
+    memory,
+    spoiled,
+    changing,
+    offline,
+    large_nodes,
+    soundness,
+    reading,
+    on_ros,
+    faults,
+)
 BENCHMARKS = {job.__name__: job for module in MODULES for job in module.JOBS} | {"coverage": coverage.coverage}
 
 if unknown := set(sys.argv[1:]) - set(BENCHMARKS):

@@ -43,6 +43,14 @@ ACTS_AT_ONCE = 0.01  # significance of a neighbour's input; a needless one only 
 FALSE_REFUTATIONS = 1e-3  # the chance that a right model of any subsystem of a network is refuted
 COLOURED_NOISE = 0.01  # significance; a needless finding only widens the set
 FORGOTTEN = 1e-5  # share of a memory's start that may be left when the monitor begins; far below any sensor's noise
+MISFIT = 2.0  # times the noise, as the residual's RMS value over a response time; the fitted plant seldom leaves half
+SWING = 0.05  # of an input's range; jitter stays well within it
+GROWING = 1.1  # from one swing to the next; noise changes a large swing by less
+RECOVERING = 0.9  # of the error one response time before; a loop that works cuts it by more
+WORSENING = 1.3  # times the error one response time before; only a loop that works against itself goes on so
+DEAD = 0.25  # of an actuator's logged effect; far from its operating point, a nonlinear plant may keep only a third
+SUSPECT = 25.0  # evidence, for the best of forty onsets; it must also last
+UNEXPLAINED = 0.25  # of the model's error, that a changed gain may leave; a nonlinearity leaves more
 
 # Choosing among designs
 LOOSE_BOUND = 2.0  # gamma over the richer model's gain; above it the set's size is the cause, and less may do better
@@ -74,6 +82,8 @@ WITHIN_NOISE = 3.0  # deviations
 # Changing a network
 GROWTH = 0.05  # the share by which a bound may grow before more subsystems solve; about the spread between two logs
 MARGIN_LENIENCE = 2  # gamma_margin may grow so many times as much, as a design weighs it less
+WORSE = 1.25  # times the error of a running controller; designs from two good logs differ by less
+FAR_ABOVE = 1.5  # times a full design's gamma; covering a richer model seldom raises that one by more
 SINGLE_HOPS = 4  # after these each widening doubles the hops, so a change that concerns everyone costs few solves
 LEAST_RISK = 0.01  # of its usual risk, for a new set where the kept ones hold all; with none it would be unbounded
 

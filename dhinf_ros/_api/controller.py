@@ -12,7 +12,7 @@ from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.loops.closed_loop import around, interconnected, true_model
 from dhinf_ros._controller.proof.belonging import check_may_run
 from dhinf_ros._controller.proof.checks import verify_controller
-from dhinf_ros._controller.runtime.runner import Runner
+from dhinf_ros._controller.runtime.runner import Runner, SignalValues
 from dhinf_ros._errors import BadInput
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._network.loading import NetworkLike, load_network
@@ -129,15 +129,17 @@ class Controller:
         """The models of the subsystem `name` for which gamma is proven."""
         return self._part(name).models
 
-    def runner(self, network: NetworkLike) -> Runner:
+    def runner(self, network: NetworkLike, last_input: SignalValues | None = None) -> Runner:
         """The code that the nodes run, for a loop of your own with no ROS.
 
         Args:
             network: The network that the controller was designed for. It gives the limits and the set points.
+            last_input: The commands under which the plant rests now, such as `{"left": {"power": 80}}`. The first
+                step gives these. Without them, the fitted model tells which input holds the plant where it is.
 
         Raises:
             NoCertificate: The controller does not belong to it, or is approximate and the network does not
-                accept that with `correlated: ignore`.
+                accept that with `accept: approximate`.
 
         Example:
             >>> runner = dh.synthesize(network, log).runner(network)
@@ -147,7 +149,7 @@ class Controller:
         """
         network = load_network(network)
         check_may_run(self._record, network)
-        return Runner(network, self._record)
+        return Runner(network, self._record, last_input)
 
     def verify(self) -> None:
         """Repeat the certificate check, with no solver. Raises `NoCertificate` if it fails."""

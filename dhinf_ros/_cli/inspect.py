@@ -122,6 +122,8 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
         facts += [f"The noise assumption could not be tested for {listing(untested)}."] * bool(untested)
         if not result["input_error"] < recorded_run.SAME:
             failure = failure or DhinfError("Theta does not reproduce the recorded inputs")
+    if controller and controller.verdict.premise_refuted:
+        facts.append("The controller is approximate. `dhinf check` on the bag says what would help to certify one.")
     facts += words.measured(result)
     folder = next((folder for folder in (path, *path.resolve().parents[:2]) if (folder / "run.json").exists()), Path())
     report = report or folder / "report.html"

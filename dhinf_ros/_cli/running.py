@@ -133,9 +133,17 @@ def _request_change(
 
 @click.command()
 @_operator_options
-def enable(**options: Any) -> None:
-    """Let a running network command its actuators, if every node is healthy."""
-    _call("enable", **options)
+@click.option("--accept-approximate", is_flag=True, help="Run a controller whose gamma has no confidence level.")
+@click.option("--clear-alarm", is_flag=True, help="The plant is mended: resume the controller that an alarm set aside.")
+def enable(accept_approximate: bool, clear_alarm: bool, **options: Any) -> None:
+    """Let a running network command its actuators, if every node is healthy.
+
+    It resumes the controller that the nodes hold. Only a network that has had none starts an experiment.
+    """
+    from dhinf_ros._protocol.transport.messages import ACCEPT_APPROXIMATE, CLEAR_ALARM
+
+    # A controller that has had an alarm has run, and so has been accepted.
+    _call(CLEAR_ALARM if clear_alarm else ACCEPT_APPROXIMATE if accept_approximate else "enable", **options)
 
 
 @click.command()
@@ -149,15 +157,19 @@ def stop(**options: Any) -> None:
 @_operator_options
 @click.option("--keep-control", is_flag=True, help="Learn under the running controller, and switch with no stop.")
 @click.option("--forget", is_flag=True, help="With --keep-control: leave the old data out, as after an alarm.")
+@click.option("--accept-worse", is_flag=True, help="With --keep-control: switch even if the new controller does worse.")
 @_samples_option
 @click.option("--amplitude", type=float, help=f"{_AMPLITUDE_HELP}  [default: {_SMALL_AMPLITUDE}]")
-def redesign(keep_control: bool, forget: bool, samples: int | None, amplitude: float | None, **options: Any) -> None:
+def redesign(
+    keep_control: bool, forget: bool, accept_worse: bool, samples: int | None, amplitude: float | None, **options: Any
+) -> None:
     """Make a running network log and design afresh."""
     if keep_control:
         amplitude = _SMALL_AMPLITUDE if amplitude is None else amplitude
-        _request_change({"redesign": True, "forget": forget, "samples": samples, "amplitude": amplitude}, **options)
-    elif forget or samples is not None or amplitude is not None:
-        raise BadInput("--forget, --samples and --amplitude need --keep-control")
+        terms = {"redesign": True, "forget": forget, "accept_worse": accept_worse}
+        _request_change(terms | {"samples": samples, "amplitude": amplitude}, **options)
+    elif forget or accept_worse or samples is not None or amplitude is not None:
+        raise BadInput("--forget, --accept-worse, --samples and --amplitude need --keep-control")
     else:
         _call("redesign", **options)
 

@@ -43,11 +43,15 @@ class Attempt(_Record):
 
 
 class ChangeRecord(_Record):
-    """The subsystems that were `relearned` from new data, and those that `solved` again."""
+    """The subsystems that were `relearned` from new data, and those that `solved` again.
+
+    `gamma_afresh` is a full design's, where that is known to be far lower.
+    """
 
     gamma_before: float
     relearned: list[str]
     solved: list[str]
+    gamma_afresh: float | None = None
 
 
 class SwitchRecord(_Record):

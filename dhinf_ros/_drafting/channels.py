@@ -16,6 +16,11 @@ from dhinf_ros._logs.time.resampling import Series, finite
 from dhinf_ros._network.schema import Source
 
 _COMMAND_WORDS = "cmd command commands input u pwm duty mv"
+_OFF_AT_ZERO = (
+    "speed velocity vel v omega rpm force torque tau effort thrust throttle "
+    "power w kw wh kwh heat heater heating pump fan motor voltage current pwm duty"
+)
+_LEVELS = "temp temperature t position pos angle level pressure setpoint sp"
 _FEWEST_TO_COUNT = 10
 _COMMAND_TYPES = ("geometry_msgs/msg/Twist",)
 
@@ -137,6 +142,14 @@ def _by_name(channel: Channel) -> Role:
     if role is Role.INPUT:  # one that never moves is kept, so that `check` can say so
         return Role.UNUSED if _is_idle_axis(channel) else role
     return role if channel.varies else Role.UNUSED
+
+
+def is_off_at_zero(channel: Channel) -> bool:
+    """Whether an input's name or type says that it is a speed, a force or a power. A temperature of 0 is not off."""
+    words = set(words_of(channel.label))
+    is_twist = bool(channel.source and re.search(r"(linear|angular)\.[xyz]$", channel.source.field))
+    is_drive = words & set(_OFF_AT_ZERO.split()) or re.fullmatch(r"[QF]_?\d*", channel.name)
+    return is_twist or bool(is_drive and not set(words_of(channel.name)) & set(_LEVELS.split()))
 
 
 def _counts(channel: Channel) -> bool:

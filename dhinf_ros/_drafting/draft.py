@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._drafting.channels import Channel, Inventory, Role
+from dhinf_ros._drafting.channels import Channel, Inventory, Role, is_off_at_zero
 from dhinf_ros._drafting.couplings import couplings
 from dhinf_ros._drafting.grouping import Group, controlled_of, groups_of
 from dhinf_ros._errors import BadInput, listing
@@ -137,7 +137,7 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
             inputs[signal] = finite(log.of([(group.name, signal)])[0])
         own = subsystems[group.name].value
         sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
-        own |= _ranges(inputs) | sources
+        own |= _ranges(inputs, [names[channel] for channel in group.inputs if is_off_at_zero(channel)]) | sources
     for name, shares in couplings(uncoupled, log).items() if len(groups) > 1 else ():
         subsystems[name].value["neighbors"] = _neighbors(shares)
     idle = [channel for channel, role in roles.items() if role is Role.INPUT and not channel.varies]
@@ -145,7 +145,9 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
     for name in uncoupled.names:
         own_flaws = [flaw for flaw in flaws if flaw.subsystem == name]
         notes += [f"{name}: {line}" for line in flaws_in_words(own_flaws, name, uncoupled.sample_time)]
-    return NetworkDraft(text_of(entries), load_network(document_of(entries)), account, log.notes + notes)
+    network = load_network(document_of(entries))
+    stops, doubts = _stops_in_words(network)
+    return NetworkDraft(text_of(entries), network, [*account, stops], log.notes + notes + doubts)
 
 
 def _require_roles(inventory: Inventory, roles: dict[Channel, Role]) -> None:
@@ -232,26 +234,45 @@ def _is_found_as(channel: Channel, subsystem: str, name: str) -> bool:
     return plain in (name, f"{subsystem}/{name}") and not names_a_joint
 
 
-def _ranges(inputs: dict[str, Array]) -> Entries:
-    """Limits, and an operating point for each input whose limits leave out the default of 0."""
-    limits = {}
-    points = {}
+def _ranges(inputs: dict[str, Array], stopping: Collection[str]) -> Entries:
+    """Limits, safe inputs, and an operating point for each input whose range leaves out the default of 0.
+
+    The inputs that are `stopping` are off at 0, whether or not the log has been there.
+    """
+    limits, points, safe = {}, {}, {}
     for name, values in inputs.items():
         low = float(values.min(initial=np.inf))
         high = float(values.max(initial=-np.inf))
         if not low < high:
             continue
         decimals = 3 - int(np.floor(np.log10(high - low)))
-        limits[name] = [_inward(low, decimals, +1), _inward(high, decimals, -1)]
-        if not limits[name][0] <= 0 <= limits[name][1]:
-            mean = round(float(values.mean()), decimals)
-            points[name] = min(max(mean, limits[name][0]), limits[name][1])
-    entries = {}
-    if limits:
-        entries["limits"] = DraftKey(limits, "guess: the range in the log; put the actuator's own limits here")
-    if points:
-        entries["operating_point"] = DraftKey(points, "guess: the mean in the log; it is also sent on a stop")
-    return entries
+        low, high = _inward(low, decimals, +1), _inward(high, decimals, -1)
+        if not low <= 0 <= high:
+            points[name] = min(max(round(float(values.mean()), decimals), low), high)
+        safe[name] = 0.0 if name in stopping else points.get(name, 0.0)
+        limits[name] = [min(low, safe[name]), max(high, safe[name])]
+    entries = {
+        "limits": DraftKey(limits, "guess: the range in the log; put the actuator's own limits here"),
+        "operating_point": DraftKey(points, "guess: the mean in the log"),
+        "safe_input": DraftKey(safe, "guess: this is sent on a stop; put here what makes the plant safe"),
+    }
+    return {key: entry for key, entry in entries.items() if entry.value}
+
+
+def _stops_in_words(network: Network) -> tuple[str, list[str]]:
+    """A line on the safe inputs, and a warning for each that is only a mean."""
+    safe = {
+        f"{name}/{one}": value for name, own in network.subsystems.items() for one, value in own.keys.safe_input.items()
+    }
+    warnings = [
+        f"{signal} stays at {value:g} on a stop, its mean in the log, as 0 may not be off for it; check safe_input"
+        for signal, value in safe.items()
+        if value
+    ]
+    return (
+        f"Safe input, sent on a stop: {listing([f'{signal} = {value:g}' for signal, value in safe.items()], 8)}",
+        warnings,
+    )
 
 
 def _inward(limit: float, decimals: int, direction: int) -> float:

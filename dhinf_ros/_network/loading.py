@@ -102,6 +102,12 @@ def _build(keys: NetworkKeys) -> Network:
         with within(f"subsystems.{name}."):
             structure = _structure(name, keys, tuple(sorted(neighbors[name], key=position.__getitem__)), outputs)
             subsystems[name] = _subsystem(structure, keys)
+    for name, subsystem in subsystems.items():
+        members = [subsystems[member].structure for member in (name, *subsystem.structure.neighbors)]
+        if subsystem.keys.keep_within and any(len(member.measured_states) < member.n for member in members):
+            raise BadInput(
+                f"subsystems.{name}.keep_within: a band needs every output of {name} and its neighbours measured"
+            )
     return Network(keys, subsystems)
 
 
@@ -145,6 +151,7 @@ def _check_signals(own: SubsystemKeys) -> None:
         ("operating_point", own.operating_point, controlled),
         ("set_point", own.set_point, own.states),
         ("limits", own.limits, controlled),
+        ("keep_within", own.keep_within, own.states),
         ("expected_load", own.expected_load, own.inputs),
         ("rate_weights", own.rate_weights, own.inputs),
         ("feedforward", own.feedforward, own.exogenous),
@@ -165,6 +172,9 @@ def _check_signals(own: SubsystemKeys) -> None:
         for name in names:
             if name not in allowed:
                 raise BadInput(f"{key}: {unknown('signal', name, allowed)}")
+    for signal, (low, high) in own.keep_within.items():
+        if (low is None and high is None) or (low is not None and high is not None and low >= high):
+            raise BadInput(f"keep_within.{signal}: found [{low}, {high}], expected a lower edge and then an upper one")
     for signal, (low, high) in own.limits.items():
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         if low >= high:

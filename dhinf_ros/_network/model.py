@@ -164,6 +164,16 @@ class Structure:
         """The states that y depends on."""
         return tuple(state for state, column in zip(self.states, self.C.T, strict=True) if column.any())
 
+    def measure(self, x: Array) -> Array:
+        """y for the logged states (..., n), of which those that it does not depend on may be unknown."""
+        places, C = self._of_measured
+        return np.asarray(x[..., places].dot(C))
+
+    @cached_property
+    def _of_measured(self) -> tuple[Array, Array]:
+        places = np.flatnonzero(self.C.any(axis=0))
+        return places, self.C[:, places].T.copy()
+
     @property
     def measures_state(self) -> bool:
         return len(self.C) == self.n and not self.sensor_weight
@@ -226,6 +236,17 @@ class Subsystem:
         rates = np.array([self.keys.rate_limits.get(name, np.inf) for name in own.inputs])
         return *self.limits(own.inputs), rates * own.sample_time
 
+    @property
+    def safe_input(self) -> Array:
+        """What is sent on a stop."""
+        keys = self.keys
+        return np.array([keys.safe_input.get(name, keys.operating_point.get(name, 0.0)) for name in keys.inputs])
+
+    @property
+    def bands(self) -> tuple[Array, Array]:
+        """The lowest and the highest value that each state is to be kept within."""
+        return _sides(self.keys.keep_within, self.structure.states)
+
     def check_set_point(self, values: Mapping[str, float]) -> None:
         """Raise `BadInput` unless every value is for a measured state and within its limits."""
         measured = self.structure.measured_states
@@ -239,11 +260,15 @@ class Subsystem:
                 )
 
     def limits(self, signals: tuple[str, ...]) -> tuple[Array, Array]:
-        pairs = [self.keys.limits.get(signal, (None, None)) for signal in signals]
-        return (
-            np.array([-np.inf if low is None else low for low, _ in pairs]),
-            np.array([np.inf if high is None else high for _, high in pairs]),
-        )
+        return _sides(self.keys.limits, signals)
+
+
+def _sides(ranges: Mapping[str, tuple[float | None, float | None]], signals: tuple[str, ...]) -> tuple[Array, Array]:
+    pairs = [ranges.get(signal, (None, None)) for signal in signals]
+    return (
+        np.array([-np.inf if low is None else low for low, _ in pairs]),
+        np.array([np.inf if high is None else high for _, high in pairs]),
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -284,6 +309,10 @@ class Network:
     def allows_approximate(self) -> bool:
         """Whether a design may give up its confidence level. Hard bounds have none."""
         return self.estimated and all(own.noise.correlated != "widen" for own in self.subsystems.values())
+
+    def accepts_approximate(self, name: str) -> bool:
+        """Whether the file lets this subsystem run a controller that has no confidence level."""
+        return self.keys.accept == "approximate" or self.subsystems[name].noise.correlated == "ignore"
 
     def stated_value(self, signal: Signal) -> float:
         """A signal's operating point in the network file, or zero where that gives none."""

@@ -74,9 +74,9 @@ class Regressor:
             lambda driver: np.ones(driver.m),
         )
 
-    def actuator_entries(self) -> list[Array]:
-        """For each actuator that the model depends on, the entries of p that its input drives."""
+    def actuator_entries(self, every: bool = False) -> list[Array]:
+        """The entries of p that each actuator drives. One that drives none is left out, unless `every` is set."""
         signals = self.signal_of_each_entry()
         actuators = [(member.name, signal) for member in self.members for signal in member.inputs]
         entries = [np.flatnonzero([signal == actuator for signal in signals]) for actuator in actuators]
-        return [own for own in entries if len(own)]
+        return [own for own in entries if every or len(own)]

@@ -50,6 +50,12 @@ class RuntimeKeys(Section):
     max_misses: int = Field(
         default=5, ge=1, description="The number of missed or skipped samples in a row that is a fault."
     )
+    max_glitches: int = Field(
+        default=3, ge=0, description="The most wild or missing readings in a row for which a prediction stands in."
+    )
+    command_rate: float = Field(
+        default=10.0, ge=0, le=1e4, description="How often a command is sent each second, at least; 0 is once a sample."
+    )
     state_timeout: float | None = Field(
         default=None, gt=0, description="The age in seconds at which a state is stale. If unset, 2.5 samples."
     )
@@ -76,7 +82,7 @@ class RuntimeKeys(Section):
     )
     switch_on_samples: int = Field(default=10, ge=0, description="The length in samples of the fade at switch-on.")
     on_model_change: Literal["safe", "warn", "redesign"] = Field(
-        default="safe", description="What a node does when new data contradict its consistency set."
+        default="safe", description="What a node does when its monitor finds that the plant has changed."
     )
     reach: Literal["neighbors", "all"] = Field(
         default="neighbors",
@@ -206,6 +212,7 @@ class SubsystemKeys(Section):
     operating_point: dict[str, float] = Field(default_factory=dict)
     set_point: dict[str, float] = Field(default_factory=dict)
     limits: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
+    keep_within: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
     rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
     safe_input: dict[str, float] = Field(default_factory=dict)
     excitation: Excitation | None = None
@@ -225,5 +232,6 @@ class NetworkKeys(Section):
     objective: Literal["hinf", "h2"] = "hinf"
     margin: Annotated[float, Field(ge=0, lt=1)] = 0.0
     link_loss: Literal["none", "any"] = "none"
+    accept: Literal["certified", "approximate"] = "certified"
     log: LogKeys = Field(default_factory=LogKeys)
     runtime: RuntimeKeys = Field(default_factory=RuntimeKeys)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from dhinf_ros._controller.runtime.guard import Guard
+from dhinf_ros._controller.runtime.watch.guard import Guard
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.solve.context import Progress
 from dhinf_ros._distributed.graph import Tree
@@ -62,6 +62,8 @@ class NodeCore:
     """What the phases and the mission work with. It knows neither of them.
 
     `logs` are the experiments that the design rests on, as far as this start of the node has made them.
+    It `had_other_design` if an earlier start left one that it cannot use. `consent` is the operator's command behind
+    the present order, if that was given here, and `intent` says what the nodes then agreed to do.
     """
 
     def __init__(
@@ -84,6 +86,9 @@ class NodeCore:
         self.experiment = Experiment(self.subsystem, settings.seed)
         self.set_point = SetPoint(self.subsystem)
         self.design: NodeDesign | None = None
+        self.had_other_design = False
+        self.consent = ""
+        self.intent = ""
         self.logs: list[Log] = []
         self.results = Results()
 
@@ -105,8 +110,7 @@ class NodeCore:
         revised.logs = logs
         return revised
 
-    def keep(self, design: NodeDesign | None) -> None:
-        """Take on a checked design, or drop the present one."""
-        if design is not None or self.design is not None:
-            self.design = design
-            self.ports.design_changed(design)
+    def keep(self, design: NodeDesign) -> None:
+        """Take on a checked design. Only another one replaces it."""
+        self.design = design
+        self.ports.design_changed(design)

@@ -12,10 +12,10 @@ from dhinf_ros._controller.file.reading import claim_from, former_share, part_fr
 from dhinf_ros._controller.file.writing import claim_document, part_document, structure_document
 from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController, Nearby, NetworkController
-from dhinf_ros._controller.proof.belonging import check_covers, check_premise, with_expected_loads
+from dhinf_ros._controller.proof.belonging import approximate_because, check_covers, with_expected_loads
 from dhinf_ros._controller.proof.certificate import check_groups, check_sums
 from dhinf_ros._controller.record import SolveRecord
-from dhinf_ros._controller.runtime.regulator import planned_moves
+from dhinf_ros._controller.runtime.reference.planner import planned_moves
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._network.model import Network
@@ -28,12 +28,17 @@ def _digest(content: bytes) -> int:
 
 @dataclass(frozen=True)
 class NodeDesign:
-    """`first_state` is xi where it took over from another."""
+    """`first_state` is xi where it took over from another.
+
+    `void` is the monitor's alarm, if there was one. An approximate design is `accepted` once an operator has said so.
+    """
 
     claim: Claim
     part: LocalController
     solve: SolveRecord
     first_state: list[float] | None = None
+    void: str = ""
+    accepted: bool = False
 
     @property
     def identity(self) -> int:
@@ -50,6 +55,8 @@ class NodeDesign:
             "part": part_document(part),
             "solve": self.solve.document(),
             "first_state": self.first_state,
+            "void": self.void,
+            "accepted": self.accepted,
             "structures": {name: structure_document(own) for name, own in structures.items()},
             "centers": {name: center.tolist() for name, center in nearby.centers.items()} if nearby else {},
         }
@@ -66,7 +73,8 @@ class NodeDesign:
         part = part_from(validated(PartEntry, document["part"]), name, claim, learned or network.structures, share)
         centers = {other: np.array(center) for other, center in document.get("centers", {}).items()}
         part = replace(part, nearby=Nearby(learned, centers) if centers else None)
-        return cls(claim, part, SolveRecord.from_document(document["solve"]), document.get("first_state"))
+        marks = {key: document[key] for key in ("first_state", "void", "accepted") if key in document}
+        return cls(claim, part, SolveRecord.from_document(document["solve"]), **marks)
 
     @classmethod
     def from_controller(cls, controller: NetworkController, network: Network, name: str) -> "NodeDesign":
@@ -82,12 +90,21 @@ def assembled(designs: dict[str, NodeDesign]) -> NetworkController | None:
     return NetworkController(first.claim, {name: design.part for name, design in designs.items()}, first.solve)
 
 
-def check_together(site: Site, network: Network, design: NodeDesign) -> Steps[None]:
-    """Check this node's inequality, and that each neighbour holds the same edge and claim. Ends in a barrier."""
+def unaccepted(site: Site, network: Network, design: NodeDesign) -> Steps[str | None]:
+    """Why the design may not run without an operator's word, if so. It is the same on every node."""
+    part = design.part
+    needs_word = part.premise.refuted and not (design.accepted or network.accepts_approximate(part.structure.name))
+    return site.first_given(approximate_because(part) if needs_word else None)
+
+
+def check_together(site: Site, network: Network, design: NodeDesign, plans: bool) -> Steps[None]:
+    """Check this node's inequality, and that each neighbour holds the same edge and claim. Ends in a barrier.
+
+    With `plans`, the node is sure to need its set-point moves.
+    """
     part, claim, name = design.part, design.claim, design.part.structure.name
     check_groups((yield from parts_around(site, None, {name: part}, claim)), [name], claim)
     check_covers(part, network)
-    check_premise(part, network)
     yield from check_sums(site, [part], claim)
 
     def edge_digest(other: str) -> int:
@@ -103,6 +120,6 @@ def check_together(site: Site, network: Network, design: NodeDesign) -> Steps[No
         if not np.array_equal(digests, theirs[other, name]):
             raise NoCertificate(f"{other} holds a different scale or gamma for their edge")
     keys = network.subsystems[name].keys
-    if keys.topics or keys.set_point or keys.feedforward:
+    if keys.set_point or keys.feedforward or plans:
         planned_moves(network, part)  # here, so that it delays no sample later
     yield from site.barrier()

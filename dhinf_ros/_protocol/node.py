@@ -19,11 +19,13 @@ from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Holding, Phase, Released, Resting, Withdrawn
 from dhinf_ros._protocol.phases.controlling import Controlling, RedesignNeeded
 from dhinf_ros._protocol.phases.mission import Mission
+from dhinf_ros._protocol.phases.resuming import expected_of
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._protocol.status import ChangeStatus, NodeStatus, lacking, status_of
 from dhinf_ros._protocol.transport.messages import (
     COMMANDS,
     CONTROL,
+    ENABLE,
     FAULT,
     FINISHED,
     OF_A_CHANGE,
@@ -43,6 +45,10 @@ class Reply(NamedTuple):
 
     success: bool
     text: str
+
+
+def _plain(command: str) -> str:
+    return "enable" if COMMANDS[command] == ENABLE else command
 
 
 class SubsystemNode:
@@ -151,9 +157,10 @@ class SubsystemNode:
 
     def on_command(self, command: str, cause: str = "") -> None:
         """An operator's enable, redesign or stop. `reply` tells what came of it."""
-        if isinstance(self.phase, Withdrawn | Released) or (command == "enable" and self.order.active):
+        if isinstance(self.phase, Withdrawn | Released) or (COMMANDS[command] == ENABLE and self.order.active):
             return
-        self._issue(COMMANDS[command], 0, cause or f"{command} requested at {self.core.name}")
+        self._issue(COMMANDS[command], 0, cause or f"{_plain(command)} requested at {self.core.name}")
+        self.core.consent = command
         self._poll()
 
     def reply(self, command: str) -> Reply | None:
@@ -162,15 +169,15 @@ class SubsystemNode:
         if isinstance(phase, Withdrawn):
             return None  # the other node of this name got the call too, and it is that one's to answer
         if isinstance(phase, Released):
-            return Reply(False, f"{command} was refused: {self.order.cause}")
+            return Reply(False, f"{_plain(command)} was refused: {self.order.cause}")
         if command == "stop":
             return Reply(not self.order.active, self.order.cause)
         if not self.order.active:
-            return Reply(False, f"{command} was refused: {self.order.cause}")
+            return Reply(False, f"{_plain(command)} was refused: {self.order.cause}")
         if not isinstance(phase, Checking):
-            return Reply(True, self.order.cause)
+            return Reply(True, "; ".join(filter(None, [self.order.cause, self.core.intent])))
         if phase.awaits_latecomers(self._ports.now()):
-            return Reply(True, f"{self.order.cause}; {self._awaited()}; the network starts once all is there")
+            return Reply(True, f"{self.order.cause}; {self._awaited()}; once all is there, {expected_of(self.core)}")
         return None
 
     def on_set_point(self, values: Mapping[str, float]) -> None:
@@ -290,6 +297,7 @@ class SubsystemNode:
         try:
             self._answer(sample)
         finally:
+            assert self.core.design is not None
             self._ports.design_changed(self.core.design)
             self._ports.status_changed()
 
@@ -364,6 +372,7 @@ class SubsystemNode:
 
     def _follow(self, order: Order, told_by: str | None = None) -> None:
         core = self.core
+        core.consent = core.intent = ""
         self._cancel_mission()
         if self.change and (self.change.under_way or not order.active):
             self.change.abandon(order, STOP if order.kind == STOP else FAULT, quietly=True)

@@ -13,7 +13,7 @@ Mode = Literal["lockstep", "realtime", "playback", "hardware"]
 _PACKET_VALUES = 150  # fits one Ethernet frame, so a lost frame costs one small message
 _LOCAL_VALUES = 7000
 _LONGEST_PRESENCE = 1 / 6
-_BOOKKEEPING = 0.1  # seconds of samples that are recorded and monitored together
+_BOOKKEEPING = 0.1  # seconds of samples that are recorded together
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Phase, Resting, Solving
 from dhinf_ros._protocol.phases.controlling import CURE, Controlling
+from dhinf_ros._protocol.phases.resuming import expected_of
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,10 @@ class NodeStatus:
     misses: int = 0
     saturated: int = 0
     saturated_now: bool = False
+    glitches: int = 0
     void: bool = False
+    verdict: str | None = None
+    on_enable: str | None = None
     stage: str | None = None
     iteration: int | None = None
     gamma_so_far: float | None = None
@@ -60,13 +64,16 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
     """`warnings` and `change` are those of a change under control."""
     order, results, counters = core.peers.order, core.results, core.results.counters
     known: dict[str, Any] = {}
-    if counters.void and isinstance(phase, Controlling):
-        warnings = [f"the plant has changed, and no bound is proven for it; {CURE}", *warnings]
+    if core.design and core.design.void and isinstance(phase, Controlling):
+        warnings = [f"the plant has changed ({core.design.void}), and no bound is proven for it; {CURE}", *warnings]
     if (progress := results.progress) and isinstance(phase, Solving):
         known |= {"stage": progress.stage, "iteration": progress.iteration, "gamma_so_far": progress.gamma}
     if core.design:
         known |= core.design.claim.bounds | {"solve_time": results.solve_time}
+        known["verdict"] = "approximate" if core.design.part.premise.refuted else "certified"
         warnings = [*warnings, *core.design.part.findings]
+    if not order.active and core.settings.on_hardware:
+        known["on_enable"] = expected_of(core)
     if latencies := sorted(counters.latencies):
         known["latency_median"] = latencies[len(latencies) // 2]
         known["latency_p99"] = latencies[len(latencies) * 99 // 100]
@@ -77,13 +84,14 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
         order.code,
         order.epoch,
         lacking=lacking(core, phase),
-        warnings=core.health.warnings() + warnings,
+        warnings=core.health.warnings() + phase.warnings() + warnings,
         set_point=core.set_point.in_force(core.design),
         steps=counters.steps,
         misses=counters.misses,
         saturated=counters.saturated,
         saturated_now=core.drive.actuator.saturated,
-        void=counters.void,
+        glitches=counters.glitches,
+        void=bool(core.design and core.design.void),
         analysis_gamma=results.analysis_gamma,
         revision=change,
         **known,

@@ -109,11 +109,11 @@ def _warm(stepper: Stepper, part: LocalController, spell: Rows, everything: Rows
     if not len(spell.sample):
         return
     own, start = part.structure, int(spell.sample[0])
-    measured = np.flatnonzero(own.C.any(axis=0))
-    y = everything.signals(own.states)[:, measured] @ own.C[:, measured].T
+    y = own.measure(everything.signals(own.states))
     first = int(np.flatnonzero((everything.sample == start) & (everything.epoch == spell.epoch[0]))[-1])
     before = slice(max(first - WARMING_SAMPLES, 0), first)
     u = part.acting(everything.signals(own.inputs))
     past = unbroken_history(everything.sample[before], np.hstack([y, u])[before], start)
-    y_offset = y[first] - spell.extra("#y")[0]
+    # Where the first reading was missing, the node took the one before.
+    y_offset = np.where(np.isfinite(y[first]), y[first], past[-1:, : len(own.C)].sum(axis=0)) - spell.extra("#y")[0]
     stepper.warm(past[:, : len(own.C)] - y_offset, past[:, len(own.C) :] - spell.extra("#offset/")[0])

@@ -7,7 +7,7 @@ import numpy as np
 
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.behaviour import FittedLoop, Margins, StepResponse
-from dhinf_ros._controller.runtime.moves import output_weights
+from dhinf_ros._controller.runtime.reference.moves import output_weights
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network
 

@@ -127,6 +127,18 @@ def set_points(network: Network, controller: NetworkController) -> list[str]:
     return [f"Set point: {listing(values, 6)}."]
 
 
+def safe_inputs(network: Network) -> list[str]:
+    """What each subsystem sends on a stop."""
+    lines = []
+    for name, own in network.subsystems.items():
+        pairs = zip(own.keys.inputs, own.safe_input.tolist(), strict=True)
+        values = [
+            f"{one} = {value:g}" + " (its operating point)" * (one not in own.keys.safe_input) for one, value in pairs
+        ]
+        lines += [f"{name}: safe input {', '.join(values)}"] * bool(values)
+    return lines
+
+
 def predictions(controller: NetworkController) -> list[list[str]]:
     """A row under `PREDICTED` for each controlled output."""
     return [
@@ -170,7 +182,8 @@ def cautions(controller: NetworkController) -> list[str]:
     lines = grouped(((name, line) for name, part in parts.items() for line in part.warnings), len(parts))
     return (
         lines
-        + [f"{REFUTED} Nodes run this controller only with `correlated: ignore`."] * controller.verdict.premise_refuted
+        + [f"{REFUTED} It runs with `accept: approximate`, or on `dhinf enable --accept-approximate`."]
+        * controller.verdict.premise_refuted
     )
 
 
@@ -208,8 +221,10 @@ def measured(summary: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"An input limit was reached in {summary['saturated']} node samples. Saturation is outside the certificate."
         )
+    if summary.get("glitches"):
+        lines.append(f"A prediction stood in for a wild or missing reading in {summary['glitches']} node samples.")
     if summary.get("void"):
-        lines.append(f"The certificate is void: new data of {listing(summary['void'])} contradict the consistency set.")
+        lines.append(f"The certificate is void: the monitor of {listing(summary['void'])} found the plant changed.")
     return lines
 
 
@@ -229,6 +244,10 @@ def change_in_words(controller: NetworkController) -> list[str]:
         data = f"with new data of {listing(relearned)}" if relearned else "with no new data"
         lines.append(f"Solved again for {listing(solved)}, {data}.")
     lines.append(f"Before the change gamma was {change.gamma_before}.")
+    if change.gamma_afresh:
+        lines.append(
+            f"What was kept holds gamma up: a full design, without --from, gives about {change.gamma_afresh:.3g}."
+        )
     if len(relearned) < len(controller.parts):
         lines.append("Assumed: every subsystem with no new data is still as it was in its earlier log.")
     if controller.claim.richer_gain is not None and solved and len(relearned) < len(controller.parts):

@@ -70,6 +70,7 @@ SUBSYSTEM_CHANGES = {
     "operating_point": [{"x": 0.001}],
     "set_point": [{"x": 1.0}],
     "limits": [{"u": [-5, 5]}],
+    "keep_within": [{"x": [-5, 5]}],
     "rate_limits": [{"u": 50.0}],
     "safe_input": [{"u": 0.0}],
     "excitation": [{"amplitude": 0.9}],
@@ -87,6 +88,7 @@ NETWORK_CHANGES = {
     "objective": ["h2"],
     "margin": [0.2],
     "link_loss": ["any"],
+    "accept": ["approximate"],
     "log": [{"time": "receive"}, {"screen": False}],
     "runtime": [{"max_misses": 7}],
 }

@@ -64,7 +64,7 @@ def test_a_loop_follows_a_source_that_moves_and_spares_the_neighbour():
     runner = dh.synthesize(network, dh.simulate(network, plant, samples=800)).runner(network)
     quiet = {name: true | {"noise": {"bound": 0}} for name, true in plant.items()}
     simulator = Simulator(network, load_plant(quiet, network.structures), 0)
-    runner._all.regulators["left"].follow(Ramp(40.0, 0.02))
+    runner._all.regulators["left"].planner.follow(Ramp(40.0, 0.02))
     readings = []
     for _ in range(300):
         readings.append(simulator.sensed.copy())

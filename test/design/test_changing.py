@@ -13,6 +13,7 @@ import dhinf_ros as dh
 from dhinf_ros._controller.proof.belonging import check_belongs
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._logs.csv.file import write_csv
+from dhinf_ros._report.words import change_in_words
 from dhinf_ros._simulation import examples
 
 
@@ -210,3 +211,14 @@ def test_the_command_says_what_it_kept_and_verify_follows(tmp_path, monkeypatch)
     grown[1]["room7"]["B"] = [[-0.02]]
     write_csv(log_of(grown, ["room5", "room6", "room7"]), 60.0, tmp_path / "other.csv")
     assert run("verify new.json network.yaml other.csv").code == 3
+
+
+def test_a_gamma_that_is_kept_far_above_a_full_designs_is_told():
+    network, plant = examples.rooms(6)
+    log = dh.simulate(network, plant, samples=300)
+    heavy = copy.deepcopy(network)
+    last = heavy["subsystems"]["room6"]
+    last["weights"] = {signal: 10 * weight for signal, weight in last["weights"].items()}
+    changed = dh.synthesize(network, log, previous=dh.synthesize(heavy, log))
+    assert changed._record.solve.change.gamma_afresh == pytest.approx(dh.synthesize(network, log).gamma, rel=0.02)
+    assert "a full design, without --from" in " ".join(change_in_words(changed._record))

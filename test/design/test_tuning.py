@@ -121,16 +121,12 @@ def test_a_set_point_out_of_reach_winds_nothing_up():
     )
 
 
-def test_a_load_within_the_expected_one_raises_no_alarm():
-    def alarms(**own):
-        network, plant, controller = tuned(**own)
-        y, u = stepped(network, plant, controller, 0, load=-15.0)
-        assert y[-1] == pytest.approx([40, 40], abs=0.02)
-        return contradicts(
-            dh.load_network(network), controller._record.parts["left"], dh.log_from_arrays(network, y, u)
-        )
-
-    assert (alarms(expected_load=0.1), alarms(expected_load=15.0)) == (True, False)
+def test_a_log_with_a_load_does_not_contradict_the_model():
+    network, plant, controller = tuned()
+    y, u = stepped(network, plant, controller, 0, load=-15.0)
+    assert y[-1] == pytest.approx([40, 40], abs=0.02)
+    log = dh.log_from_arrays(network, y, u)
+    assert contradicts(dh.load_network(network), controller._record.parts["left"], log) is False
 
 
 def test_feeding_an_exogenous_signal_forward_cuts_its_effect():

@@ -1,11 +1,10 @@
 """What `tuning: auto` does on the true plant under loads, and what it says when it cannot do well."""
 
-import importlib.util
 from functools import cache
 
 import numpy as np
 import pytest
-from commands import dhinf, write_yaml
+from commands import dhinf, needs_pcgym, write_yaml
 
 import dhinf_ros as dh
 from benchmarks.plants import heaters, tanks
@@ -13,8 +12,6 @@ from benchmarks.plants.loop import logged
 from benchmarks.processes import comparison, trial
 from benchmarks.processes.catalog import PROCESSES, Loop, Process, Stage
 from dhinf_ros._logs.csv.file import write_csv
-
-needs_pcgym = pytest.mark.skipif(not importlib.util.find_spec("pcgym"), reason="pcgym is not installed")
 
 
 @needs_pcgym

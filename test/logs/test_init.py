@@ -74,7 +74,7 @@ def test_the_draft_marks_its_guesses_and_gives_a_controller(tmp_path):
     listed = dhinf("init", file).out
     assert "who holds no numbers" in listed and "exogenous" in listed
     keys = drafted(tmp_path, file, "--inputs", "*/pump").subsystems["b"].keys
-    assert keys.limits == {"pump": (U[1].min(), U[1].max())}
+    assert keys.limits == {"pump": (0, U[1].max())} and keys.safe_input == {"pump": 0}
     assert keys.operating_point["pump"] == pytest.approx(U[1].mean(), abs=0.01)
     assert keys.exogenous == ["outdoor"]
     lines = {line.split(":")[0].strip(): line for line in (tmp_path / "network.yaml").read_text().splitlines()}
@@ -199,3 +199,13 @@ def test_inputs_are_paired_and_outputs_are_chosen_by_effect(tmp_path):
     network = drafted(tmp_path, write(tmp_path / "log.csv", columns))
     assert network.subsystems["a"].keys.columns == {"pump": "c/pump"}
     assert network.subsystems["b"].keys.controlled == ["level"]
+
+
+@pytest.mark.parametrize(("name", "is_off"), [("heat", True), ("speed_cmd", True), ("coolant_temp_cmd", False)])
+def test_a_stop_is_drafted_to_stop(tmp_path, name, is_off):
+    file = write(tmp_path / "log.csv", {"time": TIMES, "level": X[0], name: U[0]})
+    said = dhinf("init", file, "--out", tmp_path / "network.yaml")
+    (safe,) = dh.load_network(tmp_path / "network.yaml").subsystems["plant"].keys.safe_input.values()
+    assert safe == pytest.approx(0 if is_off else U[0].mean(), abs=0.01)
+    assert f"Safe input, sent on a stop: plant/{name} = {safe:g}" in said.out
+    assert ("check safe_input" in said.err) != is_off

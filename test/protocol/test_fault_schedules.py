@@ -5,6 +5,7 @@ from schedules import CHANGES, EVENTS, run_schedules
 from world import PEER_TIMEOUT, World
 
 from dhinf_ros._protocol.control.drive import Drive
+from dhinf_ros._protocol.phases import mission
 from dhinf_ros._protocol.phases.before_control import Checking
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.twins import Twins
@@ -31,6 +32,12 @@ def test_every_rule_holds_and_the_network_recovers(group):
 def test_the_rules_notice_a_missing_safeguard(monkeypatch, owner, safeguard, complaint):
     monkeypatch.setattr(owner, safeguard, lambda *_: None)
     assert any(complaint in run_schedules([seed])[1].get(seed, "") for seed in range(GROUPS * PER_GROUP))
+
+
+def test_the_rules_notice_an_enable_that_starts_an_experiment(monkeypatch):
+    monkeypatch.setattr(mission, "design_to_resume", lambda core: core.site.barrier())
+    with pytest.raises(pytest.fail.Exception, match="is excited on an enable"):
+        World(deployed=True).enabled()
 
 
 def test_the_rules_notice_two_nodes_on_one_actuator(monkeypatch):

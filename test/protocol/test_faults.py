@@ -65,14 +65,26 @@ def test_a_stop_at_a_fresh_node_beats_an_earlier_enable():
 def test_stale_state(phase):
     world = at_phase(phase)
     world.hosts["b"].sensor = lambda x: None
-    world.assert_safe("b: the state x is stale", within=4 * TS)
+    world.assert_safe("b: the state x is stale", within=7 * TS)
 
 
 @pytest.mark.parametrize("phase", PHASES)
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_state_not_finite(phase, value):
     world = at_phase(phase)
-    values = iter([value])
+    world.run(2 * TS)
+    values = iter([value] * 3)
+    world.hosts["a"].sensor = lambda x: next(values, x)
+    world.run(4 * TS)
+    assert all(node.order.active for node in world.nodes)
+    values = iter([value] * 4)
+    world.assert_safe("a: the state x is not finite", within=5 * TS)
+
+
+def test_with_no_glitch_allowed_one_is_a_fault():
+    world = World(keys=network_keys(runtime={"max_glitches": 0})).enabled()
+    world.run(1)
+    values = iter([np.nan])
     world.hosts["a"].sensor = lambda x: next(values, x)
     world.assert_safe("a: the state x is not finite", within=2 * TS)
 
@@ -260,7 +272,7 @@ def test_bad_set_point(values):
 
 
 def test_switch_on_has_no_bump():
-    world = World(deployed=True).enabled("armed")
+    world = World().enabled("armed")
     world.x[:] = 3.0
     world.reach("controlling").run(1.5)
     inputs = np.array([row[1] for _, row in world.hosts["c"].rows])

@@ -60,7 +60,8 @@ def test_only_the_first_enable_waits_for_a_sensor():
     world.run(30)
     assert not any(host.commands for host in world.living)
     world.hosts["c"].sensor = lambda x: x
-    world.reach("controlling").operator("stop")
+    world.reach("controlling").run(TS)
+    world.operator("stop")
 
     world.reach("safe").kill("c")
     world.start("c").hosts["c"].sensor = lambda x: None

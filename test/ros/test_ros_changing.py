@@ -109,7 +109,7 @@ def test_a_heater_that_has_grown_weak_is_learned_with_no_stop(tmp_path, domain):
         wait_for(lambda: truth(tmp_path)[-1]["sensed"][1] > 9.5, "set point")
         assert "void" not in main.output
         site.rebuild([0, 1, 2], set_point=10, weak=[1])
-        main.expect("h1: the plant has changed, and no bound is proven for it; `dhinf redesign --keep-control`")
+        main.expect("h1: the model's error is far above the noise")
         after = site.change(main, first, "redesign", "--keep-control")
         assert site.finish(main)["gamma"] == after.gamma
     fresh = dh.synthesize(site.network, dh.simulate(site.network, site.plant, samples=SAMPLES))
@@ -121,25 +121,31 @@ def test_a_heater_that_has_grown_weak_is_learned_with_no_stop(tmp_path, domain):
 
 @needs_ros
 @pytest.mark.timeout(600)
-def test_a_ring_with_memory_gains_a_node_and_loses_another(tmp_path, domain):
+def test_a_ring_with_memory_gains_a_node_and_loses_two(tmp_path, domain):
     with contextlib.ExitStack() as stack:
         site = Site(tmp_path, stack)
         site.rebuild(list(range(6)))
         main, first = site.under_control(processes=1)
 
         site.rebuild(list(range(7)))
-        site.machine("joiner", "--only", "h6")
+        joiner = site.machine("joiner", "--only", "h6")
         grown = site.change(main, first, "reconfigure")
         assert "h6" in grown.subsystems and grown._record.solve.change.relearned == ["h0", "h5", "h6"]
 
         site.rebuild([number for number in range(7) if number != 3])
         shrunk = site.change(main, grown, "reconfigure")
         assert "h3" not in shrunk.subsystems and shrunk._record.solve.change.relearned == ["h2", "h4"]
-        assert site.finish(main)["gamma"] == shrunk.gamma
+
+        site.rebuild([0, 1, 2, 4, 5])
+        last = site.change(main, shrunk, "reconfigure")
+        assert site.finish(main)["gamma"] == last.gamma
+        joiner.process.terminate()
+        assert joiner.process.wait(120) == 0, joiner.output
+        assert json.loads(dhinf("replay", tmp_path / "joiner", "--json").out)["gamma"] == shrunk.gamma
     assert site.last["power"][3] == -1
     kept = sorted(tmp_path.glob("main/earlier/*/controller.json"))
-    assert [dh.load_controller(path).gamma for path in kept] == [first.gamma, grown.gamma]
+    assert [dh.load_controller(path).gamma for path in kept] == [first.gamma, grown.gamma, shrunk.gamma]
     # That bag ends after the second physical change, which its replay may rightly hold against the certificate.
     earlier = json.loads(dhinf("replay", kept[-1].parent, "--json").out)
-    assert earlier["gamma"] == grown.gamma and earlier["steps_rerun"] and earlier["input_error"] < 1e-9
+    assert earlier["gamma"] == shrunk.gamma and earlier["steps_rerun"] and earlier["input_error"] < 1e-9
     print(first.gamma, grown.gamma, len(grown.kept), shrunk.gamma, len(shrunk.kept))

@@ -1,45 +1,22 @@
 """An operator's mistakes, over real DDS."""
 
-import contextlib
 import math
 import os
 import signal
-import types
 
 import pytest
-from commands import DHINF, Background, processes_of, run, wait_for, write_yaml
+from commands import processes_of, run, wait_for, write_yaml
 from rosbags.highlevel import AnyReader
-
-import dhinf_ros as dh
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
 from geometry_msgs.msg import TwistStamped
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import DescribeParameters, GetParameters, ListParameters
 from rclpy.qos import DurabilityPolicy, QoSProfile
-from rig import BROKEN_SENSORS, SAFE, SAMPLE_TIME, SIDES, Rig, heater_network, heater_plant
+from rig import BROKEN_SENSORS, SAFE, SAMPLE_TIME, SIDES, heater_network
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64
 from std_srvs.srv import Trigger
-
-
-@pytest.fixture
-def lab(tmp_path, domain):
-    """Deploys a controller that was designed offline. All that is started ends with the test."""
-    with contextlib.ExitStack() as stack:
-
-        def prepare(keys, **rig_options):
-            write_yaml(lab.network, keys)
-            dh.synthesize(keys, dh.simulate(keys, heater_plant(), samples=60)).save(tmp_path / "deployed.json")
-            return stack.enter_context(Rig(**rig_options))
-
-        def up(out, *more):
-            options = ["--out", tmp_path / out, "--use-sim-time", "--controller", tmp_path / "deployed.json", *more]
-            log = tmp_path / f"{out}_{len(list(tmp_path.glob('*.txt')))}.txt"
-            return stack.enter_context(Background(log, [*DHINF, "up", lab.network, *options]))
-
-        lab = types.SimpleNamespace(network=tmp_path / "network.yaml", prepare=prepare, up=up)
-        yield lab
 
 
 def enable(rig, name="left"):

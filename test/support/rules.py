@@ -9,6 +9,7 @@ from collections import defaultdict, namedtuple
 from dhinf_ros._controller.proof.certificate import check_groups
 from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._protocol.design import assembled
+from dhinf_ros._protocol.transport.messages import REDESIGN
 
 OF_ONE_NODE = {"iterations", "history", "attempts"}  # a node outside the circle takes part in no solve
 InControl = namedtuple("InControl", "k epoch part design")
@@ -92,10 +93,16 @@ class Rules:
 
     def a_lasting_fault_stops_every_node(self, host):
         # The news may take two hops, and at worst each is a peer's silence.
-        allowed = 2 * self.runtime.peer_timeout + 5 * self.sample_time
+        allowed = 2 * self.runtime.peer_timeout + (5 + self.runtime.max_glitches) * self.sample_time
         for name in host.node.core.network.names:
             unfit_for = self.world.time - self.fit_at[name]
             assert unfit_for < allowed, f"{host.name} goes on though {name} has long been unfit"
+
+    def an_experiment_is_asked_for(self, host):
+        """By a redesign or a change, or else by the enable of a network in which no node holds a controller."""
+        node = host.node
+        held = any(other.node.core.design for other in self.world.living if other.node.order == node.order)
+        assert node.order.kind == REDESIGN or node.change or not held, f"{host.name} is excited on an enable"
 
     def only_a_certified_controller_is_armed(self, host):
         """Its own inequality holds, and every other node has checked its part of the same design."""

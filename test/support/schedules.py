@@ -12,11 +12,18 @@ from functools import partial
 import numpy as np
 import pytest
 from changing_world import ChangingWorld
-from world import NAMES, PEER_TIMEOUT, SAFE, World
+from world import NAMES, PEER_TIMEOUT, SAFE, TS, World
 
-from dhinf_ros._protocol.transport.messages import CONTROL
+from dhinf_ros._protocol.transport.messages import ACCEPT_APPROXIMATE, CLEAR_ALARM, CONTROL
 
 EVERY_NTH_CHANGES = 16
+ADVICE = {
+    "set aside": CLEAR_ALARM,
+    "--accept-approximate": ACCEPT_APPROXIMATE,
+    "no second experiment": "redesign",
+    "certificate is void": "redesign",
+}
+"""What an operator does on reading a cause."""
 DURATIONS = (0.05, 0.3, 1.5, 4.5)
 GARBLINGS = ({"fingerprint": 5}, {"payload": np.zeros(7)}, {"payload": np.full(2, np.nan)}, {"sender": 9})
 
@@ -68,15 +75,44 @@ def kick(world, host, rng):
     world.x[world.names.index(host.name)] += rng.choice([-40, 5])
 
 
+def load(world, host, rng):
+    world.disturbance = rng.uniform(-0.5, 0.5) * (np.array(list(world.names)) == host.name)
+    return partial(setattr, world, "disturbance", 0.0)
+
+
+def glitch(world, host, rng):
+    readings = iter([rng.choice([np.nan, 1.0, 100.0])] * rng.randint(1, 3))
+    host.sensor = lambda x: next(readings, x)
+
+
+def reverse(world, host, rng):
+    world.B[world.names.index(host.name)] = -1
+    return partial(world.B.fill, 1)
+
+
 def aim(world, host, rng):
-    host.node.on_set_point({"x": rng.uniform(-3, 3)})
+    host.node.on_set_point({"x": rng.uniform(-3, 3)})  # some are beyond the band
 
 
 def command(world, host, rng):
-    world.operator(rng.choice(["enable", "enable", "enable", "stop", "redesign"]), host.name)
+    world.operator(rng.choice(["enable", "enable", "enable", "stop", "redesign", CLEAR_ALARM]), host.name)
 
 
-EVENTS = [kill, duplicate, partition, break_sensor, step_clock, swap_driver, garble, kick, aim, command]
+EVENTS = [
+    kill,
+    duplicate,
+    partition,
+    break_sensor,
+    step_clock,
+    swap_driver,
+    garble,
+    kick,
+    load,
+    glitch,
+    reverse,
+    aim,
+    command,
+]
 """Each takes the world, one of its processes and a generator, and returns what undoes it, if anything does."""
 
 
@@ -114,14 +150,18 @@ def recover(world, rng):
             world.end(host)
         if not starts:
             world.start(name)
-    for _ in range(4):  # a fault still under way, or a log that a kick spoilt, takes one more try
-        world.operator("enable", rng.choice(names))
+    cause = ""
+    for _ in range(6):  # a fault still under way, or a log that a kick spoilt, takes one more try
+        advised = (command for words, command in ADVICE.items() if words in cause)
+        world.operator(next(advised, "enable"), rng.choice(names))
         assert world.run(30, decided), world.describe()
         if world.all_in("controlling"):
             break
+        cause = world.nodes[0].order.cause
         world.run(0.7)
     assert world.all_in("controlling"), world.describe()
     assert world.rules.armings >= 3
+    world.run(TS, lambda: all(host.commands for host in world.living))
     world.operator("stop", rng.choice(names))
     world.reach("safe", 0.1)
     assert all(world.u[world.names.index(name)] == SAFE for name in names)
@@ -185,7 +225,10 @@ def run_schedule(seed, counts):
         run_change_schedule(seed, counts)
         return
     rng = random.Random(seed)
-    world = World(seed, link_loss="any" if rng.random() < 0.2 else "none", deployed=rng.random() < 0.8, samples=10)
+    kind = (
+        {"everyday": True} if seed % 8 == 3 else {"link_loss": "any" if rng.random() < 0.2 else "none", "samples": 10}
+    )
+    world = World(seed, deployed=rng.random() < 0.8, **kind)
     world.loss = rng.choice([0, 0.05, 0.2])
     world.duplication = rng.choice([0, 0.2])
     world.jitter = rng.choice([0, 0.03, 0.15])

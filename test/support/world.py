@@ -26,6 +26,7 @@ LIMIT = 2.0
 RATE = 25.0
 SAFE = -0.25
 STATE_LIMIT = 30.0
+BAND = 2.0
 PEER_TIMEOUT = 1.0
 ENABLE_TIMEOUT = 2.0
 NAMES = ("a", "b", "c")
@@ -56,10 +57,18 @@ def network_keys(link_loss="none", runtime=(), **keys):
     }
 
 
+def everyday_keys(runtime=(), **keys):
+    """As a user would have them: the noise is estimated, the tuning is chosen, and each state has a band."""
+    content = network_keys(runtime=runtime, set_point={"x": 0}, keep_within={"x": [-BAND, BAND]}, **keys)
+    for own in content["subsystems"].values():
+        del own["weights"]
+    return content | {"noise": {"model": "estimate"}, "tuning": "auto", "margin": 0, "memory": 0}
+
+
 @cache
-def prepared(link_loss):
-    network = dh.load_network(network_keys(link_loss))
-    return network, dh.synthesize(network, dh.simulate(network, PLANT, samples=30))
+def prepared(link_loss, everyday=False):
+    network = dh.load_network(everyday_keys() if everyday else network_keys(link_loss))
+    return network, dh.synthesize(network, dh.simulate(network_keys(), PLANT, samples=100 if everyday else 30))
 
 
 def uncatchable(check):
@@ -169,6 +178,8 @@ class Host:
     def status_changed(self):
         if self.node.phase.name == "armed" and self.phase != "armed":
             self.world.rules.only_a_certified_controller_is_armed(self)
+        if self.node.phase.name == "collecting" and self.phase != "collecting":
+            self.world.rules.an_experiment_is_asked_for(self)
         self.phase = self.node.phase.name
 
     def network_changed(self, network):
@@ -186,14 +197,14 @@ class World:
     `cut` are the subsystems that reach no other, and `misfits` those whose driver would receive no command.
     """
 
-    def __init__(self, seed=0, link_loss="none", deployed=False, keys=None, **settings):
-        self.network, controller = prepared(link_loss)
+    def __init__(self, seed=0, link_loss="none", deployed=False, keys=None, everyday=False, **settings):
+        self.network, controller = prepared(link_loss, everyday)
         if keys:
             self.network = dh.load_network(keys)
         self.rng = random.Random(seed)
         self.names = NAMES
         self.files = dict.fromkeys(NAMES, self.network)
-        self.settings = Settings("hardware", **{"samples": 14, "seed": seed} | settings)
+        self.settings = Settings("hardware", **{"samples": 60 if everyday else 14, "seed": seed} | settings)
         self.saved = {
             name: NodeDesign.from_controller(controller._record, self.network, name) for name in NAMES if deployed
         }
@@ -310,7 +321,10 @@ class World:
     def enabled(self, phase="controlling"):
         self.start().run(0.5)
         self.operator("enable")
-        return self.reach(phase)
+        self.reach(phase)
+        if phase == "controlling":
+            self.run(TS, lambda: all(host.commands for host in self.living))
+        return self
 
     def assert_safe(self, cause, within):
         self.reach("safe", within).run(3 * TS)

@@ -54,6 +54,7 @@ class NoiseTestEntry(_Stored):
     count: Annotated[int, Field(ge=0, le=10**12)]
     longest_repeat: list[int] | None = None
     allowance: Annotated[Number, Field(ge=0)] = 0.0
+    extent: Matrix | None = None
 
 
 class FallbackEntry(_Stored):

@@ -183,7 +183,7 @@ def part_from(
         models=models,
         proofs=proofs,
         premise=Premise(**{key: value for key, value in premise if key != "statistical"}),
-        noise_test=_noise_test_from(entry.noise_test, models) if entry.noise_test else None,
+        noise_test=_noise_test_from(entry.noise_test, models, own.n + own.m) if entry.noise_test else None,
         exogenous=tuple(entry.exogenous),
         tuned=entry.tuned,
         group=entry.group,
@@ -192,12 +192,13 @@ def part_from(
     return part if premise.basis else replace(part, premise=recovered_premise(part, share))
 
 
-def _noise_test_from(entry: NoiseTestEntry, models: ConsistencySet) -> NoiseTest:
+def _noise_test_from(entry: NoiseTestEntry, models: ConsistencySet, signals: int) -> NoiseTest:
     n = len(models.R)
     full = _set_from(entry.models, n, len(entry.models.H)) if entry.models else models
     repeats = None if entry.longest_repeat is None else np.array(entry.longest_repeat)
     level = _square(entry.level, "noise_test.level", n)
-    return NoiseTest(entry.model, full, np.array(entry.origin), level, entry.count, repeats, entry.allowance)
+    extent = matrix(entry.extent, "noise_test.extent", signals, 2) if entry.extent else None
+    return NoiseTest(entry.model, full, np.array(entry.origin), level, entry.count, repeats, entry.allowance, extent)
 
 
 def _set_from(entry: SetEntry, n: int, q: int) -> ConsistencySet:

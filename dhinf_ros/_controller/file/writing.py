@@ -137,7 +137,9 @@ def _noise_test_document(test: NoiseTest, models: ConsistencySet) -> Document:
         "origin": test.origin.tolist(),
         "level": test.level.tolist(),
         "count": test.count,
-        **_given(longest_repeat=repeats, allowance=test.allowance),
+        **_given(
+            longest_repeat=repeats, allowance=test.allowance, extent=test.extent is not None and test.extent.tolist()
+        ),
     }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, diagonal, selectors, spans
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model, interconnected, responses
-from dhinf_ros._controller.runtime.regulator import NetworkRegulator
+from dhinf_ros._controller.runtime.regulator import NetworkRegulator, Reading
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._network.model import Network
 
@@ -110,19 +110,17 @@ class FittedLoop:
             load[us[name].start] = size
         else:
             target = {self.parts[name].structure.states[state]: points[name][0][state] + size}
-            nodes.regulators[name].aim(target)
+            nodes.regulators[name].planner.aim(target)
+        exogenous = {name: len(self._network.subsystems[name].keys.exogenous) for name in self.parts}
+        unknown = {
+            own.name: Reading(np.full(own.n, np.nan), np.empty(0), np.full(exogenous[own.name], np.nan)) for own in owns
+        }
         peak = 0.0
         for k in range(samples or _LONGEST):
             x = model.C @ s
-            commands = nodes.commands(
-                {
-                    own.name: (
-                        own.C @ (points[own.name][0] + x[xs[own.name]]),
-                        np.full(len(self._network.subsystems[own.name].keys.exogenous), np.nan),
-                    )
-                    for own in owns
-                }
-            )
+            # The model's constant term is left out here, so the states are kept from the monitor and the bands.
+            outputs = {own.name: own.C @ (points[own.name][0] + x[xs[own.name]]) for own in owns}
+            commands = nodes.commands({name: unknown[name]._replace(y=y) for name, y in outputs.items()})
             u = np.concatenate([self.parts[own.name].acting(commands[own.name]) - points[own.name][1] for own in owns])
             rows.append(np.concatenate([x, u]))
             s = model.A @ s + model.B @ (u + load)

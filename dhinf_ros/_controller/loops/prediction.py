@@ -11,6 +11,7 @@ from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import fitted_model, interconnected
 from dhinf_ros._controller.loops.pi import pi_controllers
 from dhinf_ros._controller.outlook import Answer, Prediction
+from dhinf_ros._controller.runtime.scales import noise_of
 from dhinf_ros._network.model import Network, Signal
 
 _DOUBLINGS = 11  # 2,048 samples
@@ -42,16 +43,24 @@ class Loads:
         self.inputs = [(own.name, signal) for own in owns for signal in own.inputs]
         self.outputs = [(name, state) for name in parts for state in network.subsystems[name].controlled]
         self.places = np.array([self.logged.index(output) for output in self.outputs], dtype=int)
-        self.noise = np.concatenate([_noise(part) for part in parts.values()])
+        self.noise = np.concatenate([noise_of(part) for part in parts.values()])
         ranges = np.concatenate([_ranges(network, part) for part in parts.values()])
         self._sizes = np.array([float(f"{_thresholds.LOAD * size:.2g}") for size in ranges])
 
-        gain, order = interconnected(parts)
-        self.loop = self._run(gain @ diagonal(np.eye(order), *(own.C for own in owns)))
+        self.loop = self._under(parts)
         self.no_control = self._run(np.zeros((len(self.inputs), len(self.logged))))
         is_own = np.array([[owner == name for owner, _ in self.inputs] for name, _ in self.outputs])
         controllers = pi_controllers(self.model, self.places, is_own, self.noise[self.places], ranges)
         self.pi = min(filter(None, map(self._run, controllers)), key=self._summed_error, default=None)
+
+    def _under(self, parts: Mapping[str, LocalController]) -> _Run | None:
+        gain, order = interconnected(parts)
+        return self._run(gain @ diagonal(np.eye(order), *(part.structure.C for part in parts.values())))
+
+    def error_under(self, parts: Mapping[str, LocalController]) -> float:
+        """A typical controlled output's summed error under all loads, with these controllers of the same subsystems."""
+        run = self._under(parts)
+        return self._summed_error(run) if run else np.inf
 
     def _run(self, controller: Array) -> _Run | None:
         """`controller` takes (its state, x) to (its next state, u). None if the loop does not settle."""
@@ -115,10 +124,6 @@ class Loads:
         """Of a steady disturbance that is added to this output alone."""
         place = self.logged.index(output)
         return float(abs(self.loop.steady[place, len(self.inputs) + place])) if self.loop else 1.0
-
-
-def _noise(part: LocalController) -> Array:
-    return np.linalg.norm(part.noise_test.level, axis=1) if part.noise_test else np.zeros(part.structure.n)
 
 
 def _ranges(network: Network, part: LocalController) -> Array:

@@ -92,15 +92,17 @@ def check_covers(part: LocalController, network: Network) -> None:
 def check_may_run(controller: NetworkController, network: Network) -> None:
     """Refuse a controller that is not of this network, or is approximate where the network does not accept that."""
     check_belongs(controller, network)
-    for part in controller.parts.values():
-        check_premise(part, network)
+    for name, part in controller.parts.items():
+        if part.premise.refuted and not network.accepts_approximate(name):
+            raise NoCertificate(
+                f"{approximate_because(part)}; to run it, set `accept: approximate`, or `correlated: ignore`"
+            )
 
 
-def check_premise(part: LocalController, network: Network) -> None:
-    """A controller with no confidence level runs only where the network file accepts that."""
-    name = part.structure.name
-    if part.premise.refuted and network.subsystems[name].noise.correlated != "ignore":
-        raise NoCertificate(f"{name}: {part.premise.warning}; to run it all the same, set noise.correlated: ignore")
+def approximate_because(part: LocalController) -> str:
+    """For a part whose premise is refuted."""
+    cause = f"{part.structure.name}: {part.premise.warning}"
+    return f"the controller is approximate, so gamma has no confidence level ({cause})"
 
 
 def _shortfall(network: Network, part: LocalController) -> str:

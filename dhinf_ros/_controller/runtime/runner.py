@@ -1,15 +1,15 @@
 """A whole network's controller in a user's own loop."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import NetworkController
-from dhinf_ros._controller.runtime.guard import Guard
-from dhinf_ros._controller.runtime.regulator import NetworkRegulator
+from dhinf_ros._controller.runtime.regulator import NetworkRegulator, Reading
+from dhinf_ros._controller.runtime.watch.guard import Guard
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.model import Network
@@ -22,7 +22,7 @@ SignalValues = Mapping[str, Mapping[str, float]]
 class Runner:
     """Steps the code that the nodes run: limits, shaped set points and anti-windup. Get one from `Controller.runner`.
 
-    The first step takes the plant to be at rest where it is, under the inputs' operating point.
+    The first step takes the plant to be at rest where it is.
 
     Example:
         >>> runner, t = dh.synthesize(network, log).runner(network), np.zeros(2)
@@ -34,8 +34,12 @@ class Runner:
         True
     """
 
-    def __init__(self, network: Network, controller: NetworkController) -> None:
+    def __init__(self, network: Network, controller: NetworkController, last_input: SignalValues | None = None) -> None:
         self._network = network
+        self._last_input = {
+            name: self._commands(name, given) for name, given in self._by_subsystem(last_input or {}).items()
+        }
+        self._told = ""
         self._set_points = {name: dict(own.keys.set_point) for name, own in network.subsystems.items()}
         self._guards = {name: Guard(own) for name, own in network.subsystems.items()}
         self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
@@ -45,7 +49,26 @@ class Runner:
             for name, own in network.subsystems.items()
         }
         for name, regulator in self._all.regulators.items():
-            regulator.aim(self._set_points[name])
+            regulator.planner.aim(self._set_points[name])
+
+    @property
+    def alarm(self) -> str:
+        """Why the plant is no longer the one that was logged, or "". A node would stop then, and the runner goes on.
+
+        It stays set. The step that sets it also issues a `RuntimeWarning`.
+        """
+        regulators = self._all.regulators
+        return next((f"{name}: {one.watch.alarm}" for name, one in regulators.items() if one.watch.alarm), "")
+
+    @property
+    def warnings(self) -> list[str]:
+        """What stops nothing, but should be known: a band that acts, a glitch, or an output beyond the log's range."""
+        return [f"{name}: {text}" for name, one in self._all.regulators.items() for text in one.warnings]
+
+    @property
+    def glitches(self) -> int:
+        """How many readings were wild or missing, so that the model's prediction stood in."""
+        return sum(one.watch.glitches.count for one in self._all.regulators.values())
 
     def set_point(self, values: SignalValues) -> None:
         """Change some set points. The others stay.
@@ -61,7 +84,7 @@ class Runner:
             self._network.subsystems[name].check_set_point(given)
         for name, given in checked.items():
             self._set_points[name] |= given
-            self._all.regulators[name].aim(self._set_points[name])
+            self._all.regulators[name].planner.aim(self._set_points[name])
 
     def step(self, measurements: SignalValues) -> dict[str, dict[str, float]]:
         """One sample. Call it every `sample_time` seconds, and apply the commands until the next call.
@@ -75,25 +98,26 @@ class Runner:
 
         Raises:
             BadInput: A measurement is missing.
-            DhinfError: One is not finite, or outside its limits. A node would send its safe input then, and so
-                should you. The controller's state is unchanged.
+            DhinfError: One is not finite or outside its limits, and is no passing glitch. A node would send its safe
+                input then, and so should you. The controller's state is unchanged.
         """
         given = self._by_subsystem(measurements)
-        checked = {name: self._sample(name, given.get(name, {})) for name in self._all.regulators}
-        samples = {}
-        for name, (x, exogenous) in checked.items():
-            self._angles[name].note(x)
-            samples[name] = self._network.structures[name].C @ x, exogenous
-        for name, (y, exogenous) in () if self._started else samples.items():
-            self._all.regulators[name].switch_on(y, exogenous, y[None], self._all.actuators[name].last[None])
+        readings = {name: self._reading(name, given.get(name, {})) for name in self._all.regulators}
+        for name, reading in readings.items():
+            self._angles[name].note(reading.x)
+        if not self._started:
+            self._all.switch_on(readings, self._last_input)
         self._started = True
-        commands, structures = self._all.commands(samples), self._network.structures
+        commands, structures = self._all.commands(readings), self._network.structures
+        if not self._told and (alarm := self.alarm):
+            self._told = alarm
+            warnings.warn(f"the certificate is void: {alarm}", RuntimeWarning, stacklevel=2)
         return {name: dict(zip(structures[name].inputs, u.tolist(), strict=True)) for name, u in commands.items()}
 
     def _by_subsystem(self, values: Any) -> SignalValues:
         if not isinstance(values, Mapping) or not all(isinstance(one, Mapping) for one in values.values()):
             raise BadInput(f"found {values!r:.60}, expected {{subsystem: {{signal: value}}}}")
-        for name in values.keys() - self._guards.keys():
+        for name in values.keys() - self._network.subsystems.keys():
             raise BadInput(unknown("subsystem", str(name), self._guards))
         return values
 
@@ -103,15 +127,25 @@ class Runner:
         except (TypeError, ValueError):
             raise BadInput(f"{name}: found {dict(given)!r:.60}, expected a number for each signal") from None
 
-    def _sample(self, name: str, given: Mapping[str, Any]) -> tuple[Array, Array]:
+    def _commands(self, name: str, given: Mapping[str, Any]) -> dict[str, float]:
+        inputs, values = self._network.structures[name].inputs, self._numbers(name, given)
+        for signal, value in values.items():
+            if signal not in inputs:
+                raise BadInput(f"last_input: {name}: {unknown('input', str(signal), inputs)}")
+            if not math.isfinite(value):
+                raise BadInput(f"last_input: {name}: found {signal} = {value}, expected a finite number")
+        return values
+
+    def _reading(self, name: str, given: Mapping[str, Any]) -> Reading:
         subsystem, values = self._network.subsystems[name], self._numbers(name, given)
         own = subsystem.structure
         for signal in values.keys() - set(subsystem.signals):
             raise BadInput(f"{name}: {unknown('signal', str(signal), subsystem.signals)}")
         for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - values.keys()):
             raise BadInput(f"{name}: found no measurement of {signal}")
-        x = np.array([values[state] if state in subsystem.watched_states else 0.0 for state in own.states])
-        x = self._angles[name].unwrapped(x)
+        read = self._angles[name].unwrapped(np.array([values.get(state, math.nan) for state in own.states]))
+        x = self._all.regulators[name].watch.glitches.bridged(read)
         if flaw := self._guards[name].flaw(x, "controlling", {}):
             raise DhinfError(f"{name}: {flaw}")
-        return x, np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])
+        exogenous = np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])
+        return Reading(x, own.measure(x), exogenous, bridged=x is not read)

@@ -19,7 +19,7 @@ class Actuator:
         own, keys = subsystem.structure, subsystem.keys
         self._limits = np.transpose(subsystem.input_limits).tolist()
         self._bounded = any(name in keys.limits or name in keys.rate_limits for name in own.inputs)
-        self._safe = np.array([keys.safe_input.get(name, keys.operating_point.get(name, 0.0)) for name in own.inputs])
+        self._safe = subsystem.safe_input
         self.last = self._safe
         self.saturated = False
 
@@ -75,6 +75,10 @@ class Fade:
         self._length = length
         self._passed = 0
 
+    def skip(self) -> None:
+        """No last command is known."""
+        self._length = 0
+
     def apply(self, command: Array) -> tuple[Array, str]:
         """As `Stage.apply`."""
         if self._passed >= self._length:
@@ -86,19 +90,46 @@ class Fade:
         return command + self._bump * left, "switch-on"
 
 
-class CommandChain:
-    """Runs `stages` in order on the input that is to act, then the `inverse`, and last the actuator's limits.
+BAND = "band"
 
-    Of the newest command, `aimed` is what the stages gave, and `shortfall` what a limit or a saturation cut off that.
-    `reasons` say what made the input that acts differ from Theta's.
+
+class Confinement:
+    """Keeps the inputs within the `bounds` (2, inputs) that each subsystem's bands put on them."""
+
+    def __init__(self) -> None:
+        self.bounds: dict[str, Array] = {}
+
+    def apply(self, command: Array) -> tuple[Array, str]:
+        """As `Stage.apply`. Bounds that contradict each other meet halfway."""
+        if not self.bounds:
+            return command, ""
+        lows, highs = np.swapaxes(list(self.bounds.values()), 0, 1)
+        low, high = np.fmax.reduce(lows, initial=-np.inf), np.fmin.reduce(highs, initial=np.inf)
+        confined = (np.minimum(np.maximum(command, low), high) + np.maximum(np.minimum(command, high), low)) / 2
+        return (command, "") if confined.tolist() == command.tolist() else (confined, BAND)
+
+
+class CommandChain:
+    """Runs `stages` in order on the input that is to act, then `confinement` and `inverse`, and last the limits.
+
+    Of the newest command, `aimed` is what the stages gave. If it `is_cut`, `shortfall` is what a band, a limit or a
+    saturation took off that. `reasons` say what made the input that acts differ from Theta's.
     """
 
-    def __init__(self, stages: Sequence[Stage], actuator: Actuator, inverse: Inverse | None = None) -> None:
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        actuator: Actuator,
+        inverse: Inverse | None = None,
+        confinement: Confinement | None = None,
+    ) -> None:
         self._stages = stages
         self._actuator = actuator
         self._inverse = inverse
+        self._cuts: list[Stage] = [stage for stage in (confinement, inverse, actuator) if stage]
         self.aimed = self.acting(actuator.last)
         self.shortfall = self._nothing = np.zeros(len(self.aimed))
+        self.is_cut = False
         self.reasons: list[str] = []
 
     def acting(self, command: Array) -> Array:
@@ -110,10 +141,12 @@ class CommandChain:
         self.reasons = []
         for stage in self._stages:
             wanted = self._passed(stage, wanted)
-        self.aimed = wanted
-        command = self._passed(self._actuator, self._passed(self._inverse, wanted) if self._inverse else wanted)
+        self.aimed = command = wanted
+        for stage in self._cuts:
+            command = self._passed(stage, command)
         self._actuator.saturated |= SATURATION in self.reasons
-        self.shortfall = wanted - self.acting(command) if self._actuator.saturated else self._nothing
+        self.is_cut = self._actuator.saturated or BAND in self.reasons
+        self.shortfall = wanted - self.acting(command) if self.is_cut else self._nothing
         return command
 
     def _passed(self, stage: Stage, command: Array) -> Array:

@@ -79,6 +79,13 @@ class Stepper:
             self._told[other] = winding
         self.missing.discard(other)
 
+    def deviations(self) -> Array | None:
+        """The y of the subsystem and then of each neighbour, as last heard. None unless the messages hold them."""
+        if self._loops:
+            return None
+        heard = [self._vector[span][-len(self.part.structures[other].C) :] for other, span in self._incoming.items()]
+        return np.concatenate([self._vector[self._y], *heard])
+
     def output(self) -> Array:
         """The input's deviation from the operating point."""
         gain = self._nominal

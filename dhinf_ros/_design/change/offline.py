@@ -1,7 +1,7 @@
 """Taking a controller to a changed network in one process, from a log that may hold only a part of it."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._data.transitions import NO_LOG, Log
 from dhinf_ros._design.change.scope import ChangeScope, Previous, scope_of
 from dhinf_ros._design.learning import learned_design
-from dhinf_ros._design.offline import Listener, offline_context
+from dhinf_ros._design.offline import Listener, design_from_fits, design_from_log, offline_context
 from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._distributed.graph import with_neighbors
@@ -19,7 +19,7 @@ from dhinf_ros._errors import BadInput, NoCertificate, SolverFailed, listing, wi
 from dhinf_ros._logs.reading import LogLike, read_with_account
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
-from dhinf_ros._thresholds import GROWTH
+from dhinf_ros._thresholds import FAR_ABOVE, GROWTH
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,31 @@ class OfflineChange:
         self, evidence: Evidence, solver: str = "message_passing", listener: Listener = None
     ) -> NetworkController:
         """With a whole log, a full design takes the place of one that fails or is approximate."""
+        controller = self._changed(evidence, solver, listener)
+        if (change := controller.solve.change) and (afresh := self._gamma_afresh(controller, evidence, solver)):
+            change = change.model_copy(update={"gamma_afresh": afresh})
+            controller = replace(controller, solve=controller.solve.with_keys(change=change))
+        return controller
+
+    def _gamma_afresh(self, changed: NetworkController, evidence: Evidence, solver: str) -> float | None:
+        """A full design's gamma, if that is far lower. It is sought only where what limited gamma has changed."""
+        before, network = self.controller, self.network
+        touched = set(with_neighbors(network.graph, changed.solve.change.solved if changed.solve.change else []))
+        limiting = before.solve.bottleneck or list(before.parts)
+        was_high = before.solve.change and before.solve.change.gamma_afresh
+        if not (was_high or any(name in touched or name not in changed.parts for name in limiting)):
+            return None
+        try:
+            if any(part.group for part in changed.parts.values()):  # shaping needs the log
+                full = design_from_log(network, evidence.log, self.request, solver) if evidence.whole else changed
+            else:
+                fits = {name: part.stored_fit() for name, part in changed.parts.items()}
+                full = design_from_fits(network, fits, self.request, solver, changed.structures)
+        except (NoCertificate, SolverFailed):
+            return None
+        return full.claim.gamma if changed.claim.gamma > FAR_ABOVE * full.claim.gamma else None
+
+    def _changed(self, evidence: Evidence, solver: str, listener: Listener) -> NetworkController:
         network, log, scope = self.network, evidence.log, self._scope
         if evidence.whole and scope.previous:
             kept = {name: part for name, part in scope.staying.items() if name not in scope.relearned}

@@ -18,7 +18,7 @@ from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._errors import NoCertificate, for_each
 from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
-from dhinf_ros._identification.sets.noise_test import Monitor
+from dhinf_ros._identification.sets.noise_test import ExcessSum
 from dhinf_ros._identification.survey import first_look, look_alone, look_deeper
 from dhinf_ros._network.model import Network
 
@@ -84,20 +84,26 @@ class Residuals(NamedTuple):
     excess: Array
 
 
-def residuals_of(network: Network, part: LocalController, log: Log) -> Residuals | None:
-    """Of the transitions at which every memory has forgotten its start. None if there is none to test."""
+def residuals_of(network: Network, part: LocalController, log: Log, but_loads: bool = False) -> Residuals | None:
+    """Of the transitions at which every memory has forgotten its start, and `but_loads` less what lasts in them.
+
+    None if there is none to test.
+    """
     log = data_of(network, part, log)
     data, test = transitions(network, log, part.structure.name, part.structures), part.noise_test
     data = data.settled(max(member.memory.bank.settling(_thresholds.FORGOTTEN) for member in part.structures.values()))
     regressors = np.vstack([data.Z, data.exogenous])
     if test is None or not data.count or len(regressors) != len(test.origin):
         return None
-    return Residuals(data.rows, *test.residual_and_excess(regressors, data.following))
+    return Residuals(data.rows, *test.residual_and_excess(regressors, data.following, but_loads))
 
 
 def contradicts(network: Network, part: LocalController, log: Log) -> bool | None:
-    """Whether a running node's monitor would find that this log does not fit the part's set. None if it cannot test."""
-    tested = residuals_of(network, part, log)
+    """Whether this log does not fit the part's set. None if it cannot be tested.
+
+    Where the noise has no hard bound, loads and glitches are no contradiction.
+    """
+    tested = residuals_of(network, part, log, but_loads=part.premise.statistical)
     if tested is None or part.noise_test is None:
         return None
-    return any(map(Monitor(part.noise_test).alarms, tested.excess.tolist()))
+    return any(map(ExcessSum(part.noise_test).alarms, tested.excess.tolist()))

@@ -20,6 +20,15 @@ from dhinf_ros._network.model import Network
 _TOGETHER = 12  # subsystems, up to which a connected network is predicted as a whole
 
 
+def predicted_together(network: Network, groups: Mapping[str, Group]) -> dict[str, Group]:
+    """These groups, but with each small connected network as one."""
+    together = dict(groups)
+    for piece in connected_pieces(network.graph, network.names):
+        if len(piece) <= _TOGETHER:
+            together |= dict.fromkeys(piece, tuple(name for name in network.names if name in piece))
+    return together
+
+
 def with_outlooks(
     site: Site, network: Network, parts: Mapping[str, LocalController], claim: Claim, wanted: Collection[str]
 ) -> Steps[dict[str, LocalController]]:
@@ -27,12 +36,8 @@ def with_outlooks(
 
     Under `tuning: auto`, every site raises `NoCertificate` for a loop that is useless.
     """
-    groups: dict[str, Group] = {name: part.proven_with for name, part in parts.items()}
-    chosen = set(wanted)
-    for piece in connected_pieces(network.graph, network.names):
-        if len(piece) <= _TOGETHER:
-            groups |= dict.fromkeys(piece, tuple(name for name in network.names if name in piece))
-            chosen.update(piece)
+    groups = predicted_together(network, {name: part.proven_with for name, part in parts.items()})
+    chosen = {*wanted, *predicted_together(network, {})}
     around = yield from parts_around(site, groups, parts, claim, with_neighbors=True)
     parts, useless = dict(parts), []
     for group in dict.fromkeys(groups[name] for name in site.hosted if name in chosen):

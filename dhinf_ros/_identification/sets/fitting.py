@@ -117,6 +117,7 @@ def fit_subsystem(
         raise type(error)(f"{name}: {error}") from None
     repeats = _longest_repeat(data) if noise.estimated else None
     own = np.r_[regressor.x[name], regressor.u[name]]
+    extent = np.column_stack([data.Z[own].min(axis=1), data.Z[own].max(axis=1)])
     fallback = origin[own] if point_from_log else np.zeros(len(own))
     stated, signals = subsystem.keys.operating_point, structure.states + structure.inputs
     return Fit(
@@ -125,7 +126,14 @@ def fit_subsystem(
         point=np.array([stated.get(signal, value) for signal, value in zip(signals, fallback, strict=True)]),
         premise=premise,
         noise_test=NoiseTest(
-            noise.model, full, origin, level, data.count, repeats, load_allowance(network, regressor, full, level)
+            noise.model,
+            full,
+            origin,
+            level,
+            data.count,
+            repeats,
+            load_allowance(network, regressor, full, level),
+            extent,
         ),
         coloured=coloured,
     )

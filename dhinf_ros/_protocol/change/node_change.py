@@ -201,9 +201,9 @@ class NodeChange:
             after.ports.network_changed(after.network)
         stated = before.subsystem.keys.set_point
         after.set_point.change(dict(after.subsystem.keys.set_point.items() - stated.items()))
-        after.design = replace(after.design, first_state=switch.controlling.take_over())
+        void = before.design.void if before.design and not switch.relearned else ""
+        after.design = replace(after.design, first_state=switch.controlling.take_over(), void=void)
         after.results.counters = switch.controlling.counters
-        after.results.counters.void &= not switch.relearned
         self.stage = "switched"
         self.probe = None
         self._release_at = self.core.ports.now()

@@ -25,13 +25,15 @@ class ChangeOptions(Section):
     """`number` is random, and tells one request from another.
 
     With `redesign` the nodes keep their network file, and every subsystem is learned again: from the new data alone
-    if it is to `forget` the old. `samples` is the length of the experiment, by default that of the first one, and
+    if it is to `forget` the old. Only with `accept_worse` does it switch to a controller that is predicted to do
+    worse. `samples` is the length of the experiment, by default that of the first one, and
     `amplitude` the share of its stated excitation that a subsystem adds to its controller's output.
     """
 
     number: int = Field(ge=1, lt=1 << NUMBER_BITS)
     redesign: bool = False
     forget: bool = False
+    accept_worse: bool = False
     samples: int | None = Field(default=None, ge=1, le=10**7)
     amplitude: float = Field(default=1.0, gt=0, le=1)
     growth: float = Field(default=GROWTH, ge=0)

@@ -7,24 +7,27 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.file.entries import ClaimEntry
 from dhinf_ros._controller.file.reading import claim_from
 from dhinf_ros._controller.file.writing import claim_document
 from dhinf_ros._controller.record import SwitchRecord
-from dhinf_ros._controller.runtime.regulator import planned_moves
 from dhinf_ros._data.transitions import NO_LOG, Log, pooled, with_angles_unwrapped
 from dhinf_ros._design.change.scope import ChangeScope, Previous, scope_of
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import request_for
+from dhinf_ros._design.validation.comparison import worse_than
 from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.site import Steps
-from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
+from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import validated
 from dhinf_ros._protocol.change.node_change import TRACKED_SAMPLES, NodeChange, Switch
 from dhinf_ros._protocol.change.request import needs_restart
-from dhinf_ros._protocol.design import NodeDesign, check_together
+from dhinf_ros._protocol.design import NodeDesign, check_together, unaccepted
 from dhinf_ros._protocol.phases.before_control import Exciting, Phase
 from dhinf_ros._protocol.phases.controlling import Controlling
 from dhinf_ros._protocol.phases.experiment import Experiment, Probe, experiment_lacks, gathered_log
@@ -62,7 +65,7 @@ class ChangeSteps:
             change.running.excitation = self._excitation
         solve_timeout = self._network.keys.runtime.solve_timeout
         change.enter("checking", solve_timeout)
-        scope = yield InBackground(self._scope(core.design, core.results.counters.void))
+        scope = yield InBackground(self._scope(core.design))
         log = yield from self._experiment(scope)
         change.enter("solving", solve_timeout)
         design, logs = yield InBackground(self._solved(scope, log, order))
@@ -99,7 +102,7 @@ class ChangeSteps:
         what = "redesigned" if self._terms.redesign else "reconfigured"
         return Order(int(newest)).followed_by(ENABLE, self._terms.number, 0, f"{what} under control"), end
 
-    def _scope(self, design: NodeDesign | None, void: bool) -> Steps[ChangeScope]:
+    def _scope(self, design: NodeDesign | None) -> Steps[ChangeScope]:
         core, network = self._core, self._network
         if self._terms.redesign:
             return ChangeScope.everything(network)
@@ -113,7 +116,11 @@ class ChangeSteps:
         claim = claim_from(validated(ClaimEntry, before["claim"]))
         previous = Previous(claim, {core.name: design.part} if design else {}, before["size"], before["shaped"])
         request = request_for(network, core.settings.method, core.settings.alpha)
-        return (yield from scope_of(self._site, network, request, previous, drifted=[core.name] if void else []))
+        return (
+            yield from scope_of(
+                self._site, network, request, previous, drifted=[core.name] if design and design.void else []
+            )
+        )
 
     def _experiment(self, scope: ChangeScope) -> NodeSteps:
         """Return this node's new log, which is empty unless it is relearned."""
@@ -151,24 +158,31 @@ class ChangeSteps:
         logs = core.logs if log is NO_LOG else [log]
         if self._terms.redesign and not (yield from self._plant_has_changed(log)):
             logs = [*core.logs, log][-_MOST_POOLED:]
-            log = with_angles_unwrapped(network, pooled(logs))
+            log = pooled(_levelled(network, [with_angles_unwrapped(network, one) for one in logs], core.name))
         context = SolverContext(site, message_passing)
         design = yield from design_together(context, network, core.settings, log, scope, self._terms.growth)
         record = design.solve.with_keys(switch=SwitchRecord(epoch=order.epoch, network=network.fingerprint))
         if not scope.previous:
             (fewest,) = -(yield from site.maximum([-len(logs)]))
             record = record.with_keys(experiments=int(fewest))
-        design = replace(design, solve=record)
-        planned_moves(network, design.part)  # here, so that it delays no sample later
-        yield from check_together(site, network, design)
+        former = core.design if self._change.running else None
+        design = replace(design, solve=record, accepted=bool((yield from site.anywhere(former and former.accepted))))
+        yield from check_together(site, network, design, plans=True)
+        if reason := (yield from unaccepted(site, network, design)):
+            raise NoCertificate(f"{reason}; a change takes such a controller only with `accept: approximate`")
+        if former and self._terms.redesign and not self._terms.accept_worse:
+            new, old = (({core.name: one.part}, one.claim) for one in (design, former))
+            if reason := (yield from worse_than(site, network, *new, *old)):
+                raise NoCertificate(f"the running controller stays, as {reason}; --accept-worse switches all the same")
         return design, logs
 
     def _plant_has_changed(self, log: Log) -> Steps[bool]:
         """Anywhere, since a neighbour's model may hold some of what has changed."""
         core = self._core
         assert core.design is not None
-        void = core.results.counters.void or contradicts(self._network, core.design.part, log)
-        return self._site.anywhere(void or self._terms.forget)
+        void = core.design.void or contradicts(self._network, core.design.part, log)
+        # A map is on the commands as they were, so data with one cannot be levelled.
+        return self._site.anywhere(void or self._terms.forget or any(core.design.part.premise.maps.values()))
 
     def _agree(self, design: NodeDesign, logs: list[Log], order: Order, end: float, relearned: bool) -> NodeSteps:
         """First the sample is named, and then all promise to switch at it, unless one finds it too near."""
@@ -193,3 +207,14 @@ class ChangeSteps:
                 return
             change.switch = None
         raise DhinfError("the nodes' messages are too slow to agree on a sample for the switch")
+
+
+def _levelled(network: Network, logs: list[Log], name: str) -> list[Log]:
+    """Where an offset is fitted, each log is moved to the means of the newest, as each may have met another load."""
+    if not network.subsystems[name].offset:
+        return logs
+    means = [np.nanmean(log.of(logs[-1].signals), axis=1, keepdims=True) for log in logs]
+    return [
+        replace(log, signals=logs[-1].signals, values=log.of(logs[-1].signals) + means[-1] - mean)
+        for log, mean in zip(logs, means, strict=True)
+    ]

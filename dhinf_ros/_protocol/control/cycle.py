@@ -9,12 +9,12 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.runtime.regulator import Regulator
+from dhinf_ros._controller.runtime.reference.planner import Requests
+from dhinf_ros._controller.runtime.regulator import Reading, Regulator
 from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.control.drive import ControlStep, JournalEntry, unbroken_history
-from dhinf_ros._protocol.control.monitor import Trace, trace_size
 from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.phases.experiment import generator
 from dhinf_ros._protocol.settings import Settings
@@ -29,7 +29,7 @@ class Counters:
     steps: int = 0
     misses: int = 0
     saturated: int = 0
-    void: bool = False
+    glitches: int = 0
     latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
 
 
@@ -37,6 +37,7 @@ class Control:
     """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour.
 
     A controller that `succeeds` another runs beside it at first: `shadow` then stands for `command` and `settle`.
+    Any other starts with what the neighbours' plans `asked` of it.
     """
 
     def __init__(
@@ -49,77 +50,74 @@ class Control:
         send: Callable[[str, int, int, Array], None],
         recent: Sequence[JournalEntry],
         succeeds: "Control | None" = None,
+        asked: Requests | None = None,
     ) -> None:
         own, self._recent = part.structure, recent
         # From rest there is no bump to hide, and the filters are right at zero.
         self._from_rest = settings.starts_at_rest and not succeeds
         fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
-        self._regulator = Regulator(network, part, actuator, fade)
-        self.stepper, self.aim = self._regulator.stepper, self._regulator.aim
-        self._acting = self._regulator.chain.acting
+        self.regulator = Regulator(network, part, actuator, fade)
+        self.stepper, self._asked = self.regulator.stepper, asked
         self.counters: Counters = succeeds.counters if succeeds else Counters()
-        self._former_regulator: Regulator | None = succeeds._regulator if succeeds else None
-        self._shadowed = False
+        self._former_regulator: Regulator | None = succeeds.regulator if succeeds else None
+        self._shadowed = self._bridged = False
         self.sample: Sample | None = None
         self._own, self._claim, self._settings, self._actuator, self._send = own, claim, settings, actuator, send
         self._max_misses = network.keys.runtime.max_misses
-        self._measured = np.flatnonzero(own.C.any(axis=0))
-        self._C = own.C[:, self._measured]
-        self._sizes = {
-            other: (size, trace_size(part.structures[other])) for other, size in self._regulator.sizes.items()
-        }
-        self._trace = Trace(own, len(network.subsystems[own.name].keys.exogenous))
-        self._trace_size = trace_size(own)
-        self._traces: dict[str, Array] = {}
+        self._sizes = self.regulator.sizes
         self._early: dict[tuple[int, int], dict[str, Array]] = {}
         self._k, self._exchange, self._in_a_row = -1, 0, 0
         self._lost: set[str] = set()
         self._loss_rng = generator(settings.seed, own.name, "loss")
 
-    def begin(self, sample: Sample) -> bool:
-        """Return whether every message is in, so that `command` may be called."""
-        y = self._C.dot(sample.x[self._measured]) if sample.y is None else sample.y
-        if self._k < 0 and not self._from_rest:
-            self._switch_on(sample, y)
+    @property
+    def has_begun(self) -> bool:
+        return self._k >= 0
+
+    def begin(self, sample: Sample, x: Array) -> bool:
+        """Go on with the states `x`, which are the sample's own unless a glitch was bridged.
+
+        Return whether every message is in, so that `command` may be called.
+        """
+        bridged = x is not sample.x
+        y = self._own.measure(x) if bridged or sample.y is None else sample.y
+        reading = Reading(x, y, sample.exogenous, sample.exact, bridged)
+        if not (self.has_begun or self._from_rest):
+            self._switch_on(sample.k, reading)
         elif self._settings.learns_applied_input and sample.applied is not None and sample.k == self._k + 1 > 0:
             self._amend(sample.applied)
-        self._regulator.measure(y, sample.exogenous)
-        self._skipped = sample.k - self._k - 1 if self._k >= 0 and self._settings.actuates else 0
+        if sample.k != self._k + 1:
+            self.regulator.watch.doubt()
+        self.regulator.measure(reading)
+        self._bridged = bridged
+        self._skipped = sample.k - self._k - 1 if self.has_begun and self._settings.actuates else 0
         self.sample, self._k, self._exchange = sample, sample.k, 0
         if self._settings.loss:
             self._lost = {other for other in self._sizes if self._loss_rng.random() < self._settings.loss}
-        # The trace rides along for the neighbours' monitors.
-        trace = self._trace.begin(sample.k, sample.x, sample.exogenous)
-        self._traces = {self._own.name: trace if sample.exact else trace * np.nan}
         self._send_messages()
         return self._advance_exchanges()
 
-    def _switch_on(self, sample: Sample, y: Array) -> None:
-        entries = [entry for entry in self._recent if entry.sample.k != sample.k]
-        outputs = len(y)
+    def _switch_on(self, k: int, reading: Reading) -> None:
+        entries = [entry for entry in self._recent if entry.sample.k != k]
         # Under control the reference goes on from where it is, so the error that the feedback acts on stays too.
-        reference = self._former_regulator.y_offset if self._former_regulator else y
+        if self._former_regulator:
+            reading = reading._replace(y=self._former_regulator.planner.y_offset)
         self._former_regulator = None
-        rows = np.array([np.r_[self._C.dot(entry.x[self._measured]), entry.applied] for entry in entries])
+        rows = np.array([np.r_[self._own.measure(entry.x), entry.applied] for entry in entries])
         samples = np.array([entry.sample.k for entry in entries], dtype=np.int64)
-        past = unbroken_history(samples, rows.reshape(len(entries), outputs + self._own.m), sample.k)
-        self._regulator.switch_on(reference, sample.exogenous, past[:, :outputs], past[:, outputs:])
-        for entry in entries if self._own.memory_size else ():
-            self._trace.begin(entry.sample.k, entry.sample.x, entry.sample.exogenous)
-            self._trace.end(self._acting(entry.applied))
+        past = unbroken_history(samples, rows.reshape(len(entries), len(reading.y) + self._own.m), k)
+        self.regulator.switch_on(reading, past, self._asked)
 
     def _amend(self, applied: Array) -> None:
         """A simulator tells which input really acted, which is an older one if the command was late."""
         if not self._shadowed and applied.tolist() != self._actuator.last.tolist():
-            change = self._acting(applied) - self._regulator.acted()
-            self.stepper.amend(change)
-            self._trace.amend(change)
+            self.regulator.amend(applied)
 
     def receive(self, other: str, k: int, exchange: int, payload: Array) -> bool:
         """Return whether this message completes the sample."""
-        if other not in self._sizes or len(payload) != sum(self._sizes[other]):
+        if other not in self._sizes or len(payload) != self._sizes[other][0]:
             raise DhinfError(f"a controller message from {other} has the wrong size")
-        if not math.isfinite(sum(payload[: self._sizes[other][0]].tolist())):
+        if not math.isfinite(sum(payload[: self._sizes[other][1]].tolist())):
             raise DhinfError(f"a controller message from {other} is not finite")
         if self.sample is not None and k == self._k and exchange == self._exchange:
             self._take(other, payload)
@@ -129,17 +127,14 @@ class Control:
         return False
 
     def _send_messages(self) -> None:
-        trace = self._traces[self._own.name][: self._trace_size]
-        for other, message in self._regulator.messages(trace).items():
+        for other, message in self.regulator.messages().items():
             self._send(other, self._k, self._exchange, message)
         for other, payload in self._early.pop((self._k, self._exchange), {}).items():
             self._take(other, payload)
 
     def _take(self, other: str, payload: Array) -> None:
         if other not in self._lost:
-            size = self._sizes[other][0]
-            self._regulator.receive(other, payload[:size])
-            self._traces[other] = payload[size:]
+            self.regulator.receive(other, payload)
 
     def _advance_exchanges(self) -> bool:
         while self.stepper.missing <= self._lost:
@@ -151,41 +146,39 @@ class Control:
 
     def shadow(self, applied: Array) -> None:
         """End a sample in which another controller gave this input."""
-        self._regulator.shadow(applied)
-        self._trace.end(self._acting(applied))
+        self.regulator.shadow(applied)
         self._shadowed = True
         self._early = {key: messages for key, messages in self._early.items() if key[0] > self._k}
         self.sample = None
 
     def take_over(self) -> list[float] | None:
         """Command from the next sample on, with no jump. Return xi, unless the filters have yet to be started."""
-        xi: list[float] = self._regulator.take_over().tolist()
+        xi: list[float] = self.regulator.take_over().tolist()
         return xi if self._k >= 0 else None
 
     def command(self, excitation: Array | None = None) -> Array:
         """With what has arrived."""
-        self._regulator.excitation.added = excitation
+        self.regulator.excitation.added = excitation
         self._shadowed = False
-        return self._regulator.command()
+        return self.regulator.command()
 
     def step(self) -> ControlStep:
-        regulator = self._regulator
+        regulator = self.regulator
         return ControlStep(
             regulator.y,
             regulator.wanted,
             regulator.chain.shortfall,
-            regulator.u_offset,
+            regulator.planner.u_offset,
             self.stepper.missing,
-            self._traces,
         )
 
     def settle(self, latency: float) -> None:
         """After the command is out. Raises `DhinfError` after too many misses in a row."""
         counters, saturated, missing = self.counters, self._actuator.saturated, self.stepper.missing
-        self._regulator.settle()
-        self._trace.end(self._regulator.acted())
+        self.regulator.settle()
         self.sample = None
         counters.steps += 1
+        counters.glitches += self._bridged
         counters.saturated += saturated
         counters.latencies.append(latency)
         counters.misses += bool(missing) + self._skipped

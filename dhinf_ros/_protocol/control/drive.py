@@ -21,14 +21,13 @@ _LONGEST_HOLD = 5
 
 @dataclass(slots=True)
 class ControlStep:
-    """What the controller did in one sample. `traces` are its own, and its neighbours' where they came."""
+    """What the controller did in one sample."""
 
     y: Array
     wanted: Array
     shortfall: Array
     offset: Array
     missing: set[str]
-    traces: dict[str, Array]
 
 
 @dataclass(slots=True)
@@ -75,19 +74,18 @@ class Journal:
         if sample.applied is not None and self._entries and self._entries[-1].sample.k + 1 == sample.k:
             self._entries[-1].applied = sample.applied
 
-    def add(self, entry: JournalEntry) -> list[JournalEntry]:
-        """Return the entries that were written out."""
+    def add(self, entry: JournalEntry) -> None:
         self._entries.append(entry)
         self.recent.append(entry)
         due = (entry.sample.k + self._turn) % self._batch == 0 or len(self._entries) > self._batch + self._held
-        return self.flush(self._held) if due else []
+        if due:
+            self.flush(self._held)
 
-    def flush(self, keep: int = 0) -> list[JournalEntry]:
+    def flush(self, keep: int = 0) -> None:
         count = len(self._entries) - keep
         done, self._entries = self._entries[:count], self._entries[count:]
         if done:
             self._record(np.array([self._row(entry) for entry in done], dtype=float))
-        return done
 
     def _row(self, entry: JournalEntry) -> list[float]:
         sample, step = entry.sample, entry.step
@@ -140,15 +138,16 @@ class Drive:
         self.k = sample.k
         self.sampled_at = self._ports.now()
 
-    def answer(self, u: Array, label: str, step: ControlStep | None = None) -> tuple[float, list[JournalEntry]]:
-        """Command `u` and journal it under a phase's name. Return the latency, and the entries just written out."""
+    def answer(self, u: Array, label: str, step: ControlStep | None = None) -> float:
+        """Command `u` and journal it under a phase's name. Return the latency."""
         assert self.sample is not None
         self.has_commanded = True
         self.answered = self.k
         self._ports.command(u, self.k)
         latency = self._ports.now() - self.sampled_at
         entry = JournalEntry(label, self.sample, u, u, self._peers.order.epoch, latency, self.actuator.saturated, step)
-        return latency, self.journal.add(entry)
+        self.journal.add(entry)
+        return latency
 
     def is_off_safe_input(self) -> bool:
         """Whether the last command was another input than the safe one."""

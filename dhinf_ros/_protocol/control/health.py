@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.guard import Guard
+from dhinf_ros._controller.runtime.watch.guard import Guard
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._protocol.control.drive import Drive
@@ -130,10 +131,24 @@ class Health:
         self.frozen = FrozenSensors(network.subsystems[name], runtime.frozen_samples)
         self._clock_timeout = runtime.clock_timeout or math.inf
         self._clock_moved_at = math.inf
+        self._max_glitches = runtime.max_glitches
+        self._exogenous = network.subsystems[name].keys.exogenous
+        self._fed = network.subsystems[name].keys.feedforward
+        self._last_whole = 0, np.full(network.structures[name].n, np.nan)
         self._peers = peers
         self._twins = twins
         self._drive = drive
         self._ports = ports
+
+    def patched(self, sample: Sample) -> Array:
+        """The sample's states. With no model to predict them, a missing one keeps its value for a few samples."""
+        k, last = self._last_whole
+        is_missing = ~np.isfinite(sample.x)
+        if not (is_missing & np.isfinite(last)).any():
+            self._last_whole = sample.k, sample.x
+        elif 0 < sample.k - k <= self._max_glitches:
+            return np.where(is_missing, last, sample.x)
+        return sample.x
 
     def note_clock_moved(self) -> None:
         """A simulator's clock has advanced. A node that is never told so has a clock that cannot stop."""
@@ -170,6 +185,8 @@ class Health:
         now = self._ports.now()
         topics = self._ports.check_topics()
         found = [*topics.refusals, *topics.warnings, self._twins.named(now)]
+        if sample := self._drive.sample:
+            found += [f"{name} {NOT_ARRIVED}, so it is not fed forward" for name in self._fed if name in sample.flaws]
         if now - self._clock_moved_at > _STILL_CLOCK_WARNING:
             found.append("/clock has stopped, so no sample is taken and the last command stays applied")
         return list(filter(None, found))
@@ -178,7 +195,9 @@ class Health:
         sample = self._ports.preview() or self._drive.sample
         if sample is None or self.guard is None:
             return ""
-        return self.guard.flaw(sample.x, purpose, sample.flaws) or self.frozen.flaw(sample)
+        absent = [name for name in self._exogenous if sample.flaws.get(name) == NOT_ARRIVED and purpose == "collecting"]
+        late = f"the exogenous signal {absent[0]} {NOT_ARRIVED}" if absent else ""
+        return self.guard.flaw(sample.x, purpose, sample.flaws) or self.frozen.flaw(sample) or late
 
     def _awaited(self, now: float, late_signal: str, joining: bool) -> str:
         if twin := self._twins.named(now):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.runtime.guard import baseline_signal
+from dhinf_ros._controller.runtime.watch.guard import baseline_signal
 from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.model import Subsystem
 
@@ -87,6 +87,7 @@ class Sampler:
             elif abs(time - received) > self._timeout:
                 flaws[signal] = f"is stale ({time - received:.3g} s old)"
             values[signal] = math.nan if signal in flaws else value
+        flaws |= {signal: NOT_ARRIVED for signal in self._exogenous if signal not in self._newest}
         baseline = None
         if self._external:
             baseline = np.array([values.get(baseline_signal(name), 0.0) for name in self._own.inputs])

@@ -55,6 +55,10 @@ class Phase:
         """How many controller messages `on_tick` would declare late."""
         return 0
 
+    def warnings(self) -> list[str]:
+        """What the user should know of this phase."""
+        return []
+
     def longest_step(self) -> float:
         """The most samples by which the clock may move on at once."""
         core = self.core
@@ -96,12 +100,14 @@ class Released(Resting):
 
 
 class Holding(Phase):
-    """The operating point and the baseline keep the plant in place while the nodes agree on something."""
+    """The operating point and the baseline keep the plant in place while the nodes agree on something.
 
-    left_safe_input = True
+    An `idle` one rests instead, since a baseline would pull a plant that has moved on back to where it was logged.
+    """
 
-    def __init__(self, core: NodeCore, timeout: float = math.inf) -> None:
+    def __init__(self, core: NodeCore, timeout: float = math.inf, idle: bool = False) -> None:
         super().__init__(core)
+        self.left_safe_input = not idle
         self._deadline = core.ports.now() + timeout
 
     def on_sample(self, sample: Sample) -> None:
@@ -114,16 +120,20 @@ class Holding(Phase):
 
     def _hold(self, sample: Sample, label: str, added: Array | None = None) -> None:
         """Answer with the baseline, and any excitation that is `added` to it."""
-        self._require_fit(sample, "waiting" if added is None else Collecting.name)
+        x = self.core.health.patched(sample)
+        self._require_fit(x, sample, "waiting" if added is None else Collecting.name)
         drive, u = self.core.drive, sample.logged
+        if not self.left_safe_input:
+            Resting(self.core, label).on_sample(sample)
+            return
         if u is None:
-            held = self.core.experiment.held(sample.x, sample.baseline)
+            held = self.core.experiment.held(x, sample.baseline)
             u = drive.actuator.limited(held if added is None else held + added)
         drive.answer(u, label)
 
-    def _require_fit(self, sample: Sample, purpose: str) -> None:
+    def _require_fit(self, x: Array, sample: Sample, purpose: str) -> None:
         guard = self.core.health.guard
-        if guard and (flaw := guard.flaw(sample.x, purpose, sample.flaws)):
+        if guard and (flaw := guard.flaw(x, purpose, sample.flaws)):
             raise DhinfError(flaw)
 
 
@@ -207,5 +217,5 @@ class Solving(Holding):
 
     name = "solving"
 
-    def __init__(self, core: NodeCore) -> None:
-        super().__init__(core, core.network.keys.runtime.solve_timeout)
+    def __init__(self, core: NodeCore, idle: bool = False) -> None:
+        super().__init__(core, core.network.keys.runtime.solve_timeout, idle)

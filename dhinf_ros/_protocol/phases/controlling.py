@@ -1,22 +1,25 @@
-"""The phases that hold a certified controller: armed until the agreed sample, and controlling from then on."""
+"""The phases that hold a checked controller: armed until the agreed sample, and controlling from then on."""
 
 import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.reference.planner import Requests
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._protocol.control.cycle import Control
-from dhinf_ros._protocol.control.monitor import ModelWatch
 from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.phases.before_control import Holding, Phase
 from dhinf_ros._protocol.transport.messages import CONTROL, Message
 
-_VOID = "the certificate is void: new data contradict the consistency set"
 CURE = "`dhinf redesign --keep-control` learns the changed plant with no stop"
 """What to do about a void certificate while the controller still runs."""
+AFTER_AN_ALARM = "`dhinf redesign` learns the plant again, and `dhinf enable --clear-alarm` resumes once it is mended"
 
 
 class RedesignNeeded(NoCertificate):
@@ -27,12 +30,20 @@ class Controlling(Holding):
     """Runs `design` from the sample `start` to the one before `end`. It may be made before that sample.
 
     One that is to follow a `former` has `track` called for some samples, and then `take_over`. A change sets
-    `excitation`, which gives what to add to the command at a sample, or None.
+    `excitation`, which gives what to add to the command at a sample, or None. Any other is given what the neighbours'
+    plans `asked` at the start.
     """
 
     name = "controlling"
 
-    def __init__(self, core: NodeCore, design: NodeDesign, start: int, former: "Controlling | None" = None) -> None:
+    def __init__(
+        self,
+        core: NodeCore,
+        design: NodeDesign,
+        start: int,
+        former: "Controlling | None" = None,
+        asked: Requests | None = None,
+    ) -> None:
         super().__init__(core)
         settings = core.settings
         self.start = start
@@ -51,11 +62,10 @@ class Controlling(Holding):
             self._send,
             recent=core.drive.journal.recent,
             succeeds=former._control if former else None,
+            asked=asked,
         )
         self.counters = self._control.counters
-        self._watch: ModelWatch | None = None
-        if design.part.noise_test and settings.actuates:
-            self._watch = ModelWatch(design.part, core.timing.latest_command)
+        self._regulator = self._control.regulator
         self.on_set_point()
 
     def is_complete(self) -> bool:
@@ -65,7 +75,18 @@ class Controlling(Holding):
     def track(self, sample: Sample) -> None:
         """Run beside the phase that has the actuators, and has had this sample."""
         self._shadow()
-        self._control.begin(sample)
+        if np.isfinite(self.core.subsystem.structure.measure(x := self._states(sample))).all():
+            self._control.begin(sample, x)
+
+    def _states(self, sample: Sample) -> Array:
+        """With any glitch bridged. A playback takes its log as it is."""
+        if not self.core.settings.actuates:
+            return sample.x
+        return (
+            self._regulator.watch.glitches.bridged(sample.x)
+            if self._control.has_begun
+            else self.core.health.patched(sample)
+        )
 
     def take_over(self) -> list[float] | None:
         """Answer the next sample. Return xi, unless no sample was tracked."""
@@ -84,12 +105,13 @@ class Controlling(Holding):
 
     def on_sample(self, sample: Sample) -> None:
         if sample.k < self.end:
-            self._require_fit(sample, self.name)
+            x = self._states(sample)
+            self._require_fit(x, sample, self.name)
             while self._planned and sample.k >= self._planned[0][0]:
                 self.core.set_point.change(self._planned.popleft()[1])
                 self.on_set_point()
                 self.core.ports.status_changed()
-            if self._control.begin(sample):
+            if self._control.begin(sample, x):
                 self._act()
             else:
                 self.due = self._drive.sampled_at + self.core.timing.deadline
@@ -102,7 +124,7 @@ class Controlling(Holding):
             self._act()
 
     def on_set_point(self) -> None:
-        self._control.aim(self.core.set_point.stated)
+        self._regulator.planner.aim(self.core.set_point.stated)
 
     def on_tick(self, now: float) -> None:
         if now >= self.due:
@@ -110,6 +132,9 @@ class Controlling(Holding):
 
     def late_messages(self, now: float) -> int:
         return len(self._control.stepper.missing) if now >= self.due else 0
+
+    def warnings(self) -> list[str]:
+        return self._regulator.warnings
 
     def longest_step(self) -> float:
         """Skipped samples cost an experiment some data, but leave a controller blind."""
@@ -122,23 +147,27 @@ class Controlling(Holding):
         self.due = math.inf
         control = self._control
         added = self.excitation(self._drive.k) if self.excitation else None
-        latency, written = self._drive.answer(control.command(added), self.name, control.step())
+        latency = self._drive.answer(control.command(added), self.name, control.step())
         control.settle(latency)
         if self._drive.actuator.saturated and self.counters.saturated == 1:
             self.core.ports.status_changed()
-        if written and self._watch and self._watch.finds_change(written):
-            self._on_model_change()
+        if latency >= self.core.timing.latest_command:
+            self._regulator.watch.doubt()
+        if (alarm := self._regulator.watch.alarm) and self.core.settings.actuates:
+            self._on_alarm(alarm)
 
-    def _on_model_change(self) -> None:
-        self.counters.void = True
-        self._watch = None
-        self.core.ports.status_changed()
-        action = self.core.network.keys.runtime.on_model_change
+    def _on_alarm(self, alarm: str) -> None:
+        core, cause = self.core, f"the certificate is void: {alarm}"
+        assert core.design is not None
+        if core.design.void:
+            return
+        core.keep(replace(core.design, void=alarm))
+        core.ports.status_changed()
+        action = core.network.keys.runtime.on_model_change
         if action == "redesign":
-            raise RedesignNeeded(_VOID)
+            raise RedesignNeeded(cause)
         if action == "safe":
-            self.core.keep(None)
-            raise NoCertificate(f"{_VOID}; `dhinf redesign` learns it again. With on_model_change: warn, {CURE}")
+            raise NoCertificate(f"{cause}; {AFTER_AN_ALARM}. With on_model_change: warn, {CURE}")
 
 
 class Armed(Holding):
@@ -146,8 +175,8 @@ class Armed(Holding):
 
     name = "armed"
 
-    def __init__(self, core: NodeCore, successor: Controlling) -> None:
-        super().__init__(core)
+    def __init__(self, core: NodeCore, successor: Controlling, idle: bool = False) -> None:
+        super().__init__(core, idle=idle)
         self._successor = successor
 
     def at_sample(self, k: int) -> Phase:

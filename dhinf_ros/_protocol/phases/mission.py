@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.local import LocalController, Nearby
-from dhinf_ros._controller.proof.belonging import check_premise
+from dhinf_ros._controller.runtime.reference.planner import Planner
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.analysis.dissipativity import learned_analysis, named_rate
 from dhinf_ros._design.change.scope import ChangeScope
@@ -30,8 +30,8 @@ from dhinf_ros._protocol.design import NodeDesign, check_together
 from dhinf_ros._protocol.phases.before_control import Checking, Collecting, Holding, Phase, Solving
 from dhinf_ros._protocol.phases.controlling import Armed, Controlling
 from dhinf_ros._protocol.phases.experiment import Probe, experiment_lacks, gathered_log
+from dhinf_ros._protocol.phases.resuming import design_to_resume, require_acceptance, with_consent
 from dhinf_ros._protocol.settings import Settings
-from dhinf_ros._protocol.transport.messages import REDESIGN
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until, Worker
 from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._thresholds import GROWTH
@@ -54,9 +54,11 @@ class Mission:
         core.peers.network_has_run = True
         self._starter = Starter(core, core.site)
         if design:
-            self._enter(Solving(core))
-            return (yield from self._control(design))
-        core.keep(None)
+            # The user's own controller, where there is one, holds the plant wherever it is.
+            baseline = core.subsystem.keys.baseline
+            idle = core.settings.on_hardware and not (baseline and baseline.topics)
+            self._enter(Solving(core, idle))
+            return (yield from self._control(design, idle))
         log = yield from self._experiment()
         context = SolverContext(core.site, message_passing, self._note_progress)
         if core.settings.analyze:
@@ -65,9 +67,8 @@ class Mission:
             return "completed the analysis"
         scope = ChangeScope.everything(core.network)
         design = yield from self._solve(design_together(context, core.network, core.settings, log, scope))
-        return (
-            yield from self._control(replace(design, solve=design.solve.with_keys(experiment=core.peers.order.epoch)))
-        )
+        design = replace(design, solve=design.solve.with_keys(experiment=core.peers.order.epoch))
+        return (yield from self._control((yield from with_consent(core, design))))
 
     def rest_of_run(self, controlling: Controlling) -> NodeSteps:
         """The steps from the start of control, or from a switch to another controller."""
@@ -78,12 +79,8 @@ class Mission:
     def _check(self, checking: Checking) -> NodeSteps:
         """Ends once every node is healthy. Return the design that all of them hold, or None if they must learn one."""
         core = self._core
-        reusable = core.peers.order.kind != REDESIGN and not core.settings.analyze
-        design = core.design if reusable else None
-        identity = design.identity if design else -1
         yield from self._await_health(checking)
-        highest, negated_lowest = yield from core.site.maximum([identity, -identity])
-        if design and highest == -negated_lowest:
+        if design := (yield from design_to_resume(core)):
             return design
         if core.settings.on_hardware and (lack := experiment_lacks(core.network, core.name)):
             raise BadInput(f"a new experiment is needed, but {lack}")
@@ -119,19 +116,39 @@ class Mission:
         core.results.solve_time = core.ports.now() - began
         return result
 
-    def _control(self, design: NodeDesign) -> NodeSteps:
+    def _control(self, design: NodeDesign, idle: bool = False) -> NodeSteps:
         """Check the design with the neighbours, agree on its first sample, and run it."""
         core = self._core
-        yield InBackground(check_together(core.site, core.network, design))
+        yield InBackground(check_together(core.site, core.network, design, not core.settings.starts_at_rest))
         if design.claim.exchanges > 1:
             yield from self._rehearse(design)
-        core.keep(design)
+        if core.settings.on_hardware:  # where an operator can still accept it
+            core.keep(design)
+        yield from require_acceptance(core, design)
+        if not core.settings.on_hardware:
+            core.keep(design)
+        asked = None if core.settings.starts_at_rest else (yield from self._first_requests(design))
         start = yield from self._starter.common_sample()
-        controlling = Controlling(core, design, start)
+        controlling = Controlling(core, design, start, asked=asked)
         core.results.control_start = start
         core.results.counters = controlling.counters
-        self._enter(Armed(core, controlling))
+        self._enter(Armed(core, controlling, idle))
         return (yield from self.rest_of_run(controlling))
+
+    def _first_requests(self, design: NodeDesign) -> NodeSteps:
+        """What the neighbours' plans ask of this node, if they start from where their plants are."""
+        core, drive = self._core, self._core.drive
+        if core.settings.paced_by_nodes:
+            yield Until(lambda: drive.k > drive.answered)
+        assert drive.sample is not None
+        y = design.part.structure.measure(
+            np.where(np.isfinite(drive.sample.x), drive.sample.x, design.part.point[: len(drive.sample.x)])
+        )
+        planner = Planner(core.network, design.part)
+        planner.aim(core.set_point.stated)
+        ours = planner.settle_at(y, drive.sample.exogenous)
+        theirs = yield from core.site.exchange({(core.name, other): request for other, request in ours.items()})
+        return {other: theirs[other, core.name] for other in ours}
 
     def _note_progress(self, progress: Progress) -> None:
         """Only the root of the tree announces the solver's progress, since every node would report the same."""
@@ -212,7 +229,6 @@ def design_together(
             "; ".join([str(error), *(f"{name}: {one.text}" for one in found if not one.covered)])
         ) from None
     part = hosted.parts[name]
-    check_premise(part, network)
     nearby = yield from _nearby_models(context.site, network, part)
     return NodeDesign(hosted.claim, replace(part, nearby=nearby), hosted.solve)
 

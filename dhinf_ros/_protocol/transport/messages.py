@@ -31,7 +31,8 @@ class Message(NamedTuple):
 
 HEADER_SIZE = 8
 ENABLE, REDESIGN, FAULT, STOP = range(4)
-COMMANDS = {"enable": ENABLE, "redesign": REDESIGN, "stop": STOP}
+ACCEPT_APPROXIMATE, CLEAR_ALARM = "enable_approximate", "enable_after_alarm"
+COMMANDS = {"enable": ENABLE, ACCEPT_APPROXIMATE: ENABLE, CLEAR_ALARM: ENABLE, "redesign": REDESIGN, "stop": STOP}
 FINISHED = "done: "
 """Starts the cause of the stop that ends a completed run."""
 _NONCE_BITS = 28

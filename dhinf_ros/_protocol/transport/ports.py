@@ -49,5 +49,5 @@ class Ports(Protocol):
     def network_changed(self, network: Network) -> None:
         """The node has switched to another network file. The rows that follow are of that one."""
 
-    def design_changed(self, design: NodeDesign | None) -> None:
-        """The node has a new design, or has dropped the one it had."""
+    def design_changed(self, design: NodeDesign) -> None:
+        """The node has a new design, or has marked the one that it had."""

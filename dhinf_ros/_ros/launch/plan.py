@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from dhinf_ros._controller.file.reading import read_controller
-from dhinf_ros._controller.proof.belonging import check_may_run
+from dhinf_ros._controller.proof.belonging import check_belongs, check_may_run
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.loading import load_network
@@ -172,7 +172,8 @@ def _check_hardware(options: Options, network: Network) -> None:
 def _checked_run(options: Options, network: Network) -> Run:
     settings = _checked_settings(options, network)
     if options.controller:
-        check_may_run(read_controller(Path(options.controller))[0], network)
+        check = check_belongs if settings.on_hardware else check_may_run  # an operator may yet accept it
+        check(read_controller(Path(options.controller))[0], network)
     plant = None
     set_points = {}
     if options.plant:

@@ -15,12 +15,13 @@ from dhinf_ros._arrays import Array, spans
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.fields import FieldReader, MissingField
 from dhinf_ros._network.naming import topic
+from dhinf_ros._protocol.control.repeating import Repeater
 from dhinf_ros._protocol.control.sampling import Sample, Sampler
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.transport.ports import TopicCheck
-from dhinf_ros._ros.loop import LOOK_PERIOD, live_qos
+from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, live_qos
 from dhinf_ros._ros.message_types import message_class
-from dhinf_ros._ros.node.topic_checks import check_command_topics, discovered_type
+from dhinf_ros._ros.node.topic_checks import check_command_topics, discovered_type, latched_type
 from dhinf_ros._ros.node.wire import ANSWER, STATE
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
@@ -35,6 +36,7 @@ class Hardware:
 
     def __init__(self, ros: Node, node: SubsystemNode) -> None:
         core = node.core
+        keys = core.subsystem.keys
         self._ros = ros
         self._node = node
         self._sampler = Sampler(core.subsystem, core.network.keys.runtime.state_timeout)
@@ -45,6 +47,9 @@ class Hardware:
         self._last_time = 0.0
         self._commands = command_topics(core.subsystem)
         self._publishers = [ros.create_publisher(message_class(one.type), one.topic, 10) for one in self._commands]
+        self._repeater = Repeater(core.network.sample_time, core.network.keys.runtime.command_rate)
+        self._latched = {source.topic for name, source in keys.topics.items() if name in keys.exogenous}
+        self._readers: dict[str, Callable[[Any], None]] = {}
         self._topic_check = TopicCheck()
         self._topic_check_expires = 0.0
 
@@ -71,9 +76,10 @@ class Hardware:
 
     def tick(self, now: float) -> float:
         """Take a sample if one is due, and return when to be called next."""
-        if self._unmatched and now >= self._match_at:
+        if (self._unmatched or self._latched) and now >= self._match_at:
             self._match_at = now + _GRAPH_PERIOD
             self._subscribe()
+            self._fetch_latched()
         ros_time = self._time()
         if self._simulated_time and ros_time != self._last_time:
             self._last_time = ros_time
@@ -84,13 +90,18 @@ class Hardware:
             self._sampler.angles.restart(np.array([point.get(state, math.nan) for state in keys.states]))
         if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
             self._node.on_sample(sample)
+        if (values := self._repeater.due_at(ros_time)) is not None:
+            self._publish(values)
         if self._simulated_time:
             return now + _SIM_TIME_POLL
-        return now + min(self._sampler.seconds_to_next(ros_time), LOOK_PERIOD)
+        return now + min(self._sampler.seconds_to_next(ros_time), self._repeater.next_at - ros_time, LOOK_PERIOD)
 
     def command(self, u: Array, k: int) -> None:
         """As `Ports.command`."""
-        values = u.tolist()
+        self._publish(values := u.tolist())
+        self._repeater.note(values, self._time())
+
+    def _publish(self, values: list[float]) -> None:
         for command, publisher in zip(self._commands, self._publishers, strict=True):
             message = publisher.msg_type()
             if publisher.msg_type is Float64MultiArray:
@@ -120,9 +131,19 @@ class Hardware:
                 for signal, source in sources.items()
             }
             try:
-                self._ros.create_subscription(message_class(kind), name, partial(self._read, name, readers), SENSOR)
+                self._ros.create_subscription(
+                    message_class(kind), name, read := partial(self._read, name, readers), SENSOR
+                )
+                self._readers[name] = read
             except (ImportError, AttributeError):
                 self._complain(f"{name} has the type {kind}, which is not installed")
+
+    def _fetch_latched(self) -> None:
+        """A slow signal may have been published once, before this node started. Only a like subscription gets that."""
+        for name in self._latched & self._readers.keys():
+            if kind := latched_type(self._ros, name):
+                self._latched.remove(name)
+                self._ros.create_subscription(message_class(kind), name, self._readers[name], LATCHED)
 
     def _read(self, name: str, readers: Mapping[str, FieldReader], message: Any) -> None:
         ros_time = self._time()

@@ -19,9 +19,13 @@ class NodeFiles:
         self._design_file = run.out / "nodes" / f"{token(name)}.json"
         self._set_point_file = self._design_file.with_suffix(".set_point.json")
 
-    def save_design(self, document: dict[str, Any] | None) -> None:
-        """None forgets the design."""
+    def save_design(self, document: dict[str, Any]) -> None:
+        """Raises `BadInput` if it cannot be written."""
         write_text(self._design_file, json.dumps({"origin": self._origin, "design": document}))
+
+    def has_design(self) -> bool:
+        """Whether an earlier start had a controller, of use or not."""
+        return self._design_file.exists()
 
     def saved_design(self) -> NodeDesign | None:
         """The design of an earlier start with this file and these options. It is checked again before it is armed."""

@@ -9,7 +9,7 @@ from std_srvs.srv import Trigger
 
 from dhinf_ros._network.naming import topic
 from dhinf_ros._protocol.node import SubsystemNode
-from dhinf_ros._protocol.transport.messages import COMMANDS
+from dhinf_ros._protocol.transport.messages import COMMANDS, ENABLE
 
 
 class OperatorServices:
@@ -36,7 +36,7 @@ class OperatorServices:
                 self._unanswered.append((command, respond))
 
     def _on_request(self, command: str, send_response: Callable[[Any, Any], None], _: Any, header: Any) -> None:
-        if command == "enable" and (reply := self._node.reply(command)) and reply.success:
+        if COMMANDS[command] == ENABLE and (reply := self._node.reply(command)) and reply.success:
             send_response(Trigger.Response(success=True, message="already enabled"), header)
             return
         self._node.on_command(command)

@@ -204,6 +204,7 @@ class RosSubsystem:
     def _restore(self, files: NodeFiles) -> None:
         core = self.node.core
         core.design = files.saved_design() or core.design
+        core.had_other_design = files.has_design()
         try:
             self.node.on_set_point(files.saved_set_point())
         except ValueError as error:
@@ -244,15 +245,17 @@ class RosSubsystem:
         if self._files:
             self._files = NodeFiles(self._run, self._name, deployed=None)
 
-    def design_changed(self, design: NodeDesign | None) -> None:
+    def design_changed(self, design: NodeDesign) -> None:
         """Save it, so that this node can rejoin after a restart, and show it to the recorder."""
-        if design and design.first_state is not None:
+        if design.first_state is not None:
             self._set_point_unsaved = True
-        document = design.document() if design else None
-        if self._files:
-            self._files.save_design(document)
-        if document:
-            self._designs.publish(String(data=json.dumps(document)))
+        document = design.document()
+        try:
+            if self._files:
+                self._files.save_design(document)
+        except BadInput as error:
+            self._ros.get_logger().warning(f"the controller and any alarm would not survive a restart: {error}")
+        self._designs.publish(String(data=json.dumps(document)))
 
     def _quiet_moment(self, delay: float) -> float:
         """About `delay` from now, and halfway between two fast samples, where other work delays no command."""

@@ -1,10 +1,11 @@
 """What the ROS graph says about a node's topics: their types, who receives its commands, and who else sends any."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
 from rclpy.node import Node
-from rclpy.qos import QoSCompatibility, qos_check_compatible
+from rclpy.qos import DurabilityPolicy, QoSCompatibility, qos_check_compatible
 
 from dhinf_ros._errors import listing
 from dhinf_ros._network.naming import NODE_PREFIX, RECORDER_PREFIX
@@ -12,7 +13,9 @@ from dhinf_ros._protocol.transport.ports import TopicCheck
 from dhinf_ros._ros.wiring import CommandTopic, fitting_field
 
 # These listen to a command topic, but move nothing.
-_OBSERVERS = (RECORDER_PREFIX, "rosbag2_recorder", "_ros2cli", "rqt_gui", "foxglove_bridge", "plotjuggler")
+_OBSERVERS = re.compile(
+    rf"^{RECORDER_PREFIX}|rosbag|recorder|ros2cli|rqt|rviz|foxglove|plotjuggler|rosbridge|rosboard|rerun"
+)
 _NOT_YET_NAMED = "_NODE_NAME_UNKNOWN_"
 
 
@@ -20,6 +23,13 @@ def discovered_type(ros: Node, name: str) -> str | None:
     """The type that is published on a topic. The query applies the remapping rules itself."""
     publishers = ros.get_publishers_info_by_topic(name)
     return publishers[0].topic_type if publishers else None
+
+
+def latched_type(ros: Node, name: str) -> str | None:
+    """The type on a topic, if a publisher keeps its last message for those who come late."""
+    publishers = ros.get_publishers_info_by_topic(name)
+    keeping = (one for one in publishers if one.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL)
+    return next((one.topic_type for one in keeping), None)
 
 
 def check_command_topics(ros: Node, commands: Iterable[CommandTopic]) -> TopicCheck:
@@ -37,12 +47,16 @@ def check_command_topics(ros: Node, commands: Iterable[CommandTopic]) -> TopicCh
         elif others:
             warnings.append(f"{_names(others)} also publishes on {topic}, and can override the controller")
         subscribers = ros.get_subscriptions_info_by_topic(command.topic)
-        drivers = [one for one in subscribers if not one.node_name.startswith(_OBSERVERS)]
+        drivers = [one for one in subscribers if not _OBSERVERS.search(one.node_name)]
         misfits = [_misfit(command, ours, driver) for driver in drivers]
         if not drivers:
             warnings.append(f"nothing subscribes to {topic}, so its commands move nothing")
         elif all(misfits):
             refusals.append(f"no command on {topic} would arrive: {'; '.join(sorted(set(misfits)))}")
+        elif any(misfits):  # those that fit may be viewers of names that are not known here
+            warnings.append(
+                f"not every subscriber gets the commands on {topic}: {'; '.join(sorted(set(misfits) - {''}))}"
+            )
     return TopicCheck(tuple(refusals), tuple(warnings))
 
 

@@ -25,7 +25,7 @@ _DOUBLE = np.dtype("<f8")
 _NO_LAYOUT = _CDR + bytes(8)
 _COUNT = Struct("<I")
 _STAMP = Struct("<iI")
-_TEXTS = ("phase", "cause", "lacking", "stage", "subsystem")
+_TEXTS = ("phase", "cause", "lacking", "stage", "subsystem", "verdict", "on_enable")
 _STATUS = TypeAdapter(NodeStatus)
 
 

@@ -6,6 +6,7 @@ import statistics
 import sys
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from dhinf_ros._controller.file.writing import write_controller
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.proof.checks import verify_controller
-from dhinf_ros._errors import DhinfError, NoCertificate
+from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
 from dhinf_ros._files import write_text
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._protocol.change.node_change import UNPROVEN
@@ -47,6 +48,7 @@ class Outcome:
         self._last: dict[str, object] = {}
         self._reminded = self._began
         self._failure: DhinfError | None = None
+        self._unwritten: DhinfError | None = None
         self.measurement: dict[str, Any] | None = None
 
     def say(self, text: str, about: str = "", key: object = None) -> None:
@@ -99,8 +101,8 @@ class Outcome:
             self.say(f"{name}: set point {values}", f"set point of {name}")
         if status.saturated:
             self.say(f"{name} reached an input limit, which is outside the certificate", f"saturation of {name}")
-        if status.void:
-            self.say(f"{name}: the certificate is void, as new data contradict the consistency set", f"void at {name}")
+        if status.void and not earlier.void:
+            self.say(f"{name}: the certificate is void, as the monitor has found the plant changed")
         if status.lacking and time.monotonic() > self._reminded + _REMINDER_PERIOD:
             self._reminded = time.monotonic()
             self.say(f"{name}: {status.lacking}", f"lack of {name}")
@@ -119,15 +121,21 @@ class Outcome:
         settings = self._run.settings
         self._phase_times.setdefault(phase, round(time.monotonic() - self._began, 3))
         awaits_operator = self._hardware and not self._order.active
+        is_approximate = any(status.verdict == "approximate" for status in self._statuses.values())
         doing = {
             "waiting": "all nodes are up" + ("; nothing is commanded until `dhinf enable`" if awaits_operator else ""),
             "collecting": f"each node logs {settings.samples} transitions",
             "solving": "the nodes solve and check their LMIs, exchanging scale variables",
-            "armed": "every node's certificate holds",
+            "armed": "the approximate controller is checked" if is_approximate else "every node's certificate holds",
             "controlling": f"for {settings.steps} samples" if settings.steps else "until stopped",
             "safe": "every node sends its safe input" if settings.actuates else "the log is played",
         }
         self.say(f"{phase}: {doing[phase]}", "phase", (phase, self._order.epoch if phase != "safe" else 0))
+        if awaits_operator:
+            for line in words.safe_inputs(self._run.network):
+                self.say(line, line)
+            expected = {status.on_enable for status in self._statuses.values()} - {None}
+            self.say(f"on `dhinf enable`, {'; '.join(sorted(map(str, expected)))}", "on enable")
 
     @staticmethod
     def _progress_key(status: NodeStatus) -> object:
@@ -141,21 +149,33 @@ class Outcome:
         controller = assembled({name: self._designs[name] for name in self._names})
         if controller and self._last.get("certificate") != design.identity:
             try:
-                if copy := archive_controller(self._run.out):
-                    self.say(f"the earlier controller is kept as {copy}")
                 verify_controller(controller)
-                write_controller(controller, self._run.out / CONTROLLER)
             except DhinfError as error:
                 self._failure = error
                 raise
             self._controller = controller
-            self.say(f"certificate verified: gamma = {controller.claim.gamma:g}", "certificate", design.identity)
+            with self._writing():
+                if copy := archive_controller(self._run.out):
+                    self.say(f"the earlier controller is kept as {copy}")
+                write_controller(controller, self._run.out / CONTROLLER)
+            gamma, is_approximate = controller.claim.gamma, controller.verdict.premise_refuted
+            verdict = "approximate controller, with no confidence level" if is_approximate else "certificate verified"
+            self.say(f"{verdict}: gamma = {gamma:g}", "certificate", design.identity)
             for line in [
                 *change_in_words(controller),
                 *words.tuning_lines(controller),
                 *words.prediction_lines(controller),
             ]:
                 self._print(line)
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """A file that cannot be written stops nothing, but the run ends with that error."""
+        try:
+            yield
+        except BadInput as error:
+            self._unwritten = self._unwritten or DhinfError(str(error))
+            self.say(f"warning: {error}")
 
     @property
     def _finished(self) -> bool:
@@ -221,6 +241,7 @@ class Outcome:
             "missed": sum(status.misses for status in statuses) + measurement.get("late_commands", 0),
             "simulator_slips": measurement.get("slips"),
             "saturated": sum(status.saturated for status in statuses),
+            "glitches": sum(status.glitches for status in statuses),
             "void": [name for name, status in self._statuses.items() if status.void],
             "latency_median": statistics.median(medians) if medians else None,
             "latency_p99": max(status.latency_p99 or 0.0 for status in statuses) if medians else None,
@@ -236,7 +257,8 @@ class Outcome:
         summary = self.summary()
         out = self._run.out
         controller = self._controller
-        write_text(out / "summary.json", json.dumps(summary, indent=1) + "\n")
+        with self._writing():
+            write_text(out / "summary.json", json.dumps(summary, indent=1) + "\n")
         lines = []
         if controller:
             preview = Preview(self._run.network, controller)
@@ -245,10 +267,12 @@ class Outcome:
         if self._run.settings.analyze and self._finished:
             lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))
-        write_run_report(out / "bag", out / "report.html", summary)
-        files = "controller.json, summary.json" if controller else "summary.json"
-        self._print(f"Wrote {files}, report.html and bag/ to {out}")
-        error = self._failure or (DhinfError(self._order.cause) if self._order.code else None)
+        with self._writing():
+            write_run_report(out / "bag", out / "report.html", summary)
+        if not self._unwritten:
+            files = "controller.json, summary.json" if controller else "summary.json"
+            self._print(f"Wrote {files}, report.html and bag/ to {out}")
+        error = self._failure or (DhinfError(self._order.cause) if self._order.code else self._unwritten)
         if error is None and not controller and not (self._run.settings.analyze and self._finished):
             if self._hardware:
                 return 0

@@ -13,19 +13,19 @@ from rclpy.serialization import deserialize_message, serialize_message
 from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._controller.record import SolveRecord
-from dhinf_ros._errors import DhinfError
-from dhinf_ros._logs.bags.writing import BagWriter
+from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC, RESULT_TOPIC, RUN_TOPIC, recorder_node, topic
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop, declare_parameters
-from dhinf_ros._ros.message_types import installed_definition, message_class
+from dhinf_ros._ros.message_types import message_class
 from dhinf_ros._ros.node.adapters import SENSOR
 from dhinf_ros._ros.node.rows import Blocks
-from dhinf_ros._ros.node.topic_checks import discovered_type
+from dhinf_ros._ros.node.topic_checks import discovered_type, latched_type
 from dhinf_ros._ros.node.wire import decode_status, hardware_id
 from dhinf_ros._ros.record.folder import archive_outputs
 from dhinf_ros._ros.record.outcome import Outcome
+from dhinf_ros._ros.record.tolerant_bag import TolerantBag
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
@@ -49,7 +49,7 @@ class Recorder:
         declare_parameters(self._ros, run, "recorder")
         self._outcome = Outcome(run)
         self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(network))
-        self._bag = BagWriter(run.out / "bag", run.storage)
+        self._bag = TolerantBag(run.out / "bag", run.storage, self._outcome.say)
         self._flush_at = 0.0
         self._quiet_since = time.monotonic()
         self._end_by = math.inf
@@ -82,15 +82,16 @@ class Recorder:
 
     def _add_topic(self, resolved: str, kind: str) -> None:
         self._recorded[resolved] = kind
-        self._bag.add_topic(resolved, kind, installed_definition(kind))
+        self._bag.add_topic(resolved, kind)
 
     def _record(self, name: str, kind: str, qos: Any, handle: Any = None, source: str = "") -> None:
         resolved = self._ros.resolve_topic_name(name)
         message_type = message_class(kind)
 
         def store(data: bytes) -> None:
-            if handle:  # first, since it may begin a new bag
-                handle(deserialize_message(data, message_type))
+            # The handler comes first, since it may begin a new bag, or find that the message is of another network.
+            if handle and handle(deserialize_message(data, message_type)) is False:
+                return
             self._bag.write(resolved, time.time_ns(), data)
 
         if resolved not in self._recorded:
@@ -132,18 +133,20 @@ class Recorder:
 
     def _switch(self, run: Run) -> None:
         self._bag.close()
-        archive = archive_outputs(run.out)
-        self._outcome.say(f"the network has changed; the run so far is kept in {archive}")
+        try:
+            self._outcome.say(f"the network has changed; the run so far is kept in {archive_outputs(run.out)}")
+            run.save()
+        except (OSError, BadInput) as error:
+            self._outcome.say(f"warning: the network has changed, but its files cannot be written: {error}")
         self._outcome.follow(run)
-        run.save()
         self._run = run
         self._proposed = None
         self._has_switched = True
         self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(run.network))
         self._blocks = {name: Blocks(run, name) for name in run.network.names}
-        self._bag = BagWriter(run.out / "bag", run.storage)
+        self._bag = TolerantBag(run.out / "bag", run.storage, self._outcome.say)
         for resolved, kind in self._recorded.items():
-            self._bag.add_topic(resolved, kind, installed_definition(kind))
+            self._bag.add_topic(resolved, kind)
         self._describe_run()
         while self._early:
             self._early.popleft()()
@@ -156,16 +159,20 @@ class Recorder:
     def _on_result(self, message: String) -> None:
         self._outcome.measurement = json.loads(message.data)
 
-    def _on_design(self, name: str, message: String) -> None:
+    def _on_design(self, name: str, message: String) -> bool:
+        """Return whether it belongs in the bag."""
         try:
             document = json.loads(message.data)
             switch = SolveRecord.from_document(document["solve"]).switch
             if self._proposed and switch and switch.network == self._proposed.network.fingerprint:
                 self._switch(self._proposed)
+            if switch and switch.network != self._run.network.fingerprint:
+                return False  # the others have gone on without the subsystems of this machine
             if name in self._blocks:
                 self._outcome.note_design(name, NodeDesign.from_document(document, self._run.network, name))
         except (DhinfError, ValueError, KeyError, TypeError) as error:
             self._complain(name, f"the controller published for {name} was not saved: {error}")
+        return True
 
     def _complain(self, name: str, text: str) -> None:
         """Each text once. On a machine that waits to join, all the others give cause, so one line stands for them."""
@@ -182,7 +189,7 @@ class Recorder:
                 if kind := discovered_type(self._ros, name):
                     self._unmatched.remove(name)
                     try:
-                        self._record(name, kind, SENSOR)
+                        self._record(name, kind, LATCHED if latched_type(self._ros, name) else SENSOR)
                     except (ImportError, AttributeError):
                         self._outcome.say(f"{name} is not recorded: its type {kind} is not installed")
         if self._outcome.over():

@@ -1,36 +1,12 @@
-"""Where a subsystem's reference comes from, and the plan for its own and its neighbours' signals that shapes it."""
-
-from dataclasses import dataclass
-from typing import Protocol
+"""The plan for a subsystem's own and its neighbours' signals that shapes a change of its reference."""
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.runtime.moves import Moves
+from dhinf_ros._controller.runtime.reference.moves import Moves
 
+_REBOUND = 0.1  # of a move's peak; a smaller swing the other way is left to the feedback, as from an input at its limit
 _PATIENCE = 2  # moves' lengths, after which a change is complete if only the model says that a limit forbids it
-
-
-class ReferenceSource(Protocol):
-    """Says where the logged states should be. Its samples count from the one in which a regulator starts on it."""
-
-    last_change: float
-    """The sample from which it stays the same, or infinity. It is not asked after that."""
-
-    def ahead(self, sample: int, count: int) -> Array:
-        """The reference at this sample and those after it, in absolute values, as (count, states)."""
-
-
-@dataclass
-class HeldReference:
-    """The source of a set point: `values` (states,) for ever."""
-
-    values: Array
-    last_change: float = 0
-
-    def ahead(self, sample: int, count: int) -> Array:
-        """As `ReferenceSource.ahead`."""
-        return np.tile(self.values, (count, 1))
 
 
 class ShapedReference:
@@ -72,8 +48,8 @@ class ShapedReference:
         if change.any():
             self._release(np.concatenate([np.zeros(self._outputs), change]))
 
-    def govern(self, others: Array, shortfall: Array) -> None:
-        """Release what fits. `others` is what the members' inputs hold besides this plan.
+    def govern(self, inputs: Array, shortfall: Array) -> None:
+        """Release what fits. `inputs` are the members' in the sample before, with this plan's share in them.
 
         `shortfall` is what a limit cut off the subsystem's own last command.
         """
@@ -83,7 +59,7 @@ class ShapedReference:
         planned = self.plan[:, self._inputs]
         changes = np.diff(planned, axis=0, prepend=self._before[None])
         share = min(
-            _fitting(planned + others, move, self._low, self._high),
+            _fitting(planned + inputs - self._before, move, self._low, self._high),
             _fitting(changes, np.diff(move, axis=0, prepend=0), -self._rate, self._rate),
         )
         # The model may be wrong about a limit, but an actuator is not, and a reference beyond its reach would wind up.
@@ -111,5 +87,6 @@ def _fitting(base: Array, move: Array, low: Array, high: Array) -> float:
     """The largest share of `move`, up to 1, that takes `base` no further beyond a limit."""
     room = np.maximum(np.where(move > 0, high - base, base - low), 0)
     size = np.abs(move)
-    tight = (size > room) & (size > 1e-3 * size.max(axis=0))
+    peak = np.take_along_axis(move, size.argmax(axis=0)[None], axis=0)
+    tight = (size > room) & (size > np.where(move * peak > 0, 1e-3, _REBOUND) * np.abs(peak))
     return float((room[tight] / size[tight]).min(initial=1.0))

@@ -25,13 +25,15 @@ class Moves:
     """`steps[k, :, channel]` is what a unit step in a channel adds after k samples, and the last k holds for ever.
 
     Its rows are y and u of each member, as `y` and `u` locate them. The channels are the subsystem's measured
-    outputs, then the exogenous signals that it feeds forward. `tracked` marks the outputs that z weighs.
+    outputs, then the exogenous signals that it feeds forward. `tracked` marks the outputs that z weighs and the moves
+    take along, and `free` those that z does not weigh.
     """
 
     steps: Array
     y: dict[str, slice]
     u: dict[str, slice]
     tracked: Array
+    free: Array
 
 
 def moves_of(part: LocalController, response_time: float | None, fewest: float, fed: list[int]) -> Moves:
@@ -58,7 +60,7 @@ def moves_of(part: LocalController, response_time: float | None, fewest: float, 
             steps = _planned(model, C, drive, weights, effort, samples, final)
         except (np.linalg.LinAlgError, ValueError):
             tracked = np.zeros_like(tracked)
-    return Moves(steps, y, u, tracked & (len(steps) > 1))
+    return Moves(steps, y, u, tracked & (len(steps) > 1), weights[: len(own.C)] == 0)
 
 
 def output_weights(own: Structure) -> Array:

@@ -1,0 +1,113 @@
+"""The monitor on every process: no alarm through glitches and loads, and a quick one for a fault."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import dhinf_ros as dh
+from benchmarks.plants.loop import Law
+from benchmarks.processes import trial
+from benchmarks.processes.catalog import PROCESSES, Process, Stage
+from benchmarks.processes.simulators import Simulation
+from dhinf_ros._arrays import Array
+
+_GLITCH_PERIOD, _SPIKE = 200, 30  # samples, and times the noise
+_SHOWING = 5  # times the error's RMS value before the fault
+_AFTER = 300  # samples
+FAULTS = {"reversed": (-1, False), "dead": (0, True), "too strong": (16, False)}
+"""The gain of the first actuator, or of all that are too strong, and whether the load comes with it."""
+
+
+def glitching(process: Process, law: Law) -> Law:
+    """A spike and a NaN by turns, on each output in turn."""
+    sizes, samples = (
+        _SPIKE * np.where(process.noise > 0, process.noise, np.resize(process.each("scale"), len(process.noise)) / 10),
+        iter(range(1, 10**9)),
+    )
+
+    def spoiled(y: Array, target: Array) -> Array:
+        count, left = divmod(next(samples), _GLITCH_PERIOD)
+        if left == _GLITCH_PERIOD - 30:
+            y = y.copy()
+            y[count % len(y)] += sizes[count % len(y)] if count % 2 else np.nan
+        return law(y, target)
+
+    return spoiled
+
+
+def false_alarms(process: Process, runner: Callable[[], dh.Runner], seed: int) -> list[str]:
+    """Those in all of the process's scenarios."""
+    alarms = []
+    for name, scenario in process.scenarios.items():
+        trial.run(process, glitching(process, trial.law_of(process, one := runner())), scenario, seed)
+        alarms += [f"{name}: {one.alarm}"] * bool(one.alarm)
+    return alarms
+
+
+def with_fault(process: Process, fault: str) -> Process:
+    """It strikes at the end of the lead."""
+    gain, rest = FAULTS[fault][0], process.each("rest")
+    gains = np.where((np.arange(len(rest)) == 0) | (gain > 1), gain, 1)
+
+    def start() -> Simulation:
+        (advance, y), samples = process.start(), iter(range(10**9))
+
+        def faulty(u: Array, loaded: bool) -> Array:
+            struck = (rest + gains * (u - rest)).clip(process.each("low"), process.each("high"))
+            return advance(struck if next(samples) >= process.lead else u, loaded)
+
+        return faulty, y
+
+    return replace(process, start=start)
+
+
+def delay(process: Process, runner: dh.Runner, fault: str, seed: int) -> float:
+    """The samples from the fault's showing in the outputs to the alarm. NaN if it never shows, and inf if missed."""
+    law, errors, alarmed = trial.law_of(process, runner), [], []
+
+    def noting(y: Array, target: Array) -> Array:
+        errors.append(y[: len(target)] - target)
+        commands = law(y, target)
+        alarmed.append(bool(runner.alarm))
+        return commands
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        trial.run(with_fault(process, fault), noting, [Stage(_AFTER, loaded=FAULTS[fault][1])], seed)
+    usual = np.sqrt(np.mean(np.square(errors[: process.lead]), axis=0))
+    showing = (np.abs(errors) > _SHOWING * usual).any(axis=1)
+    if not showing[-30:].any():
+        return np.nan
+    return float(max(np.argmax(alarmed) - np.argmax(showing), 0)) if any(alarmed) else np.inf
+
+
+def response_samples(controller: dh.Controller) -> float:
+    """The longest of the subsystems' response times."""
+    return float(
+        max(part.tuned["response_time"] for part in controller._record.parts.values()) / controller.sample_time
+    )
+
+
+def watched(process: Process, seed: int) -> dict[str, Any]:
+    """The false alarms, the response time in samples, and each fault's delay in response times."""
+    keys = trial.network_of(process)
+    controller = trial.designed(process, keys, *trial.experiment(process, seed))
+    response = response_samples(controller)
+    delays = {fault: delay(process, controller.runner(keys), fault, seed) / response for fault in FAULTS}
+    return {"false alarms": false_alarms(process, lambda: controller.runner(keys), seed), "response": response} | delays
+
+
+def monitor(_: Path) -> Iterator[str]:
+    """For each of three seeds. A delay is nan where the loop does its job in spite of the fault."""
+    yield f"| plant | false alarms | response time, samples | {' | '.join(FAULTS)} |\n|{'---|' * (len(FAULTS) + 3)}"
+    for name, make in PROCESSES.items():
+        runs = [watched(make(), seed) for seed in range(3)]
+        cells = [", ".join(f"{one[key]:.1f}" for one in runs) for key in ("response", *FAULTS)]
+        yield f"| {name} | {[alarm for one in runs for alarm in one['false alarms']] or 0} | {' | '.join(cells)} |"
+
+
+JOBS = [monitor]

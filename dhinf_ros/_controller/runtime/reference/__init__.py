@@ -1,0 +1,1 @@
+"""Where the outputs should be, and the inputs that take them there."""

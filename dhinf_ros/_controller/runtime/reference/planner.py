@@ -1,0 +1,161 @@
+"""What Theta's y and u are deviations from: the operating point, the subsystem's plan, and its neighbours' plans."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.runtime.reference.governor import ShapedReference
+from dhinf_ros._controller.runtime.reference.moves import Moves, moves_of
+from dhinf_ros._controller.runtime.reference.sources import HeldReference, ReferenceSource
+from dhinf_ros._controller.runtime.scales import acting_limits, response_time
+from dhinf_ros._network.angles import nearest_turn
+from dhinf_ros._network.model import Network
+
+Requests = dict[str, Array]
+"""By neighbour: what one subsystem's plan adds to another's next y and present u."""
+
+
+def planned_moves(network: Network, part: LocalController) -> Moves:
+    """Planned once, as it takes a while."""
+    seconds = response_time(network, part)
+    fed = [part.exogenous.index(name) for name in network.subsystems[part.structure.name].keys.feedforward]
+    low, high, rate = (side[: part.structure.m] for side in acting_limits(network, part))
+    # A move that is quick beside a rate limit could only be released in crumbs.
+    slews = (high - low)[np.isfinite(high - low)] / rate[np.isfinite(high - low)]
+    fewest = float(slews.max(initial=0)) / 2
+    plans, key = part.nearby.plans if part.nearby else {}, (seconds, fewest, *fed)
+    if key not in plans:
+        plans[key] = moves_of(part, seconds, fewest, fed)
+    return plans[key]
+
+
+class Planner:
+    """Call `advance` in each sample, and then `hear` for each neighbour.
+
+    Attributes:
+        y_offset: The present sample's reference, and `u_offset` the input that goes with it, in absolute values.
+        asking: This plan's requests to the neighbours.
+        stirred: Whether any plan has changed the offsets in this sample.
+        paused: Whether the plans wait in this sample, so that its command can equal the one before.
+    """
+
+    def __init__(self, network: Network, part: LocalController) -> None:
+        own, subsystem = part.structure, network.subsystems[part.structure.name]
+        keys = subsystem.keys
+        self._network, self._part = network, part
+        self._y0 = own.C @ part.point[: own.n]
+        self._base = np.concatenate([self._y0, part.point[own.n :]])
+        self.y_offset, self.u_offset = np.split(self._base, [len(own.C)])
+        self.asking = {other: np.zeros(len(them.C) + them.m) for other, them in list(part.structures.items())[1:]}
+        self.stirred = False
+        self.paused = True
+        self._asked = {other: np.zeros(len(self._base)) for other in own.neighbors}
+        self._shifts: Mapping[str, Array] = {}
+        self._stale = False
+        self._target = np.zeros(len(own.C))
+        self._source: ReferenceSource = HeldReference(part.point[: own.n])
+        self._source_sample = 1
+        self._reference: ShapedReference | None = None
+        self._bands = subsystem.bands
+        self._fed = [keys.exogenous.index(name) for name in keys.feedforward]
+        # An angle with limits may have to take the long way.
+        free = [own.states.index(angle) for angle in keys.angles if angle not in keys.limits]
+        self._turning = np.flatnonzero((own.C[:, None] == np.eye(own.n)[free]).all(axis=2).any(axis=1))
+        self._newest = self._y0
+
+    def aim(self, set_point: Mapping[str, float]) -> None:
+        """A state that `set_point` does not name is held at the operating point."""
+        held = zip(self._part.structure.states, self._part.point.tolist(), strict=False)
+        self.follow(HeldReference(np.array([set_point.get(state, value) for state, value in held])))
+
+    def follow(self, source: ReferenceSource) -> None:
+        """Take the reference from this source, from the next `advance` on."""
+        self._source, self._source_sample = source, 0
+        self._retarget()
+
+    def shift(self, shifts: Mapping[str, Array]) -> None:
+        """From the next sample on, add these to the members' references, as a band needs."""
+        self._shifts, self._stale = shifts, True
+
+    def settle_at(self, y: Array, exogenous: Array, asked: Requests | None = None) -> Requests:
+        """Start as if the plant had been taken to `y` long ago. The neighbours' own calls return what they `asked`."""
+        reference = self._planning()
+        self._newest = y
+        self._take_the_short_way()
+        start = np.where(self._moves.tracked, y - self._y0, self._target)
+        reference.settle_at(np.concatenate([start, np.nan_to_num(self._exogenous(exogenous))]))
+        reference.aim(self._target)
+        self._asked |= asked or {}
+        self._take_offsets()
+        return self.asking
+
+    def rest_on(self, y: Array, u: Array) -> None:
+        """After `settle_at`: the plant rests at `y` under `u`, whatever the model says. The rest is a load."""
+        self._base = self._base + np.concatenate([self._moves.free * (y - self.y_offset), u - self.u_offset])
+        self._take_offsets()
+
+    def advance(self, y: Array, exogenous: Array, inputs: Callable[[], Array], shortfall: Array) -> None:
+        """Begin a sample. `inputs` gives the members' last ones, and `shortfall` is what a limit cut off its own."""
+        self._newest = y
+        if 0 < self._source_sample <= self._source.last_change:
+            self._retarget()
+        self._source_sample += 1
+        self.stirred = bool(self._fed or self._stale or (self._reference and not self._reference.at_rest))
+        if not self.stirred:
+            return
+        if (self._reference or self._fed) and not self.paused:
+            reference = self._planning()
+            reference.advance()
+            reference.feed(self._exogenous(exogenous))
+            reference.govern(inputs(), shortfall)
+        self._take_offsets()
+
+    def hear(self, other: str, request: Array) -> None:
+        """Take a neighbour's request of this sample."""
+        asked = self._asked[other]
+        if not self.paused and request.tolist() != asked.tolist():
+            self.u_offset = self.u_offset + (request - asked)[len(self._y0) :]
+            self._asked[other] = request.copy()
+            self._stale = self.stirred = True
+
+    def _retarget(self) -> None:
+        own = self._part.structure
+        wanted = self._source.ahead(self._source_sample, 1)[0].clip(*self._bands)
+        self._target = own.C @ (wanted - self._part.point[: own.n])
+        self._take_the_short_way()
+        if self._reference or self._target.any():
+            self._planning().aim(self._target)
+
+    def _take_the_short_way(self) -> None:
+        if len(rows := self._turning):
+            self._target[rows] = nearest_turn(self._target[rows], (self._newest - self._y0)[rows])
+
+    def _planning(self) -> ShapedReference:
+        if self._reference is None:
+            self._moves = planned_moves(self._network, self._part)
+            self._reference = ShapedReference(self._moves, *acting_limits(self._network, self._part))
+        return self._reference
+
+    def _exogenous(self, values: Array) -> Array:
+        """The signals that are fed forward, as deviations from their means in the log."""
+        part, keys = self._part, self._network.subsystems[self._part.structure.name].keys
+        if not self._fed or part.noise_test is None:
+            return np.zeros(len(self._fed))
+        places = [part.regressor.size + part.exogenous.index(name) for name in keys.feedforward]
+        return values[self._fed] - part.noise_test.origin[places]
+
+    def _take_offsets(self) -> None:
+        name = self._part.structure.name
+        added = {member: np.zeros(len(one.C) + one.m) for member, one in self._part.structures.items()}
+        if self._reference:
+            now, following = self._reference.plan[:2]
+            for member, entries in added.items():
+                outputs = (now if member == name else following)[self._moves.y[member]]
+                entries += np.concatenate((outputs, now[self._moves.u[member]]))
+        for member, shift in self._shifts.items():
+            added[member][: len(shift)] += shift
+        offsets = self._base + added.pop(name) + sum(self._asked.values())
+        self.y_offset, self.u_offset = offsets[: len(self._y0)], offsets[len(self._y0) :]
+        self.asking, self._stale = added, False

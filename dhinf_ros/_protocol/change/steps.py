@@ -7,8 +7,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.file.entries import ClaimEntry
 from dhinf_ros._controller.file.reading import claim_from
@@ -23,7 +21,7 @@ from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
-from dhinf_ros._network.model import Network
+from dhinf_ros._identification.levelling import pooled_level
 from dhinf_ros._network.validation import validated
 from dhinf_ros._protocol.change.node_change import TRACKED_SAMPLES, NodeChange, Switch
 from dhinf_ros._protocol.change.request import needs_restart
@@ -158,7 +156,14 @@ class ChangeSteps:
         logs = core.logs if log is NO_LOG else [log]
         if self._terms.redesign and not (yield from self._plant_has_changed(log)):
             logs = [*core.logs, log][-_MOST_POOLED:]
-            log = pooled(_levelled(network, [with_angles_unwrapped(network, one) for one in logs], core.name))
+            unwrapped, own = [with_angles_unwrapped(network, one) for one in logs], core.subsystem
+            # Where an offset is fitted, each experiment may have met another load.
+            levels = own.offset and len(logs) > 1
+            log = (
+                pooled_level(unwrapped, [(core.name, state) for state in own.keys.states])
+                if levels
+                else pooled(unwrapped)
+            )
         context = SolverContext(site, message_passing)
         design = yield from design_together(context, network, core.settings, log, scope, self._terms.growth)
         record = design.solve.with_keys(switch=SwitchRecord(epoch=order.epoch, network=network.fingerprint))
@@ -207,14 +212,3 @@ class ChangeSteps:
                 return
             change.switch = None
         raise DhinfError("the nodes' messages are too slow to agree on a sample for the switch")
-
-
-def _levelled(network: Network, logs: list[Log], name: str) -> list[Log]:
-    """Where an offset is fitted, each log is moved to the means of the newest, as each may have met another load."""
-    if not network.subsystems[name].offset:
-        return logs
-    means = [np.nanmean(log.of(logs[-1].signals), axis=1, keepdims=True) for log in logs]
-    return [
-        replace(log, signals=logs[-1].signals, values=log.of(logs[-1].signals) + means[-1] - mean)
-        for log, mean in zip(logs, means, strict=True)
-    ]

@@ -23,6 +23,10 @@ class Repeater:
         self._values, self._given_at = values, now
         self.next_at = now + self._sample_time / self._parts if self._parts > 1 else math.inf
 
+    def postpone(self, now: float) -> None:
+        """A sample has begun. Its command is near, and a simulator may take any command for it."""
+        self.next_at = max(self.next_at, now + self._sample_time / self._parts)
+
     def due_at(self, now: float) -> list[float] | None:
         """The command, if it is to be sent again now."""
         if not 0 <= now - self._given_at < _LATEST * self._sample_time:

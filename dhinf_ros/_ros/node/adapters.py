@@ -89,6 +89,7 @@ class Hardware:
             point = self._point()
             self._sampler.angles.restart(np.array([point.get(state, math.nan) for state in keys.states]))
         if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
+            self._repeater.postpone(ros_time)
             self._node.on_sample(sample)
         if (values := self._repeater.due_at(ros_time)) is not None:
             self._publish(values)

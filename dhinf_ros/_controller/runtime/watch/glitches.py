@@ -8,6 +8,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._network.model import Subsystem
 
+_RECENT = 200  # samples
 _MEMORY = 10  # samples, over which the prediction's bias and its errors are averaged
 
 
@@ -31,6 +32,12 @@ class Glitches:
         self._bias, self._squares = np.zeros(len(states)), np.zeros(len(states))
         self._last = self._predicted = np.full(len(states), np.nan)
         self._seen = self._in_a_row = self.count = 0
+        self._since = _RECENT
+
+    @property
+    def is_recent(self) -> bool:
+        """Whether there was one lately."""
+        return self._since < _RECENT
 
     def bridged(self, x: Array) -> Array:
         """`x` itself if it is believed, and else a copy with the prediction in place of each glitch.
@@ -52,6 +59,7 @@ class Glitches:
         """The states that this sample goes on with."""
         self._in_a_row = self._in_a_row + 1 if is_bridged else 0
         self.count += is_bridged
+        self._since = 0 if is_bridged else self._since + 1
         error = x - self._predicted - self._bias
         if not is_bridged and math.isfinite(sum(error.tolist())):
             self._seen += 1

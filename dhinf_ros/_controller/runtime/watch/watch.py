@@ -57,7 +57,7 @@ class Watch:
     def warnings(self) -> list[str]:
         """What the user should know, though the loop goes on."""
         found = self._monitor.warnings if self._monitor else []
-        if self.glitches.count:
+        if self.glitches.is_recent:
             found.append("a reading was wild or missing, and the model's prediction stood in for it")
         return found
 

@@ -17,6 +17,7 @@
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
+  <exec_depend>trajectory_msgs</exec_depend>
 
   <!-- The libraries that the system's package manager has. pip adds the rest of those in setup.py, and any that
        are too old, to a virtual environment: see docs/running.md. -->

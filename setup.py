@@ -7,7 +7,15 @@ NAME = "dhinf_ros"
 VERSION = re.findall(r'__version__ = "(.+)"', Path(NAME, "__init__.py").read_text())[0]
 # `colcon build --symlink-install` runs a link to this file in a folder that has no README.
 README = Path(__file__).resolve().with_name("README.md")
-MESSAGE_PACKAGES = ("diagnostic-msgs", "geometry-msgs", "nav-msgs", "sensor-msgs", "std-msgs", "std-srvs")
+MESSAGE_PACKAGES = (
+    "diagnostic-msgs",
+    "geometry-msgs",
+    "nav-msgs",
+    "sensor-msgs",
+    "std-msgs",
+    "std-srvs",
+    "trajectory-msgs",
+)
 
 
 def files(folder: Path, pattern: str) -> tuple[str, list[str]]:
@@ -57,7 +65,7 @@ setup(
         "ros": ["ros-rclpy[fastrtps]", *(f"ros-{package}" for package in MESSAGE_PACKAGES)],
         "jazzy": ["ros-jazzy-rclpy[fastrtps]", *(f"ros-jazzy-{package}" for package in MESSAGE_PACKAGES)],
         "formats": ["h5py>=3.8", "openpyxl>=3.1", "pyarrow>=12"],
-        "bench": ["andes", "osqp", "tep-studio"],
+        "bench": ["andes", "osqp", "rotorpy", "tep-studio"],
         "dev": [
             "colcon-core",
             "colcon-ros",

@@ -204,6 +204,14 @@ class LocalController:
         name = member or self.structure.name
         return through(self.premise.maps.get(name, {}), self.structures[name].inputs, command)
 
+    def command_for(self, acting: Array) -> Array:
+        """This subsystem's commands (inputs,) under which these inputs act."""
+        maps, pairs = (
+            self.premise.maps.get(self.structure.name, {}),
+            zip(self.structure.inputs, acting.tolist(), strict=True),
+        )
+        return np.array([maps[name].command_for(value) if name in maps else value for name, value in pairs])
+
     def stored_fit(self) -> Fit:
         """The fit that it holds. The signals' sizes only choose units, and come back from the shape of its set."""
         name = self.structure.name

@@ -211,9 +211,8 @@ class NetworkRegulator:
 
     def _assume(self, name: str, acting: Array, commands: Mapping[str, float]) -> None:
         """Take an actuator's last command to be that of `commands`, or else the one under which this input acts."""
-        maps = self._parts[name].premise.maps.get(name, {})
-        pairs = zip(self._parts[name].structure.inputs, acting.tolist(), strict=True)
-        last = [commands.get(one, maps[one].command_for(value) if one in maps else value) for one, value in pairs]
+        pairs = zip(self._parts[name].structure.inputs, self._parts[name].command_for(acting), strict=True)
+        last = [commands.get(one, value) for one, value in pairs]
         self.actuators[name].last = np.clip(last, *self._network.subsystems[name].input_limits[:2])
 
     def switch_on(self, readings: Mapping[str, Reading], last: Mapping[str, Mapping[str, float]]) -> None:

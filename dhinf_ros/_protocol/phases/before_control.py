@@ -127,9 +127,12 @@ class Holding(Phase):
             Resting(self.core, label).on_sample(sample)
             return
         if u is None:
-            held = self.core.experiment.held(x, sample.baseline)
+            held = self._held(x, sample)
             u = drive.actuator.limited(held if added is None else held + added)
         drive.answer(u, label)
+
+    def _held(self, x: Array, sample: Sample) -> Array:
+        return self.core.experiment.held(x, sample.baseline)
 
     def _require_fit(self, x: Array, sample: Sample, purpose: str) -> None:
         guard = self.core.health.guard

@@ -171,13 +171,20 @@ class Controlling(Holding):
 
 
 class Armed(Holding):
-    """Holds the plant until the agreed sample. A neighbour's early messages already go to the controller."""
+    """Holds the plant until the agreed sample. A neighbour's early messages already go to the controller.
+
+    If it is `idle` and has never commanded, it gives the command `resting`, under which the plant stays where it is.
+    """
 
     name = "armed"
 
-    def __init__(self, core: NodeCore, successor: Controlling, idle: bool = False) -> None:
-        super().__init__(core, idle=idle)
+    def __init__(self, core: NodeCore, successor: Controlling, idle: bool, resting: Array | None) -> None:
+        self._resting = resting if idle and not core.drive.has_commanded else None
+        super().__init__(core, idle=idle and self._resting is None)
         self._successor = successor
+
+    def _held(self, x: Array, sample: Sample) -> Array:
+        return super()._held(x, sample) if self._resting is None else self._resting
 
     def at_sample(self, k: int) -> Phase:
         return self._successor if k >= self._successor.start else self

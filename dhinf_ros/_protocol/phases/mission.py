@@ -127,16 +127,16 @@ class Mission:
         yield from require_acceptance(core, design)
         if not core.settings.on_hardware:
             core.keep(design)
-        asked = None if core.settings.starts_at_rest else (yield from self._first_requests(design))
+        asked, resting = (None, None) if core.settings.starts_at_rest else (yield from self._starting_point(design))
         start = yield from self._starter.common_sample()
         controlling = Controlling(core, design, start, asked=asked)
         core.results.control_start = start
         core.results.counters = controlling.counters
-        self._enter(Armed(core, controlling, idle))
+        self._enter(Armed(core, controlling, idle, resting))
         return (yield from self.rest_of_run(controlling))
 
-    def _first_requests(self, design: NodeDesign) -> NodeSteps:
-        """What the neighbours' plans ask of this node, if they start from where their plants are."""
+    def _starting_point(self, design: NodeDesign) -> NodeSteps:
+        """For a start from where the plants are: what the neighbours' plans ask, and the command that holds this one."""
         core, drive = self._core, self._core.drive
         if core.settings.paced_by_nodes:
             yield Until(lambda: drive.k > drive.answered)
@@ -148,7 +148,9 @@ class Mission:
         planner.aim(core.set_point.stated)
         ours = planner.settle_at(y, drive.sample.exogenous)
         theirs = yield from core.site.exchange({(core.name, other): request for other, request in ours.items()})
-        return {other: theirs[other, core.name] for other in ours}
+        asked = {other: theirs[other, core.name] for other in ours}
+        planner.settle_at(y, drive.sample.exogenous, asked)
+        return asked, design.part.command_for(planner.u_offset)
 
     def _note_progress(self, progress: Progress) -> None:
         """Only the root of the tree announces the solver's progress, since every node would report the same."""

@@ -43,7 +43,7 @@ class Monitor:
         self._symptoms = Symptoms(names, limits, own.memory.bank, response_samples(network, part))
 
         extent = np.tile([-np.inf, np.inf], (own.n, 1)) if test.extent is None else test.extent[: own.n]
-        self._usual = (extent + _BEYOND_THE_LOG * np.diff(extent) * [-1, 1]).tolist()
+        self._extent = np.hstack([extent, _BEYOND_THE_LOG * np.diff(extent)]).tolist()
 
     @property
     def warnings(self) -> list[str]:
@@ -64,9 +64,11 @@ class Monitor:
     def test(self, x: Array, errors: Array, exact: bool, stirred: bool) -> None:
         """Take the next states, and the outputs' errors, while the observer is still at the sample before."""
         observer, vector = self._observer, self._observer.vector
-        for state, value, (low, high) in zip(self._states, x.tolist(), self._usual, strict=True):
-            if not low <= value <= high and state not in self._strayed:
-                self._strayed.append(state)
+        self._strayed = [
+            state
+            for state, value, (low, high, room) in zip(self._states, x.tolist(), self._extent, strict=True)
+            if max(low - value, value - high) > room * (state not in self._strayed)
+        ]
         if self.alarm:
             return
         if self._sum is None:

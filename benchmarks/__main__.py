@@ -24,11 +24,13 @@ from benchmarks import (
     spoiled,
 )
 from benchmarks.processes import comparison, monitoring
+from benchmarks.robots import jobs as robots
 
 MODULES = (
     comparisons,
     comparison,
     monitoring,
+    robots,
     memory,
     spoiled,
     changing,

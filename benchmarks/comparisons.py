@@ -11,7 +11,7 @@ from benchmarks.plants import arm, formation, heaters, tanks
 from benchmarks.plants.loop import law_of
 
 
-def _table(runs: Sequence[Sequence[Any]], names: Sequence[str]) -> Iterator[str]:
+def table(runs: Sequence[Sequence[Any]], names: Sequence[str]) -> Iterator[str]:
     """Each run is a controller, its figures, and each baseline's. A cell is the median, and the worst in brackets."""
     controllers, *columns = zip(*runs, strict=True)
     certified = sum(not controller.premise_refuted for controller in controllers)
@@ -27,26 +27,26 @@ def _table(runs: Sequence[Sequence[Any]], names: Sequence[str]) -> Iterator[str]
 
 
 def two_heaters(_: Path) -> Iterator[str]:
-    yield from _table([heaters.compared(seed) for seed in range(10)], ["PI"])
+    yield from table([heaters.compared(seed) for seed in range(10)], ["PI"])
 
 
 def mujoco_arm(_: Path) -> Iterator[str]:
-    yield from _table([arm.compared(seed) for seed in range(3)], ["PID", "weak baseline"])
+    yield from table([arm.compared(seed) for seed in range(3)], ["PID", "weak baseline"])
 
 
 def robot_formation(_: Path) -> Iterator[str]:
-    yield from _table([formation.compared(seed) for seed in range(5)], ["consensus"])
+    yield from table([formation.compared(seed) for seed in range(5)], ["consensus"])
 
 
 def four_tanks(_: Path) -> Iterator[str]:
     for setting in tanks.SETTINGS:
         yield setting
-        yield from _table([tanks.compared(setting, seed) for seed in range(5)], ["PI"])
+        yield from table([tanks.compared(setting, seed) for seed in range(5)], ["PI"])
 
 
 def robots_over_ros(folder: Path) -> Iterator[str]:
     """The arm through JointState and effort commands, and the formation through Odometry and Twist."""
-    from benchmarks.plants.over_ros import figures_over_ros  # only this needs rclpy
+    from benchmarks.over_ros import figures_over_ros  # only this needs rclpy
 
     for module, start, measure in (
         (arm, arm.posed()[1], arm.tracking_figures),

@@ -2,7 +2,7 @@
 
 import os
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import click
 from click.core import ParameterSource
 
 from dhinf_ros._cli import common
-from dhinf_ros._errors import BadInput
+from dhinf_ros._errors import BadInput, listing
 
 _namespace_option = click.option("--namespace", default="", help="The namespace of every node and relative topic.")
 _domain_option = click.option(
@@ -189,4 +189,27 @@ def reconfigure(samples: int | None, amplitude: float | None, growth: float | No
     _request_change({"samples": samples, "amplitude": amplitude, "growth": growth}, **options)
 
 
-COMMANDS = [up, enable, stop, redesign, reconfigure]
+def _ask(wishes: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | None, timeout: float) -> None:
+    arguments = _ros_arguments(namespace, domain)
+    from dhinf_ros._ros.asking import ask
+    from dhinf_ros._ros.operator import Operator
+
+    with Operator(arguments) as operator:
+        ask(operator, wishes, timeout)
+
+
+@click.command()
+@_operator_options
+@click.argument("trajectory", type=common.PATH)
+def follow(network_file: Path, trajectory: Path, **options: Any) -> None:
+    """Start a running network on a trajectory: a table of the time and some outputs, read as a log is."""
+    from dhinf_ros._logs.trajectories import read_trajectories
+    from dhinf_ros._network.loading import load_network
+
+    trajectories = read_trajectories(load_network(network_file), trajectory)
+    _ask(trajectories, **options)
+    seconds = max(table["time"][-1] for table in trajectories.values())
+    click.echo(f"Accepted by {listing(trajectories)}: the trajectory starts within a second, and takes {seconds:g} s.")
+
+
+COMMANDS = [up, enable, stop, redesign, reconfigure, follow]

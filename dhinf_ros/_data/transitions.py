@@ -105,6 +105,20 @@ def unbroken(signals: list[Signal], values: Array) -> Log:
 NO_LOG = unbroken([], np.zeros((0, 0)))
 
 
+def with_odometry(network: Network, log: Log) -> Log:
+    """With rows for the states of each vehicle whose pose it holds, unless it has them."""
+    signals, rows = list(log.signals), [log.values]
+    for name, own in network.subsystems.items():
+        pose = [(name, output) for output in own.sensed.keys.states]
+        if own.vehicle and all(map(log.holds, pose)) and not log.holds((name, own.keys.states[0])):
+            poses, states = log.of(pose).T, np.full((log.values.shape[1], own.structure.n), np.nan)
+            if (known := np.isfinite(poses).all(axis=1)).any():
+                states[known] = own.vehicle.odometry(poses[known])
+            signals += [(name, state) for state in own.keys.states]
+            rows.append(states.T)
+    return replace(log, signals=signals, values=np.vstack(rows)) if len(rows) > 1 else log
+
+
 def pooled(logs: Sequence[Log]) -> Log:
     """One data set in which no transition spans two of the logs."""
     if len(logs) == 1:

@@ -11,6 +11,7 @@ from dhinf_ros._controller.record import ChangeRecord, SolveRecord
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.change.circle import Widening
 from dhinf_ros._design.change.scope import ChangeScope, kept_structures
+from dhinf_ros._design.following import with_following
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidates
 from dhinf_ros._design.search.search import Search
@@ -22,6 +23,7 @@ from dhinf_ros._distributed.site import Steps
 from dhinf_ros._identification.diagnosis import findings, suspects
 from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.survey import first_look, look_alone, look_deeper, require_effect
+from dhinf_ros._network.loading import without_following
 from dhinf_ros._network.model import Network
 
 
@@ -41,6 +43,10 @@ def learned_design(
         point_from_log: As for `fit_subsystem`.
         growth: The share by which a previous controller's bounds may grow before more subsystems solve again.
     """
+    whole, whole_site = network, context.site
+    if network.has_followers:  # who learn and are tuned on their own
+        network = without_following(network)
+        context.site = whole_site.on(network.graph)
     site = context.site
     kept = {name: part.premise.maps.get(name, {}) for name, part in scope.staying.items()}
     data = yield from screened(site, network, log, scope.relearned, kept)
@@ -57,12 +63,16 @@ def learned_design(
         yield from look_deeper(site, network, surveys, context.announce)
         search = Search(context, candidates, designer.afresh, narrows=True, margins=_margins(network, request))
     best = yield from search.best()
+    if whole.has_followers:
+        network, site = whole, whole_site
+        context.site = site
+        best = yield from with_following(context, network, request, best, surveys)
     certified, tuned = best.result, best.candidate.tuning.keys if best.candidate.tuning else {}
     parts = {
         name: _labelled(network, certified.parts[name], tuned) for name in network.names if name in certified.parts
     }
     for name in set(suspects(network, certified.bottleneck)) & set(data):
-        found = [one.text for one in findings(network, log, name, data[name], designed=True)]
+        found = [one.text for one in findings(without_following(network), log, name, data[name], designed=True)]
         premise = replace(parts[name].premise, findings=(*data[name].findings, *found))
         parts[name] = replace(parts[name], premise=premise)
     wanted = certified.solved if scope.previous else network.names if network.is_tuned else certified.bottleneck[:1]

@@ -41,6 +41,10 @@ class Site:
         self.parent = self.tree.parent[self.hosted[-1]]
         self.children = [] if only is None else self.tree.children[only]
 
+    def on(self, graph: Graph) -> "Site":
+        """The same site in a graph of the same subsystems with fewer edges."""
+        return Site(graph) if self.whole else Site(graph, self.hosted[0], self.tree)
+
     def from_children(self) -> Steps[dict[str, Array]]:
         messages = {}
         for child in self.children:

@@ -65,10 +65,10 @@ def _tracks(path: Path, inventory: Inventory) -> dict[_Key, Track]:
             message = bag.decoded(topic, data)
             own = readers.setdefault(topic, {})
             # Each publisher on a topic may bring other joints or frames.
-            layout = (topic, *entry_names(message, getattr(message, "transforms", ())))
+            layout = (topic, *entry_names([message], getattr(message, "transforms", ())))
             if layout not in layouts:
                 layouts.add(layout)
-                for field in _paths(message, ""):
+                for field in _paths([message], ""):
                     own.setdefault(field, (FieldReader(field), TrackBuilder(absolute(topic))))
             for reader, builder in own.values():
                 if reading := reader.read(message):
@@ -88,8 +88,9 @@ def _tracks(path: Path, inventory: Inventory) -> dict[_Key, Track]:
     return tracks
 
 
-def _paths(part: Any, prefix: str) -> Iterator[str]:
-    """The field path of each number in a message. A quaternion gives its angles."""
+def _paths(holders: list[Any], prefix: str) -> Iterator[str]:
+    """The field path of each number in the last of a message's nested parts. A quaternion gives its angles."""
+    part = holders[-1]
     if is_quaternion(part):
         yield from (prefix + angle for angle in ANGLES)
         return
@@ -98,22 +99,22 @@ def _paths(part: Any, prefix: str) -> Iterator[str]:
         if not member.name.islower() or member.name.startswith("_") or member.name.endswith(_NO_SIGNALS):
             continue  # a constant, or a description of the data
         if is_dataclass(value):
-            yield from _paths(value, f"{prefix}{member.name}.")
+            yield from _paths([*holders, value], f"{prefix}{member.name}.")
         elif isinstance(value, int | float):
             yield prefix + member.name
         elif isinstance(value, list | np.ndarray):
-            yield from _entry_paths(part, value, prefix + member.name)
+            yield from _entry_paths(holders, value, prefix + member.name)
 
 
-def _entry_paths(holder: Any, entries: Any, path: str) -> Iterator[str]:
-    names = entry_names(holder, entries)
+def _entry_paths(holders: list[Any], entries: Any, path: str) -> Iterator[str]:
+    names = entry_names(holders, entries)
     if not names and len(entries) > _LONGEST_ARRAY:
         return
     for index, entry in enumerate(entries):
         name = names[index] if index < len(names) else index
         step = f"{path}['{name}']" if isinstance(name, str) and name.isdecimal() else f"{path}[{name}]"
         if is_dataclass(entry):
-            yield from _paths(entry, f"{step}.")
+            yield from _paths([*holders, entry], f"{step}.")
         elif isinstance(entries, np.ndarray):
             yield step
 
@@ -128,7 +129,10 @@ def _owner_and_name(topic: str, path: str) -> tuple[str, str]:
         frame = entry.rpartition(">")[2]
         return namespace or frame.partition("/")[0], "_".join([frame.rpartition("/")[2], words[-1]])
     if entry is not None:
-        return "/".join(filter(None, [namespace, entry])), words[-1]
+        inner = [step.entry for step in steps if isinstance(step.entry, str)][1:]
+        named = inner or [word for word in words if not word.endswith(("_states", "_values"))]
+        # A controller's state is about the joints of the whole robot.
+        return "/".join(filter(None, [namespace * (last != "controller_state"), entry])), "_".join(named)
     if words[-1] in ANGLES:
         words = words[-1:]
     words = [word for word in words if word not in ("data", "value", "pose", "twist")]

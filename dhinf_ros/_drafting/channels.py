@@ -21,6 +21,7 @@ _OFF_AT_ZERO = (
     "power w kw wh kwh heat heater heating pump fan motor voltage current pwm duty"
 )
 _LEVELS = "temp temperature t position pos angle level pressure setpoint sp"
+_OF_A_CONTROLLER = re.compile(r"^output\.|^dof_states\[.*\]\.output$")  # what ros2_control's controllers command
 _FEWEST_TO_COUNT = 10
 _COMMAND_TYPES = ("geometry_msgs/msg/Twist",)
 
@@ -118,6 +119,7 @@ def roles_of(channels: Sequence[Channel], inputs: Sequence[str], outputs: Sequen
         # A joint's effort and /tf mostly repeat what other topics say, so they are the last resort.
         if role not in (roles[channel] for channel in channels):
             roles |= {channel: role for channel in channels if channel.varies and _reserve(channel) is role}
+    roles |= dict.fromkeys(_repeats(roles), Role.UNUSED)
     if Role.INPUT not in roles.values() and not inputs:
         roles |= {channel: Role.INPUT for channel in channels if roles[channel] is Role.OUTPUT and _steps(channel)}
 
@@ -132,12 +134,22 @@ def roles_of(channels: Sequence[Channel], inputs: Sequence[str], outputs: Sequen
     return roles | dict.fromkeys(stated_inputs, Role.INPUT) | dict.fromkeys(stated_outputs, Role.OUTPUT)
 
 
+def _repeats(roles: dict[Channel, Role]) -> list[Channel]:
+    """A bag's channels that say just what an earlier one does, as a joint's state does on each controller's topic."""
+    first: dict[tuple[str, Role, bytes], Channel] = {}
+    used = [one for one, role in roles.items() if role is not Role.UNUSED and one.source and one.owner and one.varies]
+    return [one for one in used if first.setdefault((one.owner, roles[one], one.known.tobytes()), one) is not one]
+
+
 def _by_name(channel: Channel) -> Role:
     if _reserve(channel) is not None or _counts(channel):
         return Role.UNUSED
     words = words_of(channel.name)
     role = next((role for role, known in _WORDS if set(words) & set(known.split())), Role.OUTPUT)
-    if re.fullmatch(r"[QF]_?\d*", channel.name) or (channel.source and channel.source.type in _COMMAND_TYPES):
+    is_command = channel.source and (
+        channel.source.type in _COMMAND_TYPES or _OF_A_CONTROLLER.search(channel.source.field)
+    )
+    if re.fullmatch(r"[QF]_?\d*", channel.name) or is_command:
         role = Role.INPUT
     if role is Role.INPUT:  # one that never moves is kept, so that `check` can say so
         return Role.UNUSED if _is_idle_axis(channel) else role

@@ -125,11 +125,22 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
         entries["log"] = DraftKey(log_keys)
     entries["subsystems"] = DraftKey(subsystems)
 
+    for group in (group for group in groups if group.vehicle):
+        # It may have been driven one way only. It must be able to stand, and to turn both ways.
+        tops = {group.vehicle[channel]: float(f"{np.abs(channel.known).max():.3g}") for channel in group.inputs}
+        subsystems[group.name].value.update(
+            {
+                "limits": DraftKey(
+                    {name: [-top, top] for name, top in tops.items()}, "guess: the top speeds in the log, both ways"
+                ),
+                "safe_input": DraftKey(dict.fromkeys(tops, 0.0), "it stands still on a stop"),
+            }
+        )
     uncoupled = load_network(document_of(entries))
     log, account = read_with_account(uncoupled, paths)
     flaws = [flaw for name in uncoupled.names for flaw in wrong_cells_of(uncoupled, log, name)]
     log = without(log, flaws)
-    for group in groups:
+    for group in (group for group in groups if not group.vehicle):
         # A wrong cell must not widen an actuator's limits.
         names = _signal_names(group)
         inputs = {names[channel]: channel.known for channel in group.inputs if channel.varies}
@@ -138,7 +149,8 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
         own = subsystems[group.name].value
         sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
         own |= _ranges(inputs, [names[channel] for channel in group.inputs if is_off_at_zero(channel)]) | sources
-    for name, shares in couplings(uncoupled, log).items() if len(groups) > 1 else ():
+    # Vehicles that travel together move alike, though none moves another.
+    for name, shares in couplings(uncoupled, log).items() if sum(not group.vehicle for group in groups) > 1 else ():
         subsystems[name].value["neighbors"] = _neighbors(shares)
     idle = [channel for channel, role in roles.items() if role is Role.INPUT and not channel.varies]
     notes = [f"{channel.label} stays at {channel.known[0]:g}, so this log cannot show its effect" for channel in idle]
@@ -200,7 +212,9 @@ def _subsystem(group: Group, stated: Stated) -> Entries:
         ),
         "inputs": DraftKey([names[one] for one in group.inputs], input_remark),
     }
-    if 0 < len(group.inputs) < len(group.outputs):
+    if group.vehicle:
+        entries["vehicle"] = DraftKey("differential_drive", "guess: it is driven by a speed and a rate of turn")
+    elif 0 < len(group.inputs) < len(group.outputs):
         remark = "guess: the inputs move these most; the others are only measured"
         entries["controlled"] = DraftKey([names[one] for one in controlled_of(group)], remark)
     if group.exogenous:
@@ -220,6 +234,8 @@ def _subsystem(group: Group, stated: Stated) -> Entries:
 
 def _signal_names(group: Group) -> dict[Channel, str]:
     """Each channel's short name, or its whole label where two would be the same."""
+    if group.vehicle:
+        return group.vehicle
     channels = group.outputs + group.inputs + group.exogenous
     counts = Counter(channel.name.casefold() for channel in channels)
     return {channel: channel.name if counts[channel.name.casefold()] == 1 else channel.label for channel in channels}

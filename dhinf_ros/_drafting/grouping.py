@@ -9,6 +9,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, paired
 from dhinf_ros._drafting.channels import Channel, Role
 from dhinf_ros._drafting.effects import effects_of
+from dhinf_ros._drafting.vehicles import differential_drives
 from dhinf_ros._logs.tables.headings import words_of
 
 _BY_EFFECT = "by the output that it moves most"
@@ -20,7 +21,10 @@ _MOST_PAIRED = 12  # subsystems; beyond them one regression cannot tell the inpu
 
 @dataclass
 class Group:
-    """A subsystem of the draft. `basis` and `input_basis` say why its outputs and inputs were put in it."""
+    """A subsystem of the draft. `basis` and `input_basis` say why its outputs and inputs were put in it.
+
+    A `vehicle` has the usual name for each of its channels.
+    """
 
     name: str
     basis: str
@@ -28,10 +32,25 @@ class Group:
     inputs: list[Channel] = field(default_factory=list)
     exogenous: list[Channel] = field(default_factory=list)
     input_basis: str = ""
+    vehicle: dict[Channel, str] = field(default_factory=dict)
 
 
 def groups_of(roles: dict[Channel, Role]) -> list[Group]:
     """Put every channel that is used into a subsystem. There must be an output among `roles`."""
+    vehicles = []
+    for owner, channels in differential_drives(roles).items():
+        signals, names = list(channels.values()), {channel: name for name, channel in channels.items()}
+        vehicles.append(
+            Group(owner or "robot", "an odometry topic and its Twist", signals[:3], signals[3:], vehicle=names)
+        )
+        topics = {channel.source.topic for channel in signals if channel.source}
+        roles = {one: role for one, role in roles.items() if not (one.source and one.source.topic in topics)}
+    groups = vehicles + (_others(roles) if Role.OUTPUT in roles.values() else [])
+    _name_apart(groups)
+    return groups
+
+
+def _others(roles: dict[Channel, Role]) -> list[Group]:
     outputs = [channel for channel, role in roles.items() if role is Role.OUTPUT]
     inputs = [channel for channel, role in roles.items() if role is Role.INPUT]
     by_owner: dict[str, Group] = {}
@@ -50,7 +69,6 @@ def groups_of(roles: dict[Channel, Role]) -> list[Group]:
     for channel in (channel for channel, role in roles.items() if role is Role.EXOGENOUS):
         for group in [by_owner[channel.owner]] if channel.owner in by_owner else groups:
             group.exogenous.append(channel)
-    _name_apart(groups)
     return groups
 
 

@@ -19,11 +19,16 @@ _LEAST_STORAGE = 1e-6  # keeps P from zero, where an unstable loop would leave n
 
 
 class OuterEdge(NamedTuple):
-    """`ends` are the subsystems' numbers, the lower first. `sign` is that of its scale, and `signal` its rows."""
+    """`ends` are the subsystems' numbers, the lower first. `sign` is that of its scale, and `signal` its rows.
+
+    Those are only the entries of the edge's whole signal that the other end uses. `unused` has a sign for each of
+    the others: that of a scale under which their owner pays for them.
+    """
 
     ends: tuple[int, int]
     sign: int
     signal: Array
+    unused: Array
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ class Loop:
         following: The rows of s+.
         performance: The form |z|^2, and `disturbance` the form |w|^2.
         doubts: The form |H p|^2 - |d|^2 of each uncertainty.
+        unheard: The form of the squares of its own entries that are `unused`, summed over the edges.
+        fallback: The same loop while its messages are lost, if that must be covered too.
     """
 
     name: str
@@ -47,6 +54,12 @@ class Loop:
     disturbance: Array
     doubts: tuple[Array, ...] = ()
     edges: tuple[OuterEdge, ...] = ()
+    unheard: Array | float = 0.0
+    fallback: "Loop | None" = None
+
+    @property
+    def cases(self) -> list["Loop"]:
+        return [self, self.fallback] if self.fallback else [self]
 
     @property
     def given(self) -> dict[object, Array]:
@@ -56,7 +69,8 @@ class Loop:
     @property
     def shape(self) -> Hashable:
         """As `Data.shape`."""
-        return self.following.shape, len(self.doubts), tuple((edge.sign, edge.signal.shape) for edge in self.edges)
+        edges = tuple((edge.sign, edge.signal.shape) for edge in self.edges)
+        return self.following.shape, len(self.doubts), edges, len(self.cases)
 
     def with_data(self, nodes: Sequence["Loop"], stack: Callable[[list[Array]], Array]) -> "Loop":
         """As `Data.with_data`. The edges' rows are among the data."""
@@ -70,6 +84,7 @@ class Loop:
                 edge._replace(signal=stack([loop.edges[j].signal for loop in nodes]))
                 for j, edge in enumerate(self.edges)
             ),
+            fallback=self.fallback and self.fallback.with_data([loop.cases[1] for loop in nodes], stack),
         )
 
 
@@ -96,9 +111,12 @@ class WithStorage:
         if not states:
             return [v["g"]]
         present = np.eye(states, plant.following.shape[-1])
-        change = tr(plant.following) @ v["P"] @ plant.following - present.T @ v["P"] @ present
-        supply = sum(edge.sign * tr(edge.signal) @ v["S", j] @ edge.signal for j, edge in enumerate(plant.edges))
-        return [_balance(plant, v) - change - supply, v["P"] - _LEAST_STORAGE * np.eye(states)]
+        inequalities = []
+        for case in plant.cases:
+            change = tr(case.following) @ v["P"] @ case.following - present.T @ v["P"] @ present
+            supply = sum(edge.sign * tr(edge.signal) @ v["S", j] @ edge.signal for j, edge in enumerate(case.edges))
+            inequalities.append(_balance(case, v) - change - supply)
+        return [*inequalities, v["P"] - _LEAST_STORAGE * np.eye(states)]
 
 
 class AtFrequencies:

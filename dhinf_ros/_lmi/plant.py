@@ -175,7 +175,7 @@ def local_plants(
     shared = yield from site.share({name: _units(structures[name], fits[name].magnitudes) for name in site.hosted})
     x_units = {name: units[: len(units) - structures[name].m] for name, units in shared.items()}
     u_units = {name: units[len(x_units[name]) :] for name, units in shared.items()}
-    models = {name: _Extended(Regressor(structures, name), fits[name], margin) for name in site.hosted}
+    models = {name: _Extended(structures, name, fits[name], margin) for name in site.hosted}
     p_units = {
         name: np.concatenate(
             [
@@ -235,6 +235,8 @@ def _units(own: Structure, magnitudes: Array) -> Array:
         if weighting.from_outputs.keys() == {own.name}:
             from_outputs = np.abs(weighting.from_outputs[own.name]) @ y
         known.append(np.full(len(weighting.A), from_outputs + np.abs(weighting.from_inputs) @ u))
+    for index, _ in own.leader.pairs if own.leader else ():
+        known.append(np.full(own.memory.bank.order, y[own.integrators[index][0]]))
     known += [np.tile(u, own.delay), np.repeat(units, own.memory.bank.order)]
     return np.concatenate([power_of_two(np.concatenate(known)), units])
 
@@ -251,20 +253,21 @@ def _member(own: Structure, number: int, x_unit: Array, u_unit: Array, w_unit: f
 class _Extended:
     """A subsystem's model in the user's units, on states that are each member's (known states, logged states)."""
 
-    def __init__(self, regressor: Regressor, fit: Fit, margin: float) -> None:
-        own, members, models = regressor.own, regressor.members, fit.models
+    def __init__(self, structures: Mapping[str, Structure], name: str, fit: Fit, margin: float) -> None:
+        regressor, own, models = Regressor(structures, name), structures[name], fit.models
+        members = [structures[member] for member in (name, *own.neighbors)]
         self.heard = [other.name for other in members[1:] if own.hears_input_of(other)]
         self.Mhat, self.Cz = models.center, own.Cz
         self.Bw, self.Bv = np.eye(own.n), np.zeros((own.n, own.sensor_noises))
         self.blocks = [(models.R, models.H)]
         if margin:
             self.blocks += [(R, margin * H) for R, H in actuator_errors(regressor, models)]
-        if own.memory or any(member.known_size for member in members):
-            self._add_known_states(regressor)
+        if own.memory or own.uncoupled or any(member.known_size for member in members):
+            self._add_known_states(regressor, members)
         self.blocks[1:] = [(R, _without_spare_rows(H)) for R, H in self.blocks[1:]]
 
-    def _add_known_states(self, regressor: Regressor) -> None:
-        own, members = regressor.own, regressor.members
+    def _add_known_states(self, regressor: Regressor, members: list[Structure]) -> None:
+        own = regressor.own
         commanding = [own, *(other for other in members if other.name in self.heard)]
         sizes = [size for member in members for size in (member.known_size, member.n)]
         picks = selectors(*sizes, *(member.m for member in commanding))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Union
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._data.transitions import Log, pooled, unbroken, with_angles_unwrapped
+from dhinf_ros._data.transitions import Log, pooled, unbroken, with_angles_unwrapped, with_odometry
 from dhinf_ros._errors import BadInput, listing, within
 from dhinf_ros._logs.formats import is_bag, open_tables
 from dhinf_ros._logs.joining import Part, joined
@@ -63,10 +63,11 @@ def read_with_account(network: Network, source: LogLike) -> tuple[Log, list[str]
         raise BadInput(
             f"log: found {source!r:.60}, expected one or more files, DataFrames or Logs; for arrays use log_from_arrays"
         )
-    reading = _Sorter(network, several=len(sources) > 1)
+    reading = _Sorter(network.sensed, several=len(sources) > 1)
     for number, one in enumerate(sources, 1):
         reading.add(one, number)
-    return reading.result()
+    log, account = reading.result()
+    return with_odometry(network, log), account
 
 
 def _is_one_log(source: object) -> bool:
@@ -187,7 +188,7 @@ def log_from_arrays(network: NetworkLike, x: Any, u: Any, exogenous: Any = None)
         >>> dh.log_from_arrays(network, np.zeros((11, 2)), {"a": np.ones(10), "b": np.ones(10)})
         <Log of 11 samples of 4 signals>
     """
-    network = load_network(network)
+    network = load_network(network).sensed
     columns: dict[tuple[str, str], Array] = {}
     for argument, kind, given in (("x", "states", x), ("u", "inputs", u), ("exogenous", "exogenous", exogenous)):
         signals = {name: [(name, one) for one in getattr(own.keys, kind)] for name, own in network.subsystems.items()}

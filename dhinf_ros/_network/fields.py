@@ -1,18 +1,21 @@
 """Paths to one number in a ROS message, for bags and live topics alike.
 
 `twist.twist.linear.x` follows attributes, `data[2]` indexes an array, and `position[elbow]` looks the
-joint up in the message's `name` list. Quote a joint whose name is a number: `position['2']`.
+joint up in the nearest list of names, or among the entries' own.
+Quote a joint whose name is a number: `position['2']`.
 `transforms[base_link]` picks a transform by its child frame, and `transforms[odom>base_link]` by its parent too.
 A quaternion has the further fields `roll`, `pitch` and `yaw`.
 """
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
 ANGLES = ("roll", "pitch", "yaw")
+NAME_LISTS = ("name", "joint_names", "dof_names", "interface_names")
 _STEP = r"([A-Za-z]\w*)(?:\[([^\]]+)\])?"
 
 
@@ -71,15 +74,16 @@ class FieldReader:
         """
         value = message
         stamp = None
+        holders = []
         for step in self._steps:
-            holder = value
+            holders.append(holder := value)
             stamp = _header_time(holder) or stamp
             if not hasattr(holder, step.attribute):
                 return FieldValue(self._unwrapped_angle(holder, step), stamp)
             value = getattr(holder, step.attribute)
             if step.entry is None:
                 continue
-            index = self._index(holder, value, step)
+            index = self._index(holders, value, step)
             if index is None:
                 return None
             if index >= len(value):
@@ -89,10 +93,10 @@ class FieldReader:
             raise MissingField(f"'{self._path}' is not a single number")
         return FieldValue(float(value), stamp)
 
-    def _index(self, holder: Any, entries: Any, step: PathStep) -> int | None:
+    def _index(self, holders: list[Any], entries: Any, step: PathStep) -> int | None:
         if not hasattr(entries, "__len__"):
             raise MissingField(f"'{step.attribute}' is not an array")
-        names = entry_names(holder, entries)
+        names = entry_names(holders, entries)
         if isinstance(step.entry, int):
             index: int | None = step.entry
         elif step.entry in names:
@@ -138,12 +142,19 @@ def euler_angle(name: str, x: float, y: float, z: float, w: float) -> float:
     return math.asin(max(-1.0, min(1.0, sine)))
 
 
-def entry_names(holder: Any, entries: Any) -> list[str]:
-    """What the array `entries` in `holder` calls its entries: joints, `parent>child` for transforms, or nothing."""
+def entry_names(holders: Sequence[Any], entries: Any) -> list[str]:
+    """What an array calls its entries: joints, `parent>child` for transforms, or nothing.
+
+    `holders` are the message and its parts, down to the one that holds the array.
+    """
     if len(entries) and hasattr(entries[0], "child_frame_id"):
         return [f"{entry.header.frame_id.lstrip('/')}>{entry.child_frame_id.lstrip('/')}" for entry in entries]
-    names = getattr(holder, "name", None) or getattr(holder, "joint_names", [])
-    return [] if isinstance(names, str) else list(names)
+    if len(entries) and isinstance(getattr(entries[0], "name", None), str):
+        return [entry.name for entry in entries]
+    if len(entries) and hasattr(entries[0], "time_from_start"):
+        return []
+    lists = (getattr(holder, key, None) for holder in reversed(holders) for key in NAME_LISTS)
+    return list(next((names for names in lists if names is not None and not isinstance(names, str) and len(names)), []))
 
 
 def _frame_index(names: list[str], frames: str) -> int | None:

@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, within
+from dhinf_ros._network.following import edges_of_followers, leader_of
 from dhinf_ros._network.model import Network, Structure, Subsystem
 from dhinf_ros._network.performance import performance_rows
 from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
 from dhinf_ros._network.validation import matrix, unknown, validated
+from dhinf_ros._network.vehicles.keys import keys_of_vehicle
 from dhinf_ros._network.yaml_file import load_yaml
 
 MAX_REGRESSORS = 2000
@@ -54,6 +57,12 @@ def with_keys(network: Network, chosen: Mapping[str, Mapping[str, Any]]) -> Netw
     return _build(network.keys.model_copy(update={"subsystems": subsystems}))
 
 
+def without_following(network: Network) -> Network:
+    """The network with only the edges along which its plants are coupled."""
+    subsystems = {name: own.model_copy(update={"follows": None}) for name, own in network.keys.subsystems.items()}
+    return _build(network.keys.model_copy(update={"subsystems": subsystems})) if network.has_followers else network
+
+
 def plain(value: Any) -> Any:
     """Turn numpy values and tuples into what a YAML file would hold."""
     if isinstance(value, Mapping):
@@ -77,7 +86,14 @@ def _name_listed_weights(document: Any) -> Any:
     return document
 
 
-def _build(keys: NetworkKeys) -> Network:
+def _build(stated: NetworkKeys) -> Network:
+    keys, posed = stated, {}
+    for name, own in stated.subsystems.items():
+        if own.vehicle is not None:
+            with within(f"subsystems.{name}."):
+                of_odometry, of_pose = keys_of_vehicle(own)
+            keys = keys.model_copy(update={"subsystems": keys.subsystems | {name: of_odometry}})
+            posed[name] = _build(stated.model_copy(update={"subsystems": {name: of_pose}})).subsystems[name]
     position = {name: index for index, name in enumerate(keys.subsystems)}
     neighbors: dict[str, set[str]] = {name: set() for name in position}
     for name, own in keys.subsystems.items():
@@ -90,6 +106,7 @@ def _build(keys: NetworkKeys) -> Network:
                 raise BadInput(f"subsystems.{name}.neighbors: {unknown('subsystem', other, position)}")
             neighbors[name].add(other)
             neighbors[other].add(name)
+    uncoupled = edges_of_followers(keys, neighbors)
     subsystems = {}
     for name, own in keys.subsystems.items():
         with within(f"subsystems.{name}."):
@@ -100,15 +117,22 @@ def _build(keys: NetworkKeys) -> Network:
             outputs[name] = _measured(own)
     for name in keys.subsystems:
         with within(f"subsystems.{name}."):
-            structure = _structure(name, keys, tuple(sorted(neighbors[name], key=position.__getitem__)), outputs)
-            subsystems[name] = _subsystem(structure, keys)
+            around = tuple(sorted(neighbors[name] | uncoupled[name], key=position.__getitem__))
+            structure = _structure(name, keys, around, outputs)
+            structure = replace(structure, uncoupled=tuple(other for other in around if other in uncoupled[name]))
+            subsystems[name] = replace(_subsystem(structure, keys), posed=posed.get(name))
+    for name, subsystem in subsystems.items():
+        if subsystem.keys.follows:
+            with within(f"subsystems.{name}.follows: "):
+                leader = leader_of(subsystem, subsystems[subsystem.keys.follows])
+            subsystems[name] = replace(subsystem, structure=replace(subsystem.structure, leader=leader))
     for name, subsystem in subsystems.items():
         members = [subsystems[member].structure for member in (name, *subsystem.structure.neighbors)]
         if subsystem.keys.keep_within and any(len(member.measured_states) < member.n for member in members):
             raise BadInput(
                 f"subsystems.{name}.keep_within: a band needs every output of {name} and its neighbours measured"
             )
-    return Network(keys, subsystems)
+    return Network(stated, subsystems)
 
 
 def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:

@@ -3,8 +3,9 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.schema import NetworkKeys, Noise, SubsystemKeys
+from dhinf_ros._network.vehicles import KINDS
+from dhinf_ros._network.vehicles.vehicle import Vehicle
 
 Signal = tuple[str, str]
 """A subsystem's name and the name of one of its signals."""
@@ -20,7 +23,7 @@ Signal = tuple[str, str]
 
 @dataclass(frozen=True, eq=False)
 class KnownStates:
-    """k+ = A k + Bu u + sum_j By[j] y_j, over the subsystem and any neighbour that a weighting filter reads.
+    """k+ = A k + Bu u + sum_j By[j] y_j, over the subsystem and any neighbour that it follows or filters.
 
     The slices locate the parts of k. The input that acts on the plant is `acting_k` k + `acting_u` u, and the
     performance output is `z_k` k + `z_direct` (x, the neighbours' x, u).
@@ -30,7 +33,7 @@ class KnownStates:
     Bu: Array
     By: dict[str, Array]
     integrators: slice
-    weightings: slice
+    of_leader: slice
     delayed: slice
     memory: slice
     acting_k: Array
@@ -52,11 +55,11 @@ class KnownStates:
 
 
 def known_states_of(own: "Structure") -> KnownStates:
-    """The integrators, the weighting filters, the delayed inputs and the memory of a subsystem, in that order."""
+    """In order: the integrators, the weighting filters, the memory of a leader, the delayed inputs and the memory."""
     bank, outputs = own.memory.bank, len(own.C)
     filters = [len(weighting.A) for weighting in own.weightings]
-    integrators, weightings, delayed, memory = spans(
-        [len(own.integrators), sum(filters), own.delay * own.m, bank.order * (own.n + own.m)]
+    integrators, weightings, of_leader, delayed, memory = spans(
+        [len(own.integrators), sum(filters), own.leaders_memory_size, own.delay * own.m, bank.order * (own.n + own.m)]
     )
     size = memory.stop
     A, Bu, By = np.zeros((size, size)), np.zeros((size, own.m)), {own.name: np.zeros((size, outputs))}
@@ -67,6 +70,13 @@ def known_states_of(own: "Structure") -> KnownStates:
         A[index, index] = 1
         By[own.name][index, output] = own.sample_time
         z_k[len(own.Cz) + index, index] = weight
+
+    if own.leader:
+        By[own.leader.name] = np.zeros((size, own.leader.outputs))
+        A[of_leader, of_leader] = np.kron(np.eye(len(own.leader.pairs)), bank.A)
+        for (index, output), rows in zip(own.leader.pairs, own.leaders_memory(of_leader), strict=True):
+            By[own.leader.name][index, output] = -own.sample_time
+            By[own.leader.name][rows, output] = bank.B
 
     for weighting, span in zip(own.weightings, spans(filters), strict=True):
         rows = slice(weightings.start + span.start, weightings.start + span.stop)
@@ -89,7 +99,15 @@ def known_states_of(own: "Structure") -> KnownStates:
         A[memory] += drive[:, own.n :] @ acting_k
         Bu[memory] = drive[:, own.n :] @ acting_u
         By[own.name][memory] = drive[:, : own.n] @ own.C.T  # with memory, C only orders the states
-    return KnownStates(A, Bu, By, integrators, weightings, delayed, memory, acting_k, acting_u, z_k, z_direct)
+    return KnownStates(A, Bu, By, integrators, of_leader, delayed, memory, acting_k, acting_u, z_k, z_direct)
+
+
+class Leader(NamedTuple):
+    """A neighbour with so many `outputs`. Each pair is an integrator and the output that it takes off its own."""
+
+    name: str
+    outputs: int
+    pairs: tuple[tuple[int, int], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +117,7 @@ class Structure:
     The controller measures y = C x + D u + sensor_weight v. The rows of z are Cz (x, the neighbours' x, u), some
     of them filtered by `weightings`. Each of the `integrators` is an entry of y and a weight: it sums that entry
     times `sample_time`, and adds a row to z. `memory` comes from a log, and the rest from the network file.
+    The `uncoupled` neighbours only exchange messages with it, as a follower does with its `leader`.
     """
 
     name: str
@@ -114,6 +133,8 @@ class Structure:
     sample_time: float
     weightings: tuple[Weighting, ...] = ()
     memory: Memory = NO_MEMORY
+    leader: Leader | None = None
+    uncoupled: tuple[str, ...] = ()
 
     @cached_property
     def n(self) -> int:
@@ -122,6 +143,10 @@ class Structure:
     @cached_property
     def m(self) -> int:
         return len(self.inputs)
+
+    def plain(self) -> "Structure":
+        """With only the known states that its model needs."""
+        return replace(self, integrators=(), weightings=(), leader=None)
 
     @property
     def delay(self) -> int:
@@ -132,6 +157,16 @@ class Structure:
     def memory_size(self) -> int:
         return self.memory.bank.order * (self.n + self.m)
 
+    @property
+    def leaders_memory_size(self) -> int:
+        """A follower runs its bank on each output that it follows, too."""
+        return self.memory.bank.order * len(self.leader.pairs) if self.leader else 0
+
+    def leaders_memory(self, of_leader: slice) -> Array:
+        """The places of those states among the known ones, as (pairs, order)."""
+        pairs = len(self.leader.pairs) if self.leader else 0
+        return np.arange(of_leader.start, of_leader.stop).reshape(pairs, self.memory.bank.order)
+
     @cached_property
     def known(self) -> KnownStates:
         """They come last in the controller's state."""
@@ -140,7 +175,7 @@ class Structure:
     @cached_property
     def known_size(self) -> int:
         filters = sum(len(weighting.A) for weighting in self.weightings)
-        return len(self.integrators) + filters + self.delay * self.m + self.memory_size
+        return len(self.integrators) + filters + self.leaders_memory_size + self.delay * self.m + self.memory_size
 
     @property
     def reads_neighbors(self) -> bool:
@@ -186,7 +221,10 @@ class Structure:
 
 @dataclass(frozen=True, eq=False)
 class Subsystem:
-    """A subsystem's keys, with the network's defaults filled in. `order` is that of its memory, None for `auto`."""
+    """A subsystem's keys, with the network's defaults filled in. `order` is that of its memory, None for `auto`.
+
+    A vehicle's states are its odometry. It is `posed` as the subsystem whose states are its pose.
+    """
 
     structure: Structure
     keys: SubsystemKeys
@@ -194,6 +232,21 @@ class Subsystem:
     offset: bool
     order: int | None = 0
     response_time: float | None = None
+    posed: "Subsystem | None" = None
+
+    @property
+    def vehicle(self) -> Vehicle | None:
+        return KINDS[self.keys.vehicle] if self.keys.vehicle else None
+
+    @property
+    def sensed(self) -> "Subsystem":
+        """As sensors, logs and set points have it."""
+        return self.posed or self
+
+    @property
+    def speeds(self) -> Array:
+        """A vehicle's inputs' largest sizes."""
+        return np.asarray(np.abs(self.input_limits[:2]).max(axis=0))
 
     @property
     def seeks_dead_time(self) -> bool:
@@ -249,6 +302,8 @@ class Subsystem:
 
     def check_set_point(self, values: Mapping[str, float]) -> None:
         """Raise `BadInput` unless every value is for a measured state and within its limits."""
+        if self.posed:
+            return self.posed.check_set_point(values)
         measured = self.structure.measured_states
         for state, value in values.items():
             if state not in measured:
@@ -294,6 +349,17 @@ class Network:
     @property
     def sample_time(self) -> float:
         return self.keys.sample_time
+
+    @cached_property
+    def sensed(self) -> "Network":
+        """With each vehicle's pose for its states, as logs and topics have them."""
+        if not any(own.posed for own in self.subsystems.values()):
+            return self
+        return Network(self.keys, {name: own.sensed for name, own in self.subsystems.items()})
+
+    @cached_property
+    def has_followers(self) -> bool:
+        return any(own.keys.follows for own in self.subsystems.values())
 
     @cached_property
     def estimated(self) -> bool:

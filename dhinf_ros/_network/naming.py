@@ -6,6 +6,7 @@ import zlib
 PREFIX = "dhinf"
 RUN_TOPIC = f"{PREFIX}/run"
 CHANGE_TOPIC = f"{PREFIX}/proposal"
+TRAJECTORY_TOPIC = f"{PREFIX}/trajectory"
 RESULT_TOPIC = f"{PREFIX}/result"
 DIAGNOSTICS_TOPIC = "/diagnostics"
 NODE_PREFIX = f"{PREFIX}_"

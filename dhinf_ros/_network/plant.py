@@ -37,10 +37,11 @@ class PlantNoise(Section):
 
 
 class Event(Section):
-    """From `time` seconds of control on: new set points, and a load that adds to the subsystem's inputs."""
+    """From `time` seconds of control on: new set points or a trajectory, and a load that adds to the inputs."""
 
     time: NonNegativeFloat
     set_point: dict[str, float] = Field(default_factory=dict)
+    trajectory: dict[str, list[float]] = Field(default_factory=dict)
     load: dict[str, float] = Field(default_factory=dict)
 
 
@@ -52,6 +53,7 @@ class _PlantKeys(Section):
     input_delay: Annotated[int, Field(ge=0, le=MAX_DELAY)] | None = None
     noise: PlantNoise = Field(default_factory=PlantNoise)
     scenario: list[Event] = Field(default_factory=list)
+    pose: list[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class TrueSubsystem:
     """x+ = sum_j (A[j] x_j + B[j] u_j) + E exogenous + w, in deviations from the operating point.
 
     The log holds C x, or all of x if C is None. The subsystem's own inputs act `delay` samples late.
+    For a vehicle C x is its odometry, which moves it on from `pose`.
     """
 
     A: dict[str, Array]
@@ -68,6 +71,7 @@ class TrueSubsystem:
     delay: int
     noise: PlantNoise
     scenario: list[Event]
+    pose: list[float] | None = None
 
     @property
     def size(self) -> int:
@@ -145,9 +149,8 @@ def _subsystem(
         for other in blocks.keys() - structures.keys():
             raise BadInput(f"{name}.{key}: {unknown('subsystem', other, structures)}")
     for event in keys.scenario:
-        for given, allowed in ((event.set_point, own.measured_states), (event.load, own.inputs)):
-            for signal in given.keys() - set(allowed):
-                raise BadInput(f"{name}.scenario: {unknown('signal', signal, allowed)}")
+        for signal in event.load.keys() - set(own.inputs):
+            raise BadInput(f"{name}.scenario: {unknown('signal', signal, own.inputs)}")
     return TrueSubsystem(
         A={other: matrix(block, f"{name}.A.{other}", size, sizes[other]) for other, block in keys.A.items()},
         B={other: matrix(block, f"{name}.B", size, structures[other].m) for other, block in inputs.items()},
@@ -156,6 +159,7 @@ def _subsystem(
         delay=own.input_delay if keys.input_delay is None else keys.input_delay,
         noise=keys.noise,
         scenario=sorted(keys.scenario, key=lambda event: event.time),
+        pose=keys.pose,
     )
 
 

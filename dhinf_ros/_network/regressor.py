@@ -14,13 +14,15 @@ PartOf = Callable[[Structure], Array]
 class Regressor:
     """p holds each member's logged states and memory, and then each driver's acting input.
 
-    The `members` are the subsystem and its neighbours. The `drivers` are the subsystem and the neighbours whose
+    The `members` are the subsystem and its coupled neighbours. The `drivers` are the subsystem and the neighbours whose
     inputs act on it within a sample. `x`, `memory` and `u` locate the parts, by subsystem.
     """
 
     def __init__(self, structures: Mapping[str, Structure], name: str) -> None:
         self.own = structures[name]
-        self.members = [structures[member] for member in (name, *self.own.neighbors)]
+        self.members = [
+            structures[member] for member in (name, *self.own.neighbors) if member not in self.own.uncoupled
+        ]
         self.drivers = [structures[driver] for driver in (name, *self.own.memory.coupled)]
         sizes = [size for member in self.members for size in (member.n, member.memory_size)]
         places = iter(spans([*sizes, *(driver.m for driver in self.drivers)]))
@@ -74,9 +76,11 @@ class Regressor:
             lambda driver: np.ones(driver.m),
         )
 
-    def actuator_entries(self, every: bool = False) -> list[Array]:
-        """The entries of p that each actuator drives. One that drives none is left out, unless `every` is set."""
-        signals = self.signal_of_each_entry()
-        actuators = [(member.name, signal) for member in self.members for signal in member.inputs]
-        entries = [np.flatnonzero([signal == actuator for signal in signals]) for actuator in actuators]
-        return [own for own in entries if every or len(own)]
+    def entries_of(self, signal: tuple[str, str]) -> Array:
+        """Those of p that are made from this (subsystem, signal)."""
+        return np.flatnonzero([one == signal for one in self.signal_of_each_entry()])
+
+    def actuator_entries(self) -> list[Array]:
+        """For each actuator that the model depends on, the entries of p that its input drives."""
+        entries = [self.entries_of((member.name, signal)) for member in self.members for signal in member.inputs]
+        return [own for own in entries if len(own)]

@@ -192,6 +192,8 @@ class SubsystemKeys(Section):
     neighbors: Names = Field(default_factory=list)
     exogenous: Annotated[Names, Field(max_length=MAX_SIGNALS)] = Field(default_factory=list)
     angles: Names = Field(default_factory=list)
+    vehicle: str | None = None
+    follows: str | None = None
     controlled: Names | None = None
     measured: Any = None
     feedthrough: Any = None

@@ -1,7 +1,6 @@
 """The parts of a node that outlive its phases."""
 
 import copy
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from dhinf_ros._controller.runtime.watch.guard import Guard
@@ -9,11 +8,12 @@ from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.solve.context import Progress
 from dhinf_ros._distributed.graph import Tree
 from dhinf_ros._distributed.site import Site
-from dhinf_ros._network.model import Network, Subsystem
+from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.control.cycle import Counters
 from dhinf_ros._protocol.control.drive import Drive, Journal
 from dhinf_ros._protocol.control.health import Health
+from dhinf_ros._protocol.control.set_point import SetPoint
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.phases.experiment import Experiment
 from dhinf_ros._protocol.settings import Settings, timing_for
@@ -21,30 +21,6 @@ from dhinf_ros._protocol.transport.messages import Order
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.ports import Ports
 from dhinf_ros._protocol.transport.twins import Twins
-
-
-class SetPoint:
-    """`stated` holds the values that someone gave. Any other state is held at the controller's operating point.
-
-    `planned` are a simulation's changes, each after so many samples of control.
-    """
-
-    def __init__(self, subsystem: Subsystem) -> None:
-        self._subsystem = subsystem
-        self.stated = dict(subsystem.keys.set_point)
-        self.planned: list[tuple[int, dict[str, float]]] = []
-
-    def change(self, values: Mapping[str, float]) -> None:
-        """Raises `BadInput`, and changes nothing, unless every value is for a measured state and within its limits."""
-        self._subsystem.check_set_point(values)
-        self.stated |= values
-
-    def in_force(self, design: NodeDesign | None) -> dict[str, float]:
-        """By measured state. With no design the operating point is not known yet, so only stated values appear."""
-        own = self._subsystem.structure
-        values = dict(zip(own.states, design.part.point.tolist(), strict=False)) if design else {}
-        values |= self.stated
-        return {state: values[state] for state in own.measured_states if state in values}
 
 
 @dataclass

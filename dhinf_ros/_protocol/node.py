@@ -2,19 +2,19 @@
 
 import math
 import random
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dhinf_ros._distributed.graph import Tree
-from dhinf_ros._errors import DhinfError
+from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.change.node_change import NodeChange, Switch
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.change.steps import ChangeSteps
 from dhinf_ros._protocol.control.sampling import Sample
+from dhinf_ros._protocol.control.set_point import Wish
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Holding, Phase, Released, Resting, Withdrawn
 from dhinf_ros._protocol.phases.controlling import Controlling, RedesignNeeded
@@ -107,6 +107,7 @@ class SubsystemNode:
     def on_sample(self, sample: Sample) -> None:
         """A new sample of the subsystem's signals."""
         try:
+            sample = self.core.health.taken(sample, self.core.design)
             self.phase.finish_sample()
             step = sample.k - self._drive.k
             self._drive.take(sample)
@@ -180,9 +181,11 @@ class SubsystemNode:
             return Reply(True, f"{self.order.cause}; {self._awaited()}; once all is there, {expected_of(self.core)}")
         return None
 
-    def on_set_point(self, values: Mapping[str, float]) -> None:
-        """Raises `BadInput`, and changes nothing, unless every value is for a measured state and within its limits."""
-        self.core.set_point.change(values)
+    def on_set_point(self, wish: Wish, start: float | None = None) -> None:
+        """A trajectory begins at the sample `start`, or else as soon as it can. Raises `BadInput` for an unfit wish."""
+        if start is not None and not isinstance(self.phase, Controlling):
+            raise BadInput("trajectory: it has a time to start at, but the network is not under control")
+        self.core.set_point.change(wish, start)
         self.phase.on_set_point()
         if self.change and self.change.under_way and self.change.switch:
             self.change.switch.controlling.on_set_point()
@@ -373,6 +376,8 @@ class SubsystemNode:
     def _follow(self, order: Order, told_by: str | None = None) -> None:
         core = self.core
         core.consent = core.intent = ""
+        if not order.active or isinstance(self.phase, Controlling):
+            core.set_point.halt()
         self._cancel_mission()
         if self.change and (self.change.under_way or not order.active):
             self.change.abandon(order, STOP if order.kind == STOP else FAULT, quietly=True)

@@ -20,6 +20,14 @@ class ChangeStatus:
 
 
 @dataclass(frozen=True)
+class Answer:
+    """To the newest set point or trajectory, which bore this `token`. An accepted one has no `refusal`."""
+
+    token: str
+    refusal: str = ""
+
+
+@dataclass(frozen=True)
 class NodeStatus:
     """docs/running.md describes the keys. One that is None does not apply now, and is not sent."""
 
@@ -31,6 +39,7 @@ class NodeStatus:
     lacking: str = ""
     warnings: list[str] = field(default_factory=list)
     set_point: dict[str, float] = field(default_factory=dict)
+    on_trajectory: bool = False
     steps: int = 0
     misses: int = 0
     saturated: int = 0
@@ -50,6 +59,7 @@ class NodeStatus:
     latency_median: float | None = None
     latency_p99: float | None = None
     revision: ChangeStatus | None = None
+    answer: Answer | None = None
 
 
 def lacking(core: NodeCore, phase: Phase) -> str:
@@ -86,6 +96,7 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
         lacking=lacking(core, phase),
         warnings=core.health.warnings() + phase.warnings() + warnings,
         set_point=core.set_point.in_force(core.design),
+        on_trajectory=core.set_point.course is not None,
         steps=counters.steps,
         misses=counters.misses,
         saturated=counters.saturated,

@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.course import TIME
 from dhinf_ros._network.plant import Plant
+from dhinf_ros._protocol.control.set_point import is_trajectory
 from dhinf_ros._replay.recorded_run import RecordedRun
 from dhinf_ros._report import figures
 from dhinf_ros._simulation.simulator import Scenario, Simulator
@@ -101,6 +103,9 @@ def _set_point(comparison: Comparison, name: str, state: str, steps: Array) -> A
     point = run.controller.parts[name].point[subsystem.structure.states.index(state)]
     values = np.where(steps >= 0, subsystem.keys.set_point.get(state, point), np.nan)
     for step, changed in comparison.scenario.set_points[name]:
-        if state in changed:
+        if state in changed and is_trajectory(changed):
+            seconds = (steps[steps >= step] - step) * run.network.sample_time
+            values[steps >= step] = np.interp(seconds, changed[TIME], changed[state])
+        elif state in changed:
             values[steps >= step] = changed[state]
     return values

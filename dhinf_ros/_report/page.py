@@ -25,6 +25,7 @@ from dhinf_ros._network.plant import Plant, load_plant
 from dhinf_ros._replay.recorded_run import RecordedRun, read_run
 from dhinf_ros._report import figures, words
 from dhinf_ros._report.comparison import Comparison, compare, figure_of
+from dhinf_ros._report.paths import paths_of
 from dhinf_ros._report.preview import Preview
 from dhinf_ros._report.words import COLUMNS, cells_of, change_in_words
 
@@ -63,6 +64,7 @@ class Report:
     headline: str = ""
     comparison: Comparison | None = None
     attempts: Sequence[Attempt] = ()
+    paths: Figure | None = None
 
     @property
     def highlighted(self) -> list[str]:
@@ -147,6 +149,8 @@ def _sections(report: Report) -> list[str]:
         )
         figure = figure_of(report.comparison, report.shown)
         sections.insert(0, _section("With and without control", caption, figure, wide=True))
+    if report.paths:
+        sections.insert(0, _section("Paths", "The broad grey lines are what was asked for.", report.paths, wide=True))
     if controller:
         caption = (
             f"On the {'true plant' if report.plant else 'best-fitting model'}. Gamma covers every model that fits "
@@ -258,7 +262,9 @@ def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
             report.logs["experiment"] = experiment
         if epochs := run.control_epochs():
             report.logs["closed loop"] = run.recording.log(network, "controlling", epochs[-1])
-            if report.plant and run.settings.unbroken:
+            with matplotlib.rc_context(figures.STYLE):
+                report.paths = paths_of(run, epochs[-1])
+            if report.plant and run.settings.unbroken and not report.paths:
                 report.comparison = compare(run, report.plant, epochs[0])
     except BadInput as error:  # a run that ended before every node took a sample
         report.facts.append(f"Signals are left out: {error}.")

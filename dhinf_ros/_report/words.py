@@ -119,6 +119,12 @@ def set_points(network: Network, controller: NetworkController) -> list[str]:
     """The values that the controller will hold at first."""
     values = []
     for name, part in controller.parts.items():
+        if network.subsystems[name].vehicle:
+            stated = network.subsystems[name].sensed.keys.set_point
+            values += [f"{name}/{state} = {value:.5g}" for state, value in stated.items()] or [
+                f"{name} where it starts"
+            ]
+            continue
         point = (
             dict(zip(part.structure.states, part.point.tolist(), strict=False))
             | network.subsystems[name].keys.set_point

@@ -42,6 +42,7 @@ class Operator:
         self.node = rclpy.create_node(name, enable_rosout=False, start_parameter_services=False)
         self.statuses: dict[str, NodeStatus] = {}
         self.heard_at: dict[str, float] = {}
+        self._stamp = 0.0, time.monotonic()
         self.node.create_subscription(DiagnosticArray, DIAGNOSTICS_TOPIC, self._note, RELIABLE)
 
     def __enter__(self) -> "Operator":
@@ -50,6 +51,11 @@ class Operator:
     def __exit__(self, *_: object) -> None:
         self.node.destroy_node()
         rclpy.try_shutdown()
+
+    @property
+    def clock(self) -> float:
+        """The nodes' time, from their newest status."""
+        return self._stamp[0] + time.monotonic() - self._stamp[1]
 
     def listen(self) -> None:
         """Handle one message, or wait a moment for it."""
@@ -68,6 +74,7 @@ class Operator:
                 status = decode_status(encoded)
                 self.statuses[status.subsystem] = status
                 self.heard_at[status.subsystem] = time.monotonic()
+                self._stamp = message.header.stamp.sec + message.header.stamp.nanosec / 1e9, time.monotonic()
 
 
 def call(network: Network, command: str, ros_arguments: list[str], timeout: float) -> tuple[str, list[str]]:

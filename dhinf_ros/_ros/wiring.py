@@ -5,37 +5,48 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from dhinf_ros._controller.runtime.watch.guard import baseline_signal
+from dhinf_ros._distributed.graph import connected_pieces
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._network.model import Network, Subsystem
+from dhinf_ros._network.fields import parse_field
+from dhinf_ros._network.model import Network, Signal, Subsystem
 from dhinf_ros._network.schema import Source
 
-_COMMAND_TYPES = {
+_USUAL_TYPES = {
     "std_msgs/msg/Float64": r"data",
     "std_msgs/msg/Float64MultiArray": r"data\[\d+\]",
     "geometry_msgs/msg/Twist": r"(linear|angular)\.[xyz]",
     "geometry_msgs/msg/TwistStamped": r"twist\.(linear|angular)\.[xyz]",
+    "geometry_msgs/msg/Wrench": r"(force|torque)\.[xyz]",
+    "geometry_msgs/msg/WrenchStamped": r"wrench\.(force|torque)\.[xyz]",
+    "sensor_msgs/msg/JointState": r"(position|velocity|effort)\[.+\]",
+    "trajectory_msgs/msg/JointTrajectory": r"points\[0\]\.(positions|velocities|accelerations|effort)\[.+\]",
 }
 
 
 @dataclass(frozen=True)
 class CommandTopic:
-    """`fields` maps each field of the message to the number of the input that fills it."""
+    """`fields` maps each field of the message to the input that fills it."""
 
     topic: str
     type: str
-    fields: dict[str, int]
+    fields: dict[str, Signal]
+
+    @property
+    def owners(self) -> list[str]:
+        """The subsystems that share it."""
+        return list(dict.fromkeys(name for name, _ in self.fields.values()))
 
 
 def fitting_field(field: str, kind: str) -> str | None:
-    """The field, nearest to this one, that sends a message of type `kind`. None if that type cannot be commanded."""
+    """The field, nearest to this one, that sends a message of type `kind` with no `type` stated, if any does."""
     candidates = (f"twist.{field}", field.removeprefix("twist."), "data", "data[0]", "linear.x", "twist.linear.x")
-    pattern = _COMMAND_TYPES.get(kind)
+    pattern = _USUAL_TYPES.get(kind)
     return next((candidate for candidate in candidates if pattern and re.fullmatch(pattern, candidate)), None)
 
 
 def sensed_topics(subsystem: Subsystem) -> dict[str, dict[str, Source]]:
     """For each topic, the signals that it carries."""
-    keys = subsystem.keys
+    keys = subsystem.sensed.keys
     sources = {signal: source for signal, source in keys.topics.items() if signal not in keys.inputs}
     sources |= {
         baseline_signal(name): source for name, source in (keys.baseline.topics if keys.baseline else {}).items()
@@ -46,36 +57,61 @@ def sensed_topics(subsystem: Subsystem) -> dict[str, dict[str, Source]]:
     return topics
 
 
-def command_topics(subsystem: Subsystem) -> list[CommandTopic]:
+def command_topics(network: Network) -> list[CommandTopic]:
     """The topics that carry the inputs. Raises `BadInput` where a message would be incomplete or ambiguous."""
-    where = f"subsystems.{subsystem.structure.name}.topics"
     topics: dict[str, CommandTopic] = {}
-    for number, name in enumerate(subsystem.keys.inputs):
-        if (source := subsystem.keys.topics.get(name)) is None:
-            raise BadInput(f"{where}: found no entry for the input {name}, which hardware needs")
-        kind = next((kind for kind, pattern in _COMMAND_TYPES.items() if re.fullmatch(pattern, source.field)), None)
-        if kind is None or source.type not in (None, kind):
-            raise BadInput(
-                f"{where}.{name}: found the field {source.field}, expected one to command: data (Float64), "
-                "data[0] (Float64MultiArray), linear.x (Twist) or twist.linear.x (TwistStamped)"
-            )
-        command = topics.setdefault(source.topic, CommandTopic(source.topic, kind, {}))
-        if command.type != kind or command.fields.setdefault(source.field, number) != number:
-            raise BadInput(
-                f"{where}.{name}: {source.topic} is already used for another input, with this field or another type"
-            )
+    for name, subsystem in network.sensed.subsystems.items():
+        for signal in subsystem.keys.inputs:
+            where = f"subsystems.{name}.topics"
+            if (source := subsystem.keys.topics.get(signal)) is None:
+                raise BadInput(f"{where}: found no entry for the input {signal}, which hardware needs")
+            usual = (kind for kind, pattern in _USUAL_TYPES.items() if re.fullmatch(pattern, source.field))
+            if (kind := source.type or next(usual, None)) is None:
+                raise BadInput(
+                    f"{where}.{signal}: found the field {source.field}, for which `type` must name the message"
+                )
+            command = topics.setdefault(source.topic.lstrip("/"), CommandTopic(source.topic, kind, {}))
+            other = command.fields.setdefault(source.field, (name, signal))
+            if (command.topic, command.type, other) != (source.topic, kind, (name, signal)):
+                raise BadInput(
+                    f"{where}.{signal}: {source.topic} is already used for another input, with this field, another "
+                    "type or another spelling"
+                )
     for command in topics.values():
-        if command.type.endswith("Array") and set(command.fields) != {f"data[{i}]" for i in range(len(command.fields))}:
-            raise BadInput(
-                f"{where}: found {listing(command.fields)} on {command.topic}, expected every entry from data[0] on"
-            )
+        _require_whole(command)
     return list(topics.values())
+
+
+def _require_whole(command: CommandTopic) -> None:
+    """An entry of an array that no input fills would command a zero."""
+    entries: dict[str, set[int | str]] = defaultdict(set)
+    for field in command.fields:
+        if (entry := parse_field(field)[-1].entry) is not None:
+            entries[field.rpartition("[")[0]].add(entry)
+    named = [own for own in entries.values() if all(isinstance(entry, str) for entry in own)]
+    for array, own in entries.items():
+        if own != (named[0] if own in named else set(range(len(own)))):
+            raise BadInput(
+                f"subsystems.{command.owners[0]}.topics: found {listing(command.fields)} on {command.topic}, expected "
+                f"every entry from {array}[0] on, or the same names in every array"
+            )
+
+
+def sharing_a_process(network: Network) -> list[list[str]]:
+    """The subsystems in groups that command a topic together, as one message goes out for all of them."""
+    shared: dict[str, list[str]] = {name: [] for name in network.names}
+    for first, *others in (command.owners for command in command_topics(network)):
+        for other in others:
+            shared[first].append(other)
+            shared[other].append(first)
+    place = {name: number for number, name in enumerate(network.names)}
+    return [sorted(piece, key=place.__getitem__) for piece in connected_pieces(shared, network.names)]
 
 
 def check_wiring(network: Network) -> None:
     """Raises `BadInput` unless the network file says all that hardware needs."""
-    owners: dict[str, str] = {}
-    for name, subsystem in network.subsystems.items():
+    command_topics(network)
+    for name, subsystem in network.sensed.subsystems.items():
         own = subsystem.structure
         keys = subsystem.keys
         needed = subsystem.watched_states | subsystem.baseline_states
@@ -86,12 +122,6 @@ def check_wiring(network: Network) -> None:
             raise BadInput(
                 f"subsystems.{name}.operating_point: found none for {state}, which the baseline regulates to"
             )
-        for command in command_topics(subsystem):
-            if owners.setdefault(command.topic.lstrip("/"), name) != name:
-                raise BadInput(
-                    f"{owners[command.topic.lstrip('/')]} and {name} both command {command.topic}, and each "
-                    "message would overwrite the other's input; give each subsystem a topic of its own"
-                )
         for signal in own.inputs:
             if None in keys.limits.get(signal, (None,)):
                 raise BadInput(

@@ -10,13 +10,14 @@ from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._data.transitions import Log, unbroken
 from dhinf_ros._errors import BadInput, DhinfError, within
+from dhinf_ros._network.course import checked_course
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.plant import DEFAULT_NOISE, Plant, TrueSubsystem
 from dhinf_ros._protocol.phases.experiment import Experiment, generator
 
 _BLOCK, _MOST_DENSE = 64, 100_000
-SetPointChanges = list[tuple[int, dict[str, float]]]
-"""New set points, each after so many samples of control, in order."""
+SetPointChanges = list[tuple[int, dict[str, Any]]]
+"""New set points or trajectories, each after so many samples of control, in order."""
 
 
 def in_ball(rng: np.random.Generator, count: int, size: int, radius: float) -> Array:
@@ -67,6 +68,22 @@ def placed(blocks: Iterable[tuple[slice, slice, Array]], rows: int, columns: int
     return matrix
 
 
+class _Driven:
+    """A vehicle's true pose, and that pose as it is `sensed`."""
+
+    def __init__(self, own: Subsystem, true: TrueSubsystem, rng: np.random.Generator) -> None:
+        assert own.vehicle is not None
+        self._vehicle, self._noise, self._rng = own.vehicle, true.noise.sensor, rng
+        self._pose = np.array(true.pose or [0.0] * own.sensed.structure.n)
+        if len(self._pose) != own.sensed.structure.n:
+            raise BadInput(f"plant: {own.structure.name}.pose: expected a value for each of its outputs")
+        self._odometry = np.zeros(own.structure.n)
+
+    def move_to(self, odometry: Array) -> None:
+        self._pose, self._odometry = self._vehicle.driven(self._pose, odometry - self._odometry), odometry.copy()
+        self.sensed = self._pose + self._noise * self._rng.standard_normal(len(self._pose))
+
+
 class Simulator:
     """Every signal is one vector for the whole network, in which `xs`, `us`, `ys`, `vs` and `es` locate a subsystem.
 
@@ -114,7 +131,16 @@ class Simulator:
             for blocks in zip(*noises, strict=True)
             for row in zip(*map(np.hstack, zip(*blocks, strict=True)), strict=True)
         )
+        self._vehicles = {
+            name: _Driven(own, plant[name], generator(seed, name, "pose"))
+            for name, own in network.subsystems.items()
+            if own.vehicle
+        }
         self.rest()
+
+    def reading(self, name: str) -> Array:
+        """What a subsystem's sensors show: its logged states, or a vehicle's pose."""
+        return self._vehicles[name].sensed if name in self._vehicles else self.sensed[self.xs[name]]
 
     def rest(self, exogenous: bool = True) -> None:
         """Put the plant at its operating point. Exogenous signals are white, or else zero from now on."""
@@ -126,6 +152,8 @@ class Simulator:
         self.w, self.v, error, exogenous = next(self._noise)
         self.x = self._state if self.shows_state else self._logged.dot(self._state)
         self.sensed, self.exogenous = self._x0 + self.x + error, exogenous * self._exogenous_on
+        for name, vehicle in self._vehicles.items():
+            vehicle.move_to(self.x[self.xs[name]])
         if len(self._quantised):
             quanta = self._quanta[self._quantised]
             self.sensed[self._quantised] = quanta * np.round(self.sensed[self._quantised] / quanta)
@@ -152,19 +180,18 @@ class Simulator:
 def simulated_log(network: Network, plant: Plant, samples: int, seed: int) -> Log:
     """The experiment that the nodes would run, with no ROS."""
     simulator = Simulator(network, plant, seed)
-    nodes = [(simulator.xs[name], Experiment(own, seed), Actuator(own)) for name, own in network.subsystems.items()]
-    rows = np.empty((samples + 1, len(network.signals)))
+    nodes = [(name, own, Experiment(own, seed), Actuator(own)) for name, own in network.subsystems.items()]
+    rows = np.empty((samples + 1, len(network.sensed.signals)))
     for row in rows:
-        inputs = np.concatenate(
-            [actuator.limited(experiment.excited(simulator.sensed[own])) for own, experiment, actuator in nodes]
-        )
-        row[:] = np.concatenate((simulator.sensed, inputs, simulator.exogenous))
-        simulator.step(inputs)
-    x, u, e = np.split(np.arange(len(network.signals)), np.cumsum([len(simulator.x), len(simulator.u0)]))
-    order = [
-        part for name in network.names for part in (x[simulator.xs[name]], u[simulator.us[name]], e[simulator.es[name]])
-    ]
-    return unbroken(network.signals, rows.T[np.concatenate(order)])
+        inputs, signals = [], []
+        for name, own, experiment, actuator in nodes:
+            reading = simulator.reading(name)
+            wanted = experiment.excited(simulator.sensed[simulator.xs[name]], pose=reading if own.vehicle else None)
+            inputs.append(actuator.limited(wanted))
+            signals += [reading, inputs[-1], simulator.exogenous[simulator.es[name]]]
+        row[:] = np.concatenate(signals)
+        simulator.step(np.concatenate(inputs))
+    return unbroken(network.sensed.signals, rows.T.copy())
 
 
 def runs_unbroken(plant: Plant) -> bool:
@@ -183,9 +210,10 @@ class Scenario:
             for event in sorted(plant[name].scenario, key=lambda event: event.time):
                 with within(f"plant: {name}.scenario: "):
                     subsystem.check_set_point(event.set_point)
+                    if event.trajectory:
+                        checked_course(subsystem, event.trajectory)
                 step = math.ceil(round(event.time / network.sample_time, 6))
-                if event.set_point:
-                    self.set_points[name].append((step, event.set_point))
+                self.set_points[name] += [(step, dict(wish)) for wish in (event.set_point, event.trajectory) if wish]
                 if event.load:
                     self.loads[name].append((step, event.load))
 

@@ -51,6 +51,8 @@ SUBSYSTEM_CHANGES = {
     "exogenous": [["weather"]],
     "angles": [["x"]],
     "measured": [[[2.0]]],
+    "vehicle": ["differential_drive"],
+    "follows": ["b", "c"],
     "controlled": [["x"]],
     "gains": ["shaped", "least_gamma"],
     "feedthrough": [[[1.0]]],

@@ -27,8 +27,8 @@ class Ramp:
         self.start = start
         self.slope = slope
 
-    def ahead(self, sample, count):
-        return self.start + self.slope * np.arange(sample, sample + count)[:, None]
+    def at(self, samples):
+        return self.start + self.slope * samples[:, None]
 
 
 def heater():
@@ -71,5 +71,5 @@ def test_a_loop_follows_a_source_that_moves_and_spares_the_neighbour():
         commands = runner.step({name: {"temperature": y} for name, y in zip(plant, readings[-1], strict=True)})
         simulator.step(np.array([inputs["power"] for inputs in commands.values()]))
     left, right = np.transpose(readings)
-    assert np.diff(left)[-50:] == pytest.approx(0.02, rel=0.02) and left[-1] == pytest.approx(46, abs=0.7)
+    assert np.diff(left)[-50:] == pytest.approx(0.02, rel=0.02) and left[-1] == pytest.approx(46, abs=0.05)
     assert np.abs(right - 40).max() < 0.1

@@ -166,7 +166,7 @@ def test_nodes_that_see_only_their_neighbours_reach_the_same_design():
     assert not np.isin(log.values, np.concatenate([payload for _, _, payload, _ in traffic])).any()
     stored = {name: json.loads(json.dumps(design.document())) for name, design in designs.items()}
     designs = {name: NodeDesign.from_document(stored[name], network, name) for name in network.names}
-    run_apart({name: check_together(sites[name], network, designs[name]) for name in network.names})
+    run_apart({name: check_together(sites[name], network, designs[name], plans=False) for name in network.names})
     together = dh.Controller(assembled({name: designs[name] for name in network.names}))
     together.verify()
     assert (together.gamma, together.richer_gain) == pytest.approx(

@@ -79,6 +79,12 @@ class WeightingEntry(_Stored):
     from_inputs: Vector
 
 
+class LeaderEntry(_Stored):
+    name: str
+    outputs: Whole
+    pairs: list[tuple[Whole, Whole]]
+
+
 class StructureEntry(_Stored):
     states: Annotated[list[str], Field(min_length=1)]
     inputs: list[str]
@@ -89,6 +95,8 @@ class StructureEntry(_Stored):
     input_delay: Delay
     weightings: list[WeightingEntry] = Field(default_factory=list)
     memory: MemoryEntry | None = None
+    leader: LeaderEntry | None = None
+    uncoupled: list[str] = Field(default_factory=list)
 
 
 class PartEntry(StructureEntry):

@@ -34,7 +34,7 @@ from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.noise_test import NoiseTest
 from dhinf_ros._identification.sets.premise import Basis, Premise
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
-from dhinf_ros._network.model import Structure
+from dhinf_ros._network.model import Leader, Structure
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.validation import matrix, validated
@@ -106,6 +106,14 @@ def structure_from(entry: StructureEntry, name: str, neighbors: tuple[str, ...],
     rows = [weighting.row for weighting in entry.weightings]
     if len(set(rows)) < len(rows) or max(rows, default=0) >= len(Cz):
         raise BadInput(f"weightings: expected distinct rows of Cz, which has {len(Cz)}")
+    leader = Leader(entry.leader.name, entry.leader.outputs, tuple(entry.leader.pairs)) if entry.leader else None
+    if leader and (
+        leader.name not in neighbors
+        or any(one >= len(entry.integrators) or row >= leader.outputs for one, row in leader.pairs)
+    ):
+        raise BadInput("leader: expected a neighbour, and pairs of an integrator and one of that neighbour's outputs")
+    if not set(entry.uncoupled) <= set(neighbors) - set(entry.memory.coupled if entry.memory else ()):
+        raise BadInput("uncoupled: expected neighbours whose inputs do not act on it")
     return Structure(
         name=name,
         states=tuple(entry.states),
@@ -120,6 +128,8 @@ def structure_from(entry: StructureEntry, name: str, neighbors: tuple[str, ...],
         sample_time=sample_time,
         weightings=tuple(_weighting_from(weighting, len(entry.inputs)) for weighting in entry.weightings),
         memory=_memory_from(entry.memory, neighbors) if entry.memory else NO_MEMORY,
+        leader=leader,
+        uncoupled=tuple(entry.uncoupled),
     )
 
 
@@ -147,6 +157,8 @@ def part_from(
     own, order = structures[name], entry.order
     members = {member: structures[member] for member in (name, *own.neighbors)}
     matrix(own.Cz, "Cz", None, sum(member.n for member in members.values()) + own.m)
+    if own.leader and own.leader.outputs != len(members[own.leader.name].C):
+        raise BadInput(f"leader: expected the number of outputs that {own.leader.name} has")
     for weighting in own.weightings:
         for member, row in weighting.from_outputs.items():
             _vector(row.tolist(), "weightings.from_outputs", len(members[member].C))

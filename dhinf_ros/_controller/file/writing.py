@@ -113,6 +113,7 @@ def structure_document(own: Structure) -> Document:
         "integrators": own.integrators,
         "input_delay": own.input_delay,
         **_given(weightings=weightings, memory=memory if own.memory else None),
+        **_given(leader=own.leader and own.leader._asdict(), uncoupled=own.uncoupled),
     }
 
 

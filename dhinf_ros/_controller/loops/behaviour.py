@@ -7,6 +7,8 @@ import numpy as np
 from dhinf_ros._arrays import Array, diagonal, selectors, spans
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model, interconnected, responses
+from dhinf_ros._controller.runtime.reference.guide import Guide
+from dhinf_ros._controller.runtime.reference.sources import Held
 from dhinf_ros._controller.runtime.regulator import NetworkRegulator, Reading
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._network.model import Network
@@ -105,12 +107,15 @@ class FittedLoop:
         us = dict(zip(self.parts, spans(own.m for own in owns), strict=True))
         points = {own.name: np.split(self.parts[own.name].point, [own.n]) for own in owns}
         nodes = NetworkRegulator(self._network, self._controller, self.parts, fade=0)
+        for own in owns:  # so that a vehicle's loops are seen without its steering
+            nodes.regulators[own.name].guide = Guide(
+                self._network, self.parts[own.name], nodes.regulators[own.name].planner
+            )
         load, s, rows = np.zeros(model.B.shape[1]), np.zeros(len(model.A)), []
         if state is None:
             load[us[name].start] = size
         else:
-            target = {self.parts[name].structure.states[state]: points[name][0][state] + size}
-            nodes.regulators[name].planner.aim(target)
+            nodes.regulators[name].planner.follow(Held(points[name][0] + size * np.eye(len(points[name][0]))[state]))
         exogenous = {name: len(self._network.subsystems[name].keys.exogenous) for name in self.parts}
         unknown = {
             own.name: Reading(np.full(own.n, np.nan), np.empty(0), np.full(exogenous[own.name], np.nan)) for own in owns

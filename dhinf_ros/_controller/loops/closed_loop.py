@@ -1,7 +1,7 @@
 """A whole network's plant as one linear system, true or fitted, and a controller around it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def _on_innovations(model: WholeModel, plant: Plant, structures: Mapping[str, St
 
 def fitted_model(structures: Mapping[str, Structure], centers: Mapping[str, Array]) -> WholeModel:
     """The subsystems of `centers`, each with its M. Any other of the `structures` stays at its operating point."""
-    plain = {name: replace(structures[name], integrators=(), weightings=()) for name in centers}
+    plain = {name: structures[name].plain() for name in centers}
     sizes = [size for own in plain.values() for size in (own.known_size, own.n)]
     picks = selectors(*sizes, *(own.m for own in plain.values()))
     known, x = (dict(zip(plain, picks[first : len(sizes) : 2], strict=True)) for first in (0, 1))

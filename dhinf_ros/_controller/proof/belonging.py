@@ -33,6 +33,8 @@ _STRUCTURE_WORDS = {
     "integrators": "integral action",
     "input_delay": "input delay",
     "weightings": "filters or rate weights",
+    "leader": "leader",
+    "uncoupled": "coupled neighbours",
 }
 
 

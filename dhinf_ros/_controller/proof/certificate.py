@@ -210,7 +210,7 @@ def _flaw_of_claim(part: LocalController, claim: Claim) -> str:
     if claim.gamma_lossy is not None and not (claim.messaging.broadcasts and own.neighbors in part.thetas):
         return "no Theta covers the loss of every message"
     if not claim.messaging.broadcasts:
-        return "a filter reads a neighbour that does not broadcast" if own.reads_neighbors else ""
+        return "a filter reads a neighbour that does not broadcast" if own.reads_neighbors or own.leader else ""
     if any(size < other.known_size + len(other.C) for other, size in zip(neighbors, part.receives, strict=True)):
         return "a message is too short for the known states of its sender"
     return ""
@@ -223,7 +223,7 @@ def _flaw_of_theta(part: LocalController, claim: Claim) -> str:
     for missing, theta in part.thetas.items():
         if any((theta @ s[own.neighbors.index(other)].T).any() for other in missing):
             return "a Theta for lost messages uses one of them"
-        if own.known_size and not _updates_known_states(part, theta):
+        if own.known_size and not _updates_known_states(part, theta, missing):
             return "Theta does not update its integrators, filters and delayed inputs as it must"
         sent = theta[order : len(theta) - own.m]
         if claim.messaging.broadcasts and not np.array_equal(sent, np.concatenate([xi[:0], *[xi, y] * len(s)])):
@@ -231,10 +231,10 @@ def _flaw_of_theta(part: LocalController, claim: Claim) -> str:
     return ""
 
 
-def _updates_known_states(part: LocalController, theta: Array) -> bool:
+def _updates_known_states(part: LocalController, theta: Array, missing: tuple[str, ...]) -> bool:
     """Exactly, but for a filter's rows, where another processor may round a sum of products differently."""
     own = part.structure
-    known, outputs = known_state_inputs(part.structures, part.order, part.receives)
+    known, outputs = known_state_inputs(part.structures, part.order, part.receives, missing)
     u = theta[len(theta) - own.m :]
     error = theta[part.order - own.known_size : part.order] - own.known.following(known, outputs, u)
     magnitude = own.m * np.abs(own.known.Bu) @ np.abs(u) + np.abs(own.known.following(known, outputs, 0 * u))
@@ -244,10 +244,14 @@ def _updates_known_states(part: LocalController, theta: Array) -> bool:
 
 
 def known_state_inputs(
-    structures: Mapping[str, Structure], order: int, receives: list[int]
+    structures: Mapping[str, Structure], order: int, receives: list[int], missing: tuple[str, ...]
 ) -> tuple[Array, dict[str, Array]]:
-    """The rows that pick the known states, and each y that drives them, out of Theta's (xi, s, y)."""
+    """The rows that pick the known states, and each y that drives them, out of Theta's (xi, s, y).
+
+    The y of a neighbour whose message is `missing` counts as zero.
+    """
     own, *neighbors = structures.values()
     xi, *messages, y = selectors(order, *receives, len(own.C))
     outputs = {other.name: message[-len(other.C) :] for other, message in zip(neighbors, messages, strict=True)}
+    outputs |= {name: 0 * outputs[name] for name in missing}
     return xi[order - own.known_size :], outputs | {own.name: y}

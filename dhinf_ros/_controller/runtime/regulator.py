@@ -9,6 +9,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.runtime.inverse import Inverse
+from dhinf_ros._controller.runtime.reference.guide import guide_for
 from dhinf_ros._controller.runtime.reference.planner import Planner, Requests
 from dhinf_ros._controller.runtime.scales import input_ranges, noise_of, response_samples
 from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Confinement, Fade
@@ -21,13 +22,17 @@ _STILL = 0.01  # of an input's range
 
 
 class Reading(NamedTuple):
-    """One sample of a subsystem. `x` holds its states, or NaN. It is `bridged` if a prediction stands in for any."""
+    """One sample of a subsystem. `x` holds its states, or NaN. It is `bridged` if a prediction stands in for any.
+
+    A vehicle has a `pose` too.
+    """
 
     x: Array
     y: Array
     exogenous: Array
     exact: bool = True
     bridged: bool = False
+    pose: Array | None = None
 
 
 class Regulator:
@@ -43,6 +48,8 @@ class Regulator:
         own = part.structure
         self._network, self._part, self._actuator = network, part, actuator
         self.stepper, self.planner, self.watch = Stepper(part), Planner(network, part), Watch(network, part)
+        self.guide = guide_for(network, part, self.planner)
+        self._has_looked = False
         self.excitation, self._fade, self._confinement = AddedExcitation(), Fade(self.acted, fade), Confinement()
         maps = part.premise.maps.get(own.name)
         inverse = Inverse(own.inputs, maps, lambda: actuator.last) if maps else None
@@ -69,6 +76,12 @@ class Regulator:
         held = self.watch.bands.recent if self.watch.bands else []
         return [*self.watch.warnings, *(f"{state} is held in its band, at the cost of set points" for state in held)]
 
+    def outputs(self, reading: Reading) -> Array:
+        """What Theta measures in this sample, in absolute values."""
+        y = self.guide.outputs(reading.y, None if reading.bridged else reading.pose, again=self._has_looked)
+        self._has_looked = True
+        return y
+
     def switch_on(
         self, reading: Reading, past: Array | None, asked: Requests | None = None, rests: bool = False
     ) -> None:
@@ -81,6 +94,7 @@ class Regulator:
             rests: Whether the plant is known to rest under the last of those commands.
         """
         planner, outputs = self.planner, len(reading.y)
+        self.outputs(reading)
         planner.settle_at(reading.y, reading.exogenous, asked)
         self.chain.aimed = planner.u_offset
         integrates = any(member.integrators for member in self._part.structures.values())
@@ -111,10 +125,11 @@ class Regulator:
 
     def measure(self, reading: Reading) -> None:
         """Begin a sample: update the reference, and give Theta the deviation from it."""
-        asked_last = self.planner.asking
-        self.planner.advance(reading.y, reading.exogenous, self._last_inputs, self.chain.shortfall)
+        y, asked_last = self.outputs(reading), self.planner.asking
+        self._has_looked = False
+        self.planner.advance(y, reading.exogenous, self._last_inputs, self.chain.shortfall)
         self._asking_before = asked_last
-        self.y = reading.y - self.planner.y_offset
+        self.y = y - self.planner.y_offset
         self.stepper.measure(self.y)
         self._reading, self._is_watched = reading, False
         acted, self._amended = self.acted() if self._amended is None else self._amended, None
@@ -193,6 +208,8 @@ class Regulator:
     def _end_sample(self, acted: Array) -> None:
         self._update_watch()
         self.watch.expect(acted)
+        if self._part.structure.leader and len(self._part.thetas) > 1:
+            self.planner.heed_leader(self.stepper.leaders_errors())
         self.planner.paused = False
 
 
@@ -217,6 +234,8 @@ class NetworkRegulator:
 
     def switch_on(self, readings: Mapping[str, Reading], last: Mapping[str, Mapping[str, float]]) -> None:
         """The plant rests at these readings, under the commands `last` as far as they are known."""
+        for name, regulator in self.regulators.items():
+            regulator.outputs(readings[name])
         requests = {
             name: one.planner.settle_at(readings[name].y, readings[name].exogenous)
             for name, one in self.regulators.items()

@@ -10,10 +10,12 @@ import numpy as np
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.runtime.regulator import NetworkRegulator, Reading
 from dhinf_ros._controller.runtime.watch.guard import Guard
-from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._errors import BadInput, DhinfError, within
 from dhinf_ros._network.angles import Unwrapper
+from dhinf_ros._network.course import checked_course
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
+from dhinf_ros._network.vehicles.vehicle import Odometer
 
 SignalValues = Mapping[str, Mapping[str, float]]
 """Absolute values in the user's units, by subsystem and then by signal."""
@@ -40,7 +42,12 @@ class Runner:
             name: self._commands(name, given) for name, given in self._by_subsystem(last_input or {}).items()
         }
         self._told = ""
-        self._set_points = {name: dict(own.keys.set_point) for name, own in network.subsystems.items()}
+        self._pose_guards = {name: Guard(own.posed) for name, own in network.subsystems.items() if own.posed}
+        self._odometers = {
+            name: Odometer(own.vehicle, controller.parts[name].point[: own.structure.n])
+            for name, own in network.subsystems.items()
+            if own.vehicle
+        }
         self._guards = {name: Guard(own) for name, own in network.subsystems.items()}
         self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
         self._started = False
@@ -49,7 +56,7 @@ class Runner:
             for name, own in network.subsystems.items()
         }
         for name, regulator in self._all.regulators.items():
-            regulator.planner.aim(self._set_points[name])
+            regulator.guide.aim(network.subsystems[name].sensed.keys.set_point)
 
     @property
     def alarm(self) -> str:
@@ -71,7 +78,9 @@ class Runner:
         return sum(one.watch.glitches.count for one in self._all.regulators.values())
 
     def set_point(self, values: SignalValues) -> None:
-        """Change some set points. The others stay.
+        """Change some set points. The others stay where they are to be now, and so a trajectory ends.
+
+        Set points that keep changing one way are followed as a ramp, with no lag.
 
         Args:
             values: Such as `{"left": {"temperature": 45}}`.
@@ -83,8 +92,25 @@ class Runner:
         for name, given in checked.items():
             self._network.subsystems[name].check_set_point(given)
         for name, given in checked.items():
-            self._set_points[name] |= given
-            self._all.regulators[name].planner.aim(self._set_points[name])
+            self._all.regulators[name].guide.aim(given)
+
+    def follow(self, trajectories: Mapping[str, Mapping[str, Any]]) -> None:
+        """Start some subsystems on trajectories, in place of their set points or earlier trajectories.
+
+        Args:
+            trajectories: By subsystem, `time` in seconds from the next step, and some outputs at those times, such as
+                `{"robot": {"time": [0, 0.5, 1], "x": [0, 0.1, 0.3]}}`. They are joined by straight lines, and the last
+                value holds. A vehicle whose yaw is left out heads along its path.
+
+        Raises:
+            BadInput: One is not finite, runs back in time or leaves the limits. Nothing is changed then.
+        """
+        courses = {}
+        for name, table in self._by_subsystem(trajectories).items():
+            with within(f"{name}: "):
+                courses[name] = checked_course(self._network.subsystems[name], table)
+        for name, course in courses.items():
+            self._all.regulators[name].guide.follow(course)
 
     def step(self, measurements: SignalValues) -> dict[str, dict[str, float]]:
         """One sample. Call it every `sample_time` seconds, and apply the commands until the next call.
@@ -105,6 +131,8 @@ class Runner:
         readings = {name: self._reading(name, given.get(name, {})) for name in self._all.regulators}
         for name, reading in readings.items():
             self._angles[name].note(reading.x)
+            if reading.pose is not None and not reading.bridged:
+                self._odometers[name].note(reading.pose)
         if not self._started:
             self._all.switch_on(readings, self._last_input)
         self._started = True
@@ -137,15 +165,18 @@ class Runner:
         return values
 
     def _reading(self, name: str, given: Mapping[str, Any]) -> Reading:
-        subsystem, values = self._network.subsystems[name], self._numbers(name, given)
+        subsystem, values = self._network.subsystems[name].sensed, self._numbers(name, given)
         own = subsystem.structure
         for signal in values.keys() - set(subsystem.signals):
             raise BadInput(f"{name}: {unknown('signal', str(signal), subsystem.signals)}")
         for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - values.keys()):
             raise BadInput(f"{name}: found no measurement of {signal}")
-        read = self._angles[name].unwrapped(np.array([values.get(state, math.nan) for state in own.states]))
+        sensed = np.array([values.get(state, math.nan) for state in own.states])
+        pose = sensed if name in self._odometers else None
+        read = self._angles[name].unwrapped(sensed) if pose is None else self._odometers[name].reading(pose)
         x = self._all.regulators[name].watch.glitches.bridged(read)
-        if flaw := self._guards[name].flaw(x, "controlling", {}):
+        of_pose = self._pose_guards[name].flaw(pose, "controlling", {}) if pose is not None and x is read else ""
+        if flaw := of_pose or self._guards[name].flaw(x, "controlling", {}):
             raise DhinfError(f"{name}: {flaw}")
         exogenous = np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])
-        return Reading(x, own.measure(x), exogenous, bridged=x is not read)
+        return Reading(x, self._network.structures[name].measure(x), exogenous, bridged=x is not read, pose=pose)

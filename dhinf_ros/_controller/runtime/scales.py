@@ -1,11 +1,15 @@
 """The sizes by which a running subsystem judges its signals."""
 
+import operator
+from functools import partial
+
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._network.model import Network
 
+_DRIFTING = 0.3  # of the noise, in a sample; the mean of a log that stays in place is far nearer to rest
 _USUAL_RESPONSE = 10.0  # samples, where neither the network file nor the tuning gives a response time
 
 
@@ -44,3 +48,26 @@ def input_ranges(network: Network, part: LocalController) -> Array:
     logged = 2 * np.diff(test.extent[own.n :])[:, 0] if test and test.extent is not None else np.ones(own.m)
     stand_ins = np.r_[logged, np.full(len(ranges) - own.m, logged.max(initial=0) or 1.0)]
     return np.where(np.isfinite(ranges), ranges, stand_ins)
+
+
+def resting_input(part: LocalController) -> Array:
+    """The input under which the fitted model rests at the operating point, with its neighbours at their means.
+
+    That is the point's own input, unless the plant travelled through its log.
+    """
+    own, test, regressor = part.structure, part.noise_test, part.regressor
+    point = dict(zip(own.states + own.inputs, part.point.tolist(), strict=True))
+    if test is None or len(test.models.H) == len(test.origin):
+        return part.point[own.n :]
+    of_each = {name: regressor.at_rest(partial(operator.eq, (own.name, name))) for name in point}
+    at_point, is_own = (
+        sum(value * of_each[name] for name, value in point.items()),
+        np.any(list(of_each.values()), axis=0),
+    )
+    deviation = np.where(is_own, at_point - test.origin[: regressor.size], 0)
+    drift = test.origin[: own.n] + part.models.center @ deviation + test.models.center[:, -1] - part.point[: own.n]
+    noise = noise_of(part)
+    if not own.m or (np.abs(drift) < _DRIFTING * noise).all():
+        return part.point[own.n :]
+    effects = part.models.center @ np.transpose([of_each[name] for name in own.inputs])
+    return np.asarray(part.point[own.n :] - np.linalg.lstsq(effects / noise[:, None], drift / noise, rcond=None)[0])

@@ -86,6 +86,16 @@ class Stepper:
         heard = [self._vector[span][-len(self.part.structures[other].C) :] for other, span in self._incoming.items()]
         return np.concatenate([self._vector[self._y], *heard])
 
+    def leaders_errors(self) -> Array | None:
+        """For each output, the y of the leader's that it follows. None if the leader was not heard in this sample."""
+        own = self.part.structure
+        if own.leader is None or own.leader.name in self.missing:
+            return None
+        errors, heard = np.zeros(len(own.C)), self._vector[self._incoming[own.leader.name]][-own.leader.outputs :]
+        for index, row in own.leader.pairs:
+            errors[own.integrators[index][0]] = heard[row]
+        return errors
+
     def output(self) -> Array:
         """The input's deviation from the operating point."""
         gain = self._nominal

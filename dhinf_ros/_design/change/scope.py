@@ -110,6 +110,8 @@ def _why_nothing_is_kept(network: Network, request: Request, previous: Previous)
         "only the static method can keep a part of a controller": {claim.method, request.method.name} != {"static"},
         "only one of the two has shaped gains": previous.is_shaped != shapes_gains(network, request)
         and (previous.is_shaped or network.keys.tuning != "auto"),
+        "a follower's gains rest on its whole log": network.has_followers
+        or any(part.structure.leader for part in parts),
         "an H2 bound is a sum over the whole network": "h2" in (claim.objective, request.objective),
         "the sample time differs": any(part.structure.sample_time != network.sample_time for part in parts),
         "the network asks for a larger margin than the former controller has": request.margin > claim.margin,

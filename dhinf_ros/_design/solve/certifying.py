@@ -166,7 +166,7 @@ def _local_controller(members: dict[str, Structure], fit: Fit, draft: Draft, rec
         order=draft.order + own.known_size,
         sends=draft.sends,
         receives=draft.receives,
-        thetas={missing: _with_known_states(members, draft, theta) for missing, theta in draft.thetas.items()},
+        thetas={missing: _with_known_states(members, draft, missing) for missing in draft.thetas},
         point=fit.point,
         models=fit.models,
         proofs=proofs,
@@ -176,13 +176,13 @@ def _local_controller(members: dict[str, Structure], fit: Fit, draft: Draft, rec
     )
 
 
-def _with_known_states(members: Mapping[str, Structure], draft: Draft, theta: Array) -> Array:
+def _with_known_states(members: Mapping[str, Structure], draft: Draft, missing: tuple[str, ...]) -> Array:
     """The design measures the known states. Here they move into xi, and Theta updates them."""
-    own = next(iter(members.values()))
+    own, theta = next(iter(members.values())), draft.thetas[missing]
     if not own.known_size:
         return theta
     xi, known, s, y = selectors(draft.order, own.known_size, sum(draft.receives), len(own.C))
     theta = theta @ np.vstack([xi, s, known, y])
-    picked, outputs = known_state_inputs(members, draft.order + own.known_size, draft.receives)
+    picked, outputs = known_state_inputs(members, draft.order + own.known_size, draft.receives, missing)
     rows = own.known.following(picked, outputs, theta[len(theta) - own.m :])
     return np.vstack([theta[: draft.order], rows, theta[draft.order :]])

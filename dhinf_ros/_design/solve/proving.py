@@ -1,7 +1,7 @@
 """A certificate for gains that are given."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from dhinf_ros._lmi.draft import Draft, DraftProof
 from dhinf_ros._lmi.given_gains import Loop, OuterEdge, WithStorage
 from dhinf_ros._lmi.plant import LocalPlant, local_plants
 from dhinf_ros._lmi.static import Static
-from dhinf_ros._network.model import Network
+from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._solver.problem import Accuracy
 
 _ACCURACY, _FOR_MARGIN = Accuracy(4e-3), Accuracy(5e-2)
+_UNUSED = 1e-6  # the scale of what crosses an edge to no effect; it only makes the inequalities strict
 _NOTHING = np.zeros((0, 0))
 _WHAT = "the shaped gains are not proven for every model that fits the log"
 
@@ -30,7 +31,8 @@ _WHAT = "the shaped gains are not proven for every model that fits the log"
 class Prover:
     """`gains` are each hosted subsystem's, on its members' states in normalised units.
 
-    `known` keeps the proofs of gamma, which are the same with any margin.
+    `known` keeps the proofs of gamma, which are the same with any margin. Where lost messages are to be covered, the
+    `fallbacks` are the gains with no message, and no group has a second member.
     """
 
     context: SolverContext
@@ -39,6 +41,7 @@ class Prover:
     groups: Groups
     gains: Mapping[str, Array]
     known: dict[str, DraftProof]
+    fallbacks: Mapping[str, Array] = field(default_factory=dict)
 
     def certified(self) -> Steps[Certified]:
         """Every site gets a result, or all raise `Infeasible` or `SolverFailed`."""
@@ -58,10 +61,22 @@ class Prover:
 
     def _draft(self, plant: LocalPlant, proofs: dict[str, DraftProof]) -> Draft:
         """As the static design's, with Y = I."""
-        v: dict[object, Array] = {}
-        for j, (member, part) in enumerate(zip(plant.members, plant.parts, strict=False)):
-            v["Y", j], v["L", (), j] = np.eye(member.n), self.gains[plant.name][:, part]
-        return replace(Static().unproven_draft(plant, v), proofs=proofs, group=self.groups[plant.name])
+
+        def draft_of(gain: Array) -> Draft:
+            v: dict[object, Array] = {}
+            for j, (member, part) in enumerate(zip(plant.members, plant.parts, strict=False)):
+                v["Y", j], v["L", (), j] = np.eye(member.n), gain[:, part]
+            return Static().unproven_draft(plant, v)
+
+        draft, own = draft_of(self.gains[plant.name]), self.certifier.structures[plant.name]
+        if self.fallbacks:
+            unused = tuple(other for other in own.uncoupled if not (own.leader and other == own.leader.name))
+            alone = draft_of(self.fallbacks[plant.name]).thetas[()]
+            draft.thetas.update({own.neighbors: alone} | {unused: draft.thetas[()]} | draft.thetas)
+            proofs["gamma_lossy"] = replace(
+                proofs["gamma"], multipliers=proofs["gamma"].multipliers * len(draft.thetas)
+            )
+        return replace(draft, proofs=dict(sorted(proofs.items())), group=self.groups[plant.name])
 
     def _proofs(self, plants: list[LocalPlant], margin: float) -> Steps[dict[str, DraftProof]]:
         site, network = self.context.site, self.network
@@ -73,6 +88,12 @@ class Prover:
         patches = {group: Patch(network, group, sketches) for group in led_here(site, self.groups)}
         numbers = {name: number for number, name in enumerate(network.names)}
         loops = {group: _closed(network, patch, sketches, numbers) for group, patch in patches.items()}
+        if self.fallbacks and not margin:
+            for (name,), loop in loops.items():
+                deaf = sketches | {
+                    name: _with_no_messages(sketches[name], self.fallbacks[name], self.certifier.structures[name])
+                }
+                loops[name,] = replace(loop, fallback=_closed(network, Patch(network, [name], deaf), sketches, numbers))
 
         what = _WHAT + (f" and an actuator error of {margin:g}" if margin else "")
         accuracy = _FOR_MARGIN if margin else _ACCURACY
@@ -96,7 +117,7 @@ class Prover:
         site, names = self.context.site, self.network.names
         (unit,) = yield from site.maximum([max(map(_gain, loops.values()), default=0)])
         nodes = [
-            replace(loops[name], performance=loops[name].performance / unit)
+            _over(loops[name], unit)
             if name in loops
             else Loop(name, names.index(name), len(names), _NOTHING, _NOTHING, _NOTHING)
             for name in site.hosted
@@ -110,7 +131,8 @@ class Prover:
         for name, loop in loops.items():
             v = {label: unit * value for label, value in values[name].items()}
             multipliers = np.array([v["lambda", k].item() for k in range(len(loop.doubts))])
-            proven[name] = Proven(v["g"].item(), v["P"], multipliers, tuple(v["S", j] for j in range(len(loop.edges))))
+            scales = tuple(_whole_scale(v["S", j], edge, unit) for j, edge in enumerate(loop.edges))
+            proven[name] = Proven(v["g"].item(), v["P"], multipliers, scales)
         return proven
 
     def _in_users_units(self, plant: LocalPlant, arrays: list[Array]) -> DraftProof:
@@ -138,6 +160,24 @@ class Prover:
         )
 
 
+def _with_no_messages(sketch: Sketch, gain: Array, own: Structure) -> Sketch:
+    """Its known states then take the neighbours' outputs for zero."""
+    following = sketch.following.copy()
+    following[: own.known_size, int(sketch.sizes[0]) : int(sketch.sizes.sum())] = 0
+    return sketch._replace(following=following, gain=gain)
+
+
+def _over(loop: Loop, unit: float) -> Loop:
+    performance = loop.performance / unit + _UNUSED * loop.unheard
+    return replace(loop, performance=performance, fallback=loop.fallback and _over(loop.fallback, unit))
+
+
+def _whole_scale(scale: Array, edge: OuterEdge, unit: float) -> Array:
+    whole, used = np.diag(unit * _UNUSED * edge.unused), edge.unused == 0
+    whole[np.ix_(used, used)] = scale
+    return whole
+
+
 def _unscaled(form: Array, units: Array) -> Array:
     return symmetric(form / units / units[:, None])
 
@@ -156,35 +196,41 @@ def _for_members(patch: Patch, proven: Proven) -> dict[str, list[Array]]:
 
 
 def _closed(network: Network, patch: Patch, sketches: Mapping[str, Sketch], numbers: Mapping[str, int]) -> Loop:
+    """The `sketches` tell what crosses each edge."""
+
     def hears(name: str, other: str) -> bool:
         return network.graph[name].index(other) + 1 in sketches[name].hears
 
-    heard = {other for name, other in patch.outer_edges if hears(name, other)}
-    outer = [len(patch.states[name]) for name in patch.outer]
-    outer += [len(patch.inputs[name]) * (name in heard) for name in patch.outer]
-    s, w, *rest = selectors(patch.size, patch.n, *(R.shape[1] for R, _ in patch.blocks), *outer)
-    uncertain, outside = rest[: len(patch.blocks)], rest[len(patch.blocks) :]
+    def used(name: str, other: str) -> Array:
+        """Marks those of the other's states that reach the subsystem, and any inputs of the other's that it hears."""
+        sketch, place = sketches[name], network.graph[name].index(other) + 1
+        columns = spans(map(int, sketch.sizes))[place]
+        matrices = sketch.following, sketch.z, sketch.gain, *sketch.blocks[1::2]
+        states = np.any([matrix[:, columns].any(axis=0) for matrix in matrices if matrix.size], axis=0)
+        return np.r_[states, np.ones(network.structures[other].m * hears(name, other), dtype=bool)]
+
+    def rows_of(name: str, hearer: str) -> Array:
+        return np.vstack([patch.states[name]] + [patch.inputs[name]] * hears(hearer, name))
+
+    heard = np.zeros(patch.following.shape[1], dtype=bool)
+    for name, other in patch.outer_edges:
+        heard |= rows_of(other, name)[used(name, other)].any(axis=0)
+    s, w, *uncertain, outside = selectors(patch.size, patch.n, *(R.shape[1] for R, _ in patch.blocks), heard.sum())
 
     # The patch's vector, from these variables.
-    vector = np.eye(patch.following.shape[1], patch.size) @ s
-    for picks, rows in zip(
-        [*map(patch.states.get, patch.outer), *map(patch.inputs.get, patch.outer)], outside, strict=True
-    ):
-        if picks is not None and len(rows):
-            vector += picks.T @ rows
+    vector = np.eye(len(heard), patch.size) @ s
+    vector[heard] = outside
     for name, sketch in patch.sketches.items():
         vector += patch.inputs[name].T @ sketch.gain @ patch.heard_by(name) @ vector
 
-    edges = []
+    edges, unheard = [], 0 * _square(s)
     for name, other in patch.outer_edges:
-        ours = [patch.states[name]] + [patch.inputs[name]] * hears(other, name)
-        theirs = [patch.states[other]] + [patch.inputs[other]] * hears(name, other)
+        sign, ours, theirs = 1 if name < other else -1, used(other, name), used(name, other)
+        rows = [rows_of(name, other)[ours], rows_of(other, name)[theirs]]
+        unused = [sign * (1.0 - ours), -sign * (1.0 - theirs)]
         ends = min(numbers[name], numbers[other]), max(numbers[name], numbers[other])
-        edges.append(
-            OuterEdge(
-                ends, 1 if name < other else -1, np.vstack(ours + theirs if name < other else theirs + ours) @ vector
-            )
-        )
+        edges.append(OuterEdge(ends, sign, np.vstack(rows[::sign]) @ vector, np.concatenate(unused[::sign])))
+        unheard += _square(rows_of(name, other)[~ours] @ vector)
     pairs = list(zip(patch.blocks, uncertain, strict=True))
     return Loop(
         name=patch.names[0],
@@ -195,6 +241,7 @@ def _closed(network: Network, patch: Patch, sketches: Mapping[str, Sketch], numb
         disturbance=_square(w),
         doubts=tuple(_square(H @ vector) - _square(d) for (_, H), d in pairs),
         edges=tuple(edges),
+        unheard=unheard,
     )
 
 

@@ -103,22 +103,32 @@ def sketch_of(
         integrated=np.array([own.C[output].argmax() for output, _ in own.integrators]),
         time=np.array(response_time / own.sample_time),
         quickest=np.array(_thresholds.QUICKEST + own.delay),
-        gain=_gain_of(kept, members, plant) if kept else np.empty(0),
+        gain=gain_of(kept, plant, structures) if kept else np.empty(0),
         blocks=tuple(matrix for block in plant.blocks for matrix in (block.R, block.H)),
     )
 
 
-def _gain_of(part: LocalController, members: list[Structure], plant: LocalPlant) -> Array:
-    """A static Theta takes (own known states, each neighbour's known states and y, own y)."""
-    own = members[0]
+def gain_of(
+    part: LocalController, plant: LocalPlant, structures: Mapping[str, Structure], missing: tuple[str, ...] = ()
+) -> Array:
+    """That of a static Theta, on the states of the plant's members, in its units.
+
+    The plant's `structures` may have leaders that the part's lack. The gain on their memory is then zero.
+    """
+    own, theta = part.structure, part.thetas[missing]
     known, *messages, y = spans([part.order, *part.receives, len(own.C)])
-    rows = part.theta[len(part.theta) - own.m :]
+    rows = theta[len(theta) - own.m :]
     gains = [np.hstack([rows[:, known], rows[:, y]]), *(rows[:, message] for message in messages)]
-    on_states = [
-        gain @ diagonal(np.eye(member.known_size), member.C) * seen.x_unit
-        for gain, member, seen in zip(gains, members, plant.members, strict=True)
-    ]
-    return np.hstack(on_states) / plant.u_unit[:, None]
+    on_states = {
+        name: gain @ diagonal(np.eye(member.known_size), member.C)
+        for gain, (name, member) in zip(gains, part.structures.items(), strict=True)
+    }
+    for name, member in part.structures.items():
+        if name in structures and structures[name].leader and not member.leader:
+            places = [member.known.of_leader.start] * structures[name].leaders_memory_size
+            on_states[name] = np.insert(on_states[name], places, 0, axis=1)
+    blocks = [on_states.get(seen.name, np.zeros((own.m, seen.n))) * seen.x_unit for seen in plant.members]
+    return np.asarray(np.hstack(blocks) / plant.u_unit[:, None])
 
 
 def sketches_around(site: Site, groups: Groups, own: Mapping[str, Sketch]) -> Steps[dict[str, Sketch]]:

@@ -20,6 +20,7 @@ from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.noise_test import ExcessSum
 from dhinf_ros._identification.survey import first_look, look_alone, look_deeper
+from dhinf_ros._network.loading import without_following
 from dhinf_ros._network.model import Network
 
 
@@ -36,7 +37,8 @@ def _verify(controller: NetworkController, network: Network, log: Log, names: li
     premises = {name: part.premise for name, part in controller.parts.items()}
     kept = {name: premise.maps.get(name, {}) for name, premise in premises.items()}
     stored = {name: premise.screening for name, premise in premises.items()}
-    data = finish(screened(Site(network.graph), network, log, names, kept, stored))
+    apart = without_following(network)
+    data = finish(screened(Site(apart.graph), apart, log, names, kept, stored))
     alone = len(names) < len(network.names)
     fits |= for_each(names, lambda name: _rebuilt(controller, network, data[name].log, name), alone)
     verify_controller(controller, {name: fit.models for name, fit in fits.items()})
@@ -46,11 +48,11 @@ def _verify(controller: NetworkController, network: Network, log: Log, names: li
         for doubt in data[name].doubts:
             raise NoCertificate(f"{name}: {doubt}")
     with offline_context(network, "message_passing") as context:
-        surveys = first_look(network, data)
+        surveys = first_look(apart, data)
         if names == network.names:
-            finish(look_deeper(context.site, network, surveys))
+            finish(look_deeper(context.site.on(apart.graph), apart, surveys))
         else:
-            look_alone(network, surveys, controller.structures)
+            look_alone(apart, surveys, controller.structures)
         judge = finish(judge_of(context.site, network, controller.claim, controller.parts, fits, surveys))
         if not finish(judge.finds_stable()):
             raise NoCertificate("the loop is not stable on a richer model of the log; design it again")

@@ -59,7 +59,7 @@ def stated_basis(network: Network, regressor: Regressor, share: float | None = N
         keys["confidence"] = noise.confidence
         keys["risk"] = risk / len(network.names) if share is None else risk * share
         return Basis(**keys)
-    errors = [network.subsystems[other].noise.sensor_error for other in regressor.own.neighbors]
+    errors = [network.subsystems[other].noise.sensor_error for other in regressor.own.neighbors if other in regressor.x]
     keys["neighbors_error"] = float(np.linalg.norm(errors))
     if noise.model != "quadratic":
         return Basis(**keys, bound=noise.bound, sensor_error=noise.sensor_error)

@@ -28,13 +28,14 @@ def is_own_topic(topic: str) -> bool:
 
 
 def row_names(subsystem: Subsystem) -> list[str]:
-    """After the extras: what Theta measured and gave, what a limit cut off, whose message was missing, and what
-    Theta's output was added to.
+    """After the extras: a vehicle's pose, what Theta measured and gave, what a limit cut off, whose message was
+    missing, what Theta's output was added to, and where a vehicle was to be.
     """
-    own = subsystem.structure
-    names = [*subsystem.signals, *EXTRAS, *(f"#y{row}" for row in range(len(own.C)))]
+    own, pose = subsystem.structure, subsystem.posed.keys.states if subsystem.posed else []
+    names = [*subsystem.signals, *EXTRAS, *pose, *(f"#y{row}" for row in range(len(own.C)))]
     names += [f"#{what}/{name}" for what in ("theta", "cut") for name in own.inputs]
-    return [*names, *(f"#missing/{name}" for name in own.neighbors), *(f"#offset/{name}" for name in own.inputs)]
+    names += [*(f"#missing/{name}" for name in own.neighbors), *(f"#offset/{name}" for name in own.inputs)]
+    return names + [f"#wanted/{name}" for name in pose]
 
 
 @dataclass(frozen=True)

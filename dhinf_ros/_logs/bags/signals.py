@@ -130,6 +130,6 @@ def _why_missing(network: Network, missing: list[Signal], bag: Bag, newest: dict
     complaint = f"no message on {source.topic} has a number at {source.field}"
     message = newest[absolute(source.topic)]
     transforms = getattr(message, "transforms", [])
-    if names := entry_names(message, transforms):
+    if names := entry_names([message], transforms):
         return f"{complaint}; its {'frames' if len(transforms) else 'joints'} are {listing(names, 30)}"
     return complaint

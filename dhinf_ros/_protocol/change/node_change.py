@@ -199,8 +199,8 @@ class NodeChange:
         after.drive.serve(after.subsystem, after.peers)
         if after.network.fingerprint != before.network.fingerprint:
             after.ports.network_changed(after.network)
-        stated = before.subsystem.keys.set_point
-        after.set_point.change(dict(after.subsystem.keys.set_point.items() - stated.items()))
+        stated = before.subsystem.sensed.keys.set_point
+        after.set_point.change(dict(after.subsystem.sensed.keys.set_point.items() - stated.items()))
         void = before.design.void if before.design and not switch.relearned else ""
         after.design = replace(after.design, first_state=switch.controlling.take_over(), void=void)
         after.results.counters = switch.controlling.counters

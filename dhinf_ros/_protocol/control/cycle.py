@@ -61,6 +61,7 @@ class Control:
         self.counters: Counters = succeeds.counters if succeeds else Counters()
         self._former_regulator: Regulator | None = succeeds.regulator if succeeds else None
         self._shadowed = self._bridged = False
+        self._wanted_pose = np.empty(0)
         self.sample: Sample | None = None
         self._own, self._claim, self._settings, self._actuator, self._send = own, claim, settings, actuator, send
         self._max_misses = network.keys.runtime.max_misses
@@ -74,6 +75,10 @@ class Control:
     def has_begun(self) -> bool:
         return self._k >= 0
 
+    def next_sample(self, first: int) -> int:
+        """The one that will be begun next, if the `first` has been or will be."""
+        return self._k + 1 if self.has_begun else first
+
     def begin(self, sample: Sample, x: Array) -> bool:
         """Go on with the states `x`, which are the sample's own unless a glitch was bridged.
 
@@ -81,13 +86,17 @@ class Control:
         """
         bridged = x is not sample.x
         y = self._own.measure(x) if bridged or sample.y is None else sample.y
-        reading = Reading(x, y, sample.exogenous, sample.exact, bridged)
+        reading = Reading(x, y, sample.exogenous, sample.exact, bridged, sample.pose)
         if not (self.has_begun or self._from_rest):
             self._switch_on(sample.k, reading)
         elif self._settings.learns_applied_input and sample.applied is not None and sample.k == self._k + 1 > 0:
             self._amend(sample.applied)
         if sample.k != self._k + 1:
             self.regulator.watch.doubt()
+        if self.has_begun:  # a trajectory keeps to the clock through skipped samples
+            self.regulator.planner.clock += sample.k - self._k - 1
+        if sample.pose is not None:
+            self._wanted_pose = self.regulator.guide.reference()
         self.regulator.measure(reading)
         self._bridged = bridged
         self._skipped = sample.k - self._k - 1 if self.has_begun and self._settings.actuates else 0
@@ -170,6 +179,7 @@ class Control:
             regulator.chain.shortfall,
             regulator.planner.u_offset,
             self.stepper.missing,
+            self._wanted_pose,
         )
 
     def settle(self, latency: float) -> None:

@@ -28,6 +28,7 @@ class ControlStep:
     shortfall: Array
     offset: Array
     missing: set[str]
+    wanted_pose: Array
 
 
 @dataclass(slots=True)
@@ -91,10 +92,12 @@ class Journal:
         sample, step = entry.sample, entry.step
         row = [PHASES.index(entry.phase), *entry.x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
         row += [sample.k, entry.epoch, entry.latency, entry.saturated]
+        if sample.pose is not None:
+            row += sample.pose.tolist()
         if step:
             row += [*step.y.tolist(), *step.wanted.tolist(), *step.shortfall.tolist()]
             row += [other in step.missing for other in self._own.neighbors]
-            row += step.offset.tolist()
+            row += [*step.offset.tolist(), *step.wanted_pose.tolist()]
         return row + [np.nan] * (self._width - len(row))
 
 

@@ -13,7 +13,8 @@ from dhinf_ros._controller.runtime.watch.guard import Guard
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._protocol.control.drive import Drive
-from dhinf_ros._protocol.control.sampling import NOT_ARRIVED, Sample
+from dhinf_ros._protocol.control.sampling import NOT_ARRIVED, Odometry, Sample
+from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.ports import Ports
 from dhinf_ros._protocol.transport.twins import Twins
@@ -68,7 +69,9 @@ class FrozenSensors:
 
     def __init__(self, subsystem: Subsystem, stated_limit: int | None) -> None:
         own = subsystem.structure
-        self._readings = [_SensorHistory(own.states.index(name), name) for name in own.measured_states]
+        # A wheel's odometry stands exactly still whenever the vehicle does.
+        watched = () if subsystem.vehicle and stated_limit is None else own.measured_states
+        self._readings = [_SensorHistory(own.states.index(name), name) for name in watched]
         self._stated_limit = stated_limit
 
     def note(self, sample: Sample, controller: LocalController | None) -> bool:
@@ -133,12 +136,22 @@ class Health:
         self._clock_moved_at = math.inf
         self._max_glitches = runtime.max_glitches
         self._exogenous = network.subsystems[name].keys.exogenous
+        self._subsystem = network.subsystems[name]
+        self._odometry: Odometry | None = None
         self._fed = network.subsystems[name].keys.feedforward
         self._last_whole = 0, np.full(network.structures[name].n, np.nan)
         self._peers = peers
         self._twins = twins
         self._drive = drive
         self._ports = ports
+
+    def taken(self, sample: Sample, design: NodeDesign | None) -> Sample:
+        """A new sample, with a vehicle's odometry. That starts where any design has its operating point."""
+        own = self._subsystem
+        if own.vehicle and not self._odometry:
+            start = design.part.point[: own.structure.n] if design else own.stated_point(own.structure.states)
+            self._odometry = Odometry(own, start)
+        return self._odometry.take(sample) if self._odometry else sample
 
     def patched(self, sample: Sample) -> Array:
         """The sample's states. With no model to predict them, a missing one keeps its value for a few samples."""
@@ -192,7 +205,9 @@ class Health:
         return list(filter(None, found))
 
     def _signal_flaw(self, purpose: str) -> str:
-        sample = self._ports.preview() or self._drive.sample
+        if (sample := self._ports.preview()) and self._subsystem.vehicle:
+            sample = self._odometry.preview(sample) if self._odometry else None
+        sample = sample or self._drive.sample
         if sample is None or self.guard is None:
             return ""
         absent = [name for name in self._exogenous if sample.flaws.get(name) == NOT_ARRIVED and purpose == "collecting"]

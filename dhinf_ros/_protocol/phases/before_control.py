@@ -132,7 +132,7 @@ class Holding(Phase):
         drive.answer(u, label)
 
     def _held(self, x: Array, sample: Sample) -> Array:
-        return self.core.experiment.held(x, sample.baseline)
+        return self.core.experiment.held(x, sample.baseline, sample.pose)
 
     def _require_fit(self, x: Array, sample: Sample, purpose: str) -> None:
         guard = self.core.health.guard

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Controlling(Holding):
         self.excitation: Callable[[int], Array | None] | None = None
         self._drive = core.drive
         planned = deque((start + after, values) for after, values in core.set_point.planned)
-        self._planned: deque[tuple[int, dict[str, float]]] = former._planned if former else planned
+        self._planned: deque[tuple[int, dict[str, Any]]] = former._planned if former else planned
         self._control: Control = Control(
             core.network,
             design.part,
@@ -75,6 +76,8 @@ class Controlling(Holding):
     def track(self, sample: Sample) -> None:
         """Run beside the phase that has the actuators, and has had this sample."""
         self._shadow()
+        if not self._control.has_begun:
+            self._aim(sample.k)
         if np.isfinite(self.core.subsystem.structure.measure(x := self._states(sample))).all():
             self._control.begin(sample, x)
 
@@ -124,7 +127,16 @@ class Controlling(Holding):
             self._act()
 
     def on_set_point(self) -> None:
-        self._regulator.planner.aim(self.core.set_point.stated)
+        self._aim(self._control.next_sample(self.start))
+
+    def _aim(self, following: int) -> None:
+        """`following` is the next sample that it will take."""
+        set_point, guide = self.core.set_point, self._regulator.guide
+        if set_point.course is None:
+            guide.aim(set_point.stated)
+            return
+        set_point.start = following if set_point.start is None else set_point.start
+        guide.follow(set_point.course, following - set_point.start)
 
     def on_tick(self, now: float) -> None:
         if now >= self.due:
@@ -149,6 +161,8 @@ class Controlling(Holding):
         added = self.excitation(self._drive.k) if self.excitation else None
         latency = self._drive.answer(control.command(added), self.name, control.step())
         control.settle(latency)
+        if self.core.set_point.course:
+            self.core.set_point.stated = self._regulator.guide.present()
         if self._drive.actuator.saturated and self.counters.saturated == 1:
             self.core.ports.status_changed()
         if latency >= self.core.timing.latest_command:

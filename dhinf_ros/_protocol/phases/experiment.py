@@ -15,6 +15,7 @@ from dhinf_ros._network.schema import Excitation
 from dhinf_ros._protocol.control.drive import JournalEntry
 
 _TONES = 24
+_GENTLEST, _FIRMEST = 0.3, 2.0  # a second; any drive's lag allows for these
 _WHITE = Excitation.model_construct(kind="gaussian", amplitude={"*": 1.0}, bandwidth=None)
 
 
@@ -44,17 +45,36 @@ class Experiment:
         self._hold = round(1 / share)
         self._angles = np.pi * share * (np.arange(_TONES) + self._rng.random((own.m, _TONES))) / _TONES
         self._phases = 2 * np.pi * self._rng.random((own.m, _TONES))
+        self._subsystem = subsystem
+        self._home: Array | None = None
         self._sample = 0
         self._value = np.zeros(own.m)
 
-    def held(self, x: Array, external: Array | None = None) -> Array:
+    def held(self, x: Array, external: Array | None = None, pose: Array | None = None) -> Array:
         """The baseline alone. `external` is the user's own controller's output, for inputs that have one."""
         base = self._u0 if external is None else np.where(self._external, external, self._u0)
+        if pose is not None and not self._subsystem.keys.baseline:
+            return base + self._homing(pose)
         return base + self._gain[:, self._used].dot((x - self._x0)[self._used])
 
-    def excited(self, x: Array, external: Array | None = None) -> Array:
+    def _homing(self, pose: Array) -> Array:
+        """A vehicle is drawn to where it began, so firmly that no excitation takes it half of the way to its band."""
+        vehicle = self._subsystem.vehicle
+        if vehicle is None or not np.isfinite(pose).all():
+            return 0 * self._u0
+        self._home = pose if self._home is None else self._home
+        low, high = self._subsystem.sensed.bands
+        room = np.minimum(self._home - low, high - self._home)[:2].min()
+        rate = np.clip(2 * self._amplitude[0] / max(room, 1e-9), _GENTLEST, _FIRMEST)
+        return np.asarray(rate * vehicle.homing(pose, self._home))
+
+    def begin(self) -> None:
+        """A vehicle's home is where it is next seen."""
+        self._home = None
+
+    def excited(self, x: Array, external: Array | None = None, pose: Array | None = None) -> Array:
         """The baseline with the next excitation."""
-        return self.held(x, external) + self.excitation()
+        return self.held(x, external, pose) + self.excitation()
 
     def excitation(self) -> Array:
         """Call it once a sample."""
@@ -74,8 +94,8 @@ class Experiment:
 
 def experiment_lacks(network: Network, name: str) -> str:
     """What the network file must state before a real subsystem may be excited."""
-    keys = network.subsystems[name].keys
-    if keys.inputs and keys.excitation is None:
+    keys = network.subsystems[name].sensed.keys
+    if keys.inputs and network.subsystems[name].keys.excitation is None:
         return f"subsystems.{name}.excitation is missing; on hardware the amplitude must be stated"
     if unmapped := [signal for signal in keys.states + keys.exogenous if signal not in keys.topics]:
         return f"subsystems.{name}.topics has no entry for {unmapped[0]}, which the experiment must log"

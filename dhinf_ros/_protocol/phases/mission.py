@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.local import LocalController, Nearby
+from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.planner import Planner
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.analysis.dissipativity import learned_analysis, named_rate
@@ -23,6 +24,7 @@ from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
 from dhinf_ros._identification.diagnosis import all_findings
+from dhinf_ros._network.loading import without_following
 from dhinf_ros._network.memory import Memory
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.core import NodeCore
@@ -97,6 +99,7 @@ class Mission:
     def _experiment(self) -> NodeSteps:
         """Return the log of this subsystem and its neighbours."""
         core = self._core
+        core.experiment.begin()
         self._enter(Holding(core, core.network.keys.runtime.start_timeout))
         start = core.drive.k if core.settings.paced_by_nodes else (yield from self._starter.common_sample())
         probe = Probe(core.subsystem, core.experiment, range(start, start + core.settings.samples + 1))
@@ -136,7 +139,7 @@ class Mission:
         return (yield from self.rest_of_run(controlling))
 
     def _starting_point(self, design: NodeDesign) -> NodeSteps:
-        """For a start from where the plants are: what the neighbours' plans ask, and the command that holds this one."""
+        """For a start from where the plants are: what the neighbours ask, and the command that holds this one."""
         core, drive = self._core, self._core.drive
         if core.settings.paced_by_nodes:
             yield Until(lambda: drive.k > drive.answered)
@@ -145,7 +148,8 @@ class Mission:
             np.where(np.isfinite(drive.sample.x), drive.sample.x, design.part.point[: len(drive.sample.x)])
         )
         planner = Planner(core.network, design.part)
-        planner.aim(core.set_point.stated)
+        if not core.subsystem.vehicle:
+            Guide(core.network, design.part, planner).aim(core.set_point.stated)
         ours = planner.settle_at(y, drive.sample.exogenous)
         theirs = yield from core.site.exchange({(core.name, other): request for other, request in ours.items()})
         asked = {other: theirs[other, core.name] for other in ours}
@@ -226,7 +230,7 @@ def design_together(
     try:
         hosted = yield from learned_design(context, network, log, request, scope, settings.point_from_log, growth)
     except NoCertificate as error:
-        found = all_findings(network, log, name) if name in scope.relearned else []
+        found = all_findings(without_following(network), log, name) if name in scope.relearned else []
         raise NoCertificate(
             "; ".join([str(error), *(f"{name}: {one.text}" for one in found if not one.covered)])
         ) from None

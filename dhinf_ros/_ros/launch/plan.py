@@ -17,7 +17,7 @@ from typing import IO
 from dhinf_ros._controller.file.reading import read_controller
 from dhinf_ros._controller.proof.belonging import check_belongs, check_may_run
 from dhinf_ros._design.solve.methods import request_for
-from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._errors import BadInput, DhinfError, listing
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import load_plant
@@ -25,13 +25,14 @@ from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.yaml_file import load_yaml
 from dhinf_ros._protocol.phases.experiment import experiment_lacks
 from dhinf_ros._protocol.settings import Mode, Settings
+from dhinf_ros._ros.command_messages import check_commands
 from dhinf_ros._ros.launch.isolation import claim_domain, isolated
 from dhinf_ros._ros.launch.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value, options_from
 from dhinf_ros._ros.launch.parameters import with_parameter_file
 from dhinf_ros._ros.launch.remote_plan import Process
 from dhinf_ros._ros.record.folder import claim_folder
 from dhinf_ros._ros.run import Run
-from dhinf_ros._ros.wiring import check_wiring
+from dhinf_ros._ros.wiring import check_wiring, sharing_a_process
 from dhinf_ros._simulation.simulator import Scenario, Simulator, runs_unbroken
 
 MAX_PROCESSES = 100  # DDS has ports for about 120 processes in a domain
@@ -79,12 +80,16 @@ def make_plan(options: Options) -> ProcessPlan:
     options, network = with_parameter_file(options, network)
     run = _checked_run(options, network)
     ros_arguments = _ros_arguments(options)
-    count = min(options.processes or _DEFAULT_MOST_PROCESSES, len(run.local))
+    groups = _together(run)
+    run = replace(run, local=[name for group in groups for name in group])
+    count = min(options.processes or _DEFAULT_MOST_PROCESSES, len(groups))
     if not 0 < count <= MAX_PROCESSES:
         raise BadInput(f"processes: found {count}, expected 1 to {MAX_PROCESSES}")
     require_ros()
+    if run.settings.on_hardware:
+        check_commands(network)
     locks = [claim_folder(run.out)]
-    processes = _processes(run, count)
+    processes = _processes(run, groups, count)
     environment = os.environ | dict.fromkeys(_SET_TO_ONE, "1")
     if options.simulated:
         environment = isolated(environment, run.out, len(processes))
@@ -114,12 +119,22 @@ def _ros_arguments(options: Options) -> list[str]:
     return arguments
 
 
-def _processes(run: Run, hosts: int) -> list[Process]:
+def _together(run: Run) -> list[list[str]]:
+    """This machine's subsystems, in groups that must share a process."""
+    if not run.settings.on_hardware:
+        return [[name] for name in run.local]
+    local = set(run.local)
+    groups = [group for group in sharing_a_process(run.network) if local.intersection(group)]
+    for group in (group for group in groups if not local.issuperset(group)):
+        raise BadInput(f"only: {listing(group)} command one topic together, so they must run on one machine")
+    return groups
+
+
+def _processes(run: Run, groups: list[list[str]], hosts: int) -> list[Process]:
     start = [sys.executable, "-m", "dhinf_ros._ros.main", str(run.save())]
     processes = [Process("recorder", "recorder", [*start, "recorder"])]
     for index in range(hosts):
-        first = index * len(run.local) // hosts
-        last = (index + 1) * len(run.local) // hosts
+        first, last = (sum(map(len, groups[: place * len(groups) // hosts])) for place in (index, index + 1))
         label = run.local[first] if last == first + 1 else f"{run.local[first]} to {run.local[last - 1]}"
         processes.append(Process("subsystems", label, [*start, "subsystems", str(first), str(last)]))
     if not run.settings.on_hardware:
@@ -180,7 +195,7 @@ def _checked_run(options: Options, network: Network) -> Run:
         true_plant = load_plant(options.plant, network.structures)
         Simulator(network, true_plant, settings.seed)
         set_points = Scenario(network, true_plant).set_points
-        settings = replace(settings, unbroken=runs_unbroken(true_plant))
+        settings = replace(settings, unbroken=runs_unbroken(true_plant) or network.sensed is not network)
         plant = load_yaml(Path(options.plant))
     elif options.logs:
         from dhinf_ros._logs.playback import playback

@@ -15,12 +15,12 @@ from dhinf_ros._arrays import Array, spans
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.fields import FieldReader, MissingField
 from dhinf_ros._network.naming import topic
-from dhinf_ros._protocol.control.repeating import Repeater
 from dhinf_ros._protocol.control.sampling import Sample, Sampler
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.transport.ports import TopicCheck
 from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, live_qos
 from dhinf_ros._ros.message_types import message_class
+from dhinf_ros._ros.node.outlets import Outlet
 from dhinf_ros._ros.node.topic_checks import check_command_topics, discovered_type, latched_type
 from dhinf_ros._ros.node.wire import ANSWER, STATE
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
@@ -32,22 +32,27 @@ _GRAPH_PERIOD = 0.2
 
 
 class Hardware:
-    """The user's topics. The node's design, if it has one, must be in place first."""
+    """The user's topics. The node's design, if it has one, must be in place first.
 
-    def __init__(self, ros: Node, node: SubsystemNode) -> None:
+    `outlets` are those of the whole process, by topic. It adds any of its own that are missing.
+    """
+
+    def __init__(self, ros: Node, node: SubsystemNode, outlets: dict[str, Outlet]) -> None:
         core = node.core
-        keys = core.subsystem.keys
+        keys = core.subsystem.sensed.keys
         self._ros = ros
         self._node = node
-        self._sampler = Sampler(core.subsystem, core.network.keys.runtime.state_timeout)
+        self._sampler = Sampler(core.subsystem.sensed, core.network.keys.runtime.state_timeout)
         self._unmatched = sensed_topics(core.subsystem)
         self._match_at = 0.0
         self._complaints: set[str] = set()
         self._simulated_time = bool(ros.get_parameter("use_sim_time").value)
         self._last_time = 0.0
-        self._commands = command_topics(core.subsystem)
-        self._publishers = [ros.create_publisher(message_class(one.type), one.topic, 10) for one in self._commands]
-        self._repeater = Repeater(core.network.sample_time, core.network.keys.runtime.command_rate)
+        commands = [command for command in command_topics(core.network) if core.name in command.owners]
+        self._published = [command for command in commands if command.topic not in outlets]
+        outlets |= {command.topic: Outlet(ros, command, core.network) for command in self._published}
+        self._outlets = [outlets[command.topic] for command in commands]
+        self._inputs = [(core.name, signal) for signal in keys.inputs]
         self._latched = {source.topic for name, source in keys.topics.items() if name in keys.exogenous}
         self._readers: dict[str, Callable[[Any], None]] = {}
         self._topic_check = TopicCheck()
@@ -71,7 +76,7 @@ class Hardware:
         """As `Ports.check_topics`."""
         if (now := time.monotonic()) >= self._topic_check_expires:
             self._topic_check_expires = now + _GRAPH_PERIOD
-            self._topic_check = check_command_topics(self._ros, self._commands)
+            self._topic_check = check_command_topics(self._ros, self._published)
         return self._topic_check
 
     def tick(self, now: float) -> float:
@@ -89,34 +94,19 @@ class Hardware:
             point = self._point()
             self._sampler.angles.restart(np.array([point.get(state, math.nan) for state in keys.states]))
         if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
-            self._repeater.postpone(ros_time)
+            for outlet in self._outlets:
+                outlet.begin_sample(ros_time)
             self._node.on_sample(sample)
-        if (values := self._repeater.due_at(ros_time)) is not None:
-            self._publish(values)
+        due = min((outlet.tick(ros_time) for outlet in self._outlets), default=math.inf)
         if self._simulated_time:
             return now + _SIM_TIME_POLL
-        return now + min(self._sampler.seconds_to_next(ros_time), self._repeater.next_at - ros_time, LOOK_PERIOD)
+        return now + min(self._sampler.seconds_to_next(ros_time), due - ros_time, LOOK_PERIOD)
 
     def command(self, u: Array, k: int) -> None:
         """As `Ports.command`."""
-        self._publish(values := u.tolist())
-        self._repeater.note(values, self._time())
-
-    def _publish(self, values: list[float]) -> None:
-        for command, publisher in zip(self._commands, self._publishers, strict=True):
-            message = publisher.msg_type()
-            if publisher.msg_type is Float64MultiArray:
-                message.data = [values[command.fields[f"data[{index}]"]] for index in range(len(command.fields))]
-            else:
-                for path, number in command.fields.items():
-                    *parents, last = path.split(".")
-                    holder = message
-                    for parent in parents:
-                        holder = getattr(holder, parent)
-                    setattr(holder, last, values[number])
-            if hasattr(message, "header"):
-                message.header.stamp = self._ros.get_clock().now().to_msg()
-            publisher.publish(message)
+        values, now = dict(zip(self._inputs, u.tolist(), strict=True)), self._time()
+        for outlet in self._outlets:
+            outlet.give(self._node.core.name, values, k, now)
 
     def _time(self) -> float:
         return float(self._ros.get_clock().now().nanoseconds / 1e9)
@@ -174,7 +164,7 @@ class Simulated:
         self._results = core.results
         self._after = after
         self._playback = not core.settings.actuates
-        self._parts = spans([own.n, len(core.subsystem.keys.exogenous), len(own.C), own.m])
+        self._parts = spans([core.subsystem.sensed.structure.n, len(core.subsystem.keys.exogenous), len(own.C), own.m])
         self._answer = b""
         answers = topic(own.name, "next" if self._playback else "command")
         self._publisher = ros.create_publisher(Float64MultiArray, answers, qos)

@@ -15,6 +15,7 @@ from dhinf_ros._errors import DhinfError
 from dhinf_ros._logs.bags.recording import EXTRAS, PHASES, row_names
 from dhinf_ros._network.naming import topic
 from dhinf_ros._ros.loop import RELIABLE
+from dhinf_ros._ros.node.views import Views
 from dhinf_ros._ros.node.wire import ArrayPacker, JointStatePacker
 from dhinf_ros._ros.run import Run
 
@@ -61,6 +62,7 @@ class RowPublisher:
         self._blocks = Blocks(run, name)
         self._to_recorder = ros.create_publisher(Float64MultiArray, topic(name, "rows"), RELIABLE)
         self._to_users = ros.create_publisher(JointState, topic(name, "sample"), RELIABLE)
+        self._views = Views(ros, run.network.subsystems[name]) if run.network.subsystems[name].vehicle else None
 
     def describe(self, run: Run, name: str) -> None:
         """The rows that follow are of this run's network."""
@@ -73,6 +75,8 @@ class RowPublisher:
     def publish(self, block: Array) -> None:
         """As `Ports.record`."""
         self._to_recorder.publish(self._blocks.pack(block))
+        if self._views:
+            self._views.show(block[-1])
         if self._to_users.get_subscription_count():
             for packed in self._blocks.joint_states(block):
                 self._to_users.publish(packed)

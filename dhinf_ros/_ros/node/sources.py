@@ -95,14 +95,15 @@ class Player(_Source):
         self._frames = iter(tape.frames())
         self._signals = {
             name: tape.log.of([(name, signal) for signal in own.signals])
-            for name, own in run.network.subsystems.items()
+            for name, own in run.network.sensed.subsystems.items()
         }
         self._advance()
 
     def _values(self, name: str) -> Array:
-        own = self._run.network.structures[name]
+        own = self._run.network.sensed.structures[name]
         x, u, exogenous = np.split(self._signals[name][:, self._column], [own.n, own.n + own.m])
-        return np.concatenate([x, exogenous, own.C @ x, u])
+        outputs = len(self._run.network.structures[name].C)  # a vehicle's node works out its own
+        return np.concatenate([x, exogenous, (own.C @ x)[:outputs], u])
 
     def _take(self, name: str, start: int, u: Array) -> bool:
         return not len(u)
@@ -142,7 +143,7 @@ class SimulatedPlant(_Source):
 
     def _values(self, name: str) -> Array:
         plant = self._simulator
-        parts = plant.sensed[plant.xs[name]], plant.exogenous[plant.es[name]], self._y[plant.ys[name]]
+        parts = plant.reading(name), plant.exogenous[plant.es[name]], self._y[plant.ys[name]]
         return np.concatenate((*parts, self._applied[plant.us[name]]))
 
     def _take(self, name: str, start: int, u: Array) -> bool:

@@ -6,8 +6,10 @@ import os
 import random
 import socket
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
@@ -23,11 +25,14 @@ from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.phases.before_control import Withdrawn
+from dhinf_ros._protocol.status import Answer
 from dhinf_ros._protocol.transport.messages import Message
 from dhinf_ros._protocol.transport.peers import peers_of
 from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, RELIABLE, Loop, ThreadWorker, declare_parameters, live_qos
+from dhinf_ros._ros.node import wishes
 from dhinf_ros._ros.node.adapters import Hardware, Simulated
 from dhinf_ros._ros.node.node_files import NodeFiles
+from dhinf_ros._ros.node.outlets import Outlet
 from dhinf_ros._ros.node.rows import RowPublisher
 from dhinf_ros._ros.node.services import OperatorServices
 from dhinf_ros._ros.node.wire import decode, encode, encode_status, hardware_id
@@ -40,7 +45,8 @@ def host_subsystems(loop: Loop, run: Run, names: list[str]) -> list["RosSubsyste
     """The nodes of these subsystems, in this process."""
     tree = tree_for_nodes(run.network.graph, run.network.keys.runtime.reach)
     deployed, digest = read_controller(Path(run.controller)) if run.controller else (None, None)
-    return [RosSubsystem(loop, run, tree, name, deployed, digest) for name in names]
+    outlets: dict[str, Outlet] = {}
+    return [RosSubsystem(loop, run, tree, name, deployed, digest, outlets) for name in names]
 
 
 class RosSubsystem:
@@ -49,7 +55,14 @@ class RosSubsystem:
     now = staticmethod(time.monotonic)
 
     def __init__(
-        self, loop: Loop, run: Run, tree: Tree, name: str, deployed: NetworkController | None, digest: str | None
+        self,
+        loop: Loop,
+        run: Run,
+        tree: Tree,
+        name: str,
+        deployed: NetworkController | None,
+        digest: str | None,
+        outlets: dict[str, Outlet],
     ) -> None:
         network = run.network
         settings = run.settings
@@ -85,7 +98,7 @@ class RosSubsystem:
         self._set_point_unsaved = False
         if self._files:
             self._restore(self._files)
-        self._plant = Hardware(ros, self.node) if hardware else Simulated(ros, self.node, self._after_event)
+        self._plant = Hardware(ros, self.node, outlets) if hardware else Simulated(ros, self.node, self._after_event)
         self.command = self._plant.command
         self.shared_time = self._plant.shared_time
         self.preview = self._plant.preview
@@ -98,7 +111,8 @@ class RosSubsystem:
         if hardware:
             self._open_inbox()
             self._accepted = ros.create_publisher(JointState, topic(name, "accepted"), 10)
-        ros.create_subscription(JointState, topic(name, "set_point"), self._on_set_point, 10)
+        self._answer: Answer | None = None
+        wishes.subscribe(ros, network.subsystems[name], self._on_wish, lean)
         if not settings.paced_by_nodes:
             ros.create_subscription(String, CHANGE_TOPIC, self._on_change_request, RELIABLE)
         self._request_text = ""
@@ -162,18 +176,23 @@ class RosSubsystem:
             self.node.on_error(error)
         self._after_event()
 
-    def _on_set_point(self, message: JointState) -> None:
+    def _on_wish(self, read: wishes.Reader, message: Any) -> None:
+        token = message.header.frame_id
         try:
-            if len(message.name) != len(message.position):
-                raise BadInput("set point: expected one position for each name")
-            self.node.on_set_point(dict(zip(message.name, message.position, strict=True)))
+            wish, start = read(message)
+            if not wish:
+                return
+            # A simulation's samples are on no clock.
+            self.node.on_set_point(wish, start / self._run.network.sample_time if start and self._files else None)
         except BadInput as error:
-            self._ros.get_logger().warning(f"ignored: {error}")
-            return
-        if self._files:
-            message.header.stamp = self._ros.get_clock().now().to_msg()
-            self._accepted.publish(message)
-        self._set_point_unsaved = True
+            if not (self._answer and self._answer.refusal == str(error)):
+                self._ros.get_logger().warning(f"ignored: {error}")
+            self._answer = Answer(token, str(error))
+        else:
+            self._answer, self._set_point_unsaved = Answer(token), True
+            if self._files and isinstance(message, JointState):
+                message.header.stamp = self._ros.get_clock().now().to_msg()
+                self._accepted.publish(message)
         self._status_at = min(self._status_at, self.now() + _SET_POINT_DELAY)
         self._after_event()
 
@@ -211,7 +230,7 @@ class RosSubsystem:
             self._ros.get_logger().warning(f"the set point from before the restart is not used: {error}")
 
     def _save_set_point(self) -> None:
-        if self._files and self._set_point_unsaved:
+        if self._files and (self._set_point_unsaved or self.node.core.set_point.course):
             self._set_point_unsaved = False
             try:
                 self._files.save_set_point(self.node.core.set_point.stated)
@@ -229,7 +248,7 @@ class RosSubsystem:
         if not self._is_the_only_one():
             self._status_at = self.now() + LOOK_PERIOD
             return
-        status = self.node.status()
+        status = replace(self.node.status(), answer=self._answer)
         self._status_at = self._quiet_moment(_SET_POINT_DELAY if self._set_point_unsaved else self._status_period)
         missed_lately = status.misses > self._reported_misses
         self._reported_misses = status.misses

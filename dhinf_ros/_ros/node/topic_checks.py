@@ -64,7 +64,7 @@ def _misfit(command: CommandTopic, publishers: list[Any], driver: Any) -> str:
     """Why this subscriber gets none of our commands, or nothing."""
     if driver.topic_type != command.type:
         field = fitting_field(next(iter(command.fields)), driver.topic_type)
-        cure = f"use `field: {field}`" if field else "no field gives that type, so put a converter between"
+        cure = f"use `field: {field}`" if field else f"state `type: {driver.topic_type}`, and one of its fields"
         return f"{_full_name(driver)} takes {driver.topic_type}, but this node sends {command.type}; {cure}"
     for publisher in publishers[:1]:
         compatibility, reason = qos_check_compatible(publisher.qos_profile, driver.qos_profile)

@@ -28,6 +28,7 @@ from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.gain_meter import gain_from_rest
 
 _REMINDER_PERIOD = 5.0
+_STREAM = 4  # changes in a row
 
 
 class Outcome:
@@ -46,6 +47,7 @@ class Outcome:
         self._phase_times: dict[str, float] = {}
         self._reached: dict[str, set[str]] = defaultdict(set)
         self._last: dict[str, object] = {}
+        self._changes: dict[str, int] = {}
         self._reminded = self._began
         self._failure: DhinfError | None = None
         self._unwritten: DhinfError | None = None
@@ -96,9 +98,10 @@ class Outcome:
                 self.say(f"warning: {warning}", "unproven", status.revision.number)
             elif warning not in earlier.warnings:
                 self.say(f"warning: {name}: {warning}")
-        if self._set_point_is_news(earlier.set_point, status.set_point):
-            values = ", ".join(f"{state} = {value:g}" for state, value in status.set_point.items())
-            self.say(f"{name}: set point {values}", f"set point of {name}")
+        if status.on_trajectory:
+            self.say(f"{name}: on a trajectory", f"set point of {name}")
+        else:
+            self._note_set_point(name, earlier.set_point, status.set_point)
         if status.saturated:
             self.say(f"{name} reached an input limit, which is outside the certificate", f"saturation of {name}")
         if status.void and not earlier.void:
@@ -107,11 +110,17 @@ class Outcome:
             self._reminded = time.monotonic()
             self.say(f"{name}: {status.lacking}", f"lack of {name}")
 
-    def _set_point_is_news(self, before: dict[str, float], now: dict[str, float]) -> bool:
-        """In a large simulation, a line for each node's first set point would bury the rest."""
-        if self._run.is_large_simulation and not before:
-            return False
-        return bool(now) and now != before
+    def _note_set_point(self, name: str, before: dict[str, float], now: dict[str, float]) -> None:
+        """One that keeps changing is told of once, and again when it has come to rest."""
+        # In a large simulation, a line for each node's first set point would bury the rest.
+        if not now or (self._run.is_large_simulation and not before):
+            return
+        changes = self._changes[name] = self._changes.get(name, 0) + 1 if now != before else 0
+        if changes >= _STREAM:
+            self.say(f"{name}: the set point is moving", f"set point of {name}")
+        elif changes or f"set point of {name}" in self._last:
+            values = ", ".join(f"{state} = {value:g}" for state, value in now.items())
+            self.say(f"{name}: set point {values}", f"set point of {name}")
 
     def _note_phase(self, name: str, phase: str) -> None:
         """One node's news may come long after another's, so a phase counts once each has told of it."""

@@ -73,8 +73,9 @@ class Recorder:
                 # Not from set_point itself: a one-off publisher sends as soon as it has any subscriber.
                 self._record(topic(name, "set_point"), _JOINTS, RELIABLE, source=topic(name, "accepted"))
                 self._unmatched += sensed_topics(subsystem)
-                for command in command_topics(subsystem):
-                    self._record(command.topic, command.type, SENSOR)
+        for command in command_topics(network) if run.settings.on_hardware else ():
+            if command.owners[0] in run.local:
+                self._record(command.topic, command.type, SENSOR)
 
     def _describe_run(self) -> None:
         described = serialize_message(String(data=json.dumps(self._run.document())))

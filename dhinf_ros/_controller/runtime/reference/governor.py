@@ -14,17 +14,18 @@ class ShapedReference:
 
     A change of the set point is released in as large shares as the limits allow over the whole plan (a reference
     governor). `low`, `high` and `rate` limit the members' inputs, the last by its change in a sample.
+    `before` is what the plan added to those inputs in the sample before.
     """
 
     def __init__(self, moves: Moves, low: Array, high: Array, rate: Array) -> None:
-        self._steps = moves.steps if len(moves.steps) > 1 else np.repeat(moves.steps, 2, axis=0)
+        self.move_by(moves.steps)
         self._inputs = slice(self._steps.shape[1] - len(low), None)
         self._outputs = len(moves.tracked)
         self._low, self._high, self._rate = low, high, rate
         self.plan = np.zeros(self._steps.shape[:2])
         self._pending = np.zeros(self._outputs)
         self._released = np.zeros(self._steps.shape[2])
-        self._before = np.zeros(len(low))
+        self.before = np.zeros(len(low))
         self._left = self._moving = 0
 
     @property
@@ -35,7 +36,11 @@ class ShapedReference:
         """As if the channels had been at these values for ever."""
         self._released = channels.copy()
         self.plan[:] = self._steps[-1] @ channels
-        self._before = self.plan[0, self._inputs].copy()
+        self.before = self.plan[0, self._inputs].copy()
+
+    def move_by(self, steps: Array) -> None:
+        """Use these for what is released from now on. They must have the shape and the end of the moves' own."""
+        self._steps = steps if len(steps) > 1 else np.repeat(steps, 2, axis=0)
 
     def aim(self, target: Array) -> None:
         """`target` is the measured outputs' deviation from the operating point."""
@@ -57,9 +62,9 @@ class ShapedReference:
             return
         move = self._steps[:, self._inputs, : self._outputs] @ self._pending
         planned = self.plan[:, self._inputs]
-        changes = np.diff(planned, axis=0, prepend=self._before[None])
+        changes = np.diff(planned, axis=0, prepend=self.before[None])
         share = min(
-            _fitting(planned + inputs - self._before, move, self._low, self._high),
+            _fitting(planned + inputs - self.before, move, self._low, self._high),
             _fitting(changes, np.diff(move, axis=0, prepend=0), -self._rate, self._rate),
         )
         # The model may be wrong about a limit, but an actuator is not, and a reference beyond its reach would wind up.
@@ -72,7 +77,7 @@ class ShapedReference:
             self._left = 0
 
     def advance(self) -> None:
-        self._before = self.plan[0, self._inputs].copy()
+        self.before = self.plan[0, self._inputs].copy()
         if self._moving:
             self._moving -= 1
             self.plan[:-1] = self.plan[1:]

@@ -4,12 +4,14 @@ The moves are finite, and are only added to what Theta measures and commands. So
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, diagonal, spans
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model
+from dhinf_ros._controller.runtime.reference.preview import Preview, preview_for
 from dhinf_ros._network.model import Structure
 
 _LONGEST = 2000  # samples
@@ -26,14 +28,35 @@ class Moves:
 
     Its rows are y and u of each member, as `y` and `u` locate them. The channels are the subsystem's measured
     outputs, then the exogenous signals that it feeds forward. `tracked` marks the outputs that z weighs and the moves
-    take along, and `free` those that z does not weigh.
+    take along, and `weighted` those of all members that z weighs.
     """
 
     steps: Array
     y: dict[str, slice]
     u: dict[str, slice]
     tracked: Array
-    free: Array
+    weighted: Array
+
+    @property
+    def free(self) -> Array:
+        """Marks the subsystem's own outputs that z does not weigh."""
+        return ~self.weighted[: len(self.tracked)]
+
+    @cached_property
+    def unswayed(self) -> Array:
+        """The `steps`, but no output's step sways the reference of another that is weighted. They end alike.
+
+        A step may push the others aside for a moment. Along a trajectory that would last, so the feedback must mend it.
+        """
+        steps, (rows, channels) = self.steps.copy(), (len(self.weighted), len(self.tracked))
+        steps[:, :rows, :channels] *= ~self.weighted[:, None] | np.eye(rows, channels, dtype=bool)
+        return steps
+
+    @cached_property
+    def preview(self) -> Preview:
+        """For the subsystem's own outputs. One that the moves do not take along is aimed at as it is."""
+        own = np.arange(len(self.tracked))
+        return preview_for(np.where(self.tracked, self.steps[:, own, own], 1.0))
 
 
 def moves_of(part: LocalController, response_time: float | None, fewest: float, fed: list[int]) -> Moves:
@@ -60,7 +83,7 @@ def moves_of(part: LocalController, response_time: float | None, fewest: float, 
             steps = _planned(model, C, drive, weights, effort, samples, final)
         except (np.linalg.LinAlgError, ValueError):
             tracked = np.zeros_like(tracked)
-    return Moves(steps, y, u, tracked & (len(steps) > 1), weights[: len(own.C)] == 0)
+    return Moves(steps, y, u, tracked & (len(steps) > 1), weights > 0)
 
 
 def output_weights(own: Structure) -> Array:

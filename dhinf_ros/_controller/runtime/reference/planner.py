@@ -1,5 +1,6 @@
 """What Theta's y and u are deviations from: the operating point, the subsystem's plan, and its neighbours' plans."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -8,8 +9,9 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.runtime.reference.governor import ShapedReference
 from dhinf_ros._controller.runtime.reference.moves import Moves, moves_of
-from dhinf_ros._controller.runtime.reference.sources import HeldReference, ReferenceSource
-from dhinf_ros._controller.runtime.scales import acting_limits, response_time
+from dhinf_ros._controller.runtime.reference.pace import Pace
+from dhinf_ros._controller.runtime.reference.sources import Held, ReferenceSource
+from dhinf_ros._controller.runtime.scales import acting_limits, response_samples, response_time, resting_input
 from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.model import Network
 
@@ -39,6 +41,7 @@ class Planner:
         asking: This plan's requests to the neighbours.
         stirred: Whether any plan has changed the offsets in this sample.
         paused: Whether the plans wait in this sample, so that its command can equal the one before.
+        source: That of the reference, and `clock` its sample in the next `advance`.
     """
 
     def __init__(self, network: Network, part: LocalController) -> None:
@@ -55,25 +58,38 @@ class Planner:
         self._shifts: Mapping[str, Array] = {}
         self._stale = False
         self._target = np.zeros(len(own.C))
-        self._source: ReferenceSource = HeldReference(part.point[: own.n])
-        self._source_sample = 1
+        self.source: ReferenceSource = Held(part.point[: own.n])
+        self.clock = 0.0
+        self._pace = Pace(response_samples(network, part), len(own.C))
+        self._moving_until = -math.inf
         self._reference: ShapedReference | None = None
-        self._bands = subsystem.bands
+        bands, limits = subsystem.bands, subsystem.limits(own.states)
+        self._range = np.maximum(bands[0], limits[0]), np.minimum(bands[1], limits[1])
+        # Others steer by the error of a leader or a vehicle, so its reference must not wait for its plant.
+        leads = any(member.leader and member.leader.name == own.name for member in part.structures.values())
+        self._is_steadfast = bool(leads or own.leader or subsystem.vehicle)
         self._fed = [keys.exogenous.index(name) for name in keys.feedforward]
         # An angle with limits may have to take the long way.
         free = [own.states.index(angle) for angle in keys.angles if angle not in keys.limits]
         self._turning = np.flatnonzero((own.C[:, None] == np.eye(own.n)[free]).all(axis=2).any(axis=1))
         self._newest = self._y0
 
-    def aim(self, set_point: Mapping[str, float]) -> None:
-        """A state that `set_point` does not name is held at the operating point."""
-        held = zip(self._part.structure.states, self._part.point.tolist(), strict=False)
-        self.follow(HeldReference(np.array([set_point.get(state, value) for state, value in held])))
-
     def follow(self, source: ReferenceSource) -> None:
         """Take the reference from this source, from the next `advance` on."""
-        self._source, self._source_sample = source, 0
+        self.source, self.clock = source, 0.0
+        self._pace.behind = 0.0
+        self._moving_until = source.last_change
+        if source.last_change > 0:
+            self._planning().move_by(self._moves.unswayed)
+            self._moving_until += 1 - self._moves.preview.samples[0]
+        elif self._reference:
+            self._reference.move_by(self._moves.steps)
         self._retarget()
+
+    def heed_leader(self, errors: Array | None) -> None:
+        """Call it once a sample, with the leader's errors in the outputs that follow, or None if it was not heard."""
+        if self._pace.note(errors):
+            self._retarget()
 
     def shift(self, shifts: Mapping[str, Array]) -> None:
         """From the next sample on, add these to the members' references, as a band needs."""
@@ -88,6 +104,7 @@ class Planner:
         reference.settle_at(np.concatenate([start, np.nan_to_num(self._exogenous(exogenous))]))
         reference.aim(self._target)
         self._asked |= asked or {}
+        self._base = np.concatenate([self._y0, resting_input(self._part)])
         self._take_offsets()
         return self.asking
 
@@ -99,9 +116,9 @@ class Planner:
     def advance(self, y: Array, exogenous: Array, inputs: Callable[[], Array], shortfall: Array) -> None:
         """Begin a sample. `inputs` gives the members' last ones, and `shortfall` is what a limit cut off its own."""
         self._newest = y
-        if 0 < self._source_sample <= self._source.last_change:
+        if self.clock <= self._moving_until:
             self._retarget()
-        self._source_sample += 1
+        self.clock += self._pace.speed
         self.stirred = bool(self._fed or self._stale or (self._reference and not self._reference.at_rest))
         if not self.stirred:
             return
@@ -109,7 +126,10 @@ class Planner:
             reference = self._planning()
             reference.advance()
             reference.feed(self._exogenous(exogenous))
-            reference.govern(inputs(), shortfall)
+            if self._is_steadfast:
+                reference.govern(self._rest_of_inputs() + reference.before, 0 * shortfall)
+            else:
+                reference.govern(inputs(), shortfall)
         self._take_offsets()
 
     def hear(self, other: str, request: Array) -> None:
@@ -122,11 +142,22 @@ class Planner:
 
     def _retarget(self) -> None:
         own = self._part.structure
-        wanted = self._source.ahead(self._source_sample, 1)[0].clip(*self._bands)
-        self._target = own.C @ (wanted - self._part.point[: own.n])
+        if self._moving_until > 0:
+            samples, weights = self._moves.preview
+            ahead = self.source.at(self.clock + self._pace.speed * samples).clip(*self._range)
+            wanted = np.sum(weights * own.measure(ahead), axis=0)
+        else:
+            wanted = own.measure(self.source.at(np.array([self.clock]))[0].clip(*self._range))
+        self._target = wanted - self._y0 + self._pace.held_back
         self._take_the_short_way()
         if self._reference or self._target.any():
             self._planning().aim(self._target)
+
+    def _rest_of_inputs(self) -> Array:
+        """The members' inputs at rest, with the neighbours' requests in the subsystem's own."""
+        own, *neighbors = self._part.structures.values()
+        stated = [self._network.subsystems[other.name].stated_point(other.inputs) for other in neighbors]
+        return np.concatenate([(self._base + sum(self._asked.values()))[len(own.C) :], *stated])
 
     def _take_the_short_way(self) -> None:
         if len(rows := self._turning):

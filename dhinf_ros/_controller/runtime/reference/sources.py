@@ -1,5 +1,6 @@
 """Where a subsystem's reference comes from."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,22 +10,48 @@ from dhinf_ros._arrays import Array
 
 
 class ReferenceSource(Protocol):
-    """Says where the logged states should be. Its samples count from the one in which a regulator starts on it."""
+    """Says where the logged states should be. Its samples count from the one in which a planner starts on it."""
 
-    last_change: float
-    """The sample from which it stays the same, or infinity. It is not asked after that."""
+    @property
+    def last_change(self) -> float:
+        """The sample from which it stays the same, or infinity."""
 
-    def ahead(self, sample: int, count: int) -> Array:
-        """The reference at this sample and those after it, in absolute values, as (count, states)."""
+    def at(self, samples: Array) -> Array:
+        """The reference in absolute values, as (samples, states). They need not be whole, and may be past."""
 
 
 @dataclass
-class HeldReference:
-    """The source of a set point: `values` (states,) for ever."""
+class Held:
+    """A set point: `values` (states,) for ever."""
 
     values: Array
-    last_change: float = 0
+    last_change: float = -math.inf
 
-    def ahead(self, sample: int, count: int) -> Array:
-        """As `ReferenceSource.ahead`."""
-        return np.tile(self.values, (count, 1))
+    def at(self, samples: Array) -> Array:
+        """As `ReferenceSource.at`."""
+        return np.tile(self.values, (len(samples), 1))
+
+
+@dataclass
+class Ramp:
+    """Through `values` (states,), by `slope` in each sample."""
+
+    values: Array
+    slope: Array
+    last_change: float = math.inf
+
+    def at(self, samples: Array) -> Array:
+        """As `ReferenceSource.at`."""
+        return np.asarray(self.values + samples[:, None] * self.slope)
+
+
+class Trajectory:
+    """Straight from each row of `values` (points, states) to the next, at these `samples`. Its ends hold."""
+
+    def __init__(self, samples: Array, values: Array) -> None:
+        self._samples, self._columns = samples, values.T.copy()
+        self.last_change = float(samples[-1])
+
+    def at(self, samples: Array) -> Array:
+        """As `ReferenceSource.at`."""
+        return np.array([np.interp(samples, self._samples, column) for column in self._columns]).T

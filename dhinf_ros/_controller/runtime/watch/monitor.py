@@ -35,14 +35,19 @@ class Monitor:
 
         self._whitening = np.linalg.inv(test.level)
         white = self._whitening @ test.models.center
-        effects = [white[:, entries] @ deviations[entries] for entries in part.regressor.actuator_entries(every=True)]
+        actuators = [(name, signal) for name, member in part.structures.items() for signal in member.inputs]
+        # An uncoupled neighbour's input cannot be at fault here.
+        coupled = [place for place, (name, _) in enumerate(actuators) if name not in own.uncoupled]
+        actuators, self._inputs = [actuators[place] for place in coupled], observer.u[coupled]
+        effects = [white[:, entries] @ deviations[entries] for entries in map(part.regressor.entries_of, actuators)]
         self._effects = np.vstack([np.zeros((0, len(one))), *effects])
         self._per_noise = (output_weights(own) > 0) / np.linalg.norm(own.C * noise_of(part), axis=1)
-        names = [f"{name}/{signal}" for name, member in part.structures.items() for signal in member.inputs]
-        limits = np.array([*acting_limits(network, part)[:2], input_ranges(network, part)])
+        names = list(map("/".join, actuators))
+        limits = np.array([*acting_limits(network, part)[:2], input_ranges(network, part)])[:, coupled]
         self._symptoms = Symptoms(names, limits, own.memory.bank, response_samples(network, part))
 
-        extent = np.tile([-np.inf, np.inf], (own.n, 1)) if test.extent is None else test.extent[: own.n]
+        travels = network.subsystems[own.name].vehicle
+        extent = np.tile([-np.inf, np.inf], (own.n, 1)) if test.extent is None or travels else test.extent[: own.n]
         self._extent = np.hstack([extent, _BEYOND_THE_LOG * np.diff(extent)]).tolist()
 
     @property
@@ -74,7 +79,7 @@ class Monitor:
         if self._sum is None:
             residual = self._whitening.dot(x - self.predicted())
             error = max(np.abs(errors * self._per_noise).tolist())
-            self.alarm = self._symptoms.note(residual, self._effects.dot(vector), vector[observer.u], error, stirred)
+            self.alarm = self._symptoms.note(residual, self._effects.dot(vector), vector[self._inputs], error, stirred)
         elif exact and observer.settled:
             _, excess = self._test.residual_and_excess(observer.regressors.dot(vector)[:, None], x[:, None])
             self.alarm = CONTRADICTION * self._sum.alarms(excess.item())

@@ -1,7 +1,5 @@
 """The state of a subsystem's fitted model, from its own and its neighbours' signals."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dhinf_ros import _thresholds
@@ -20,7 +18,7 @@ class Observer:
 
     def __init__(self, part: LocalController) -> None:
         own, test = part.structure, part.noise_test
-        members = {name: replace(one, integrators=(), weightings=()) for name, one in part.structures.items()}
+        members = {name: one.plain() for name, one in part.structures.items()}
         bank = own.memory.bank
         exogenous = (len(test.origin) - part.regressor.size) // (1 + bank.order) if test else 0
         sizes = [size for one in members.values() for size in (one.known_size, one.n)]

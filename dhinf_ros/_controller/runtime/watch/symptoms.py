@@ -40,7 +40,7 @@ class Symptoms:
         self._rows: deque[tuple[Array, Array, Array, float]] = deque(maxlen=self._length)
         self._error = self._misfit = self._error_then = 0.0
         self._count = self._suspected_at = 0
-        self._calm = self._length
+        self._calm = self._since_move = self._length
         self.suspicion = ""
         self.is_misfit = False
 
@@ -58,6 +58,7 @@ class Symptoms:
         self._misfit += share * (float(residual.dot(residual)) / len(residual) - self._misfit)
         self.is_misfit = self._misfit > (1 if self.is_misfit else 2) ** 2 * _thresholds.MISFIT**2
         self._count += 1
+        self._since_move = 0 if stirred and self._calm else self._since_move + 1
         self._calm = 0 if stirred else self._calm + 1
         is_due = self._count % max(self._response // 3, 1) == 0
         if not is_due:
@@ -101,6 +102,8 @@ class Symptoms:
             lasts = sizes[-2:].max() > _thresholds.RECOVERING * sizes[:2].max() and sizes.max() < _ALIKE * sizes.min()
             is_wide = sizes[1:].min() > 2 * _thresholds.SWING * self._ranges[place]
             is_unplanned = self._calm > len(values) - turns[0]
+            if self._since_move < len(values) - turns[1] + self._response:
+                continue  # the first swing is that of a move that was asked for
             if residuals[turns[0] :].std(axis=0).max() < _thresholds.MISFIT:
                 continue  # the plant follows these swings as it should
             each_cycle = [slice(turns[first], turns[first + 2] + 1) for first in (0, 2)]

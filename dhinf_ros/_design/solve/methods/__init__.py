@@ -21,6 +21,8 @@ def request_for(network: Network, method: str | None = None, alpha: Alpha = None
     request = Request(METHODS[method], keys.link_loss == "any", alpha, keys.margin, keys.objective)
     request.method.check(network, request)
     _check_gains(network, request)
+    if network.has_followers and (method != "static" or keys.objective != "hinf"):
+        raise BadInput("follows: it needs the static method and the H-infinity objective")
     if keys.objective == "h2" and method != "static":
         raise BadInput("objective: h2 needs the static design; list the sensors as `outputs`, with no sensor_weight")
     for own in structures:

@@ -1,0 +1,1 @@
+"""Robots that move: fleets, an arm and quadrotors, each beside the usual law."""

@@ -1,0 +1,36 @@
+"""How fast a follower goes through its trajectory, which is slowly while it cannot hear its leader."""
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+
+_SILENCE = 3  # samples; fewer are the ordinary loss that the certificate covers
+_CATCHING_UP = 1.15
+_RELEASE = 8  # response times; the follower must take up the leader's error again before it is let go of
+
+
+class Pace:
+    """`speed` is in samples of the trajectory for each sample, and `behind` the samples that it has lost.
+
+    With no message, Theta takes the leader's error for zero. So the last one is `held_back` from the reference.
+    """
+
+    def __init__(self, response: float, outputs: int) -> None:
+        self._response = response
+        self._silent = 0
+        self.speed, self.behind = 1.0, 0.0
+        self.held_back = self._last = np.zeros(outputs)
+
+    def note(self, errors: Array | None) -> bool:
+        """Take the leader's errors, or None if it was not heard. Return whether `held_back` has changed."""
+        self._silent = self._silent + 1 if errors is None else 0
+        before, goal = self.held_back, min(1 + self.behind / (2 * self._response), _CATCHING_UP)
+        if self._silent >= _SILENCE:
+            self.held_back, goal = self._last, 0.0
+        elif errors is not None:
+            self._last = errors
+            fading = before * (1 - 1 / (_RELEASE * self._response))
+            self.held_back = fading * (np.abs(fading) > 1e-3 * np.abs(errors))
+        self.speed += min(max(goal - self.speed, -1 / self._response), 1 / self._response)
+        self.behind += 1 - self.speed
+        return before.tolist() != self.held_back.tolist()

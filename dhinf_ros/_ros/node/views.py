@@ -1,0 +1,36 @@
+"""A vehicle's pose and its reference, in a type that RViz shows."""
+
+import math
+
+from rclpy.node import Node
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._logs.bags.recording import EXTRAS
+from dhinf_ros._network.model import Subsystem
+from dhinf_ros._network.naming import topic
+from dhinf_ros._ros.message_types import message_class
+
+_FRAME = "odom"
+
+
+class Views:
+    """Publishes only while someone looks."""
+
+    def __init__(self, ros: Node, subsystem: Subsystem) -> None:
+        self._ros, kind = ros, message_class("geometry_msgs/msg/PoseStamped")
+        first, size = 1 + len(subsystem.signals) + len(EXTRAS), subsystem.sensed.structure.n
+        self._publishers = [
+            (place, ros.create_publisher(kind, topic(subsystem.structure.name, what), 10))
+            for what, place in (("pose", slice(first, first + size)), ("reference", slice(-size, None)))
+        ]
+
+    def show(self, row: Array) -> None:
+        """From a row of the journal."""
+        for place, publisher in self._publishers:
+            x, y, *_, yaw = row[place].tolist()
+            if publisher.get_subscription_count() and math.isfinite(x + y + yaw):
+                message = publisher.msg_type()
+                message.header.frame_id, message.header.stamp = _FRAME, self._ros.get_clock().now().to_msg()
+                message.pose.position.x, message.pose.position.y = x, y
+                message.pose.orientation.z, message.pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
+                publisher.publish(message)

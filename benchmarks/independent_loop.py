@@ -158,9 +158,10 @@ def _weighted(
         following[name, "filters", signal] = pole * state + own["weights"][signal] * seen[signal]
         low = direct * (1 + pole) * state + direct * z[signal]
         z[signal] = low if kind == "low_pass" else z[signal] - low
+    ahead = dict(zip(own["states"], signals[own["follows"], "x", 0], strict=True)) if "follows" in own else {}
     for signal, weight in own.get("integral", {}).items():
         state = signals[name, "integral", signal]
-        following[name, "integral", signal] = state + step * seen[signal]
+        following[name, "integral", signal] = state + step * (seen[signal] - ahead.get(signal, 0))
         z[f"integral of {signal}"] = weight * state
     return list(z.values())
 

@@ -81,17 +81,24 @@ class Bridge:
             pose.orientation.z, pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
             self._publishers[self._sensors[name]].publish(odometry)
 
-    def tick(self, y: Array, patience: float = 30) -> Array:
-        """Publish the readings and the next sample's time, and return the commands. One that does not come is held."""
+    def tick(self, y: Array, patience: float | None = None) -> Array:
+        """Publish the readings and the next sample's time, and return the commands.
+
+        One that does not come within `patience` seconds is held. With no `patience`, all must come.
+        """
         self._publish(y)
-        time.sleep(_SETTLING)
+        settled = time.monotonic() + _SETTLING
+        while (left := settled - time.monotonic()) > 0:  # so that a late command is not taken for the next one
+            rclpy.spin_once(self._node, timeout_sec=left)
         self.sample += 1
         self._answered, now = set(), Clock()
         now.clock.sec, now.clock.nanosec = divmod(self.sample * self._step + 1000, 10**9)
         self._clock.publish(now)
-        end = time.monotonic() + patience
+        end = time.monotonic() + (patience or 15)
         while len(self._answered) < len(self.messages) and time.monotonic() < end:
             rclpy.spin_once(self._node, timeout_sec=0.01)
+        if patience is None and len(self._answered) < len(self.messages):
+            raise RuntimeError("a node did not answer")
         return self._commands.copy()
 
     def __call__(self, y: Array, target: Array) -> Array:
@@ -155,7 +162,7 @@ def followed_over_ros(
     times and the commands, over so many `samples` of the trajectory, and the most messages on any command's topic.
     """
 
-    def tick(bridge: Bridge, patience: float = 30) -> Array:
+    def tick(bridge: Bridge, patience: float | None = None) -> Array:
         nonlocal y
         y = plant(commands := bridge.tick(y, patience))
         return commands
@@ -169,8 +176,8 @@ def followed_over_ros(
             y = plant(bridge(y, references[0]))
         with subprocess.Popen([*DHINF, "follow", folder / "network.yaml", table], stdout=subprocess.DEVNULL) as asking:
             while asking.poll() is None or bridge.start is None or bridge.sample < bridge.start:
-                if asking.poll():
-                    raise RuntimeError("the trajectory was refused")
+                if asking.poll() or (asking.poll() == 0 and bridge.start is None):
+                    raise RuntimeError("the trajectory was refused, or not overheard")
                 tick(bridge)
                 time.sleep(step)  # an operator's command takes the clock to run at the true rate
         first, before = bridge.sample + 1 - bridge.start, dict(bridge.messages)

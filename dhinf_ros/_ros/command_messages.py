@@ -67,7 +67,7 @@ def check_commands(network: Network) -> None:
             for limit in network.subsystems[name].keys.limits[signal]:
                 try:
                     _require_holds(alone, float(limit or 0))
-                except (KeyError, AttributeError, TypeError, AssertionError, OverflowError, ValueError) as error:
+                except Exception as error:  # which one depends on the type's generated code
                     raise BadInput(
                         f"{where}: the field {field} of {command.type} cannot take {limit} ({error!r})"
                     ) from None

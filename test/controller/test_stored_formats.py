@@ -70,3 +70,12 @@ def test_the_controller_of_a_group_verifies_and_holds_its_set_point():
     assert dhinf("verify", path, network).code == 0
     commands = dh.load_controller(path).runner(network).step({"n0": {"x": 0.0}, "n1": {"x": 0.0}})
     assert abs(commands["n0"]["u"]) < 0.1
+
+
+def test_the_controller_of_two_vehicles_verifies_and_backs_one_off_behind_the_other():
+    network, path = WITH_BASIS / "vehicles.yaml", WITH_BASIS / "vehicles.json"
+    assert dhinf("verify", path, network).code == 0
+    runner, behind = dh.load_controller(path).runner(network), {"x": -1.0, "y": 0.0, "yaw": 0.0}
+    for sample in range(6):
+        commands = runner.step({"robot1": behind | {"x": -0.002 * sample}, "robot2": behind})
+    assert commands["robot2"]["v"] < -0.01 < 0.01 < commands["robot1"]["v"]

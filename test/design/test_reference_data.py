@@ -9,6 +9,8 @@ import pytest
 import yaml
 from commands import dhinf, write_yaml
 
+import dhinf_ros as dh
+
 
 @pytest.mark.parametrize(
     ("case", "method", "gamma"),
@@ -115,3 +117,26 @@ def test_real_bags(shared, tmp_path):
     assert arm.code in (0, 3) and "header and receive time disagree" in arm.err and "transitions used" in arm.out
     fleet = check("neato_fleet", 0.1, x=("/robot1/odom", "pose.pose.position.x"), u=("/robot1/cmd_vel", "linear.x"))
     assert fleet.code == 2 and "/robot1/odom is empty" in fleet.err
+
+
+def drafted_from(shared, tmp_path, bag):
+    assert dhinf("init", shared / "cases" / "everyday" / bag, "--out", tmp_path / "network.yaml").code == 0
+    return dh.load_network(tmp_path / "network.yaml").sensed.subsystems
+
+
+def test_odometry_and_a_twist_are_one_vehicle(shared, tmp_path):
+    (robot,) = drafted_from(shared, tmp_path, "odometry").values()
+    assert robot.keys.states == ["x", "y", "yaw"] and robot.keys.safe_input == {"v": 0, "omega": 0}
+
+
+def test_an_arrays_entries_are_paired_by_effect(shared, tmp_path):
+    found = drafted_from(shared, tmp_path, "reversed_array")
+    assert {name: own.keys.topics[own.keys.inputs[0]].field for name, own in found.items()} == {
+        "elbow": "data[1]",
+        "wrist": "data[0]",
+    }
+
+
+def test_a_controllers_state_is_picked_by_name(shared, tmp_path):
+    sources = drafted_from(shared, tmp_path, "controller_states")["wrist"].keys.topics.values()
+    assert [source.field for source in sources] == ["feedback.positions[wrist]", "output.effort[wrist]"]

@@ -3,7 +3,7 @@
 The moves are finite, and are only added to what Theta measures and commands. So they leave the certified loop as it is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,6 +51,13 @@ class Moves:
         steps, (rows, channels) = self.steps.copy(), (len(self.weighted), len(self.tracked))
         steps[:, :rows, :channels] *= ~self.weighted[:, None] | np.eye(rows, channels, dtype=bool)
         return steps
+
+    def travelling(self) -> "Moves":
+        """For a plant that rests anywhere under the same inputs, which a fitted model never quite does."""
+        steps, own = self.steps.copy(), np.arange(len(self.tracked))
+        inputs = steps[:, len(self.weighted) :, : len(own)]
+        inputs -= inputs[-1] * steps[:, own, own][:, None]
+        return replace(self, steps=steps)
 
     @cached_property
     def preview(self) -> Preview:

@@ -30,7 +30,7 @@ def planned_moves(network: Network, part: LocalController) -> Moves:
     plans, key = part.nearby.plans if part.nearby else {}, (seconds, fewest, *fed)
     if key not in plans:
         plans[key] = moves_of(part, seconds, fewest, fed)
-    return plans[key]
+    return plans[key].travelling() if network.subsystems[part.structure.name].vehicle else plans[key]
 
 
 class Planner:

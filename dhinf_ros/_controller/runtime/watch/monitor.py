@@ -1,5 +1,8 @@
 """Testing a running subsystem's new transitions against its model."""
 
+import operator
+from functools import partial
+
 import numpy as np
 
 from dhinf_ros._arrays import Array
@@ -30,6 +33,11 @@ class Monitor:
         one = np.eye(len(observer.vector))[-1]
         deviations = np.vstack([observer.regressors - np.outer(test.origin, one), one])[: len(test.models.H)]
         self._prediction = np.outer(test.origin[: own.n], one) + test.models.center @ deviations
+        travels = network.subsystems[own.name].vehicle
+        if travels:  # its model's slight pull towards the log's place would grow with the distance
+            at_rest = [part.regressor.at_rest(partial(operator.eq, (own.name, state))) for state in own.states]
+            pull = np.eye(own.n) - test.models.center[:, : part.regressor.size] @ np.transpose(at_rest)
+            self._prediction += pull @ deviations[: own.n]
         self.of_inputs = np.abs(self._prediction[:, observer.u[own.m :]])
         """How far a unit of each neighbour's input moves the next states."""
 
@@ -46,7 +54,6 @@ class Monitor:
         limits = np.array([*acting_limits(network, part)[:2], input_ranges(network, part)])[:, coupled]
         self._symptoms = Symptoms(names, limits, own.memory.bank, response_samples(network, part))
 
-        travels = network.subsystems[own.name].vehicle
         extent = np.tile([-np.inf, np.inf], (own.n, 1)) if test.extent is None or travels else test.extent[: own.n]
         self._extent = np.hstack([extent, _BEYOND_THE_LOG * np.diff(extent)]).tolist()
 

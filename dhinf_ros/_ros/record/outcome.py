@@ -28,6 +28,7 @@ from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.gain_meter import gain_from_rest
 
 _REMINDER_PERIOD = 5.0
+_QUIET = 60.0  # seconds in which a warning that comes and goes is not repeated
 _STREAM = 4  # changes in a row
 
 
@@ -48,6 +49,7 @@ class Outcome:
         self._reached: dict[str, set[str]] = defaultdict(set)
         self._last: dict[str, object] = {}
         self._changes: dict[str, int] = {}
+        self._quiet_until: dict[tuple[str, str], float] = {}
         self._reminded = self._began
         self._failure: DhinfError | None = None
         self._unwritten: DhinfError | None = None
@@ -96,7 +98,8 @@ class Outcome:
         for warning in status.warnings:
             if status.revision and warning in UNPROVEN.values():
                 self.say(f"warning: {warning}", "unproven", status.revision.number)
-            elif warning not in earlier.warnings:
+            elif warning not in earlier.warnings and time.monotonic() > self._quiet_until.get((name, warning), 0):
+                self._quiet_until[name, warning] = time.monotonic() + _QUIET
                 self.say(f"warning: {name}: {warning}")
         if status.on_trajectory:
             self.say(f"{name}: on a trajectory", f"set point of {name}")

@@ -9,7 +9,8 @@ unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 .PHONY: demo test test-distros test-jazzy test-lowest lint bench
 
 demo: .venv/installed
-	$(BIN)/dhinf up config/heaters/network.yaml --plant config/heaters/plant.yaml --out runs/demo --samples 300 --steps 200
+	rm -rf runs/demo
+	PATH="$(CURDIR)/$(BIN):$$PATH" demo/run.sh runs/demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m "not realtime" -rs
@@ -34,7 +35,7 @@ bench: .venv/installed-bench
 
 .venv/installed: setup.py
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[ros]"
+	$(BIN)/pip install --quiet --editable ".[ros]" tclab
 	$(BIN)/python -m compileall -q dhinf_ros
 	touch $@
 

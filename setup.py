@@ -53,6 +53,7 @@ setup(
         "pydantic>=2.7",
         "python-dateutil>=2.8.2",
         "pyyaml>=6",
+        "rich>=13",
         "rosbags>=0.11.6",
         "scipy>=1.10",
         "scs>=3.2.5",

@@ -23,13 +23,14 @@ from benchmarks import (
     soundness,
     spoiled,
 )
-from benchmarks.processes import comparison, monitoring
+from benchmarks.processes import comparison, exploring, monitoring
 from benchmarks.robots import jobs as robots
 
 MODULES = (
     comparisons,
     comparison,
     monitoring,
+    exploring,
     robots,
     memory,
     spoiled,

@@ -63,3 +63,8 @@ def for_each(names: Iterable[str], job: Callable[[str], Result], alone: bool = F
         more = [f"and {len(reasons) - 12} more subsystems"] if len(reasons) > 12 else []
         raise NoCertificate("\n  ".join([UNSUPPORTED, *reasons[:12], *more]))
     return results
+
+
+def printable(text: str) -> str:
+    """A user's text, with no character that would end a comment or steer a terminal."""
+    return text if text.isprintable() else ascii(text)[1:-1]

@@ -7,7 +7,7 @@ from launch import LaunchDescription
 from dhinf_ros._ros.launch.actions import describe
 from dhinf_ros._ros.launch.options import SIMULATION
 
-DEMO = Path(__file__).resolve().parents[1] / "config" / "demo" / "network.yaml"
+DEMO = Path(__file__).resolve().parents[1] / "config" / "heaters" / "network.yaml"
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -192,13 +192,14 @@ def consistency_set(network: NetworkLike, log: LogLike, subsystem: str | None = 
     return fit_subsystem(network, subsystem, transitions(network, log, subsystem)).models
 
 
-def simulate(network: NetworkLike, plant: PlantLike, *, samples: int = 200, seed: int = 0) -> Log:
-    """Log `samples` transitions of the experiment that the nodes would run on this plant.
+def simulate(network: NetworkLike, plant: PlantLike, *, samples: int | None = None, seed: int = 0) -> Log:
+    """Log the experiment that the nodes would run on this plant.
 
     Args:
         network: A network file, a mapping with the same keys, or a `Network`.
         plant: A plant file, a mapping with the same keys, or a `StateSpace` from all u to all logged states.
-        samples: The number of transitions. The log has one sample more.
+        samples: The number of transitions. The log has one sample more. By default there are 200, or under
+            `excitation: auto` as many as the experiment needs.
         seed: It fixes the excitation and the noise.
 
     Example:
@@ -206,7 +207,7 @@ def simulate(network: NetworkLike, plant: PlantLike, *, samples: int = 200, seed
         (4, 51)
     """
     network = load_network(network)
-    if samples < 1 or seed < 0 or samples * len(network.signals) > 10**9:
+    if seed < 0 or (samples is not None and not 0 < samples * len(network.signals) <= 10**9):
         raise BadInput(
             f"found samples {samples} and seed {seed}, expected 1 sample to 1e9 values, and a seed of 0 or more"
         )

@@ -26,33 +26,33 @@ if TYPE_CHECKING:
 _PROGRESS_PERIOD = 2.0
 
 
-def announce(controller: "NetworkController", network: "Network | None" = None) -> None:
-    """The verdict. With the network, also what was tuned and how the loop behaves."""
+def announce(controller: "NetworkController", network: "Network | None" = None, next_step: str = "") -> None:
+    """The verdict. With the network, first whether to use it and how it behaves, and last what was tuned."""
     from dhinf_ros._report import words
-    from dhinf_ros._report.words import change_in_words
 
-    say([words.verdict(controller), *words.conditions(controller), *change_in_words(controller)])
-    say(words.cautions(controller), "warning: ", err=True)
     if network:
-        from dhinf_ros._report.preview import Preview
+        from dhinf_ros._report.preview import account_of
 
-        preview = Preview(network, controller)
-        say([*words.tuning_lines(controller), *words.set_points(network, controller), *preview.lines()])
-        say(words.prediction_lines(controller))
-        say(preview.cautions(), "warning: ", err=True)
+        lines, cautions = account_of(network, controller, next_step)
+        more = [*words.tuning_lines(controller), *words.set_points(network, controller)]
+    else:
+        lines, cautions = [words.verdict(controller), *words.conditions(controller)], words.cautions(controller)
+        more = []
+    say([*lines, *words.change_in_words(controller), *more])
+    say(cautions, "warning: ", err=True)
 
 
-def progress() -> Callable[["Progress"], None]:
+def progress(verbose: bool = False) -> Callable[["Progress"], None]:
     """Says on the standard error what a long design is doing, every few seconds."""
     began = said = time.monotonic()
 
     def listen(step: "Progress") -> None:
         nonlocal said
-        if time.monotonic() > said + _PROGRESS_PERIOD:
+        if verbose or time.monotonic() > said + _PROGRESS_PERIOD:
             said = time.monotonic()
             detail = f", iteration {step.iteration}" if step.iteration else ""
             detail += f": gamma {step.gamma:.4g}" if step.gamma else ""
-            click.echo(f"[{said - began:5.1f} s] {step.stage}{detail}", err=True)
+            click.echo(f"[{said - began:5.1f} s] {step.stage}{detail * verbose}", err=True)
 
     return listen
 
@@ -83,6 +83,7 @@ def progress() -> Callable[["Progress"], None]:
     flag_value="-",
     help="Write an HTML report; by default report.html beside --out.",
 )
+@common.verbose_option
 def synthesize(
     network_file: Path,
     logs: tuple[Path, ...],
@@ -94,6 +95,7 @@ def synthesize(
     solver: str,
     alpha: Any,
     report: Path | None,
+    verbose: bool,
 ) -> None:
     """Design and certify a controller from CSV files or bags."""
     gc.set_threshold(200_000)  # a large network is many small objects that all stay alive
@@ -102,6 +104,7 @@ def synthesize(
     from dhinf_ros._design.change.offline import OfflineChange
     from dhinf_ros._design.solve.methods import request_for
     from dhinf_ros._network.loading import load_network
+    from dhinf_ros._report.words import next_step
 
     report = out.with_name("report.html") if report == Path("-") else report
     common.require_new([out, report], [network_file, *logs, *filter(None, [previous])])
@@ -116,21 +119,21 @@ def synthesize(
         evidence = change.read(logs)
         say(evidence.log.notes, "warning: ", err=True)
         say(evidence.account)
-        controller = change.designed(evidence, solver, progress())
+        controller = change.designed(evidence, solver, progress(verbose))
     elif relearn or growth is not None:
         raise BadInput("--relearn and --growth need --from, with the controller before the change")
     elif not logs:
         raise click.UsageError("Missing argument 'LOG...'.")
     else:
         network, log = common.load(network_file, logs)
-        controller = _first_design(network, log, request_for(network, method, alpha), solver, report)
+        controller = _first_design(network, log, request_for(network, method, alpha), solver, report, verbose)
     write_controller(controller, out)
+    announce(controller, network, next_step(controller, str(network_file), str(out)))
     click.echo(f"Wrote {out} and {report}" if report else f"Wrote {out}")
-    announce(controller, network)
 
 
 def _first_design(
-    network: "Network", log: "Log", request: "Request", solver: str, report: Path | None
+    network: "Network", log: "Log", request: "Request", solver: str, report: Path | None, verbose: bool
 ) -> "NetworkController":
     """The report is written for a refusal too."""
     from dhinf_ros._design.advice import with_advice
@@ -138,7 +141,7 @@ def _first_design(
 
     result: NetworkController | NoCertificate
     try:
-        result = design_from_log(network, log, request, solver, progress())
+        result = design_from_log(network, log, request, solver, progress(verbose))
     except NoCertificate as error:
         result = with_advice(error, network, log, request)
     if report:

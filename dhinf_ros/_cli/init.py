@@ -91,7 +91,7 @@ def _require_no_edits(out: Path) -> None:
 
 def _listing(inventory: "Inventory", roles: "dict[Channel, Role]") -> Iterator[str]:
     from dhinf_ros._drafting.channels import Role
-    from dhinf_ros._drafting.draft import printable
+    from dhinf_ros._errors import printable
 
     rows = [["signal", "values", "every", "from", "to", "taken as"]]
     idle = {one for one in inventory.channels if one.source and not one.varies and roles[one] is Role.UNUSED}

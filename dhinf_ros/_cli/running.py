@@ -19,7 +19,7 @@ _domain_option = click.option(
 _samples_option = click.option(
     "--samples", type=int, help="Transitions to log under control.  [default: as in the first experiment]"
 )
-_AMPLITUDE_HELP = "The share of the stated excitation to add under control."
+_AMPLITUDE_HELP = "The share of the excitation to add under control."
 _SMALL_AMPLITUDE = 0.5
 
 
@@ -34,7 +34,7 @@ _SMALL_AMPLITUDE = 0.5
 @click.option(
     "--out", metavar="DIR", required=True, help="Receives controller.json, summary.json, report.html and bag/."
 )
-@click.option("--samples", type=int, help="Transitions to log.  [default: 200]")
+@click.option("--samples", type=int, help="Transitions to log.  [default: 200, or what `excitation: auto` needs]")
 @click.option("--steps", type=int, help="Control samples, then exit.  [default: 200; on hardware, until stopped]")
 @common.seed_option
 @common.method_option
@@ -61,6 +61,7 @@ _SMALL_AMPLITUDE = 0.5
 @_domain_option
 @click.option("--storage", type=click.Choice(["sqlite3", "mcap"]), help="The bag's format.  [default: sqlite3]")
 @click.option("--params-file", metavar="PATH", help="A ROS parameter file with settings for the nodes. Flags win.")
+@common.verbose_option
 def up(**options: Any) -> None:
     """The whole job on ROS 2: log, certify, agree and control."""
     from dhinf_ros._ros.launch.options import Options
@@ -212,4 +213,38 @@ def follow(network_file: Path, trajectory: Path, **options: Any) -> None:
     click.echo(f"Accepted by {listing(trajectories)}: the trajectory starts within a second, and takes {seconds:g} s.")
 
 
-COMMANDS = [up, enable, stop, redesign, reconfigure, follow]
+@click.command("set")
+@_operator_options
+@click.argument("assignments", metavar="SUBSYSTEM/SIGNAL=VALUE...", nargs=-1, required=True)
+def set_points(network_file: Path, assignments: tuple[str, ...], **options: Any) -> None:
+    """Change set points of a running network, and wait until its nodes have accepted them."""
+    from dhinf_ros._network.assignments import set_points_from
+    from dhinf_ros._network.loading import load_network
+
+    wishes = set_points_from(load_network(network_file), assignments)
+    _ask(wishes, **options)
+    values = [f"{name}/{output} = {value:g}" for name, own in wishes.items() for output, value in own.items()]
+    click.echo(f"Accepted: {', '.join(values)}")
+
+
+@click.command()
+@common.network_argument
+@_namespace_option
+@_domain_option
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object; with --watch, one each second.")
+@click.option("--watch", is_flag=True, help="Show a live view with small plots, until Ctrl-C.")
+@click.option(
+    "--timeout", type=click.FloatRange(0), default=10.0, show_default=True, help="Seconds after which a node is silent."
+)
+def status(network_file: Path, namespace: str, domain: int | None, as_json: bool, watch: bool, timeout: float) -> None:
+    """Show what each subsystem of a running network is doing. It only listens."""
+    from dhinf_ros._network.loading import load_network
+
+    network = load_network(network_file)
+    arguments = _ros_arguments(namespace, domain)
+    from dhinf_ros._ros.watching import show
+
+    show(network, arguments, timeout, as_json, watch)
+
+
+COMMANDS = [up, enable, stop, status, set_points, follow, redesign, reconfigure]

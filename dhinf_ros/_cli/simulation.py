@@ -39,17 +39,21 @@ def example(name: str, out: Path, size: int | None) -> None:
 @common.network_argument
 @common.plant_option
 @click.option("--out", type=PATH, required=True, help="The CSV file to write.")
-@click.option("--samples", type=click.IntRange(1), default=200, show_default=True, help="Transitions to log.")
+@click.option(
+    "--samples", type=click.IntRange(1), help="Transitions to log.  [default: 200, or what `excitation: auto` needs]"
+)
 @common.seed_option
-def simulate(network_file: Path, plant: Path, out: Path, samples: int, seed: int) -> None:
+def simulate(network_file: Path, plant: Path, out: Path, samples: int | None, seed: int) -> None:
     """Make a log of a simulated experiment, without ROS."""
     from dhinf_ros import _api
     from dhinf_ros._logs.csv.file import write_csv
 
     common.require_new([out], [network_file, plant])
     network = _api.load_network(network_file)
-    write_csv(_api.simulate(network, plant, samples=samples, seed=seed), network.sample_time, out)
-    click.echo(f"Wrote {samples} transitions to {out}")
+    log = _api.simulate(network, plant, samples=samples, seed=seed)
+    write_csv(log, network.sample_time, out)
+    common.say(log.notes, "warning: ", err=True)
+    click.echo(f"Wrote {log.values.shape[1] - 1} transitions to {out}")
 
 
 @click.command()

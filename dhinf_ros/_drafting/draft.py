@@ -14,7 +14,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._drafting.channels import Channel, Inventory, Role, is_off_at_zero
 from dhinf_ros._drafting.couplings import couplings
 from dhinf_ros._drafting.grouping import Group, controlled_of, groups_of
-from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._errors import BadInput, listing, printable
 from dhinf_ros._identification.screening.record import flaws_in_words, without
 from dhinf_ros._identification.screening.screen import wrong_cells_of
 from dhinf_ros._logs.reading import read_with_account
@@ -55,11 +55,6 @@ def is_unedited(text: str) -> bool:
     """Whether `text` is just as `text_of` gave it."""
     first, _, body = text.partition("\n")
     return first + "\n" == _MARK.format(zlib.crc32(body.encode()))
-
-
-def printable(text: str) -> str:
-    """Text from a log, with no character that would end a comment or steer a terminal."""
-    return text if text.isprintable() else ascii(text)[1:-1]
 
 
 def _is_nested(entry: DraftKey) -> bool:
@@ -149,6 +144,7 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
         own = subsystems[group.name].value
         sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
         own |= _ranges(inputs, [names[channel] for channel in group.inputs if is_off_at_zero(channel)]) | sources
+        own |= _experiment(own, {names[one]: finite(log.of([(group.name, names[one])])[0]) for one in group.outputs})
     # Vehicles that travel together move alike, though none moves another.
     for name, shares in couplings(uncoupled, log).items() if sum(not group.vehicle for group in groups) > 1 else ():
         subsystems[name].value["neighbors"] = _neighbors(shares)
@@ -273,6 +269,26 @@ def _ranges(inputs: dict[str, Array], stopping: Collection[str]) -> Entries:
         "safe_input": DraftKey(safe, "guess: this is sent on a stop; put here what makes the plant safe"),
     }
     return {key: entry for key, entry in entries.items() if entry.value}
+
+
+def _experiment(own: Entries, outputs: dict[str, Array]) -> Entries:
+    """For a subsystem on topics, where the nodes may run one. A log's table gets none, as a band acts under control."""
+    limited = own["limits"].value if "limits" in own else {}
+    if "topics" not in own or not limited or set(limited) != set(own["inputs"].value):
+        return {}
+    angles, bands = own["angles"].value if "angles" in own else (), {}
+    for name, values in outputs.items():
+        if name not in angles and len(values) and (width := float(np.ptp(values))):
+            decimals = 1 - int(np.floor(np.log10(width)))
+            bands[name] = [
+                round(float(edge), decimals) for edge in (values.min() - width / 2, values.max() + width / 2)
+            ]
+    remark = "guess: twice the range in the log; experiments and the controller keep to it"
+    return (
+        {"keep_within": DraftKey(bands, remark), "excitation": DraftKey("auto", "it finds its size within the band")}
+        if bands
+        else {}
+    )
 
 
 def _stops_in_words(network: Network) -> tuple[str, list[str]]:

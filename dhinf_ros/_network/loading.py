@@ -184,7 +184,9 @@ def _check_signals(own: SubsystemKeys) -> None:
         ("topics", own.topics, signals),
         ("columns", own.columns, signals),
     ]
-    if own.excitation and "*" not in own.excitation.amplitude:
+    if own.excitation == "auto":
+        _check_automatic_excitation(own)
+    elif own.excitation and "*" not in own.excitation.amplitude:
         references.append(("excitation.amplitude", own.excitation.amplitude, own.inputs))
         for signal in own.inputs:
             if signal not in own.excitation.amplitude:
@@ -208,6 +210,16 @@ def _check_signals(own: SubsystemKeys) -> None:
         for key, value in (stated | {"set_point": own.set_point.get(signal)}).items():
             if value is not None and not low <= value <= high:
                 raise BadInput(f"{key}.{signal}: found {value:g}, expected a value within [{low:g}, {high:g}]")
+
+
+def _check_automatic_excitation(own: SubsystemKeys) -> None:
+    if own.vehicle:
+        raise BadInput("excitation: found auto, but a vehicle needs an amplitude, such as a quarter of its top speeds")
+    if not own.keep_within:
+        raise BadInput("excitation: found auto, which needs `keep_within`: the band in which an output may move")
+    for name in own.inputs:
+        if None in own.limits.get(name, (None,)):
+            raise BadInput(f"limits: found no [low, high] for {name}, which `excitation: auto` needs")
 
 
 def _structure(name: str, keys: NetworkKeys, neighbors: tuple[str, ...], outputs: Mapping[str, Array]) -> Structure:

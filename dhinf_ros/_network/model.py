@@ -249,6 +249,11 @@ class Subsystem:
         return np.asarray(np.abs(self.input_limits[:2]).max(axis=0))
 
     @property
+    def explores(self) -> bool:
+        """Whether its excitation finds its own size."""
+        return self.keys.excitation == "auto" and bool(self.keys.inputs)
+
+    @property
     def seeks_dead_time(self) -> bool:
         stated = self.keys.input_delay != "auto" and "input_delay" in self.keys.model_fields_set
         return self.keys.input_delay == "auto" or (self.order is None and not stated)

@@ -217,7 +217,7 @@ class SubsystemKeys(Section):
     keep_within: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
     rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
     safe_input: dict[str, float] = Field(default_factory=dict)
-    excitation: Excitation | None = None
+    excitation: Excitation | Literal["auto"] | None = None
     baseline: Baseline | None = None
     topics: dict[str, Source] = Field(default_factory=dict)
     columns: dict[str, str] = Field(default_factory=dict)

@@ -25,8 +25,13 @@ from dhinf_ros._protocol.transport.twins import Twins
 
 @dataclass
 class Results:
-    """What the newest solve has shown, and the newest spell of control, which began at the sample `control_start`."""
+    """What the newest solve has shown, and the newest spell of control, which began at the sample `control_start`.
 
+    An `experiment` with reviews has so many samples, and expects so many in all. It may leave `advice`.
+    """
+
+    experiment: tuple[int, int] | None = None
+    advice: list[str] = field(default_factory=list)
     progress: Progress | None = None
     solve_time: float = 0.0
     analysis_gamma: float | None = None

@@ -21,6 +21,7 @@ class Settings:
     """`nonce` tells one simulation from any other; hardware nodes start apart, so theirs is zero.
 
     An `unbroken` simulation is not put at rest for control, which then switches on as it does on hardware.
+    An `open_ended` experiment chooses its own length, in place of `samples`.
     """
 
     mode: Mode
@@ -33,6 +34,7 @@ class Settings:
     analyze: bool = False
     nonce: int = 0
     unbroken: bool = False
+    open_ended: bool = False
 
     @property
     def paced_by_nodes(self) -> bool:
@@ -66,7 +68,15 @@ class Settings:
 
     def fingerprint(self, network: Network) -> int:
         """Nodes work together only if this is the same."""
-        shared = self.mode, self.samples, self.steps, self.method, self.alpha, self.analyze, self.nonce
+        shared = (
+            self.mode,
+            0 if self.open_ended else self.samples,
+            self.steps,
+            self.method,
+            self.alpha,
+            self.analyze,
+            self.nonce,
+        )
         return network.fingerprint ^ zlib.crc32(repr(shared).encode())
 
 

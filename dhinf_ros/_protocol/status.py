@@ -1,10 +1,12 @@
 """What a node tells its operator about itself. The attributes' names are the keys of its diagnostics."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._protocol.core import NodeCore
-from dhinf_ros._protocol.phases.before_control import Checking, Phase, Resting, Solving
+from dhinf_ros._protocol.phases.before_control import Checking, Collecting, Phase, Resting, Solving
 from dhinf_ros._protocol.phases.controlling import CURE, Controlling
 from dhinf_ros._protocol.phases.resuming import expected_of
 
@@ -40,6 +42,8 @@ class NodeStatus:
     warnings: list[str] = field(default_factory=list)
     set_point: dict[str, float] = field(default_factory=dict)
     on_trajectory: bool = False
+    outputs: dict[str, float] = field(default_factory=dict)
+    commands: dict[str, float] = field(default_factory=dict)
     steps: int = 0
     misses: int = 0
     saturated: int = 0
@@ -48,6 +52,8 @@ class NodeStatus:
     void: bool = False
     verdict: str | None = None
     on_enable: str | None = None
+    collected: int | None = None
+    to_collect: int | None = None
     stage: str | None = None
     iteration: int | None = None
     gamma_so_far: float | None = None
@@ -70,6 +76,16 @@ def lacking(core: NodeCore, phase: Phase) -> str:
     return obstacle.text if obstacle else ""
 
 
+def _by_name(names: list[str], values: Array) -> dict[str, float]:
+    return {name: value for name, value in zip(names, values.tolist(), strict=True) if math.isfinite(value)}
+
+
+def _outputs(core: NodeCore) -> dict[str, float]:
+    if (sample := core.drive.sample) is None:
+        return {}
+    return _by_name(core.subsystem.sensed.keys.states, sample.x if sample.pose is None else sample.pose)
+
+
 def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeStatus | None) -> NodeStatus:
     """`warnings` and `change` are those of a change under control."""
     order, results, counters = core.peers.order, core.results, core.results.counters
@@ -78,6 +94,8 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
         warnings = [f"the plant has changed ({core.design.void}), and no bound is proven for it; {CURE}", *warnings]
     if (progress := results.progress) and isinstance(phase, Solving):
         known |= {"stage": progress.stage, "iteration": progress.iteration, "gamma_so_far": progress.gamma}
+    if results.experiment and (isinstance(phase, Collecting) or (change and change.stage == "exciting")):
+        known["collected"], known["to_collect"] = results.experiment
     if core.design:
         known |= core.design.claim.bounds | {"solve_time": results.solve_time}
         known["verdict"] = "approximate" if core.design.part.premise.refuted else "certified"
@@ -94,9 +112,11 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
         order.code,
         order.epoch,
         lacking=lacking(core, phase),
-        warnings=core.health.warnings() + phase.warnings() + warnings,
+        warnings=core.health.warnings() + phase.warnings() + warnings + results.advice,
         set_point=core.set_point.in_force(core.design),
         on_trajectory=core.set_point.course is not None,
+        outputs=_outputs(core),
+        commands=_by_name(core.subsystem.keys.inputs, core.drive.actuator.last) if core.drive.has_commanded else {},
         steps=counters.steps,
         misses=counters.misses,
         saturated=counters.saturated,

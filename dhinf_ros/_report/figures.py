@@ -139,8 +139,14 @@ def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
                         seen[trace.phases[start]] = colour
             if labels:
                 lines = axes.plot(*_thinned(trace.time, values[:, :6]), linewidth=0.9)
-                axes.legend(lines, [short(label) + " " for label in labels], loc="upper right", ncols=3, fontsize=7.5)
-            axes.margins(x=0, y=0.3)
+                axes.legend(
+                    lines,
+                    [short(label) + " " for label in labels],
+                    loc="upper left",
+                    bbox_to_anchor=(1, 1),
+                    fontsize=7.5,
+                )
+            axes.margins(x=0)
         row[0].set_ylabel(short(name))
     for axes, title in zip(grid[0], ("states", "inputs"), strict=True):
         axes.set_title(title)
@@ -191,7 +197,7 @@ def convergence(controller: NetworkController) -> Figure:
     log_scale(axes, "y")
     axes.set(xlabel="iteration", ylabel="gamma of feasible iterates", xlim=(-0.5, len(history)))
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.legend()
+    _legend_below(axes)
     return figure
 
 
@@ -211,7 +217,7 @@ def residuals(network: Network, controller: NetworkController, logs: Mapping[str
     level = "estimated standard deviation" if controller.verdict.guarantee == "statistical" else "noise bound"
     axes.axhline(1, color=RED, linestyle="--", label=level)
     axes.set(xlabel="sample", ylabel=f"residual / {level}", ylim=(0, 1.3 * axes.get_ylim()[1]))
-    axes.legend(ncols=3, markerscale=3, fontsize=8, loc="upper center")
+    _legend_below(axes, markerscale=3)
     return figure
 
 
@@ -245,7 +251,7 @@ def frequency_response(controller: NetworkController, plant: WholeModel) -> Figu
     log_scale(axes, "x")
     log_scale(axes, "y")
     axes.set(xlabel="frequency (Hz)", ylabel="gain from noise to z")
-    axes.legend()
+    _legend_below(axes)
     return figure
 
 
@@ -282,7 +288,7 @@ def steps(preview: Preview) -> Figure:
         top.axhline(0 if state is None else size, color=GREY, linestyle="--", linewidth=0.8)
         top.set(title=f"{title} of {size:g}", ylabel=short(own.states[preview.state]))
         bottom.set(xlabel="time (s)", ylabel=short(own.inputs[0]))
-    grid[0, 0].legend()
+    _legend_below(grid[0, 0])
     return figure
 
 
@@ -323,7 +329,7 @@ def held_out(preview: Preview, log: Log) -> Figure | None:
         errors = M @ regressors + test.origin[: len(M), None] - logged
         axes.plot(time, (logged + _running_on(preview, M, errors, data.age[chosen]))[preview.state], color=RED, **style)
     axes.set(xlabel="time in the log (s)", ylabel=f"{short(name)}: {short(preview.own.states[preview.state])}")
-    axes.legend()
+    _legend_below(axes)
     return figure
 
 
@@ -339,3 +345,9 @@ def _running_on(preview: Preview, M: Array, errors: Array, age: Array) -> Array:
         memory = memory @ bank.A.T + np.outer(x, bank.B)
         x = total[:, k]
     return total
+
+
+def _legend_below(axes: Axes, markerscale: float = 1) -> None:
+    """Outside of all axes, where it covers no curve."""
+    figure = axes.figure
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=markerscale)

@@ -97,42 +97,54 @@ def report_of_log(network: Network, log: Log, result: NetworkController | NoCert
 
 def write_report(report: Report, path: Path) -> None:
     controller = report.controller
-    headline = (
-        report.failure
-        or report.headline
-        or (words.verdict(controller) if controller else "No controller was certified.")
-    )
-    good = controller or report.headline
-    tone = (
-        "bad"
-        if report.failure or not good
-        else "doubt"
-        if controller and controller.verdict.premise_refuted
-        else "good"
-    )
-    facts = (
-        [words.verdict(controller)] * bool(report.failure) + words.conditions(controller) if controller else []
-    ) + report.facts
     preview = Preview(report.network, controller) if controller else None
     cautions = words.cautions(controller) + preview.cautions() if controller and preview else []
-    facts += [" ".join(line.strip() for line in preview.lines())] if preview and preview.margins else []
-    items = [f"<li>{escape(line)}</li>" for line in facts]
-    items += [f'<li class="caution">{escape(line)}</li>' for line in cautions]
+    usual = words.recommendation(controller, cautions) if controller else "No controller was certified."
+    is_good = (controller or report.headline) and not report.failure
+    tone = "bad" if not is_good else "doubt" if controller and controller.verdict.premise_refuted else "good"
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
-        sections = _sections(report) + (_preview_sections(preview, report) if preview and preview.margins else [])
-    if controller and (rows := words.predictions(controller)):
-        sections.insert(0, _table_section("Loads", words.PREDICTION, words.PREDICTED, rows))
+        behaviour = _behaviour_sections(report)
+        details = _sections(report) + (_preview_sections(preview, report) if preview and preview.margins else [])
+    opening = _items(report.facts)
+    if controller and preview:
+        predicted = [" ".join(line.strip() for line in preview.lines())] if preview.margins else []
+        next_step = [] if report.failure else [words.next_step(controller)]
+        opening = _items(predicted) + _items(cautions, "caution") + _items(next_step)
+        proof = _items([words.verdict(controller), *words.conditions(controller), *report.facts])
+        details.insert(0, f'<section class="wide"><h2>Gamma and its premises</h2><ul>{proof}</ul></section>\n')
     if attempts := controller.solve.attempts if controller else report.attempts:
-        sections.append(_attempts_section(attempts))
+        details.append(_attempts_section(attempts))
     write_text(
         path,
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
         'content="width=device-width">\n'
         f"<title>dhinf report</title><style>{_STYLE}</style></head>\n"
-        f'<body><h1 class="{tone}">{escape(headline)}</h1>\n<ul>{"".join(items)}</ul>\n'
-        f"<main>{''.join(sections)}</main></body></html>\n",
+        f'<body><h1 class="{tone}">{escape(report.failure or report.headline or usual)}</h1>\n<ul>{opening}</ul>\n'
+        f"<main>{''.join(behaviour + details)}</main></body></html>\n",
     )
+
+
+def _items(lines: Sequence[str], kind: str = "") -> str:
+    start = f'<li class="{kind}">' if kind else "<li>"
+    return "".join(f"{start}{escape(line)}</li>" for line in lines)
+
+
+def _behaviour_sections(report: Report) -> list[str]:
+    sections = []
+    if report.controller and (rows := words.predictions(report.controller)):
+        sections.append(_table_section("Loads", words.PREDICTION, words.PREDICTED, rows))
+    if report.paths:
+        sections.append(_section("Paths", "The broad grey lines are what was asked for.", report.paths, wide=True))
+    if report.comparison:
+        caption = (
+            "One unbroken trajectory from the experiment on. The grey run has the same noise and loads, and keeps its "
+            "inputs at the operating point."
+        )
+        sections.append(
+            _section("With and without control", caption, figure_of(report.comparison, report.shown), wide=True)
+        )
+    return sections
 
 
 def _sections(report: Report) -> list[str]:
@@ -142,15 +154,6 @@ def _sections(report: Report) -> list[str]:
     role = "the bottleneck, which limits gamma most" if controller else "what blocks the certificate"
     caption = f"{len(network.names)} subsystems." + (f" In red, {role}: {listing(red)}." if red else "")
     sections = [_section("Network", caption, figures.graph(network, red))]
-    if report.comparison:
-        caption = (
-            "One unbroken trajectory from the experiment on. The grey run has the same noise and loads, and keeps its "
-            "inputs at the operating point."
-        )
-        figure = figure_of(report.comparison, report.shown)
-        sections.insert(0, _section("With and without control", caption, figure, wide=True))
-    if report.paths:
-        sections.insert(0, _section("Paths", "The broad grey lines are what was asked for.", report.paths, wide=True))
     if controller:
         caption = (
             f"On the {'true plant' if report.plant else 'best-fitting model'}. Gamma covers every model that fits "
@@ -172,9 +175,10 @@ def _sections(report: Report) -> list[str]:
     if controller:
         sections += _screening_sections(controller, report.logs.get("experiment"))
     if controller and controller.solve.history:
-        sections.append(
-            _section("Solver convergence", "Only the last value is certified.", figures.convergence(controller))
+        iterations = _section(
+            "Solver convergence", "Only the last value is certified.", figures.convergence(controller)
         )
+        sections.append(f"<details><summary>The solver's iterations</summary>{iterations}</details>\n")
     if controller and report.logs:
         caption = (
             "The worst subsystem at each sample, against the best fit. Single samples may pass an energy bound or "

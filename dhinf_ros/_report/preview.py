@@ -10,6 +10,7 @@ from dhinf_ros._controller.loops.behaviour import FittedLoop, Margins, StepRespo
 from dhinf_ros._controller.runtime.reference.moves import output_weights
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network
+from dhinf_ros._report import words
 
 _INPUT_SHARE = 0.1  # of an input's range, which the previewed steps take
 _SMALL = 1e-3
@@ -96,3 +97,12 @@ class Preview:
         return (
             f"{what} has a rise time of {max(rise, self.own.sample_time):.3g} s and an overshoot of {overshoot:.0f}%."
         )
+
+
+def account_of(network: Network, controller: NetworkController, next_step: str = "") -> tuple[list[str], list[str]]:
+    """A design's result for the terminal, with what a user needs first, and the warnings that go with it."""
+    preview = Preview(network, controller)
+    cautions = words.cautions(controller) + preview.cautions()
+    lines = [words.recommendation(controller, cautions), *words.prediction_lines(controller), *preview.lines()]
+    lines += [next_step] * bool(next_step)
+    return [*lines, "", words.verdict(controller), *words.conditions(controller)], cautions

@@ -1,5 +1,6 @@
 """Results in plain words, for the terminal and the report alike."""
 
+import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -54,6 +55,22 @@ def verdict(controller: NetworkController) -> str:
     if not any(part.models.R.any() for part in controller.parts.values()):
         return f"Certified for the given model: {what}."
     return f"Certified: {what} for every network that fits the log and the stated noise bound."
+
+
+def recommendation(controller: NetworkController, cautions: Sequence[str]) -> str:
+    """Whether to use it, given all that there is to warn of."""
+    if controller.verdict.premise_refuted:
+        return "Use this controller with care: its model does not quite fit the log, so watch its first run."
+    if cautions:
+        return "This controller can be used, once you have read the warnings."
+    return "This controller is ready to use."
+
+
+def next_step(controller: NetworkController, network_file: str = "NETWORK", path: str = "controller.json") -> str:
+    """For a design from a log."""
+    enable = "dhinf enable" + " --accept-approximate" * controller.verdict.premise_refuted
+    up = f"dhinf up {shlex.quote(network_file)} --controller {shlex.quote(path)} --out runs/first"
+    return f"Next: run `{up}` and then `{enable} {shlex.quote(network_file)}`, or use `Controller.runner` in Python."
 
 
 def gain_claim(gamma: float) -> str:
@@ -296,3 +313,10 @@ def cells_of(attempt: Attempt) -> list[str]:
     numbers = [attempt.margin, attempt.share, attempt.gamma, attempt.gain]
     figures = ["" if number is None else f"{number:.4g}" for number in numbers]
     return [attempt.structure + circle, str(attempt.order), attempt.weights, *figures, attempt.outcome, attempt.cause]
+
+
+def progress_of_experiment(collected: int, wanted: int, sample_time: float) -> str:
+    """For one that has reviews."""
+    seconds = (wanted - collected) * sample_time
+    left = f"{seconds / 60:.0f} min" if seconds > 120 else f"{seconds:.0f} s"
+    return f"{collected} of about {wanted} samples; {left} to go"

@@ -26,6 +26,7 @@ from dhinf_ros._errors import BadInput
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._ros.launch.parameters import DECLARATIONS, value_in
 from dhinf_ros._ros.run import Run
+from dhinf_ros._ros.starting import new_node, refusal_of, uses_security
 
 RELIABLE = QoSProfile(depth=2000)
 BEST_EFFORT = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -57,6 +58,8 @@ class Loop:
         try:
             rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
         except RuntimeError as error:
+            if uses_security():
+                raise refusal_of(error) from None
             raise BadInput(f"ROS refused its arguments: {str(error).splitlines()[0]}") from None
         try:
             from rclpy.experimental import EventsExecutor
@@ -88,7 +91,7 @@ class Loop:
     def node(self, name: str, lean: bool) -> Node:
         """A `lean` node has no rosout and no type description service, which shortens discovery."""
         overrides = [Parameter("start_type_description_service", value=False)] if lean else []
-        node = Node(name, enable_rosout=not lean, parameter_overrides=overrides)
+        node = new_node(name, enable_rosout=not lean, parameter_overrides=overrides)
         self._nodes.append(node)
         self._executor.add_node(node)
         return node

@@ -19,6 +19,7 @@ from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.status import ChangeStatus, NodeStatus
 from dhinf_ros._ros.loop import RELIABLE
 from dhinf_ros._ros.node.wire import decode_status, hardware_id_prefix
+from dhinf_ros._ros.starting import new_node, refusal_of
 
 _SPIN = 0.05
 _MOST_CLIENTS = 16
@@ -36,10 +37,13 @@ class Operator:
     """`statuses` has each subsystem's newest, and `heard_at` its time. They fill while `node` spins."""
 
     def __init__(self, ros_arguments: list[str]) -> None:
-        rclpy.init(args=["dhinf", "--ros-args", *ros_arguments])
+        try:
+            rclpy.init(args=["dhinf", "--ros-args", *ros_arguments])
+        except RuntimeError as error:
+            raise refusal_of(error) from None
         # The underscore hides it from ROS's tools, which would wait for its parameter services.
         name = f"_dhinf_operator_{os.getpid()}"
-        self.node = rclpy.create_node(name, enable_rosout=False, start_parameter_services=False)
+        self.node = new_node(name, enable_rosout=False, start_parameter_services=False)
         self.statuses: dict[str, NodeStatus] = {}
         self.heard_at: dict[str, float] = {}
         self._stamp = 0.0, time.monotonic()

@@ -11,7 +11,7 @@ from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._simulation.simulator import SetPointChanges
 
-_STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "storage", "set_points")
+_STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "verbose", "storage", "set_points")
 _SMALL_SIMULATION = 8
 
 
@@ -30,6 +30,7 @@ class Run:
     controller: str | None = None
     logs: list[str] = field(default_factory=list)
     quiet: bool = False
+    verbose: bool = False
     storage: str = "sqlite3"
     set_points: dict[str, SetPointChanges] = field(default_factory=dict)
 

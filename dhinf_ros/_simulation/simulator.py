@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
-from dhinf_ros._controller.runtime.stages import Actuator
-from dhinf_ros._data.transitions import Log, unbroken
+from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import BadInput, DhinfError, within
 from dhinf_ros._network.course import checked_course
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.plant import DEFAULT_NOISE, Plant, TrueSubsystem
-from dhinf_ros._protocol.phases.experiment import Experiment, generator
+from dhinf_ros._protocol.phases.experiment import generator
+from dhinf_ros._simulation.experiment import Sensed, experiment_log
 
 _BLOCK, _MOST_DENSE = 64, 100_000
 SetPointChanges = list[tuple[int, dict[str, Any]]]
@@ -177,21 +177,21 @@ class Simulator:
         self._draw()
 
 
-def simulated_log(network: Network, plant: Plant, samples: int, seed: int) -> Log:
-    """The experiment that the nodes would run, with no ROS."""
+def simulated_log(network: Network, plant: Plant, samples: int | None, seed: int) -> Log:
+    """The experiment that the nodes would run, with no ROS. With no number of `samples`, it takes its own."""
     simulator = Simulator(network, plant, seed)
-    nodes = [(name, own, Experiment(own, seed), Actuator(own)) for name, own in network.subsystems.items()]
-    rows = np.empty((samples + 1, len(network.sensed.signals)))
-    for row in rows:
-        inputs, signals = [], []
-        for name, own, experiment, actuator in nodes:
-            reading = simulator.reading(name)
-            wanted = experiment.excited(simulator.sensed[simulator.xs[name]], pose=reading if own.vehicle else None)
-            inputs.append(actuator.limited(wanted))
-            signals += [reading, inputs[-1], simulator.exogenous[simulator.es[name]]]
-        row[:] = np.concatenate(signals)
-        simulator.step(np.concatenate(inputs))
-    return unbroken(network.sensed.signals, rows.T.copy())
+
+    def advance(inputs: Array | None) -> list[Sensed]:
+        if inputs is not None:
+            simulator.step(inputs)
+        return [
+            Sensed(
+                simulator.sensed[simulator.xs[name]], simulator.reading(name), simulator.exogenous[simulator.es[name]]
+            )
+            for name in network.names
+        ]
+
+    return experiment_log(network, advance, samples, seed)
 
 
 def runs_unbroken(plant: Plant) -> bool:

@@ -25,11 +25,13 @@ from dhinf_ros._identification.levelling import pooled_level
 from dhinf_ros._network.validation import validated
 from dhinf_ros._protocol.change.node_change import TRACKED_SAMPLES, NodeChange, Switch
 from dhinf_ros._protocol.change.request import needs_restart
+from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.design import NodeDesign, check_together, unaccepted
 from dhinf_ros._protocol.phases.before_control import Exciting, Phase
 from dhinf_ros._protocol.phases.controlling import Controlling
 from dhinf_ros._protocol.phases.experiment import Experiment, Probe, experiment_lacks, gathered_log
 from dhinf_ros._protocol.phases.mission import Starter, design_together
+from dhinf_ros._protocol.phases.pacing import explores, most_samples, reviews
 from dhinf_ros._protocol.transport.messages import ENABLE, Order
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until
 from dhinf_ros._solver.interior_point import message_passing
@@ -130,25 +132,25 @@ class ChangeSteps:
             raise BadInput(f"a new experiment is needed, but {lack}")
         start = yield from self._starter.common_sample()
         change.enter("exciting")
-        probe = None
+        probe, samples = None, most_samples(core, self._terms.samples)
         if is_excited:
-            subsystem = self._network.subsystems[name]
-            probe = change.probe = Probe(
-                subsystem,
-                Experiment(subsystem, core.settings.seed + self._terms.number),
-                window=range(start, start + (self._terms.samples or core.settings.samples) + 1),
-                share=self._terms.amplitude if change.running else 1.0,
-                latest=core.timing.latest_command,
-            )
+            subsystem, share = self._network.subsystems[name], self._terms.amplitude if change.running else 1.0
+            experiment = Experiment(subsystem, core.settings.seed + self._terms.number, share)
+            window = range(start, start + samples + 1)
+            probe = change.probe = Probe(subsystem, experiment, window, core.timing.latest_command)
+        if explores(self._network):
+            ending = self._starter.common_sample if core.settings.open_ended and not self._terms.samples else None
+            yield from reviews(core, self._site, self._network, probe, samples, ending)
+        if probe:
             yield Until(probe.is_complete)
             change.probe = None
         log = yield from gathered_log(self._site, self._network, probe, scope.relearned)
         yield from self._site.barrier()  # so that the solve's time does not start early on a far node
         return log
 
-    def _excitation(self, k: int) -> Array | None:
+    def _excitation(self, sample: Sample) -> Array | None:
         probe = self._change.probe
-        return probe.excitation(k) if probe else None
+        return probe.excitation(sample) if probe else None
 
     def _solved(self, scope: ChangeScope, log: Log, order: Order) -> Steps[tuple[NodeDesign, list[Log]]]:
         """The design, checked with the neighbours, and the logs that it rests on."""

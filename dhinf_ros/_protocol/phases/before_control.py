@@ -184,7 +184,7 @@ class Checking(Phase):
 class Exciting(Holding):
     """Holds the plant, and adds what `excitation` gives at a sample, or None. So does a node that joins a network."""
 
-    def __init__(self, core: NodeCore, excitation: Callable[[int], Array | None]) -> None:
+    def __init__(self, core: NodeCore, excitation: Callable[[Sample], Array | None]) -> None:
         super().__init__(core)
         self._excitation = excitation
 
@@ -193,7 +193,7 @@ class Exciting(Holding):
 
     def _excite(self, sample: Sample) -> str:
         """Return what the sample counts as."""
-        added = self._excitation(sample.k)
+        added = self._excitation(sample)
         label = "waiting" if added is None else Collecting.name
         if added is not None or not self.core.settings.paced_by_nodes:
             self._hold(sample, label, added)
@@ -210,9 +210,13 @@ class Collecting(Exciting):
         self._probe = probe
 
     def on_sample(self, sample: Sample) -> None:
+        probe = self._probe
         self._excite(sample)
-        is_last = sample.k >= self._probe.window[-1]  # whose input is never learned from, so it need not be final
-        self._probe.note(self.core.drive.journal.recent, sample.k + is_last)
+        if (explorer := probe.experiment.explorer) and explorer.failure:
+            raise DhinfError(explorer.failure)
+        # The last sample's input is never learned from, so it need not be final.
+        is_last = probe.pause_at > sample.k >= probe.window[-1]
+        probe.note(self.core.drive.journal.recent, sample.k + is_last)
 
 
 class Solving(Holding):

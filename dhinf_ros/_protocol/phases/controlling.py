@@ -50,7 +50,7 @@ class Controlling(Holding):
         self.start = start
         self.controller = design.part
         self.end = start + (settings.steps or math.inf)
-        self.excitation: Callable[[int], Array | None] | None = None
+        self.excitation: Callable[[Sample], Array | None] | None = None
         self._drive = core.drive
         planned = deque((start + after, values) for after, values in core.set_point.planned)
         self._planned: deque[tuple[int, dict[str, Any]]] = former._planned if former else planned
@@ -158,7 +158,7 @@ class Controlling(Holding):
     def _act(self) -> None:
         self.due = math.inf
         control = self._control
-        added = self.excitation(self._drive.k) if self.excitation else None
+        added = self.excitation(self._drive.sample) if self.excitation and self._drive.sample else None
         latency = self._drive.answer(control.command(added), self.name, control.step())
         control.settle(latency)
         if self.core.set_point.course:

@@ -13,6 +13,9 @@ from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.schema import Excitation
 from dhinf_ros._protocol.control.drive import JournalEntry
+from dhinf_ros._protocol.control.sampling import Sample
+from dhinf_ros._protocol.exploring.explorer import Explorer
+from dhinf_ros._protocol.exploring.review import Course
 
 _TONES = 24
 _GENTLEST, _FIRMEST = 0.3, 2.0  # a second; any drive's lag allows for these
@@ -25,9 +28,12 @@ def generator(seed: int, name: str, purpose: str) -> np.random.Generator:
 
 
 class Experiment:
-    """The amplitude is a hard bound, except for `gaussian`, where it is the standard deviation."""
+    """The amplitude is a hard bound, except for `gaussian`, where it is the standard deviation.
 
-    def __init__(self, subsystem: Subsystem, seed: int) -> None:
+    It gives `share` of the excitation. Under `excitation: auto` that comes from its `explorer`.
+    """
+
+    def __init__(self, subsystem: Subsystem, seed: int, share: float = 1.0) -> None:
         own, keys = subsystem.structure, subsystem.keys
         self._x0, self._u0 = subsystem.stated_point(own.states), subsystem.stated_point(own.inputs)
         gains = keys.baseline.gains if keys.baseline else {}
@@ -36,9 +42,10 @@ class Experiment:
         )
         self._used = np.flatnonzero(self._gain.any(axis=0))
         self._external = np.array([bool(keys.baseline and u in keys.baseline.topics) for u in own.inputs], dtype=bool)
-        excitation = keys.excitation or _WHITE
+        excitation = keys.excitation if isinstance(keys.excitation, Excitation) else _WHITE
         self._kind = excitation.kind
         self._amplitude = np.array([excitation.amplitude.get(u) or excitation.amplitude["*"] for u in own.inputs])
+        self._share = share
         self._rng = generator(seed, own.name, "excitation")
         # A random value held for half a period has most of its power below the bandwidth.
         share = min(1.0, 2 * excitation.bandwidth * own.sample_time) if excitation.bandwidth else 1.0
@@ -47,6 +54,7 @@ class Experiment:
         self._phases = 2 * np.pi * self._rng.random((own.m, _TONES))
         self._subsystem = subsystem
         self._home: Array | None = None
+        self.begin()
         self._sample = 0
         self._value = np.zeros(own.m)
 
@@ -69,15 +77,31 @@ class Experiment:
         return np.asarray(rate * vehicle.homing(pose, self._home))
 
     def begin(self) -> None:
-        """A vehicle's home is where it is next seen."""
+        """A vehicle's home is where it is next seen, and an explorer starts small."""
         self._home = None
+        self.explorer = Explorer(self._subsystem, self._rng, self._share) if self._subsystem.explores else None
+        self._given: list[Array] = []
+
+    def course(self, outputs: Array) -> Course:
+        """For a review of the first samples, whose `outputs` (samples, outputs) are given."""
+        self._hold_until(len(outputs))
+        return Course(outputs, np.array(self._given[: len(outputs)]), self.explorer)
+
+    def _hold_until(self, sample: int) -> None:
+        """A command goes on through the samples that were missed."""
+        self._given += (self._given[-1:] or [0 * self._value]) * (sample - len(self._given))
 
     def excited(self, x: Array, external: Array | None = None, pose: Array | None = None) -> Array:
         """The baseline with the next excitation."""
-        return self.held(x, external, pose) + self.excitation()
+        return self.held(x, external, pose) + self.excitation(len(self._given), x)
 
-    def excitation(self) -> Array:
-        """Call it once a sample."""
+    def excitation(self, sample: int, x: Array) -> Array:
+        """Call it once a sample, with that one's number in the experiment and its readings."""
+        self._hold_until(sample)
+        self._given.append(self.explorer.next(sample, x) if self.explorer else self._share * self._stated())
+        return self._given[-1]
+
+    def _stated(self) -> Array:
         size = len(self._value)
         if self._kind == "multisine":
             wave = np.sin(self._angles * self._sample + self._phases).sum(axis=1)
@@ -96,31 +120,47 @@ def experiment_lacks(network: Network, name: str) -> str:
     """What the network file must state before a real subsystem may be excited."""
     keys = network.subsystems[name].sensed.keys
     if keys.inputs and network.subsystems[name].keys.excitation is None:
-        return f"subsystems.{name}.excitation is missing; on hardware the amplitude must be stated"
+        return f"subsystems.{name}.excitation is missing; on hardware it must be stated, or be auto"
     if unmapped := [signal for signal in keys.states + keys.exogenous if signal not in keys.topics]:
         return f"subsystems.{name}.topics has no entry for {unmapped[0]}, which the experiment must log"
     return ""
 
 
 class Probe:
-    """Gives `share` of the experiment's excitation over the samples of `window`, and fills a row for each of them.
+    """Gives the experiment's excitation over the samples of `window`, and fills a row for each of them.
 
     An input whose command took `latest` seconds or more did not act for its whole sample, and is left unknown.
+    A simulation that waits for the nodes gets no excitation from the sample `pause_at` on.
     """
 
-    def __init__(
-        self, subsystem: Subsystem, experiment: Experiment, window: range, share: float = 1.0, latest: float = math.inf
-    ) -> None:
+    def __init__(self, subsystem: Subsystem, experiment: Experiment, window: range, latest: float = math.inf) -> None:
         self.window = window
         self.rows = np.full((len(window), len(subsystem.signals)), np.nan)
-        self._experiment = experiment
-        self._share = share
+        self.experiment = experiment
+        self.pause_at = math.inf
+        self._outputs = subsystem.structure.n
         self._latest = latest
         self._noted = window.start - 1
 
-    def excitation(self, k: int) -> Array | None:
+    def excitation(self, sample: Sample) -> Array | None:
         """Call it once a sample. None outside the window."""
-        return self._share * self._experiment.excitation() if k in self.window else None
+        if sample.k not in self.window or sample.k >= self.pause_at:
+            return None
+        return self.experiment.excitation(sample.k - self.window.start, sample.x)
+
+    @property
+    def count(self) -> int:
+        """The samples that have been noted."""
+        return self._noted + 1 - self.window.start
+
+    def course(self, count: int) -> Course:
+        """For a review of the first samples."""
+        return self.experiment.course(self.rows[:count, : self._outputs].copy())
+
+    def end_at(self, k: int) -> None:
+        """Make this sample the last, unless the window ends before it."""
+        self.window = self.window[: k + 1 - self.window.start]
+        self.rows = self.rows[: len(self.window)]
 
     def note(self, recent: Reversible[JournalEntry], k: int) -> None:
         """Take the journal's entries before sample `k`, whose inputs are final."""

@@ -32,6 +32,7 @@ from dhinf_ros._protocol.design import NodeDesign, check_together
 from dhinf_ros._protocol.phases.before_control import Checking, Collecting, Holding, Phase, Solving
 from dhinf_ros._protocol.phases.controlling import Armed, Controlling
 from dhinf_ros._protocol.phases.experiment import Probe, experiment_lacks, gathered_log
+from dhinf_ros._protocol.phases.pacing import explores, most_samples, reviews
 from dhinf_ros._protocol.phases.resuming import design_to_resume, require_acceptance, with_consent
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until, Worker
@@ -100,10 +101,18 @@ class Mission:
         """Return the log of this subsystem and its neighbours."""
         core = self._core
         core.experiment.begin()
+        core.results.experiment, core.results.advice = None, []
         self._enter(Holding(core, core.network.keys.runtime.start_timeout))
         start = core.drive.k if core.settings.paced_by_nodes else (yield from self._starter.common_sample())
-        probe = Probe(core.subsystem, core.experiment, range(start, start + core.settings.samples + 1))
-        self._enter(Collecting(core, probe))
+        probe = Probe(core.subsystem, core.experiment, range(start, start + most_samples(core) + 1))
+        collecting = Collecting(core, probe)
+        if explores(core.network) and core.settings.actuates:
+            ending = self._starter.common_sample if core.settings.open_ended else None
+            yield from reviews(
+                core, core.site, core.network, probe, most_samples(core), ending, partial(self._enter, collecting)
+            )
+        else:
+            self._enter(collecting)
         yield Until(probe.is_complete)
         core.drive.journal.flush()
         log = yield from gathered_log(core.site, core.network, probe, core.network.names)

@@ -28,7 +28,7 @@ def describe(defaults: Mapping[str, str | None]) -> LaunchDescription:
 
     def start(context: LaunchContext) -> list[Any]:
         try:
-            plan = RemotePlan(context.launch_configurations, defaults)
+            plan = RemotePlan(_arguments(context.launch_configurations), defaults)
         except DhinfError as error:
             atexit.register(_say_last, str(error), error.exit_code)
             raise
@@ -36,6 +36,12 @@ def describe(defaults: Mapping[str, str | None]) -> LaunchDescription:
         return _Launch(plan).actions()
 
     return LaunchDescription([*declared, OpaqueFunction(function=start)])
+
+
+def _arguments(configurations: Mapping[str, Any]) -> dict[str, Any]:
+    """With no `namespace` of their own, the nodes are in the one that an including file has pushed."""
+    is_stated = configurations["namespace"].strip("/")
+    return dict(configurations) | ({} if is_stated else {"namespace": configurations.get("ros_namespace", "/")})
 
 
 def _say_last(cause: str, code: int) -> None:

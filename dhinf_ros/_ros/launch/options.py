@@ -22,7 +22,7 @@ DESCRIPTIONS = {
     "logs": "the bag, run folder or CSV file to play",
     "controller": "a saved controller.json to run with no new experiment, or none",
     "only": "the subsystems of this machine, separated by commas; * is all",
-    "samples": "the number of transitions to log",
+    "samples": "the number of transitions to log; auto is 200, or what `excitation: auto` needs",
     "steps": "the number of control samples before the run ends",
     "seed": "the seed of the excitation and the simulated noise",
     "method": "static, dynamic, elimination, or auto to choose by what is measured",
@@ -55,7 +55,7 @@ _COMMON: dict[str, str | None] = {
     "storage": "sqlite3",
     "params_file": "none",
 }
-_EXPERIMENT = {"samples": str(DEFAULT_SAMPLES), "seed": "0"}
+_EXPERIMENT = {"samples": AUTO, "seed": "0"}
 # Each launch file's arguments, with their defaults.
 SIMULATION = _COMMON | _EXPERIMENT | {"out": "runs/simulation", "plant": AUTO, "loss": "0.0", "realtime": "false"}
 HARDWARE = _COMMON | _EXPERIMENT | {"out": "runs/hardware", "steps": "unlimited", "only": "*", "use_sim_time": "false"}
@@ -65,7 +65,10 @@ _OPTION_NAMES = {"bag": "logs"}
 
 @dataclass(frozen=True)
 class Options:
-    """None means not given, which leaves the choice to the parameter file and then to the default."""
+    """None means not given, which leaves the choice to the parameter file and then to the default.
+
+    A run that is `launched` may be part of a robot's bring-up, whose parameter file is for other nodes.
+    """
 
     network: str
     out: str
@@ -89,6 +92,8 @@ class Options:
     storage: str | None = None
     params_file: str | None = None
     quiet: bool = False
+    verbose: bool = False
+    launched: bool = False
 
     @property
     def simulated(self) -> bool:
@@ -151,4 +156,4 @@ def options_from(texts: Mapping[str, str], defaults: Mapping[str, str | None]) -
             raise BadInput(f"{name}: found nothing, expected {description_of(name)}")
     if "plant" in defaults:
         given.setdefault("plant", str(Path(given["network"]).with_name("plant.yaml")))
-    return Options(**given)
+    return Options(**given, launched=True)

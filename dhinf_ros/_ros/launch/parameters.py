@@ -106,7 +106,7 @@ def with_parameter_file(options: Options, network: Network) -> tuple[Options, Ne
         return options, network
     document = load_yaml(Path(options.params_file))
     with within(f"{options.params_file}: "):
-        values = _values(document, _roles(options, network))
+        values = _values(document, _roles(options, network), options.launched)
         runtime = {
             key: values[RUNTIME + key]
             for key, stated in network.keys.runtime
@@ -129,38 +129,43 @@ def _roles(options: Options, network: Network) -> dict[str, str]:
     return {_joined(options.namespace, node): role for node, role in roles.items()}
 
 
-def _values(document: Any, roles: dict[str, str]) -> dict[str, Any]:
-    # As in ROS, a section that names a node wins over a wildcard.
-    sections = sorted(_sections(document, ""), key=lambda section: "*" not in section[0])
+def _values(document: Any, roles: dict[str, str], shared: bool) -> dict[str, Any]:
+    """As in rclpy, a later section wins over an earlier one. A file that is `shared` need have none for these nodes."""
+    sections = list(_sections(document, ""))
     values: dict[str, Any] = {}
     stated_for: dict[str, str] = {}
+    warnings: list[str] = []
     for node, role in roles.items():
         declared = {declaration.name: declaration for declaration in (*DECLARATIONS[role], _SIM_TIME)}
         own: dict[str, Any] = {}
         for pattern, parameters in sections:
             if _matches(pattern, node):
-                own |= _checked_section(pattern, parameters, declared)
+                own |= _checked_section(pattern, parameters, declared, warnings)
         for name, value in own.items():
             first = stated_for.setdefault(name, node)
             if values.setdefault(name, value) != value:
                 raise BadInput(
                     f"{name}: found {values[name]} for {first} and {value} for {node}, expected one value for all"
                 )
-    if not any(_matches(pattern, node) for pattern, _ in sections for node in roles):
+    for warning in dict.fromkeys(warnings):
+        print(f"warning: {warning}", file=sys.stderr)
+    if not shared and not any(_matches(pattern, node) for pattern, _ in sections for node in roles):
         raise BadInput(f"no section is for a node of this run; expected /** or a name such as {next(iter(roles))}")
     return values
 
 
-def _checked_section(pattern: str, parameters: dict[str, Any], declared: dict[str, Declaration]) -> dict[str, Any]:
+def _checked_section(
+    pattern: str, parameters: dict[str, Any], declared: dict[str, Declaration], warnings: list[str]
+) -> dict[str, Any]:
+    """A wildcard may hold parameters for other people's nodes, so a name that is nearly ours only adds a warning."""
     values = {}
     for name, value in parameters.items():
         if name in declared:
             values[name] = _checked(declared[name], value)
-        elif not name.startswith(_OF_ROS_ITSELF):
-            # A wildcard may hold parameters for other people's nodes.
-            may_be_foreign = "*" in pattern and not difflib.get_close_matches(name, declared, 1, _MISSPELT)
-            if not may_be_foreign:
-                raise BadInput(f"{pattern}: {unknown('parameter', name, declared)}")
+        elif "*" not in pattern and not name.startswith(_OF_ROS_ITSELF):
+            raise BadInput(f"{pattern}: {unknown('parameter', name, declared)}")
+        elif near := difflib.get_close_matches(name, declared, 1, _MISSPELT):
+            warnings.append(f"{pattern}: the parameter '{name}' is left to other nodes; did you mean '{near[0]}'?")
     return values
 
 

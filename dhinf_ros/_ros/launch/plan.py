@@ -24,6 +24,7 @@ from dhinf_ros._network.plant import load_plant
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.yaml_file import load_yaml
 from dhinf_ros._protocol.phases.experiment import experiment_lacks
+from dhinf_ros._protocol.phases.pacing import explores
 from dhinf_ros._protocol.settings import Mode, Settings
 from dhinf_ros._ros.command_messages import check_commands
 from dhinf_ros._ros.launch.isolation import claim_domain, isolated
@@ -164,6 +165,7 @@ def _checked_settings(options: Options, network: Network) -> Settings:
     return Settings(
         mode=_mode(options),
         samples=options.samples or DEFAULT_SAMPLES,
+        open_ended=explores(network) and not (options.samples or options.logs),
         steps=options.steps or (DEFAULT_STEPS if options.simulated else None),
         seed=options.seed or 0,
         method=options.method,
@@ -218,6 +220,7 @@ def _checked_run(options: Options, network: Network) -> Run:
         logs=logs,
         set_points=set_points,
         quiet=options.quiet,
+        verbose=options.verbose,
         storage=options.storage or "sqlite3",
     )
 

@@ -29,6 +29,7 @@ from dhinf_ros._simulation.gain_meter import gain_from_rest
 
 _REMINDER_PERIOD = 5.0
 _QUIET = 60.0  # seconds in which a warning that comes and goes is not repeated
+_SAMPLES_A_LINE = 150
 _STREAM = 4  # changes in a row
 
 
@@ -85,7 +86,7 @@ class Outcome:
             self._reached.clear()
         if status.epoch == self._order.epoch:
             self._note_phase(name, status.phase)
-        if status.gamma_so_far is not None:
+        if status.gamma_so_far is not None and self._run.verbose:
             self.say(
                 f"  {status.stage} iteration {status.iteration:2}: gamma {status.gamma_so_far:.5g}",
                 "solver",
@@ -93,6 +94,9 @@ class Outcome:
             )
         elif status.stage:
             self.say(f"  {status.stage}", "stage")
+        if status.collected and status.to_collect and name == self._run.local[0]:
+            progress = words.progress_of_experiment(status.collected, status.to_collect, self._run.network.sample_time)
+            self.say(f"  {progress}", "experiment", status.collected // _SAMPLES_A_LINE + 1)
         if (change := status.revision) and name == self._run.local[0]:
             self.say(": ".join(filter(None, ["change", change.stage, change.detail])), "revision")
         for warning in status.warnings:
@@ -136,7 +140,9 @@ class Outcome:
         is_approximate = any(status.verdict == "approximate" for status in self._statuses.values())
         doing = {
             "waiting": "all nodes are up" + ("; nothing is commanded until `dhinf enable`" if awaits_operator else ""),
-            "collecting": f"each node logs {settings.samples} transitions",
+            "collecting": "the excitation finds its size within the bands"
+            if settings.open_ended
+            else f"each node logs {settings.samples} transitions",
             "solving": "the nodes solve and check their LMIs, exchanging scale variables",
             "armed": "the approximate controller is checked" if is_approximate else "every node's certificate holds",
             "controlling": f"for {settings.steps} samples" if settings.steps else "until stopped",
@@ -173,11 +179,8 @@ class Outcome:
             gamma, is_approximate = controller.claim.gamma, controller.verdict.premise_refuted
             verdict = "approximate controller, with no confidence level" if is_approximate else "certificate verified"
             self.say(f"{verdict}: gamma = {gamma:g}", "certificate", design.identity)
-            for line in [
-                *change_in_words(controller),
-                *words.tuning_lines(controller),
-                *words.prediction_lines(controller),
-            ]:
+            lines = [*words.prediction_lines(controller), *change_in_words(controller)]
+            for line in lines if self._hardware else ():  # a simulation soon ends with its whole account
                 self._print(line)
 
     @contextlib.contextmanager
@@ -264,7 +267,7 @@ class Outcome:
     def conclude(self) -> int:
         """Write summary.json and report.html, say what happened, and return the exit code."""
         from dhinf_ros._report.page import write_run_report  # matplotlib is slow to import
-        from dhinf_ros._report.preview import Preview
+        from dhinf_ros._report.preview import account_of
 
         summary = self.summary()
         out = self._run.out
@@ -273,9 +276,9 @@ class Outcome:
             write_text(out / "summary.json", json.dumps(summary, indent=1) + "\n")
         lines = []
         if controller:
-            preview = Preview(self._run.network, controller)
-            lines += [words.verdict(controller), *words.conditions(controller), *preview.lines()]
-            lines += [*words.cautions(controller), *preview.cautions()]
+            again = f"Next: read {out / 'report.html'}; `--controller {out / CONTROLLER}` runs it with no experiment."
+            account, cautions = account_of(self._run.network, controller, again)
+            lines += [*account, *change_in_words(controller), *cautions, *words.tuning_lines(controller), ""]
         if self._run.settings.analyze and self._finished:
             lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))

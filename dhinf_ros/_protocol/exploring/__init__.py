@@ -1,0 +1,1 @@
+"""`excitation: auto`: an experiment that finds its own size, pace and length."""

@@ -1,0 +1,125 @@
+"""Every few samples, neighbours share out the room in their bands, and the network decides how long to go on."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros._arrays import Array, packed, spans, unpacked
+from dhinf_ros._distributed.site import Edge, Site, Steps
+from dhinf_ros._errors import DhinfError, NoCertificate
+from dhinf_ros._network.model import Network, Subsystem
+from dhinf_ros._protocol.exploring.explorer import Explorer, Leeway, widths_of
+from dhinf_ros._protocol.exploring.responses import WINDOW, fitted, shapes
+
+PERIOD = 15
+"""The samples from one review to the next."""
+SHORTEST, LONGEST = 450, 1200
+"""Samples. A memory needs about so many, and twice the longest would narrow the sets by under a third."""
+_MARGIN = 0.06  # of a band's width at each edge, for what the model lacks
+_RECENT = 3 * PERIOD
+_EVENNESS = 0.7  # the power of an input's effect that sets its share; below 1, weak inputs catch up
+_CLEAR_ENOUGH = 50  # standard errors; on the benchmarks' plants, knowing a response to better than 2% gains nothing
+_NO_EFFECT, _LONG_ENOUGH = 2.0, 240  # standard errors, after so many samples
+_FEWEST_SAMPLES, _MOST_SAMPLES, _GOOD_SAMPLES = 2, 80, 20  # in a plant's time scale
+
+
+class Course(NamedTuple):
+    """One subsystem's experiment so far, with a row for each sample. `explorer` is None for a stated excitation."""
+
+    outputs: Array
+    excitations: Array
+    explorer: Explorer | None
+
+
+def reviewed(site: Site, network: Network, courses: Mapping[str, Course]) -> Steps[int]:
+    """Tell the explorers their leeway, and return the samples that the experiment should have in all.
+
+    The `courses` are of one length, and are those of the hosted subsystems that are excited.
+    """
+    told = {name: packed([np.zeros((0, 0)), np.zeros(0)]) for name in site.hosted}
+    for name, (_, excitations, explorer) in courses.items():
+        units = explorer.units if explorer else np.abs(excitations).max(axis=0, initial=1e-300) * 10
+        amplitudes = explorer.amplitudes if explorer else np.zeros(len(units))
+        told[name] = packed([(excitations / units)[-WINDOW:].T, amplitudes])
+    heard = {name: unpacked(message) for name, message in (yield from site.share(told)).items()}
+
+    leeways: dict[Edge, Array] = dict.fromkeys(site.edges(), np.empty(0))
+    for name, course in courses.items():
+        members = [one for one in (name, *network.graph[name]) if len(heard[one][1])]
+        if members and np.isfinite(course.outputs[-PERIOD:]).all(axis=1).sum() > PERIOD / 2:
+            excitations, amplitudes = (np.concatenate([heard[one][part] for one in members]) for part in (0, 1))
+            rows = _leeways(network.subsystems[name], course.outputs, excitations, amplitudes)
+            places = spans(len(heard[one][1]) for one in members)
+            leeways |= {(name, one): rows[:, place].ravel() for one, place in zip(members, places, strict=True)}
+    leeways |= yield from site.exchange({edge: leeways[edge] for edge in site.edges()})
+
+    wanted = [0.0]
+    for name, (outputs, _, explorer) in courses.items():
+        own = network.structures[name]
+        if explorer and explorer.failure:
+            raise DhinfError(f"{name}: {explorer.failure}")
+        given = np.concatenate([leeways.get((one, name), np.empty(0)) for one in (name, *own.neighbors)])
+        if explorer and len(given):
+            rows = given.reshape(-1, own.m, len(shapes()) + len(Leeway._fields) - 1).swapaxes(0, 1)
+            of_inputs = [Leeway(one[:, : len(shapes())], *one[:, len(shapes()) :].T) for one in rows]
+            explorer.heed(of_inputs, max(len(outputs) - WINDOW, 0))
+            wanted += _samples_wanted(network.subsystems[name], explorer, of_inputs, len(outputs))
+    (length,) = yield from site.maximum([max(wanted)])
+    return int(np.clip(length, SHORTEST, LONGEST))
+
+
+def _leeways(subsystem: Subsystem, readings: Array, excitations: Array, amplitudes: Array) -> Array:
+    """As (outputs, inputs, the fields of `Leeway`). An input whose excitation is stated has an amplitude of 0."""
+    start = readings[np.isfinite(readings).all(axis=1)][0]
+    widths = widths_of(*subsystem.bands, start)
+    low, high = (np.array(subsystem.bands) - start) / widths
+    outputs = ((readings[-WINDOW:] - start) / widths).T
+    responses = fitted(outputs, excitations)
+
+    # What the explorers have not caused may go on as it did of late.
+    rest = (outputs - responses.parts[:, amplitudes > 0].sum(axis=1))[:, -_RECENT:]
+    rest = rest[:, np.isfinite(rest).all(axis=0)]
+    trend = np.polyfit(np.arange(rest.shape[1]), rest.T, 1)[0] * PERIOD
+    least = low + _MARGIN - rest.min(axis=1) - trend.clip(max=0)
+    most = high - _MARGIN - rest.max(axis=1) - trend.clip(min=0)
+    overlap = np.maximum(least - most, 0) / 2
+
+    steps = np.abs(responses.weights @ shapes()[:, :_RECENT].cumsum(axis=1)).max(axis=2)
+    shares = (steps * amplitudes) ** _EVENNESS
+    shares += 0.02 * shares.max(axis=1, keepdims=True) + 1e-300
+    shares /= shares.sum(axis=1, keepdims=True)
+    # An output that starts inside its band may have less room on one side.
+    peaks = np.array([np.nanmin(outputs, axis=1), np.nanmax(outputs, axis=1)]) + np.outer([2, -2], responses.noise)
+    used = (peaks / np.where((low < 0) & (high > 0), [low, high], [[-1], [1]])).max(axis=0)
+    clarity = responses.parts.std(axis=2) * np.sqrt(outputs.shape[1] / (1 + responses.freedom))
+    bounds = shares * (least - overlap)[:, None], shares * (most + overlap)[:, None]
+    return np.dstack(
+        [responses.weights, *bounds, used[:, None] + 0 * shares, clarity / (responses.noise[:, None] + 1e-12)]
+    )
+
+
+def _samples_wanted(subsystem: Subsystem, explorer: Explorer, leeways: list[Leeway], samples: int) -> list[float]:
+    """For each input. Raises `NoCertificate` for one that has no effect."""
+    for name, leeway, amplitude, unit in zip(
+        subsystem.keys.inputs, leeways, explorer.amplitudes, explorer.units, strict=True
+    ):
+        if samples >= _LONG_ENOUGH and amplitude == explorer.largest and leeway.clarity.max() < _NO_EFFECT:
+            raise NoCertificate(
+                f"{subsystem.structure.name}: {name} has no effect: steps of {amplitude * unit:.3g} have moved no "
+                f"output beyond its noise in {samples} samples; check its topic and its driver"
+            )
+    return [samples * (_CLEAR_ENOUGH / (leeway.clarity.max() + 1e-9)) ** 2 for leeway in leeways]
+
+
+def advice_on_sample_time(subsystem: Subsystem, explorer: Explorer) -> list[str]:
+    """What would suit the plant better, if the experiment's time scales show that."""
+    if subsystem.keys.baseline or not len(explorer.time_scales):
+        return []
+    quickest, seconds = explorer.time_scales.min(), subsystem.structure.sample_time
+    if quickest < _FEWEST_SAMPLES:
+        return [f"it answers within one sample; a sample_time of {seconds / 10:.2g} s or less would suit it better"]
+    if quickest > _MOST_SAMPLES:
+        better = f"a sample_time of about {seconds * quickest / _GOOD_SAMPLES:.2g} s would suit it better"
+        return [f"it takes {quickest:.0f} samples or more to answer; unless it integrates, {better}"]
+    return []

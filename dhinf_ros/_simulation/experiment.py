@@ -1,0 +1,58 @@
+"""The experiment of a whole network in one process, on any plant."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.stages import Actuator
+from dhinf_ros._data.transitions import Log, unbroken
+from dhinf_ros._distributed.site import Site, finish
+from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.model import Network
+from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, reviewed
+from dhinf_ros._protocol.phases.experiment import Experiment
+
+_DEFAULT_SAMPLES = 200
+
+
+class Sensed(NamedTuple):
+    """One subsystem's logged states, and its sensors' `reading`, which for a vehicle is its pose."""
+
+    x: Array
+    reading: Array
+    exogenous: Array
+
+
+def experiment_log(
+    network: Network, advance: Callable[[Array | None], Sequence[Sensed]], samples: int | None, seed: int
+) -> Log:
+    """`advance` applies the network's inputs, if any, and gives each subsystem's signals."""
+    subsystems, site = network.subsystems, Site(network.graph)
+    experiments = {name: Experiment(own, seed) for name, own in subsystems.items()}
+    actuators = {name: Actuator(own) for name, own in subsystems.items()}
+    explorers = {name: one.explorer for name, one in experiments.items() if one.explorer}
+    last = samples or (LONGEST if explorers else _DEFAULT_SAMPLES)
+    states: dict[str, list[Array]] = {name: [] for name in subsystems}
+    rows: list[Array] = []
+    inputs = None
+    while len(rows) <= last:
+        if explorers and rows and len(rows) % PERIOD == 0:
+            courses = {name: one.course(np.array(states[name])) for name, one in experiments.items()}
+            if finish(reviewed(site, network, courses)) <= len(rows) and not samples:
+                last = len(rows)
+        commands, signals = [], []
+        for (name, own), (x, reading, exogenous) in zip(subsystems.items(), advance(inputs), strict=True):
+            wanted = experiments[name].excited(x, pose=reading if own.vehicle else None)
+            if name in explorers and explorers[name].failure:
+                raise DhinfError(f"{name}: {explorers[name].failure}")
+            states[name].append(x)
+            commands.append(actuators[name].limited(wanted))
+            signals += [reading, commands[-1], exogenous]
+        rows.append(np.concatenate(signals))
+        inputs = np.concatenate(commands)
+    log = unbroken(network.sensed.signals, np.array(rows).T.copy())
+    for name, explorer in explorers.items():
+        log.notes.extend(f"{name}: {text}" for text in advice_on_sample_time(subsystems[name], explorer))
+    return log

@@ -24,7 +24,7 @@ def uses_security() -> bool:
 
 def refusal_of(error: RuntimeError) -> DhinfError:
     """For an error of `rclpy.init` or of a node's creation."""
-    cause = f"ROS could not start a node: {str(error).splitlines()[0].split(', at /')[0]}"
+    cause = f"ROS could not start a node: {str(error).splitlines()[0].split(', at /')[0].rstrip('.')}"
     if not uses_security():
         return DhinfError(cause)
     return DhinfError(

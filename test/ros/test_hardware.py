@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import re
 import signal
 import subprocess
@@ -159,44 +160,19 @@ def test_twist_odometry_simulated_time_and_the_owners_baseline(tmp_path, domain)
 
 
 @needs_ros
-def test_from_no_model_and_no_tuning_to_a_set_point_on_the_tclab_simulator(tmp_path, domain):
+def test_the_demo_goes_from_wiring_to_its_set_points_on_the_tclab_simulator(tmp_path, domain):
     pytest.importorskip("tclab", reason="tclab is not installed")
-
-    def side(name, other):
-        return {
-            "outputs": ["temperature"],
-            "inputs": ["power"],
-            "neighbors": [other],
-            "operating_point": {"power": 35},
-            "limits": {"power": [0, 100], "temperature": [5, 90]},
-            "safe_input": {"power": 0},
-            "excitation": {"kind": "binary", "amplitude": 30, "bandwidth": 0.017},
-            "topics": {signal: {"topic": f"/{name}/{signal}"} for signal in ("temperature", "power")},
-        }
-
-    content = {
-        "sample_time": 3,
-        "tuning": "auto",
-        "runtime": UNHURRIED | {"state_timeout": 300},
-        "subsystems": {"left": side("left", "right"), "right": side("right", "left")},
-    }
-    network = write_yaml(tmp_path / "network.yaml", content)
-    command = [*DHINF, "up", network, "--out", tmp_path / "run", "--use-sim-time", "--samples", 400]
-    with start_testbed("heaters", tmp_path), Background(tmp_path / "up.txt", command) as started:
-        started.expect("all nodes are up")
-        assert run("enable", network).code == 0
-        started.expect("controlling", 150)
-        right = float(re.search(r"right: set point temperature = (\S+)", started.output)[1])
-        aim = [sys.executable, "-c", PUBLISH, "/dhinf/left/set_point", "temperature", "50"]
-        subprocess.run(aim, check=True, timeout=60)
-        aimed_at = len(truth(tmp_path))
-        wait_for(lambda: len(truth(tmp_path)) > aimed_at + 300, "300 samples")
-        held = np.mean([row["temperatures"] for row in truth(tmp_path)[-50:]], axis=0)
-        assert held == pytest.approx([50, right], abs=0.2), started.output
-    assert started.process.returncode == 0, started.output
-    assert re.search(r"Memory: (left: )?filters of order", started.output), started.output
+    path = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
+    environment = os.environ | {"PATH": path, "DEMO_DOMAIN": os.environ["ROS_DOMAIN_ID"]}
+    with Background(tmp_path / "demo.txt", [ROOT / "demo" / "run.sh", tmp_path / "run"], env=environment) as demo:
+        assert demo.process.wait(280) == 0, demo.output
+    rows = re.findall(r"controlling +certified +temperature +(\S+) +(\S+)", demo.output)
+    assert [float(set_point) for _, set_point in rows] == [45, 40], demo.output
+    log = dh.read_log(ROOT / "demo" / "heaters.yaml", tmp_path / "run" / "bag")
+    assert 40 < np.nanmax(log.values[0]) < 60
+    assert [float(value) for value, _ in rows] == pytest.approx([45, 40], abs=1), demo.output
     controller = dh.load_controller(tmp_path / "run" / "controller.json")
-    assert all(part.structure.memory.bank.order for part in controller._record.parts.values()), started.output
+    assert all(part.structure.memory.bank.order for part in controller._record.parts.values())
     assert not controller.premise_refuted
     replayed = dhinf("replay", tmp_path / "run", "--json").json()
     assert replayed["same_controller"] and replayed["input_error"] < 1e-9

@@ -57,7 +57,8 @@ def test_a_bad_argument_is_the_last_thing_said(tmp_path):
     with launched(tmp_path, "simulation", out=tmp_path / "run", samples="many") as started:
         assert started.process.wait(120) != 0
     assert started.output.splitlines()[-2:] == [
-        "error: samples: found 'many', expected the number of transitions to log",
+        "error: samples: found 'many', expected the number of transitions to log; auto is 200, or what "
+        "`excitation: auto` needs",
         "dhinf exit code 2",
     ]
 
@@ -69,3 +70,25 @@ def test_hardware_waits_and_ends_on_ctrl_c(tmp_path):
         os.killpg(started.process.pid, signal.SIGINT)
         assert started.process.wait(60) == 0
     assert "Traceback" not in started.output and not processes_of(tmp_path / "run")
+
+
+BRING_UP = """
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, GroupAction, IncludeLaunchDescription
+from launch_ros.actions import PushRosNamespace
+
+def generate_launch_description():
+    ours = GroupAction([PushRosNamespace("robot"), IncludeLaunchDescription({file!r})])
+    return LaunchDescription([DeclareLaunchArgument("params_file", default_value={parameters!r}), ours])
+"""
+
+
+@pytest.mark.parametrize(("node", "steps"), [("amcl", 200), ("/robot/*", 7)])
+def test_a_bring_up_with_its_own_parameters_and_namespace_may_include_it(tmp_path, node, steps):
+    parameters = write_yaml(tmp_path / "robot.yaml", {node: {"ros__parameters": {"steps": 7, "speed": 1}}})
+    text = BRING_UP.format(file=str(ROOT / "launch" / "simulation.launch.py"), parameters=str(parameters))
+    (tmp_path / "robot.launch.py").write_text(text)
+    network = CONFIG / "three" / "network.yaml"
+    with launched(tmp_path, tmp_path / "robot", network=network, out=tmp_path / "run") as started:
+        assert started.process.wait(120) == 0, started.output
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["steps"] == steps

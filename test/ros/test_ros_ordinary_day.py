@@ -102,3 +102,13 @@ def test_commands_are_repeated_within_a_sample_until_the_node_hangs(lab, tmp_pat
         assert len(rig.commands["left"]) == count
     finally:
         os.kill(node, signal.SIGCONT)
+
+
+def test_status_shows_a_silent_node_and_set_waits_for_its_answer(lab):
+    lab.prepare(heater_network())
+    lab.up("run", "--only", "left").expect("waiting for right")
+    assert run("set", lab.network, "left/temperature=42").code == 0
+    left, right = run("status", lab.network, "--json", "--timeout", 6).json()["subsystems"].values()
+    assert (left["phase"], left["set_point"], right["phase"]) == ("waiting", {"temperature": 42}, "silent")
+    refusal = run("set", lab.network, "right/temperature=42", "--timeout", 1)
+    assert refusal.code == 1 and "no node of right answered" in refusal.err

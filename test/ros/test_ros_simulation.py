@@ -8,6 +8,7 @@ import time
 import control
 import numpy as np
 import pytest
+import yaml
 from commands import (
     CONFIG,
     DHINF,
@@ -44,7 +45,7 @@ def written(tmp_path, network, plant):
 
 
 def test_the_demo_is_repeatable_and_replays(tmp_path):
-    summary, output = up(tmp_path, *example_arguments("demo"), "--steps", 50, "--seed", 3)
+    summary, output = up(tmp_path, *example_arguments("demo"), "--steps", 50, "--seed", 3, "--verbose")
     assert all(word in output for word in ("collecting", "iteration", "controlling", "Certified", "Measured"))
     assert 0 < summary["measured_gain"] < summary["gamma"] == dh.load_controller(tmp_path / "controller.json").gamma
     assert (summary["steps"], summary["missed"]) == (50, 0) and (tmp_path / "report.html").read_text().count(
@@ -210,3 +211,13 @@ def test_sigkill_loses_at_most_a_second_of_the_bag(tmp_path, storage):
     if storage == "sqlite3" and not list((tmp_path / "bag").glob("*-journal")):
         with AnyReader([tmp_path / "bag"]) as reader:
             assert killed - max(received for _, received, _ in reader.messages()) < 1e9
+
+
+def test_the_nodes_make_the_same_automatic_experiment_as_a_simulation(tmp_path):
+    keys = yaml.safe_load((CONFIG / "heaters" / "network.yaml").read_text())
+    for own in keys["subsystems"].values():
+        own |= {"excitation": "auto", "keep_within": {"temperature": [34, 47]}}
+    network, plant = write_yaml(tmp_path / "network.yaml", keys), CONFIG / "heaters" / "plant.yaml"
+    _, output = up(tmp_path / "run", network, "--plant", plant, "--steps", 20)
+    assert "of about" in output and "iteration" not in output
+    assert np.array_equal(dh.read_log(keys, tmp_path / "run" / "bag").values, dh.simulate(keys, plant).values)

@@ -1,9 +1,8 @@
-"""Stand-ins for hardware. They share no code with dhinf_ros: python testbeds.py tanks|heaters|chain|cart|table FOLDER
+"""Stand-ins for hardware. They share no code with dhinf_ros: python testbeds.py tanks|chain|cart|table FOLDER
 
 Each appends a line of JSON to FOLDER/truth.jsonl for each sample.
 """
 
-import functools
 import itertools
 import json
 import math
@@ -91,44 +90,6 @@ def tanks(node, folder, note):
             note(levels=levels, volts=volts, commands=len(commands))
 
 
-def heaters(node, folder, note):
-    """The simulator of the `tclab` package, for a sample time of 3 s.
-
-    It rests as under 35% power until a heater is first switched on, so the log is the same whenever that happens.
-    """
-    import tclab
-
-    board = tclab.TCLabModel(synced=False)
-    board.tlast = 0.0
-    heater_of = {"left": board.Q1, "right": board.Q2}
-    clock = SteppedClock(node, 1, 3.0)
-    switched_on = threading.Event()
-
-    def command(side, message):
-        heater_of[side](message.data)
-        if message.data:
-            switched_on.set()
-        clock.note_command(side)
-
-    publishers = []
-    for side, heater in heater_of.items():
-        heater(35)
-        node.create_subscription(Float64, f"/{side}/power", functools.partial(command, side), 10)
-        publishers.append(node.create_publisher(Float64, f"/{side}/temperature", 10))
-    board.update(2000.0)
-    while True:
-        if switched_on.is_set():
-            board.update(board.tlast + 3.0)
-        else:
-            random.seed(0)  # its sensors' noise
-        temperatures = [board.T1, board.T2]
-        for publisher, temperature in zip(publishers, temperatures, strict=True):
-            publisher.publish(Float64(data=temperature))
-        time.sleep(0.01)  # leaves the solve some of the machine
-        clock.tick()
-        note(temperatures=temperatures, powers=[board.Q1(), board.Q2()])
-
-
 def chain(node, folder, note):
     """Three coupled scalar systems that step late in each tenth of a second. FOLDER/push, if present, holds w."""
     A, x, u = [[0.7, 0.2, 0], [0.2, 0.6, 0.2], [0, 0.2, 0.5]], [0.0] * 3, [0.0] * 3
@@ -201,7 +162,7 @@ def main():
 
     def work():
         with (folder / "truth.jsonl").open("a", buffering=1) as truth:
-            {"tanks": tanks, "heaters": heaters, "chain": chain, "cart": cart, "table": table}[sys.argv[1]](
+            {"tanks": tanks, "chain": chain, "cart": cart, "table": table}[sys.argv[1]](
                 node, folder, lambda **row: print(json.dumps(row), file=truth)
             )
 

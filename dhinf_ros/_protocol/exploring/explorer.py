@@ -58,7 +58,7 @@ class Explorer:
         self._origin = 0
         self._levels, self._until = np.zeros(own.m), np.zeros(own.m, dtype=int)
         self._is_stale = np.zeros(own.m, dtype=bool)
-        self._wishes = rng.choice([-1.0, 1.0], own.m)
+        self._wishes = np.zeros(own.m)
         self._bounds = [(np.zeros((0, LENGTH)), np.zeros(0), np.zeros(0))] * own.m
         self._widths = np.ones(own.n)
         self._nearest, self._escaped = np.full(own.n, np.inf), 0
@@ -88,7 +88,7 @@ class Explorer:
             seen = steps[leeway.clarity.argmax(), : np.clip(len(self._history) // 3, *_HORIZON)]
             self.time_scales[place] = np.argmax(seen >= 0.63 * seen.max())
             # A step that lasts for a usual hold is to use all of the leeway.
-            reach = steps[:, : self._longest_hold(place) // 2 + 1].max(axis=1)
+            reach = steps[:, : self._longest_hold(place) // 3 + 2].max(axis=1)
             fitting = ((leeway.high - leeway.low) / 2 / (reach + 1e-300)).min()
             growth = _GROWTH if leeway.used.max() < _WELL_USED else _CAREFUL_GROWTH
             self.amplitudes[place] = min(
@@ -103,7 +103,7 @@ class Explorer:
         """Mostly large levels, mostly on the other side, for holds of every length."""
         hold = np.exp(self._rng.uniform(np.log(_SHORTEST_HOLD), np.log(self._longest_hold(place))))
         self._until[place] = sample + round(hold)
-        side = np.sign(self._wishes[place]) * self._rng.choice([-1, -1, -1, 1])
+        side = (np.sign(self._wishes[place]) or self._rng.choice([-1, 1])) * self._rng.choice([-1, -1, -1, 1])
         self._wishes[place] = side * self._rng.uniform(0.001, 1) ** (1 / 3)
 
     def _level(self, place: int, hold: int) -> float:

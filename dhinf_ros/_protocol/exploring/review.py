@@ -16,7 +16,7 @@ PERIOD = 15
 """The samples from one review to the next."""
 SHORTEST, LONGEST = 450, 1200
 """Samples. A memory needs about so many, and twice the longest would narrow the sets by under a third."""
-_MARGIN = 0.06  # of a band's width at each edge, for what the model lacks
+_MARGIN = 0.03  # of a band's width at each edge; little is needed, as the inputs seldom all use their shares at once
 _RECENT = 3 * PERIOD
 _EVENNESS = 0.7  # the power of an input's effect that sets its share; below 1, weak inputs catch up
 _CLEAR_ENOUGH = 50  # standard errors; on the benchmarks' plants, knowing a response to better than 2% gains nothing

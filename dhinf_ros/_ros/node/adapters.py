@@ -56,6 +56,7 @@ class Hardware:
         self._latched = {source.topic for name, source in keys.topics.items() if name in keys.exogenous}
         self._readers: dict[str, Callable[[Any], None]] = {}
         self._topic_check = TopicCheck()
+        self._began = time.monotonic()
         self._topic_check_expires = 0.0
 
     def _point(self) -> dict[str, float]:
@@ -76,7 +77,7 @@ class Hardware:
         """As `Ports.check_topics`."""
         if (now := time.monotonic()) >= self._topic_check_expires:
             self._topic_check_expires = now + _GRAPH_PERIOD
-            self._topic_check = check_command_topics(self._ros, self._published)
+            self._topic_check = check_command_topics(self._ros, self._published, now - self._began)
         return self._topic_check
 
     def tick(self, now: float) -> float:

@@ -16,6 +16,7 @@ from dhinf_ros._ros.wiring import CommandTopic, fitting_field
 _OBSERVERS = re.compile(
     rf"^{RECORDER_PREFIX}|rosbag|recorder|ros2cli|rqt|rviz|foxglove|plotjuggler|rosbridge|rosboard|rerun"
 )
+_DISCOVERY = 1.0  # seconds in which a driver that is there may not have been found
 _NOT_YET_NAMED = "_NODE_NAME_UNKNOWN_"
 
 
@@ -32,8 +33,8 @@ def latched_type(ros: Node, name: str) -> str | None:
     return next((one.topic_type for one in keeping), None)
 
 
-def check_command_topics(ros: Node, commands: Iterable[CommandTopic]) -> TopicCheck:
-    """What is amiss with these topics, on which `ros` publishes."""
+def check_command_topics(ros: Node, commands: Iterable[CommandTopic], age: float) -> TopicCheck:
+    """What is amiss with these topics, on which `ros` has published for `age` seconds."""
     refusals = []
     warnings = []
     for command in commands:
@@ -50,7 +51,7 @@ def check_command_topics(ros: Node, commands: Iterable[CommandTopic]) -> TopicCh
         drivers = [one for one in subscribers if not _OBSERVERS.search(one.node_name)]
         misfits = [_misfit(command, ours, driver) for driver in drivers]
         if not drivers:
-            warnings.append(f"nothing subscribes to {topic}, so its commands move nothing")
+            warnings += [f"nothing subscribes to {topic}, so its commands move nothing"] * (age > _DISCOVERY)
         elif all(misfits):
             refusals.append(f"no command on {topic} would arrive: {'; '.join(sorted(set(misfits)))}")
         elif any(misfits):  # those that fit may be viewers of names that are not known here

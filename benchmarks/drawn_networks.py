@@ -13,6 +13,8 @@ NOISE_MODELS = ("energy", "per_sample", "quadratic", "estimate")
 SAMPLE_TIME = 0.5
 _DECADES = 6
 _SAMPLES = 120
+WIDER = 100_000
+"""From this seed on, the draw also has shaped gains, followers and spoiled logs. Tests name some earlier seeds."""
 
 Term = tuple[str, str, int]
 """A subsystem, "x" for its states or "u" for its acting inputs, and a lag."""
@@ -37,17 +39,23 @@ def drawn(seed: int) -> Drawn:
     method, noise_model = METHODS[seed % 3], NOISE_MODELS[seed % 4]
     network = _network(rng, method)
     subsystems = network["subsystems"]
+    if seed >= WIDER and method == "static":
+        _shape_or_follow(rng, network)
     model = _model(rng, subsystems)
     level = 10 ** rng.uniform(-4, -1.3)
     noise = {name: level * _noise(rng, len(own["states"]), noise_model) for name, own in subsystems.items()}
     signals = _experiment(rng, subsystems, model, noise)
+    if seed >= WIDER and noise_model == "estimate" and rng.random() < 0.5:
+        _spoil(rng, list(signals.values()))
 
-    units = {}
+    units: dict[tuple[str, str], Array] = {}
     z_unit, weighs_units = _units(rng, 1).item(), rng.random() < 0.7
     for name, own in subsystems.items():
         # A bound on the length of w is of use only if its entries have one unit.
         one_unit = noise_model in ("energy", "per_sample")
         units[name, "x"] = _units(rng, 1 if one_unit else len(own["states"])) * np.ones(len(own["states"]))
+        if "follows" in own:  # an offset is kept in one unit
+            units[name, "x"] *= units[own["follows"], "x"][0] / units[name, "x"][0]
         units[name, "u"] = _units(rng, len(own["inputs"]))
         for kind, key in (("x", "states"), ("u", "inputs")):
             for signal, unit in zip(own[key], units[name, kind], strict=True):
@@ -89,6 +97,27 @@ def _network(rng: np.random.Generator, method: str) -> dict[str, Any]:
         own["weights"] = dict.fromkeys(states, 1.0) | dict.fromkeys(inputs, rng.uniform(0.1, 1))
         own |= _options(rng, method, remembers)
     return network
+
+
+def _shape_or_follow(rng: np.random.Generator, network: dict[str, Any]) -> None:
+    subsystems = network["subsystems"]
+    if "objective" in network:
+        return
+    if "link_loss" not in network and rng.random() < 0.4:
+        for own in subsystems.values():
+            own |= {"gains": "shaped", "response_time": float(rng.uniform(1.5, 5))}
+    for ahead, own in zip(subsystems, list(subsystems.values())[1:], strict=False):
+        if rng.random() < 0.25:
+            own |= {"follows": ahead, "integral": {"x0": 0.5}, "controlled": ["x0"]}
+            subsystems[ahead]["controlled"] = ["x0"]
+
+
+def _spoil(rng: np.random.Generator, signals: list[Array]) -> None:
+    """A few spikes, or a burst, in one logged state or input."""
+    chosen = signals[rng.integers(len(signals))]
+    row, first = chosen[rng.integers(len(chosen))], rng.integers(5, _SAMPLES - 5)
+    places = first + np.arange(3) if rng.random() < 0.3 else rng.integers(_SAMPLES, size=rng.integers(1, 4))
+    row[places] += row.std() * 10 ** rng.uniform(0, 3) * rng.choice([-1, 1], len(places))
 
 
 def _options(rng: np.random.Generator, method: str, remembers: bool) -> dict[str, Any]:

@@ -92,7 +92,7 @@ def closed_loop(network: Mapping[str, Any], model: Model, parts: Mapping[str, Lo
             matrix @ (signals[owner, "x", lag] if kind == "x" else _acting(subsystems, owner, lag, faults, signals))
             for (owner, kind, lag), matrix in terms.items()
         )
-    z = [row for name, own in subsystems.items() for row in _weighted(name, own, network, signals, following)]
+    z = [row for name, own in subsystems.items() for row in _weighted(name, own, network, faults, signals, following)]
     rows = [following[key] if key in following else signals[_one_later(key)] for key in fed_back | weights]
     sent = np.vstack([np.zeros((0, sum(sizes.values()))), *(following[key] for key in messages)])
     whole = _without_messages(np.vstack([*rows, *z]), sent)
@@ -137,6 +137,7 @@ def _weighted(
     name: str,
     own: Mapping[str, Any],
     network: Mapping[str, Any],
+    faults: Faults,
     signals: Mapping[Hashable, Array],
     following: dict[Hashable, Array],
 ) -> list[Array]:
@@ -158,7 +159,8 @@ def _weighted(
         following[name, "filters", signal] = pole * state + own["weights"][signal] * seen[signal]
         low = direct * (1 + pole) * state + direct * z[signal]
         z[signal] = low if kind == "low_pass" else z[signal] - low
-    ahead = dict(zip(own["states"], signals[own["follows"], "x", 0], strict=True)) if "follows" in own else {}
+    is_led = "follows" in own and own["follows"] not in faults.lost.get(name, ())
+    ahead = {own["states"][0]: signals[own["follows"], "x", 0][0]} if is_led else {}
     for signal, weight in own.get("integral", {}).items():
         state = signals[name, "integral", signal]
         following[name, "integral", signal] = state + step * (seen[signal] - ahead.get(signal, 0))

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import dhinf_ros as dh
-from benchmarks.drawn_networks import METHODS, Drawn, Model, drawn
+from benchmarks.drawn_networks import METHODS, WIDER, Drawn, Model, drawn
 from benchmarks.independent_loop import Faults, closed_loop
 from dhinf_ros._network.regressor import Regressor
 
@@ -110,7 +110,7 @@ def table(verdicts: dict[int, Verdict]) -> Iterator[str]:
 
 def soundness(folder: Path) -> Iterator[str]:
     """The environment variable NETWORKS sets a smaller number of networks."""
-    seeds = range(int(os.environ.get("NETWORKS", NETWORKS)))
+    seeds = range(WIDER, WIDER + int(os.environ.get("NETWORKS", NETWORKS)))
     with ProcessPoolExecutor() as pool:
         return table(dict(zip(seeds, pool.map(verdict, seeds, chunksize=20), strict=True)))
 

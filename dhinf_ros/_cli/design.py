@@ -7,13 +7,14 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
+from threading import Event
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dhinf_ros._cli import common
 from dhinf_ros._cli.common import PATH, say
-from dhinf_ros._errors import BadInput, NoCertificate, listing
+from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, listing
 from dhinf_ros._thresholds import GROWTH
 
 if TYPE_CHECKING:
@@ -48,11 +49,14 @@ def progress(verbose: bool = False) -> Callable[["Progress"], None]:
 
     def listen(step: "Progress") -> None:
         nonlocal said
-        if verbose or time.monotonic() > said + _PROGRESS_PERIOD:
+        if verbose or step.notice or time.monotonic() > said + _PROGRESS_PERIOD:
             said = time.monotonic()
             detail = f", iteration {step.iteration}" if step.iteration else ""
             detail += f": gamma {step.gamma:.4g}" if step.gamma else ""
-            click.echo(f"[{said - began:5.1f} s] {step.stage}{detail * verbose}", err=True)
+            click.echo(
+                f"[{said - began:5.1f} s] {step.stage}{detail * verbose}{f'; {step.notice}' * bool(step.notice)}",
+                err=True,
+            )
 
     return listen
 
@@ -126,14 +130,26 @@ def synthesize(
         raise click.UsageError("Missing argument 'LOG...'.")
     else:
         network, log = common.load(network_file, logs)
-        controller = _first_design(network, log, request_for(network, method, alpha), solver, report, verbose)
+        stopped = Event()
+        request = request_for(network, method, alpha)
+        controller = _first_design(network, log, request, solver, report, progress(verbose), stopped.set)
+        if stopped.is_set():
+            write_controller(controller, offered := out.with_suffix(".so_far.json"))
+            announce(controller, network)
+            raise DhinfError(f"interrupted, so {out} was not written; the best controller so far is in {offered}")
     write_controller(controller, out)
     announce(controller, network, next_step(controller, str(network_file), str(out)))
     click.echo(f"Wrote {out} and {report}" if report else f"Wrote {out}")
 
 
 def _first_design(
-    network: "Network", log: "Log", request: "Request", solver: str, report: Path | None, verbose: bool
+    network: "Network",
+    log: "Log",
+    request: "Request",
+    solver: str,
+    report: Path | None,
+    listener: Callable[["Progress"], None],
+    on_interrupt: Callable[[], None],
 ) -> "NetworkController":
     """The report is written for a refusal too."""
     from dhinf_ros._design.advice import with_advice
@@ -141,7 +157,7 @@ def _first_design(
 
     result: NetworkController | NoCertificate
     try:
-        result = design_from_log(network, log, request, solver, progress(verbose))
+        result = design_from_log(network, log, request, solver, listener, on_interrupt=on_interrupt)
     except NoCertificate as error:
         result = with_advice(error, network, log, request)
     if report:

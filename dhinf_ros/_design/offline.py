@@ -76,9 +76,11 @@ def design_from_log(
     listener: Listener = None,
     point_from_log: bool = True,
     budget: Budget | None = None,
+    on_interrupt: Callable[[], None] | None = None,
 ) -> NetworkController:
     """A first design. It raises `OverBudget` if it would take more work than `budget` has left."""
     with offline_context(network, solver, listener, budget) as context:
+        context.on_interrupt = on_interrupt
         return finish(learned_design(context, network, log, request, ChangeScope.everything(network), point_from_log))
 
 

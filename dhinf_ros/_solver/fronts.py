@@ -125,6 +125,8 @@ class Fronts:
         from dhinf_ros._solver.large_factor import LargeFactor, one_thread
 
         complements = dict(upward)
+        for level in self._levels:  # or two sets of factors would be held at once
+            vars(level).pop("factor", None)
         with one_thread():
             for level in self._levels:
                 (name,), front = level.names, level.first

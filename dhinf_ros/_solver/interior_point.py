@@ -58,7 +58,7 @@ def message_passing(
 ) -> Steps[Solution]:
     fronts = yield from plan_fronts(site, batches)
     if foresee:
-        foresee(*fronts.effort)
+        foresee(fronts.effort.seconds, fronts.effort.bytes)
     first = _Iterate(site, batches, fronts)
     solution = yield from _minimise(first, accuracy, watch)
     if solution.status != "failed":

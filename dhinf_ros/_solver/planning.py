@@ -60,7 +60,9 @@ def planned(
         if own.excessive and site.whole:
             break
     rows = [(*key, *counts) for key, counts in separators[name].items()]
-    worst = (yield from site.ask_parent(np.r_[np.maximum(worst, [largest, *own]), np.ravel(rows)]))[:3]
+    worst = (yield from site.ask_parent(np.r_[np.maximum(worst, [largest, own.seconds, own.bytes]), np.ravel(rows)]))[
+        :3
+    ]
     yield from site.to_children(lambda _: worst)
     plan = FrontPlan(fronts, int(worst[0]), Effort(*worst[1:].tolist()))
     plan.effort.check(plan.largest_separator)

@@ -113,13 +113,18 @@ class Solver(Protocol):
 
 
 class Effort(NamedTuple):
-    """Of one solve in one process. The time leaves out any wait for messages."""
+    """Of one solve in one process. The time leaves out any wait for messages.
+
+    `passing` are the `bytes` that one front needs only while it is built, so that the next can use them again.
+    """
 
     seconds: float
     bytes: float
+    passing: float = 0.0
 
     def plus(self, other: "Effort") -> "Effort":
-        return Effort(self.seconds + other.seconds, self.bytes + other.bytes)
+        shared = min(self.passing, other.passing)
+        return Effort(self.seconds + other.seconds, self.bytes + other.bytes - shared, max(self.passing, other.passing))
 
     @property
     def excessive(self) -> bool:
@@ -138,7 +143,10 @@ class Effort(NamedTuple):
 def front_effort(size: int, eliminated: int, kept_whole: bool = True) -> Effort:
     """Of a front that is kept whole with its indices, or else is built when it is needed and leaves only its factor."""
     seconds = _SECONDS_PER_PRODUCT * eliminated * size**2 + _SECONDS_PER_ENTRY * size**2
-    return Effort(_ITERATIONS * seconds, 24 * size**2 if kept_whole else 8 * eliminated * size + 2 * size**2)
+    if kept_whole:
+        return Effort(_ITERATIONS * seconds, 24 * size**2)
+    passing = 16 * size**2  # the front itself, and the matrices that are summed into it
+    return Effort(_ITERATIONS * seconds, 8 * eliminated * size + passing, passing)
 
 
 def blocks_effort(batches: list[Batch]) -> Effort:

@@ -60,3 +60,16 @@ def test_the_independent_loop_has_the_norm_that_python_control_finds():
     }
     norm = closed_loop(network, model, controller._record.parts, Faults()).norm("hinf")
     assert norm == pytest.approx(hinf_norm(controller.closed_loop(plant)), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [900051, 900087, 900447, 901283, 901567, 901963])
+def test_spikes_within_the_range_of_a_short_and_rough_log_leave_no_false_certificate(seed):
+    found = verdict(seed)
+    assert found.outcome == "statistical" and 0 < found.on_truth <= 1
+
+
+@pytest.mark.parametrize("seed", [900000, 900018, 900057, 900105])
+def test_shaped_gains_and_followers_get_true_certificates(seed):
+    assert any("follows" in own or "gains" in own for own in drawn(seed).network["subsystems"].values())
+    found = verdict(seed)
+    assert 0 < found.on_truth <= 1 and found.on_boundary <= 1

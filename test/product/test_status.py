@@ -1,12 +1,15 @@
 """What `dhinf status` and `dhinf set` make of statuses and of what is typed, and the order of a design's words."""
 
 import re
+import signal
+from functools import partial
 
 import pytest
 from commands import dhinf, example_arguments
 from rich.console import Console
 
 import dhinf_ros as dh
+from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._network.assignments import set_points_from
 from dhinf_ros._protocol.status import NodeStatus
 from dhinf_ros._report.live import LiveView, document_of
@@ -58,3 +61,14 @@ def test_iterations_are_shown_only_when_asked_for(tmp_path, flags):
     dhinf("simulate", *example_arguments("three"), "--out", log := tmp_path / "log.csv")
     done = dhinf("synthesize", example_arguments("three")[0], log, "--out", tmp_path / "controller.json", *flags)
     assert done.code == 0 and ("iteration" in done.err) == bool(flags)
+
+
+@pytest.mark.parametrize("attempts", [0, 1])
+def test_ctrl_c_offers_the_best_controller_so_far(tmp_path, monkeypatch, attempts):
+    afresh, left = Designer.afresh, iter(range(attempts, -1, -1))
+    interrupt = partial(signal.raise_signal, signal.SIGINT)
+    monkeypatch.setattr(Designer, "afresh", lambda *given: afresh(*given) if next(left) else interrupt())
+    network, log, out = example_arguments("heaters")[0], tmp_path / "log.csv", tmp_path / "controller.json"
+    dhinf("simulate", *example_arguments("heaters"), "--out", log, "--samples", 300)
+    assert dhinf("synthesize", network, log, "--out", out).code == 1 and not out.exists()
+    assert dhinf("verify", tmp_path / "controller.so_far.json", network, log).code == (0 if attempts else 2)

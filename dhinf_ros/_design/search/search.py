@@ -68,6 +68,15 @@ class Search(Generic[Result]):
     def best(self) -> Steps[Found[Result]]:
         """The winner. Raises `Refused`, or `SolverFailed` if no attempt was decided."""
         self._successes: dict[int, Found[Result]] = {}  # by the place of their record
+        try:
+            return (yield from self._searched())
+        except KeyboardInterrupt:
+            if not (self.context.on_interrupt and self._successes):
+                raise
+            self.context.on_interrupt()
+            return self._chosen(min(self._successes.values(), key=lambda one: one.expected_gain))
+
+    def _searched(self) -> Steps[Found[Result]]:
         for weights in self.candidates.weightings:
             self._failures: list[tuple[DhinfError, Candidate]] = []
             self._made: list[Candidate] = []

@@ -19,7 +19,9 @@ from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.problem import Accuracy, Batch, Solution, Solver
 
 SOLVERS = ("message_passing", "clarabel", "scs")
-_LONG_SECONDS = 5.0
+_LONG_SECONDS, _VERY_LONG_SECONDS = 5.0, 20.0
+_SHORTER = "more such solves may follow; fewer `neighbors` would shorten them most, and then a lower `memory`"
+_PROCESS_MEGABYTES = 130  # of the interpreter and the libraries
 _HEAP_BYTES = 30 << 20
 # What the interpreter takes beside the solver's own estimate, for a solve and for each subsystem in any other step.
 _SOLVE_SECONDS = 0.05
@@ -29,11 +31,15 @@ Formula = TypeVar("Formula", bound=Inequalities[Any])
 
 @dataclass(frozen=True)
 class Progress:
-    """One iteration. `gamma` is None until an iterate is feasible, and is not yet certified."""
+    """One iteration. `gamma` is None until an iterate is feasible, and is not yet certified.
+
+    A `notice` comes once, before a long wait.
+    """
 
     stage: str
     iteration: int
     gamma: float | None
+    notice: str = ""
 
 
 UNCERTIFIED = "the solver failed: none of its solutions passed the certificate. This does not rule one out"
@@ -101,7 +107,10 @@ class Solve(Generic[Formula]):
 
 @dataclass
 class SolverContext:
-    """A site with a solver, and the record of its iterations and of the designs that were attempted."""
+    """A site with a solver, and the record of its iterations and of the designs that were attempted.
+
+    With `on_interrupt`, Ctrl-C ends a search that has any result with its best one, and calls that.
+    """
 
     site: Site
     solver: Solver
@@ -109,16 +118,17 @@ class SolverContext:
     budget: Budget = field(default_factory=Budget)
     history: list[Progress] = field(default_factory=list)
     attempts: list[Attempt] = field(default_factory=list)
+    on_interrupt: Callable[[], None] | None = None
 
     def __post_init__(self) -> None:
         # Once it has freed a block this large, glibc keeps smaller work arrays and stops mapping each of them anew.
         np.empty(_HEAP_BYTES, dtype=np.uint8)
 
-    def announce(self, stage: str) -> None:
+    def announce(self, stage: str, notice: str = "") -> None:
         """Tell the listener of a step that has no iterations."""
         self.budget.spend(_STEP_SECONDS * len(self.site.hosted))
         if self.listener:
-            self.listener(Progress(stage, 0, None))
+            self.listener(Progress(stage, 0, None, notice))
 
     def solve(
         self,
@@ -134,8 +144,8 @@ class SolverContext:
             nonlocal shown
             self.budget.spend(_SOLVE_SECONDS + seconds)
             if seconds > _LONG_SECONDS:
-                shown = f"{stage} (about {seconds:.0f} s and {size / 2**20:.0f} MB)"
-                self.announce(shown)
+                shown = f"{stage} (about {seconds:.0f} s and {size / 2**20 + _PROCESS_MEGABYTES:.0f} MB)"
+                self.announce(shown, _SHORTER * (seconds > _VERY_LONG_SECONDS))
 
         def watch(iteration: int, objective: float, feasible: bool) -> None:
             gamma = to_gamma(objective) if feasible else None

@@ -21,6 +21,7 @@ _EARLIER = 2  # samples; a wrong value's own error may be smaller than the next 
 _MOST_CELLS = 240  # in one cluster; the search among them takes their third power
 _FEW_EVENTS = 2
 _GREAT_STEP = 1.5  # spreads; more than any step of a binary or uniform excitation
+_ROUGH = 0.1  # spreads, as an output's median change in a sample
 _ABSURD = 10  # times as far as an odd value
 
 
@@ -112,9 +113,10 @@ class _Cluster:
         """
         predictor = self._predictor
         inputs = slice(predictor.n, predictor.n + predictor.m)
-        before = predictor.values[inputs, max(self._first - 2, 0)]
-        after = predictor.values[inputs, self._first : self._first + 2].T
-        steps = np.where(np.abs(after - before).min(axis=0) > _GREAT_STEP, after[0] - before, 0)
+        before = predictor.values[inputs, max(self._first - 3, 0) : max(self._first - 1, 1)]
+        after = predictor.values[inputs, self._first : self._first + 2]
+        gaps = np.maximum(after.min(axis=1) - before.max(axis=1), before.min(axis=1) - after.max(axis=1))
+        steps = np.where(gaps > _GREAT_STEP, after[:, 0] - before[:, -1], 0)
         return bool(predictor.errors[:, self._first] @ -predictor.kernel[:, inputs, 1] @ steps > 0)
 
     def _explanations(self) -> Iterator[_Explanation]:
@@ -124,6 +126,9 @@ class _Cluster:
         if len(outputs) > _MOST_CELLS:
             return
         yield self._fewest(outputs)
+        # A value that has no prediction of its own, as at the log's start, shows only in later errors.
+        for sample in self._samples[~self._valid & (self._samples < self._first)].tolist():
+            yield from (self._fewest([(one, sample)]) for one in range(predictor.n) if predictor.known[one, sample])
         inputs = range(predictor.n, predictor.n + predictor.m)
         lone = [(signal, k) for signal in inputs for k in self._samples.tolist() if _lone_by(predictor, signal, k)]
         if lone:
@@ -167,13 +172,16 @@ class _Cluster:
         return any(abs(distance - change) < 0.6 * abs(distance) for distance in distances)
 
     def _smooths(self, found: list[tuple[int, int, float]]) -> bool:
-        """Whether the outputs that are changed went away and came back. A step that comes early is no wrong value."""
+        """Whether the outputs that are changed went away and came back. A step that comes early is no wrong value.
+
+        An output that jumps about in every sample cannot show that.
+        """
         predictor = self._predictor
+        found = [one for one in found if one[0] < predictor.n and predictor.roughness[one[0]] < _ROUGH]
         logged = predictor.values[: predictor.n, self._samples]
         changes = np.zeros(logged.shape)
         for signal, sample, change in found:
-            if signal < predictor.n:
-                changes[signal, sample - self._samples[0]] = change
+            changes[signal, sample - self._samples[0]] = change
         known = predictor.known[: predictor.n, self._samples]
         before, after = (
             np.sum(np.abs(np.diff(one)), where=known[:, 1:] & known[:, :-1]) for one in (logged, logged - changes)

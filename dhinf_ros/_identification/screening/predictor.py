@@ -19,6 +19,9 @@ _LONGEST_ODD = 10  # samples; values that stay far for longer are where the plan
 _PULSES = 5  # so many odd values of one signal may be its excitation, and can bear each other out
 _RIDGE = 1e-10
 _ROUNDS = 8
+_SHORT = 400  # rows; among more, a few values that are not odd have too little leverage to hide
+_TRIMMINGS, _KEPT = 5, 0.7
+_FAR_BETTER = 2.5  # on sound data, trimming seldom halves the median error
 
 
 class Predictor:
@@ -81,6 +84,11 @@ class Predictor:
         self.valid[: self.span] = False
         self.valid[self.span :] &= self._stretch[self.span :] == self._stretch[: -self.span]
 
+    @cached_property
+    def roughness(self) -> Array:
+        """Each output's median change in a sample, in spreads."""
+        return np.asarray(np.median(np.abs(np.diff(self.values[: self.n])), axis=1))
+
     def touching(self, cells: Array) -> Array:
         """The samples whose error depends on any of these `cells` (signals, samples)."""
         touched = np.asarray(cells[: self.n].any(axis=0))
@@ -95,6 +103,8 @@ class Predictor:
         if left_out is not None:
             allowed &= ~left_out
         trusted = allowed if self._suffice(allowed) else self.valid
+        if trusted.sum() < _SHORT:
+            trusted = self._unmasked(trusted)
         for _ in range(_ROUNDS):
             self._least_squares(trusted)
             cells = np.zeros(self.known.shape, dtype=bool)
@@ -102,6 +112,30 @@ class Predictor:
             trusted = allowed & ~self.touching(cells)
             if np.array_equal(trusted, self.trusted) or not self._suffice(trusted):
                 break
+
+    def _unmasked(self, allowed: Array) -> Array:
+        """The samples to start from. In a short log, a few wrong values bend the fit so far that none stands out.
+
+        So the fit is repeated on the best samples (least trimmed squares), and is believed if it is far better.
+        """
+        self._least_squares(allowed)
+        plain, trusted = self._robust_noise(allowed), allowed
+        for _ in range(_TRIMMINGS):
+            sizes = np.abs(self.errors).max(axis=0)
+            if not self._suffice(trusted := allowed & (sizes <= np.quantile(sizes[allowed], _KEPT))):
+                return allowed
+            self._least_squares(trusted)
+        noise = self._robust_noise(allowed)
+        ordinary = allowed & (np.abs(self.errors) * (self.noise / noise)[:, None] < _thresholds.OUTLYING / 2).all(
+            axis=0
+        )
+        is_better = (noise < plain / _FAR_BETTER).any() and ordinary.sum() >= trusted.sum()
+        return ordinary if is_better else allowed
+
+    def _robust_noise(self, samples: Array) -> Array:
+        return np.asarray(
+            np.maximum(self.noise * np.median(np.abs(self.errors[:, samples]), axis=1) / 0.6745, self._least_noise)
+        )
 
     def _trust_pulses(self) -> None:
         """Odd values that the plant answers alike each time are an excitation, without which a fit knows no effect."""

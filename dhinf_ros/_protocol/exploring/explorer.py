@@ -11,7 +11,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._network.model import Subsystem
 from dhinf_ros._protocol.exploring.responses import LENGTH, shapes
 
-_FIRST, _LARGEST = 0.02, 0.6  # amplitudes; the rest of the range is left to a baseline
+_FIRST, _LARGEST = 0.02, 0.6  # amplitudes; with no baseline to leave room for, it may grow to the nearer limit
 _GROWTH, _CAREFUL_GROWTH = 2.0, 1.25  # in a review
 _WELL_USED = 0.3  # of its room; twice that would leave little for what the model lacks
 _SHORTEST_HOLD, _LONGEST_HOLD = 3, (8, 50)  # samples; the longest is the plant's time scale, within these
@@ -42,17 +42,19 @@ class Explorer:
     """Call `next` once a sample, and `heed` after each review. It takes up to `share` of the largest amplitude.
 
     Attributes:
-        amplitudes: Each input's largest step from its centre.
+        amplitudes: Each input's largest step from its centre, which may grow to the `largest`.
         time_scales: The samples in which each input has most of its clearest effect.
         failure: Why the experiment must end at once, if it must.
     """
 
     def __init__(self, subsystem: Subsystem, rng: np.random.Generator, share: float = 1.0) -> None:
         own, (low, high, _) = subsystem.structure, subsystem.input_limits
-        self._subsystem, self._rng, self.largest = subsystem, rng, _LARGEST * share
+        self._subsystem, self._rng = subsystem, rng
         self.units = (high - low) / 2
         self._limits = (np.array([low, high]) - subsystem.stated_point(own.inputs)) / self.units
-        self.amplitudes, self.time_scales = np.full(own.m, min(_FIRST, self.largest)), np.zeros(own.m)
+        room = np.abs(self._limits).min(axis=0) * (not subsystem.keys.baseline)
+        self.largest = share * np.maximum(_LARGEST, room)
+        self.amplitudes, self.time_scales = np.minimum(_FIRST, self.largest), np.zeros(own.m)
         self.failure = ""
         self._history: list[Array] = []
         self._origin = 0
@@ -92,7 +94,7 @@ class Explorer:
             fitting = ((leeway.high - leeway.low) / 2 / (reach + 1e-300)).min()
             growth = _GROWTH if leeway.used.max() < _WELL_USED else _CAREFUL_GROWTH
             self.amplitudes[place] = min(
-                max(fitting, self.amplitudes[place] / 2), growth * self.amplitudes[place], self.largest
+                max(fitting, self.amplitudes[place] / 2), growth * self.amplitudes[place], self.largest[place]
             )
             self._bounds[place] = impulses, leeway.low, leeway.high
 

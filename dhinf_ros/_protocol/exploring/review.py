@@ -101,12 +101,11 @@ def _leeways(subsystem: Subsystem, readings: Array, excitations: Array, amplitud
 
 def _samples_wanted(subsystem: Subsystem, explorer: Explorer, leeways: list[Leeway], samples: int) -> list[float]:
     """For each input. Raises `NoCertificate` for one that has no effect."""
-    for name, leeway, amplitude, unit in zip(
-        subsystem.keys.inputs, leeways, explorer.amplitudes, explorer.units, strict=True
-    ):
-        if samples >= _LONG_ENOUGH and amplitude == explorer.largest and leeway.clarity.max() < _NO_EFFECT:
+    steps, at_most = explorer.amplitudes * explorer.units, explorer.amplitudes == explorer.largest
+    for name, leeway, step, is_largest in zip(subsystem.keys.inputs, leeways, steps, at_most, strict=True):
+        if samples >= _LONG_ENOUGH and is_largest and leeway.clarity.max() < _NO_EFFECT:
             raise NoCertificate(
-                f"{subsystem.structure.name}: {name} has no effect: steps of {amplitude * unit:.3g} have moved no "
+                f"{subsystem.structure.name}: {name} has no effect: steps of {step:.3g} have moved no "
                 f"output beyond its noise in {samples} samples; check its topic and its driver"
             )
     return [samples * (_CLEAR_ENOUGH / (leeway.clarity.max() + 1e-9)) ** 2 for leeway in leeways]

@@ -203,7 +203,7 @@ def test_the_guides_two_heater_network_is_fit_for_hardware():
         yaml.safe_load(re.search(r"```yaml\n(.*?)```", (ROOT / "docs" / "deployment.md").read_text(), re.DOTALL)[1])
     )
     check_wiring(network)
-    assert network.graph == {"left": ("right",), "right": ("left",)}
+    assert network.document == dh.load_network(ROOT / "demo" / "heaters.yaml").document
 
 
 @needs_ros

@@ -11,7 +11,7 @@ from dhinf_ros._data.transitions import Log, unbroken
 from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, reviewed
+from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, heeded, leeways_of
 from dhinf_ros._protocol.phases.experiment import Experiment
 
 _DEFAULT_SAMPLES = 200
@@ -39,8 +39,9 @@ def experiment_log(
     inputs = None
     while len(rows) <= last:
         if explorers and rows and len(rows) % PERIOD == 0:
-            courses = {name: one.course(np.array(states[name])) for name, one in experiments.items()}
-            if finish(reviewed(site, network, courses)) <= len(rows) and not samples:
+            traces = {name: one.trace(np.array(states[name])) for name, one in experiments.items()}
+            enough = finish(heeded(site, network, traces, finish(leeways_of(site, network, traces))))
+            if enough <= len(rows) and not samples:
                 last = len(rows)
         commands, signals = [], []
         for (name, own), (x, reading, exogenous) in zip(subsystems.items(), advance(inputs), strict=True):

@@ -24,7 +24,7 @@ _NO_EFFECT, _LONG_ENOUGH = 2.0, 240  # standard errors, after so many samples
 _FEWEST_SAMPLES, _MOST_SAMPLES, _GOOD_SAMPLES = 2, 80, 20  # in a plant's time scale
 
 
-class Course(NamedTuple):
+class Trace(NamedTuple):
     """One subsystem's experiment so far, with a row for each sample. `explorer` is None for a stated excitation."""
 
     outputs: Array
@@ -32,39 +32,49 @@ class Course(NamedTuple):
     explorer: Explorer | None
 
 
-def reviewed(site: Site, network: Network, courses: Mapping[str, Course]) -> Steps[int]:
-    """Tell the explorers their leeway, and return the samples that the experiment should have in all.
+def leeways_of(site: Site, network: Network, traces: Mapping[str, Trace]) -> Steps[dict[str, list[Leeway]]]:
+    """That of each explorer's inputs. It changes no explorer, so it may run beside them.
 
-    The `courses` are of one length, and are those of the hosted subsystems that are excited.
+    The `traces` are of one length, and are those of the hosted subsystems that are excited.
     """
     told = {name: packed([np.zeros((0, 0)), np.zeros(0)]) for name in site.hosted}
-    for name, (_, excitations, explorer) in courses.items():
+    for name, (_, excitations, explorer) in traces.items():
         units = explorer.units if explorer else np.abs(excitations).max(axis=0, initial=1e-300) * 10
         amplitudes = explorer.amplitudes if explorer else np.zeros(len(units))
         told[name] = packed([(excitations / units)[-WINDOW:].T, amplitudes])
     heard = {name: unpacked(message) for name, message in (yield from site.share(told)).items()}
 
     leeways: dict[Edge, Array] = dict.fromkeys(site.edges(), np.empty(0))
-    for name, course in courses.items():
+    for name, trace in traces.items():
         members = [one for one in (name, *network.graph[name]) if len(heard[one][1])]
-        if members and np.isfinite(course.outputs[-PERIOD:]).all(axis=1).sum() > PERIOD / 2:
+        if members and np.isfinite(trace.outputs[-_RECENT:]).all(axis=1).sum() > PERIOD / 3:
             excitations, amplitudes = (np.concatenate([heard[one][part] for one in members]) for part in (0, 1))
-            rows = _leeways(network.subsystems[name], course.outputs, excitations, amplitudes)
+            rows = _leeways(network.subsystems[name], trace.outputs, excitations, amplitudes)
             places = spans(len(heard[one][1]) for one in members)
             leeways |= {(name, one): rows[:, place].ravel() for one, place in zip(members, places, strict=True)}
     leeways |= yield from site.exchange({edge: leeways[edge] for edge in site.edges()})
 
+    found = {}
+    for name, trace in traces.items():
+        own, count = network.structures[name], len(shapes())
+        given = np.concatenate([leeways.get((one, name), np.empty(0)) for one in (name, *own.neighbors)])
+        if trace.explorer and len(given):
+            rows = given.reshape(-1, own.m, count + len(Leeway._fields) - 1).swapaxes(0, 1)
+            found[name] = [Leeway(one[:, :count], *one[:, count:].T) for one in rows]
+    return found
+
+
+def heeded(
+    site: Site, network: Network, traces: Mapping[str, Trace], leeways: Mapping[str, list[Leeway]]
+) -> Steps[int]:
+    """Tell the explorers their leeways, and return the samples that the experiment should have in all."""
     wanted = [0.0]
-    for name, (outputs, _, explorer) in courses.items():
-        own = network.structures[name]
+    for name, (outputs, _, explorer) in traces.items():
         if explorer and explorer.failure:
             raise DhinfError(f"{name}: {explorer.failure}")
-        given = np.concatenate([leeways.get((one, name), np.empty(0)) for one in (name, *own.neighbors)])
-        if explorer and len(given):
-            rows = given.reshape(-1, own.m, len(shapes()) + len(Leeway._fields) - 1).swapaxes(0, 1)
-            of_inputs = [Leeway(one[:, : len(shapes())], *one[:, len(shapes()) :].T) for one in rows]
-            explorer.heed(of_inputs, max(len(outputs) - WINDOW, 0))
-            wanted += _samples_wanted(network.subsystems[name], explorer, of_inputs, len(outputs))
+        if explorer and name in leeways:
+            explorer.heed(leeways[name], max(len(outputs) - WINDOW, 0))
+            wanted += _samples_wanted(network.subsystems[name], explorer, leeways[name], len(outputs))
     (length,) = yield from site.maximum([max(wanted)])
     return int(np.clip(length, SHORTEST, LONGEST))
 

@@ -15,7 +15,7 @@ from dhinf_ros._network.schema import Excitation
 from dhinf_ros._protocol.control.drive import JournalEntry
 from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.exploring.explorer import Explorer
-from dhinf_ros._protocol.exploring.review import Course
+from dhinf_ros._protocol.exploring.review import Trace
 
 _TONES = 24
 _GENTLEST, _FIRMEST = 0.3, 2.0  # a second; any drive's lag allows for these
@@ -82,10 +82,10 @@ class Experiment:
         self.explorer = Explorer(self._subsystem, self._rng, self._share) if self._subsystem.explores else None
         self._given: list[Array] = []
 
-    def course(self, outputs: Array) -> Course:
+    def trace(self, outputs: Array) -> Trace:
         """For a review of the first samples, whose `outputs` (samples, outputs) are given."""
         self._hold_until(len(outputs))
-        return Course(outputs, np.array(self._given[: len(outputs)]), self.explorer)
+        return Trace(outputs, np.array(self._given[: len(outputs)]), self.explorer)
 
     def _hold_until(self, sample: int) -> None:
         """A command goes on through the samples that were missed."""
@@ -153,9 +153,13 @@ class Probe:
         """The samples that have been noted."""
         return self._noted + 1 - self.window.start
 
-    def course(self, count: int) -> Course:
+    def has_noted(self, count: int) -> bool:
+        """Whether the first so many samples are there."""
+        return self.count >= count
+
+    def trace(self, count: int) -> Trace:
         """For a review of the first samples."""
-        return self.experiment.course(self.rows[:count, : self._outputs].copy())
+        return self.experiment.trace(self.rows[:count, : self._outputs].copy())
 
     def end_at(self, k: int) -> None:
         """Make this sample the last, unless the window ends before it."""

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 from dhinf_ros._distributed.site import Site
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.core import NodeCore
-from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, reviewed
+from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, heeded, leeways_of
 from dhinf_ros._protocol.phases.experiment import Probe
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until
 
@@ -40,8 +41,10 @@ def reviews(
         if probe:
             probe.pause_at = probe.window.start + count if core.settings.paced_by_nodes else math.inf
             resume()
-            yield Until(lambda count=count: probe.count >= count)  # type: ignore[misc]
-        wanted = yield InBackground(reviewed(site, network, {core.name: probe.course(count)} if probe else {}))
+            yield Until(partial(probe.has_noted, count))
+        traces = {core.name: probe.trace(count)} if probe else {}
+        leeways = yield InBackground(leeways_of(site, network, traces))
+        wanted = yield from heeded(site, network, traces, leeways)
         core.results.experiment = count, max(wanted, count) if common_sample else samples
         if common_sample and wanted <= count:
             end = core.drive.k if core.settings.paced_by_nodes else (yield from common_sample())

@@ -125,7 +125,7 @@ def test_a_long_solve_says_what_it_will_take(monkeypatch):
     site, plants, _ = static_program(*examples.ring(3))
     heard = []
     finish(SolverContext(site, message_passing, heard.append).solve("static", Static(), plants, Accuracy(), np.sqrt))
-    assert {step.stage for step in heard} == {"static (about 0 s and 0 MB)"}
+    assert {step.stage for step in heard} == {"static (about 0 s and 130 MB)"}
 
 
 def dense_slopes(block):

@@ -1,8 +1,6 @@
 """What `dhinf status` and `dhinf set` make of statuses and of what is typed, and the order of a design's words."""
 
 import re
-import signal
-from functools import partial
 
 import pytest
 from commands import dhinf, example_arguments
@@ -66,8 +64,13 @@ def test_iterations_are_shown_only_when_asked_for(tmp_path, flags):
 @pytest.mark.parametrize("attempts", [0, 1])
 def test_ctrl_c_offers_the_best_controller_so_far(tmp_path, monkeypatch, attempts):
     afresh, left = Designer.afresh, iter(range(attempts, -1, -1))
-    interrupt = partial(signal.raise_signal, signal.SIGINT)
-    monkeypatch.setattr(Designer, "afresh", lambda *given: afresh(*given) if next(left) else interrupt())
+
+    def interrupted(*given):
+        if not next(left):
+            raise KeyboardInterrupt
+        return afresh(*given)
+
+    monkeypatch.setattr(Designer, "afresh", interrupted)
     network, log, out = example_arguments("heaters")[0], tmp_path / "log.csv", tmp_path / "controller.json"
     dhinf("simulate", *example_arguments("heaters"), "--out", log, "--samples", 300)
     assert dhinf("synthesize", network, log, "--out", out).code == 1 and not out.exists()

@@ -185,8 +185,8 @@ def test_the_demo_goes_from_wiring_to_its_set_points_on_the_tclab_simulator(tmp_
         (lambda keys: keys["limits"].pop("volts"), "found no [low, high] for the input volts"),
         (lambda keys: keys["topics"].pop("h1"), "no entry for the state h1"),
         (lambda keys: keys["topics"]["volts"].update(field="data[1]"), "expected every entry from data[0] on"),
-        (lambda keys: keys["topics"]["volts"].update(topic="/pump2", field="data"), "both command"),
-        (lambda keys: keys["topics"]["volts"].update(field="pose.x"), "expected one to command"),
+        (lambda keys: keys["topics"]["volts"].update(topic="/pump2", field="data"), "already used"),
+        (lambda keys: keys["topics"]["volts"].update(field="pose.x"), "`type` must name the message"),
     ],
 )
 def test_unsafe_wiring_is_refused_before_anything_starts(tmp_path, change, message):

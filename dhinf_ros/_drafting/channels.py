@@ -20,6 +20,7 @@ _OFF_AT_ZERO = (
     "speed velocity vel v omega rpm force torque tau effort thrust throttle "
     "power w kw wh kwh heat heater heating pump fan motor voltage current pwm duty"
 )
+_UNITS_OF_POWER = "kw wh kwh"
 _LEVELS = "temp temperature t position pos angle level pressure setpoint sp"
 _OF_A_CONTROLLER = re.compile(r"^output\.|^dof_states\[.*\]\.output$")  # what ros2_control's controllers command
 _FEWEST_TO_COUNT = 10
@@ -161,7 +162,9 @@ def is_off_at_zero(channel: Channel) -> bool:
     words = set(words_of(channel.label))
     is_twist = bool(channel.source and re.search(r"(linear|angular)\.[xyz]$", channel.source.field))
     is_drive = words & set(_OFF_AT_ZERO.split()) or re.fullmatch(r"[QF]_?\d*", channel.name)
-    return is_twist or bool(is_drive and not set(words_of(channel.name)) & set(_LEVELS.split()))
+    own_words = words_of(channel.name)
+    ends_in_unit = set(own_words[-1:]) & set(_UNITS_OF_POWER.split())  # then the T of `T05_Wh` is no temperature
+    return is_twist or bool(ends_in_unit or (is_drive and not set(own_words) & set(_LEVELS.split())))
 
 
 def _counts(channel: Channel) -> bool:

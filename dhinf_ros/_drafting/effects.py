@@ -11,6 +11,7 @@ _LAGS = 6
 _TOGETHER = 12  # commands in one regression
 _SAMPLES = 30  # after a step; about as long as a loop takes to answer
 _MOST_ROWS = 5000
+_OWN_MOTION = 0.5  # of a command's power; with less, as under one timer, a regression gives its effect to others
 _LEAST = 1e-3  # so that a product of effects is never zero
 
 
@@ -23,6 +24,19 @@ def effects_of(commands: Sequence[Channel], outputs: Sequence[Channel]) -> Array
             held = [_held(command, times + output.period / 4) for command in commands[first : first + _TOGETHER]]
             effects[row, first : first + _TOGETHER] += _step_sizes(np.array([values, *held]))
     return effects
+
+
+def moved_apart(commands: Sequence[Channel], output: Channel) -> Array:
+    """For each command, whether so much of its motion is its own that its effect can be told from the others'."""
+    times = output.series.time[:_MOST_ROWS] + output.period / 4
+    held = np.array([_held(command, times) for command in commands]).clip(-1e100, 1e100)
+    held = held[:, np.isfinite(held).all(axis=0)]
+    if held.shape[1] <= len(commands):
+        return np.zeros(len(commands), dtype=bool)
+    held -= held.mean(axis=1, keepdims=True)
+    held /= np.linalg.norm(held, axis=1, keepdims=True) + 1e-300
+    own_shares = 1 / np.linalg.inv(held @ held.T + 1e-9 * np.eye(len(held))).diagonal()
+    return np.asarray(own_shares > _OWN_MOTION)
 
 
 def _held(command: Channel, times: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, paired
 from dhinf_ros._drafting.channels import Channel, Role
-from dhinf_ros._drafting.effects import effects_of
+from dhinf_ros._drafting.effects import effects_of, moved_apart
 from dhinf_ros._drafting.vehicles import differential_drives
 from dhinf_ros._logs.tables.headings import words_of
 
@@ -16,6 +16,7 @@ _BY_EFFECT = "by the output that it moves most"
 # How much more effect it takes to overrule:
 _ORDERED = 1.25  # an order
 _NAMED = 2.0  # a name; a log under feedback can mislead by less
+_FIXED = 1e9  # the name of an input that always moved with others, so that no effect does
 _MOST_PAIRED = 12  # subsystems; beyond them one regression cannot tell the inputs apart
 
 
@@ -137,7 +138,8 @@ def _pair_by_effect(groups: list[Group]) -> None:
     if not 1 < len(single) <= _MOST_PAIRED or not all(group.inputs[0].varies for group in single):
         return
     inputs = [group.inputs[0] for group in single]
-    for row, column in paired(_on_groups(single, inputs) * np.where(np.eye(len(single)), _NAMED, 1)):
+    by_name = np.where(moved_apart(inputs, single[0].outputs[0]), _NAMED, _FIXED)
+    for row, column in paired(_on_groups(single, inputs) * np.where(np.eye(len(single)), by_name, 1)):
         if row != column:
             single[row].inputs = [inputs[column]]
             single[row].input_basis = f"{_BY_EFFECT}, though its name puts it with {single[column].name}"

@@ -201,7 +201,23 @@ def test_inputs_are_paired_and_outputs_are_chosen_by_effect(tmp_path):
     assert network.subsystems["b"].keys.controlled == ["level"]
 
 
-@pytest.mark.parametrize(("name", "is_off"), [("heat", True), ("speed_cmd", True), ("coolant_temp_cmd", False)])
+def test_names_stand_where_the_inputs_moved_together(tmp_path):
+    """One timer drives both heaters. Each room has a draught that only the other room's thermostat feels early."""
+    rng = np.random.default_rng(3)
+    timer, draughts = U[0] - 15, 0.5 * rng.normal(size=(2, COUNT))
+    heaters = timer + draughts[::-1]
+    rooms = np.zeros((2, COUNT))
+    for k in range(COUNT - 1):
+        rooms[:, k + 1] = 0.6 * rooms[:, k] + 0.5 * heaters[:, k] + draughts[:, k] + 0.05 * rng.normal(size=2)
+    columns = {"time": TIMES} | {f"room{i}/temperature": rooms[i] for i in (0, 1)}
+    columns |= {f"room{i}/heater": heaters[i] for i in (0, 1)}
+    network = drafted(tmp_path, write(tmp_path / "log.csv", columns))
+    assert not any(own.keys.columns for own in network.subsystems.values())
+
+
+@pytest.mark.parametrize(
+    ("name", "is_off"), [("heat", True), ("speed_cmd", True), ("T05_Wh", True), ("coolant_temp_cmd", False)]
+)
 def test_a_stop_is_drafted_to_stop(tmp_path, name, is_off):
     file = write(tmp_path / "log.csv", {"time": TIMES, "level": X[0], name: U[0]})
     said = dhinf("init", file, "--out", tmp_path / "network.yaml")

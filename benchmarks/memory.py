@@ -121,6 +121,16 @@ def measured_logs(folder: Path) -> Iterator[str]:
         yield f"| {log.name} | {verdict} | {figures} |"
 
 
+def drafted_house(folder: Path) -> Iterator[str]:
+    """The measured log of a house, through `init` and `synthesize` with nothing stated."""
+    if not SHARED.exists():
+        yield ABSENT
+        return
+    log, network = SHARED / "data" / "house" / "2019.csv", folder / "network.yaml"
+    yield f"init: {timed([*DHINF, 'init', log, '--out', network], 3)}"
+    yield f"synthesize: {timed([*DHINF, 'synthesize', network, log, '--out', folder / 'controller.json'], 3)}"
+
+
 def heater_lines(folder: Path) -> Iterator[str]:
     yield "| heaters | verdict | gamma | CPU seconds | MB |\n|---|---|---|---|---|"
     for size in (20, 200):
@@ -134,4 +144,4 @@ def heater_lines(folder: Path) -> Iterator[str]:
         yield f"| {size} | {verdict} | {controller.gamma:.3g} | {run.processor:.1f} | {run.megabytes:.0f} |"
 
 
-JOBS = [reference_families, short_logs, own_families, measured_logs, heater_lines]
+JOBS = [reference_families, short_logs, own_families, measured_logs, drafted_house, heater_lines]

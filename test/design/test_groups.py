@@ -110,3 +110,25 @@ def test_the_slopes_are_those_of_the_cost(monkeypatch):
     for direction in np.random.default_rng(0).normal(size=(3, *K.shape)) * K * 1e-6:
         difference = (cost.terms(K + direction).value - cost.terms(K - direction).value) / 2
         assert slopes.gradient @ direction.ravel() == pytest.approx(difference, rel=1e-3)
+
+
+def test_the_curvature_is_that_of_complex_products():
+    rng = np.random.default_rng(0)
+    left, right = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((7, 4, 3), (7, 5, 2)))
+    free, change = rng.random((3, 5)) < 0.7, rng.normal(size=(3, 5))
+    squares = np.sum(np.abs(left @ (change * free) @ right) ** 2)
+    assert change[free] @ Slopes(free).squares(left, right) @ change[free] == pytest.approx(2 * squares)
+
+
+def test_a_pole_that_no_frequency_shows_is_pushed_from_the_edge(monkeypatch):
+    starts = []
+    descended = shaping._descended
+    monkeypatch.setattr(shaping, "_descended", lambda *given: starts.append(given) or descended(*given))
+    dh.synthesize(*grouped()[:2])
+    _, cost, K, _ = starts[0]
+    faint = 1e-5 * K  # the integrators then hardly act
+    slopes = Slopes(np.ones(K.shape, dtype=bool))
+    penalty = cost._lingering(faint, slopes)
+    assert cost._lingering(K, None) == 0 < penalty
+    difference = (cost._lingering(1.001 * faint, None) - cost._lingering(0.999 * faint, None)) / 0.002
+    assert slopes.gradient @ faint.ravel() == pytest.approx(difference, rel=1e-2) and difference < 0

@@ -78,6 +78,17 @@ def test_measured_logs(shared, tmp_path, log, sample_time, allowed):
     assert gain < gamma or json.loads(out.read_text())["premise_refuted"]
 
 
+def test_the_house_gets_shaped_gains_from_its_draft(shared, tmp_path):
+    """Its heaters moved together, so its loop has a very slow mode, and states of very different sizes."""
+    log, network, out = shared / "data" / "house" / "2019.csv", tmp_path / "n.yaml", tmp_path / "controller.json"
+    assert dhinf("init", log, "--out", network).code == 0
+    for name, keys in yaml.safe_load(network.read_text())["subsystems"].items():
+        assert keys["safe_input"] == {f"{name}_Wh": 0}
+    assert dhinf("synthesize", network, log, "--out", out).code == 0
+    assert {attempt["weights"] for attempt in json.loads(out.read_text())["solve"]["attempts"]} == {"shaped"}
+    assert dhinf("verify", out, network, log).code == 0
+
+
 @pytest.mark.parametrize("family", ["heaters", "tanks", "arm", "dead_time"])
 def test_plants_with_unlogged_states(shared, tmp_path, family):
     out = tmp_path / "controller.json"

@@ -9,9 +9,12 @@ from networks import hinf_norm
 
 import dhinf_ros as dh
 from benchmarks.plants import unlogged
+from dhinf_ros._design.offline import design_from_log
 from dhinf_ros._design.search.candidates import NO_INTEGRATORS
 from dhinf_ros._design.search.search import Search
+from dhinf_ros._design.solve import context
 from dhinf_ros._design.solve.context import Infeasible
+from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._simulation import examples
 
@@ -114,3 +117,14 @@ def test_advice_does_not_depend_on_how_slow_the_machine_is(tmp_path, monkeypatch
     slow = synthesize(tmp_path, network, log)[0]
     advice = [done.err.partition("What would help")[2] for done in (quick, slow)]
     assert "`correlated: prefer_widen` gives gamma" in advice[0] and advice[1] == advice[0]
+
+
+def test_a_long_search_says_beforehand_how_long_it_may_take(monkeypatch):
+    monkeypatch.setattr(context, "_LONG_SECONDS", 0.0)
+    keys, plant = examples.heaters(2)
+    network, heard = dh.load_network(keys), []
+    log = dh.simulate(network, plant, samples=600)
+    design_from_log(network, log, request_for(network), listener=heard.append)
+    first = next(step for step in heard if step.notice or step.iteration)
+    assert first.stage.startswith("tuning (about")
+    assert "if this attempt succeeds, and up to" in first.notice and "fewer `neighbors`" in first.notice

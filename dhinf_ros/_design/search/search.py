@@ -1,4 +1,4 @@
-"""The one search behind a first design, a change and an analysis. docs/development.md lists its order."""
+"""The one search behind a first design, a change and an analysis. docs/memory.md lists its order."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -88,7 +88,9 @@ class Search(Generic[Result]):
     def _certified(self) -> Steps[Found[Result] | None]:
         """Among the structures that the log does not refute: the first with a tight bound, or else the least gamma."""
         found: list[Found[Result]] = []
-        for rule in self.candidates.rules:
+        rules = self.candidates.rules
+        for place, rule in enumerate(rules):
+            self._expect(len(rules) - place - 1)
             if found and rule.enlarges:
                 continue
             if (candidate := (yield from self.candidates.of_rule(rule))) is None:
@@ -111,9 +113,12 @@ class Search(Generic[Result]):
         """With no confidence level to keep, the gain on the richer model decides."""
         found: list[Found[Result]] = []
         wanted = _thresholds.MOST_APPROXIMATE if self.narrows else 1
-        for candidate in self._made if self.candidates.network.allows_approximate else ():
+        candidates = self._made if self.candidates.network.allows_approximate else []
+        left = sum(len(self._shares(candidate)) for candidate in candidates)
+        for candidate in candidates:
             before = len(found)
             for share in self._shares(candidate):
+                self._expect(left := left - 1)
                 if one := (yield from self._attempt(candidate.narrowed(share))):
                     found.append(one)
                 # A narrower set cures only one that is infeasible or loose.
@@ -125,6 +130,10 @@ class Search(Generic[Result]):
                 break
         # A loose gamma is not worth a gain that is hardly better.
         return min(found, key=lambda one: one.expected_gain * (_thresholds.AS_GOOD if one.loose else 1), default=None)
+
+    def _expect(self, further: int) -> None:
+        """Tell the context that so many further candidates may follow under these weights, and then the margins."""
+        self.context.attempts_left = min(len(self.margins), 1), further + len(self.margins)
 
     def _shares(self, candidate: Candidate) -> Sequence[float]:
         """Those of its sets' radius at which a candidate is tried for an approximate result."""
@@ -138,7 +147,8 @@ class Search(Generic[Result]):
         """The same candidate with the largest margin that costs little, or else as it is."""
         if not self.margins or (yield from self._is_large(plain.candidate)):
             return plain
-        for margin in self.margins:
+        for place, margin in enumerate(self.margins):
+            self.context.attempts_left = 0, len(self.margins) - place - 1
             one = yield from self._attempt(replace(plain.candidate, margin=margin))
             if one and one.expected_gain <= _thresholds.PRICE_OF_MARGIN * plain.expected_gain:
                 return one

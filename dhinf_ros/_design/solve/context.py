@@ -19,8 +19,8 @@ from dhinf_ros._solver.interior_point import message_passing
 from dhinf_ros._solver.problem import Accuracy, Batch, Solution, Solver
 
 SOLVERS = ("message_passing", "clarabel", "scs")
-_LONG_SECONDS, _VERY_LONG_SECONDS = 5.0, 20.0
-_SHORTER = "more such solves may follow; fewer `neighbors` would shorten them most, and then a lower `memory`"
+_LONG_SECONDS = 5.0
+_SHORTER = "fewer `neighbors` would shorten it most, and then a lower `memory` or a stated `margin`"
 _PROCESS_MEGABYTES = 130  # of the interpreter and the libraries
 _HEAP_BYTES = 30 << 20
 # What the interpreter takes beside the solver's own estimate, for a solve and for each subsystem in any other step.
@@ -109,7 +109,8 @@ class Solve(Generic[Formula]):
 class SolverContext:
     """A site with a solver, and the record of its iterations and of the designs that were attempted.
 
-    With `on_interrupt`, Ctrl-C ends a search that has any result with its best one, and calls that.
+    With `on_interrupt`, Ctrl-C ends a search that has any result with its best one, and calls that. A search keeps
+    `attempts_left`: how many more follow the present one if it succeeds, and how many may follow if it does not.
     """
 
     site: Site
@@ -119,6 +120,7 @@ class SolverContext:
     history: list[Progress] = field(default_factory=list)
     attempts: list[Attempt] = field(default_factory=list)
     on_interrupt: Callable[[], None] | None = None
+    attempts_left: tuple[int, int] = (0, 0)
 
     def __post_init__(self) -> None:
         # Once it has freed a block this large, glibc keeps smaller work arrays and stops mapping each of them anew.
@@ -129,6 +131,17 @@ class SolverContext:
         self.budget.spend(_STEP_SECONDS * len(self.site.hosted))
         if self.listener:
             self.listener(Progress(stage, 0, None, notice))
+
+    def foretold(self, stage: str, seconds: float, size: float = 0) -> str:
+        """The stage's name, with its estimated `seconds` and bytes if it is long. The listener then hears of both."""
+        if seconds <= _LONG_SECONDS:
+            return stage
+        memory = f" and {size / 2**20 + _PROCESS_MEGABYTES:.0f} MB" if size else ""
+        shown = f"{stage} (about {_duration(seconds)}{memory})"
+        likely, most = (_duration(seconds * (1 + attempts)) for attempts in self.attempts_left)
+        whole = f"such steps take about {likely} in all if this attempt succeeds, and up to {most} if not; "
+        self.announce(shown, whole * any(self.attempts_left) + _SHORTER)
+        return shown
 
     def solve(
         self,
@@ -143,9 +156,7 @@ class SolverContext:
         def foresee(seconds: float, size: float) -> None:
             nonlocal shown
             self.budget.spend(_SOLVE_SECONDS + seconds)
-            if seconds > _LONG_SECONDS:
-                shown = f"{stage} (about {seconds:.0f} s and {size / 2**20 + _PROCESS_MEGABYTES:.0f} MB)"
-                self.announce(shown, _SHORTER * (seconds > _VERY_LONG_SECONDS))
+            shown = self.foretold(stage, seconds, size)
 
         def watch(iteration: int, objective: float, feasible: bool) -> None:
             gamma = to_gamma(objective) if feasible else None
@@ -177,6 +188,10 @@ class SolverContext:
         blocking = yield from self.blamed(solution)
         where = f"; blocked at {listing(blocking)}" if blocking else ""
         return Infeasible(f"{UNSUPPORTED} {what} ({solution.detail}){where}", blocking)
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
 
 
 def solver_named(name: str) -> Solver:

@@ -38,12 +38,14 @@ def proven_alone(context: SolverContext, loop: Loop, accuracy: Accuracy) -> Prov
     signals = np.hstack([states, np.broadcast_to(np.eye(B.shape[1]), (len(angles), B.shape[1], B.shape[1]))])
     is_state = np.arange(signals.shape[1]) < len(A)
     gain = np.einsum("fii->f", _on(signals, loop.performance)).real.max()
-    size = np.sum(np.abs(states) ** 2, axis=(1, 2)).max()
+    sizes = np.sum(np.abs(states) ** 2, axis=2).max(axis=0)
+    of_states = np.zeros(len(is_state))
+    of_states[is_state] = 1 / (len(A) * np.maximum(sizes, np.median(sizes)) + 1e-300)
     for room in _ROOMS:
         roomy = replace(
             loop,
-            # Counting the states a little in z leaves every direction some clearance.
-            performance=(loop.performance / gain + np.diag(is_state * room / size)),
+            # Counting each state a little in z, by its own size, leaves every direction some clearance.
+            performance=(loop.performance / gain + np.diag(room * of_states)),
             doubts=tuple(form - np.diag(room * form.diagonal() * ~is_state) for form in loop.doubts),
         )
         if (found := _multipliers(context, roomy, signals, accuracy)) is None:

@@ -30,6 +30,8 @@ _SHARING = 0.5
 _RINGING = 0.01
 _FOR_SENSITIVITY = 3.0  # above the 1 to 1.5 that passing the cap gains, so it is passed only where it must be
 _FOR_PROOF = 6.0
+_FOR_DECAY = 0.3
+_LEAST_DECAY = ANGLES[0]
 _POWER = 20  # of the norm that stands in for a peak; the peak then ends about a tenth below its cap
 _NEAR = 0.65  # of a cap; at that power, less adds nothing
 
@@ -120,7 +122,7 @@ class Cost:
         """For a K (inputs, states) that makes the loop stable. The cost's slopes are added to any `slopes`."""
         loop, n, reach = self._closed(K), self._patch.n, self._reach
         value, jitter, effort = self._errors(loop, slopes)
-        value += self._sharing(loop, slopes) + self._ringing(loop, slopes)
+        value += self._sharing(loop, slopes) + self._ringing(loop, slopes) + self._lingering(K, slopes)
 
         loads = loop.of_load / reach.T
         sensitivity = np.eye(len(reach)) + reach * loads[:, n:]
@@ -203,6 +205,21 @@ class Cost:
             slopes.trust += slopes.squares(np.broadcast_to(np.diag(reach[:, 0]), left.shape), states)
         return float(_RINGING * np.sum(np.abs(commands) ** 2))
 
+    def _lingering(self, K: Array, slopes: Slopes | None) -> float:
+        """A pole that is slower than all frequencies is hidden from the other terms, and would drift to the edge."""
+        closed = self._patch.A + self._patch.B @ K
+        if np.abs(np.linalg.eigvals(closed)).max() < 1 - _LEAST_DECAY:
+            return 0.0
+        poles, modes = np.linalg.eig(closed)
+        slow = np.abs(poles) > 1 - _LEAST_DECAY
+        decays = np.maximum(1 - np.abs(poles[slow]), 1e-12)
+        excess = _FOR_DECAY**0.5 * np.log(_LEAST_DECAY / decays)
+        if slopes:
+            turned = (poles[slow].conj() / np.abs(poles[slow]) / decays)[:, None]
+            moved = _FOR_DECAY**0.5 * turned * (np.linalg.pinv(modes)[slow] @ self._patch.B)
+            slopes.add_real_squares(excess, (moved[:, :, None] * modes.T[slow, None]).real)
+        return float(excess @ excess)
+
     def _peak(
         self, matrix: Array, left: Array, signals: Array, weight: float, slopes: Slopes | None
     ) -> tuple[float, float]:
@@ -211,14 +228,17 @@ class Cost:
         A change dK moves `matrix` by `left` dK times the states of `signals`.
         """
         points = np.flatnonzero(np.linalg.norm(matrix, axis=(1, 2)) > _NEAR)
-        outs, sizes, ins = np.linalg.svd(matrix[points], full_matrices=False)
+        # Only large singular values count, and the small Gram matrix gives those exactly enough.
+        squares, ins = np.linalg.eigh(tr(matrix[points].conj()) @ matrix[points])
+        sizes = np.sqrt(np.maximum(squares, 0))
         point, place = np.nonzero(sizes > _NEAR)
         powers = _POWER * np.log(sizes[point, place])
         softened = np.logaddexp.reduce(powers, initial=0)
         if slopes and len(point):
-            at = points[point]
-            before = np.einsum("ko,kom->km", outs[point, :, place].conj(), left[at]) / sizes[point, place, None]
-            after = self._states(signals[at] @ ins[point, place, :, None].conj(), at)[..., 0]
+            at, directions = points[point], ins[point, :, place, None]
+            outs = (matrix[at] @ directions)[..., 0].conj()
+            before = np.einsum("ko,kom->km", outs, left[at]) / squares[point, place, None]
+            after = self._states(signals[at] @ directions, at)[..., 0]
             slopes.add_soft_maximum(
                 (before[:, :, None] * after[:, None]).real, np.exp(powers - softened), weight, _POWER
             )

@@ -12,7 +12,7 @@ from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._network.model import Network
 
-_ADDED_STATES = 2  # for each input: an integrator, and its last value
+ADDED_STATES = 2  # for each input: an integrator, and its last value
 _TIMES = (3.0, 10.0, 30.0, 100.0)  # samples
 
 
@@ -22,7 +22,7 @@ def groups_of(site: Site, network: Network, sketches: Mapping[str, Sketch]) -> S
     A small connected network is one group. In a larger one, a group is a small piece that strong edges hold together.
     """
     names, graph = network.names, network.graph
-    own = {name: sketches[name].sizes[0] + _ADDED_STATES * network.structures[name].m for name in site.hosted}
+    own = {name: sketches[name].sizes[0] + ADDED_STATES * network.structures[name].m for name in site.hosted}
     sizes = dict(zip(names, (yield from site.maximum([own.get(name, 0) for name in names])).tolist(), strict=True))
 
     def is_small(piece: Mapping[str, object]) -> bool:

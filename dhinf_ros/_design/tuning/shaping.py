@@ -14,6 +14,8 @@ _STEPS = 60
 _SETTLED, _ROUGHLY = 1e-3, 5e-3  # the fall in the cost below which a search ends
 _STABLE = 1 - 1e-5
 _BEYOND_PROOF = 1.1  # the gain around the sets; better scales win back less than this
+# A search whose gain around the sets is beyond a proof gives up unless so many steps cut it to this share.
+_PATIENCE, _HEADWAY = 8, 0.9
 _DIAL_ROUNDS = 8
 _SLOWEST = 500.0  # samples
 _STEEPNESS = 2.9  # jitter falls with about this power of the response time
@@ -118,10 +120,14 @@ def _descended(patch: Patch, cost: Cost, K: Array, settled: float) -> tuple[Arra
     """By Levenberg and Marquardt's method, through stable loops only."""
     free, _ = _entries(patch)
     damping, small_steps = 1.0, 0
+    doubts: list[float] = []
     for count in range(_STEPS):
         if count % 4 == 0:
             cost.balance(K)
         terms = cost.terms(K, slopes := Slopes(free))
+        doubts.append(terms.doubt)
+        if count >= _PATIENCE and terms.doubt > max(_BEYOND_PROOF, _HEADWAY * doubts[count - _PATIENCE]):
+            raise NoGain
         while damping < 1e4:
             step = np.linalg.solve(_damped(slopes, damping), slopes.gradient)
             trial = K.copy()

@@ -15,6 +15,9 @@ class Slopes:
     def __init__(self, free: Array) -> None:
         self._rows, self._columns = np.nonzero(free)
         count = len(self._rows)
+        inputs, states = free.shape
+        pairs_of_rows = self._rows[:, None] * inputs + self._rows
+        self._pairs = (pairs_of_rows * states + self._columns[:, None]) * states + self._columns
         self.gradient = np.zeros(count)
         self.curvature = np.zeros((count, count))
         self.trust = np.zeros((count, count))
@@ -25,17 +28,22 @@ class Slopes:
         self.gradient += 2 * whole[self._rows, self._columns]
         self.curvature += self.squares(left, right)
 
+    def add_real_squares(self, values: Array, slopes: Array) -> None:
+        """Of the summed squares of real `values` (terms,), which have these `slopes` (terms, inputs, states)."""
+        slopes = slopes[:, self._rows, self._columns]
+        self.gradient += 2 * values @ slopes
+        self.curvature += 2 * slopes.T @ slopes
+
     def squares(self, left: Array, right: Array) -> Array:
         """The second derivative of the summed squares of `left` dK `right`."""
-        inputs, states = left.shape[-1], right.shape[-2]
+        # A Hermitian matrix's real part is symmetric and its imaginary part skew, so their sum holds both. In a
+        # product of two such sums, adding the transpose cancels the mixed terms. This halves the work.
         of_inputs = (tr(left.conj()) @ left).reshape(len(left), -1)
-        of_states = (right.conj() @ tr(right)).reshape(len(left), -1)
-        # The real part of a complex product, as one real product.
-        products = np.hstack([of_inputs.real.T, -of_inputs.imag.T]) @ np.vstack([of_states.real, of_states.imag])
-        rows, columns = self._rows, self._columns
-        return np.asarray(
-            2 * products.reshape(inputs, inputs, states, states)[rows[:, None], rows, columns[:, None], columns]
-        )
+        real, imaginary = right.real, right.imag
+        mixed = np.concatenate([real + imaginary, imaginary - real], axis=-1)
+        of_states = (np.concatenate([real, imaginary], axis=-1) @ tr(mixed)).reshape(len(left), -1)
+        half = np.take((of_inputs.real - of_inputs.imag).T @ of_states, self._pairs)
+        return np.asarray(half + half.T)
 
     def add_soft_maximum(self, slopes: Array, shares: Array, weight: float, sharpness: float) -> None:
         """Of `weight` times a soft maximum, whose terms have these `shares` and `slopes` (terms, inputs, states)."""

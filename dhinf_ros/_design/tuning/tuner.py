@@ -8,7 +8,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._design.solve.context import Infeasible, SolverContext
-from dhinf_ros._design.tuning.grouping import groups_of
+from dhinf_ros._design.tuning.grouping import ADDED_STATES, groups_of
 from dhinf_ros._design.tuning.keys import Choice, Keys, first_choices, keys_for, stated_weights
 from dhinf_ros._design.tuning.patch import Patch
 from dhinf_ros._design.tuning.shaping import NoGain, dialled, shaped
@@ -23,6 +23,7 @@ from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.model import Network, Structure
 
 _SECONDS_PER_STATE = 0.02  # for the budget
+_SECONDS_PER_SQUARE = 4e-4  # of a patch's states; as measured on lines of heaters
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Tuner:
     def keys(self, groups: Groups, gains: str, integrates: bool) -> Steps[dict[str, Keys]]:
         """Those of the hosted subsystems and their neighbours. Raises `Infeasible` on every site."""
         site = self.context.site
-        self.context.announce("tuning")
+        self.context.announce(self.context.foretold("tuning", self._seconds(groups)))
         settled = yield from site.share_documents({name: self.settled.get(name) for name in site.hosted})
         keys = {name: chosen for name, chosen in settled.items() if chosen}
         tuned = yield from site.union(set(site.hosted) - set(keys))
@@ -123,6 +124,13 @@ class Tuner:
         results = yield from told_to_members(site, groups, results)
         shapes = {name: (self.structures[name].m, int(sketches[name].sizes.sum())) for name in site.hosted}
         return {name: results[name][0].reshape(shape) for name, shape in shapes.items()}
+
+    def _seconds(self, groups: Groups) -> float:
+        """About how long the dials and the gains of the groups that are led here take."""
+        states = {name: own.known_size + own.n + ADDED_STATES * own.m for name, own in self.structures.items()}
+        graph = self.network.graph
+        patches = [set(group).union(*(graph[name] for name in group)) for group in led_here(self.context.site, groups)]
+        return sum(_SECONDS_PER_SQUARE * sum(states[name] for name in patch) ** 2 for patch in patches)
 
     def _refuse_any(self, failed: list[str]) -> Steps[None]:
         if blocking := (yield from self.context.site.union(failed)):

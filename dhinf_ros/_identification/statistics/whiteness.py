@@ -94,8 +94,9 @@ def _gauss_newton(M: Array, lags: int, moments: Array) -> tuple[Array, Array, Ar
     Return M, the innovations' covariance, and one sample's information on M with Phi unknown.
     """
     n, q = M.shape
-    z = np.kron(np.eye(lags + 1), np.eye(n + q)[n:])
-    zz = (z @ moments @ z.T).reshape(lags + 1, q, lags + 1, q)
+    is_z = np.arange(len(moments)) % (n + q) >= n
+    with_z = moments[is_z]
+    zz = with_z[:, is_z].reshape(lags + 1, q, lags + 1, q)
 
     def innovations(M: Array) -> tuple[Array, Array, Array, Array]:
         w = np.kron(np.eye(lags + 1), np.hstack([np.eye(n), -M]))
@@ -107,9 +108,10 @@ def _gauss_newton(M: Array, lags: int, moments: Array) -> tuple[Array, Array, Ar
         w, ww, Phi, Sigma = innovations(M)
         filters = np.linalg.solve(np.linalg.cholesky(Sigma), Phi)
         weights = (filters.T @ filters).reshape(lags + 1, n, lags + 1, n)
-        zw = z @ moments @ w.T
+        zw = with_z @ w.T
         explained = (zw[:, n:] @ np.linalg.solve(ww[n:, n:], zw[:, n:].T)).reshape(zz.shape)
-        information = np.einsum("aibj,akbl->ikjl", weights, zz - explained, optimize=True).reshape(n * q, n * q)
+        information = np.tensordot(weights, zz - explained, axes=([0, 2], [0, 2]))
+        information = information.transpose(0, 2, 1, 3).reshape(n * q, n * q)
         slope = np.einsum("aic,akc->ik", weights.reshape(lags + 1, n, -1), zw.reshape(lags + 1, q, -1))
         step = np.linalg.solve(information, slope.ravel()).reshape(n, q)
         if np.vdot(step, slope) < 1e-9:

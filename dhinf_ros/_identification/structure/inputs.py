@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array, triangle
+from dhinf_ros._arrays import Array, spans, triangle
 from dhinf_ros._data.neighborhood import NeighborhoodLog
 from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._identification.statistics.regressors import Transients, beyond, explained
@@ -52,13 +52,14 @@ def responds(around: NeighborhoodLog, longest_delay: int) -> bool | None:
 def effect_chances(data: Transitions, groups: Mapping[str, Array]) -> Iterator[tuple[str, float]]:
     """For each group of further regressors, the chance of its effect beside all the others."""
     transients = Transients(data.age, [member.memory.bank for member in data.regressor.members])
-    for name, group in groups.items():
-        rest = [rows for other, rows in groups.items() if other != name]
-        basis = transients.removed(np.vstack([np.ones(data.count), data.Z, data.exogenous, *rest]))
-        if len(basis) + transients.spent < data.count:
-            left = beyond(basis, transients.removed(np.vstack([group, data.following])))
-            freedom = data.count - len(basis) - transients.spent
-            yield name, float(explained(left[len(group) :], left[None, : len(group)], freedom)[1][0])
+    common = transients.removed(np.vstack([np.ones(data.count), data.Z, data.exogenous]))
+    left = beyond(common, transients.removed(np.vstack([*groups.values(), data.following])))
+    further, residuals = np.split(left, [len(left) - len(data.following)])
+    for name, span in zip(groups, spans(map(len, groups.values())), strict=True):
+        rest = np.delete(further, span, axis=0)
+        if (freedom := data.count - len(common) - len(rest) - transients.spent) > 0:
+            own, target = beyond(rest, further[span]), beyond(rest, residuals)
+            yield name, float(explained(target, own[None], freedom)[1][0])
 
 
 def dead_times(around: NeighborhoodLog, names: list[str]) -> dict[str, int | None]:

@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 
 import dhinf_ros as dh
-from benchmarks.drawn_networks import METHODS, WIDER, Drawn, Model, drawn
+from benchmarks.drawn_networks import METHODS, Drawn, Model, drawn
 from benchmarks.independent_loop import Faults, closed_loop
 from dhinf_ros._network.regressor import Regressor
 
 NETWORKS = 10_000
+FIRST_SEED = 200_000  # no fault was found or mended on these seeds; after one is, move on to others
 _BOUNDARY_MODELS = 2
 _OUTCOMES = ("deterministic", "statistical", "approximate", "refused", "solver failed")
 
@@ -110,7 +111,7 @@ def table(verdicts: dict[int, Verdict]) -> Iterator[str]:
 
 def soundness(folder: Path) -> Iterator[str]:
     """The environment variable NETWORKS sets a smaller number of networks."""
-    seeds = range(WIDER, WIDER + int(os.environ.get("NETWORKS", NETWORKS)))
+    seeds = range(FIRST_SEED, FIRST_SEED + int(os.environ.get("NETWORKS", NETWORKS)))
     with ProcessPoolExecutor() as pool:
         return table(dict(zip(seeds, pool.map(verdict, seeds, chunksize=20), strict=True)))
 

@@ -70,7 +70,8 @@ def next_step(controller: NetworkController, network_file: str = "NETWORK", path
     """For a design from a log."""
     enable = "dhinf enable" + " --accept-approximate" * controller.verdict.premise_refuted
     up = f"dhinf up {shlex.quote(network_file)} --controller {shlex.quote(path)} --out runs/first"
-    return f"Next: run `{up}` and then `{enable} {shlex.quote(network_file)}`, or use `Controller.runner` in Python."
+    on_topics = f"with your `topics` in the network file, run `{up}` and then `{enable} {shlex.quote(network_file)}`"
+    return f"Next: {on_topics}; or use `Controller.runner` in Python."
 
 
 def gain_claim(gamma: float) -> str:

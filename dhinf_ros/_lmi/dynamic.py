@@ -4,6 +4,19 @@
 
 The multiplier lambda of each case is given. Ignoring a missing neighbour j means a_ij = Y_i Ahat_ij X_j,
 which is linear only if the X or the Y are given too; a lossy design holds them in turn.
+
+The variables are X_j, Y and (a, b, c, d)_j. Ahat_j is the block of Mhat on neighbour j, y_j = C_j x_j + Dv_j v_j, and
+`row` joins blocks side by side. With g = gamma^2, and a dot for the transpose of the mirrored block,
+
+    Pm = [ blkdiag [X_j, I, 0] ;  row [c_j, d_j C_j, d_j Dv_j] ]
+    A  = [ Mhat Pm ;  row [a_j, Y Ahat_j + b_j C_j, b_j Dv_j] ]
+    W  = [X_i, I; I, Y],     B = [I; Y] [Bw, R / sqrt(lambda)]
+
+    [ blkdiag(W, I, 0) - Supply   .   .   .   .   ]
+    [ 0                           I   .   .   .   ]
+    [ A                           B   W   .   .   ]  > 0
+    [ sqrt(lambda) H Pm           0   0   I   .   ]
+    [ Cz Pm                       0   0   0   g I ]
 """
 
 import numpy as np

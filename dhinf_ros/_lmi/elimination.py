@@ -2,6 +2,11 @@
 
 With a = (x, the neighbours' x, d, w and sensor noise) and b = (x+, a copy of x per neighbour, q, z), the
 uncertain plant is b = T a + U u. The multiplier alpha is given.
+
+Pi(P, X, alpha, g) is the quadratic form of the analysis, with z in place of y and w in place of u. Wp spans the open
+loop's signals on which y is zero, and Wd those of its transpose on which u has no effect. The LMIs are
+
+    Wp' Pi(P, X, alpha, g) Wp < 0,    Wd' Pi(Pb, Xb, 1/alpha, h) Wd > 0,    [P, I; I, Pb] > 0,    [g, 1; 1, h] > 0
 """
 
 from collections.abc import Hashable, Mapping, Sequence

@@ -6,6 +6,16 @@ neighbour gains as much in its own. That is exact if the input depends on the pa
 
 With no disturbance in the inequality, an impulse leaves at most g Bw' Y^-1 Bw in z. Scaling Y trades g against the
 trace of that matrix, so the least sum of the two also has the least product.
+
+With Pm = [blkdiag(Y_j ...); L], g = gamma^2, and a dot for the transpose of the mirrored block, the LMI is
+
+    [ blkdiag(Y_i, 0) - Supply   .                          .        .   ]
+    [ Mhat Pm                    Y_i - beta R R' - Bw Bw'   .        .   ]  > 0
+    [ H Pm                       0                          beta I   .   ]
+    [ Cz Pm                      0                          0        g I ]
+
+A margin adds a second copy with the same Y and L. An actuator's error commutes with the model and its filters, so
+that copy has two more blocks like (R, H), each with its own beta. The objective is then gamma^2 + gamma_margin^2 / 4.
 """
 
 from dataclasses import replace

@@ -8,7 +8,10 @@ from pathlib import Path
 
 
 def _prefer_throughput() -> None:
-    """With no deadline of its own, a woken thread need not interrupt another. Later threads inherit this."""
+    """With no deadline of its own, a woken thread need not interrupt another. Later threads inherit this.
+
+    Nodes on hardware do without it, since any busy process could then delay a command.
+    """
     with contextlib.suppress(AttributeError, OSError):  # Linux only
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 

@@ -3,6 +3,10 @@
 It is the central predictor-corrector method with its sums done along a tree, in three round trips an
 iteration. Every holder of a shared variable applies the same step, so the copies agree exactly. What
 crosses a link is a Schur complement, right-hand sides and steps on the separator, and a few totals.
+
+Consensus ADMM lacks that exact agreement, and gives no certificate in a useful number of rounds. The scaling is that
+of Nesterov and Todd. Beside -log det F, the barrier has a small multiple of the trace of F. That keeps the variables
+that the LMIs leave free from growing, and it vanishes with the gap.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""Each row of the table of faults in docs/faults.md."""
+"""Each of the events of docs/faults.md."""
 
 import numpy as np
 import pytest

@@ -2,6 +2,9 @@
 
 A subsystem of the circle that has a neighbour outside is on its rim. It keeps its Lyapunov block and the scale of
 that edge, so the neighbour's inequality does not change.
+
+The circle widens by a hop while it has no solution or gamma grows too much, and after some hops it doubles. If even the
+whole network cannot keep gamma, the smallest circle that comes near the best one is taken.
 """
 
 from collections.abc import Iterator, Mapping

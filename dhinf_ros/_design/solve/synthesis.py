@@ -2,6 +2,15 @@
 
 The log's units make each signal about 1. Where the weights or the disturbances differ by many orders of magnitude,
 gamma and the Lyapunov blocks are then far from 1. A design for state feedback tells how far.
+
+Three steps follow where double precision does not suffice, and none of them changes the certificate:
+
+- If state feedback ends undecided, it is solved with a unit disturbance and a unit weight on every state. Whether a
+  solution exists does not depend on those, so a ray found there refuses the design too.
+- Building a dynamic Theta magnifies rounding. If no solution passes the certificate, the LMIs are solved again with
+  some room kept inside them.
+- If the solver has still failed, or has given up far from the optimum, the design is repeated in units in which gamma
+  and the Lyapunov blocks of state feedback are near 1, and the lower gamma is kept.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""The `estimate` noise model: a confidence region, widened where the residuals are not white."""
+"""The `estimate` noise model: a confidence region, widened where the residuals are not white.
+
+With memory, the set is the ellipsoid of a Gaussian posterior, and its radius is an F quantile at the effective number
+of parameters. Without the prior, directions that the log does not excite would make the LMIs infeasible.
+"""
 
 from dataclasses import dataclass
 

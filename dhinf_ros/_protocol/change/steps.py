@@ -1,6 +1,9 @@
 """What a node does in a change, step by step: check, excite, solve, and agree on the switch.
 
 These steps never answer a sample. The former controller does that until the switch, or on a joining node the baseline.
+
+Each node checks its new inequality and its neighbours' scales. The nodes then name a sample, each promises to switch at
+it, and a node is armed only once all have promised. So no two neighbours ever run different certificates.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""What keeps a simulation apart from other runs and from real robots: its domain and its discovery settings."""
+"""What keeps a simulation apart from other runs and from real robots: its domain and its discovery settings.
+
+A simulation of many processes also gets a Fast DDS profile that shortens its start. It sends no descriptions of types,
+keeps messages off shared memory, and asks for large receive buffers, which Linux cuts to `net.core.rmem_max`.
+"""
 
 import importlib.metadata
 import os

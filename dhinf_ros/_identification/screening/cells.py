@@ -178,6 +178,8 @@ class _Cluster:
         """
         predictor = self._predictor
         found = [one for one in found if one[0] < predictor.n and predictor.roughness[one[0]] < _ROUGH]
+        if not found:  # the two sums below would then differ only by rounding, of either sign
+            return True
         logged = predictor.values[: predictor.n, self._samples]
         changes = np.zeros(logged.shape)
         for signal, sample, change in found:

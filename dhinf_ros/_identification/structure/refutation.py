@@ -38,7 +38,7 @@ class Leftover:
         return self.chance < _thresholds.FALSE_REFUTATIONS / subsystems
 
     def __str__(self) -> str:
-        return f"the past of {self.signal} predicts {100 * self.share:.2g}% of the residual's power"
+        return f"the past of {self.signal} predicts {min(100 * self.share, 99):.2g}% of the residual's power"
 
 
 def leftover(around: NeighborhoodLog, data: Transitions, noise: Array | None = None) -> Leftover:

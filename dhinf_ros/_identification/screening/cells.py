@@ -104,7 +104,9 @@ class _Cluster:
         # Data are innocent in a tie, unless no later sample can bear them out.
         borne_out = self._predictor.valid[self._last + 1 : self._last + 2].any()
         events = _Explanation(as_events + (-_PRICE / 2 if borne_out else _PRICE / 2), [])
-        return min([events, *(() if self._is_driven() else self._explanations())], key=lambda one: one.cost)
+        # A burst in an input may begin like a great step, so lone inputs are always tried.
+        others = () if self._is_driven() else self._by_outputs()
+        return min([events, *self._by_lone_inputs(), *others], key=lambda one: one.cost)
 
     def _is_driven(self) -> bool:
         """Whether the first error comes with a great and lasting step of an input that pushes that way.
@@ -119,7 +121,14 @@ class _Cluster:
         steps = np.where(gaps > _GREAT_STEP, after[:, 0] - before[:, -1], 0)
         return bool(predictor.errors[:, self._first] @ -predictor.kernel[:, inputs, 1] @ steps > 0)
 
-    def _explanations(self) -> Iterator[_Explanation]:
+    def _by_lone_inputs(self) -> Iterator[_Explanation]:
+        predictor = self._predictor
+        inputs = range(predictor.n, predictor.n + predictor.m)
+        lone = [(signal, k) for signal in inputs for k in self._samples.tolist() if _lone_by(predictor, signal, k)]
+        if 0 < len(lone) <= _MOST_CELLS:
+            yield self._fewest(lone)
+
+    def _by_outputs(self) -> Iterator[_Explanation]:
         predictor = self._predictor
         samples = range(max(self._first - _EARLIER, self._samples[0]), self._last + 1)
         outputs = [(signal, k) for k in samples for signal in range(predictor.n) if predictor.known[signal, k]]
@@ -130,9 +139,6 @@ class _Cluster:
         for sample in self._samples[~self._valid & (self._samples < self._first)].tolist():
             yield from (self._fewest([(one, sample)]) for one in range(predictor.n) if predictor.known[one, sample])
         inputs = range(predictor.n, predictor.n + predictor.m)
-        lone = [(signal, k) for signal in inputs for k in self._samples.tolist() if _lone_by(predictor, signal, k)]
-        if lone:
-            yield self._fewest(lone)
         for sample in samples[: _EARLIER + 1]:
             if garbled := [(signal, sample) for signal in inputs if predictor.known[signal, sample]]:
                 yield self._fewest([cell for cell in outputs if cell[1] == sample] + garbled)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import re
 import signal
 import subprocess
 import time
@@ -19,7 +20,6 @@ from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
-from trajectory_msgs.msg import JointTrajectory
 
 import dhinf_ros as dh
 from benchmarks.plants.loop import Law, Plant
@@ -36,7 +36,7 @@ _PATIENT = {"max_misses": 1000, "peer_timeout": 60, "enable_timeout": 60, "state
 class Bridge:
     """Joints use JointState and arrays, and other robots Odometry and Twist. As a `Law`, it gives the nodes' commands.
 
-    `messages` counts the commands on each topic, and `start` is the sample at which a trajectory was set to begin.
+    `messages` counts the commands on each topic.
     """
 
     def __init__(self, keys: dict[str, Any]) -> None:
@@ -45,7 +45,6 @@ class Bridge:
         self._clock = self._node.create_publisher(Clock, "/clock", 10)
         self._targets: dict[str, Any] = {}
         self._answered: set[str] = set()
-        self.start: float | None = None
         owns = keys["subsystems"]
         self._sensors = {name: own["topics"][own["outputs"][0]]["topic"] for name, own in owns.items()}
         self._actuators = [owns[name]["topics"][one] for name, one in signals(keys, "inputs")]
@@ -59,16 +58,12 @@ class Bridge:
         }
         for topic in self.messages:
             self._node.create_subscription(commanded, topic, partial(self._take, topic), 10)
-        self._node.create_subscription(JointTrajectory, f"/dhinf/{next(iter(owns))}/trajectory", self._overhear, 10)
 
     def _take(self, topic: str, message: Any) -> None:
         places = [place for place, actuator in enumerate(self._actuators) if actuator["topic"] == topic]
         self._commands[places] = message.data if self._joints else [message.linear.x, message.angular.z][: len(places)]
         self._answered.add(topic)
         self.messages[topic] += 1
-
-    def _overhear(self, message: JointTrajectory) -> None:
-        self.start = (message.header.stamp.sec * 1e9 + message.header.stamp.nanosec) / self._step
 
     def _publish(self, y: Array) -> None:
         if self._joints:
@@ -174,13 +169,17 @@ def followed_over_ros(
     with _controlling(folder, keys, ["--samples", str(experiment)], tick) as bridge:
         for _ in range(250):
             y = plant(bridge(y, references[0]))
-        with subprocess.Popen([*DHINF, "follow", folder / "network.yaml", table], stdout=subprocess.DEVNULL) as asking:
-            while asking.poll() is None or bridge.start is None or bridge.sample < bridge.start:
-                if asking.poll() or (asking.poll() == 0 and bridge.start is None):
-                    raise RuntimeError("the trajectory was refused, or not overheard")
+        command = [*DHINF, "follow", folder / "network.yaml", table]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as asking:
+            while asking.poll() is None:
                 tick(bridge)
                 time.sleep(step)  # an operator's command takes the clock to run at the true rate
-        first, before = bridge.sample + 1 - bridge.start, dict(bridge.messages)
+            if not (said := re.search(r"ROS time ([0-9.]+)", asking.communicate()[0])):
+                raise RuntimeError("the trajectory was refused")
+        start = float(said[1]) / step
+        while bridge.sample < start:
+            tick(bridge)
+        first, before = bridge.sample + 1 - start, dict(bridge.messages)
         readings, commands = driven(lambda _, read: bridge.tick(read), plant, y, samples)
         most = max(count - before[topic] for topic, count in bridge.messages.items())
     wanted = [np.interp(first + np.arange(samples), range(len(references)), column) for column in references.T]

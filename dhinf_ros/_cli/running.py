@@ -190,13 +190,13 @@ def reconfigure(samples: int | None, amplitude: float | None, growth: float | No
     _request_change({"samples": samples, "amplitude": amplitude, "growth": growth}, **options)
 
 
-def _ask(wishes: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | None, timeout: float) -> None:
+def _ask(wishes: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | None, timeout: float) -> float:
     arguments = _ros_arguments(namespace, domain)
     from dhinf_ros._ros.asking import ask
     from dhinf_ros._ros.operator import Operator
 
     with Operator(arguments) as operator:
-        ask(operator, wishes, timeout)
+        return ask(operator, wishes, timeout)
 
 
 @click.command()
@@ -208,9 +208,11 @@ def follow(network_file: Path, trajectory: Path, **options: Any) -> None:
     from dhinf_ros._network.loading import load_network
 
     trajectories = read_trajectories(load_network(network_file), trajectory)
-    _ask(trajectories, **options)
+    start = _ask(trajectories, **options)
     seconds = max(table["time"][-1] for table in trajectories.values())
-    click.echo(f"Accepted by {listing(trajectories)}: the trajectory starts within a second, and takes {seconds:g} s.")
+    click.echo(
+        f"Accepted by {listing(trajectories)}: the trajectory starts at ROS time {start:.6f}, and takes {seconds:g} s."
+    )
 
 
 @click.command("set")

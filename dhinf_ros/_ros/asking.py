@@ -18,8 +18,11 @@ _NOTICE = 1.0  # seconds, in which every node gets a trajectory before it starts
 _REPEAT_PERIOD = 2.0
 
 
-def ask(operator: Operator, wishes: Mapping[str, Wish], timeout: float) -> None:
-    """Return once each of these subsystems has accepted its wish. Raises `BadInput` if one refuses."""
+def ask(operator: Operator, wishes: Mapping[str, Wish], timeout: float) -> float:
+    """Wait until each of these subsystems has accepted its wish. Raises `BadInput` if one refuses.
+
+    Returns the time on the nodes' clock at which a trajectory starts, in seconds.
+    """
     moves = any(map(is_trajectory, wishes.values()))
     kind, what = (TRAJECTORY, "trajectory") if moves else (_JOINTS, "set_point")
     publishers = {name: operator.node.create_publisher(message_class(kind), topic(name, what), 10) for name in wishes}
@@ -56,6 +59,7 @@ def ask(operator: Operator, wishes: Mapping[str, Wish], timeout: float) -> None:
     answers = {name: operator.statuses[name].answer for name in wishes}
     if refusals := [f"{name}: {answer.refusal}" for name, answer in answers.items() if answer and answer.refusal]:
         raise BadInput("; ".join(refusals))
+    return start
 
 
 def _set_point(wish: Wish) -> Any:

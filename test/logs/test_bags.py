@@ -93,6 +93,18 @@ def test_storage_forms(tmp_path, storage, compression, form):
     assert not log.notes
 
 
+def test_a_bag_that_needs_a_copy_on_a_full_disk(tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    write(tmp_path / "bag", messages(), "SQLITE3")
+    (file,) = (tmp_path / "bag").glob("*.db3")
+    file.with_name(f"{file.name}-journal").touch()
+    monkeypatch.setattr("shutil.copyfile", full)
+    with pytest.raises(dh.BadInput, match="No space left"):
+        dh.read_log(network(), tmp_path / "bag")
+
+
 def test_a_split_bag_is_read_in_order(tmp_path):
     (tmp_path / "split").mkdir()
     for part in range(12):

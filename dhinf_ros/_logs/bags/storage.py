@@ -63,7 +63,11 @@ class Storage:
                 continue
             checked_size(file, MAX_BYTES)
             with tempfile.TemporaryDirectory() as scratch:
-                yield from self._records_of(file, _readable_copy(file, Path(scratch)), declare)
+                try:
+                    readable = _readable_copy(file, Path(scratch))
+                except OSError as error:
+                    raise BadInput(f"{file}: cannot be copied to {scratch} for reading ({error.strerror})") from None
+                yield from self._records_of(file, readable, declare)
 
     def _records_of(self, file: Path, readable: Path, declare: Declare) -> Iterator[Record]:
         read = next((read for magic, read in _READERS.items() if starts_with(readable, magic)), None)

@@ -305,6 +305,11 @@ class Subsystem:
         """The lowest and the highest value that each state is to be kept within."""
         return _sides(self.keys.keep_within, self.structure.states)
 
+    @property
+    def free_angles(self) -> list[str]:
+        """The angles with no limits, which take the short way to a set point."""
+        return [angle for angle in self.keys.angles if angle not in self.keys.limits]
+
     def check_set_point(self, values: Mapping[str, float]) -> None:
         """Raise `BadInput` unless every value is for a measured state and within its limits."""
         if self.posed:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.angles import unwrapped
 from dhinf_ros._network.course import TIME
 from dhinf_ros._network.plant import Plant
 from dhinf_ros._protocol.control.set_point import is_trajectory
@@ -73,8 +74,11 @@ def figure_of(comparison: Comparison, names: list[str]) -> Figure:
         for state, style in zip(own.measured_states, _STYLES, strict=False):
             uncontrolled = comparison.uncontrolled[name][samples, own.states.index(state)]
             state_axes.plot(time, uncontrolled, style, color=figures.GREY, label="with no control")
-            state_axes.plot(row_time, rows.signals([state])[shown], style, color=figures.BLUE, label="controlled")
+            controlled = rows.signals([state])[shown]
+            state_axes.plot(row_time, controlled, style, color=figures.BLUE, label="controlled")
             set_point = _set_point(comparison, name, state, samples - start)
+            if state in run.network.subsystems[name].free_angles:
+                set_point = unwrapped(set_point, near=float(np.nanmedian(controlled)))
             state_axes.step(time, set_point, where="post", color=figures.GREEN, linewidth=0.8, label="set point")
         for signal, style in zip(own.inputs, _STYLES, strict=False):
             resting = run.network.subsystems[name].stated_point((signal,)).item()

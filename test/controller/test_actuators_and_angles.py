@@ -139,3 +139,18 @@ def test_a_runner_takes_the_short_way_unless_the_angle_has_limits():
     assert turned(3.0, -3.0)[-1] == pytest.approx(2 * np.pi - 3, abs=0.05)
     assert turned(-3.0, 2.9)[-1] == pytest.approx(2.9 - 2 * np.pi, abs=0.05)
     assert turned(3.0, -3.0, limits={"heading": [-3.5, 3.5]})[-1] == pytest.approx(-3, abs=0.05)
+
+
+def test_a_set_point_across_pi_is_within_reach_by_the_short_way():
+    def designed(**keys):
+        table = TABLE["subsystems"]["table"] | {"set_point": {"heading": -3.0}, "limits": {"torque": [-1, 1]}} | keys
+        network = TABLE | {"tuning": "auto", "subsystems": {"table": table}}
+        return dh.synthesize(network, dh.log_from_arrays(network, wrapped(angles), torques))
+
+    rng = np.random.default_rng(0)
+    torques, angles = rng.uniform(-1, 1, 400), np.full(400, 3.0)
+    for k in range(399):  # a spring pulls it to 3 rad, so the torque holds it only within 1.5 rad of that
+        angles[k + 1] = angles[k] + 0.2 * (3 - angles[k]) + 0.3 * torques[k] + 0.005 * rng.normal()
+    assert not designed()._record.parts["table"].outlook.warnings
+    with pytest.raises(dh.NoCertificate, match="cannot hold all set points"):
+        designed(set_point={"heading": 0.0})

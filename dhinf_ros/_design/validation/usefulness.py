@@ -15,6 +15,7 @@ from dhinf_ros._distributed.graph import connected_pieces, with_neighbors
 from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
+from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.model import Network
 
 _TOGETHER = 12  # subsystems, up to which a connected network is predicted as a whole
@@ -80,6 +81,8 @@ def _out_of_reach(network: Network, loads: Loads, parts: Mapping[str, LocalContr
         for signal, value in zip(part.structure.states + part.structure.inputs, part.point.tolist(), strict=True)
     }
     stated = {(name, one): value for name in parts for one, value in network.subsystems[name].keys.set_point.items()}
+    for angle in {(name, one) for name in parts for one in network.subsystems[name].free_angles} & set(stated):
+        stated[angle] = float(nearest_turn(stated[angle], point[angle]))
     steps = np.array([stated.get(output, point[output]) - point[output] for output in loads.outputs])
     allowed = _thresholds.REACHED * np.abs(steps) + _thresholds.WITHIN_NOISE * loads.noise[loads.places] + 1e-300
     asked = np.array([output in stated for output in loads.outputs])

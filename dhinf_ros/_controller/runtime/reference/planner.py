@@ -70,7 +70,7 @@ class Planner:
         self._is_steadfast = bool(leads or own.leader or subsystem.vehicle)
         self._fed = [keys.exogenous.index(name) for name in keys.feedforward]
         # An angle with limits may have to take the long way.
-        free = [own.states.index(angle) for angle in keys.angles if angle not in keys.limits]
+        free = [own.states.index(angle) for angle in network.subsystems[own.name].free_angles]
         self._turning = np.flatnonzero((own.C[:, None] == np.eye(own.n)[free]).all(axis=2).any(axis=1))
         self._newest = self._y0
 

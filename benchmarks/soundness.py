@@ -15,7 +15,7 @@ from benchmarks.independent_loop import Faults, closed_loop
 from dhinf_ros._network.regressor import Regressor
 
 NETWORKS = 10_000
-FIRST_SEED = 400_000  # no fault was found or mended on these seeds; after one is, move on to others
+FIRST_SEED = 500_000  # no fault was found or mended on these seeds; after one is, move on to others
 _BOUNDARY_MODELS = 2
 _OUTCOMES = ("deterministic", "statistical", "approximate", "refused", "solver failed")
 

@@ -62,7 +62,7 @@ def test_the_independent_loop_has_the_norm_that_python_control_finds():
     assert norm == pytest.approx(hinf_norm(controller.closed_loop(plant)), rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", [201527, 300099, 900051, 900087, 900447, 901283, 901567, 901963])
+@pytest.mark.parametrize("seed", [201527, 300099, 402707, 900051, 900087, 900447, 901283, 901567, 901963])
 def test_spikes_within_the_range_of_a_short_and_rough_log_leave_no_false_certificate(seed):
     found = verdict(seed)
     assert found.outcome == "statistical" and 0 < found.on_truth <= 1

@@ -170,7 +170,13 @@ class _Cluster:
         garbled = {sample for signal, sample, _ in found if signal < self._predictor.n}
         if not (all(self._tames(*one) for one in found if one[1] not in garbled) and self._smooths(found)):
             return _Explanation(np.inf, [])
-        return _Explanation(float(left @ left + _PRICE * len(found)), [(signal, k) for signal, k, _ in found])
+        cells = [(signal, sample) for signal, sample, _ in found]
+        return _Explanation(float(left @ left + sum(self._price(*cell) for cell in cells)), cells)
+
+    def _price(self, signal: int, sample: int) -> float:
+        """An input beyond any excitation is not innocent in a tie: a push would have had to cancel it by chance."""
+        is_far = signal >= self._predictor.n and abs(self._predictor.values[signal, sample]) > _GREAT_STEP
+        return _PRICE / 4 if is_far else _PRICE
 
     def _tames(self, signal: int, sample: int, change: float) -> bool:
         """A load looks like a wrong input too, but the change for it brings no value nearer to those of its kind."""

@@ -88,6 +88,7 @@ def test_a_node_started_twice_is_refused_and_the_first_goes_on(lab, tmp_path):
     rig.diagnostics.pop("left")
     rig.await_diagnostic("left", "warnings", "[]")
     assert enable(rig).success
+    restarted.expect("controlling")
     rig.pass_samples(60)
     assert rig.temperatures == pytest.approx([43, 40], abs=0.2)
 

@@ -49,6 +49,11 @@ def _garbage(values: Array, rows: slice) -> Array:
     return np.random.default_rng(rows.start).normal(size=values[rows].shape) * 6 * values.std()
 
 
+def _spike_the_ends(y: Array, u: Array, k: int) -> None:
+    y[[k % 5, -1]] += 30 * y.std()
+    u[-2] = 40
+
+
 def _first_input(change: Callable[[float, float, int], float], mendable: bool = False) -> Spoiler:
     return Spoiler(acts=lambda u, before, k: np.r_[change(u[0], before[0], k), u[1:]], mendable=mendable)
 
@@ -60,6 +65,9 @@ SPOILERS = {
     "a run of -999 in an input": _set("u", 40, lambda values, rows: -999),
     "slipped decimal point": _set("u", 1, lambda values, rows: 100 * np.sign(values[rows])),
     "frozen logger": _set("both", 80, lambda values, rows: values[rows.start]),
+    "repeated rows": _set("both", 900, lambda values, rows: np.roll(values, 1)[rows], every=60),
+    "stale input column": _set("u", 300, lambda values, rows: values[rows.start]),
+    "spikes at both ends": Spoiler(_spike_the_ends),
     "sensor set anew": _set("y", SAMPLES, lambda values, rows: values[rows] + 4 * values.std()),
     "actuator off": _first_input(lambda u, before, k: u * (not 500 <= k < 900), mendable=True),
     "manual operation": _first_input(lambda u, before, k: 0.6 if 300 <= k < 600 else u, mendable=True),
@@ -67,6 +75,8 @@ SPOILERS = {
     "actuator worn": _first_input(lambda u, before, k: u if k < 800 else u / 2),
     "one-sided actuator": _first_input(lambda u, before, k: max(u, 0.0)),
     "curved valve": _first_input(lambda u, before, k: (u + 1) ** 2 / 4),
+    "backlash": _first_input(lambda u, before, k: np.clip(before, u - 0.3, u + 0.3)),
+    "relay": _first_input(lambda u, before, k: np.sign(u)),
     "rate limit": _first_input(lambda u, before, k: before + np.clip(u - before, -0.25, 0.25), mendable=True),
 }
 

@@ -14,7 +14,13 @@ from dhinf_ros._errors import UNSUPPORTED, for_each, listing
 from dhinf_ros._identification.screening.screen import Screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.regression import Unexcited
-from dhinf_ros._identification.structure.inputs import dead_times, effect_chances, inputs_from_feedback, responds
+from dhinf_ros._identification.structure.inputs import (
+    dead_times,
+    effect_chances,
+    inputs_from_feedback,
+    inputs_from_neighbors,
+    responds,
+)
 from dhinf_ros._identification.structure.memories import Option, memory_options, own_bank
 from dhinf_ros._identification.structure.refutation import Leftover, leftovers
 from dhinf_ros._identification.structure.richer import RicherModel, richer_models
@@ -36,6 +42,7 @@ class Survey:
     look for one. `remembers` says that this subsystem, or a neighbour, predicts better with memory, and
     `own_bank` is there if it does better still with poles of its own. `idle` says that no input moves any output.
     A loop must be stable on the `richer` model and on its `rivals`, which the log does not rule out either.
+    Gamma must also cover `retimed`, the richer model with another dead time, if the log does not rule that out.
     """
 
     data: Screened
@@ -48,6 +55,7 @@ class Survey:
     own_bank: Bank | None = None
     richer: RicherModel | None = None
     rivals: list[RicherModel] = field(default_factory=list)
+    retimed: RicherModel | None = None
 
 
 def require_effect(site: Site, network: Network, surveys: Mapping[str, Survey]) -> Steps[None]:
@@ -125,15 +133,17 @@ def look_deeper(
     }
     stated = sought = dict(delays or {name: own.input_delay for name, own in network.structures.items()})
     options: list[Option] = []
-    rival_delays = None
+    rival = None
     if (yield from site.anywhere(searched)):
         if not fixed:
             sought = stated | (yield from _delays(site, network, searched))
-        options, rival_delays = yield from _pooled_options(site, network, searched, stated, sought, announce)
+        options, rival = yield from _pooled_options(site, network, searched, stated, sought, announce)
     gains = {name: max((option.gains.get(name, 0) for option in options), default=0) for name in site.hosted}
     wanted = yield from site.share(
         {name: np.array([gain > _thresholds.WORTH_A_MEMORY], float) for name, gain in gains.items()}
     )
+    remembering = [name for name in estimated if wanted[name][0]]
+    for_each(remembering, lambda name: _require_own_inputs(surveys[name], name), alone=len(site.hosted) == 1)
     best = min(options, key=_deviance) if options else Option(Bank(), stated, 0, {})
     for name in site.hosted:
         survey, members = surveys[name], (name, *network.graph[name])
@@ -144,8 +154,19 @@ def look_deeper(
         if subsystems[name].noise.estimated or network.is_tuned:
             bank = survey.own_bank or (best.bank if survey.remembers else Bank())
             _fit_richer_models(survey, bank, {member: best.delays[member] for member in members})
-            if rival_delays and any(rival_delays[member] != best.delays[member] for member in members):
-                survey.rivals += richer_models(survey.around, bank, {one: rival_delays[one] for one in members})
+            if rival and any(rival.delays[member] != best.delays[member] for member in members):
+                other_delays = {member: rival.delays[member] for member in members}
+                (survey.retimed,) = richer_models(survey.around, rival.bank, other_delays)
+                survey.rivals.append(survey.retimed)
+
+
+def _require_own_inputs(survey: Survey, name: str) -> None:
+    """A memory takes in the neighbours' inputs too, and only its prior would say which of two alike ones acts."""
+    if copied := inputs_from_neighbors(survey.around, name):
+        raise Unexcited(
+            f"{name}: too little excitation: {listing(copied)} moves together with the neighbours' inputs, so the log "
+            "does not tell which of them acts; give each input an excitation of its own"
+        )
 
 
 def _fit_richer_models(survey: Survey, bank: Bank, delays: Mapping[str, int]) -> None:
@@ -160,7 +181,7 @@ def _fit_richer_models(survey: Survey, bank: Bank, delays: Mapping[str, int]) ->
         low, high = np.quantile(level[around.rows], [1 / 3, 2 / 3])
         parts += [level <= low, level >= high]
     if stretch := survey.data.stretch:
-        within = (stretch.first <= samples) & (samples <= stretch.last)
+        within = (stretch[0] <= samples) & (samples <= stretch[1])
         parts += [within, ~within]
     survey.richer, *survey.rivals = richer_models(around, bank, delays, parts)
 
@@ -172,10 +193,10 @@ def _pooled_options(
     stated: Mapping[str, int],
     sought: Mapping[str, int],
     announce: Callable[[str], None],
-) -> Steps[tuple[list[Option], Mapping[str, int] | None]]:
+) -> Steps[tuple[list[Option], Option | None]]:
     """For each order, the better of the options with the stated delays and with the dead times that were found.
 
-    Also the delays that lose, if the log does not rule them out.
+    Also the best option with the delays that lose, if the log does not rule it out.
     """
     least_order = max(own.order or 0 for own in network.subsystems.values() if own.noise.estimated)
     settled = {
@@ -191,13 +212,16 @@ def _pooled_options(
     chains = []
     for delays in (stated, sought) if late else (stated,):
         chains.append((yield from memory_options(settled, delays, least_order, pool)))
-    best = sorted((min(chain, key=_deviance) for chain in chains if chain), key=_deviance)
-    close = [other.delays for other in best[1:] if other.deviance < best[0].deviance + _thresholds.WORTH_A_MEMORY]
+    bests = [min(chain, key=_deviance) for chain in chains if chain]
+    is_close = len(bests) > 1 and abs(bests[0].deviance - bests[1].deviance) < _thresholds.WORTH_A_MEMORY
+    if late:
+        chains[1] = [replace(one, deviance=one.deviance + _thresholds.WORTH_A_DEAD_TIME) for one in chains[1]]
     options = [
         min((chain[order] for chain in chains if order < len(chain)), key=_deviance)
         for order in range(max(map(len, chains)))
     ]
-    return options, close[0] if close else None
+    winner = min(options, key=_deviance, default=None)
+    return options, next((one for one in bests if is_close and winner and one.delays is not winner.delays), None)
 
 
 def _deviance(option: Option) -> float:

@@ -18,7 +18,7 @@ class ActuatorMap(BaseModel):
 
     The first and the last piece go on beyond the log's range. A flat one of those is a saturation, and a flat piece
     between others is a dead band. The true slope may be off by the share `error`. Before the map, the actuator follows
-    its command by at most `rate` in a sample.
+    its command by at most `rate` in a sample, and a command that turns back first crosses the width `backlash`.
     """
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
@@ -27,6 +27,7 @@ class ActuatorMap(BaseModel):
     acts: _Points
     error: Annotated[float, Field(ge=0)] = 0.0
     rate: Annotated[float, Field(gt=0)] | None = None
+    backlash: Annotated[float, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
     def _rises(self) -> "ActuatorMap":
@@ -76,6 +77,8 @@ class ActuatorMap(BaseModel):
             traits.append(f"saturates above {self.commands[-2]:.3g}")
         if self.rate:
             traits.append(f"moves by at most {self.rate:g} in a sample")
+        if self.backlash:
+            traits.append(f"has a backlash of {self.backlash:g}")
         weakest = self.slopes[self.slopes > 0].min()
         if weakest < 0.8 or not traits:
             traits.append(f"is curved, with {weakest:.2g} of its steepest slope where it is weakest")
@@ -91,13 +94,14 @@ def through(maps: Mapping[str, ActuatorMap], inputs: Sequence[str], command: Arr
     return acting
 
 
-def slewed(commands: Array, rate: float | None) -> Array:
-    """Where an actuator is that follows `commands` (samples,) at this `rate`. After an unknown one it starts anew."""
-    if rate is None:
+def trailing(commands: Array, rate: float | None = None, backlash: float | None = None) -> Array:
+    """Where an actuator is that follows `commands` (samples,) as in a map. After an unknown one it starts anew."""
+    if rate is None and backlash is None:
         return commands
+    longest, slack = rate or math.inf, (backlash or 0.0) / 2
     places = commands.tolist()
     for sample in range(1, len(places)):
         step = places[sample] - places[sample - 1]
-        if abs(step) > rate:
-            places[sample] = places[sample - 1] + math.copysign(rate, step)
+        if math.isfinite(step):
+            places[sample] = places[sample - 1] + math.copysign(min(max(abs(step) - slack, 0.0), longest), step)
     return np.array(places)

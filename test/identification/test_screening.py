@@ -1,9 +1,11 @@
 """Bad data are found, named and left out. Real events, coarse sensors and a plant at rest are not bad data."""
 
 import json
+import re
 from dataclasses import replace
 from functools import cache
 
+import control
 import numpy as np
 import pytest
 from commands import dhinf, write_yaml
@@ -107,6 +109,51 @@ def test_many_scattered_spikes_do_not_hide_each_other():
     assert left_out(y, u) == [("level", k) for k in spikes]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_repeats_of_a_fine_sensor_are_left_out(seed):
+    y, u = tank(seed, noise=0.003)
+    late = np.arange(51, 1000, 100)
+    y[late], u[late] = y[late - 1], u[late - 1]
+    assert left_out(y, u) == [(signal, k) for signal in ("level", "pump") for k in late]
+
+
+@pytest.mark.parametrize("row", [0, 1, 4, 502, 999])
+def test_a_spike_that_has_no_prediction_is_left_out(row):
+    y, u = tank(0)
+    y[500] = u[998] = np.nan
+    y[row] += 6 * np.nanstd(y)
+    assert left_out(y, u) == [("level", row)]
+
+
+def test_a_stretch_with_a_stale_input_is_left_out_by_the_neighbours_too():
+    case = unlogged.case("shared_shaft", 3)
+    log = spoiled_log(case, SPOILERS["stale input column"], 3)
+    network = dh.load_network(case.network)
+    for data in finish(screened(Site(network.graph), network, log, network.names)).values():
+        gone = ~np.isfinite(data.log.values).all(axis=0)
+        assert gone[420:705].all() and gone.sum() < 330
+
+
+def test_a_sensor_that_is_another_to_the_end_is_named_and_at_best_approximate():
+    y, u = tank(0)
+    y[800:] += 0.1 * np.random.default_rng(1).normal(size=200)
+    (doubt,) = screening(y, u).doubts
+    assert re.search(r"others at the end of the log, in rows (79|80)\d ", doubt)
+
+
+def test_backlash_is_measured_and_leaves_the_result_approximate():
+    case = unlogged.case("conveyor", 3)
+    controller = dh.synthesize(case.network, spoiled_log(case, SPOILERS["backlash"], 3))
+    assert controller.premise_refuted and re.search(r"a backlash of 0\.(59|60)", "".join(controller.warnings))
+    assert case.gains(controller)[0] < 1.5 * clean_gain("conveyor")
+
+
+def test_a_relay_is_refused():
+    u = tank(0)[1]
+    with pytest.raises(dh.NoCertificate, match="pump switches between levels"):
+        screening(tank(0, np.sign(u))[0], u)
+
+
 def _one_step(seed):
     return tank(seed, u=np.r_[np.zeros(900), np.full(100, 5.0)])
 
@@ -128,7 +175,18 @@ def _heavy_tails(seed):
     return tank(seed, pushes=0.02 * np.random.default_rng(seed + 9).standard_t(2, 1000))
 
 
+def _far_from_rest(seed):
+    return tank(seed, pushes=30.0 * (np.arange(1000) == 0))[0][1:], tank(seed)[1][1:]
+
+
+def _driven_harder_for_a_while(seed):
+    return tank(seed, u=tank(seed)[1] * np.repeat([0.02, 1, 0.02, 0.02], 250))
+
+
 SOUND = {
+    "a start far from rest": _far_from_rest,
+    "a short spell of excitation": _driven_harder_for_a_while,
+    "a load that comes and goes": lambda seed: tank(seed, pushes=np.repeat([0, 0.2, 0, 0], 250)),
     "a real step": _one_step,
     "a real pulse": _one_pulse,
     "real pushes": lambda seed: tank(seed, pushes=np.isin(np.arange(1000), [200, 600]) * 1.5),
@@ -222,6 +280,26 @@ def test_one_or_two_sines_are_refused_before_any_solve(frequencies):
 )
 def test_other_smooth_or_periodic_inputs_pass(u):
     assert not screening(*tank(0, u)).doubts
+
+
+@pytest.mark.parametrize("frequencies", [[0.03, 0.07, 0.11], [0.05, 0.13, 0.3], np.linspace(0.01, 0.15, 8)])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_dead_time_behind_a_few_slow_sines_gives_no_wrong_controller(frequencies, seed):
+    """Any lag of such an input can stand in for any other, so the onset of its effect does not show."""
+    u = np.sin(np.outer(frequencies, np.arange(1500))).sum(axis=0)
+    y = lfilter([0, 1], [1, -0.9], 0.2 * np.r_[0, 0, u[:-2]] + 0.005 * np.random.default_rng(seed).normal(size=1500))
+    keys = tank_with(weights={"level": 1, "pump": 0.1})
+    controller = dh.synthesize(keys, dh.log_from_arrays(keys, y, u))
+    plant = control.tf([0.2], [1, -0.9, 0, 0], 2)
+    assert np.abs(control.feedback(plant, controller.state_space(), sign=1).poles()).max() < 0.9
+
+
+def test_neighbours_with_one_excitation_are_refused_where_they_need_a_memory():
+    y, u = tank(0)
+    both = {"a": ONE["subsystems"]["tank"] | {"neighbors": ["b"]}, "b": ONE["subsystems"]["tank"]}
+    keys = ONE | {"subsystems": both}
+    with pytest.raises(dh.NoCertificate, match="a: too little excitation: pump moves together with the neighbours'"):
+        dh.synthesize(keys, dh.log_from_arrays(keys, np.c_[y, tank(1, u)[0]], np.c_[u, u.round(3)]))
 
 
 def test_a_loop_must_be_stable_on_each_half_of_the_log():

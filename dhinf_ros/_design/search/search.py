@@ -228,8 +228,11 @@ def judged(
     if not network.estimated:
         return Found(candidate, certified, certified.claim.gamma)
 
+    def judge_on(models: Mapping[str, Survey], one: Certified) -> Steps[Judge]:
+        return judge_of(site, network, one.claim, one.parts, candidate.fits, models)
+
     def tested(one: Certified) -> Steps[tuple[Judge, float]]:
-        judge = yield from judge_of(site, network, one.claim, one.parts, candidate.fits, surveys)
+        judge = yield from judge_on(surveys, one)
         return judge, (yield from judge.gain()) if (yield from judge.finds_stable()) else np.inf
 
     judge, gain = yield from tested(certified)
@@ -246,6 +249,9 @@ def judged(
     covered = gain if candidate.has_memory else 0.0
     if candidate.has_memory and not candidate.refuted:
         covered = yield from judge.gain(doubting=True)
+    if not candidate.refuted and (yield from site.anywhere(any(one.retimed for one in surveys.values()))):
+        retimed = {name: replace(one, richer=one.retimed or one.richer) for name, one in surveys.items()}
+        covered = max(covered, (yield from (yield from judge_on(retimed, certified)).gain(doubting=True)))
     if not np.isfinite(covered):
         raise SolverFailed(UNCERTIFIED)
     claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"))

@@ -23,8 +23,8 @@ _DEVIATIONS = 4.0  # of the steepest slope, that a set is to cover; about as man
 _WORTH_A_CORNER = 20.0  # evidence; twice the customary mark, as its place is searched too
 
 
-class Falls(Exception):
-    """The input's effect rises over some commands and falls over others, so no inverse exists."""
+class NoInverse(Exception):
+    """No command gives each effect that is wanted. The text says so of the input, and what to do."""
 
 
 class _Curve(NamedTuple):
@@ -43,7 +43,7 @@ class _Curve(NamedTuple):
 
 
 def learned_map(predictor: Predictor, signal: int, commands: Array, anchor: float) -> ActuatorMap | Nonlinearity | None:
-    """The map of one of the predictor's inputs, or None where a straight line will do. Raises `Falls`.
+    """The map of one of the predictor's inputs, or None where a straight line will do. Raises `NoInverse`.
 
     Where the input's effect is bent, but not as by a map before a linear plant, that is the result.
 
@@ -224,10 +224,7 @@ class _Fitting:
 
 def _as_map(commands: Array, slopes: Array, anchor: float, error: float) -> ActuatorMap:
     slopes = slopes / slopes[np.argmax(np.abs(slopes))]
-    if np.sum(np.minimum(slopes, 0) * np.diff(commands)) < -_thresholds.FLAT * np.sum(
-        np.abs(slopes) * np.diff(commands)
-    ):
-        raise Falls
+    _require_inverse(np.diff(commands) / np.ptp(commands), slopes)
     slopes[slopes < _thresholds.FLAT] = 0
     # The larger of two noisy slopes is too large, so those around a dead band are one unless the log tells them apart.
     if (slopes[1:-1] == 0).any() and slopes[slopes > 0].min() > 1 - error:
@@ -239,3 +236,18 @@ def _as_map(commands: Array, slopes: Array, anchor: float, error: float) -> Actu
     unanchored = ActuatorMap(commands=commands.tolist(), acts=acts.tolist())
     acts += anchor - unanchored.acting(anchor)
     return ActuatorMap(commands=commands.tolist(), acts=acts.tolist(), error=error)
+
+
+def _require_inverse(widths: Array, slopes: Array) -> None:
+    """`widths` are the pieces' shares of the commands' range."""
+    rises = slopes * widths / np.sum(np.abs(slopes) * widths)
+    if np.minimum(rises, 0).sum() < -_thresholds.FLAT:
+        raise NoInverse(
+            "has one effect in a part of its range and the opposite in another; record again on one side of the "
+            "turning point"
+        )
+    if np.any((rises > _thresholds.SWITCHING) & (widths < 2 * _NARROWEST)):
+        raise NoInverse(
+            "switches between levels, and cannot act in between; drive it with pulses that are quick beside a sample, "
+            "and make their share of the time the input"
+        )

@@ -22,6 +22,7 @@ _MOST_CELLS = 240  # in one cluster; the search among them takes their third pow
 _FEW_EVENTS = 2
 _GREAT_STEP = 1.5  # spreads; more than any step of a binary or uniform excitation
 _ROUGH = 0.1  # spreads, as an output's median change in a sample
+_AROUND = 5  # samples, whose median two wrong ones do not move
 _ABSURD = 10  # times as far as an odd value
 
 
@@ -46,6 +47,44 @@ def unanswered(predictor: Predictor, signals: range) -> list[Flaw]:
             # An absurd value must be borne out, and any other must be refuted.
             if against > (-_PRICE if np.abs(odd).max() > _ABSURD * _thresholds.FAR else _PRICE):
                 flaws.append(_flaw(predictor, signal, (first, last), "no effect"))
+    return flaws
+
+
+def stale(predictor: Predictor) -> list[Flaw]:
+    """Rare repeats of an output whose sensor is too fine to repeat by chance, if the plant had moved on in any.
+
+    An input that repeats in the same row may be as old.
+    """
+    found = np.zeros((predictor.n + predictor.m, len(predictor.valid)), dtype=bool)
+    for signal in range(predictor.n):
+        known = predictor.known[signal]
+        steps = np.where(known[1:] & known[:-1], np.abs(np.diff(predictor.values[signal])), np.inf)
+        repeats = np.r_[False, steps == 0]
+        if repeats.mean() > _thresholds.RARELY or not np.any(predictor.errors[signal, repeats] ** 2 > _PRICE):
+            continue
+        # A coarse sensor moves by one step more often than it stays.
+        resolution = np.diff(np.unique(predictor.values[signal, known])).min()
+        if np.count_nonzero((steps > 0) & (steps < 1.5 * resolution)) < repeats.sum():
+            found[signal] = repeats
+    found[predictor.n :] = found.any(axis=0)
+    found[predictor.n :, 1:] &= np.diff(predictor.values[predictor.n : len(found)]) == 0
+    return [_flaw(predictor, signal, span, "stale") for signal, row in enumerate(found) for span in spans_of(row)]
+
+
+def unchecked(predictor: Predictor) -> list[Flaw]:
+    """Outputs that have no prediction, as at the log's start or after a gap, and stand far from those around."""
+    flaws = []
+    for signal in range(predictor.n):
+        samples = np.flatnonzero(predictor.known[signal])
+        values = predictor.values[signal, samples]
+        places = np.flatnonzero(~predictor.valid[samples])
+        around = values[np.clip(places - _AROUND // 2, 0, len(values) - _AROUND)[:, None] + np.arange(_AROUND)]
+        middle = np.median(around, axis=1)
+        scatter = np.median(np.abs(around - middle[:, None]), axis=1)
+        usual_change = max(np.quantile(np.abs(np.diff(values)), 0.9), predictor.noise[signal])
+        least = np.maximum(min(_thresholds.OUTLYING * usual_change, _thresholds.FAR), _thresholds.OUTLYING * scatter)
+        far = samples[places[np.abs(values[places] - middle) > least]]
+        flaws += [_flaw(predictor, signal, (sample, sample), "far") for sample in far.tolist()]
     return flaws
 
 

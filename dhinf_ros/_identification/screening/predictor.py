@@ -84,6 +84,11 @@ class Predictor:
         self.valid[: self.span] = False
         self.valid[self.span :] &= self._stretch[self.span :] == self._stretch[: -self.span]
 
+    @property
+    def least_error(self) -> Array:
+        """For each output, in units of `noise`: the size below which errors come from rounding."""
+        return np.asarray(self._least_noise / self.noise)
+
     @cached_property
     def roughness(self) -> Array:
         """Each output's median change in a sample, in spreads."""

@@ -11,9 +11,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import listing
-from dhinf_ros._network.actuator_map import ActuatorMap, slewed
+from dhinf_ros._network.actuator_map import ActuatorMap, trailing
 
-Reason = Literal["sentinel", "limits", "stuck", "spike", "no effect", "idle", "new zero"]
+Reason = Literal["sentinel", "limits", "stuck", "stale", "spike", "far", "no effect", "idle", "rough", "new zero"]
 Maps = dict[str, dict[str, ActuatorMap]]
 """By subsystem, and then by input."""
 
@@ -22,6 +22,9 @@ _BECAUSE: dict[Reason, str] = {
     "sentinel": "that stand for no reading",
     "limits": "outside its limits",
     "stuck": "where the reading was stuck",
+    "stale": "that only repeat the reading before",
+    "far": "that lie far from those around them, where there is no prediction",
+    "rough": "from a stretch in which it did not follow the inputs as elsewhere",
     "spike": "that the plant's later samples do not follow",
     "no effect": "that the plant did not answer",
     "idle": "from a stretch in which the plant did not answer it as elsewhere",
@@ -90,7 +93,8 @@ def acting(log: Log, maps: Maps) -> Log:
         return log
     values = log.values.copy()
     for row, curve in mapped:
-        values[row] = np.where(np.isfinite(values[row]), curve.acting(slewed(values[row], curve.rate)), np.nan)
+        places = trailing(values[row], curve.rate, curve.backlash)
+        values[row] = np.where(np.isfinite(places), curve.acting(places), np.nan)
     return replace(log, values=values)
 
 

@@ -1,12 +1,14 @@
 """From a log to the data that each subsystem learns from.
 
 A subsystem judges its neighbours' signals on those alone, and its own in the light of theirs. So it needs no more than
-its neighbourhood's log, and a node finds the same as a design offline. Only the actuators' maps are exchanged.
+its neighbourhood's log, and a node finds the same as a design offline. Only the actuators' maps and the rough stretches
+are exchanged, as those show only beside all of a subsystem's neighbours.
 """
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +19,8 @@ from dhinf_ros._data.transitions import LINKED, Log
 from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import NoCertificate, for_each
 from dhinf_ros._identification.screening import signals
-from dhinf_ros._identification.screening.actuators import Falls, learned_map
-from dhinf_ros._identification.screening.cells import unanswered, wrong_cells
+from dhinf_ros._identification.screening.actuators import NoInverse, learned_map
+from dhinf_ros._identification.screening.cells import stale, unanswered, unchecked, wrong_cells
 from dhinf_ros._identification.screening.nonlinearity import Nonlinearity, nonlinearity
 from dhinf_ros._identification.screening.predictor import Predictor
 from dhinf_ros._identification.screening.record import (
@@ -32,14 +34,16 @@ from dhinf_ros._identification.screening.record import (
     rows_in_words,
     without,
 )
-from dhinf_ros._identification.screening.slewing import learned_rate
+from dhinf_ros._identification.screening.roughness import rough_stretch
 from dhinf_ros._identification.screening.stretches import Stretch, other_stretch
+from dhinf_ros._identification.screening.trailing import learned_trailing
 from dhinf_ros._identification.sets.regression import Unexcited
 from dhinf_ros._network.actuator_map import ActuatorMap
 from dhinf_ros._network.angles import TURN, turn_jumps
 from dhinf_ros._network.model import Network
 
-_ROUNDS = 4  # one flaw can hide a smaller one
+_ROUNDS = 5  # one flaw can hide a smaller one
+_RECOVERED = 20  # samples after a rough stretch; fewer may be quiet by chance
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Screened:
     findings: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     nonlinearity: Nonlinearity | None = None
-    stretch: Stretch | None = None
+    stretch: signals.Span | None = None
 
 
 def screened(
@@ -92,7 +96,9 @@ def screened(
         learning = [name for name in learning if any(maps[other] for other in site.graph[name])]
         for name in learning:
             views[name].take_maps({other: maps[other] for other in site.graph[name]})
-    return for_each(names, lambda name: screen.concluded(name, maps, learners), alone)
+    rough = for_each(names, lambda name: screen.compare_stretches(name, maps), alone)
+    rough = yield from site.share_documents({name: rough.get(name) for name in site.hosted})
+    return for_each(names, lambda name: screen.concluded(name, maps, rough, learners), alone)
 
 
 def screened_alone(network: Network, log: Log, name: str) -> Screened:
@@ -167,7 +173,10 @@ class _View:
         driving = range(own.n, sum(owner == self._name for owner, _ in self._logged.signals))
         for _ in range(_ROUNDS):
             predictor = self.predictor
-            if not (predictor.usable and self.leave_out(unanswered(predictor, driving) or wrong_cells(predictor))):
+            if not predictor.usable:
+                break
+            flaws = unanswered(predictor, driving) or unchecked(predictor) + stale(predictor) or wrong_cells(predictor)
+            if not self.leave_out(flaws):
                 break
 
     def find_stretches(self) -> Stretch | None:
@@ -180,6 +189,21 @@ class _View:
             self._mark(self.predictor.signals[found.signal][1], [span], "idle")
         return None
 
+    def find_rough_stretches(self) -> signals.Span | None:
+        """Leave them out. Return instead one that lasts to the end, as the plant may be like that now."""
+        structures = self._network.structures
+        for _ in range(_ROUNDS):
+            predictor = self.predictor
+            driving = [
+                place for place, (owner, one) in enumerate(predictor.signals) if one not in structures[owner].states
+            ]
+            found = rough_stretch(predictor, driving) if predictor.usable else None
+            if found is None or np.count_nonzero(predictor.valid[found[1] :]) < _RECOVERED:
+                return found
+            for state in self._own.structure.states:
+                self._mark(state, [(max(found[0] - predictor.span, 0), found[1])], "rough")
+        return None
+
     def learned_maps(self) -> dict[str, ActuatorMap]:
         own = self._own.structure
         maps = {}
@@ -188,14 +212,11 @@ class _View:
             commands = self._values(signal)
             anchor = self._network.stated_value((self._name, signal))
             try:
-                found = learned_rate(self.predictor, place, commands) or learned_map(
+                found = learned_trailing(self.predictor, place, commands) or learned_map(
                     self.predictor, place, commands, anchor
                 )
-            except Falls:
-                raise NoCertificate(
-                    f"{self._name}: more of {signal} has one effect in a part of its range and the opposite in "
-                    "another; record again on one side of the turning point"
-                ) from None
+            except NoInverse as error:
+                raise NoCertificate(f"{self._name}: {signal} {error}") from None
             if isinstance(found, ActuatorMap):
                 maps[signal] = found
             else:
@@ -245,6 +266,7 @@ class _Screen:
         self._views: dict[str, _View] = {}
         self._checksums: dict[str, int] = {}
         self._searching: set[str] = set()
+        self._differing: dict[str, tuple[signals.Span | None, list[str]]] = {}
 
     def may_learn_maps(self, name: str) -> bool:
         """A hard bound is about the commands as they are logged."""
@@ -268,31 +290,42 @@ class _Screen:
         view.require_rich_inputs()
         return view
 
-    def concluded(self, name: str, maps: Maps, learners: Collection[str]) -> Screened:
+    def compare_stretches(self, name: str, maps: Maps) -> dict[str, Any] | None:
+        """Leave out those that can be. Return the rough ones, if any, as a document for the neighbours."""
+        view = self._views[name]
+        if not self._network.subsystems[name].noise.estimated:
+            return None
+        view.take_maps({member: maps.get(member, {}) for member in (name, *self._network.graph[name])})
+        if name not in self._searching:
+            return None
+        self._differing[name] = self._other_plant(name, view, maps)
+        view.predictor.release()
+        rough = [flaw for flaw in view.flaws if flaw.reason == "rough"]
+        return Screening(checksum=self._own_checksum(name), flaws=rough).model_dump() if rough else None
+
+    def concluded(self, name: str, maps: Maps, rough: Mapping[str, Any], learners: Collection[str]) -> Screened:
+        """`rough` holds what `compare_stretches` gave for each neighbour."""
         network = self._network
         view = self._views.pop(name)
         if not network.subsystems[name].noise.estimated:
             return Screened(self._log)
         maps = {member: maps[member] for member in (name, *network.graph[name]) if maps.get(member)}
-        view.take_maps(maps)
-        stretch = None
-        if name in self._searching:
-            for other in network.graph[name]:
-                view.leave_out(self._idle_stretches(other, maps))
-            stretch = view.find_stretches()
-        doubts = self._judged(name, view, stretch)
+        for other in network.graph[name] if name in self._searching else ():
+            # A node's log may hold other experiments than its neighbour's, and then their rows differ.
+            if rough.get(other) and (theirs := Screening(**rough[other])).checksum == self._own_checksum(other):
+                view.leave_out(theirs.flaws)
+        stretch, doubts = self._differing.get(name, (None, []))
         found = nonlinearity(view.predictor, len(network.names)) if view.predictor.usable else None
         found = found or view.bend
         told = [flaw for flaw in view.flaws if flaw.subsystem == name or flaw.subsystem not in learners]
         findings = flaws_in_words(told, name, network.sample_time)
-        findings += [
-            f"the actuator of {signal} {curve}, so the controller allows for that"
-            for signal, curve in maps.get(name, {}).items()
-        ]
+        for signal, curve in maps.get(name, {}).items():
+            if curve.backlash:
+                doubts.append(f"the actuator of {signal} {curve}, which no command undoes, so the outputs may hunt")
+            else:
+                findings.append(f"the actuator of {signal} {curve}, so the controller allows for that")
         record = Screening(checksum=self._checksums[name], flaws=view.flaws, maps=maps, two_levels=view.two_levels())
-        return Screened(
-            view.log, record, findings, doubts + [str(found)] * bool(found), found, stretch if doubts else None
-        )
+        return Screened(view.log, record, findings, doubts + [str(found)] * bool(found), found, stretch)
 
     def neighbor(self, name: str) -> _View:
         """A subsystem's own signals alone, with the wrong cells left out."""
@@ -303,6 +336,9 @@ class _Screen:
             view.predictor.release()
         return self._alone[name]
 
+    def _own_checksum(self, name: str) -> int:
+        return checksum(part_of(self._network, self._log, name, alone=True))
+
     def _idle_stretches(self, name: str, maps: Maps) -> list[Flaw]:
         view = self.neighbor(name)
         if name not in self._scanned:
@@ -312,13 +348,23 @@ class _Screen:
             view.predictor.release()
         return [flaw for flaw in view.flaws if flaw.reason == "idle"]
 
-    def _judged(self, name: str, view: _View, stretch: Stretch | None) -> list[str]:
+    def _other_plant(self, name: str, view: _View, maps: Maps) -> tuple[signals.Span | None, list[str]]:
+        """Leave out the stretches that can be. Return any that stays although it differs, with that finding."""
+        for other in self._network.graph[name]:
+            view.leave_out(self._idle_stretches(other, maps))
+        stretch = view.find_stretches()
+        if stretch and not 1 / _thresholds.DRIFTED < stretch.strength < _thresholds.DRIFTED:
+            return (stretch.first, stretch.last), [self._judged(name, view, stretch)]
+        if rough := view.find_rough_stretches():
+            rows = rows_in_words([rough], self._network.sample_time)
+            return rough, [f"the plant or its sensors were others at the end of the log, in {rows}"]
+        return None, []
+
+    def _judged(self, name: str, view: _View, stretch: Stretch) -> str:
         """Nothing tells which of two plants the controller will meet, so a large difference is refused."""
-        if stretch is None or 1 / _thresholds.DRIFTED < stretch.strength < _thresholds.DRIFTED:
-            return []
         signal = view.predictor.signals[stretch.signal][1]
         rows = rows_in_words([(stretch.first, stretch.last)], self._network.sample_time)
         finding = f"the plant was another in {rows}: {signal} had {stretch.strength:.2g} times its effect elsewhere"
         if not _thresholds.IDLE < stretch.strength < 1 / _thresholds.IDLE:
             raise NoCertificate(f"{name}: {finding}; keep only the part of the log in which it was as it is now")
-        return [finding]
+        return finding

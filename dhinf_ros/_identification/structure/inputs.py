@@ -13,6 +13,7 @@ from dhinf_ros._identification.statistics.regressors import Transients, beyond, 
 _LAGS = 4
 _ENOUGH = 5000  # transitions
 _ONSET_LAGS = 6
+_SMOOTH_LAGS = 12  # enough to continue six sines
 
 
 def inputs_from_feedback(around: NeighborhoodLog, name: str) -> list[str]:
@@ -29,6 +30,21 @@ def inputs_from_feedback(around: NeighborhoodLog, name: str) -> list[str]:
         if left < _thresholds.ONLY_FEEDBACK * news and news > 1e-6 * len(now):
             found.append(around.signals[signal][1])
     return found
+
+
+def inputs_from_neighbors(around: NeighborhoodLog, name: str) -> list[str]:
+    """The subsystem's inputs that the neighbours' inputs and the outputs all but determine, in the same sample."""
+    around, own = around.newest(_ENOUGH), around.inputs_of(name)
+    now = around.values[:, around.rows]
+    states = [signal for signal, kind in enumerate(around.kinds) if kind == "state"]
+    theirs = [signal for signal, kind in enumerate(around.kinds) if kind == "input" and signal not in own]
+    if not (own and theirs) or len(around.rows) < 3 * len(now):
+        return []
+    constant = np.ones(len(around.rows))
+    news, left = (
+        np.sum(beyond(np.vstack([constant, now[known]]), now[own]) ** 2, axis=1) for known in (states, states + theirs)
+    )
+    return [around.signals[own[place]][1] for place in np.flatnonzero(left < _thresholds.NEARLY_DEPENDENT**2 * news)]
 
 
 def responds(around: NeighborhoodLog, longest_delay: int) -> bool | None:
@@ -93,6 +109,9 @@ def dead_times(around: NeighborhoodLog, names: list[str]) -> dict[str, int | Non
         if not own:
             found[name] = None
             continue
+        if _is_smooth(around, around.inputs_of(name)):
+            found[name] = _best_lag(around, around.inputs_of(name), lags, span)
+            continue
         # In the order of the lags, a Cholesky factor gives the Wald statistic of every first few at once.
         columns = (np.arange(span)[:, None] + span * np.array(own)).ravel()
         values, vectors = np.linalg.eigh(inverse[np.ix_(columns, columns)])
@@ -103,6 +122,28 @@ def dead_times(around: NeighborhoodLog, names: list[str]) -> dict[str, int | Non
         each = around.n * fdtrc(len(own), freedom, np.diff(statistics[counts - 1], prepend=0).clip(0) / len(own))
         found[name] = None if chances.min() > _thresholds.SOME_ONSET else _onset(chances, each)
     return found
+
+
+def _is_smooth(around: NeighborhoodLog, inputs: list[int]) -> bool:
+    """Whether each input follows from its own past. Any of its lags can then stand in for the first that acts."""
+    around = around.newest(_ENOUGH).settled(_SMOOTH_LAGS)
+    if len(around.rows) < 4 * _SMOOTH_LAGS:
+        return False
+    for signal in inputs:
+        now, *past = around.lagged(signal, range(_SMOOTH_LAGS + 1))
+        if np.sum(beyond(np.vstack([np.ones(len(now)), *past]), now) ** 2) > _thresholds.ONLY_TONES * (now @ now):
+            return False
+    return True
+
+
+def _best_lag(around: NeighborhoodLog, inputs: list[int], lags: int, span: int) -> int:
+    """The one lag of the `inputs`, below `span`, that explains most beside the other signals' `lags`."""
+    others = [around.lagged(signal, range(lags)) for signal in range(len(around.signals)) if signal not in inputs]
+    basis = np.vstack([np.ones(len(around.rows)), *others])
+    delays = range(min(span, _thresholds.LONGEST_DEAD_TIME + 1))
+    tried = np.stack([around.lagged(signal, delays) for signal in inputs], axis=1)
+    shares, _ = explained(beyond(basis, around.following), beyond(basis, tried), len(around.rows) - len(basis))
+    return int(np.argmax(shares))
 
 
 def _onset(chances: Array, each: Array) -> int:

@@ -1,5 +1,6 @@
 """The monitor on every process: no alarm through glitches and loads, and a quick one for a fault."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -20,6 +21,14 @@ _SHOWING = 5  # times the error's RMS value before the fault
 _AFTER = 300  # samples
 FAULTS = {"reversed": (-1, False), "dead": (0, True), "too strong": (16, False)}
 """The gain of the first actuator, or of all that are too strong, and whether the load comes with it."""
+GRADUAL_LOADS: dict[str, Callable[[float], float]] = {
+    "quick lag": lambda age: 2 * (1 - np.exp(-age)),
+    "lag": lambda age: 2 * (1 - np.exp(-age / 3)),
+    "slow lag": lambda age: 2 * (1 - np.exp(-age / 10)),
+    "ramp": lambda age: 2 * min(age / 6, 1),
+    "sine": lambda age: 1.5 * np.sin(age / 2),
+}
+"""On the first input, in amplitudes of its excitation, at an age in response times."""
 
 
 def glitching(process: Process, law: Law) -> Law:
@@ -48,21 +57,31 @@ def false_alarms(process: Process, runner: Callable[[], dh.Runner], seed: int) -
     return alarms
 
 
+def _altered(process: Process, acts: Callable[[Array, int], Array]) -> Process:
+    """From the end of the lead, what `acts` depends on the commands and on the samples since then."""
+
+    def start() -> Simulation:
+        (advance, y), samples = process.start(), itertools.count(-process.lead)
+        return (lambda u, loaded: advance(u if (since := next(samples)) < 0 else acts(u, since), loaded)), y
+
+    return replace(process, start=start)
+
+
 def with_fault(process: Process, fault: str) -> Process:
     """It strikes at the end of the lead."""
     gain, rest = FAULTS[fault][0], process.each("rest")
     gains = np.where((np.arange(len(rest)) == 0) | (gain > 1), gain, 1)
+    return _altered(process, lambda u, _: (rest + gains * (u - rest)).clip(process.each("low"), process.each("high")))
 
-    def start() -> Simulation:
-        (advance, y), samples = process.start(), iter(range(10**9))
 
-        def faulty(u: Array, loaded: bool) -> Array:
-            struck = (rest + gains * (u - rest)).clip(process.each("low"), process.each("high"))
-            return advance(struck if next(samples) >= process.lead else u, loaded)
-
-        return faulty, y
-
-    return replace(process, start=start)
+def alarms_under(process: Process, runner: dh.Runner, load: str, response: float, seed: int) -> bool:
+    """Whether one of the `GRADUAL_LOADS` is taken for a fault."""
+    first = process.each("amplitude") * np.eye(len(process.loops))[0]
+    loaded = _altered(process, lambda u, since: u + first * GRADUAL_LOADS[load](since / response))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        trial.run(loaded, trial.law_of(process, runner), [Stage(_AFTER)], seed)
+    return bool(runner.alarm)
 
 
 def delay(process: Process, runner: dh.Runner, fault: str, seed: int) -> float:
@@ -98,15 +117,18 @@ def watched(process: Process, seed: int) -> dict[str, Any]:
     controller = trial.designed(process, keys, *trial.experiment(process, seed))
     response = response_samples(controller)
     delays = {fault: delay(process, controller.runner(keys), fault, seed) / response for fault in FAULTS}
-    return {"false alarms": false_alarms(process, lambda: controller.runner(keys), seed), "response": response} | delays
+    gradual = sum(alarms_under(process, controller.runner(keys), load, response, seed) for load in GRADUAL_LOADS)
+    alarms = false_alarms(process, lambda: controller.runner(keys), seed)
+    return {"false alarms": alarms, "gradual": gradual, "response": response} | delays
 
 
 def monitor(_: Path) -> Iterator[str]:
     """For each of three seeds. A delay is nan where the loop does its job in spite of the fault."""
-    yield f"| plant | false alarms | response time, samples | {' | '.join(FAULTS)} |\n|{'---|' * (len(FAULTS) + 3)}"
+    headings = ["plant", "false alarms", f"of {len(GRADUAL_LOADS)} gradual loads", "response time, samples", *FAULTS]
+    yield f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}"
     for name, make in PROCESSES.items():
         runs = [watched(make(), seed) for seed in range(3)]
-        cells = [", ".join(f"{one[key]:.1f}" for one in runs) for key in ("response", *FAULTS)]
+        cells = [", ".join(f"{one[key]:.2g}" for one in runs) for key in ("gradual", "response", *FAULTS)]
         yield f"| {name} | {[alarm for one in runs for alarm in one['false alarms']] or 0} | {' | '.join(cells)} |"
 
 

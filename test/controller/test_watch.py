@@ -30,6 +30,14 @@ def test_loads_set_points_and_glitches_raise_no_alarm_and_faults_do(name):
     assert max(delays.values()) <= 6 * monitoring.response_samples(controller)
 
 
+@needs_pcgym
+@pytest.mark.parametrize("load", monitoring.GRADUAL_LOADS)
+def test_a_load_that_builds_up_is_not_taken_for_a_lost_actuator(load):
+    process, keys, controller = prepared("series")
+    response = monitoring.response_samples(controller)
+    assert not monitoring.alarms_under(process, controller.runner(keys), load, response, 0)
+
+
 def heaters(**keys):
     process, stated, controller = prepared("heaters")
     stated = copy.deepcopy(stated)

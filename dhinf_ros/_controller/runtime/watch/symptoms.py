@@ -5,21 +5,21 @@ Both contradict the model. So there is an alarm only if the loop fails at its jo
 
 from collections import deque
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.watch.loads import Loads
 from dhinf_ros._network.memory import Bank
 
 _WINDOW = 10  # response times
 _SHORTEST, _LONGEST = 40, 240  # samples
-_ONSETS = 40  # that are tried in a window
 _SWINGS = 4  # two cycles
 _REGULAR = 1.6  # the longest cycle over the shortest; the last one may be unfinished
 _ALIKE = 4  # the widest swing over the narrowest; beyond that it is one move, and noise
 _PATIENCE = 2  # response times for which an error must not fall
+_LEAD_OF_LOAD = 3.0  # evidence; small, as a lost actuator stays suspect and a needless stop cannot be undone
 _MOST_REVERSED = -2.0  # times the logged gain; a load explains anything beyond that better
 _MORE_GAIN = 1.0  # times the logged gain, on top of it; a sensitivity of 2 allows for twice the gain
 _NOISIER = 1.2  # than in the log, as the noise's power in a window may be by luck
@@ -33,10 +33,11 @@ class Symptoms:
     """
 
     def __init__(self, actuators: Sequence[str], limits: Array, bank: Bank, response: float) -> None:
-        self._actuators, self._bank = actuators, bank
+        self._actuators = actuators
         self._low, self._high, self._ranges = limits
         self._response = max(round(response), 2)
         self._length = int(np.clip(_WINDOW * response, _SHORTEST, _LONGEST))
+        self._loads = Loads(bank, self._length, self._response)
         self._rows: deque[tuple[Array, Array, Array, float]] = deque(maxlen=self._length)
         self._error = self._misfit = self._error_then = 0.0
         self._count = self._suspected_at = 0
@@ -75,13 +76,19 @@ class Symptoms:
             self.suspicion = self._lost_actuator(residuals, effects, inputs)
             self._suspected_at, self._error_then = self._count, 0.0
         self._error_then = max(self._error_then, min(earlier, latest))
-        # A load that builds up looks the same at first, but then the error falls.
-        patience = 1 if latest > _thresholds.WORSENING * earlier else _PATIENCE
-        # On its way to a far set point, a nonlinear plant may answer the wrong way for a while.
-        patience += _PATIENCE * (self._calm < self._length / 2)
-        if self.suspicion and self._count - self._suspected_at >= patience * self._response:
+        if self.suspicion and self._is_confirmed(residuals, effects, latest > _thresholds.WORSENING * earlier):
             return self.suspicion
         return self._oscillation(residuals, effects, inputs)
+
+    def _is_confirmed(self, residuals: Array, effects: Array, is_worsening: bool) -> bool:
+        """A load that builds up looks like a lost actuator at first, so the suspicion must last unless it is clear."""
+        lead = self._lead_over_gradual_loads(residuals, effects)
+        if lead < -_LEAD_OF_LOAD:
+            return False
+        patience = _PATIENCE - (is_worsening and lead > 0) - (lead > _thresholds.SUSPECT)
+        # On its way to a far set point, a nonlinear plant may answer the wrong way for a while.
+        patience += _PATIENCE * (self._calm < self._length / 2)
+        return self._count - self._suspected_at >= patience * self._response
 
     def _oscillation(self, residuals: Array, effects: Array, inputs: Array) -> str:
         """Swings that grow, or last and come from too much gain. Those under a load that comes and goes do neither."""
@@ -117,22 +124,32 @@ class Symptoms:
         """One whose change should have done just what the model's error shows, far more nearly than any step load."""
         if not (suspects := self._suspects(inputs)):
             return ""
-        unexplained = self._beside_loads(residuals)
-        of_load = np.sum(unexplained**2, axis=(1, 2))
+        unexplained = self._loads.beside_steps(residuals)
+        of_load, noise = np.sum(unexplained**2, axis=(1, 2)).min(), residuals.size
         blamed = {self._actuators[place]: effects[:, place] for place in suspects}
         for name, effect in (blamed | {"every input": effects.sum(axis=1)}).items():
-            lost = self._beside_loads(effect)
-            products, squares = np.sum(unexplained * lost, axis=(1, 2)), np.sum(lost**2, axis=(1, 2)) + 1e-300
-            gains = 1 + products / squares
-            left = np.where(
-                (gains < _thresholds.DEAD) & (gains > _MOST_REVERSED), of_load - products**2 / squares, np.inf
-            )
-            best, noise = int(np.argmin(left)), residuals.size
-            evidence = (of_load.min() - left[best]) / max(left[best] / noise, 1) if np.isfinite(left[best]) else 0
-            is_explained = left[best] - _NOISIER * noise < _thresholds.UNEXPLAINED * (of_load.min() - noise)
-            if evidence > _thresholds.SUSPECT and is_explained:
-                return f"{name} {'acts in reverse' if gains[best] < -0.5 else 'has no effect'}"
+            left, gain = self._with_lost(unexplained, effect)
+            is_explained = left - _NOISIER * noise < _thresholds.UNEXPLAINED * (of_load - noise)
+            if is_explained and (of_load - left) / max(left / noise, 1) > _thresholds.SUSPECT:
+                return f"{name} {'acts in reverse' if gain < -0.5 else 'has no effect'}"
         return ""
+
+    def _lead_over_gradual_loads(self, residuals: Array, effects: Array) -> float:
+        """The evidence for a lost actuator over the best load that builds up."""
+        unexplained = self._loads.beside_steps(residuals)
+        blamed = [*effects.swapaxes(0, 1), effects.sum(axis=1)]
+        of_actuator = min(self._with_lost(unexplained, effect)[0] for effect in blamed)
+        of_load = self._loads.least_beside_gradual(residuals)
+        return (of_load - of_actuator) / max(min(of_load, of_actuator) / residuals.size, 1)
+
+    def _with_lost(self, unexplained: Array, effect: Array) -> tuple[float, float]:
+        """The least squares that a step leaves if the actuator with this `effect` is lost, and its gain then."""
+        lost = self._loads.beside_steps(effect)
+        products, squares = np.sum(unexplained * lost, axis=(1, 2)), np.sum(lost**2, axis=(1, 2)) + 1e-300
+        gains = 1 + products / squares
+        left = np.sum(unexplained**2, axis=(1, 2)) - products**2 / squares
+        left[(gains >= _thresholds.DEAD) | (gains <= _MOST_REVERSED)] = np.inf
+        return float(left.min()), float(gains[left.argmin()])
 
     def _suspects(self, inputs: Array) -> list[int]:
         """A loop pushes a lost actuator ever further, whereas a load that comes and goes turns it back."""
@@ -149,23 +166,6 @@ class Symptoms:
     def _at_limit(self, values: Array, place: int) -> Array:
         near = 1e-3 * self._ranges[place]
         return np.asarray((values <= self._low[place] + near) | (values >= self._high[place] - near))
-
-    def _beside_loads(self, signals: Array) -> Array:
-        """What a load cannot explain of `signals` (samples, outputs), for each of its onsets."""
-        return np.asarray(signals - self._loads @ (self._loads.swapaxes(1, 2) @ signals))
-
-    @cached_property
-    def _loads(self) -> Array:
-        """Orthonormal columns that span what a step leaves in the residual, wherever it enters, and any earlier one."""
-        times, bases = np.arange(self._length), []
-        earlier = np.vstack([np.ones(self._length), self._bank.free_responses(self._length)])
-        for onset in np.unique(np.linspace(1, self._length - 1, _ONSETS).astype(int)):
-            step = (times >= onset)[None].astype(float)
-            columns, sizes, _ = np.linalg.svd(
-                np.vstack([earlier, step, self._bank.states(step)]).T, full_matrices=False
-            )
-            bases.append(columns * (sizes > 1e-9 * sizes[0]))
-        return np.array(bases)
 
 
 def _turns(values: list[float], least: float) -> list[int]:

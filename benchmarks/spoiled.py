@@ -21,7 +21,7 @@ from dhinf_ros._simulation import examples
 SAMPLES = 1500
 FAMILIES = ("quantised", "unalike", "conveyor", "shared_shaft")
 POOR = 1.15  # times the clean log's gain
-_Edit = Callable[[Array, Array, int], None]
+_Edit = Callable[[Array, Array, int], object]
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ SPOILERS = {
     "repeated rows": _set("both", 900, lambda values, rows: np.roll(values, 1)[rows], every=60),
     "stale input column": _set("u", 300, lambda values, rows: values[rows.start]),
     "spikes at both ends": Spoiler(_spike_the_ends),
+    "clipped sensor": Spoiler(lambda y, u, k: y.clip(max=y.std(), out=y), mendable=False),
     "sensor set anew": _set("y", SAMPLES, lambda values, rows: values[rows] + 4 * values.std()),
     "actuator off": _first_input(lambda u, before, k: u * (not 500 <= k < 900), mendable=True),
     "manual operation": _first_input(lambda u, before, k: 0.6 if 300 <= k < 600 else u, mendable=True),

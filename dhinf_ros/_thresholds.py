@@ -17,6 +17,7 @@ IDLE = 0.3  # of an input's usual effect; a nonlinear plant seldom loses more
 DRIFTED = 1.4  # times an input's usual effect; the mean of the two is then within what a set usually spans
 ROUGH = 3.0  # times the error elsewhere; a tenth of the log at that size nearly doubles the noise's power
 ROUGH_WHILE_HELD = 1.3  # the same, where an input stands still; nothing else makes a plant less regular at rest
+CHANGED = 0.08  # share of the residual that a change in the inputs' effect explains; measured logs give up to 0.06
 BENT = 0.05  # an actuator's distance from a line, in its spread; a dead band of 7% of the range gives as much
 OF_CHANGES = 0.04  # share of the residual; a linear fit takes most of a rate limit for a lag, and leaves little
 FLAT = 0.1  # of the steepest slope; the inverse of a weaker piece would magnify the error in its fit
@@ -32,7 +33,7 @@ LONGEST_DEAD_TIME = 30  # samples; each one is a state in the LMIs
 SOME_ONSET = 1e-3  # significance of any effect, among all the lags
 CLEAR_ONSET = 1e-6  # significance; among thirty lags, one may pass a laxer level by luck
 EARLIER_ONSET = 0.02  # significance; lax, as too long a dead time is a wrong model, and too short a one is not
-WORTH_A_DEAD_TIME = 5.0  # evidence; in a tie the shorter one wins, as a memory can stand in for a longer one
+WORTH_A_DEAD_TIME = 5.0  # evidence; behind a smooth input the shorter one wins a tie, as a memory can make up for it
 
 # Memory
 NOTHING_HIDDEN = 0.05  # significance; a fit that leaves so little to predict spares the search for a memory

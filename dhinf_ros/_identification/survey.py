@@ -19,6 +19,7 @@ from dhinf_ros._identification.structure.inputs import (
     effect_chances,
     inputs_from_feedback,
     inputs_from_neighbors,
+    is_smooth,
     responds,
 )
 from dhinf_ros._identification.structure.memories import Option, memory_options, own_bank
@@ -203,7 +204,10 @@ def _pooled_options(
         name: around.settled(max(sought[member] for member in (name, *network.graph[name])))
         for name, around in logs.items()
     }
-    (late,) = yield from site.maximum([any(sought[name] != stated[name] for name in site.hosted)])
+    later = [name for name in site.hosted if sought[name] != stated[name]]
+    late, guessed = yield from site.maximum(
+        [bool(later), any(is_smooth(logs[one], one) for one in later if one in logs)]
+    )
 
     def pool(own: Array) -> Steps[Array]:
         announce("fitting the memory's poles")
@@ -214,7 +218,7 @@ def _pooled_options(
         chains.append((yield from memory_options(settled, delays, least_order, pool)))
     bests = [min(chain, key=_deviance) for chain in chains if chain]
     is_close = len(bests) > 1 and abs(bests[0].deviance - bests[1].deviance) < _thresholds.WORTH_A_MEMORY
-    if late:
+    if guessed:
         chains[1] = [replace(one, deviance=one.deviance + _thresholds.WORTH_A_DEAD_TIME) for one in chains[1]]
     options = [
         min((chain[order] for chain in chains if order < len(chain)), key=_deviance)

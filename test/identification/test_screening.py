@@ -138,7 +138,19 @@ def test_a_sensor_that_is_another_to_the_end_is_named_and_at_best_approximate():
     y, u = tank(0)
     y[800:] += 0.1 * np.random.default_rng(1).normal(size=200)
     (doubt,) = screening(y, u).doubts
-    assert re.search(r"others at the end of the log, in rows (79|80)\d ", doubt)
+    assert re.search(r"others at the end of the log, in about rows (79|80)\d ", doubt)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dead_time_that_grows_half_way_is_named(seed):
+    u = tank(seed)[1]
+    (doubt,) = screening(tank(seed, np.r_[u[:500], u[497:-3]])[0], u).doubts
+    assert re.search(r"others at the end of the log, in about rows [45]\d\d ", doubt)
+
+
+def test_readings_at_the_end_of_a_sensors_range_are_left_out():
+    y, u = tank(0)
+    assert left_out(y.clip(max=0.8), u) == [("level", k) for k in np.flatnonzero(y >= 0.8)]
 
 
 def test_backlash_is_measured_and_leaves_the_result_approximate():
@@ -303,7 +315,7 @@ def test_neighbours_with_one_excitation_are_refused_where_they_need_a_memory():
 
 
 def test_a_loop_must_be_stable_on_each_half_of_the_log():
-    """Here the dead time grows half-way, which no screening looks for."""
+    """Here the dead time grows half-way, and the screening is off."""
     u = np.random.default_rng(0).uniform(-1, 1, 1000)
     late = np.r_[u[:500], u[497:-3]]
     y = lfilter([0, 1], [1, -0.9], late) + 0.01 * np.random.default_rng(1).normal(size=1000)

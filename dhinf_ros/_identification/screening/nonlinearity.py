@@ -47,10 +47,7 @@ def _strongest(predictor: Predictor, tests: list[tuple[int, bool]], subsystems: 
     """Each of the `tests` is a signal, and whether it is of that signal's changes."""
     groups = np.array([_shapes(predictor, signal, of_change) for signal, of_change in tests])
     groups = predictor.unexplained(groups.reshape(-1, len(predictor.rows))).reshape(groups.shape)
-    errors = predictor.errors[:, predictor.rows]
-    # Errors far below the least noise that counts are rounding, whatever their shape.
-    errors = errors * (errors.std(axis=1, keepdims=True) > 1e-3)
-    shares, chances = explained(errors, groups, len(predictor.rows) - predictor.terms)
+    shares, chances = explained(predictor.fitted_errors, groups, len(predictor.rows) - predictor.terms)
     shares = shares * (chances * len(tests) * subsystems < _thresholds.FALSE_REFUTATIONS)
     shares *= shares > [_thresholds.OF_CHANGES if of_change else _thresholds.WORTH_TELLING for _, of_change in tests]
     best = int(np.argmax(shares))

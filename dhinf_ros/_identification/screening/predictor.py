@@ -85,6 +85,12 @@ class Predictor:
         self.valid[self.span :] &= self._stretch[self.span :] == self._stretch[: -self.span]
 
     @property
+    def fitted_errors(self) -> Array:
+        """Those at the fitted `rows`. An output's are zero if they are mere rounding, whatever their shape."""
+        errors = self.errors[:, self.rows]
+        return np.asarray(errors * (errors.std(axis=1, keepdims=True) > 1e-3))
+
+    @property
     def least_error(self) -> Array:
         """For each output, in units of `noise`: the size below which errors come from rounding."""
         return np.asarray(self._least_noise / self.noise)

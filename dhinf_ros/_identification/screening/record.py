@@ -13,7 +13,9 @@ from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import listing
 from dhinf_ros._network.actuator_map import ActuatorMap, trailing
 
-Reason = Literal["sentinel", "limits", "stuck", "stale", "spike", "far", "no effect", "idle", "rough", "new zero"]
+Reason = Literal[
+    "sentinel", "limits", "clipped", "stuck", "stale", "spike", "far", "no effect", "idle", "rough", "new zero"
+]
 Maps = dict[str, dict[str, ActuatorMap]]
 """By subsystem, and then by input."""
 
@@ -21,6 +23,7 @@ _Sample = Annotated[int, Field(ge=0)]
 _BECAUSE: dict[Reason, str] = {
     "sentinel": "that stand for no reading",
     "limits": "outside its limits",
+    "clipped": "at an end of the sensor's range",
     "stuck": "where the reading was stuck",
     "stale": "that only repeat the reading before",
     "far": "that lie far from those around them, where there is no prediction",

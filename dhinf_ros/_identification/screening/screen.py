@@ -35,7 +35,7 @@ from dhinf_ros._identification.screening.record import (
     without,
 )
 from dhinf_ros._identification.screening.roughness import rough_stretch
-from dhinf_ros._identification.screening.stretches import Stretch, other_stretch
+from dhinf_ros._identification.screening.stretches import Stretch, other_stretch, turning_point
 from dhinf_ros._identification.screening.trailing import learned_trailing
 from dhinf_ros._identification.sets.regression import Unexcited
 from dhinf_ros._network.actuator_map import ActuatorMap
@@ -164,6 +164,7 @@ class _View:
         for signal, low, high in zip(own.states + own.inputs, *self._own.limits(own.states + own.inputs), strict=True):
             self._mark(signal, signals.beyond_limits(self._values(signal), low, high), "limits")
         for state in own.states:
+            self._mark(state, signals.clipped(self._values(state)), "clipped")
             inputs = self.log.of([(self._name, one) for one in own.inputs])
             runs = signals.stuck(self._values(state), inputs)
             self._mark(state, runs, "stuck")
@@ -355,10 +356,13 @@ class _Screen:
         stretch = view.find_stretches()
         if stretch and not 1 / _thresholds.DRIFTED < stretch.strength < _thresholds.DRIFTED:
             return (stretch.first, stretch.last), [self._judged(name, view, stretch)]
-        if rough := view.find_rough_stretches():
-            rows = rows_in_words([rough], self._network.sample_time)
-            return rough, [f"the plant or its sensors were others at the end of the log, in {rows}"]
-        return None, []
+        last = view.find_rough_stretches()
+        if last is None and view.predictor.usable and (first := turning_point(view.predictor)):
+            last = first, len(view.predictor.valid) - 1
+        if last is None:
+            return None, []
+        rows = rows_in_words([last], self._network.sample_time)
+        return last, [f"the plant or its sensors were others at the end of the log, in about {rows}"]
 
     def _judged(self, name: str, view: _View, stretch: Stretch) -> str:
         """Nothing tells which of two plants the controller will meet, so a large difference is refused."""

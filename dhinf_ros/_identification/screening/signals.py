@@ -1,4 +1,4 @@
-"""What shows in one signal with no model: sentinels, values beyond limits, a stuck sensor, and a mere sine."""
+"""What shows in one signal with no model: sentinels, values beyond limits, a clipped or stuck sensor, and a sine."""
 
 import re
 
@@ -13,6 +13,9 @@ Span = tuple[int, int]
 _NINES = re.compile(r"9{3,}(\.9+)?|9{2}\.9+")
 _ABSURD = 1e15
 _MOST_SENTINELS = 3  # distinct values at each end of a signal's range
+_FEW_LEVELS = 20  # of a coarse sensor, whose extreme values may well be the usual ones
+_PILED = 5  # times as frequent as the values beside it
+_VISITS = 3  # fewer may be a plant at rest
 _TONES = 2
 _STRIDES = (7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 179, 251, 353, 499)  # primes, so no period fits two of them
 
@@ -58,6 +61,21 @@ def beyond_limits(values: Array, low: float, high: float) -> list[Span]:
     slack = _thresholds.BEYOND_LIMITS * np.ptp(inside) if len(inside) else 0.0
     outside = np.isfinite(values) & ((values < low - slack) | (values > high + slack))
     return spans_of(outside) if outside.mean() <= _thresholds.RARELY else []
+
+
+def clipped(values: Array) -> list[Span]:
+    """Readings at an end of the sensor's range: one extreme value, which is often met at speed and then held."""
+    known = np.sort(values[np.isfinite(values)])
+    levels, counts = np.unique(known, return_counts=True)
+    found: list[Span] = []
+    for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))) if len(levels) > _FEW_LEVELS else ():
+        if counts[end] < _PILED * counts[inner].max():
+            continue
+        visits = spans_of(values == levels[end])
+        arrivals = [abs(values[first] - values[first - 1]) for first, _ in visits if first]
+        if sum(arrival > _thresholds.QUANTA * quantum(known) for arrival in arrivals) >= max(_VISITS, len(visits) / 2):
+            found += visits
+    return found
 
 
 def stuck(values: Array, inputs: Array) -> list[Span]:

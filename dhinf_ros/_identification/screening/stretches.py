@@ -1,4 +1,4 @@
-"""Stretches of a log in which an input acted with another strength, as when its actuator was off."""
+"""Stretches of a log in which the plant was another, as when an actuator was off or a dead time grew."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,12 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._identification.screening.predictor import Predictor
+from dhinf_ros._identification.statistics.regressors import explained
 
 _BLOCKS = 48
 _SHORTEST = 20  # samples
+_LONG_ENOUGH = 200  # samples, for a quarter of them to show an input's effect
+_SPLITS = 5
 
 
 class Stretch(NamedTuple):
@@ -82,3 +85,26 @@ def _edges(errors: Array, effect: Array, counted: Array, start: int, end: int) -
     gained = np.r_[0, np.cumsum(np.sum(errors**2 - left**2, axis=0) * counted)]
     middle = (start + end) // 2
     return int(np.argmin(gained[: middle + 1])), middle + max(int(np.argmax(gained[middle:])) - 1, 0)
+
+
+def turning_point(predictor: Predictor) -> int | None:
+    """About the sample from which the inputs act in another way, such as later, if that is beyond doubt.
+
+    The outputs' lags stay common to both parts, since a load would change those.
+    """
+    inputs = [signal for signal in range(predictor.n, predictor.n + predictor.m) if predictor.acts(signal)]
+    count = len(predictor.rows)
+    if not inputs or count < _LONG_ENOUGH:
+        return None
+    lags = np.vstack([predictor.lagged(signal, predictor.values[signal]) for signal in inputs])
+    splits = np.linspace(count / 4, 3 * count / 4, _SPLITS).astype(int)
+    later = np.zeros((_SPLITS, len(lags), count))
+    for rows, split in zip(later, splits.tolist(), strict=True):
+        rows[:, split:] = lags[:, split:] - lags[:, split:].mean(axis=1, keepdims=True)
+    later = predictor.unexplained(later.reshape(-1, count)).reshape(later.shape)
+    # The errors of a coarse sensor lie in a few samples, which any further regressor can explain.
+    errors = predictor.fitted_errors * (predictor.least_error < 1)[:, None]
+    shares, _ = explained(errors, later, count - predictor.terms)
+    best = int(np.argmax(shares))
+    is_clear = shares[best] > _thresholds.CHANGED and shares[best] * count > _thresholds.BEYOND_DOUBT + len(lags)
+    return int(predictor.rows[splits[best]]) if is_clear else None

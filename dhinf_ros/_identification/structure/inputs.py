@@ -109,7 +109,7 @@ def dead_times(around: NeighborhoodLog, names: list[str]) -> dict[str, int | Non
         if not own:
             found[name] = None
             continue
-        if _is_smooth(around, around.inputs_of(name)):
+        if is_smooth(around, name):
             found[name] = _best_lag(around, around.inputs_of(name), lags, span)
             continue
         # In the order of the lags, a Cholesky factor gives the Wald statistic of every first few at once.
@@ -124,12 +124,12 @@ def dead_times(around: NeighborhoodLog, names: list[str]) -> dict[str, int | Non
     return found
 
 
-def _is_smooth(around: NeighborhoodLog, inputs: list[int]) -> bool:
-    """Whether each input follows from its own past. Any of its lags can then stand in for the first that acts."""
+def is_smooth(around: NeighborhoodLog, name: str) -> bool:
+    """Whether each of its inputs follows from its own past. Any lag can then stand in for the first that acts."""
     around = around.newest(_ENOUGH).settled(_SMOOTH_LAGS)
     if len(around.rows) < 4 * _SMOOTH_LAGS:
         return False
-    for signal in inputs:
+    for signal in around.inputs_of(name):
         now, *past = around.lagged(signal, range(_SMOOTH_LAGS + 1))
         if np.sum(beyond(np.vstack([np.ones(len(now)), *past]), now) ** 2) > _thresholds.ONLY_TONES * (now @ now):
             return False

@@ -46,6 +46,7 @@ MOST_STATES = 300
 _MOST_NODES, _MOST_POINTS = 150, 1500
 _MOST_PANELS = 4
 _SAMPLES = 6
+_MOST_SAMPLED = 48  # subsystems in all sampled models together, as each is stepped by itself
 _FITTED_SHARE = 0.75
 _MOST_PREVIEWED = 600
 AHEAD = 20
@@ -261,7 +262,8 @@ _FAINT: dict[str, Any] = {"alpha": 0.25, "linewidth": 0.7}
 def _models(preview: Preview) -> list[tuple[WholeModel, dict[str, Any]]]:
     """Samples of the set in a faint line, and then the best fit."""
     rng = np.random.default_rng(0)
-    sampled = [(preview.loop.model(rng), _FAINT) for _ in range(_SAMPLES)]
+    count = min(_SAMPLES, max(2, _MOST_SAMPLED // len(preview.loop.parts)))
+    sampled = [(preview.loop.model(rng), _FAINT) for _ in range(count)]
     return [*sampled, (preview.model, {})]
 
 

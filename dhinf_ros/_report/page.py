@@ -244,6 +244,9 @@ def _table_section(title: str, caption: str, columns: Sequence[str], rows: list[
 def _section(title: str, caption: str, figure: Figure | None, wide: bool = False) -> str:
     drawing = io.StringIO()
     if figure:
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)  # or saving would draw it twice
         figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = drawing.getvalue()
     heading = f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>"

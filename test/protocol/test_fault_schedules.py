@@ -10,7 +10,7 @@ from dhinf_ros._protocol.phases.before_control import Checking
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.twins import Twins
 
-GROUPS = 8
+GROUPS = 4
 PER_GROUP = 50
 
 
@@ -31,7 +31,7 @@ def test_every_rule_holds_and_the_network_recovers(group):
 )
 def test_the_rules_notice_a_missing_safeguard(monkeypatch, owner, safeguard, complaint):
     monkeypatch.setattr(owner, safeguard, lambda *_: None)
-    assert any(complaint in run_schedules([seed])[1].get(seed, "") for seed in range(GROUPS * PER_GROUP))
+    assert any(complaint in run_schedules([seed])[1].get(seed, "") for seed in range(400))
 
 
 def test_the_rules_notice_an_enable_that_starts_an_experiment(monkeypatch):

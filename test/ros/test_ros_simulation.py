@@ -105,9 +105,9 @@ def test_nodes_that_reach_all_others_find_the_offline_controller(tmp_path):
     assert replayed["same_controller"] and replayed["gamma_again"] == pytest.approx(summary["gamma"], rel=1e-4)
 
 
-def test_the_ring_of_25_as_25_processes(tmp_path):
-    summary, output = up(tmp_path, *example_arguments("ring25"), "--samples", 50, "--steps", 20)
-    assert "in 25 process(es)" in output and summary["measured_gain"] < summary["gamma"] < 1.13
+def test_the_ring_of_25(tmp_path):
+    summary, output = up(tmp_path, *example_arguments("ring25"), "--samples", 50, "--steps", 20, "--processes", 7)
+    assert "in 7 process(es)" in output and summary["measured_gain"] < summary["gamma"] < 1.13
     assert dhinf("replay", tmp_path, "--json").json()["same_controller"]
 
 

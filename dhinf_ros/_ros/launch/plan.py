@@ -31,7 +31,7 @@ from dhinf_ros._ros.launch.isolation import claim_domain, isolated
 from dhinf_ros._ros.launch.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value, options_from
 from dhinf_ros._ros.launch.parameters import with_parameter_file
 from dhinf_ros._ros.launch.remote_plan import Process
-from dhinf_ros._ros.record.folder import claim_folder
+from dhinf_ros._ros.record.folder import SUMMARY, claim_folder
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import check_wiring, sharing_a_process
 from dhinf_ros._simulation.simulator import Scenario, Simulator, runs_unbroken
@@ -61,6 +61,10 @@ class ProcessPlan:
         On hardware the remaining nodes go safe by themselves, and a dead one may be started again.
         """
         return len(self.processes) - 1 if self.run.settings.on_hardware else 1
+
+    def is_simulated_to_the_end(self) -> bool:
+        """Whether the recorder has all that it needs of a run with no hardware, and only writes its report."""
+        return not self.run.settings.on_hardware and (self.run.out / SUMMARY).exists()
 
 
 def require_ros() -> None:

@@ -29,6 +29,9 @@ def run_plan(plan: ProcessPlan) -> int:
             )
         while not interrupts and not failure and children[0].poll() is None:
             time.sleep(0.05)
+            if plan.is_simulated_to_the_end():
+                _end(children[1:], _GRACE)  # idle nodes would only take the processors from the report
+                continue
             dead = [
                 (process, child)
                 for process, child in zip(plan.processes[1:], children[1:], strict=True)

@@ -10,7 +10,8 @@ from typing import IO
 from dhinf_ros._errors import BadInput
 
 CONTROLLER = "controller.json"
-_OUTPUTS = ("bag", "summary.json", "report.html", "run.json")
+SUMMARY = "summary.json"
+_OUTPUTS = ("bag", SUMMARY, "report.html", "run.json")
 
 
 def try_lock(path: Path) -> IO[str] | None:

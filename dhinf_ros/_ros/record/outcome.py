@@ -23,7 +23,7 @@ from dhinf_ros._protocol.status import NodeStatus
 from dhinf_ros._protocol.transport.messages import FINISHED, Order
 from dhinf_ros._report import words
 from dhinf_ros._report.words import change_in_words
-from dhinf_ros._ros.record.folder import CONTROLLER, archive_controller
+from dhinf_ros._ros.record.folder import CONTROLLER, SUMMARY, archive_controller
 from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.gain_meter import gain_from_rest
 
@@ -273,7 +273,7 @@ class Outcome:
         out = self._run.out
         controller = self._controller
         with self._writing():
-            write_text(out / "summary.json", json.dumps(summary, indent=1) + "\n")
+            write_text(out / SUMMARY, json.dumps(summary, indent=1) + "\n")
         lines = []
         if controller:
             again = f"Next: read {out / 'report.html'}; `--controller {out / CONTROLLER}` runs it with no experiment."

@@ -1,9 +1,14 @@
-"""The manual's links lead somewhere."""
+"""What the manual points to is there."""
 
 import re
+from xml.etree import ElementTree
 
 import pytest
 from commands import ROOT
+
+import dhinf_ros as dh
+from dhinf_ros._logs.bags.recording import row_names
+from dhinf_ros._network.naming import topic
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -18,3 +23,13 @@ def test_every_link_has_its_file_and_heading(page):
     for file, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
         target = page.parent / file if file else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
+
+
+def test_the_plotjuggler_layout_names_the_public_signals_of_the_demo():
+    curves = {curve.get("name") for curve in ElementTree.parse(ROOT / "demo" / "plotjuggler.xml").iter("curve")}
+    assert curves == {
+        f"/{topic(name, 'sample')}/{signal}/position"
+        for name, own in dh.load_network(ROOT / "demo" / "heaters.yaml").subsystems.items()
+        for signal in row_names(own)
+        if not signal.startswith("#")
+    }

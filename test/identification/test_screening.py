@@ -218,6 +218,16 @@ def test_sound_data_stay(kind):
         assert (found.record.flaws, found.record.maps, found.doubts) == ([], {}, []), seed
 
 
+@pytest.mark.parametrize(("samples", "unknown"), [(9000, 0), (25_000, 0), (3000, 30)])
+def test_binary_steps_show_no_nonlinearity_where_the_first_rows_are_not_fitted(samples, unknown):
+    keys, plant = examples.heaters(2)
+    network = dh.load_network(keys)
+    log = dh.simulate(keys, plant, samples=samples)
+    log.values[::2, :unknown] = np.nan
+    found = finish(screened(Site(network.graph), network, log, network.names))
+    assert [data.doubts for data in found.values()] == [[], []]
+
+
 def test_rare_values_beyond_the_limits_go_but_not_those_of_a_plant_that_was_run_so():
     y, u = tank(0, noise=0.5)
     u[300] = 1.6

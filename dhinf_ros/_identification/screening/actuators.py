@@ -18,6 +18,7 @@ _MOST_CORNERS = 6
 _PLACES = 25  # at which a new corner is tried
 _PLACES_TO_TEST = 9
 _NARROWEST = 0.03  # of the commands' range, for a piece
+_JUMP = 3 * _NARROWEST  # a jump is fitted as a piece of up to this width
 _STEPS = 8
 _DEVIATIONS = 4.0  # of the steepest slope, that a set is to cover; about as many as it spans of its other numbers
 _WORTH_A_CORNER = 20.0  # evidence; twice the customary mark, as its place is searched too
@@ -246,8 +247,8 @@ def _require_inverse(widths: Array, slopes: Array) -> None:
             "has one effect in a part of its range and the opposite in another; record again on one side of the "
             "turning point"
         )
-    if np.any((rises > _thresholds.SWITCHING) & (widths < 2 * _NARROWEST)):
+    if np.any((rises > _thresholds.SWITCHING) & (widths < _JUMP)):
         raise NoInverse(
-            "switches between levels, and cannot act in between; drive it with pulses that are quick beside a sample, "
-            "and make their share of the time the input"
+            "switches between levels, or acts within under a tenth of its logged range; record again within that part, "
+            "or drive a relay with quick pulses and make their share of the time the input"
         )

@@ -11,6 +11,7 @@ from dhinf_ros._identification.statistics.regressors import explained
 from dhinf_ros._network.model import Signal
 
 _LINEAR_LAGS = 12  # they reach back to the level before a held input's last change
+_ALL_BUT_LINEAR = 0.02  # of a shape's size; of an input with two levels, only a trace of its older lags is left
 
 
 class Nonlinearity(NamedTuple):
@@ -70,6 +71,7 @@ def _shapes(predictor: Predictor, signal: int, of_change: bool) -> Array:
         # Their linear part would only stand in for further lags.
         linear = np.array([np.ones(len(values)), *(np.roll(values, lag) for lag in range(_LINEAR_LAGS))])
         shapes -= np.linalg.lstsq(linear @ linear.T, linear @ shapes.T, rcond=1e-12)[0].T @ linear
+        shapes *= np.mean(np.abs(shapes[:, predictor.rows]), axis=1, keepdims=True) > _ALL_BUT_LINEAR
         # They act as the input itself does, on the output that feels it most.
         weights = max(predictor.kernel[:, signal, 1:], key=lambda row: row @ row)
         shapes = np.array([np.convolve(row, weights / np.linalg.norm(weights))[: len(values)] for row in shapes])

@@ -15,6 +15,7 @@ _LAGS = 6
 _ROWS_PER_TERM = 5  # with fewer, the fit follows a wrong sample too closely to show it
 _FEWEST_ROWS = 40
 _MOST_ROWS = 8000  # that are fitted, spread over the log; errors are found for all
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread most evenly over every period
 _LONGEST_ODD = 10  # samples; values that stay far for longer are where the plant was
 _PULSES = 5  # so many odd values of one signal may be its excitation, and can bear each other out
 _RIDGE = 1e-10
@@ -179,7 +180,9 @@ class Predictor:
     def _least_squares(self, trusted: Array) -> None:
         self.trusted = trusted
         self.rows = np.flatnonzero(trusted)
-        self.rows = self.rows[:: 1 + len(self.rows) // _MOST_ROWS]
+        if len(self.rows) > _MOST_ROWS:
+            # An even stride would meet a periodic excitation at the same few phases.
+            self.rows = self.rows[self.rows * _GOLDEN_RATIO % 1 < _MOST_ROWS / len(self.rows)]
         vars(self).pop("_regression", None)
         weights = self._weights(self.values[: self.n, self.rows])
         self.kernel = np.zeros((self.n, len(self.values), self.span + 1))

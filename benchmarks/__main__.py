@@ -22,6 +22,7 @@ from benchmarks import (
     on_ros,
     reading,
     soundness,
+    spare_inputs,
     spoiled,
 )
 from benchmarks.processes import comparison, exploring, monitoring
@@ -40,6 +41,7 @@ MODULES = (
     large_nodes,
     dense,
     soundness,
+    spare_inputs,
     reading,
     on_ros,
     faults,

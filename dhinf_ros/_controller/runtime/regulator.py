@@ -9,12 +9,14 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.runtime.inverse import Inverse
+from dhinf_ros._controller.runtime.reference.governor import LastInputs
 from dhinf_ros._controller.runtime.reference.guide import guide_for
 from dhinf_ros._controller.runtime.reference.planner import Planner, Requests
 from dhinf_ros._controller.runtime.scales import input_ranges, noise_of, response_samples
 from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Confinement, Fade
 from dhinf_ros._controller.runtime.stepping import Stepper, exchange_messages
 from dhinf_ros._controller.runtime.watch.watch import Report, Watch
+from dhinf_ros._controller.spare_inputs import StandIns
 from dhinf_ros._network.model import Network
 
 _AT_REST = 3  # response times, for which the signals must have been still
@@ -49,6 +51,8 @@ class Regulator:
         self._network, self._part, self._actuator = network, part, actuator
         self.stepper, self.planner, self.watch = Stepper(part), Planner(network, part), Watch(network, part)
         self.guide = guide_for(network, part, self.planner)
+        ranges = input_ranges(network, part)[: own.m]
+        self._stand_ins = StandIns(part, self.stepper.pushes, ranges, response_samples(network, part))
         self._has_looked = False
         self.excitation, self._fade, self._confinement = AddedExcitation(), Fade(self.acted, fade), Confinement()
         maps = part.premise.maps.get(own.name)
@@ -127,7 +131,7 @@ class Regulator:
         """Begin a sample: update the reference, and give Theta the deviation from it."""
         y, asked_last = self.outputs(reading), self.planner.asking
         self._has_looked = False
-        self.planner.advance(y, reading.exogenous, self._last_inputs, self.chain.shortfall)
+        self.planner.advance(y, reading.exogenous, self._last_inputs)
         self._asking_before = asked_last
         self.y = y - self.planner.y_offset
         self.stepper.measure(self.y)
@@ -136,14 +140,16 @@ class Regulator:
         self._report = Report(acted, reading.x, reading.exact and not reading.bridged)
         self._reports = {self._part.structure.name: self._report}
 
-    def _last_inputs(self) -> Array:
-        """The members' inputs in the sample before. A neighbour's report is one older, so it lacks one request."""
+    def _last_inputs(self) -> LastInputs:
+        """A neighbour's report is one sample older, so it lacks one request. Its shortfall is not known."""
         own, inputs = self._part.structure, self.watch.inputs.copy()
         inputs[: own.m] = self.chain.aimed
         for other, request in self.planner.asking.items():
             outputs = len(self._part.structures[other].C)
             inputs[self._inputs[other]] += (request - self._asking_before.get(other, request))[outputs:]
-        return inputs
+        shortfall, awaited = np.zeros(len(inputs)), np.zeros(len(inputs), dtype=bool)
+        shortfall[: own.m], awaited[: own.m] = self.chain.shortfall, ~self._stand_ins.covered(self.chain.shortfall)
+        return LastInputs(inputs, shortfall, awaited)
 
     def messages(self) -> dict[str, Array]:
         """By neighbour."""
@@ -181,9 +187,8 @@ class Regulator:
     def settle(self) -> None:
         """After the command is out: the filters take the input that was applied, and no integrator winds up."""
         chain, acted = self.chain, self.acted()
-        self.stepper.advance(
-            acted - self.planner.u_offset if chain.reasons else None, chain.shortfall if chain.is_cut else None
-        )
+        unmet = chain.shortfall * ~self._stand_ins.covered(chain.shortfall) if chain.is_cut else None
+        self.stepper.advance(acted - self.planner.u_offset if chain.reasons else None, unmet)
         self._end_sample(acted)
 
     def shadow(self, applied: Array) -> None:

@@ -47,6 +47,11 @@ class Stepper:
         self.sizes = {other: size + appended for other, size in zip(own.neighbors, part.receives, strict=True)}
         self.missing = set(own.neighbors)
 
+    @property
+    def pushes(self) -> Array:
+        """How the integrators drive u, as (inputs, integrators), with its own first."""
+        return np.hstack(list(self._pushes.values()))
+
     def _integrator_effect(self) -> Array:
         """How u moves, over some samples, when the integrators are raised and held."""
         order, integrators = self.part.order, self._integrators

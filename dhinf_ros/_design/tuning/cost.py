@@ -11,6 +11,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import MEAN_SIZE, Array, spans, tr
+from dhinf_ros._controller.spare_inputs import priced_alike
 from dhinf_ros._design.tuning.patch import Patch
 from dhinf_ros._design.tuning.sketch import ANGLES
 from dhinf_ros._design.tuning.slopes import Slopes
@@ -72,6 +73,9 @@ class Cost:
         self._drive = -patch.innovations[..., patch.n :].reshape(-1, patch.n, patch.m)
         spread = patch.of_signals("spread")[patch.n :]
         reach = patch.around(times, np.linalg.norm(patch.watched @ patch.open_loop[..., patch.n :], axis=1))
+        for name, inputs in patch.u.items():
+            weights = np.linalg.norm(patch.watched[:, patch.x[name]], axis=0)
+            reach[inputs] = priced_alike(reach[inputs], self._ranges[inputs], weights)
         self._reach = np.maximum(reach, 1e-3 * (reach * spread).max() / spread)[:, None]
         self._take_loads(spread, float(np.exp(np.log(times).mean())))
 

@@ -1,5 +1,7 @@
 """The plan for a subsystem's own and its neighbours' signals that shapes a change of its reference."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dhinf_ros._arrays import Array
@@ -7,6 +9,20 @@ from dhinf_ros._controller.runtime.reference.moves import Moves
 
 _REBOUND = 0.1  # of a move's peak; a smaller swing the other way is left to the feedback, as from an input at its limit
 _PATIENCE = 2  # moves' lengths, after which a change is complete if only the model says that a limit forbids it
+
+
+class LastInputs(NamedTuple):
+    """The members' inputs in the sample before.
+
+    Attributes:
+        aimed: Their values before any limit, with the plan's share in them.
+        shortfall: What a limit cut off each.
+        awaited: Marks those whose limits hold a change up for as long as they bind.
+    """
+
+    aimed: Array
+    shortfall: Array
+    awaited: Array
 
 
 class ShapedReference:
@@ -53,24 +69,26 @@ class ShapedReference:
         if change.any():
             self._release(np.concatenate([np.zeros(self._outputs), change]))
 
-    def govern(self, inputs: Array, shortfall: Array) -> None:
-        """Release what fits. `inputs` are the members' in the sample before, with this plan's share in them.
-
-        `shortfall` is what a limit cut off the subsystem's own last command.
-        """
+    def govern(self, last: LastInputs) -> None:
+        """Release what fits."""
         if not self._left:
             return
         move = self._steps[:, self._inputs, : self._outputs] @ self._pending
         planned = self.plan[:, self._inputs]
         changes = np.diff(planned, axis=0, prepend=self.before[None])
-        share = min(
-            _fitting(planned + inputs - self.before, move, self._low, self._high),
+        shares = np.minimum(
+            _fitting(planned + last.aimed - self.before, move, self._low, self._high),
             _fitting(changes, np.diff(move, axis=0, prepend=0), -self._rate, self._rate),
         )
+        share = float(shares.min(initial=1.0))
         # The model may be wrong about a limit, but an actuator is not, and a reference beyond its reach would wind up.
-        if not (shortfall * move[:, : len(shortfall)].sum(axis=0) > 0).any():
-            share = max(share, 1 / self._left)
-            self._left -= 1
+        direction = move.sum(axis=0) * last.awaited
+        if not (last.shortfall * direction > 0).any():
+            # This sample's room is known too. To pass it would make the command swing on and off its limit.
+            room = float(shares[0, move[0] * direction > 0].min(initial=1.0))
+            due = 1 / self._left
+            share = max(share, min(due, room))
+            self._left -= due <= room
         self._release(np.concatenate([share * self._pending, np.zeros(len(self._released) - self._outputs)]))
         self._pending = (1 - share) * self._pending
         if share == 1:
@@ -88,10 +106,10 @@ class ShapedReference:
         self._moving = len(self.plan) + 1
 
 
-def _fitting(base: Array, move: Array, low: Array, high: Array) -> float:
-    """The largest share of `move`, up to 1, that takes `base` no further beyond a limit."""
+def _fitting(base: Array, move: Array, low: Array, high: Array) -> Array:
+    """For each sample and input, the largest share of `move`, up to 1, that takes `base` no further beyond a limit."""
     room = np.maximum(np.where(move > 0, high - base, base - low), 0)
     size = np.abs(move)
     peak = np.take_along_axis(move, size.argmax(axis=0)[None], axis=0)
     tight = (size > room) & (size > np.where(move * peak > 0, 1e-3, _REBOUND) * np.abs(peak))
-    return float((room[tight] / size[tight]).min(initial=1.0))
+    return np.divide(room, size, out=np.ones_like(size), where=tight)

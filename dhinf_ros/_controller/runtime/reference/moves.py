@@ -12,6 +12,7 @@ from dhinf_ros._arrays import Array, diagonal, spans
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model
 from dhinf_ros._controller.runtime.reference.preview import Preview, preview_for
+from dhinf_ros._controller.spare_inputs import priced_alike
 from dhinf_ros._network.model import Structure
 
 _LONGEST = 2000  # samples
@@ -66,10 +67,11 @@ class Moves:
         return preview_for(np.where(self.tracked, self.steps[:, own, own], 1.0))
 
 
-def moves_of(part: LocalController, response_time: float | None, fewest: float, fed: list[int]) -> Moves:
+def moves_of(part: LocalController, response_time: float | None, fewest: float, fed: list[int], ranges: Array) -> Moves:
     """Steps by linear-quadratic control. Where there is no model, or it gives none, a set point only shifts y.
 
     A move takes at least `fewest` samples. `fed` locates the signals to feed forward among the part's `exogenous`.
+    `ranges` are those of the members' inputs.
     """
     members, own = list(part.structures.values()), part.structure
     places = spans([*(len(member.C) for member in members), *(member.m for member in members)])
@@ -86,6 +88,8 @@ def moves_of(part: LocalController, response_time: float | None, fewest: float, 
         model, drive = _with_exogenous(fitted_model(nearby.structures, nearby.centers), part, fed)
         C = diagonal(*(member.C for member in members)) @ model.C
         effort, samples = _effort(members, model, weights[:, None] * C, response_time, fewest)
+        for member, inputs in zip(members, spans(member.m for member in members), strict=True):
+            effort[inputs] = priced_alike(effort[inputs], ranges[inputs], output_weights(member))
         try:
             steps = _planned(model, C, drive, weights, effort, samples, final)
         except (np.linalg.LinAlgError, ValueError):

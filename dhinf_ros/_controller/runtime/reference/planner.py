@@ -7,11 +7,17 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.reference.governor import ShapedReference
+from dhinf_ros._controller.runtime.reference.governor import LastInputs, ShapedReference
 from dhinf_ros._controller.runtime.reference.moves import Moves, moves_of
 from dhinf_ros._controller.runtime.reference.pace import Pace
 from dhinf_ros._controller.runtime.reference.sources import Held, ReferenceSource
-from dhinf_ros._controller.runtime.scales import acting_limits, response_samples, response_time, resting_input
+from dhinf_ros._controller.runtime.scales import (
+    acting_limits,
+    input_ranges,
+    response_samples,
+    response_time,
+    resting_input,
+)
 from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.model import Network
 
@@ -27,9 +33,10 @@ def planned_moves(network: Network, part: LocalController) -> Moves:
     # A move that is quick beside a rate limit could only be released in crumbs.
     slews = (high - low)[np.isfinite(high - low)] / rate[np.isfinite(high - low)]
     fewest = float(slews.max(initial=0)) / 2
-    plans, key = part.nearby.plans if part.nearby else {}, (seconds, fewest, *fed)
+    ranges = input_ranges(network, part)
+    plans, key = part.nearby.plans if part.nearby else {}, (seconds, fewest, *ranges.tolist(), *fed)
     if key not in plans:
-        plans[key] = moves_of(part, seconds, fewest, fed)
+        plans[key] = moves_of(part, seconds, fewest, fed, ranges)
     return plans[key].travelling() if network.subsystems[part.structure.name].vehicle else plans[key]
 
 
@@ -113,8 +120,8 @@ class Planner:
         self._base = self._base + np.concatenate([self._moves.free * (y - self.y_offset), u - self.u_offset])
         self._take_offsets()
 
-    def advance(self, y: Array, exogenous: Array, inputs: Callable[[], Array], shortfall: Array) -> None:
-        """Begin a sample. `inputs` gives the members' last ones, and `shortfall` is what a limit cut off its own."""
+    def advance(self, y: Array, exogenous: Array, inputs: Callable[[], LastInputs]) -> None:
+        """Begin a sample. `inputs` is only called while a move goes on."""
         self._newest = y
         if self.clock <= self._moving_until:
             self._retarget()
@@ -127,9 +134,10 @@ class Planner:
             reference.advance()
             reference.feed(self._exogenous(exogenous))
             if self._is_steadfast:
-                reference.govern(self._rest_of_inputs() + reference.before, 0 * shortfall)
+                planned = self._rest_of_inputs() + reference.before
+                reference.govern(LastInputs(planned, np.zeros(len(planned)), np.zeros(len(planned), dtype=bool)))
             else:
-                reference.govern(inputs(), shortfall)
+                reference.govern(inputs())
         self._take_offsets()
 
     def hear(self, other: str, request: Array) -> None:

@@ -1,0 +1,59 @@
+"""Inputs that share one job, as a heater and a cooler do: how they divide it, and when one stands in for another."""
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.loops.closed_loop import fitted_model
+
+# Of the other's strength. A weaker input would gain little, while the saturated one wound up for long.
+_ABLE = 1 / 3
+_LASTING = 10  # response times, after which a step's effect is an input's strength; a slow input has caught up by then
+
+
+def priced_alike(effects: Array, ranges: Array, weights: Array) -> Array:
+    """The prices of a subsystem's inputs, from their `effects` (inputs,) and the `weights` of its outputs.
+
+    With more inputs than weighted outputs, the same share of each range costs the same.
+    At the price of its effect, the weakest input would get most of the work.
+    """
+    return np.asarray((effects * ranges).max() / ranges) if 0 < np.count_nonzero(weights) < len(effects) else effects
+
+
+class StandIns:
+    """An input stands in for another if one integrator alone drives both, and it is strong enough on that output.
+
+    Args:
+        pushes: The integrators' gains on the inputs, as (inputs, integrators), with the subsystem's own first.
+        ranges: Those of the inputs.
+        response: The loop's response time in samples.
+    """
+
+    def __init__(self, part: LocalController, pushes: Array, ranges: Array, response: float) -> None:
+        own, effects = part.structure, np.zeros(pushes.shape)
+        if own.m > len(own.integrators) > 0:
+            effects[:, : len(own.integrators)] = _step_effects(part, round(_LASTING * response))
+        drives = (pushes != 0) & (np.count_nonzero(pushes, axis=1) == 1)[:, None]
+        self._signs = np.sign((pushes * drives).sum(axis=1))
+        strengths = (effects * drives).sum(axis=1) * ranges
+        lessens_error = self._signs * strengths < 0
+        able = lessens_error & (np.abs(strengths) >= _ABLE * np.abs(strengths)[:, None])
+        self._can = (drives @ drives.T) & able & ~np.eye(own.m, dtype=bool)
+
+    def covered(self, shortfall: Array) -> Array:
+        """Marks the inputs that have a stand-in with room, given what a limit cut off each one's last command."""
+        winding = np.sign(shortfall) * self._signs
+        # A stand-in that is cut the other way is about to come off its limit.
+        has_room = (winding == 0) | (winding == -winding[:, None])
+        return np.asarray((self._can & has_room).any(axis=1))
+
+
+def _step_effects(part: LocalController, samples: int) -> Array:
+    """How a step in each input moves each integrator's output on the fitted model, up to a common factor."""
+    own = part.structure
+    model = fitted_model(part.structures, {own.name: part.models.center})
+    # An unstable model is scaled down, or it would overflow.
+    growth = max(np.abs(np.linalg.eigvals(model.A)).max(), 1.0)
+    held = np.block([[model.A, model.B], [np.zeros(model.B.T.shape), np.eye(own.m)]]) / growth
+    states = np.linalg.matrix_power(held, samples)[: len(model.A), len(model.A) :]
+    return np.asarray(own.C[[output for output, _ in own.integrators]] @ model.C @ states).T

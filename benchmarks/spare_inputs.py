@@ -8,7 +8,7 @@ import numpy as np
 import dhinf_ros as dh
 from dhinf_ros._arrays import Array
 
-_PLANTS = range(1000, 1100)  # nothing was tuned on these seeds
+_PLANTS = range(2000, 2100)  # nothing was tuned on these seeds
 _NOISE, _REST, _FULL = 0.03, 50.0, 100.0
 _LATEST = 2  # samples of dead time
 _SAMPLES = 300

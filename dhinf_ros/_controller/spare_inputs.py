@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, selectors
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.loops.closed_loop import fitted_model
+from dhinf_ros._controller.loops.closed_loop import fitted_model, interconnected
 
 # Of the other's strength. A weaker input would gain little, while the saturated one wound up for long.
 _ABLE = 1 / 3
@@ -46,6 +46,30 @@ class StandIns:
         # A stand-in that is cut the other way is about to come off its limit.
         has_room = (winding == 0) | (winding == -winding[:, None])
         return np.asarray((self._can & has_room).any(axis=1))
+
+
+def vital_inputs(part: LocalController) -> Array:
+    """Marks the inputs without which the loop is unstable, in a subsystem with several inputs for one integrator.
+
+    The certificate does not cover this. It is judged on the fitted model, with the neighbours at rest.
+    """
+    own = part.structure
+    if not own.m > len(own.integrators) == 1:
+        return np.zeros(own.m, dtype=bool)
+    model = fitted_model(part.structures, {own.name: part.models.center})
+    theta, order = interconnected({own.name: part})
+    state, xi = selectors(len(model.A), order)
+    following, wanted = np.split(theta @ np.vstack([xi, own.C @ model.C @ state]), [order])
+
+    def is_stable_without(held: Array) -> bool:
+        cut, told = wanted * held[:, None], following.copy()
+        told[order - own.known_size :] -= own.known.Bu @ cut  # the filters take the input that was applied
+        loop = np.vstack([model.A @ state + model.B @ (wanted - cut), told])
+        return bool(np.abs(np.linalg.eigvals(loop)).max() < 1)
+
+    # A loop that needs its neighbours to be stable says nothing about its inputs.
+    can_judge = is_stable_without(np.zeros(own.m))
+    return np.array([can_judge and not is_stable_without(held) for held in np.eye(own.m)])
 
 
 def _step_effects(part: LocalController, samples: int) -> Array:

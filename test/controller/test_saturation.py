@@ -21,6 +21,12 @@ def test_a_weak_input_lets_no_strong_one_wind_up(seed):
     assert spare_inputs.figures(seed)["error of a return"] < 1.5
 
 
+@pytest.mark.parametrize("seed", [0, 1083])
+def test_a_design_warns_where_the_loop_is_lost_at_a_limit(seed):
+    is_warned = any("u0 is at a limit" in line for line in spare_inputs.Room(seed).designed().warnings)
+    assert is_warned == (spare_inputs.figures(seed)["offset under a large load"] > 0.005)
+
+
 def test_two_rooms_are_heated_while_their_coolers_are_off():
     A, B = np.array([[0.93, 0.03], [0.03, 0.93]]), np.kron(np.eye(2), [0.025, -0.015])
     room = {"states": ["t"], "inputs": ["heat", "cool"], "limits": {"heat": [0, 100], "cool": [0, 100]}}

@@ -11,6 +11,7 @@ from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.loops.prediction import Loads
 from dhinf_ros._controller.outlook import Outlook, Prediction
+from dhinf_ros._controller.spare_inputs import vital_inputs
 from dhinf_ros._distributed.graph import connected_pieces, with_neighbors
 from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
@@ -54,7 +55,7 @@ def with_outlooks(
         for name in set(group) & set(parts):
             predictions = tuple(loads.prediction(output) for output in loads.outputs if output[0] == name)
             offsets = [_offset(loads, patch, name, one) for one in predictions] if network.keys.tuning == "auto" else []
-            warnings = (*faults, *filter(None, offsets))
+            warnings = (*faults, *filter(None, offsets), *_lost_at_limits(network, parts[name]))
             parts[name] = replace(parts[name], outlook=Outlook(predictions=predictions, warnings=warnings))
     if network.keys.tuning == "auto" and (fault := (yield from site.first_given(useless))):
         raise NoCertificate(f"no useful controller was found: {fault[0]}")
@@ -132,3 +133,13 @@ def _offset(loads: Loads, parts: Mapping[str, LocalController], name: str, predi
         share = loads.share_that_stays((name, prediction.output))
         return f"{lacks}: {share:.0%} of a steady load on it remains as an offset"
     return ""
+
+
+def _lost_at_limits(network: Network, part: LocalController) -> list[str]:
+    """Warnings where a user would expect a spare input to take over, and it may do harm instead."""
+    own = part.structure
+    low, high, _ = network.subsystems[own.name].input_limits
+    return [
+        f"while {own.inputs[index]} is at a limit, the loop through the other inputs is predicted to be unstable"
+        for index in np.flatnonzero(vital_inputs(part) & (np.isfinite(low) | np.isfinite(high)))
+    ]

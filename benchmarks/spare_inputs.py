@@ -84,6 +84,7 @@ def figures(seed: int) -> dict[str, float]:
         "offset at a far set point": abs(room.errors(controller, (0.7, 0))[-20:].mean()),
         "offset under a large load": abs(room.errors(controller, (0, 0), (0, -0.7))[-20:].mean()),
         "error of a return": far / near,
+        "warnings of a limit": sum("is at a limit" in line for line in controller.warnings),
     }
 
 
@@ -92,6 +93,8 @@ def spare_inputs(_: Path) -> Iterator[str]:
     for key in runs[0]:
         values = np.array([run[key] for run in runs])
         yield f"{key}: median {np.median(values):.2g}, three largest {np.sort(values)[-3:].round(4)}"
+    warned = [run["offset under a large load"] for run in runs if run["warnings of a limit"]]
+    yield f"offsets under that load where the design warned: {np.round(warned, 4)}"
 
 
 JOBS = [spare_inputs]

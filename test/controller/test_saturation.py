@@ -23,8 +23,8 @@ def test_a_weak_input_lets_no_strong_one_wind_up(seed):
 
 @pytest.mark.parametrize("seed", [0, 1083])
 def test_a_design_warns_where_the_loop_is_lost_at_a_limit(seed):
-    is_warned = any("u0 is at a limit" in line for line in spare_inputs.Room(seed).designed().warnings)
-    assert is_warned == (spare_inputs.figures(seed)["offset under a large load"] > 0.005)
+    found = spare_inputs.figures(seed)
+    assert found["warnings of a limit"] == (found["offset under a large load"] > 0.005)
 
 
 def test_two_rooms_are_heated_while_their_coolers_are_off():

@@ -11,13 +11,21 @@ _ABLE = 1 / 3
 _LASTING = 10  # response times, after which a step's effect is an input's strength; a slow input has caught up by then
 
 
-def priced_alike(effects: Array, ranges: Array, weights: Array) -> Array:
-    """The prices of a subsystem's inputs, from their `effects` (inputs,) and the `weights` of its outputs.
+def priced_alike(effects: Array, ranges: Array, weights: Array, inputs: slice, outputs: slice) -> Array:
+    """The prices of a subsystem's inputs: their effects, or if some are spare, alike for a share of each range.
 
-    With more inputs than weighted outputs, the same share of each range costs the same.
     At the price of its effect, the weakest input would get most of the work.
+
+    Args:
+        effects: Those of the subsystem's inputs.
+        ranges: Those of all inputs in its neighbourhood, of which its own are `inputs`.
+        weights: Those of all outputs in its neighbourhood, of which its own are `outputs`.
     """
-    return np.asarray((effects * ranges).max() / ranges) if 0 < np.count_nonzero(weights) < len(effects) else effects
+    has_surplus = 0 < np.count_nonzero(weights[outputs]) < len(effects)
+    is_needed_nearby = len(ranges) <= np.count_nonzero(weights)
+    if is_needed_nearby or not has_surplus:
+        return effects
+    return np.asarray((effects * ranges[inputs]).max() / ranges[inputs])
 
 
 class StandIns:

@@ -113,7 +113,7 @@ def test_a_large_step_keeps_to_the_limits_spares_the_neighbour_and_does_not_over
 def test_a_set_point_out_of_reach_winds_nothing_up():
     network, plant, controller = tuned()
     y, u = stepped(network, plant, controller, np.r_[np.full(200, 60.0), np.zeros(200)], 400)
-    assert u[219, 0] == 100 and u[221, 0] < 60
+    assert u[219, 0] == pytest.approx(100, abs=1e-4) and u[221, 0] < 60
     assert y[-1] == pytest.approx([40, 40], abs=0.1) and y[:, 0].min() > 38.5
 
 

@@ -73,9 +73,9 @@ class Cost:
         self._drive = -patch.innovations[..., patch.n :].reshape(-1, patch.n, patch.m)
         spread = patch.of_signals("spread")[patch.n :]
         reach = patch.around(times, np.linalg.norm(patch.watched @ patch.open_loop[..., patch.n :], axis=1))
+        weights = np.linalg.norm(patch.watched, axis=0)
         for name, inputs in patch.u.items():
-            weights = np.linalg.norm(patch.watched[:, patch.x[name]], axis=0)
-            reach[inputs] = priced_alike(reach[inputs], self._ranges[inputs], weights)
+            reach[inputs] = priced_alike(reach[inputs], self._ranges, weights, inputs, patch.x[name])
         self._reach = np.maximum(reach, 1e-3 * (reach * spread).max() / spread)[:, None]
         self._take_loads(spread, float(np.exp(np.log(times).mean())))
 

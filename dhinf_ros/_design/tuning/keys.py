@@ -93,7 +93,7 @@ def _first_time(patch: Patch, name: str, weights: Array) -> float:
 def _input_weights(patch: Patch, name: str, weights: Array, time: float) -> Array:
     """How far each of a subsystem's inputs moves the weighted x in `time` samples, in the user's units."""
     reach = patch.around(time, _reaches(patch, name, weights))
-    reach = priced_alike(reach, patch.sketches[name].ranges, weights[patch.x[name]])
+    reach = priced_alike(reach, patch.joined("ranges"), weights, patch.u[name], patch.x[name])
     spread = patch.of_signals("spread")
     # An input that has next to no effect must not be used as if it were free.
     least = 1e-3 * np.linalg.norm(weights * spread[: patch.n]) / spread[patch.n :][patch.u[name]]

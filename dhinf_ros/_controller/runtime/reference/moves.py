@@ -89,7 +89,7 @@ def moves_of(part: LocalController, response_time: float | None, fewest: float, 
         C = diagonal(*(member.C for member in members)) @ model.C
         effort, samples = _effort(members, model, weights[:, None] * C, response_time, fewest)
         for member, inputs in zip(members, spans(member.m for member in members), strict=True):
-            effort[inputs] = priced_alike(effort[inputs], ranges[inputs], output_weights(member))
+            effort[inputs] = priced_alike(effort[inputs], ranges, weights, inputs, y[member.name])
         try:
             steps = _planned(model, C, drive, weights, effort, samples, final)
         except (np.linalg.LinAlgError, ValueError):

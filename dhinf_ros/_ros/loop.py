@@ -26,7 +26,7 @@ from dhinf_ros._errors import BadInput
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._ros.launch.parameters import DECLARATIONS, value_in
 from dhinf_ros._ros.run import Run
-from dhinf_ros._ros.starting import new_node, refusal_of, uses_security
+from dhinf_ros._ros.starting import new_node, refusal_of, start_ros, uses_security
 
 RELIABLE = QoSProfile(depth=2000)
 BEST_EFFORT = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -56,7 +56,7 @@ class Loop:
 
     def __init__(self, arguments: list[str], stop: Callable[[], bool], turnstile: Path) -> None:
         try:
-            rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+            start_ros(arguments, signal_handler_options=SignalHandlerOptions.NO)
         except RuntimeError as error:
             if uses_security():
                 raise refusal_of(error) from None

@@ -19,7 +19,7 @@ from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.status import ChangeStatus, NodeStatus
 from dhinf_ros._ros.loop import RELIABLE
 from dhinf_ros._ros.node.wire import decode_status, hardware_id_prefix
-from dhinf_ros._ros.starting import new_node, refusal_of
+from dhinf_ros._ros.starting import new_node, refusal_of, start_ros
 
 _SPIN = 0.05
 _MOST_CLIENTS = 16
@@ -38,7 +38,7 @@ class Operator:
 
     def __init__(self, ros_arguments: list[str]) -> None:
         try:
-            rclpy.init(args=["dhinf", "--ros-args", *ros_arguments])
+            start_ros(["dhinf", "--ros-args", *ros_arguments])
         except RuntimeError as error:
             raise refusal_of(error) from None
         # The underscore hides it from ROS's tools, which would wait for its parameter services.

@@ -1,12 +1,30 @@
-"""Making a ROS node, with a cause in words where the middleware refuses."""
+"""Starting ROS and making a node, with a cause in words where the middleware refuses."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import rclpy
 from rclpy.node import Node
 
 from dhinf_ros._errors import DhinfError
+
+_PROFILE_VARIABLE = "FASTDDS_DEFAULT_PROFILES_FILE"
+_OLDER_PROFILE_VARIABLE = "FASTRTPS_DEFAULT_PROFILES_FILE"
+_PROFILE_IN_WORKING_FOLDER = Path("DEFAULT_FASTDDS_PROFILES.xml")
+
+
+def start_ros(arguments: list[str], **options: Any) -> None:
+    """As `rclpy.init`, with Fast DDS's lookup of types turned off unless the user has a profile of their own.
+
+    ROS matches topics by their types' names and does not need that lookup. In Fast DDS 3.2 it reads a list while
+    discovery adds to it, which now and then crashes a process that meets a topic of a type that it does not know.
+    """
+    is_named = os.environ.get(_PROFILE_VARIABLE) or os.environ.get(_OLDER_PROFILE_VARIABLE)
+    is_found = _PROFILE_IN_WORKING_FOLDER.exists() and os.environ.get("SKIP_DEFAULT_XML_FILE") != "1"
+    if not (is_named or is_found):
+        os.environ[_PROFILE_VARIABLE] = str(Path(__file__).with_name("no_type_lookup.xml"))
+    rclpy.init(args=arguments, **options)
 
 
 def new_node(name: str, **options: Any) -> Node:
@@ -23,7 +41,7 @@ def uses_security() -> bool:
 
 
 def refusal_of(error: RuntimeError) -> DhinfError:
-    """For an error of `rclpy.init` or of a node's creation."""
+    """For an error of `start_ros` or of a node's creation."""
     cause = f"ROS could not start a node: {str(error).splitlines()[0].split(', at /')[0].rstrip('.')}"
     if not uses_security():
         return DhinfError(cause)

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from commands import Background, example_arguments, needs_ros, run
@@ -37,6 +38,13 @@ if client.wait_for_service(float(sys.argv[1])):
     answer = client.call_async(ListParameters.Request())
     rclpy.spin_until_future_complete(node, answer, timeout_sec=20)
     print(*answer.result().result.names)
+"""
+PRINT_THREADS = """
+import pathlib, time
+from dhinf_ros._ros.operator import Operator
+with Operator([]):
+    time.sleep(0.5)
+    print(*(name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm")))
 """
 
 
@@ -75,6 +83,28 @@ def test_an_ordinary_node_reaches_the_last_of_many_processes(tmp_path, domain, p
             [sys.executable, "-c", ASK_LATE_NODE, str(patience)], check=True, timeout=60, capture_output=True, text=True
         )
     assert ("use_sim_time" in asked.stdout) == found
+
+
+@needs_ros
+@pytest.mark.parametrize("way", ["FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE", "working folder"])
+def test_types_are_not_looked_up_unless_the_user_has_a_profile(tmp_path, domain, way):
+    def looks_up_types(**options):
+        command = [sys.executable, "-c", PRINT_THREADS]
+        return "dds.tls" in subprocess.check_output(command, timeout=60, text=True, **options)
+
+    if not list(Path(sys.prefix, "lib").glob("libfastdds.so.3*")):
+        pytest.skip("only Fast DDS 3 looks up types")
+    own = {name: value for name, value in os.environ.items() if not name.endswith("_DEFAULT_PROFILES_FILE")}
+    assert not looks_up_types(env=own)
+
+    profile = tmp_path / "DEFAULT_FASTDDS_PROFILES.xml"
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as peer:
+        peer.bind(("127.0.0.1", 0))
+        peer.settimeout(10)
+        profile.write_text(PROFILE.format(port=peer.getsockname()[1]))
+        users = {"env": own, "cwd": tmp_path} if way == "working folder" else {"env": own | {way: str(profile)}}
+        assert looks_up_types(**users)
+        assert peer.recv(4) == b"RTPS"
 
 
 @pytest.mark.parametrize("processes", [5, 40])

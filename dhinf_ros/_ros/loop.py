@@ -74,6 +74,8 @@ class Loop:
         self._nodes: list[Node] = []
         self._stretch = Future()
         self._stretch_ends = math.inf
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._worker = threading.Thread(target=self._work, daemon=True)
 
     def __enter__(self) -> "Loop":
         return self
@@ -99,6 +101,20 @@ class Loop:
     def call_soon(self, callback: Callable[[], None]) -> None:
         """Safe from any thread."""
         self._executor.create_task(callback)
+
+    def run_in_background(self, job: Callable[[], None]) -> None:
+        """From the loop's thread. Jobs run in turn, so none may wait for another.
+
+        All nodes share one thread, since a sample competes with every busy thread for the interpreter.
+        """
+        if not self._worker.is_alive():
+            sys.setswitchinterval(0.0002)  # how long the solve may keep a sample waiting for the interpreter
+            self._worker.start()
+        self._jobs.put(job)
+
+    def _work(self) -> None:
+        while True:
+            self._jobs.get()()
 
     def catch_up(self, messages: int) -> None:
         """From `tick`: handle up to this many messages that have arrived, before a deadline declares them late."""
@@ -143,16 +159,13 @@ class ThreadWorker:
     """`after` is called once results have been delivered, since they may have set deadlines."""
 
     def __init__(self, loop: Loop, after: Callable[[], None]) -> None:
-        sys.setswitchinterval(0.0002)  # how long the solve may keep a sample waiting for the interpreter
-        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._results: deque[Callable[[], None]] = deque()
         self._loop = loop
         self._after = after
         self._closed = False
-        threading.Thread(target=self._work, daemon=True).start()
 
     def submit(self, job: Callable[[], None]) -> None:
-        self._jobs.put(job)
+        self._loop.run_in_background(job)
 
     def post(self, callback: Callable[[], None]) -> None:
         self._results.append(callback)
@@ -162,10 +175,6 @@ class ThreadWorker:
     def close(self) -> None:
         """Deliver no more results."""
         self._closed = True
-
-    def _work(self) -> None:
-        while True:
-            self._jobs.get()()
 
     def _deliver(self) -> None:
         while self._results:

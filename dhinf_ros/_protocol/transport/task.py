@@ -28,7 +28,7 @@ NodeSteps = Generator[Send | Receive | Until | InBackground, Any, Any]
 
 
 class Worker(Protocol):
-    """Somewhere to compute without delaying a sample."""
+    """Somewhere to compute while the node goes on answering samples."""
 
     def submit(self, job: Callable[[], None]) -> None:
         """Run `job` beside the node."""

@@ -17,6 +17,8 @@ COUPLING = 0.02
 WEAK = 0.6
 PROCESS_NOISE = 0.01
 SENSOR_NOISE = 0.02
+# No heater falls silent during a test, but on a busy machine a solve can hold up a command for several seconds.
+GONE_AFTER = 30.0
 
 
 def model(number):
@@ -34,7 +36,7 @@ def work(node, folder):
     from testbeds import SteppedClock
 
     rng = random.Random(0)
-    clock = SteppedClock(node, 1, SAMPLE_TIME)
+    clock = SteppedClock(node, 1, SAMPLE_TIME, GONE_AFTER)
     heat, sensed, power = ([0.0] * MOST for _ in range(3))
 
     def command(number, message):

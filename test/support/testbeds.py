@@ -26,9 +26,10 @@ rng = random.Random(0)
 
 
 class SteppedClock:
-    """A /clock that waits at each sample for the actuators that were being commanded, however busy the machine is."""
+    """A /clock that waits at each sample for the actuators that were being commanded, up to `gone_after` seconds."""
 
-    def __init__(self, node, ticks_per_sample, seconds_per_tick):
+    def __init__(self, node, ticks_per_sample, seconds_per_tick, gone_after=GONE_AFTER):
+        self._gone_after = gone_after
         self._publisher = node.create_publisher(Clock, "/clock", 10)
         self._ticks_per_sample = ticks_per_sample
         self._nanoseconds_per_tick = round(1e9 * seconds_per_tick)
@@ -48,7 +49,7 @@ class SteppedClock:
         now.clock.sec, now.clock.nanosec = divmod(self._ticks * self._nanoseconds_per_tick, 10**9)
         self._publisher.publish(now)
         for actuator, event in awaited.items():
-            if not event.wait(GONE_AFTER):
+            if not event.wait(self._gone_after):
                 del self._commanded[actuator]
 
 

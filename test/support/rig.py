@@ -64,7 +64,8 @@ class Rig:
     def __init__(self, driven=SIDES):
         self._context = rclpy.Context()
         rclpy.init(context=self._context)
-        self.node = rclpy.create_node("rig", context=self._context)
+        self._nodes = []
+        self.node = self.other_node("rig")
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(self.node)
         self.temperatures = np.full(2, WARM)
@@ -94,7 +95,8 @@ class Rig:
         self.node.create_subscription(Float64, f"/{name}/power", on_command, 100)
 
     def other_node(self, name):
-        return rclpy.create_node(name, context=self._context)
+        self._nodes.append(rclpy.create_node(name, context=self._context))
+        return self._nodes[-1]
 
     def call(self, kind, service, request):
         client = self.node.create_client(kind, service)
@@ -129,6 +131,8 @@ class Rig:
         self._closed = True
         self._thread.join()
         self._executor.shutdown()
+        for node in self._nodes:
+            node.destroy_node()  # Jazzy's shutdown leaves it on the graph, where a later test could meet it
         rclpy.shutdown(context=self._context)
 
     def _on_diagnostics(self, message):

@@ -11,6 +11,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._network.holding import held_inputs
 from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.schema import NetworkKeys, Noise, SubsystemKeys
@@ -294,11 +295,16 @@ class Subsystem:
         rates = np.array([self.keys.rate_limits.get(name, np.inf) for name in own.inputs])
         return *self.limits(own.inputs), rates * own.sample_time
 
+    @cached_property
+    def held_inputs(self) -> dict[str, str | None]:
+        """The inputs that stay where they are on a stop, each with the output that follows it, if one does."""
+        return held_inputs(self.keys, self.controlled)
+
     @property
     def safe_input(self) -> Array:
-        """What is sent on a stop."""
-        keys = self.keys
-        return np.array([keys.safe_input.get(name, keys.operating_point.get(name, 0.0)) for name in keys.inputs])
+        """What is sent on a stop, as (inputs,). It is NaN for the `held_inputs`, as it depends on where they are."""
+        values = self.keys.operating_point | self.keys.safe_input | dict.fromkeys(self.held_inputs, np.nan)
+        return np.array([values.get(name, 0.0) for name in self.keys.inputs], dtype=float)
 
     @property
     def bands(self) -> tuple[Array, Array]:

@@ -114,6 +114,20 @@ def _auto_or_whole(most: int) -> BeforeValidator:
 
 Order = Annotated[int | Literal["auto"], _auto_or_whole(MAX_ORDER)]
 
+HOLD = "hold"
+
+
+def _number_or_hold(given: Any) -> Any:
+    try:
+        if given == HOLD or math.isfinite(float(given)):
+            return given
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"found {given!r:.40}, expected a finite number, or {HOLD} for a command that is a position")
+
+
+SafeInput = Annotated[float | Literal["hold"], BeforeValidator(_number_or_hold)]
+
 
 class Noise(Section):
     model: Literal["energy", "per_sample", "quadratic", "estimate"] = "estimate"
@@ -216,7 +230,7 @@ class SubsystemKeys(Section):
     limits: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
     keep_within: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
     rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
-    safe_input: dict[str, float] = Field(default_factory=dict)
+    safe_input: dict[str, SafeInput] = Field(default_factory=dict)
     excitation: Excitation | Literal["auto"] | None = None
     baseline: Baseline | None = None
     topics: dict[str, Source] = Field(default_factory=dict)

@@ -155,10 +155,12 @@ def safe_inputs(network: Network) -> list[str]:
     """What each subsystem sends on a stop."""
     lines = []
     for name, own in network.subsystems.items():
-        pairs = zip(own.keys.inputs, own.safe_input.tolist(), strict=True)
-        values = [
-            f"{one} = {value:g}" + " (its operating point)" * (one not in own.keys.safe_input) for one, value in pairs
-        ]
+        values = []
+        for signal, value in zip(own.keys.inputs, own.safe_input.tolist(), strict=True):
+            if signal in own.held_inputs:
+                values.append(f"{signal} = hold (at {own.held_inputs[signal] or 'its last command'})")
+            else:
+                values.append(f"{signal} = {value:g}" + " (its operating point)" * (signal not in own.keys.safe_input))
         lines += [f"{name}: safe input {', '.join(values)}"] * bool(values)
     return lines
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._network.schema import SubsystemKeys
+from dhinf_ros._network.schema import HOLD, SubsystemKeys
 from dhinf_ros._network.validation import unknown, validated
 from dhinf_ros._network.vehicles import KINDS
 
@@ -26,6 +26,8 @@ def keys_of_vehicle(own: SubsystemKeys) -> tuple[SubsystemKeys, SubsystemKeys]:
     for name in own.inputs:
         if None in own.limits.get(name, (None,)):
             raise BadInput(f"limits: found no [low, high] for {name}, which a vehicle needs")
+        if own.safe_input.get(name) == HOLD:
+            raise BadInput(f"safe_input.{name}: found {HOLD}, but this input is a speed; 0 makes a vehicle stand")
 
     def without_pose(value: Any) -> Any:
         return (

@@ -5,7 +5,7 @@ import pytest
 
 os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-pytest.register_assert_rewrite("world", "commands", "rules", "schedules")
+pytest.register_assert_rewrite("world", "commands", "rules", "move_rules", "schedules")
 
 
 def pytest_configure(config):

@@ -190,13 +190,13 @@ def reconfigure(samples: int | None, amplitude: float | None, growth: float | No
     _request_change({"samples": samples, "amplitude": amplitude, "growth": growth}, **options)
 
 
-def _ask(wishes: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | None, timeout: float) -> float:
+def _ask(parts: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | None, timeout: float) -> float:
     arguments = _ros_arguments(namespace, domain)
     from dhinf_ros._ros.asking import ask
     from dhinf_ros._ros.operator import Operator
 
     with Operator(arguments) as operator:
-        return ask(operator, wishes, timeout)
+        return ask(operator, parts, timeout)
 
 
 @click.command()
@@ -223,10 +223,26 @@ def set_points(network_file: Path, assignments: tuple[str, ...], **options: Any)
     from dhinf_ros._network.assignments import set_points_from
     from dhinf_ros._network.loading import load_network
 
-    wishes = set_points_from(load_network(network_file), assignments)
-    _ask(wishes, **options)
-    values = [f"{name}/{output} = {value:g}" for name, own in wishes.items() for output, value in own.items()]
+    parts = set_points_from(load_network(network_file), assignments)
+    _ask(parts, **options)
+    values = [f"{name}/{output} = {value:g}" for name, own in parts.items() for output, value in own.items()]
     click.echo(f"Accepted: {', '.join(values)}")
+
+
+@click.command()
+@_operator_options
+def hold(network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
+    """End every move of a running network within the limits, and go on controlling where the plant is."""
+    from dhinf_ros._network.loading import load_network
+
+    names = load_network(network_file).names
+    arguments = _ros_arguments(namespace, domain)
+    from dhinf_ros._ros import asking
+    from dhinf_ros._ros.operator import Operator
+
+    with Operator(arguments) as operator:
+        asking.hold(operator, names, timeout)
+    click.echo(f"Holding: {listing(names)}")
 
 
 @click.command()
@@ -249,4 +265,4 @@ def status(network_file: Path, namespace: str, domain: int | None, as_json: bool
     show(network, arguments, timeout, as_json, watch)
 
 
-COMMANDS = [up, enable, stop, status, set_points, follow, redesign, reconfigure]
+COMMANDS = [up, enable, stop, status, set_points, follow, hold, redesign, reconfigure]

@@ -20,6 +20,11 @@ class Course(NamedTuple):
     values: Array
 
 
+def is_trajectory(table: Mapping[str, Any]) -> bool:
+    """Whether it has lists of times and of outputs, where set points have a number for each output."""
+    return isinstance(table.get(TIME), list)
+
+
 def checked_course(subsystem: Subsystem, table: Mapping[str, Any]) -> Course:
     """From `time` and some outputs, each a sequence of numbers. Raises `BadInput` for one that cannot be followed."""
     sensed = subsystem.sensed
@@ -50,7 +55,16 @@ def checked_course(subsystem: Subsystem, table: Mapping[str, Any]) -> Course:
                 f"trajectory: {states[place]} is {values[point, place]:g} at {times[point]:g} s, outside its {what} "
                 f"[{low[place]:g}, {high[place]:g}]"
             )
+    # An angle that wraps between two points goes the short way.
+    for place in map(states.index, subsystem.free_angles):
+        values[:, place] = np.unwrap(values[:, place]) if states[place] in columns else np.nan
     return _drivable(subsystem, Course(times, values)) if subsystem.vehicle else Course(times, values)
+
+
+def require_unfinished(course: Course, elapsed: float) -> None:
+    """Raises `BadInput` for a course that is over, so many seconds after its time 0."""
+    if (past := elapsed - course.times[-1]) > 0:
+        raise BadInput(f"trajectory: it ended {past:.3g} s ago")
 
 
 def _drivable(subsystem: Subsystem, course: Course) -> Course:

@@ -66,6 +66,13 @@ class FieldReader:
         self._steps = parse_field(path)
         self._angle = near
         self._subjects: dict[PathStep, str] = {}
+        self._holders: list[Any] = []
+
+    @property
+    def frame(self) -> str:
+        """That of the header nearest to the signal in the message last read, or nothing."""
+        headers = [holder.header for holder in self._holders if hasattr(holder, "header")]
+        return str(headers[-1].frame_id).lstrip("/") if headers else ""
 
     def read(self, message: Any) -> FieldValue | None:
         """The signal in `message`: None if it does not name the joint or frame, NaN if its array is too short.
@@ -74,7 +81,7 @@ class FieldReader:
         """
         value = message
         stamp = None
-        holders = []
+        holders = self._holders = []
         for step in self._steps:
             holders.append(holder := value)
             stamp = _header_time(holder) or stamp

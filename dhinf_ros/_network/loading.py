@@ -14,7 +14,7 @@ from dhinf_ros._errors import BadInput, within
 from dhinf_ros._network.following import edges_of_followers, leader_of
 from dhinf_ros._network.model import Network, Structure, Subsystem
 from dhinf_ros._network.performance import performance_rows
-from dhinf_ros._network.schema import HOLD, NetworkKeys, SubsystemKeys
+from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
 from dhinf_ros._network.validation import matrix, unknown, validated
 from dhinf_ros._network.vehicles.keys import keys_of_vehicle
 from dhinf_ros._network.yaml_file import load_yaml
@@ -208,7 +208,7 @@ def _check_signals(own: SubsystemKeys) -> None:
         point = own.operating_point.get(signal, 0.0 if signal in own.inputs else None)
         stated = {"operating_point": point, "safe_input": own.safe_input.get(signal)}
         for key, value in (stated | {"set_point": own.set_point.get(signal)}).items():
-            if value not in (None, HOLD) and not low <= value <= high:
+            if isinstance(value, float) and not low <= value <= high:
                 raise BadInput(f"{key}.{signal}: found {value:g}, expected a value within [{low:g}, {high:g}]")
 
 

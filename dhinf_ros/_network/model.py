@@ -307,6 +307,12 @@ class Subsystem:
         return np.array([values.get(name, 0.0) for name in self.keys.inputs], dtype=float)
 
     @property
+    def unaimed_positions(self) -> list[str]:
+        """The outputs that follow a held input and have no set point in the file. Control starts where they are."""
+        followers = self.held_inputs.values()
+        return [state for state in self.controlled if state in followers and state not in self.keys.set_point]
+
+    @property
     def bands(self) -> tuple[Array, Array]:
         """The lowest and the highest value that each state is to be kept within."""
         return _sides(self.keys.keep_within, self.structure.states)

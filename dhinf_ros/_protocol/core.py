@@ -2,8 +2,10 @@
 
 import copy
 from dataclasses import dataclass, field
+from typing import Any
 
-from dhinf_ros._controller.runtime.watch.guard import Guard
+from dhinf_ros._controller.runtime.reference.goal import Goal
+from dhinf_ros._controller.runtime.sensing.senses import Senses
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.solve.context import Progress
 from dhinf_ros._distributed.graph import Tree
@@ -13,7 +15,6 @@ from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.control.cycle import Counters
 from dhinf_ros._protocol.control.drive import Drive, Journal
 from dhinf_ros._protocol.control.health import Health
-from dhinf_ros._protocol.control.set_point import SetPoint
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.phases.experiment import Experiment
 from dhinf_ros._protocol.settings import Settings, timing_for
@@ -45,6 +46,7 @@ class NodeCore:
     `logs` are the experiments that the design rests on, as far as this start of the node has made them.
     It `had_other_design` if an earlier start left one that it cannot use. `consent` is the operator's command behind
     the present order, if that was given here, and `intent` says what the nodes then agreed to do.
+    A simulation's `scenario` holds set points and trajectories, each for after so many samples of control.
     """
 
     def __init__(
@@ -57,15 +59,17 @@ class NodeCore:
         self.settings = settings
         self.timing = timing_for(network, settings)
         self.ports = ports
+        self.tree = tree
         self.site = Site(network.graph, name, tree)
         self.peers = Peers(network, tree, name, settings.fingerprint(network), incarnation, self.timing, ports)
         self.twins = Twins(name, incarnation, self.timing, ports)
         journal = Journal(self.subsystem, ports.record, self.timing.batch, await_applied=settings.learns_applied_input)
         self.drive = Drive(self.subsystem, journal, self.peers, ports)
-        guard = Guard(self.subsystem) if settings.actuates else None
-        self.health = Health(network, name, guard, self.peers, self.twins, self.drive, ports)
+        self.senses = Senses(network, name, settings.actuates, is_real=settings.on_hardware)
+        self.health = Health(network, name, self.senses, self.peers, self.twins, self.drive, ports)
         self.experiment = Experiment(self.subsystem, settings.seed)
-        self.set_point = SetPoint(self.subsystem)
+        self.goal = Goal(self.subsystem)
+        self.scenario: list[tuple[int, dict[str, Any]]] = []
         self.design: NodeDesign | None = None
         self.had_other_design = False
         self.consent = ""
@@ -76,12 +80,13 @@ class NodeCore:
     def successor(
         self, request: ChangeRequest, order: Order, known: Peers, design: NodeDesign, logs: list[Log]
     ) -> "NodeCore":
-        """This node after a change, with the same drive, set point and results. `known` has heard its peers."""
+        """This node after a change, with the same drive, goal and results. `known` has heard its peers."""
         network, name = request.network, self.name
         fingerprint = self.settings.fingerprint(network)
         revised = copy.copy(self)
         revised.network = network
         revised.subsystem = network.subsystems[name]
+        revised.tree = request.tree
         revised.site = Site(network.graph, name, request.tree)
         revised.peers = Peers(network, request.tree, name, fingerprint, self.incarnation, self.timing, self.ports)
         revised.peers.succeed(order, known)

@@ -2,19 +2,22 @@
 
 import math
 import random
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from dhinf_ros._controller.runtime.reference.goal import Move
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._distributed.graph import Tree
-from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.change.node_change import NodeChange, Switch
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.change.steps import ChangeSteps
-from dhinf_ros._protocol.control.sampling import Sample
-from dhinf_ros._protocol.control.set_point import Wish
+from dhinf_ros._protocol.control.intake import Intake
+from dhinf_ros._protocol.control.request import Request
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Holding, Phase, Released, Resting, Withdrawn
 from dhinf_ros._protocol.phases.controlling import Controlling, RedesignNeeded
@@ -33,6 +36,8 @@ from dhinf_ros._protocol.transport.messages import (
     REDESIGN,
     RELEASE,
     STOP,
+    VERDICT,
+    VOTE,
     Message,
     Order,
 )
@@ -81,6 +86,7 @@ class SubsystemNode:
         self._answer_to_request: ChangeStatus | None = None
         self._leaves_with = 0
         self._former_fingerprints: set[int] = set()
+        self._intake = Intake(self.core, self._obstacle_to, self._carry_out)
 
     @property
     def order(self) -> Order:
@@ -93,21 +99,21 @@ class SubsystemNode:
         """When `on_tick` is needed, on the clock of `Ports.now`."""
         if isinstance(self.phase, Withdrawn):
             return math.inf
-        due = min(self._peers.due, self.core.twins.due, self.phase.due)
+        due = min(self._peers.due, self.core.twins.due, self.phase.due, self._intake.due)
         return min(due, self.change.due) if self.change else due
 
     def status(self) -> NodeStatus:
         """What the diagnostics say."""
         change = self.change
         answer = self._answer_to_request or (change.status() if change else None)
-        return status_of(self.core, self.phase, change.warnings() if change else [], answer)
+        return status_of(self.core, self.phase, change.warnings() if change else [], answer, self._intake.answer)
 
     # Events
 
     def on_sample(self, sample: Sample) -> None:
         """A new sample of the subsystem's signals."""
         try:
-            sample = self.core.health.taken(sample, self.core.design)
+            sample = self._sensed(sample)
             self.phase.finish_sample()
             step = sample.k - self._drive.k
             self._drive.take(sample)
@@ -145,6 +151,7 @@ class SubsystemNode:
         now = self._ports.now()
         try:
             self.phase.on_tick(now)
+            self._intake.tick(now)
             if self.order.active:
                 self._require_progress(now)
             if self.change:
@@ -181,14 +188,14 @@ class SubsystemNode:
             return Reply(True, f"{self.order.cause}; {self._awaited()}; once all is there, {expected_of(self.core)}")
         return None
 
-    def on_set_point(self, wish: Wish, start: float | None = None) -> None:
-        """A trajectory begins at the sample `start`, or else as soon as it can. Raises `BadInput` for an unfit wish."""
-        if start is not None and not isinstance(self.phase, Controlling):
-            raise BadInput("trajectory: it has a time to start at, but the network is not under control")
-        self.core.set_point.change(wish, start)
-        self.phase.on_set_point()
-        if self.change and self.change.under_way and self.change.switch:
-            self.change.switch.controlling.on_set_point()
+    def on_request(self, request: Request) -> None:
+        """A set point, a trajectory or a hold. `Ports.answered` tells what comes of it."""
+        if isinstance(self.phase, Withdrawn):
+            return
+        try:
+            self._intake.take(request)
+        except Exception as error:
+            self.on_error(error)
 
     def on_change_request(self, request: ChangeRequest) -> None:
         """An operator asks every node to change the network under control. `status` tells what comes of it."""
@@ -237,12 +244,44 @@ class SubsystemNode:
         if message.kind == CONTROL:
             if message.epoch == self._peers.order.epoch:
                 self.phase.on_control(peer, message)
+        elif message.kind in (VOTE, VERDICT):
+            if message.epoch == self._peers.order.epoch:
+                self._intake.on_message(message, now)
         elif message.kind == RELEASE:
             self._on_release(message.number)
         elif newer := self._peers.accept(peer, message, now):
             self._on_newer_order(peer, newer)
 
+    # Requests
+
+    def _obstacle_to(self, move: Move, is_shared: bool) -> str:
+        """Only a process takes its set point ahead of control. Any other goal would be stale by then."""
+        if not self._peers.order.active or self._closed:
+            return "the network is stopped; enable it first"
+        if is_shared and self.change and self.change.under_way and self.change.switch:
+            return "the nodes are switching to new controllers; send it again in a moment"
+        is_lasting = isinstance(move, Mapping) and not self.core.subsystem.vehicle
+        if is_lasting or isinstance(self.phase, Controlling):
+            return ""
+        return f"the network is not under control, but in the phase {self.phase.name}"
+
+    def _carry_out(self, move: Move, start: float | None) -> None:
+        following = self.phase.next_sample if isinstance(self.phase, Controlling) else 0
+        self.core.goal.change(move, following if start is None else start)
+        self.phase.on_move(move)
+        if self.change and self.change.under_way and self.change.switch:
+            self.change.switch.controlling.on_move(move)
+        self._ports.goal_changed()
+
     # Samples and deadlines
+
+    def _sensed(self, sample: Sample) -> Sample:
+        core = self.core
+        if core.design:
+            core.senses.learn(core.network, core.design.part)
+        # A simulation that puts its plant at rest moves a vehicle by itself.
+        is_driven = None if core.settings.starts_at_rest else self.phase.left_safe_input
+        return core.senses.take(sample, self.phase.controller, is_driven)
 
     def _answer(self, sample: Sample) -> None:
         before = self.phase
@@ -251,9 +290,6 @@ class SubsystemNode:
         # Only now, so that neither delays the command.
         if phase is not before:
             self._ports.status_changed()
-        frozen = self.core.health.frozen
-        if self.core.settings.on_hardware and frozen.note(sample, phase.controller):
-            raise DhinfError(frozen.flaw(sample))
 
     def _require_steady_clock(self, step: int) -> None:
         if self.core.settings.actuates and not 0 < step <= self.phase.longest_step():
@@ -295,6 +331,7 @@ class SubsystemNode:
         self._answer_to_request = None
         self.core = switch.core
         self._peers = switch.core.peers
+        self._intake.begin_period(self.core, "the network has switched to new controllers")
         self.phase = switch.controlling
         self._start(Mission(self.core, self._enter, self._worker).rest_of_run(switch.controlling))
         try:
@@ -331,6 +368,7 @@ class SubsystemNode:
         self._drive.make_safe()
         self._drive.journal.flush()
         self._peers.leave(self.order.followed_by(STOP, 0, 0, f"{self.core.name} has left the network"))
+        self._intake.begin_period(self.core, self.order.cause)
         self.phase = Released(self.core)
         self._answer_to_request = ChangeStatus(number, "left")
         self._ports.status_changed()
@@ -376,18 +414,19 @@ class SubsystemNode:
     def _follow(self, order: Order, told_by: str | None = None) -> None:
         core = self.core
         core.consent = core.intent = ""
-        if not order.active or isinstance(self.phase, Controlling):
-            core.set_point.halt()
+        if isinstance(self.phase, Controlling):
+            core.goal.expire()
         self._cancel_mission()
         if self.change and (self.change.under_way or not order.active):
             self.change.abandon(order, STOP if order.kind == STOP else FAULT, quietly=True)
         works = order.active and not self._closed
         # A redesign under control keeps the plant in place. Every other order passes through the safe input.
-        keeps_holding = works and order.kind == REDESIGN and self._drive.is_off_safe_input()
+        keeps_holding = works and order.kind == REDESIGN and not self._drive.actuator.is_safe
         if not keeps_holding:
             self._drive.make_safe()
         self._drive.journal.flush()
         self._peers.follow(order)
+        self._intake.begin_period(core, order.cause)
         if told_by:
             self._peers.links[told_by].shares_order = True
         if works:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._protocol.control.request import Answer
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Collecting, Phase, Resting, Solving
 from dhinf_ros._protocol.phases.controlling import CURE, Controlling
@@ -19,14 +20,6 @@ class ChangeStatus:
     stage: str
     detail: str = ""
     code: int = 0
-
-
-@dataclass(frozen=True)
-class Answer:
-    """To the newest set point or trajectory, which bore this `token`. An accepted one has no `refusal`."""
-
-    token: str
-    refusal: str = ""
 
 
 @dataclass(frozen=True)
@@ -86,12 +79,16 @@ def _outputs(core: NodeCore) -> dict[str, float]:
     return _by_name(core.subsystem.sensed.keys.states, sample.x if sample.pose is None else sample.pose)
 
 
-def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeStatus | None) -> NodeStatus:
-    """`warnings` and `change` are those of a change under control."""
+def status_of(
+    core: NodeCore, phase: Phase, warnings: list[str], change: ChangeStatus | None, answer: Answer | None
+) -> NodeStatus:
+    """`warnings` and `change` are those of a change under control, and `answer` is that to the newest request."""
     order, results, counters = core.peers.order, core.results, core.results.counters
     known: dict[str, Any] = {}
     if core.design and core.design.void and isinstance(phase, Controlling):
         warnings = [f"the plant has changed ({core.design.void}), and no bound is proven for it; {CURE}", *warnings]
+    if answer and answer.refusal:
+        warnings = [f"a request was refused: {answer.refusal}", *warnings]
     if (progress := results.progress) and isinstance(phase, Solving):
         known |= {"stage": progress.stage, "iteration": progress.iteration, "gamma_so_far": progress.gamma}
     if results.experiment and (isinstance(phase, Collecting) or (change and change.stage == "exciting")):
@@ -113,8 +110,8 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
         order.epoch,
         lacking=lacking(core, phase),
         warnings=core.health.warnings() + phase.warnings() + warnings + results.advice,
-        set_point=core.set_point.in_force(core.design),
-        on_trajectory=core.set_point.course is not None,
+        set_point=core.goal.in_force(core.design.part if core.design else None),
+        on_trajectory=core.goal.course is not None,
         outputs=_outputs(core),
         commands=_by_name(core.subsystem.keys.inputs, core.drive.actuator.last) if core.drive.has_commanded else {},
         steps=counters.steps,
@@ -125,5 +122,6 @@ def status_of(core: NodeCore, phase: Phase, warnings: list[str], change: ChangeS
         void=bool(core.design and core.design.void),
         analysis_gamma=results.analysis_gamma,
         revision=change,
+        answer=answer,
         **known,
     )

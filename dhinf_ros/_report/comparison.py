@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.angles import unwrapped
-from dhinf_ros._network.course import TIME
+from dhinf_ros._network.course import TIME, is_trajectory
 from dhinf_ros._network.plant import Plant
-from dhinf_ros._protocol.control.set_point import is_trajectory
 from dhinf_ros._replay.recorded_run import RecordedRun
 from dhinf_ros._report import figures
 from dhinf_ros._simulation.simulator import Scenario, Simulator

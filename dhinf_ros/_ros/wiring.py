@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from dhinf_ros._controller.runtime.watch.guard import baseline_signal
+from dhinf_ros._controller.runtime.sensing.guard import baseline_signal
 from dhinf_ros._distributed.graph import connected_pieces
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.fields import parse_field

@@ -213,7 +213,7 @@ class Scenario:
                     if event.trajectory:
                         checked_course(subsystem, event.trajectory)
                 step = math.ceil(round(event.time / network.sample_time, 6))
-                self.set_points[name] += [(step, dict(wish)) for wish in (event.set_point, event.trajectory) if wish]
+                self.set_points[name] += [(step, dict(move)) for move in (event.set_point, event.trajectory) if move]
                 if event.load:
                     self.loads[name].append((step, event.load))
 

@@ -84,7 +84,7 @@ def test_a_redesign_pools_the_new_data_with_the_old():
 def test_a_weaker_actuator_is_reported_and_learned_with_no_stop():
     world = ChangingWorld("abc", deployed=False, samples=100).enabled()
     node = world.hosts["b"].node
-    node.on_set_point({"x": 2.0})
+    world.hosts["b"].request({"x": 2.0})
     world.run(3)
     assert not node.status().void
     world.B[1] = 0.6
@@ -109,7 +109,7 @@ def test_the_switch_has_no_bump_under_a_load():
     """The integrators hold the load. If the new ones did not follow the input, a state would swing by over 0.1."""
     world = ChangingWorld("abcd", integral=1.0).enabled()
     world.disturbance = 0.3
-    world.hosts["b"].node.on_set_point({"x": 1.0})
+    world.hosts["b"].request({"x": 1.0})
     world.run(20)
     keys = keys_of("abcd", integral=2.0)
     keys["subsystems"]["d"] = keys["subsystems"]["d"] | {"weights": {"x": 2, "u": 0.3}}

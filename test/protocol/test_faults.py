@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from world import LIMIT, NAMES, PEER_TIMEOUT, PLANT, SAFE, STATE_LIMIT, TS, World, network_keys
 
-import dhinf_ros as dh
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.transport.messages import CONTROL
 
@@ -93,7 +92,8 @@ def test_with_no_glitch_allowed_one_is_a_fault():
 def test_state_limit(phase):
     world = at_phase(phase)
     world.x[2] = 2 * STATE_LIMIT
-    world.assert_safe("outside its limits", within=2 * TS)
+    # No plant jumps so far, so a controller bridges it at first.
+    world.assert_safe("outside its limits", within=(5 if phase == "controlling" else 2) * TS)
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,7 @@ def test_exchanges_that_do_not_fit_are_refused_before_arming():
 @pytest.mark.parametrize("action", ["safe", "warn", "redesign"])
 def test_changed_plant(action):
     world = World(keys=network_keys(runtime={"on_model_change": action})).enabled()
-    world.hosts["b"].node.on_set_point({"x": 1.0})
+    world.hosts["b"].request({"x": 1.0})
     world.run(10)
     assert world.all_in("controlling") and not any(node.status().void for node in world.nodes)
     world.A[1, 1] = 0.5
@@ -254,10 +254,10 @@ def test_changed_plant(action):
 def test_saturation_is_reported_and_the_integrator_does_not_wind_up():
     world = World(keys=network_keys(integral={"x": 1.0}), samples=40).enabled()
     node = world.hosts["a"].node
-    node.on_set_point({"x": 20.0})  # needs an input of 4
+    world.hosts["a"].request({"x": 20.0})  # needs an input of 4
     world.run(30)
     assert node.status().saturated_now and world.u[0] == LIMIT
-    node.on_set_point({"x": 1.0})
+    world.hosts["a"].request({"x": 1.0})
     world.run(6)
     assert world.x == pytest.approx([1, 0, 0], abs=0.1)
 
@@ -265,8 +265,7 @@ def test_saturation_is_reported_and_the_integrator_does_not_wind_up():
 @pytest.mark.parametrize("values", [{"y": 1.0}, {"x": np.nan}, {"x": 2 * STATE_LIMIT}])
 def test_bad_set_point(values):
     world = at_phase("controlling")
-    with pytest.raises(dh.BadInput, match="set point"):
-        world.nodes[0].on_set_point(values)
+    assert "set point" in world.hosts["a"].request(values).refusal
     world.run(2)
     assert world.all_in("controlling") and np.abs(world.x).max() < 0.05
 
@@ -288,7 +287,7 @@ def test_integral_action_with_an_input_delay_leaves_no_steady_error(method):
     keys = network_keys(integral={"x": 1.0}, input_delay=1, runtime={"deadline": 0.9, "on_model_change": "warn"})
     world = World(keys=keys, method=method, samples=40)
     world.delayed = np.zeros(3)
-    world.enabled().hosts["b"].node.on_set_point({"x": 2.0})
+    world.enabled().hosts["b"].request({"x": 2.0})
     world.run(5)
     assert not any(node.status().void for node in world.nodes)
     world.disturbance = 0.1

@@ -147,7 +147,7 @@ def test_the_set_point_in_force_is_the_files_then_the_operators():
     keys = network_keys()
     keys["subsystems"]["a"] |= {"set_point": {"x": 2}}
     world = World(deployed=True, keys=keys).enabled()
-    world.hosts["b"].node.on_set_point({"x": 1.0})
+    world.hosts["b"].request({"x": 1.0})
     assert [node.status().set_point for node in world.nodes] == [{"x": 2}, {"x": 1}, {"x": 0}]
 
 

@@ -29,7 +29,7 @@ def test_a_load_a_spike_and_a_band_stop_nothing():
     world.hosts["b"].sensor = lambda x: next(spikes, x)
     world.run(1.5 * TS)
     assert world.u == pytest.approx(before, abs=0.05)
-    world.hosts["a"].node.on_set_point({"x": 2 * BAND})
+    world.hosts["a"].request({"x": 2 * BAND})
     highest = []
     world.run(10, lambda: highest.append(world.x[0]))
     assert world.all_in("controlling") and max(highest) < BAND + 0.02 and world.x[0] > BAND - 0.02

@@ -6,6 +6,8 @@ They judge by what the world knows to be true, and not by what a node believes.
 import math
 from collections import defaultdict, namedtuple
 
+from move_rules import MoveRules
+
 from dhinf_ros._controller.proof.certificate import check_groups
 from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._protocol.design import assembled
@@ -28,6 +30,7 @@ class Rules:
         self.given_at = {}
         self.given_after_a_run = set()
         self.armings = 0
+        self.moves = MoveRules(world)
 
     def observe(self):
         now = self.world.time
@@ -49,6 +52,7 @@ class Rules:
         self.an_actuator_has_one_node(host)
         if host.node.phase.name == "controlling" and value != host.safe_input:
             self.neighbours_run_one_certificate(host)
+        self.moves.at_command(host)
         if host.is_safe and value != host.safe_input:
             self.no_node_leaves_its_safe_input_until_all_are_healthy(host)
             self.an_enable_is_not_remembered(host)

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import pytest
 from changing_world import ChangingWorld
-from world import NAMES, PEER_TIMEOUT, SAFE, TS, World
+from world import NAMES, PEER_TIMEOUT, SAFE, STATE_LIMIT, TS, World
 
 from dhinf_ros._protocol.transport.messages import ACCEPT_APPROXIMATE, CLEAR_ALARM, CONTROL
 
@@ -91,7 +91,25 @@ def reverse(world, host, rng):
 
 
 def aim(world, host, rng):
-    host.node.on_set_point({"x": rng.uniform(-3, 3)})  # some are beyond the band
+    host.request({"x": rng.uniform(-3, 3)})  # some are beyond the band
+
+
+def move(world, host, rng):
+    """Set points or a trajectory for several subsystems. A part may be unfit, come late, or be lost."""
+    names = rng.sample(list(world.hosts), rng.randint(2, len(world.hosts)))
+    ends = {name: rng.uniform(-1.5, 1.5) if rng.random() < 0.85 else 2 * STATE_LIMIT for name in names}
+    delay = partial(rng.choices, [0.0, 0.02, 0.3, 5.0], [20, 10, 3, 1])
+    if rng.random() < 0.4:
+        world.send({name: {"x": end} for name, end in ends.items()}, lambda: delay()[0])
+        return
+    start = rng.choice([None, None, *(world.time / TS + ahead for ahead in (5, -10, -100))])
+    parts = {name: {"time": [0.5, 3.0], "x": [end / 2, end]} for name, end in ends.items()}
+    world.send(parts, lambda: delay()[0], start=start)
+
+
+def hold(world, host, rng):
+    for one in list(world.living) if rng.random() < 0.5 else [host]:
+        one.request(None)
 
 
 def command(world, host, rng):
@@ -111,6 +129,8 @@ EVENTS = [
     glitch,
     reverse,
     aim,
+    move,
+    hold,
     command,
 ]
 """Each takes the world, one of its processes and a generator, and returns what undoes it, if anything does."""
@@ -122,7 +142,9 @@ def disturb(world, rng, counts, at_once=False):
     for number in range(rng.randint(1, 4)):
         world.run(0 if at_once and not number else rng.expovariate(1.0))
         # Operators act when something is wrong, so a command follows most events.
-        for event in [rng.choice(EVENTS), *[command] * rng.choice([0, 1, 1, 2])]:
+        # Requests come at any time, and most of them matter only if something else happens around them.
+        before, after = ([move] * (rng.random() < 0.5) for _ in range(2))
+        for event in [*before, rng.choice(EVENTS), *after, *[command] * rng.choice([0, 1, 1, 2])]:
             if not world.living:
                 break
             counts[event.__name__] += 1
@@ -162,6 +184,7 @@ def recover(world, rng):
     assert world.all_in("controlling"), world.describe()
     assert world.rules.armings >= 3
     world.run(TS, lambda: all(host.commands for host in world.living))
+    world.run(2 * TS)  # in which a stale goal would show
     world.operator("stop", rng.choice(names))
     world.reach("safe", 0.1)
     assert all(world.u[world.names.index(name)] == SAFE for name in names)

@@ -13,6 +13,7 @@ from rules import Rules
 import dhinf_ros as dh
 from dhinf_ros._distributed.graph import tree_for_nodes
 from dhinf_ros._logs.bags.recording import PHASES
+from dhinf_ros._protocol.control.request import Request
 from dhinf_ros._protocol.control.sampling import Sampler
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.node import SubsystemNode
@@ -104,6 +105,7 @@ class Host:
         self.read_at = -math.inf
         self.rows = []
         self.commands = []
+        self.answers = []
         self.last_command = SAFE
         self.phase = "waiting"
         self.wake = math.inf
@@ -181,6 +183,22 @@ class Host:
         if self.node.phase.name == "collecting" and self.phase != "collecting":
             self.world.rules.an_experiment_is_asked_for(self)
         self.phase = self.node.phase.name
+
+    def request(self, part, **more):
+        """Give the node a request, and return its answer, if it has one yet."""
+        count = len(self.answers)
+        request = Request(part, **{"token": str(next(self.world.event_numbers))} | more)
+        self.world.rules.moves.at_request(self, request)
+        self.do(partial(self.node.on_request, request))
+        return self.answers[-1] if len(self.answers) > count else None
+
+    @uncatchable
+    def answered(self, request, answer):
+        self.answers.append(answer)
+        self.world.rules.moves.at_answer(self, request, answer)
+
+    def goal_changed(self):
+        pass
 
     def network_changed(self, network):
         self.subsystem = network.subsystems[self.name]
@@ -285,6 +303,15 @@ class World:
         for host in self.named(name):
             host.do(partial(host.node.on_command, command))
         self.rules.after_event()
+
+    def send(self, parts, delay=lambda: 0.0, **more):
+        """One message with a part for several subsystems, which each gets after its `delay`. Return its token."""
+        number = next(self.event_numbers)
+        shared = {"members": tuple(parts), "digest": number, "token": str(number)} | more
+        for name, part in parts.items():
+            for host in self.named(name):
+                self.at(self.time + delay(), partial(host.request, part, **shared))
+        return shared["token"]
 
     def ask(self, command, name="a"):
         """Give a command, and wait for the reply."""

@@ -10,14 +10,15 @@ from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.reference.governor import LastInputs
-from dhinf_ros._controller.runtime.reference.guide import guide_for
 from dhinf_ros._controller.runtime.reference.planner import Planner, Requests
+from dhinf_ros._controller.runtime.reference.vehicle_guide import guide_for
 from dhinf_ros._controller.runtime.scales import input_ranges, noise_of, response_samples
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Confinement, Fade
 from dhinf_ros._controller.runtime.stepping import Stepper, exchange_messages
 from dhinf_ros._controller.runtime.watch.watch import Report, Watch
 from dhinf_ros._controller.spare_inputs import StandIns
-from dhinf_ros._network.model import Network
+from dhinf_ros._network.model import Network, Structure
 
 _AT_REST = 3  # response times, for which the signals must have been still
 _STILL = 0.01  # of an input's range
@@ -35,6 +36,13 @@ class Reading(NamedTuple):
     exact: bool = True
     bridged: bool = False
     pose: Array | None = None
+
+    @classmethod
+    def of(cls, own: Structure, sample: Sample, x: Array) -> "Reading":
+        """From a sample and its states `x`, which are the sample's own unless a glitch was bridged."""
+        bridged = x is not sample.x
+        y = own.measure(x) if bridged or sample.y is None else sample.y
+        return cls(x, y, sample.exogenous, sample.exact, bridged, sample.pose)
 
 
 class Regulator:
@@ -131,6 +139,7 @@ class Regulator:
         """Begin a sample: update the reference, and give Theta the deviation from it."""
         y, asked_last = self.outputs(reading), self.planner.asking
         self._has_looked = False
+        self.stepper.leash = self.guide.leash
         self.planner.advance(y, reading.exogenous, self._last_inputs)
         self._asking_before = asked_last
         self.y = y - self.planner.y_offset
@@ -213,8 +222,11 @@ class Regulator:
     def _end_sample(self, acted: Array) -> None:
         self._update_watch()
         self.watch.expect(acted)
-        if self._part.structure.leader and len(self._part.thetas) > 1:
-            self.planner.heed_leader(self.stepper.leaders_errors())
+        if self._part.structure.leader:
+            leaders_errors = self.stepper.leaders_errors()
+            self.guide.heed_leader(leaders_errors)
+            if len(self._part.thetas) > 1:
+                self.planner.heed_leader(leaders_errors)
         self.planner.paused = False
 
 

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.runtime.reference.goal import Goal, Move
 from dhinf_ros._controller.runtime.regulator import NetworkRegulator, Reading
-from dhinf_ros._controller.runtime.watch.guard import Guard
+from dhinf_ros._controller.runtime.sensing.sample import Sample
+from dhinf_ros._controller.runtime.sensing.senses import Senses
 from dhinf_ros._errors import BadInput, DhinfError, within
 from dhinf_ros._network.angles import Unwrapper
-from dhinf_ros._network.course import checked_course
+from dhinf_ros._network.course import checked_course, require_unfinished
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
-from dhinf_ros._network.vehicles.vehicle import Odometer
 
 SignalValues = Mapping[str, Mapping[str, float]]
 """Absolute values in the user's units, by subsystem and then by signal."""
@@ -41,31 +43,40 @@ class Runner:
         self._last_input = {
             name: self._commands(name, given) for name, given in self._by_subsystem(last_input or {}).items()
         }
-        self._told = ""
-        self._pose_guards = {name: Guard(own.posed) for name, own in network.subsystems.items() if own.posed}
-        self._odometers = {
-            name: Odometer(own.vehicle, controller.parts[name].point[: own.structure.n])
-            for name, own in network.subsystems.items()
-            if own.vehicle
-        }
-        self._guards = {name: Guard(own) for name, own in network.subsystems.items()}
-        self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
-        self._started = False
+        self._controller = controller
+        self._told = self._fault = ""
+        self._sample = self._earlier_glitches = 0
+        self._goals = {name: Goal(own) for name, own in network.subsystems.items()}
+        self._senses = {name: Senses(network, name) for name in network.names}
+        for name, senses in self._senses.items():
+            senses.learn(network, controller.parts[name])
         self._angles = {
             name: Unwrapper(own.keys.states, own.keys.angles, controller.parts[name].point)
             for name, own in network.subsystems.items()
         }
-        for name, regulator in self._all.regulators.items():
-            regulator.guide.aim(network.subsystems[name].sensed.keys.set_point)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """The next step is a first one."""
+        fade = self._network.keys.runtime.switch_on_samples
+        self._all = NetworkRegulator(self._network, self._controller, self._controller.parts, fade)
+        self._started = False
 
     @property
     def alarm(self) -> str:
-        """Why the plant is no longer the one that was logged, or "". A node would stop then, and the runner goes on.
+        """Why a node would have stopped, or "".
 
-        It stays set. The step that sets it also issues a `RuntimeWarning`.
+        If a sensor is the cause, `step` has raised, and the alarm ends with the next step that does not. If the plant
+        is no longer the one that was logged, it stays, the step that sets it issues a `RuntimeWarning`, and the runner
+        goes on.
         """
-        regulators = self._all.regulators
-        return next((f"{name}: {one.watch.alarm}" for name, one in regulators.items() if one.watch.alarm), "")
+        return self._fault or self._told
+
+    @property
+    def safe_input(self) -> dict[str, dict[str, float]]:
+        """What a node would send on a stop now, and what to send when `step` raises. A position stays where it is."""
+        actuators = self._all.actuators
+        return self._by_input({name: one.standstill.command(one.last) for name, one in actuators.items()})
 
     @property
     def warnings(self) -> list[str]:
@@ -75,7 +86,7 @@ class Runner:
     @property
     def glitches(self) -> int:
         """How many readings were wild or missing, so that the model's prediction stood in."""
-        return sum(one.watch.glitches.count for one in self._all.regulators.values())
+        return self._earlier_glitches + sum(one.watch.glitches.count for one in self._all.regulators.values())
 
     def set_point(self, values: SignalValues) -> None:
         """Change some set points. The others stay where they are to be now, and so a trajectory ends.
@@ -91,8 +102,7 @@ class Runner:
         checked = {name: self._numbers(name, given) for name, given in self._by_subsystem(values).items()}
         for name, given in checked.items():
             self._network.subsystems[name].check_set_point(given)
-        for name, given in checked.items():
-            self._all.regulators[name].guide.aim(given)
+        self._change({name: given for name, given in checked.items() if given})
 
     def follow(self, trajectories: Mapping[str, Mapping[str, Any]]) -> None:
         """Start some subsystems on trajectories, in place of their set points or earlier trajectories.
@@ -100,17 +110,38 @@ class Runner:
         Args:
             trajectories: By subsystem, `time` in seconds from the next step, and some outputs at those times, such as
                 `{"robot": {"time": [0, 0.5, 1], "x": [0, 0.1, 0.3]}}`. They are joined by straight lines, and the last
-                value holds. A vehicle whose yaw is left out heads along its path.
+                value holds. A vehicle whose yaw is left out heads along its path. One whose times start before
+                zero is under way, and is caught up with.
 
         Raises:
-            BadInput: One is not finite, runs back in time or leaves the limits. Nothing is changed then.
+            BadInput: One is not finite, runs back in time, has ended or leaves the limits. Nothing is changed then.
         """
         courses = {}
         for name, table in self._by_subsystem(trajectories).items():
             with within(f"{name}: "):
                 courses[name] = checked_course(self._network.subsystems[name], table)
-        for name, course in courses.items():
-            self._all.regulators[name].guide.follow(course)
+                require_unfinished(courses[name], 0.0)
+        self._change(courses)
+
+    def hold(self) -> None:
+        """End every move within the limits, and go on controlling where it ends.
+
+        A set point that has been reached stays as it is. Before the first step, everything is held where it then is.
+        """
+        if self._started:
+            self._change(dict.fromkeys(self._goals))
+            return
+        for name, goal in self._goals.items():
+            goal.transient.update(self._network.subsystems[name].controlled)
+            goal.expire()
+
+    def _change(self, moves: Mapping[str, Move]) -> None:
+        if self._fault and moves:
+            raise DhinfError(f"the runner has stopped, and takes no goal until a step succeeds: {self._fault}")
+        for name, move in moves.items():
+            self._goals[name].change(move, self._sample)
+            if self._started:
+                self._goals[name].direct(self._all.regulators[name].guide, move, self._sample)
 
     def step(self, measurements: SignalValues) -> dict[str, dict[str, float]]:
         """One sample. Call it every `sample_time` seconds, and apply the commands until the next call.
@@ -124,29 +155,66 @@ class Runner:
 
         Raises:
             BadInput: A measurement is missing.
-            DhinfError: One is not finite or outside its limits, and is no passing glitch. A node would send its safe
-                input then, and so should you. The controller's state is unchanged.
+            DhinfError: One is not finite, outside its limits, frozen or impossible, and is no passing glitch. A node
+                would send its `safe_input` then, and so should you. If you step on, set points are kept, and vehicles
+                and subsystems on trajectories hold where they then are. After a pose has jumped, make a new runner.
         """
         given = self._by_subsystem(measurements)
-        readings = {name: self._reading(name, given.get(name, {})) for name in self._all.regulators}
-        for name, reading in readings.items():
-            self._angles[name].note(reading.x)
-            if reading.pose is not None and not reading.bridged:
-                self._odometers[name].note(reading.pose)
+        samples = {name: self._sample_of(name, given.get(name, {})) for name in self._all.regulators}
+        readings = self._readings(samples)
+        regulators = self._all.regulators
         if not self._started:
+            for name, goal in self._goals.items():
+                goal.resume(regulators[name].guide, self._sample, readings[name].x)
             self._all.switch_on(readings, self._last_input)
         self._started = True
-        commands, structures = self._all.commands(readings), self._network.structures
-        if not self._told and (alarm := self.alarm):
-            self._told = alarm
-            warnings.warn(f"the certificate is void: {alarm}", RuntimeWarning, stacklevel=2)
+        self._sample += 1
+        commands = self._all.commands(readings)
+        for name, goal in self._goals.items():
+            goal.note(regulators[name].guide)
+            if not self._told and (alarm := regulators[name].watch.alarm):
+                self._told = f"{name}: {alarm}"
+                warnings.warn(f"the certificate is void: {self._told}", RuntimeWarning, stacklevel=2)
+        return self._by_input(commands)
+
+    def _readings(self, samples: Mapping[str, Sample]) -> dict[str, Reading]:
+        """Every subsystem is sensed, as by its own node, before any fault is raised."""
+        readings, faults = {}, []
+        for name, sample in samples.items():
+            senses, standstill = self._senses[name], self._all.actuators[name].standstill
+            glitches = self._all.regulators[name].watch.glitches if self._started else None
+            sample = senses.take(sample, self._controller.parts[name], is_driven=self._started)
+            try:
+                x = senses.states(sample, "controlling", glitches)
+            except DhinfError as error:
+                standstill.distrust()
+                faults.append(f"{name}: {error}")
+            else:
+                standstill.note(x)
+                self._angles[name].note(x)
+                readings[name] = Reading.of(self._network.structures[name], sample, x)
+        if faults:
+            self._sample += 1
+            self._fault = faults[0]
+            for goal in self._goals.values():
+                goal.expire()
+            raise DhinfError(self._fault)
+        if self._fault and self._started and any(goal.transient for goal in self._goals.values()):
+            self._last_input = self.safe_input
+            self._earlier_glitches = self.glitches
+            self._prepare()
+        self._fault = ""
+        return readings
+
+    def _by_input(self, commands: Mapping[str, Array]) -> dict[str, dict[str, float]]:
+        structures = self._network.structures
         return {name: dict(zip(structures[name].inputs, u.tolist(), strict=True)) for name, u in commands.items()}
 
     def _by_subsystem(self, values: Any) -> SignalValues:
         if not isinstance(values, Mapping) or not all(isinstance(one, Mapping) for one in values.values()):
             raise BadInput(f"found {values!r:.60}, expected {{subsystem: {{signal: value}}}}")
         for name in values.keys() - self._network.subsystems.keys():
-            raise BadInput(unknown("subsystem", str(name), self._guards))
+            raise BadInput(unknown("subsystem", str(name), self._senses))
         return values
 
     def _numbers(self, name: str, given: Mapping[str, Any]) -> dict[str, float]:
@@ -164,7 +232,7 @@ class Runner:
                 raise BadInput(f"last_input: {name}: found {signal} = {value}, expected a finite number")
         return values
 
-    def _reading(self, name: str, given: Mapping[str, Any]) -> Reading:
+    def _sample_of(self, name: str, given: Mapping[str, Any]) -> Sample:
         subsystem, values = self._network.subsystems[name].sensed, self._numbers(name, given)
         own = subsystem.structure
         for signal in values.keys() - set(subsystem.signals):
@@ -172,11 +240,5 @@ class Runner:
         for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - values.keys()):
             raise BadInput(f"{name}: found no measurement of {signal}")
         sensed = np.array([values.get(state, math.nan) for state in own.states])
-        pose = sensed if name in self._odometers else None
-        read = self._angles[name].unwrapped(sensed) if pose is None else self._odometers[name].reading(pose)
-        x = self._all.regulators[name].watch.glitches.bridged(read)
-        of_pose = self._pose_guards[name].flaw(pose, "controlling", {}) if pose is not None and x is read else ""
-        if flaw := of_pose or self._guards[name].flaw(x, "controlling", {}):
-            raise DhinfError(f"{name}: {flaw}")
         exogenous = np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])
-        return Reading(x, self._network.structures[name].measure(x), exogenous, bridged=x is not read, pose=pose)
+        return Sample(self._sample, self._angles[name].unwrapped(sensed), exogenous)

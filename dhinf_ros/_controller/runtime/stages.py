@@ -8,19 +8,26 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.runtime.inverse import SATURATION, Inverse
+from dhinf_ros._controller.runtime.standstill import Standstill
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Subsystem
 
 
 class Actuator:
-    """Every command passes through `limited` or `safe`. The safe input is sent at once, past any rate limit."""
+    """Every command passes through `limited` or `safe`. The safe input is sent at once, past any rate limit.
+
+    Attributes:
+        last: The newest command. Before the first, it is the safe input.
+        standstill: Needs each sample's states, so that a held input stays where it is on a stop.
+    """
 
     def __init__(self, subsystem: Subsystem) -> None:
         own, keys = subsystem.structure, subsystem.keys
         self._limits = np.transpose(subsystem.input_limits).tolist()
         self._bounded = any(name in keys.limits or name in keys.rate_limits for name in own.inputs)
-        self._safe = subsystem.safe_input
-        self.last = self._safe
+        self.standstill = Standstill(subsystem)
+        self._safe: Array | None = None
+        self.last = self.standstill.command(subsystem.stated_point(own.inputs))
         self.saturated = False
 
     def limited(self, wanted: Array) -> Array:
@@ -38,6 +45,8 @@ class Actuator:
             self.saturated = allowed != values
             if self.saturated:
                 command = np.array(allowed, dtype=float)
+        if self._safe is not None and command.tolist() != self._safe.tolist():
+            self._safe = None
         self.last = command
         return command
 
@@ -46,8 +55,21 @@ class Actuator:
         return self.limited(command), "limits" if self.saturated else ""
 
     def safe(self) -> Array:
+        """The safe input. It stays the same until another command, since a joint that sags would else sink."""
+        if self._safe is None:
+            self._safe = self.standstill.command(self.last)
         self.last, self.saturated = self._safe, False
         return self._safe
+
+    def rest(self) -> None:
+        """Nothing has been commanded yet. The first command is to start from where the held inputs are."""
+        self._safe = None
+        self.safe()
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether the last command was the safe input."""
+        return self._safe is not None
 
 
 class Stage(Protocol):

@@ -1,5 +1,6 @@
 """Running one Theta, a sample at a time."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,8 @@ class Stepper:
 
     Shaped gains may hold an output with a neighbour's input. So each of their messages ends with an entry for each of
     the receiver's integrators: the direction in which that one would wind up against the sender's limits.
+
+    A follower takes its leader's error to be no larger than `leash`.
     """
 
     def __init__(self, part: LocalController) -> None:
@@ -46,6 +49,9 @@ class Stepper:
         appended = len(own.integrators) * bool(part.group)
         self.sizes = {other: size + appended for other, size in zip(own.neighbors, part.receives, strict=True)}
         self.missing = set(own.neighbors)
+        self.leash = math.inf
+        # Where the plants are coupled too, the same entries serve the certified feedback, and must stay as they are.
+        self._leader = own.leader.name if own.leader and own.leader.name in own.uncoupled else None
 
     @property
     def pushes(self) -> Array:
@@ -80,6 +86,10 @@ class Stepper:
     def receive(self, other: str, message: Array) -> None:
         span = self._incoming[other]
         self._vector[span] = message[: span.stop - span.start]
+        if other == self._leader and self.leash < math.inf:
+            assert self.part.structure.leader is not None
+            errors = self._vector[span][-self.part.structure.leader.outputs :]
+            errors.clip(-self.leash, self.leash, out=errors)
         if self._winding and any((winding := message[span.stop - span.start :]).tolist()):
             self._told[other] = winding
         self.missing.discard(other)

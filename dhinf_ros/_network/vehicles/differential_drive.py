@@ -1,6 +1,7 @@
 """A differential drive. The distance that it has driven and the angle that it has turned are linear in v and omega."""
 
 import math
+from itertools import accumulate
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class DifferentialDrive:
         moved = pose + np.array([change[0] * math.cos(heading), change[0] * math.sin(heading), change[1]])
         return np.array([moved[0], moved[1], _wrapped(moved[2])])
 
+    def apart(self, pose: Array, other: Array) -> Array:
+        east, north, turn = (other - pose).tolist()
+        return np.array([math.hypot(east, north), abs(math.remainder(turn, math.tau))])
+
     def completed(self, poses: Array) -> Array:
         yaws = poses[:, 2]
         if np.isnan(yaws).any():
@@ -42,16 +47,34 @@ class DifferentialDrive:
             yaws = np.interp(np.arange(len(poses)), moving, tangents) if len(moving) else yaws
         return np.column_stack([poses[:, :2], np.unwrap(yaws)])
 
-    def route(self, start: Array, goal: Array, speeds: Array) -> tuple[Array, Array]:
-        """It turns on the spot, drives straight, and turns again."""
+    def route(self, start: Array, goal: Array, limits: Array, tolerance: float) -> tuple[Array, Array]:
+        """It turns on the spot, drives straight, and turns again.
+
+        Sensors mostly look ahead. So it reverses only for a leg that takes less time than the turns that this saves.
+        """
+        speeds = np.abs(limits).max(axis=0)
         east, north = goal[:2] - start[:2]
-        length = math.hypot(east, north)
-        heading = start[2] + (_wrapped(math.atan2(north, east) - start[2]) if length > _NO_WAY else 0)
-        corners = np.array(
-            [start, [*start[:2], heading], [*goal[:2], heading], [*goal[:2], heading + _wrapped(goal[2] - heading)]]
-        )
+        cosine, sine = math.cos(start[2]), math.sin(start[2])
+        ahead, aside = east * cosine + north * sine, north * cosine - east * sine
+        if abs(aside) <= max(tolerance, _NO_WAY):
+            aside = 0.0
+        length = math.hypot(ahead, aside)
+        forwards, backwards = math.atan2(aside, ahead), math.atan2(-aside, -ahead)
+
+        def turning(first: float) -> float:
+            return abs(first) + abs(float(_wrapped(goal[2] - start[2] - first)))
+
+        saved = (turning(forwards) - turning(backwards)) / speeds[1]
+        if length <= max(tolerance, _NO_WAY):
+            turn, length = 0.0, ahead if limits[0, 0] < 0 else max(ahead, 0.0)
+        elif length < -limits[0, 0] * saved and limits[0, 0] < 0:
+            turn, length, speeds[0] = backwards, -length, -limits[0, 0]
+        else:
+            turn = forwards
+        changes = [(0.0, turn), (length, 0.0), (0.0, float(_wrapped(goal[2] - start[2] - turn)))]
+        corners = self.completed(np.array(list(accumulate(np.array(changes), self.driven, initial=start))))
         # Each leg is half a cosine, whose top speed is pi / 2 times its mean.
-        durations = np.pi / 2 / _CRUISE * (np.abs(np.diff(self.odometry(corners), axis=0)) / speeds).max(axis=1) + 1e-6
+        durations = np.pi / 2 / _CRUISE * (np.abs(changes) / speeds).max(axis=1) + 1e-6
         progress = np.linspace(0, 3, 3 * _ROUTE_POINTS + 1)
         eased = np.floor(progress) + (1 - np.cos(np.pi * (progress % 1))) / 2
         poses = np.column_stack([np.interp(eased, range(4), column) for column in corners.T])

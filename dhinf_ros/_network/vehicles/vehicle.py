@@ -31,11 +31,19 @@ class Vehicle(Protocol):
     def driven(self, pose: Array, change: Array) -> Array:
         """The pose after the odometry has changed by so much."""
 
+    def apart(self, pose: Array, other: Array) -> Array:
+        """The least size of the change in each of the `states` that takes it from one pose to the other."""
+
     def completed(self, poses: Array) -> Array:
         """A trajectory's poses, with angles that do not wrap, and that follow the positions where they are NaN."""
 
-    def route(self, start: Array, goal: Array, speeds: Array) -> tuple[Array, Array]:
-        """The times and poses of a way from rest to rest."""
+    def route(self, start: Array, goal: Array, limits: Array, tolerance: float) -> tuple[Array, Array]:
+        """The times and poses of a way from rest to rest.
+
+        Args:
+            limits: The lowest and the highest value of each input, as (2, inputs).
+            tolerance: A distance that is not worth a manoeuvre.
+        """
 
     def steering(self, times: Array, poses: Array, speeds: Array, response_time: float, sample_time: float) -> Steering:
         """For a loop that answers in about `response_time` seconds."""
@@ -63,3 +71,7 @@ class Odometer:
         """Take this pose as the newest, if it is known."""
         if np.isfinite(pose).all():
             self._states, self._pose = self.reading(pose), pose
+
+    def place(self, pose: Array) -> None:
+        """Go on from this pose, which the vehicle did not drive to."""
+        self._pose = pose

@@ -15,10 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._distributed.site import Site
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._protocol.change.request import ChangeRequest
-from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.controlling import Controlling
 from dhinf_ros._protocol.phases.experiment import Probe
@@ -200,7 +200,8 @@ class NodeChange:
         if after.network.fingerprint != before.network.fingerprint:
             after.ports.network_changed(after.network)
         stated = before.subsystem.sensed.keys.set_point
-        after.set_point.change(dict(after.subsystem.sensed.keys.set_point.items() - stated.items()))
+        if changed := dict(after.subsystem.sensed.keys.set_point.items() - stated.items()):
+            after.goal.change(changed, switch.start)
         void = before.design.void if before.design and not switch.relearned else ""
         after.design = replace(after.design, first_state=switch.controlling.take_over(), void=void)
         after.results.counters = switch.controlling.counters

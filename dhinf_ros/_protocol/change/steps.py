@@ -15,6 +15,7 @@ from dhinf_ros._controller.file.entries import ClaimEntry
 from dhinf_ros._controller.file.reading import claim_from
 from dhinf_ros._controller.file.writing import claim_document
 from dhinf_ros._controller.record import SwitchRecord
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._data.transitions import NO_LOG, Log, pooled, with_angles_unwrapped
 from dhinf_ros._design.change.scope import ChangeScope, Previous, scope_of
 from dhinf_ros._design.solve.context import SolverContext
@@ -28,7 +29,6 @@ from dhinf_ros._identification.levelling import pooled_level
 from dhinf_ros._network.validation import validated
 from dhinf_ros._protocol.change.node_change import TRACKED_SAMPLES, NodeChange, Switch
 from dhinf_ros._protocol.change.request import needs_restart
-from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.design import NodeDesign, check_together, unaccepted
 from dhinf_ros._protocol.phases.before_control import Exciting, Phase
 from dhinf_ros._protocol.phases.controlling import Controlling
@@ -204,7 +204,7 @@ class ChangeSteps:
             late = core.drive.k + 1 >= start
             if not late:
                 if change.running:  # the new operating point must not move what is held
-                    core.set_point.stated = core.set_point.in_force(core.design)
+                    core.goal.stated = core.goal.in_force(core.design.part if core.design else None)
                 successor = core.successor(change.request, order, change.peers, design, logs)
                 controlling = Controlling(successor, design, start, change.running)
                 controlling.end = end

@@ -11,11 +11,11 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.runtime.reference.planner import Requests
 from dhinf_ros._controller.runtime.regulator import Reading, Regulator
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.control.drive import ControlStep, JournalEntry, unbroken_history
-from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.phases.experiment import generator
 from dhinf_ros._protocol.settings import Settings
 
@@ -84,21 +84,19 @@ class Control:
 
         Return whether every message is in, so that `command` may be called.
         """
-        bridged = x is not sample.x
-        y = self._own.measure(x) if bridged or sample.y is None else sample.y
-        reading = Reading(x, y, sample.exogenous, sample.exact, bridged, sample.pose)
+        reading = Reading.of(self._own, sample, x)
         if not (self.has_begun or self._from_rest):
             self._switch_on(sample.k, reading)
         elif self._settings.learns_applied_input and sample.applied is not None and sample.k == self._k + 1 > 0:
             self._amend(sample.applied)
         if sample.k != self._k + 1:
             self.regulator.watch.doubt()
-        if self.has_begun:  # a trajectory keeps to the clock through skipped samples
-            self.regulator.planner.clock += sample.k - self._k - 1
+        if self.has_begun:
+            self.regulator.guide.skip(sample.k - self._k - 1)
         if sample.pose is not None:
             self._wanted_pose = self.regulator.guide.reference()
         self.regulator.measure(reading)
-        self._bridged = bridged
+        self._bridged = reading.bridged
         self._skipped = sample.k - self._k - 1 if self.has_begun and self._settings.actuates else 0
         self.sample, self._k, self._exchange = sample, sample.k, 0
         if self._settings.loss:
@@ -180,6 +178,7 @@ class Control:
             regulator.planner.u_offset,
             self.stepper.missing,
             self._wanted_pose,
+            self.stepper.leash,
         )
 
     def settle(self, latency: float) -> None:

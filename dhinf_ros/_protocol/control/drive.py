@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._logs.bags.recording import PHASES, row_names
 from dhinf_ros._network.model import Subsystem
-from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.ports import Ports
 
@@ -29,6 +29,7 @@ class ControlStep:
     offset: Array
     missing: set[str]
     wanted_pose: Array
+    leash: float
 
 
 @dataclass(slots=True)
@@ -97,7 +98,7 @@ class Journal:
         if step:
             row += [*step.y.tolist(), *step.wanted.tolist(), *step.shortfall.tolist()]
             row += [other in step.missing for other in self._own.neighbors]
-            row += [*step.offset.tolist(), *step.wanted_pose.tolist()]
+            row += [*step.offset.tolist(), *[step.leash] * bool(self._own.leader), *step.wanted_pose.tolist()]
         return row + [np.nan] * (self._width - len(row))
 
 
@@ -119,7 +120,7 @@ class Drive:
 
     def __init__(self, subsystem: Subsystem, journal: Journal, peers: Peers, ports: Ports) -> None:
         self.actuator = Actuator(subsystem)
-        self._safe_input = self.actuator.safe()
+        self.actuator.rest()
         self.journal = journal
         self.sample: Sample | None = None
         self.sampled_at = 0.0
@@ -141,6 +142,12 @@ class Drive:
         self.k = sample.k
         self.sampled_at = self._ports.now()
 
+    def locate(self, x: Array) -> None:
+        """Take the newest believed states, at which a stop is to hold a position."""
+        self.actuator.standstill.note(x)
+        if self.actuator.standstill.holds_positions and not self.has_commanded:
+            self.actuator.rest()
+
     def answer(self, u: Array, label: str, step: ControlStep | None = None) -> float:
         """Command `u` and journal it under a phase's name. Return the latency."""
         assert self.sample is not None
@@ -152,11 +159,9 @@ class Drive:
         self.journal.add(entry)
         return latency
 
-    def is_off_safe_input(self) -> bool:
-        """Whether the last command was another input than the safe one."""
-        return self.actuator.last.tolist() != self._safe_input.tolist()
-
     def make_safe(self) -> None:
         """Send the safe input now, between samples. A node that never commanded stays silent."""
         if self.has_commanded:
+            if self.actuator.standstill.holds_positions and (newest := self._ports.preview()):
+                self.locate(newest.x)
             self._ports.command(self.actuator.safe(), self.k)

@@ -1,40 +1,16 @@
-"""One sample of a subsystem's signals, and taking samples from topics of any rate."""
+"""Taking samples from topics of any rate."""
 
 import math
-from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
-from dhinf_ros._controller.runtime.watch.guard import Guard, baseline_signal
+from dhinf_ros._controller.runtime.sensing.guard import baseline_signal
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.model import Subsystem
-from dhinf_ros._network.vehicles.vehicle import Odometer
 
 NOT_ARRIVED = "has not arrived"
 _LATEST_EXACT = 0.25  # of a sample
-
-
-@dataclass(slots=True)
-class Sample:
-    """Unknown values are NaN, and `flaws` says why, by signal.
-
-    A simulator gives `y` with its sensor noise, and `applied`: the input that really acted before
-    this sample. A playback gives `logged`, the input of this sample. `exact` is False if a state is
-    held over from the sample before, or the sample is late: good enough to act on, but not to learn from.
-    A vehicle's `x` is its odometry, once the node has worked that out from its `pose`.
-    """
-
-    k: int
-    x: Array
-    exogenous: Array
-    y: Array | None = None
-    applied: Array | None = None
-    logged: Array | None = None
-    baseline: Array | None = None
-    flaws: dict[str, str] = field(default_factory=dict)
-    exact: bool = True
-    pose: Array | None = None
 
 
 class Sampler:
@@ -102,26 +78,3 @@ class Sampler:
             flaws=flaws,
             exact=late < _LATEST_EXACT and all(state in self._renewed or state in flaws for state in self._own.states),
         )
-
-
-class Odometry:
-    """Turns a vehicle's samples of its pose into samples of its states, which begin at `start`."""
-
-    def __init__(self, subsystem: Subsystem, start: Array) -> None:
-        assert subsystem.vehicle is not None
-        self._subsystem, self._guard = subsystem, Guard(subsystem.sensed)
-        self._odometer = Odometer(subsystem.vehicle, start)
-
-    def preview(self, sample: Sample) -> Sample:
-        """A pose that is unfit gives unknown states, with its flaw."""
-        flaw = self._guard.flaw(sample.x, "controlling", sample.flaws)
-        flaws = dict.fromkeys(self._subsystem.keys.states, f"is unknown, as {flaw}") if flaw else {}
-        x = self._odometer.reading(sample.x * np.nan if flaw else sample.x)
-        return replace(sample, x=x, y=None, pose=sample.x, flaws=sample.flaws | flaws)
-
-    def take(self, sample: Sample) -> Sample:
-        """As `preview`, and the odometry goes on from here."""
-        converted = self.preview(sample)
-        if np.isfinite(converted.x).all():
-            self._odometer.note(sample.x)
-        return converted

@@ -41,17 +41,19 @@ class Leeway(NamedTuple):
 class Explorer:
     """Call `next` once a sample, and `heed` after each review. It takes up to `share` of the largest amplitude.
 
+    Its steps are added to the inputs `point`.
+
     Attributes:
         amplitudes: Each input's largest step from its centre, which may grow to the `largest`.
         time_scales: The samples in which each input has most of its clearest effect.
         failure: Why the experiment must end at once, if it must.
     """
 
-    def __init__(self, subsystem: Subsystem, rng: np.random.Generator, share: float = 1.0) -> None:
+    def __init__(self, subsystem: Subsystem, rng: np.random.Generator, point: Array, share: float = 1.0) -> None:
         own, (low, high, _) = subsystem.structure, subsystem.input_limits
         self._subsystem, self._rng = subsystem, rng
         self.units = (high - low) / 2
-        self._limits = (np.array([low, high]) - subsystem.stated_point(own.inputs)) / self.units
+        self._limits = (np.array([low, high]) - point) / self.units
         room = np.abs(self._limits).min(axis=0) * (not subsystem.keys.baseline)
         self.largest = share * np.maximum(_LARGEST, room)
         self.amplitudes, self.time_scales = np.minimum(_FIRST, self.largest), np.zeros(own.m)

@@ -12,8 +12,10 @@ from collections.abc import Callable
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.runtime.reference.goal import Move
+from dhinf_ros._controller.runtime.sensing.glitches import Glitches
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.experiment import Probe
 from dhinf_ros._protocol.transport.messages import Message
@@ -45,8 +47,8 @@ class Phase:
     def on_control(self, peer: str, message: Message) -> None:
         """Take a neighbour's controller message."""
 
-    def on_set_point(self) -> None:
-        """The node's set point has changed."""
+    def on_move(self, move: Move) -> None:
+        """The node's goal has changed by this move."""
 
     def on_tick(self, now: float) -> None:
         """Do what is due. Raises `DhinfError` for a fault."""
@@ -88,7 +90,9 @@ class Resting(Phase):
 
     def on_sample(self, sample: Sample) -> None:
         drive = self.core.drive
-        if drive.has_commanded and not self.core.settings.paced_by_nodes:
+        if not drive.has_commanded:
+            drive.locate(sample.x)
+        elif not self.core.settings.paced_by_nodes:
             drive.answer(drive.actuator.safe(), self.name)
 
 
@@ -120,8 +124,7 @@ class Holding(Phase):
 
     def _hold(self, sample: Sample, label: str, added: Array | None = None) -> None:
         """Answer with the baseline, and any excitation that is `added` to it."""
-        x = self.core.health.patched(sample)
-        self._require_fit(x, sample, "waiting" if added is None else Collecting.name)
+        x = self._believed(sample, "waiting" if added is None else Collecting.name)
         drive, u = self.core.drive, sample.logged
         if not self.left_safe_input:
             Resting(self.core, label).on_sample(sample)
@@ -134,10 +137,16 @@ class Holding(Phase):
     def _held(self, x: Array, sample: Sample) -> Array:
         return self.core.experiment.held(x, sample.baseline, sample.pose)
 
-    def _require_fit(self, x: Array, sample: Sample, purpose: str) -> None:
-        guard = self.core.health.guard
-        if guard and (flaw := guard.flaw(x, purpose, sample.flaws)):
-            raise DhinfError(flaw)
+    def _believed(self, sample: Sample, purpose: str, glitches: Glitches | None = None) -> Array:
+        """As `Senses.states`. A stop then holds the positions at these states, or with a fault at their commands."""
+        drive = self.core.drive
+        try:
+            x = self.core.senses.states(sample, purpose, glitches)
+        except DhinfError:
+            drive.actuator.standstill.distrust()
+            raise
+        drive.locate(x)
+        return x
 
 
 class Checking(Phase):

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
 from dhinf_ros._controller.runtime.reference.planner import Requests
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._protocol.control.cycle import Control
-from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.phases.before_control import Holding, Phase
@@ -52,7 +53,7 @@ class Controlling(Holding):
         self.end = start + (settings.steps or math.inf)
         self.excitation: Callable[[Sample], Array | None] | None = None
         self._drive = core.drive
-        planned = deque((start + after, values) for after, values in core.set_point.planned)
+        planned = deque((start + after, values) for after, values in core.scenario)
         self._planned: deque[tuple[int, dict[str, Any]]] = former._planned if former else planned
         self._control: Control = Control(
             core.network,
@@ -67,7 +68,6 @@ class Controlling(Holding):
         )
         self.counters = self._control.counters
         self._regulator = self._control.regulator
-        self.on_set_point()
 
     def is_complete(self) -> bool:
         """Whether the last of the run's steps has been answered."""
@@ -76,25 +76,22 @@ class Controlling(Holding):
     def track(self, sample: Sample) -> None:
         """Run beside the phase that has the actuators, and has had this sample."""
         self._shadow()
-        if not self._control.has_begun:
-            self._aim(sample.k)
-        if np.isfinite(self.core.subsystem.structure.measure(x := self._states(sample))).all():
-            self._control.begin(sample, x)
+        x, _ = self._regulator.watch.glitches.bridged(sample.x)
+        if np.isfinite(self.core.subsystem.structure.measure(x)).all():
+            self._begin(sample, x)
 
-    def _states(self, sample: Sample) -> Array:
-        """With any glitch bridged. A playback takes its log as it is."""
-        if not self.core.settings.actuates:
-            return sample.x
-        return (
-            self._regulator.watch.glitches.bridged(sample.x)
-            if self._control.has_begun
-            else self.core.health.patched(sample)
-        )
+    def _begin(self, sample: Sample, x: Array) -> bool:
+        """As `Control.begin`."""
+        if not self._control.has_begun:
+            self.core.goal.resume(self._regulator.guide, sample.k, x)
+            self.core.ports.goal_changed()
+        return self._control.begin(sample, x)
 
     def take_over(self) -> list[float] | None:
         """Answer the next sample. Return xi, unless no sample was tracked."""
         self._shadow()
-        self.on_set_point()
+        if self._control.has_begun:
+            self.core.goal.resume(self._regulator.guide, self.next_sample)
         return self._control.take_over()
 
     def _shadow(self) -> None:
@@ -108,13 +105,14 @@ class Controlling(Holding):
 
     def on_sample(self, sample: Sample) -> None:
         if sample.k < self.end:
-            x = self._states(sample)
-            self._require_fit(x, sample, self.name)
+            glitches = self._regulator.watch.glitches if self._control.has_begun else None
+            x = self._believed(sample, self.name, glitches)
             while self._planned and sample.k >= self._planned[0][0]:
-                self.core.set_point.change(self._planned.popleft()[1])
-                self.on_set_point()
+                move = checked_move(self.core.subsystem, self._planned.popleft()[1])
+                self.core.goal.change(move, sample.k)
+                self.on_move(move)
                 self.core.ports.status_changed()
-            if self._control.begin(sample, x):
+            if self._begin(sample, x):
                 self._act()
             else:
                 self.due = self._drive.sampled_at + self.core.timing.deadline
@@ -126,17 +124,14 @@ class Controlling(Holding):
         if complete and message.number >= self.start:
             self._act()
 
-    def on_set_point(self) -> None:
-        self._aim(self._control.next_sample(self.start))
+    @property
+    def next_sample(self) -> int:
+        """The one that it will take next."""
+        return self._control.next_sample(self.start)
 
-    def _aim(self, following: int) -> None:
-        """`following` is the next sample that it will take."""
-        set_point, guide = self.core.set_point, self._regulator.guide
-        if set_point.course is None:
-            guide.aim(set_point.stated)
-            return
-        set_point.start = following if set_point.start is None else set_point.start
-        guide.follow(set_point.course, following - set_point.start)
+    def on_move(self, move: Move) -> None:
+        if self._control.has_begun:  # else it is given the whole goal when it begins
+            self.core.goal.direct(self._regulator.guide, move, self.next_sample)
 
     def on_tick(self, now: float) -> None:
         if now >= self.due:
@@ -161,8 +156,8 @@ class Controlling(Holding):
         added = self.excitation(self._drive.sample) if self.excitation and self._drive.sample else None
         latency = self._drive.answer(control.command(added), self.name, control.step())
         control.settle(latency)
-        if self.core.set_point.course:
-            self.core.set_point.stated = self._regulator.guide.present()
+        if self.core.goal.note(self._regulator.guide):
+            self.core.ports.goal_changed()
         if self._drive.actuator.saturated and self.counters.saturated == 1:
             self.core.ports.status_changed()
         if latency >= self.core.timing.latest_command:
@@ -194,11 +189,14 @@ class Armed(Holding):
 
     def __init__(self, core: NodeCore, successor: Controlling, idle: bool, resting: Array | None) -> None:
         self._resting = resting if idle and not core.drive.has_commanded else None
+        self._is_held = np.isnan(core.subsystem.safe_input)
         super().__init__(core, idle=idle and self._resting is None)
         self._successor = successor
 
     def _held(self, x: Array, sample: Sample) -> Array:
-        return super()._held(x, sample) if self._resting is None else self._resting
+        if self._resting is None:
+            return super()._held(x, sample)
+        return np.where(self._is_held, self.core.drive.actuator.last, self._resting)
 
     def at_sample(self, k: int) -> Phase:
         return self._successor if k >= self._successor.start else self
@@ -208,9 +206,6 @@ class Armed(Holding):
 
     def on_control(self, peer: str, message: Message) -> None:
         self._successor.on_control(peer, message)
-
-    def on_set_point(self) -> None:
-        self._successor.on_set_point()
 
     def longest_step(self) -> float:
         return self._successor.longest_step()

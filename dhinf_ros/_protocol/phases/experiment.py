@@ -7,18 +7,19 @@ from collections.abc import Collection, Reversible
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._data.transitions import GAP, LINKED, NO_LOG, Log
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.schema import Excitation
 from dhinf_ros._protocol.control.drive import JournalEntry
-from dhinf_ros._protocol.control.sampling import Sample
 from dhinf_ros._protocol.exploring.explorer import Explorer
 from dhinf_ros._protocol.exploring.review import Trace
 
 _TONES = 24
 _GENTLEST, _FIRMEST = 0.3, 2.0  # a second; any drive's lag allows for these
+_GLIDE = 0.01  # of its range, by which a position nears the operating point in a sample
 _WHITE = Excitation.model_construct(kind="gaussian", amplitude={"*": 1.0}, bandwidth=None)
 
 
@@ -35,7 +36,9 @@ class Experiment:
 
     def __init__(self, subsystem: Subsystem, seed: int, share: float = 1.0) -> None:
         own, keys = subsystem.structure, subsystem.keys
-        self._x0, self._u0 = subsystem.stated_point(own.states), subsystem.stated_point(own.inputs)
+        self._x0 = subsystem.stated_point(own.states)
+        low, high, _ = subsystem.input_limits
+        self._glide = _GLIDE * (high - low)
         gains = keys.baseline.gains if keys.baseline else {}
         self._gain = np.array([[gains.get(u, {}).get(x, 0.0) for x in own.states] for u in own.inputs]).reshape(
             own.m, own.n
@@ -60,7 +63,10 @@ class Experiment:
 
     def held(self, x: Array, external: Array | None = None, pose: Array | None = None) -> Array:
         """The baseline alone. `external` is the user's own controller's output, for inputs that have one."""
-        base = self._u0 if external is None else np.where(self._external, external, self._u0)
+        if self._away.any():
+            self._away -= self._away.clip(-self._glide, self._glide)
+        base = self._u0 + self._away
+        base = base if external is None else np.where(self._external, external, base)
         if pose is not None and not self._subsystem.keys.baseline:
             return base + self._homing(pose)
         return base + self._gain[:, self._used].dot((x - self._x0)[self._used])
@@ -76,10 +82,22 @@ class Experiment:
         rate = np.clip(2 * self._amplitude[0] / max(room, 1e-9), _GENTLEST, _FIRMEST)
         return np.asarray(rate * vehicle.homing(pose, self._home))
 
-    def begin(self) -> None:
-        """A vehicle's home is where it is next seen, and an explorer starts small."""
+    def begin(self, last: Array | None = None) -> None:
+        """A vehicle's home is where it is next seen, and an explorer starts small.
+
+        A position is excited about its command in `last` (inputs,). It glides to an operating point that the file
+        states, or that a fit with no offset needs.
+        """
+        subsystem, inputs = self._subsystem, self._subsystem.structure.inputs
         self._home = None
-        self.explorer = Explorer(self._subsystem, self._rng, self._share) if self._subsystem.explores else None
+        self._u0 = subsystem.stated_point(inputs)
+        self._away = np.zeros(len(inputs))
+        if last is not None:
+            is_position = np.isnan(subsystem.safe_input)
+            is_free = [subsystem.offset and name not in subsystem.keys.operating_point for name in inputs]
+            self._u0 = np.where(is_position & np.array(is_free, dtype=bool), last, self._u0)
+            self._away = is_position * (last - self._u0)
+        self.explorer = Explorer(subsystem, self._rng, self._u0, self._share) if subsystem.explores else None
         self._given: list[Array] = []
 
     def trace(self, outputs: Array) -> Trace:

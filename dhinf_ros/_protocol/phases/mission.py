@@ -100,7 +100,7 @@ class Mission:
     def _experiment(self) -> NodeSteps:
         """Return the log of this subsystem and its neighbours."""
         core = self._core
-        core.experiment.begin()
+        core.experiment.begin(core.drive.actuator.last if core.settings.on_hardware else None)
         core.results.experiment, core.results.advice = None, []
         self._enter(Holding(core, core.network.keys.runtime.start_timeout))
         start = core.drive.k if core.settings.paced_by_nodes else (yield from self._starter.common_sample())
@@ -158,7 +158,7 @@ class Mission:
         )
         planner = Planner(core.network, design.part)
         if not core.subsystem.vehicle:
-            Guide(core.network, design.part, planner).aim(core.set_point.stated)
+            Guide(core.network, design.part, planner).aim(core.goal.stated)
         ours = planner.settle_at(y, drive.sample.exogenous)
         theirs = yield from core.site.exchange({(core.name, other): request for other, request in ours.items()})
         asked = {other: theirs[other, core.name] for other in ours}

@@ -3,8 +3,9 @@
 from typing import NamedTuple, Protocol
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.control.sampling import Sample
+from dhinf_ros._protocol.control.request import Answer, Request
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.transport.messages import Message
 
@@ -45,6 +46,12 @@ class Ports(Protocol):
 
     def status_changed(self) -> None:
         """The node's status is worth publishing."""
+
+    def answered(self, request: Request, answer: Answer) -> None:
+        """A request has been taken or refused, and its sender should be told."""
+
+    def goal_changed(self) -> None:
+        """The node's set points are worth saving."""
 
     def network_changed(self, network: Network) -> None:
         """The node has switched to another network file. The rows that follow are of that one."""

@@ -12,10 +12,11 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.fields import FieldReader, MissingField
-from dhinf_ros._network.naming import topic
-from dhinf_ros._protocol.control.sampling import Sample, Sampler
+from dhinf_ros._network.naming import USUAL_FRAME, topic
+from dhinf_ros._protocol.control.sampling import Sampler
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.transport.ports import TopicCheck
 from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, live_qos
@@ -35,6 +36,7 @@ class Hardware:
     """The user's topics. The node's design, if it has one, must be in place first.
 
     `outlets` are those of the whole process, by topic. It adds any of its own that are missing.
+    `frame` is that of a vehicle's odometry.
     """
 
     def __init__(self, ros: Node, node: SubsystemNode, outlets: dict[str, Outlet]) -> None:
@@ -55,6 +57,8 @@ class Hardware:
         self._inputs = [(core.name, signal) for signal in keys.inputs]
         self._latched = {source.topic for name, source in keys.topics.items() if name in keys.exogenous}
         self._readers: dict[str, Callable[[Any], None]] = {}
+        self._position = keys.states[0] if core.subsystem.vehicle else None
+        self.frame = USUAL_FRAME
         self._topic_check = TopicCheck()
         self._began = time.monotonic()
         self._topic_check_expires = 0.0
@@ -142,10 +146,18 @@ class Hardware:
         for signal, reader in readers.items():
             try:
                 if reading := reader.read(message):
+                    if signal == self._position:
+                        self._note_frame(reader.frame or USUAL_FRAME)
                     self._sampler.update(signal, reading.value, ros_time)
             except MissingField as error:
                 self._complain(f"{name}: {error}")
                 self._sampler.update(signal, math.nan, ros_time)
+
+    def _note_frame(self, frame: str) -> None:
+        """Goals in the former frame mean nothing in another."""
+        if frame != self.frame and self._node.phase.left_safe_input:
+            self._node.on_error(DhinfError(f"the odometry's frame has changed from '{self.frame}' to '{frame}'"))
+        self.frame = frame
 
     def _complain(self, text: str) -> None:
         if text not in self._complaints:
@@ -155,6 +167,8 @@ class Hardware:
 
 class Simulated:
     """The topics of a simulated plant, or of a playback. `after` is called after each of their messages."""
+
+    frame = USUAL_FRAME
 
     def __init__(self, ros: Node, node: SubsystemNode, after: Callable[[], None]) -> None:
         core = node.core

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from dhinf_ros._controller.runtime.reference.goal import Goal, checked_move
 from dhinf_ros._files import write_text
 from dhinf_ros._network.naming import token
 from dhinf_ros._protocol.design import NodeDesign
@@ -37,20 +38,27 @@ class NodeFiles:
             pass
         return None
 
-    def save_set_point(self, values: dict[str, float]) -> None:
-        """Keep the operator's set point."""
-        write_text(self._set_point_file, json.dumps({"network": self._network.fingerprint, "set_point": values}))
+    def save_goal(self, goal: Goal) -> None:
+        """Keep what outlives a stop. Raises `BadInput` if it cannot be written."""
+        saved = {"network": self._network.fingerprint, "set_point": goal.lasting(), "transient": sorted(goal.transient)}
+        write_text(self._set_point_file, json.dumps(saved))
 
-    def saved_set_point(self) -> dict[str, float]:
-        """That of an earlier start, if any. Raises `ValueError`, with the reason, if it cannot be used."""
+    def restore(self, goal: Goal) -> None:
+        """Give a new goal what an earlier start left. Raises `ValueError`, with the reason, for unusable set points."""
+        subsystem = self._network.subsystems[self._name]
+        if self.has_design():
+            goal.expire()
         if not self._set_point_file.exists():
-            return {}
+            return
         try:
             saved = json.loads(self._set_point_file.read_text(encoding="utf-8"))
             values = {state: float(value) for state, value in saved["set_point"].items()}
             same_network = saved["network"] == self._network.fingerprint
+            goal.transient.update(set(saved.get("transient", ())).intersection(subsystem.sensed.keys.states))
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{self._set_point_file} is damaged") from None
+        goal.expire()
         if not same_network:
             raise ValueError("the network file has changed since")
-        return values
+        goal.change(checked_move(subsystem, values), 0)
+        goal.expire()  # earlier releases stored a vehicle's goal too

@@ -72,11 +72,11 @@ class RowPublisher:
         """Whether a recorder listens."""
         return bool(self._to_recorder.get_subscription_count())
 
-    def publish(self, block: Array) -> None:
-        """As `Ports.record`."""
+    def publish(self, block: Array, frame: str) -> None:
+        """As `Ports.record`. A vehicle's poses are in this frame."""
         self._to_recorder.publish(self._blocks.pack(block))
         if self._views:
-            self._views.show(block[-1])
+            self._views.show(block[-1], frame)
         if self._to_users.get_subscription_count():
             for packed in self._blocks.joint_states(block):
                 self._to_users.publish(packed)

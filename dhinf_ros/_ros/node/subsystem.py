@@ -6,7 +6,6 @@ import os
 import random
 import socket
 import time
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,24 +14,26 @@ from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray, String
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._controller.file.reading import read_controller
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._distributed.graph import Tree, tree_for_nodes
 from dhinf_ros._errors import BadInput, DhinfError
+from dhinf_ros._network.course import is_trajectory
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC, subsystem_node, topic
 from dhinf_ros._protocol.change.request import ChangeRequest
+from dhinf_ros._protocol.control.request import Answer, Request
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.phases.before_control import Withdrawn
-from dhinf_ros._protocol.status import Answer
 from dhinf_ros._protocol.transport.messages import Message
 from dhinf_ros._protocol.transport.peers import peers_of
 from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, RELIABLE, Loop, ThreadWorker, declare_parameters, live_qos
-from dhinf_ros._ros.node import wishes
 from dhinf_ros._ros.node.adapters import Hardware, Simulated
 from dhinf_ros._ros.node.node_files import NodeFiles
 from dhinf_ros._ros.node.outlets import Outlet
+from dhinf_ros._ros.node.requests import Read, RequestReader, subscribe
 from dhinf_ros._ros.node.rows import RowPublisher
 from dhinf_ros._ros.node.services import OperatorServices
 from dhinf_ros._ros.node.wire import decode, encode, encode_status, hardware_id
@@ -81,7 +82,6 @@ class RosSubsystem:
             addressees.append(name)  # where a second node of this name would hear us
         self._outboxes = {one: ros.create_publisher(Float64MultiArray, topic(one, "inbox"), qos) for one in addressees}
         self._rows = RowPublisher(ros, run, name)
-        self.record = self._rows.publish
         self._designs = ros.create_publisher(String, topic(name, "controller"), LATCHED)
         self._diagnostics = ros.create_publisher(DiagnosticArray, DIAGNOSTICS_TOPIC, 100)
         self._identity = hardware_id(ros.get_namespace(), settings.fingerprint(network))
@@ -93,7 +93,7 @@ class RosSubsystem:
         self._worker = None if settings.paced_by_nodes else ThreadWorker(loop, self._after_event)
         self.node = SubsystemNode(network, tree, name, settings, self, self._worker, random.SystemRandom())
         self.node.core.design = NodeDesign.from_controller(deployed, network, name) if deployed else None
-        self.node.core.set_point.planned = run.set_points.get(name, [])
+        self.node.core.scenario = run.set_points.get(name, [])
         self._files = NodeFiles(run, name, digest) if hardware else None
         self._set_point_unsaved = False
         if self._files:
@@ -111,8 +111,9 @@ class RosSubsystem:
         if hardware:
             self._open_inbox()
             self._accepted = ros.create_publisher(JointState, topic(name, "accepted"), 10)
-        self._answer: Answer | None = None
-        wishes.subscribe(ros, network.subsystems[name], self._on_wish, lean)
+        self._reader = self._reader_for(network)
+        self._last_refusal = ""
+        subscribe(ros, network, name, self._on_request, lean)
         if not settings.paced_by_nodes:
             ros.create_subscription(String, CHANGE_TOPIC, self._on_change_request, RELIABLE)
         self._request_text = ""
@@ -176,25 +177,17 @@ class RosSubsystem:
             self.node.on_error(error)
         self._after_event()
 
-    def _on_wish(self, read: wishes.Reader, message: Any) -> None:
-        token = message.header.frame_id
-        try:
-            wish, start = read(message)
-            if not wish:
-                return
-            # A simulation's samples are on no clock.
-            self.node.on_set_point(wish, start / self._run.network.sample_time if start and self._files else None)
-        except BadInput as error:
-            if not (self._answer and self._answer.refusal == str(error)):
-                self._ros.get_logger().warning(f"ignored: {error}")
-            self._answer = Answer(token, str(error))
-        else:
-            self._answer, self._set_point_unsaved = Answer(token), True
-            if self._files and isinstance(message, JointState):
-                message.header.stamp = self._ros.get_clock().now().to_msg()
-                self._accepted.publish(message)
-        self._status_at = min(self._status_at, self.now() + _SET_POINT_DELAY)
+    def _reader_for(self, network: Network) -> RequestReader:
+        return RequestReader(network, self._name, lambda: self._plant.frame, self._run.settings.on_hardware)
+
+    def _on_request(self, read: Read, message: Any) -> None:
+        if request := read(self._reader, message):
+            self.node.on_request(request)
+            self._announce_soon()
         self._after_event()
+
+    def _announce_soon(self) -> None:
+        self._status_at = min(self._status_at, self.now() + _SET_POINT_DELAY)
 
     def _on_change_request(self, message: String) -> None:
         """A large network file takes longer to read than a sample may wait."""
@@ -225,15 +218,15 @@ class RosSubsystem:
         core.design = files.saved_design() or core.design
         core.had_other_design = files.has_design()
         try:
-            self.node.on_set_point(files.saved_set_point())
+            files.restore(core.goal)
         except ValueError as error:
             self._ros.get_logger().warning(f"the set point from before the restart is not used: {error}")
 
     def _save_set_point(self) -> None:
-        if self._files and (self._set_point_unsaved or self.node.core.set_point.course):
+        if self._files and self._set_point_unsaved:
             self._set_point_unsaved = False
             try:
-                self._files.save_set_point(self.node.core.set_point.stated)
+                self._files.save_goal(self.node.core.goal)
             except BadInput as error:
                 self._ros.get_logger().warning(f"the set point would not survive a restart: {error}")
 
@@ -243,12 +236,32 @@ class RosSubsystem:
         """As `Ports.send`."""
         self._outboxes[name].publish(encode(message))
 
+    def record(self, block: Array) -> None:
+        """As `Ports.record`."""
+        self._rows.publish(block, self._plant.frame)
+
+    def answered(self, request: Request, answer: Answer) -> None:
+        """The diagnostics carry the answer. A refusal is logged too, and an accepted set point goes into the bag."""
+        if answer.refusal and answer.refusal != self._last_refusal:
+            self._ros.get_logger().warning(f"a request was refused: {answer.refusal}")
+        self._last_refusal = answer.refusal
+        if self._files and request.part and not answer.refusal and not is_trajectory(request.part):
+            message = JointState(name=list(request.part), position=list(request.part.values()))
+            message.header.stamp = self._ros.get_clock().now().to_msg()
+            self._accepted.publish(message)
+        self._announce_soon()
+
+    def goal_changed(self) -> None:
+        """As `Ports.goal_changed`."""
+        self._set_point_unsaved = self._files is not None
+        self._announce_soon()
+
     def status_changed(self) -> None:
         """Publish the diagnostics, and plan the next time."""
         if not self._is_the_only_one():
             self._status_at = self.now() + LOOK_PERIOD
             return
-        status = replace(self.node.status(), answer=self._answer)
+        status = self.node.status()
         self._status_at = self._quiet_moment(_SET_POINT_DELAY if self._set_point_unsaved else self._status_period)
         missed_lately = status.misses > self._reported_misses
         self._reported_misses = status.misses
@@ -260,6 +273,7 @@ class RosSubsystem:
         """As `Ports.network_changed`. After a restart with that file, the node finds its design and set point."""
         self._run = self._run.of_network(network)
         self._rows.describe(self._run, self._name)
+        self._reader = self._reader_for(network)
         self._identity = hardware_id(self._ros.get_namespace(), self._run.settings.fingerprint(network))
         if self._files:
             self._files = NodeFiles(self._run, self._name, deployed=None)

@@ -10,8 +10,6 @@ from dhinf_ros._network.model import Subsystem
 from dhinf_ros._network.naming import topic
 from dhinf_ros._ros.message_types import message_class
 
-_FRAME = "odom"
-
 
 class Views:
     """Publishes only while someone looks."""
@@ -24,13 +22,13 @@ class Views:
             for what, place in (("pose", slice(first, first + size)), ("reference", slice(-size, None)))
         ]
 
-    def show(self, row: Array) -> None:
-        """From a row of the journal."""
+    def show(self, row: Array, frame: str) -> None:
+        """From a row of the journal, whose poses are in this frame."""
         for place, publisher in self._publishers:
             x, y, *_, yaw = row[place].tolist()
             if publisher.get_subscription_count() and math.isfinite(x + y + yaw):
                 message = publisher.msg_type()
-                message.header.frame_id, message.header.stamp = _FRAME, self._ros.get_clock().now().to_msg()
+                message.header.frame_id, message.header.stamp = frame, self._ros.get_clock().now().to_msg()
                 message.pose.position.x, message.pose.position.y = x, y
                 message.pose.orientation.z, message.pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
                 publisher.publish(message)

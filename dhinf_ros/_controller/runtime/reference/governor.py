@@ -8,6 +8,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.runtime.reference.moves import Moves
 
 _REBOUND = 0.1  # of a move's peak; a smaller swing the other way is left to the feedback, as from an input at its limit
+_NEARLY_THERE = 0.3  # of a step; what a move does after that hardly shows in how far it overshoots
 _PATIENCE = 2  # moves' lengths, after which a change is complete if only the model says that a limit forbids it
 
 
@@ -62,6 +63,17 @@ class ShapedReference:
         """`target` is the measured outputs' deviation from the operating point."""
         self._pending = target - self._released[: self._outputs]
         self._left = _PATIENCE * len(self.plan) * bool(self._pending.any())
+
+    def stopping_point(self) -> Array:
+        """For each output, the nearest target at which the plan can end without turning back, as (outputs,)."""
+        own = np.arange(self._outputs)
+        planned, released = self.plan[1:, own], self._released[own]
+        still_to_come = 1 - self._steps[1:, own, own]
+        # With the target T the plan becomes planned + steps (T - released), which must not pass T.
+        ends = released + (planned - released) / np.where(still_to_come > _NEARLY_THERE, still_to_come, np.nan)
+        direction = np.sign(released - planned[0])
+        furthest = np.fmax.reduce(direction * (ends - planned[0]), initial=0)
+        return np.asarray(planned[0] + direction * np.minimum(furthest, np.abs(released - planned[0])))
 
     def feed(self, exogenous: Array) -> None:
         """Answer the exogenous signals' change at once. An unknown value is taken as unchanged."""

@@ -2,18 +2,19 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.runtime.reference.planner import Planner
-from dhinf_ros._controller.runtime.reference.sources import Held, Ramp, Trajectory
-from dhinf_ros._controller.runtime.scales import response_samples
+from dhinf_ros._controller.runtime.reference.sources import Held, Ramp, Trajectory, joined
+from dhinf_ros._controller.runtime.scales import noise_of, response_samples
+from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.course import Course
 from dhinf_ros._network.model import Network
-from dhinf_ros._network.vehicles.vehicle import Steering
 
 _STREAM = 5  # changes, which give two slopes over two gaps each
 _LONGEST_GAP = 3  # response times; set points that come more slowly are steps
@@ -21,16 +22,31 @@ _OVERDUE = 1.5  # gaps
 
 
 class Guide:
-    """Call `outputs` once a sample, before the planner's `advance`. A state that nobody names is held where it is."""
+    """Call `outputs` once a sample, before the planner's `advance`. A state that nobody names is held where it is.
+
+    A trajectory and a `hold` are taken up in the next sample, since they depend on where the plant is then.
+
+    Attributes:
+        leash: The largest error of its leader's that a follower is to copy.
+    """
 
     def __init__(self, network: Network, part: LocalController, planner: Planner) -> None:
-        self._subsystem, self._planner = network.subsystems[part.structure.name], planner
+        own = part.structure
+        self._subsystem = network.subsystems[own.name]
+        self._planner = planner
         self._states = self._subsystem.sensed.structure.states
-        self._sample_time, self._response = network.sample_time, response_samples(network, part)
-        self._set_point = part.point[: part.structure.n]
+        self._sample_time = network.sample_time
+        self._response = response_samples(network, part)
+        self._noise = noise_of(part)
+        self._set_point = part.point[: own.n]
         self._trajectory: Trajectory | None = None
+        self._course: tuple[Course, float] | None = None
+        self._is_to_hold = False
+        self._y: Array | None = None
         self._changes: deque[tuple[int, Array]] = deque(maxlen=_STREAM)
-        self._sample, self._stream_ends = 0, math.inf
+        self._sample = 0
+        self._stream_ends = math.inf
+        self.leash = math.inf
 
     def present(self) -> dict[str, float]:
         """Where the measured states are to be now."""
@@ -52,6 +68,12 @@ class Guide:
     def aim(self, set_point: Mapping[str, float]) -> None:
         """Set points that keep changing one way are taken for a ramp, until the next one is overdue."""
         values = self._with(set_point)
+        self._course = None
+        if set_point and not self._is_to_hold:
+            self.leash = math.inf
+        if self._is_to_hold:  # the other states still stop
+            self._brake(list(set(self._subsystem.controlled) - set(set_point)))
+            values = self._with(set_point)
         if not self._trajectory and values.tolist() == self._set_point.tolist():
             return
         self._set_point, self._trajectory, changes = values, None, self._changes
@@ -72,79 +94,67 @@ class Guide:
 
     def follow(self, course: Course, elapsed: float = 0.0) -> None:
         """From the next sample on, which is `elapsed` samples after the course's time 0."""
-        self._trajectory, self._stream_ends = Trajectory(*self._joined(course, elapsed)), math.inf
-        self._changes.clear()
-        self._planner.follow(self._trajectory)
+        self._course = course, elapsed
+        self._is_to_hold = False
 
-    def _joined(self, course: Course, elapsed: float) -> tuple[Array, Array]:
-        """Its samples and values. One that starts later gets there in a straight line."""
-        samples, present = course.times / self._sample_time - elapsed, self.reference()
-        values = np.where(np.isnan(course.values), present, course.values)
-        return (np.r_[0, samples], np.vstack([present, values])) if samples[0] > 0 else (samples, values)
+    def hold(self) -> None:
+        """End any move as soon as the plan can. A set point that has been reached stays as it is."""
+        self._course = None
+        self._is_to_hold = self._y is not None
+
+    def skip(self, samples: int) -> None:
+        """So many samples were not taken. A trajectory keeps to the clock through them."""
+        self._planner.clock += samples
+        if self._course:
+            self._course = self._course[0], self._course[1] + samples
+
+    def heed_leader(self, errors: Array | None) -> None:
+        """Take the leader's errors that were copied in this sample, or None if it was not heard."""
 
     def outputs(self, y: Array, pose: Array | None, again: bool = False) -> Array:
         """What Theta is to measure. A start asks before the first sample, which then asks `again`."""
-        if self._sample > self._stream_ends:
+        if self._is_to_hold:
+            self._brake(self._subsystem.controlled)
+        elif self._course:
+            self._take_up(*self._course, y)
+        elif self._sample > self._stream_ends:
             self._stream_ends = math.inf
             self._planner.follow(Held(self._set_point))
         self._sample += not again
+        self._y = y
         return y
 
+    def _take_up(self, course: Course, elapsed: float, y: Array) -> None:
+        reference = self.reference()
+        # At a start, the reference has not yet been anywhere.
+        present = self._states_with(y, self._states) if self._y is None else reference
+        values = np.where(np.isnan(course.values), reference, course.values)
+        for place in map(self._states.index, self._subsystem.free_angles):
+            values[:, place] += nearest_turn(values[0, place], present[place]) - values[0, place]
+        samples = course.times / self._sample_time - elapsed
+        self._trajectory = joined(samples, values, np.where(np.isnan(course.values[0]), reference, present))
+        self._course, self._stream_ends, self.leash = None, math.inf, math.inf
+        self._changes.clear()
+        self._planner.follow(self._trajectory)
 
-class VehicleGuide(Guide):
-    """Theta measures the trajectory's odometry plus the steering's errors. A set point is reached along a route."""
+    def _brake(self, states: Collection[str]) -> None:
+        """Hold these states where they can come to rest. A plant that lags its plan stops where it is itself."""
+        assert self._y is not None
+        self._is_to_hold = False
+        if not (self._trajectory or self._planner.is_moving):
+            return
+        stopped = self._states_with(self._y + self._planner.braking(), states)
+        if self._trajectory:  # any other state, such as a speed, goes back to what it is at rest
+            stopped = np.where(np.isin(self._states, self._subsystem.controlled), stopped, self._set_point)
+        reference = self.reference()
+        has_arrived = np.abs(stopped - reference) <= _thresholds.WITHIN_NOISE * self._noise
+        self._set_point = np.where(has_arrived, reference, stopped)
+        self._trajectory, self._stream_ends, self.leash = None, math.inf, 0.0
+        self._changes.clear()
+        self._planner.follow(Held(self._set_point))
 
-    def __init__(self, network: Network, part: LocalController, planner: Planner) -> None:
-        super().__init__(network, part, planner)
-        assert self._subsystem.vehicle is not None
-        self._vehicle = self._subsystem.vehicle
-        self._set_point = np.full(len(self._states), np.nan)
-        self._goal: dict[str, float] = {}
-        self._course: tuple[Course, float] | None = None
-        self._steering: Steering | None = None
-        self._errors = self._pose = self._odometry = np.empty(0)
-
-    def aim(self, set_point: Mapping[str, float]) -> None:
-        if self._course or any(self.present()[state] != value for state, value in set_point.items()):
-            self._goal, self._course = self._goal | dict(set_point), None
-
-    def follow(self, course: Course, elapsed: float = 0.0) -> None:
-        self._goal, self._course = {}, (course, elapsed)
-
-    def outputs(self, y: Array, pose: Array | None, again: bool = False) -> Array:
-        """With no `pose`, as after a glitch, it is reckoned from the odometry `y`."""
-        planner = self._planner
-        if again:
-            return np.asarray(planner.source.at(np.array([planner.clock]))[0] + self._errors)
-        self._pose = self._vehicle.driven(self._pose, y - self._odometry) if pose is None else pose
-        self._odometry = y
-        if self._steering:
-            self._errors = self._steering.errors(self._pose, planner.clock * self._sample_time)
-            y = planner.source.at(np.array([planner.clock]))[0] + self._errors
-        else:
-            self._set_point = self._pose
-        if self._goal or self._course or not self._steering:
-            self._take_up(y)
-        return y
-
-    def _take_up(self, y: Array) -> None:
-        """Begin the new trajectory, with its odometry set so that Theta's measurement goes on from `y`."""
-        speeds = self._subsystem.speeds
-        course, elapsed = self._course or (
-            Course(*self._vehicle.route(self.reference(), self._with(self._goal), speeds)),
-            0,
-        )
-        samples, poses = self._joined(course, elapsed)
-        poses = self._vehicle.completed(poses)
-        self._goal, self._course, self._trajectory = {}, None, Trajectory(samples, poses)
-        times, response = samples * self._sample_time, self._response * self._sample_time
-        self._steering = self._vehicle.steering(times, poses, speeds, response, self._sample_time)
-        self._errors = self._steering.errors(self._pose, 0.0)
-        odometry = self._vehicle.odometry(poses)
-        start = Trajectory(samples, odometry).at(np.zeros(1))[0]
-        self._planner.follow(Trajectory(samples, odometry + y - self._errors - start))
-
-
-def guide_for(network: Network, part: LocalController, planner: Planner) -> Guide:
-    """That of the subsystem's kind."""
-    return (VehicleGuide if network.subsystems[part.structure.name].vehicle else Guide)(network, part, planner)
+    def _states_with(self, y: Array, states: Collection[str]) -> Array:
+        """The reference, with these states changed as little as gives the outputs `y`."""
+        C, reference = self._subsystem.structure.C, self.reference()
+        change = np.linalg.lstsq(C, y - C @ reference, rcond=None)[0]
+        return np.asarray(reference + np.isin(self._states, list(states)) * change)

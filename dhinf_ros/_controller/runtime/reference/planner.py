@@ -93,6 +93,18 @@ class Planner:
             self._reference.move_by(self._moves.steps)
         self._retarget()
 
+    @property
+    def is_moving(self) -> bool:
+        """Whether the plan has yet to reach its reference."""
+        return self.clock <= self._moving_until or bool(self._reference and not self._reference.at_rest)
+
+    def braking(self) -> Array:
+        """How far each output will go after the next sample if its move ends as soon as it can, as (outputs,)."""
+        if self._reference is None:
+            return np.zeros(len(self._y0))
+        following = self._reference.plan[1, : len(self._y0)]
+        return np.asarray(self._moves.tracked * (self._reference.stopping_point() - following))
+
     def heed_leader(self, errors: Array | None) -> None:
         """Call it once a sample, with the leader's errors in the outputs that follow, or None if it was not heard."""
         if self._pace.note(errors):

@@ -55,3 +55,22 @@ class Trajectory:
     def at(self, samples: Array) -> Array:
         """As `ReferenceSource.at`."""
         return np.array([np.interp(samples, self._samples, column) for column in self._columns]).T
+
+
+def joined(samples: Array, values: Array, present: Array) -> Trajectory:
+    """The trajectory through `values` (points, states) at these `samples`, from where the reference is now.
+
+    One that starts later gets there in a straight line from `present` (states,). One that is under way is caught up
+    with at no more than twice its own top speed, or else in as long as it was late.
+    """
+    if samples[0] > 0:
+        return Trajectory(np.r_[0, samples], np.vstack([present, values]))
+    late = Trajectory(samples, values)
+    if samples[0] == 0 or len(samples) == 1:
+        return late
+    gaps = present - late.at(np.zeros(1))[0]
+    speeds = np.abs(np.diff(values, axis=0) / np.diff(samples)[:, None]).max(axis=0)
+    needed = np.divide(np.abs(gaps), speeds, out=np.zeros(len(gaps)), where=speeds > 0)
+    duration = max(min(needed.max(), -samples[0]), 1.0)
+    ahead = np.union1d(samples[samples > 0], [0, duration])
+    return Trajectory(ahead, late.at(ahead) + np.outer(np.maximum(1 - ahead / duration, 0), gaps))

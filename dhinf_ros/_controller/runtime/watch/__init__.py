@@ -1,1 +1,1 @@
-"""Watching a running loop: its readings, its bands, and whether the plant is still the one that was logged."""
+"""Watching a running loop: its bands, and whether the plant is still the one that was logged."""

@@ -8,9 +8,10 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.scales import input_ranges, noise_of
+from dhinf_ros._controller.runtime.scales import acting_limits, input_ranges, noise_of
+from dhinf_ros._controller.runtime.sensing.glitches import Glitches
+from dhinf_ros._controller.runtime.sensing.reach import reach_of
 from dhinf_ros._controller.runtime.watch.bands import Bands
-from dhinf_ros._controller.runtime.watch.glitches import Glitches
 from dhinf_ros._controller.runtime.watch.monitor import Monitor
 from dhinf_ros._controller.runtime.watch.observer import Observer
 from dhinf_ros._network.model import Network
@@ -38,13 +39,17 @@ class Watch:
         self.bands = Bands(network, part, observer) if subsystem.keys.keep_within and part.nearby else None
         # Under a hard bound, a wild reading disproves the bound.
         noise = noise_of(part) if part.premise.statistical else None
-        self.glitches = Glitches(subsystem, noise, network.keys.runtime.max_glitches)
+        self.glitches = Glitches(subsystem, noise, reach_of(network, part), network.keys.runtime.max_glitches)
         self._x = dict(zip(part.structures, spans(member.n for member in members), strict=True))
         self._u = dict(zip(part.structures, spans(member.m for member in members), strict=True))
         self._own, self._own_inputs = own.name, observer.u[: own.m]
-        self._ranges = input_ranges(network, part)[own.m :]
+        self._all_ranges = input_ranges(network, part)
+        self._ranges = self._all_ranges[own.m :]
+        self._is_unlimited = not np.isfinite(acting_limits(network, part)[:2]).all()
+        self._effort = 1.0
         self._states = np.full(len(observer.x), np.nan)
         self.inputs = np.concatenate([network.subsystems[one.name].stated_point(one.inputs) for one in members])
+        self._at_rest = np.concatenate([part.point[own.n :], self.inputs[own.m :]])
         self._moves = np.zeros(len(self._ranges))
         self.sees_all = self._stirred = False
 
@@ -84,12 +89,15 @@ class Watch:
 
     def expect(self, inputs: Array) -> None:
         """Predict the next reading under the subsystem's own `inputs`."""
+        if self._is_unlimited:
+            pushes = np.concatenate([inputs, self.inputs[len(inputs) :]]) - self._at_rest
+            self._effort = np.abs(pushes / self._all_ranges).max(initial=self._effort)
         if not (self._monitor and self.sees_all):
-            self.glitches.expect(None, self._moves)
+            self.glitches.expect(None, self._moves, self._effort)
             return
         self._observer.vector[self._own_inputs] = inputs
         unforeseen = self._monitor.of_inputs.dot(self._ranges if self._stirred else 2 * self._moves)
-        self.glitches.expect(self._monitor.predicted(), unforeseen)
+        self.glitches.expect(self._monitor.predicted(), unforeseen, self._effort)
 
     def doubt(self) -> None:
         """A sample was skipped, or a command did not act for the whole of one."""

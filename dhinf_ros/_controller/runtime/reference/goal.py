@@ -1,0 +1,96 @@
+"""What a subsystem has been asked to do, and how much of that outlives a stop."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.runtime.reference.guide import Guide
+from dhinf_ros._network.course import Course, checked_course, is_trajectory
+from dhinf_ros._network.model import Subsystem
+
+Move = Mapping[str, float] | Course | None
+"""Set points by output, a trajectory, or None to hold."""
+
+
+def checked_move(subsystem: Subsystem, table: Mapping[str, Any]) -> Move:
+    """From set points by output, or from lists of times and of outputs. Raises `BadInput` for an unfit one."""
+    if is_trajectory(table):
+        return checked_course(subsystem, table)
+    subsystem.check_set_point(table)
+    return dict(table)
+
+
+class Goal:
+    """It outlives the guides that it is given to.
+
+    Attributes:
+        stated: The set points that someone gave, or where a trajectory has got to. Any other state is held at the
+            controller's operating point, unless it is transient.
+        course: The trajectory, if there is one, whose time 0 is at the sample `start`.
+        transient: The states whose goal ends with a stop. Control then starts where they are.
+    """
+
+    def __init__(self, subsystem: Subsystem) -> None:
+        self._subsystem = subsystem
+        self._states = subsystem.sensed.structure.states
+        self.stated = dict(subsystem.sensed.keys.set_point)
+        self.course: Course | None = None
+        self.start = 0.0
+        self.transient = set(self._states if subsystem.vehicle else subsystem.unaimed_positions)
+        self._is_braking = False
+
+    def change(self, move: Move, start: float) -> None:
+        """Take a checked move. A trajectory's time 0 is at the sample `start`."""
+        self.course = move if isinstance(move, Course) else None
+        if move is None:
+            self._is_braking = True
+        elif isinstance(move, Course):
+            self.start = start
+            self.transient.update(np.compress(np.isfinite(move.values[0]), self._states).tolist())
+        else:
+            self.stated |= move
+            self.transient.difference_update(() if self._subsystem.vehicle else move)
+
+    def direct(self, guide: Guide, move: Move, following: int) -> None:
+        """Give the newest move to a guide whose next sample is `following`."""
+        if move is None:
+            guide.hold()
+        elif isinstance(move, Course):
+            guide.follow(move, following - self.start)
+        else:
+            guide.aim(move)
+
+    def resume(self, guide: Guide, following: int, x: Array | None = None) -> None:
+        """Give the whole goal to a guide. Transient states with no goal stay at the states `x`, if those are given."""
+        if x is not None and not self._subsystem.vehicle:  # a vehicle's guide starts where it is anyway
+            staying = self.transient.intersection(self._subsystem.controlled)
+            places = {state: value for state, value in zip(self._states, x.tolist(), strict=True) if state in staying}
+            self.stated = places | self.stated
+        guide.aim(self.stated)
+        if self.course:
+            self.direct(guide, self.course, following)
+
+    def note(self, guide: Guide) -> bool:
+        """After a sample: keep up with a guide that chooses the reference. Return whether a hold has just chosen it."""
+        has_braked, self._is_braking = self._is_braking, False
+        if self.course or has_braked:
+            self.stated = guide.present()
+        return has_braked
+
+    def expire(self) -> None:
+        """Control has stopped."""
+        self.course = None
+        self.stated = self.lasting()
+
+    def lasting(self) -> dict[str, float]:
+        """The set points that outlive a stop."""
+        return {state: value for state, value in self.stated.items() if state not in self.transient}
+
+    def in_force(self, part: LocalController | None) -> dict[str, float]:
+        """By measured state. With no controller only stated values appear."""
+        points = zip(self._states, part.point.tolist() if part else (), strict=False)
+        values = {state: value for state, value in points if state not in self.transient} | self.stated
+        return {state: values[state] for state in self._subsystem.sensed.structure.measured_states if state in values}

@@ -1,0 +1,103 @@
+"""Finding a sensor that keeps sending one value."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.runtime.sensing.sample import Sample
+from dhinf_ros._network.model import Subsystem
+
+_FEWEST_REPEATS = 30
+_TIMES_THE_LOGS_LONGEST = 10
+_CHANGES_TO_KNOW_A_SENSOR = 10
+_SHARE_OF_A_BOUND = 0.1  # the noise that a stated bound is taken to stand for
+_NEGLIGIBLE = 1e-3  # of the noise
+_CREEPING_CHANGES = 4
+_CREEPING_STEPS = 3
+
+
+@dataclass(slots=True)
+class _SensorHistory:
+    """One state's history. `resolution` is the smallest change so far, and `one_way` counts changes of one sign."""
+
+    index: int
+    name: str
+    value: float = math.nan
+    repeats: int = 0
+    changes: int = 0
+    last_change: float = 0.0
+    one_way: int = 0
+    resolution: float = math.inf
+    frozen: bool = False
+
+    def move_to(self, value: float) -> None:
+        if math.isfinite(change := value - self.value):
+            self.changes += 1
+            self.one_way = self.one_way + 1 if change * self.last_change > 0 else 1
+            self.last_change = change
+            self.resolution = min(self.resolution, abs(change))
+        self.value = value
+        self.repeats = 0
+        self.frozen = False
+
+    def came_to_rest(self, noise: float) -> bool:
+        """Whether the signal died away or halted by its smallest steps, as in a plant with no noise at rest."""
+        size = abs(self.last_change)
+        crept = self.one_way >= _CREEPING_CHANGES and size <= _CREEPING_STEPS * self.resolution
+        by_one_step = size < 1.5 * self.resolution
+        return crept or by_one_step or size < _NEGLIGIBLE * noise
+
+
+class FrozenSensors:
+    """A sensor can be found frozen only under control, and counts as frozen until its value changes.
+
+    `stated_limit` is the user's number of equal samples that is a fault: None derives it from the log, and 0 is never.
+    """
+
+    def __init__(self, subsystem: Subsystem, stated_limit: int | None) -> None:
+        own = subsystem.structure
+        # A wheel's odometry stands exactly still whenever the vehicle does.
+        watched = () if subsystem.vehicle and stated_limit is None else own.measured_states
+        self._readings = [_SensorHistory(own.states.index(name), name) for name in watched]
+        self._stated_limit = stated_limit
+
+    def note(self, sample: Sample, controller: LocalController | None) -> None:
+        """Follow a sample, taken under this controller or under none."""
+        x = sample.x.tolist()
+        for reading in self._readings:
+            value = x[reading.index]
+            if value == reading.value:
+                reading.repeats = reading.repeats + sample.exact if controller else 0
+                if controller and self._is_too_long(reading, controller):
+                    reading.frozen = True
+            elif math.isfinite(value):
+                reading.move_to(value)
+
+    def flaw(self, sample: Sample) -> str:
+        """Names a sensor that was found frozen, and still shows that value in this sample."""
+        for reading in self._readings:
+            if reading.frozen and sample.x[reading.index] == reading.value:
+                return (
+                    f"the state {reading.name} is frozen at {reading.value:g}; "
+                    "if this sensor can rightly rest for so long, set runtime.frozen_samples"
+                )
+        return ""
+
+    def _is_too_long(self, reading: _SensorHistory, controller: LocalController) -> bool:
+        if self._stated_limit is not None:
+            return 0 < self._stated_limit <= reading.repeats
+        test = controller.noise_test
+        if reading.repeats < _FEWEST_REPEATS or test is None:
+            return False
+        longest = 0 if test.longest_repeat is None else int(test.longest_repeat[reading.index])
+        if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest:
+            return False
+        if reading.changes < _CHANGES_TO_KNOW_A_SENSOR:
+            return longest == 1  # it has hardly moved since this node started, so only the log can tell
+        noise = float(np.linalg.norm(test.level[reading.index])) * (
+            1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND
+        )
+        # Rounding alone leaves a one-step error below the sensor's step, and such a sensor may rest for ever.
+        return noise > reading.resolution and not reading.came_to_rest(noise)

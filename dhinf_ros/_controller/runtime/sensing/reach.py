@@ -1,0 +1,85 @@
+"""What a plant can do at most, by its log, its fitted model and its actuators. A reading beyond that is not true."""
+
+import operator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.runtime.scales import acting_limits, input_ranges
+from dhinf_ros._network.model import Network
+
+_ORDINARY = 2.0  # times what the inputs can do in a sample; a load may be as strong as they are, and against them
+_HARDEST_PUSH = 10.0  # times a state's range in the log, within one sample
+_STRONGEST_LOAD = 20.0  # times all that the inputs and the logged states contribute to a state's change
+
+
+@dataclass(frozen=True)
+class Reach:
+    """Sizes are infinite where nothing is known, as for a model that was given.
+
+    Attributes:
+        ordinary: For each state, a change in one sample that needs no more than a load, as (states,).
+        utmost: For each state, the largest change in one sample that a push can make, as (states,).
+        states: The lowest and the highest value at which each state may be found, as (2, states).
+        exogenous: The same for each exogenous signal, as (2, signals).
+    """
+
+    ordinary: Array
+    utmost: Array
+    states: Array
+    exogenous: Array
+
+
+def reach_of(network: Network, part: LocalController) -> Reach:
+    """That of the part's own subsystem."""
+    own, test, regressor = part.structure, part.noise_test, part.regressor
+    subsystem = network.subsystems[own.name]
+    anywhere = np.array([[-np.inf], [np.inf]])
+    states = np.tile(anywhere, own.n)
+    exogenous = np.tile(anywhere, len(subsystem.keys.exogenous))
+    # A vehicle's odometry has a test of its own, on its pose.
+    if test is None or test.extent is None or subsystem.vehicle:
+        return Reach(states[1], states[1], states, exogenous)
+
+    def effects_of(signals: list[tuple[str, str]]) -> Array:
+        """How a unit of each, held for long, adds to the next states, as (states, signals)."""
+        held = [regressor.at_rest(partial(operator.eq, signal)) for signal in signals]
+        return np.asarray(part.models.center @ np.reshape(held, (len(signals), regressor.size)).T)
+
+    inputs = [(name, signal) for name, member in part.structures.items() for signal in member.inputs]
+    of_inputs = np.abs(effects_of(inputs)) @ input_ranges(network, part)
+    logged = test.extent[: own.n].T
+    spans = logged[1] - logged[0]
+    utmost = _HARDEST_PUSH * np.maximum(spans, of_inputs)
+    utmost[utmost == 0] = np.inf
+
+    # A signal is out of bounds where its effect on some state would dwarf all else that acts on that state.
+    pull = np.abs(np.eye(own.n) - effects_of([(own.name, state) for state in own.states]))
+    strongest = _STRONGEST_LOAD * (of_inputs + pull @ spans)
+    sides = np.array([[-1], [1]])
+    if np.isfinite(acting_limits(network, part)[:2]).all():
+        is_open = [state not in subsystem.keys.limits and state not in subsystem.keys.angles for state in own.states]
+        states = np.where(is_open, logged + sides * _furthest(strongest, pull), states)
+    if list(part.exogenous) == subsystem.keys.exogenous:
+        means = test.origin[regressor.size :][: len(part.exogenous)]
+        exogenous = means + sides * _furthest(strongest, np.abs(_exogenous_effects(part)))
+    return Reach(_ORDINARY * of_inputs, utmost, states, exogenous)
+
+
+def _furthest(strongest: Array, effects: Array) -> Array:
+    """For each column of `effects` (states, signals), the size at which it first passes `strongest` (states,)."""
+    is_bound = (effects > 0) & (strongest[:, None] > 0)
+    sizes = np.divide(strongest[:, None], effects, out=np.full(effects.shape, np.inf), where=is_bound)
+    return np.asarray(sizes.min(axis=0))
+
+
+def _exogenous_effects(part: LocalController) -> Array:
+    """How a unit of each exogenous signal, held for long, adds to the next states, as (states, signals)."""
+    assert part.noise_test is not None
+    bank, identity = part.structure.memory.bank, np.eye(len(part.exogenous))
+    remembered = np.linalg.solve(np.eye(bank.order) - bank.A, bank.B)
+    held = np.vstack([identity, np.kron(identity, remembered[:, None])])
+    return np.asarray(part.noise_test.models.center[:, part.regressor.size :][:, : len(held)] @ held)

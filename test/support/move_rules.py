@@ -18,6 +18,7 @@ class Seen:
     set_points: list = field(default_factory=list)
     trajectory_of: int | None = None
     period: int = 0
+    stated: dict | None = None
 
 
 class MoveRules:
@@ -50,6 +51,8 @@ class MoveRules:
 
     def at_command(self, host):
         seen, phase, k = self.seen[host], host.node.phase, host.node.core.drive.k
+        if host.subsystem.keys.set_point != seen.stated:  # by a new network file, which the operator asked for
+            seen.stated, seen.may_move_until = host.subsystem.keys.set_point, k + 2
         if phase.name != "controlling":
             seen.period += seen.reference is not None
             seen.reference, seen.may_move_until = None, -math.inf

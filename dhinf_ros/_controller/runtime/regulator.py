@@ -61,7 +61,7 @@ class Regulator:
         self.guide = guide_for(network, part, self.planner)
         ranges = input_ranges(network, part)[: own.m]
         self._stand_ins = StandIns(part, self.stepper.pushes, ranges, response_samples(network, part))
-        self._has_looked = False
+        self._has_looked = self.has_recalled = False
         self.excitation, self._fade, self._confinement = AddedExcitation(), Fade(self.acted, fade), Confinement()
         maps = part.premise.maps.get(own.name)
         inverse = Inverse(own.inputs, maps, lambda: actuator.last) if maps else None
@@ -140,6 +140,9 @@ class Regulator:
         y, asked_last = self.outputs(reading), self.planner.asking
         self._has_looked = False
         self.stepper.leash = self.guide.leash
+        self.has_recalled, self.guide.has_relocated = self.guide.has_relocated, False
+        if self.has_recalled:
+            self.stepper.recall()
         self.planner.advance(y, reading.exogenous, self._last_inputs)
         self._asking_before = asked_last
         self.y = y - self.planner.y_offset
@@ -227,6 +230,7 @@ class Regulator:
             self.guide.heed_leader(leaders_errors)
             if len(self._part.thetas) > 1:
                 self.planner.heed_leader(leaders_errors)
+        self.guide.is_held_back = not self.stepper.is_tracking and (self.chain.is_cut or self.planner.is_steadfast)
         self.planner.paused = False
 
 

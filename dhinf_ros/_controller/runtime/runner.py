@@ -181,16 +181,16 @@ class Runner:
         """Every subsystem is sensed, as by its own node, before any fault is raised."""
         readings, faults = {}, []
         for name, sample in samples.items():
-            senses, standstill = self._senses[name], self._all.actuators[name].standstill
+            senses, actuator = self._senses[name], self._all.actuators[name]
             glitches = self._all.regulators[name].watch.glitches if self._started else None
-            sample = senses.take(sample, self._controller.parts[name], is_driven=self._started)
+            sample = senses.take(sample, self._controller.parts[name], actuator.last, is_driven=self._started)
             try:
                 x = senses.states(sample, "controlling", glitches)
             except DhinfError as error:
-                standstill.distrust()
+                actuator.standstill.distrust()
                 faults.append(f"{name}: {error}")
             else:
-                standstill.note(x)
+                actuator.standstill.note(x)
                 self._angles[name].note(x)
                 readings[name] = Reading.of(self._network.structures[name], sample, x)
         if faults:

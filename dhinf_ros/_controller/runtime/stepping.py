@@ -1,13 +1,16 @@
 """Running one Theta, a sample at a time."""
 
 import math
+import operator
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.runtime.scales import noise_of
 
 # Neighbours correct their integrators at the same time, and each feels the other's, so a whole step could overshoot.
 _CORRECTION = 0.5
@@ -24,6 +27,7 @@ class Stepper:
     the receiver's integrators: the direction in which that one would wind up against the sender's limits.
 
     A follower takes its leader's error to be no larger than `leash`.
+    It keeps its state of the last sample in which it `is_tracking`, with every error of about the noise's size.
     """
 
     def __init__(self, part: LocalController) -> None:
@@ -50,6 +54,9 @@ class Stepper:
         self.sizes = {other: size + appended for other, size in zip(own.neighbors, part.receives, strict=True)}
         self.missing = set(own.neighbors)
         self.leash = math.inf
+        self._tracking_errors = (_thresholds.OUTLYING * np.linalg.norm(own.C * noise_of(part), axis=1)).tolist()
+        self._tracking_state = self.state
+        self.is_tracking = True
         # Where the plants are coupled too, the same entries serve the certified feedback, and must stay as they are.
         self._leader = own.leader.name if own.leader and own.leader.name in own.uncoupled else None
 
@@ -75,6 +82,13 @@ class Stepper:
             self._vector.fill(0)
         self._vector[: self.part.order] = self.state
         self._vector[self._y] = y
+        self.is_tracking = all(map(operator.le, map(abs, y.tolist()), self._tracking_errors))
+        if self.is_tracking:
+            self._tracking_state = self.state
+
+    def recall(self) -> None:
+        """Before `measure`: the reference has been put where the plant is, so what the lag has built up is void."""
+        self.state = self._tracking_state.copy()
 
     def messages(self) -> dict[str, Array]:
         sent = self._message_rows.dot(self._vector)

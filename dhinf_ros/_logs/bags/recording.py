@@ -29,14 +29,13 @@ def is_own_topic(topic: str) -> bool:
 
 def row_names(subsystem: Subsystem) -> list[str]:
     """After the extras: a vehicle's pose, what Theta measured and gave, what a limit cut off, whose message was
-    missing, what Theta's output was added to, how much of its leader's error a follower copied at most, and where
-    a vehicle was to be.
+    missing, what Theta's output was added to, `Stepper.recall` and `Stepper.leash`, and where a vehicle was to be.
     """
     own, pose = subsystem.structure, subsystem.posed.keys.states if subsystem.posed else []
     names = [*subsystem.signals, *EXTRAS, *pose, *(f"#y{row}" for row in range(len(own.C)))]
     names += [f"#{what}/{name}" for what in ("theta", "cut") for name in own.inputs]
     names += [*(f"#missing/{name}" for name in own.neighbors), *(f"#offset/{name}" for name in own.inputs)]
-    names += ["#leash"] * bool(own.leader)
+    names += ["#recall", "#leash"] if own.leader else ["#recall"]
     return names + [f"#wanted/{name}" for name in pose]
 
 

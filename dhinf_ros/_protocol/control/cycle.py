@@ -179,6 +179,7 @@ class Control:
             self.stepper.missing,
             self._wanted_pose,
             self.stepper.leash,
+            regulator.has_recalled,
         )
 
     def settle(self, latency: float) -> None:

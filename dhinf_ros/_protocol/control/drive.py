@@ -30,6 +30,7 @@ class ControlStep:
     missing: set[str]
     wanted_pose: Array
     leash: float
+    has_recalled: bool
 
 
 @dataclass(slots=True)
@@ -98,7 +99,9 @@ class Journal:
         if step:
             row += [*step.y.tolist(), *step.wanted.tolist(), *step.shortfall.tolist()]
             row += [other in step.missing for other in self._own.neighbors]
-            row += [*step.offset.tolist(), *[step.leash] * bool(self._own.leader), *step.wanted_pose.tolist()]
+            row += [*step.offset.tolist(), step.has_recalled]
+            row += [step.leash] if self._own.leader else []
+            row += step.wanted_pose.tolist()
         return row + [np.nan] * (self._width - len(row))
 
 

@@ -55,6 +55,13 @@ class ShapedReference:
         self.plan[:] = self._steps[-1] @ channels
         self.before = self.plan[0, self._inputs].copy()
 
+    def relocate(self, change: Array) -> None:
+        """As if each output's target had always been larger by `change` (outputs,)."""
+        shift = self._steps[-1, :, : self._outputs] @ change
+        self.plan += shift
+        self.before = self.before + shift[self._inputs]
+        self._released[: self._outputs] += change
+
     def move_by(self, steps: Array) -> None:
         """Use these for what is released from now on. They must have the shape and the end of the moves' own."""
         self._steps = steps if len(steps) > 1 else np.repeat(steps, 2, axis=0)

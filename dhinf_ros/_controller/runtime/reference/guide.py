@@ -28,6 +28,9 @@ class Guide:
 
     Attributes:
         leash: The largest error of its leader's that a follower is to copy.
+        is_held_back: Set it after each sample in which the plant was kept far from its reference, by a limit or by
+            a leader. A hold then puts the reference where the plant is, as a move back would start with a surge.
+        has_relocated: Whether that was done in this sample. The regulator clears it.
     """
 
     def __init__(self, network: Network, part: LocalController, planner: Planner) -> None:
@@ -47,6 +50,7 @@ class Guide:
         self._sample = 0
         self._stream_ends = math.inf
         self.leash = math.inf
+        self.is_held_back = self.has_relocated = False
 
     def present(self) -> dict[str, float]:
         """Where the measured states are to be now."""
@@ -71,8 +75,8 @@ class Guide:
         self._course = None
         if set_point and not self._is_to_hold:
             self.leash = math.inf
-        if self._is_to_hold:  # the other states still stop
-            self._brake(list(set(self._subsystem.controlled) - set(set_point)))
+        if self._is_to_hold and self._y is not None:  # the other states still stop
+            self._brake(set(self._subsystem.controlled) - set(set_point), self._y)
             values = self._with(set_point)
         if not self._trajectory and values.tolist() == self._set_point.tolist():
             return
@@ -114,7 +118,7 @@ class Guide:
     def outputs(self, y: Array, pose: Array | None, again: bool = False) -> Array:
         """What Theta is to measure. A start asks before the first sample, which then asks `again`."""
         if self._is_to_hold:
-            self._brake(self._subsystem.controlled)
+            self._brake(self._subsystem.controlled, y)
         elif self._course:
             self._take_up(*self._course, y)
         elif self._sample > self._stream_ends:
@@ -137,13 +141,15 @@ class Guide:
         self._changes.clear()
         self._planner.follow(self._trajectory)
 
-    def _brake(self, states: Collection[str]) -> None:
+    def _brake(self, states: Collection[str], y: Array) -> None:
         """Hold these states where they can come to rest. A plant that lags its plan stops where it is itself."""
-        assert self._y is not None
         self._is_to_hold = False
-        if not (self._trajectory or self._planner.is_moving):
+        if not (self._trajectory or self._planner.is_moving or self.is_held_back):
             return
-        stopped = self._states_with(self._y + self._planner.braking(), states)
+        if self.is_held_back and self._trajectory:
+            self._planner.relocate(y)
+            self.has_relocated = True
+        stopped = self._states_with(y + self._planner.braking(), states)
         if self._trajectory:  # any other state, such as a speed, goes back to what it is at rest
             stopped = np.where(np.isin(self._states, self._subsystem.controlled), stopped, self._set_point)
         reference = self.reference()

@@ -48,6 +48,7 @@ class Planner:
         asking: This plan's requests to the neighbours.
         stirred: Whether any plan has changed the offsets in this sample.
         paused: Whether the plans wait in this sample, so that its command can equal the one before.
+        is_steadfast: Whether the reference goes on while the plant cannot keep up.
         source: That of the reference, and `clock` its sample in the next `advance`.
     """
 
@@ -74,7 +75,7 @@ class Planner:
         self._range = np.maximum(bands[0], limits[0]), np.minimum(bands[1], limits[1])
         # Others steer by the error of a leader or a vehicle, so its reference must not wait for its plant.
         leads = any(member.leader and member.leader.name == own.name for member in part.structures.values())
-        self._is_steadfast = bool(leads or own.leader or subsystem.vehicle)
+        self.is_steadfast = bool(leads or own.leader or subsystem.vehicle)
         self._fed = [keys.exogenous.index(name) for name in keys.feedforward]
         # An angle with limits may have to take the long way.
         free = [own.states.index(angle) for angle in network.subsystems[own.name].free_angles]
@@ -104,6 +105,17 @@ class Planner:
             return np.zeros(len(self._y0))
         following = self._reference.plan[1, : len(self._y0)]
         return np.asarray(self._moves.tracked * (self._reference.stopping_point() - following))
+
+    def relocate(self, y: Array) -> None:
+        """Put the plan of the next sample at the outputs `y` at once, with no move. Give it a new source then."""
+        change = y - self.next_reference()
+        self._planning().relocate(self._moves.tracked * change)
+        self._stale = True
+
+    def next_reference(self) -> Array:
+        """The `y_offset` of the next sample, as planned so far."""
+        now, following = self._planning().plan[:2, : len(self._y0)]
+        return np.asarray(self.y_offset + following - now)
 
     def heed_leader(self, errors: Array | None) -> None:
         """Call it once a sample, with the leader's errors in the outputs that follow, or None if it was not heard."""
@@ -145,7 +157,7 @@ class Planner:
             reference = self._planning()
             reference.advance()
             reference.feed(self._exogenous(exogenous))
-            if self._is_steadfast:
+            if self.is_steadfast:
                 planned = self._rest_of_inputs() + reference.before
                 reference.govern(LastInputs(planned, np.zeros(len(planned)), np.zeros(len(planned), dtype=bool)))
             else:

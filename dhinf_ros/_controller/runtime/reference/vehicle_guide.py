@@ -71,11 +71,15 @@ class VehicleGuide(Guide):
         else:
             self._set_point = self._pose
         if self._course:
-            self._drive(*self._on_course(*self._course), y)
+            way = self._on_course(*self._course)
         elif self._is_to_hold:
-            self._stop(y)
-        elif self._goal or not self._steering:
-            self._drive(*self._to_goal(), y)
+            way = self._to_rest()
+        else:
+            way = self._to_goal() if self._goal or not self._steering else None
+        if way and self.has_relocated:
+            y = self._planner.next_reference()
+        if way:
+            self._drive(*way, y)
         return y
 
     def _planned(self) -> Array:
@@ -83,11 +87,14 @@ class VehicleGuide(Guide):
         return np.asarray(self._planner.source.at(np.array([self._planner.clock]))[0])
 
     def _start(self) -> Array:
-        """Where a new way begins: at the reference, unless the vehicle is clearly somewhere else."""
+        """Where a new way begins: at the reference, unless the vehicle is clearly somewhere else.
+
+        The lag is then forgotten, and the reference is put where the vehicle is.
+        """
         reference = self.reference()
         if (self._vehicle.apart(reference, self._pose) <= _thresholds.OUTLYING * self._noise).all():
             return reference
-        self.leash = 0.0
+        self.leash, self.has_relocated = 0.0, True
         return self._pose
 
     def _on_course(self, course: Course, elapsed: float) -> tuple[Array, Array]:
@@ -103,12 +110,10 @@ class VehicleGuide(Guide):
         times, poses = self._vehicle.route(start, goal, limits, _thresholds.WITHIN_NOISE * self._noise.item(0))
         return times / self._sample_time, poses
 
-    def _stop(self, y: Array) -> None:
-        braking = self._planner.braking()
-        is_there = not (self._planner.is_moving or self._start() is self._pose)
+    def _to_rest(self) -> tuple[Array, Array] | None:
+        is_there = self._start() is not self._pose and not self._planner.is_moving
         self._is_to_hold, self.leash = False, 0.0
-        if not is_there:
-            self._drive(np.zeros(1), self._vehicle.driven(self._pose, braking)[None], y)
+        return None if is_there else (np.zeros(1), self._vehicle.driven(self._pose, self._planner.braking())[None])
 
     def _drive(self, samples: Array, poses: Array, y: Array) -> None:
         """Begin this trajectory, with its odometry set so that Theta's measurement goes on from `y`."""

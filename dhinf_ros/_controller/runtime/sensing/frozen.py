@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._network.model import Subsystem
@@ -14,13 +15,17 @@ _TIMES_THE_LOGS_LONGEST = 10
 _CHANGES_TO_KNOW_A_SENSOR = 10
 _SHARE_OF_A_BOUND = 0.1  # the noise that a stated bound is taken to stand for
 _NEGLIGIBLE = 1e-3  # of the noise
+_PUSH = 0.01  # of an input's range
 _CREEPING_CHANGES = 4
 _CREEPING_STEPS = 3
 
 
 @dataclass(slots=True)
 class _SensorHistory:
-    """One state's history. `resolution` is the smallest change so far, and `one_way` counts changes of one sign."""
+    """One state's history. `resolution` is the smallest change so far, and `one_way` counts changes of one sign.
+
+    `command` is that at the first repeat, and `pushed` counts the repeats since the command has moved away from it.
+    """
 
     index: int
     name: str
@@ -31,6 +36,8 @@ class _SensorHistory:
     one_way: int = 0
     resolution: float = math.inf
     frozen: bool = False
+    command: Array | None = None
+    pushed: int = 0
 
     def move_to(self, value: float) -> None:
         if math.isfinite(change := value - self.value):
@@ -39,7 +46,8 @@ class _SensorHistory:
             self.last_change = change
             self.resolution = min(self.resolution, abs(change))
         self.value = value
-        self.repeats = 0
+        self.repeats = self.pushed = 0
+        self.command = None
         self.frozen = False
 
     def came_to_rest(self, noise: float) -> bool:
@@ -62,14 +70,19 @@ class FrozenSensors:
         watched = () if subsystem.vehicle and stated_limit is None else own.measured_states
         self._readings = [_SensorHistory(own.states.index(name), name) for name in watched]
         self._stated_limit = stated_limit
+        low, high, _ = subsystem.input_limits
+        self._push = _PUSH * np.nan_to_num(high - low, posinf=0)
 
-    def note(self, sample: Sample, controller: LocalController | None) -> None:
-        """Follow a sample, taken under this controller or under none."""
+    def note(self, sample: Sample, controller: LocalController | None, command: Array) -> None:
+        """Follow a sample, taken under this controller or under none, after this command (inputs,)."""
         x = sample.x.tolist()
         for reading in self._readings:
             value = x[reading.index]
             if value == reading.value:
                 reading.repeats = reading.repeats + sample.exact if controller else 0
+                if reading.command is None or controller is None:
+                    reading.command, reading.pushed = command, 0
+                reading.pushed += reading.pushed > 0 or bool((np.abs(command - reading.command) > self._push).any())
                 if controller and self._is_too_long(reading, controller):
                     reading.frozen = True
             elif math.isfinite(value):
@@ -95,7 +108,8 @@ class FrozenSensors:
         if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest:
             return False
         if reading.changes < _CHANGES_TO_KNOW_A_SENSOR:
-            return longest == 1  # it has hardly moved since this node started, so only the log can tell
+            # It has hardly moved since the start. So may a plant with no noise, until its input is changed.
+            return longest == 1 and reading.pushed >= _FEWEST_REPEATS + controller.structure.delay
         noise = float(np.linalg.norm(test.level[reading.index])) * (
             1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND
         )

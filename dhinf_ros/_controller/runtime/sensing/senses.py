@@ -45,18 +45,21 @@ class Senses:
             self._part = part
             self._reach = reach_of(network, part)
 
-    def take(self, sample: Sample, controller: LocalController | None, is_driven: bool | None) -> Sample:
+    def take(
+        self, sample: Sample, controller: LocalController | None, command: Array, is_driven: bool | None
+    ) -> Sample:
         """The sample with a vehicle's odometry, and without any exogenous value that cannot be true.
 
         Args:
             controller: The one that is running, if any.
+            command: The one before this sample, as (inputs,).
             is_driven: As in `Odometry.take`.
         """
         if self._subsystem.vehicle:
             sample = self._odometry_of_vehicle().take(sample, is_driven)
         if not self._acts:
             return sample
-        self._frozen.note(sample, controller)
+        self._frozen.note(sample, controller, command)
         if self._untrue:
             self._untrue = {place: value for place, value in self._untrue.items() if sample.x[place] == value}
         if controller and self._reach and len(sample.exogenous):

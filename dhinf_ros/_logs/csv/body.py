@@ -152,7 +152,7 @@ class Body:
         cells.words = self._words
         cells.notes += notes
         if self._filter.doubtful:
-            cells.notes.append(f"the text from line {self._filter.doubtful[0][0]} on was taken for a footer")
+            cells.note_unread(f"the text from line {self._filter.doubtful[0][0]} on was taken for a footer")
         return cells
 
     def _rows(self, block: str, rest: TextIO) -> Iterator[NumberedRow]:

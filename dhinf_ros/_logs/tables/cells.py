@@ -41,6 +41,7 @@ class Cells:
         converter: knows the file's decimal mark.
         notes: warnings.
         words: by column, the row and the text of each word that stands for no reading.
+        unread: those of the `notes` that tell of text which was passed over.
     """
 
     headings: list[str]
@@ -50,6 +51,12 @@ class Cells:
     converter: Numbers = field(default_factory=lambda: Numbers(None))
     notes: list[str] = field(default_factory=list)
     words: dict[int, list[tuple[int, str]]] = field(default_factory=dict)
+    unread: list[str] = field(default_factory=list)
+
+    def note_unread(self, note: str) -> None:
+        """Warn of text that was passed over."""
+        self.notes.append(note)
+        self.unread.append(note)
 
     def numbers(self, column: int, rows: Array | slice = slice(None)) -> Array:
         """These rows of a column as floats, NaN where blank. Raises `BadInput` at a cell that is no number."""
@@ -78,7 +85,7 @@ class Cells:
             row, text = words[0]
             if len(words) > np.isfinite(values).sum():
                 raise BadInput(f"{self.place(row, column)}: found {text!r:.60}, expected a number or a blank")
-            self.notes.append(
+            self.note_unread(
                 f"{len(words)} cell(s) of '{name or self.headings[column]}' hold a word in place of a number and count "
                 f"as unknown, such as {text.strip()!r:.40} in {self.place(row, column).partition(',')[0]}"
             )

@@ -131,6 +131,8 @@ def _owner_and_name(topic: str, path: str) -> tuple[str, str]:
     if entry is not None:
         inner = [step.entry for step in steps if isinstance(step.entry, str)][1:]
         named = inner or [word for word in words if not word.endswith(("_states", "_values"))]
+        if last == "joint_trajectory":  # its namespace ends in the controller's name
+            namespace = namespace.rpartition("/")[0]
         # A controller's state is about the joints of the whole robot.
         return "/".join(filter(None, [namespace * (last != "controller_state"), entry])), "_".join(named)
     if words[-1] in ANGLES:

@@ -16,15 +16,11 @@ from dhinf_ros._logs.time.resampling import Series, finite
 from dhinf_ros._network.schema import Source
 
 _COMMAND_WORDS = "cmd command commands input u pwm duty mv"
-_OFF_AT_ZERO = (
-    "speed velocity vel v omega rpm force torque tau effort thrust throttle "
-    "power w kw wh kwh heat heater heating pump fan motor voltage current pwm duty"
-)
-_UNITS_OF_POWER = "kw wh kwh"
-_LEVELS = "temp temperature t position pos angle level pressure setpoint sp"
 _OF_A_CONTROLLER = re.compile(r"^output\.|^dof_states\[.*\]\.output$")  # what ros2_control's controllers command
 _FEWEST_TO_COUNT = 10
 _COMMAND_TYPES = ("geometry_msgs/msg/Twist",)
+_TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
+_OF_A_TRAJECTORY = ("points[0].positions[", "points[0].velocities[", "points[0].effort[")
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +111,7 @@ _WORDS = [
 
 def roles_of(channels: Sequence[Channel], inputs: Sequence[str], outputs: Sequence[str]) -> dict[Channel, Role]:
     """Each channel's role. The shell patterns `inputs` and `outputs`, where given, replace the guess for that role."""
-    roles = {channel: _by_name(channel) for channel in channels}
+    roles = {channel: _by_name(channel) for channel in channels} | _of_trajectories(channels)
     for role in (Role.INPUT, Role.OUTPUT):
         # A joint's effort and /tf mostly repeat what other topics say, so they are the last resort.
         if role not in (roles[channel] for channel in channels):
@@ -133,6 +129,18 @@ def roles_of(channels: Sequence[Channel], inputs: Sequence[str], outputs: Sequen
             role = _if_not_controlled(channel)
         roles[channel] = Role.UNUSED if outputs and role is Role.OUTPUT else role
     return roles | dict.fromkeys(stated_inputs, Role.INPUT) | dict.fromkeys(stated_outputs, Role.OUTPUT)
+
+
+def _of_trajectories(channels: Sequence[Channel]) -> dict[Channel, Role]:
+    """A JointTrajectory commands the first point's positions, or else its velocities, or else its efforts."""
+    sources = {one: one.source for one in channels if one.source and one.source.type == _TRAJECTORY}
+    roles = dict.fromkeys(sources, Role.UNUSED)
+    for topic in {source.topic for source in sources.values()}:
+        fields = {one: source.field for one, source in sources.items() if source.topic == topic}
+        arrays = ([one for one in fields if fields[one].startswith(array)] for array in _OF_A_TRAJECTORY)
+        commands = next((array for array in arrays if any(one.varies for one in array)), [])
+        roles |= {one: Role.INPUT for one in commands if one.varies}
+    return roles
 
 
 def _repeats(roles: dict[Channel, Role]) -> list[Channel]:
@@ -155,16 +163,6 @@ def _by_name(channel: Channel) -> Role:
     if role is Role.INPUT:  # one that never moves is kept, so that `check` can say so
         return Role.UNUSED if _is_idle_axis(channel) else role
     return role if channel.varies else Role.UNUSED
-
-
-def is_off_at_zero(channel: Channel) -> bool:
-    """Whether an input's name or type says that it is a speed, a force or a power. A temperature of 0 is not off."""
-    words = set(words_of(channel.label))
-    is_twist = bool(channel.source and re.search(r"(linear|angular)\.[xyz]$", channel.source.field))
-    is_drive = words & set(_OFF_AT_ZERO.split()) or re.fullmatch(r"[QF]_?\d*", channel.name)
-    own_words = words_of(channel.name)
-    ends_in_unit = set(own_words[-1:]) & set(_UNITS_OF_POWER.split())  # then the T of `T05_Wh` is no temperature
-    return is_twist or bool(ends_in_unit or (is_drive and not set(own_words) & set(_LEVELS.split())))
 
 
 def _counts(channel: Channel) -> bool:

@@ -2,7 +2,7 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ import numpy as np
 import yaml
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._drafting.channels import Channel, Inventory, Role, is_off_at_zero
+from dhinf_ros._drafting.channels import Channel, Inventory, Role
 from dhinf_ros._drafting.couplings import couplings
 from dhinf_ros._drafting.grouping import Group, controlled_of, groups_of
+from dhinf_ros._drafting.stops import Stop, stop_of, stops_in_words
 from dhinf_ros._errors import BadInput, listing, printable
 from dhinf_ros._identification.screening.record import flaws_in_words, without
 from dhinf_ros._identification.screening.screen import wrong_cells_of
@@ -23,7 +24,7 @@ from dhinf_ros._logs.time.resampling import JITTER, RATE_TOLERANCE, finite
 from dhinf_ros._network.angles import turn_jumps
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
-from dhinf_ros._network.schema import LogKeys
+from dhinf_ros._network.schema import HOLD, LogKeys
 
 _MARK = "# Drafted by `dhinf init`, checksum {:08x}.\n"
 _ADVICE = '# Check each line that is marked "guess". The network file\'s page in the manual describes all keys.\n'
@@ -135,16 +136,20 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
     log, account = read_with_account(uncoupled, paths)
     flaws = [flaw for name in uncoupled.names for flaw in wrong_cells_of(uncoupled, log, name)]
     log = without(log, flaws)
+    stops = {}
     for group in (group for group in groups if not group.vehicle):
         # A wrong cell must not widen an actuator's limits.
         names = _signal_names(group)
-        inputs = {names[channel]: channel.known for channel in group.inputs if channel.varies}
+        inputs = {names[channel]: channel.known for channel in group.inputs}
         for signal in inputs.keys() & {flaw.signal for flaw in flaws if flaw.subsystem == group.name}:
             inputs[signal] = finite(log.of([(group.name, signal)])[0])
         own = subsystems[group.name].value
         sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
-        own |= _ranges(inputs, [names[channel] for channel in group.inputs if is_off_at_zero(channel)]) | sources
-        own |= _experiment(own, {names[one]: finite(log.of([(group.name, names[one])])[0]) for one in group.outputs})
+        channels = {names[channel]: channel for channel in group.outputs + group.inputs}
+        logged = {signal: log.of([(group.name, signal)])[0] for signal in channels}
+        stop = stops[group.name] = stop_of(uncoupled.subsystems[group.name], channels, logged)
+        own |= _pairing(own, stop) | _ranges(inputs, channels, stop) | _safe_input(list(inputs), stop) | sources
+        own |= _experiment(own, {names[one]: finite(logged[names[one]]) for one in group.outputs})
     # Vehicles that travel together move alike, though none moves another.
     for name, shares in couplings(uncoupled, log).items() if sum(not group.vehicle for group in groups) > 1 else ():
         subsystems[name].value["neighbors"] = _neighbors(shares)
@@ -154,8 +159,8 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
         own_flaws = [flaw for flaw in flaws if flaw.subsystem == name]
         notes += [f"{name}: {line}" for line in flaws_in_words(own_flaws, name, uncoupled.sample_time)]
     network = load_network(document_of(entries))
-    stops, doubts = _stops_in_words(network)
-    return NetworkDraft(text_of(entries), network, [*account, stops], log.notes + notes + doubts)
+    on_a_stop, doubts = stops_in_words(network, stops)
+    return NetworkDraft(text_of(entries), network, [*account, on_a_stop], log.notes + notes + doubts)
 
 
 def _require_roles(inventory: Inventory, roles: dict[Channel, Role]) -> None:
@@ -246,29 +251,48 @@ def _is_found_as(channel: Channel, subsystem: str, name: str) -> bool:
     return plain in (name, f"{subsystem}/{name}") and not names_a_joint
 
 
-def _ranges(inputs: dict[str, Array], stopping: Collection[str]) -> Entries:
-    """Limits, safe inputs, and an operating point for each input whose range leaves out the default of 0.
+def _pairing(own: Entries, stop: Stop) -> Entries:
+    """The outputs in the order that pairs each held input with its follower."""
+    entries = {"outputs": DraftKey(stop.outputs, own["outputs"].remark)}
+    if stop.followers and stop.controlled != stop.outputs:
+        entries["controlled"] = DraftKey(stop.controlled, "guess: one for each input, in their order, as `hold` needs")
+    return entries
 
-    The inputs that are `stopping` are off at 0, whether or not the log has been there.
-    """
-    limits, points, safe = {}, {}, {}
+
+def _ranges(inputs: dict[str, Array], channels: dict[str, Channel], stop: Stop) -> Entries:
+    """Limits, and an operating point for each input whose range leaves out the default of 0, or that is left open."""
+    limits, points = {}, {}
     for name, values in inputs.items():
-        low = float(values.min(initial=np.inf))
-        high = float(values.max(initial=-np.inf))
-        if not low < high:
+        if not len(values):
             continue
-        decimals = 3 - int(np.floor(np.log10(high - low)))
-        low, high = _inward(low, decimals, +1), _inward(high, decimals, -1)
-        if not low <= 0 <= high:
-            points[name] = min(max(round(float(values.mean()), decimals), low), high)
-        safe[name] = 0.0 if name in stopping else points.get(name, 0.0)
-        limits[name] = [min(low, safe[name]), max(high, safe[name])]
+        low, high = float(values.min()), float(values.max())
+        varies = channels[name].varies and low < high
+        decimals = 3 - int(np.floor(np.log10(high - low if varies else abs(high) or 1)))
+        mean = round(float(values.mean()), decimals)
+        if varies:
+            low, high = _inward(low, decimals, +1), _inward(high, decimals, -1)
+            mean = min(max(mean, low), high)
+            limits[name] = [min(low, 0.0), max(high, 0.0)] if stop.safe.get(name) == 0 else [low, high]
+        if name not in stop.safe:
+            # Hardware asks for a safe input only where the operating point is not 0.
+            points[name] = mean or round((1 if high > 0 else -1) * 10.0**-decimals, decimals)
+        elif not low <= 0 <= high:
+            points[name] = mean
     entries = {
         "limits": DraftKey(limits, "guess: the range in the log; put the actuator's own limits here"),
         "operating_point": DraftKey(points, "guess: the mean in the log"),
-        "safe_input": DraftKey(safe, "guess: this is sent on a stop; put here what makes the plant safe"),
     }
     return {key: entry for key, entry in entries.items() if entry.value}
+
+
+def _safe_input(inputs: list[str], stop: Stop) -> Entries:
+    remarks = []
+    if left_open := [name for name in inputs if name not in stop.safe]:
+        remarks.append(f"open: hardware needs what a stop is to send to {listing(left_open)}, a number or {HOLD}")
+    if stop.safe:
+        remarks.append("guess: this is sent on a stop; put here what makes the plant safe")
+    remarks += [f"{output} follows {name}" for name, output in stop.followers.items()]
+    return {"safe_input": DraftKey(stop.safe, "; ".join(remarks))} if inputs else {}
 
 
 def _experiment(own: Entries, outputs: dict[str, Array]) -> Entries:
@@ -288,22 +312,6 @@ def _experiment(own: Entries, outputs: dict[str, Array]) -> Entries:
         {"keep_within": DraftKey(bands, remark), "excitation": DraftKey("auto", "it finds its size within the band")}
         if bands
         else {}
-    )
-
-
-def _stops_in_words(network: Network) -> tuple[str, list[str]]:
-    """A line on the safe inputs, and a warning for each that is only a mean."""
-    safe = {
-        f"{name}/{one}": value for name, own in network.subsystems.items() for one, value in own.keys.safe_input.items()
-    }
-    warnings = [
-        f"{signal} stays at {value:g} on a stop, its mean in the log, as 0 may not be off for it; check safe_input"
-        for signal, value in safe.items()
-        if value
-    ]
-    return (
-        f"Safe input, sent on a stop: {listing([f'{signal} = {value:g}' for signal, value in safe.items()], 8)}",
-        warnings,
     )
 
 

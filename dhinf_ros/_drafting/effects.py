@@ -6,6 +6,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._drafting.channels import Channel
+from dhinf_ros._logs.time.resampling import finite
 
 _LAGS = 6
 _TOGETHER = 12  # commands in one regression
@@ -37,6 +38,13 @@ def moved_apart(commands: Sequence[Channel], output: Channel) -> Array:
     held /= np.linalg.norm(held, axis=1, keepdims=True) + 1e-300
     own_shares = 1 / np.linalg.inv(held @ held.T + 1e-9 * np.eye(len(held))).diagonal()
     return np.asarray(own_shares > _OWN_MOTION)
+
+
+def distance_of(command: Channel, output: Channel) -> float:
+    """The mean distance of an output from the command in force; infinite if they have no time in common."""
+    times, values = output.series.time[:_MOST_ROWS], output.series.values[:_MOST_ROWS]
+    distances = finite(np.abs(values - _held(command, times)))
+    return float(distances.mean()) if len(distances) else np.inf
 
 
 def _held(command: Channel, times: Array) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, paired
 from dhinf_ros._drafting.channels import Channel, Role
-from dhinf_ros._drafting.effects import effects_of, moved_apart
+from dhinf_ros._drafting.effects import distance_of, effects_of, moved_apart
+from dhinf_ros._drafting.quantities import Quantity, quantity_of
 from dhinf_ros._drafting.vehicles import differential_drives
 from dhinf_ros._logs.tables.headings import words_of
 
@@ -120,7 +121,7 @@ def _place_inputs(groups: list[Group], inputs: list[Channel]) -> None:
     if len(groups) == 1 or not inputs:
         groups[0].inputs += inputs
         return
-    effects = _on_groups(groups, inputs)
+    effects = _on_groups(groups, inputs) * np.array([_nearness(groups, channel) for channel in inputs]).T
     without = [place for place, group in enumerate(groups) if not group.inputs]
     if len(inputs) == len(without):
         in_order = np.where(np.eye(len(inputs)), _ORDERED, 1)
@@ -130,6 +131,15 @@ def _place_inputs(groups: list[Group], inputs: list[Channel]) -> None:
     for channel, place in zip(inputs, places, strict=True):
         groups[place].inputs.append(channel)
         groups[place].input_basis = _BY_EFFECT
+
+
+def _nearness(groups: list[Group], command: Channel) -> Array:
+    """A weight for each subsystem. Joints that move together differ in no effect, but each is near its own command."""
+    if quantity_of(command) is not Quantity.POSITION:
+        return np.ones(len(groups))
+    positions = [[one for one in group.outputs if quantity_of(one) is Quantity.POSITION] for group in groups]
+    distances = np.array([min((distance_of(command, one) for one in own), default=np.inf) for own in positions])
+    return 1 / distances.clip(1 / _FIXED, _FIXED)
 
 
 def _pair_by_effect(groups: list[Group]) -> None:

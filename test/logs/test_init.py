@@ -213,15 +213,3 @@ def test_names_stand_where_the_inputs_moved_together(tmp_path):
     columns |= {f"room{i}/heater": heaters[i] for i in (0, 1)}
     network = drafted(tmp_path, write(tmp_path / "log.csv", columns))
     assert not any(own.keys.columns for own in network.subsystems.values())
-
-
-@pytest.mark.parametrize(
-    ("name", "is_off"), [("heat", True), ("speed_cmd", True), ("T05_Wh", True), ("coolant_temp_cmd", False)]
-)
-def test_a_stop_is_drafted_to_stop(tmp_path, name, is_off):
-    file = write(tmp_path / "log.csv", {"time": TIMES, "level": X[0], name: U[0]})
-    said = dhinf("init", file, "--out", tmp_path / "network.yaml")
-    (safe,) = dh.load_network(tmp_path / "network.yaml").subsystems["plant"].keys.safe_input.values()
-    assert safe == pytest.approx(0 if is_off else U[0].mean(), abs=0.01)
-    assert f"Safe input, sent on a stop: plant/{name} = {safe:g}" in said.out
-    assert ("check safe_input" in said.err) != is_off

@@ -256,12 +256,14 @@ class SubsystemNode:
 
     def _obstacle_to(self, move: Move, is_shared: bool) -> str:
         """Only a process takes its set point ahead of control. Any other goal would be stale by then."""
-        if not self._peers.order.active or self._closed:
+        subsystem, peers = self.core.subsystem, self._peers
+        is_unstarted = not (peers.order.epoch or peers.network_has_run)
+        if self._closed or not (peers.order.active or is_unstarted):
             return "the network is stopped; enable it first"
         if is_shared and self.change and self.change.under_way and self.change.switch:
             return "the nodes are switching to new controllers; send it again in a moment"
-        is_lasting = isinstance(move, Mapping) and not self.core.subsystem.vehicle
-        if is_lasting or isinstance(self.phase, Controlling):
+        is_of_a_process = isinstance(move, Mapping) and not (subsystem.vehicle or subsystem.held_inputs)
+        if is_of_a_process or isinstance(self.phase, Controlling):
             return ""
         return f"the network is not under control, but in the phase {self.phase.name}"
 

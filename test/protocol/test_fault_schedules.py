@@ -1,6 +1,12 @@
 """Some hundreds of the seeded schedules, and that their rules notice a node whose safeguard is taken away."""
 
+import re
+from dataclasses import replace
+
 import pytest
+from dhinf_ros._controller.runtime.reference.goal import Goal
+from dhinf_ros._protocol.node import SubsystemNode
+from dhinf_ros._protocol.control.intake import Intake
 from schedules import CHANGES, EVENTS, run_schedules
 from world import PEER_TIMEOUT, World
 
@@ -27,11 +33,22 @@ def test_every_rule_holds_and_the_network_recovers(group):
         (Checking, "still_waits", "was not healthy"),
         (Drive, "make_safe", "is off its safe input"),
         (Peers, "flaw", "has long been unfit"),
+        (Goal, "expire", "went back to a trajectory|moved unasked"),
+        (SubsystemNode, "_obstacle_to", "while it was stopped"),
     ],
 )
 def test_the_rules_notice_a_missing_safeguard(monkeypatch, owner, safeguard, complaint):
     monkeypatch.setattr(owner, safeguard, lambda *_: None)
-    assert any(complaint in run_schedules([seed])[1].get(seed, "") for seed in range(400))
+    assert any(re.search(complaint, run_schedules([seed])[1].get(seed, "")) for seed in range(400))
+
+
+def test_the_rules_notice_nodes_that_take_their_parts_alone(monkeypatch):
+    take = Intake.take
+    monkeypatch.setattr(Intake, "take", lambda self, request: take(self, replace(request, members=())))
+    world = World(deployed=True).enabled()
+    world.send({"a": {"x": 1.0}, "c": {"x": 1000.0}})
+    with pytest.raises(pytest.fail.Exception, match="taken in part"):
+        world.run(1)
 
 
 def test_the_rules_notice_an_enable_that_starts_an_experiment(monkeypatch):

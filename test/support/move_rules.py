@@ -37,7 +37,9 @@ class MoveRules:
         if answer.refusal:
             return
         order, seen = self.came_under[host, request.token], self.seen[host]
-        assert order.active and order == host.node.core.peers.order, f"{host.name} took a request of another period"
+        assert order == host.node.core.peers.order, f"{host.name} took a request of another period"
+        is_first_set_point = not order.epoch and request.part and "time" not in request.part
+        assert order.active or is_first_set_point, f"{host.name} took a request while it was stopped"
         samples = 2
         if request.part is None:
             seen.set_points.append(None)
@@ -63,8 +65,7 @@ class MoveRules:
     def a_refused_request_moves_nothing_anywhere(self, request):
         """With the other rule, since only a request that was taken may move a reference."""
         decided = [one for one in self.answers[request.token].values() if not one.is_undecided]
-        is_shared = len(request.members) > 1
-        assert not is_shared or len({bool(one.refusal) for one in decided}) < 2, "a refused request was taken in part"
+        assert len({bool(one.refusal) for one in decided}) < 2, "a refused request was taken in part"
 
     def no_reference_moves_unasked(self, host, seen, reference):
         before, seen.reference = seen.reference, reference

@@ -15,6 +15,7 @@ from dhinf_ros._protocol.control.request import Answer, Request
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.transport.messages import Message
 
+_PATIENCE = 2  # times as long as the root waits for votes
 _REMEMBERED = 100  # answers, for senders who repeat a request until they hear one
 
 
@@ -26,6 +27,7 @@ class _Pending:
     move: Move
     vote: Vote | None
     verdict: Verdict | None
+    came_at: float
     is_overtaken: bool = False
 
 
@@ -90,16 +92,16 @@ class Intake:
                 pending.is_overtaken = True
             self._carry_out(None, None)
             self._give(request, "")
-        elif len(request.members) > 1 and core.peers.order.active:
+        elif len(request.members) > 1 and (core.peers.order.active or not refusal):
             refusal = refusal and f"{core.name}: {refusal}"
             vote = Vote(core.name, next(self._serials), request.digest, request.members, refusal)
-            self._pending.append(_Pending(request, move, vote, None))
+            self._pending.append(_Pending(request, move, vote, None, core.ports.now()))
             self._repeat_at = min(self._repeat_at, core.ports.now() + core.timing.resend)
             self._ballots.cast(vote, core.ports.now())
         elif refusal:
             self._give(request, f"{core.name}: {refusal}")
         else:
-            self._pending.append(_Pending(request, move, None, Verdict("", core.drive.k + 1)))
+            self._pending.append(_Pending(request, move, None, Verdict("", core.drive.k + 1), core.ports.now()))
             self._settle()
 
     def on_message(self, message: Message, now: float) -> None:
@@ -107,8 +109,11 @@ class Intake:
         self._ballots.on_message(message, now)
 
     def tick(self, now: float) -> None:
-        """Repeat the votes that have no verdict yet."""
+        """Repeat the votes that have no verdict yet, but not for so long that a request would be stale."""
         self._ballots.tick(now)
+        while self._pending and now > self._pending[0].came_at + _PATIENCE * self._core.timing.peer_timeout:
+            self._give(self._pending.popleft().request, "the nodes could not agree on it in time", is_undecided=True)
+            self._settle()
         if now >= self._repeat_at:
             votes = [pending.vote for pending in self._pending if pending.vote and not pending.verdict]
             self._repeat_at = now + self._core.timing.resend if votes else math.inf

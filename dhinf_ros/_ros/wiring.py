@@ -11,6 +11,7 @@ from dhinf_ros._network.fields import parse_field
 from dhinf_ros._network.model import Network, Signal, Subsystem
 from dhinf_ros._network.schema import Source
 
+_TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
 _USUAL_TYPES = {
     "std_msgs/msg/Float64": r"data",
     "std_msgs/msg/Float64MultiArray": r"data\[\d+\]",
@@ -19,7 +20,13 @@ _USUAL_TYPES = {
     "geometry_msgs/msg/Wrench": r"(force|torque)\.[xyz]",
     "geometry_msgs/msg/WrenchStamped": r"wrench\.(force|torque)\.[xyz]",
     "sensor_msgs/msg/JointState": r"(position|velocity|effort)\[.+\]",
-    "trajectory_msgs/msg/JointTrajectory": r"points\[0\]\.(positions|velocities|accelerations|effort)\[.+\]",
+    _TRAJECTORY: r"points\[0\]\.(positions|velocities|accelerations|effort)\[.+\]",
+}
+# What joint_trajectory_controller does, by default, with a lone point that has these beside its positions.
+_BESIDE_POSITIONS = {
+    "velocities": "refuses a last point whose velocity is not zero",
+    "accelerations": "does not interpolate accelerations without velocities",
+    "effort": "refuses an effort unless it has an effort interface, and on Humble always",
 }
 
 
@@ -58,7 +65,7 @@ def sensed_topics(subsystem: Subsystem) -> dict[str, dict[str, Source]]:
 
 
 def command_topics(network: Network) -> list[CommandTopic]:
-    """The topics that carry the inputs. Raises `BadInput` where a message would be incomplete or ambiguous."""
+    """The topics that carry the inputs. Raises `BadInput` where a message would be incomplete, unclear or refused."""
     topics: dict[str, CommandTopic] = {}
     for name, subsystem in network.sensed.subsystems.items():
         for signal in subsystem.keys.inputs:
@@ -78,8 +85,36 @@ def command_topics(network: Network) -> list[CommandTopic]:
                     "type or another spelling"
                 )
     for command in topics.values():
+        if command.type == _TRAJECTORY:
+            _require_named_positions(command)
         _require_whole(command)
     return list(topics.values())
+
+
+def _require_named_positions(command: CommandTopic) -> None:
+    """joint_trajectory_controller tells no sender that it drops a message, so the joints would just not move."""
+    has_positions = any(field.startswith("points[0].positions[") for field in command.fields)
+    for field, (name, signal) in command.fields.items():
+        if objection := _objection_to(field, has_positions):
+            raise BadInput(
+                f"subsystems.{name}.topics.{signal}: found the field {field} on {command.topic}, but "
+                f"joint_trajectory_controller {objection}"
+            )
+
+
+def _objection_to(field: str, has_positions: bool) -> str | None:
+    """What joint_trajectory_controller has against this field of a trajectory, and the cure."""
+    cure = "Use `field: points[0].positions[JOINT]`, with the joint's name"
+    if not re.fullmatch(_USUAL_TYPES[_TRAJECTORY], field):
+        return f"needs positions in every point and rising times, and a command is one point. {cure}"
+    last = parse_field(field)[-1]
+    if last.attribute in _BESIDE_POSITIONS:
+        cause = _BESIDE_POSITIONS[last.attribute] if has_positions else "refuses a point with no positions"
+        return (
+            f"{cause}. Command positions alone, or send this input to a forward controller with `field: data[0]`, "
+            "`data[1]` and so on"
+        )
+    return None if isinstance(last.entry, str) else f"refuses a message with no joint names. {cure}"
 
 
 def _require_whole(command: CommandTopic) -> None:

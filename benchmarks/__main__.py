@@ -24,6 +24,7 @@ from benchmarks import (
     soundness,
     spare_inputs,
     spoiled,
+    stopping,
 )
 from benchmarks.processes import comparison, exploring, monitoring
 from benchmarks.robots import jobs as robots
@@ -44,6 +45,7 @@ MODULES = (
     spare_inputs,
     reading,
     on_ros,
+    stopping,
     faults,
 )
 BENCHMARKS = {job.__name__: job for module in MODULES for job in module.JOBS} | {"coverage": coverage.coverage}

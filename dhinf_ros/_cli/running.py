@@ -10,7 +10,7 @@ import click
 from click.core import ParameterSource
 
 from dhinf_ros._cli import common
-from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._errors import BadInput, DhinfError, listing
 
 _namespace_option = click.option("--namespace", default="", help="The namespace of every node and relative topic.")
 _domain_option = click.option(
@@ -89,7 +89,7 @@ def _operator_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _ros_arguments(namespace: str, domain: int | None) -> list[str]:
     """Also sees to it that ROS is there, and in the right domain."""
-    from dhinf_ros._ros.launch.plan import namespace_arguments, require_ros
+    from dhinf_ros._ros.launch.ros_setup import namespace_arguments, require_ros
 
     arguments = namespace_arguments(namespace)
     require_ros()
@@ -149,9 +149,25 @@ def enable(accept_approximate: bool, clear_alarm: bool, **options: Any) -> None:
 
 @click.command()
 @_operator_options
-def stop(**options: Any) -> None:
+def stop(network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
     """Send every subsystem of a running network to its safe input."""
-    _call("stop", **options)
+    # Only the names are read, so that neither a slow import nor a mistake in the file holds up a stop.
+    from dhinf_ros._network.roster import subsystem_names
+
+    names = subsystem_names(network_file)
+    arguments = _ros_arguments(namespace, domain)
+    from dhinf_ros._ros import calling
+
+    try:
+        click.echo(calling.stop(names, arguments, timeout))
+    except DhinfError as failure:
+        from dhinf_ros._network.loading import load_network
+
+        try:
+            load_network(network_file)
+        except BadInput as mistake:
+            raise BadInput(f"{failure}. The network file has a mistake too: {mistake}") from None
+        raise
 
 
 @click.command()

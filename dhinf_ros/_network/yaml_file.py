@@ -4,6 +4,8 @@ Scalars stay text until the schema gives them a type, so `1e-3` is a number wher
 and `01` or `on` is a name where one is expected.
 """
 
+import contextlib
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -32,7 +34,7 @@ class _Open:
 
 def load_yaml(path: Path) -> Any:
     """The one document in a file, as dicts, lists, text and None. Raises `BadInput` with the line of a mistake."""
-    text = read_text(path, MAX_BYTES).replace("\u00a0", " ")
+    text = _text_of(path)
     try:
         return _compose(text)
     except yaml.MarkedYAMLError as error:
@@ -42,6 +44,34 @@ def load_yaml(path: Path) -> Any:
         raise BadInput(f"{path}: line {line + 1}: not valid YAML ({error.problem}){hint}") from None
     except (yaml.YAMLError, BadInput) as error:
         raise BadInput(f"{path}: {str(error).splitlines()[0]}") from None
+
+
+def legible_keys(path: Path, section: str) -> list[str]:
+    """The keys of the top-level mapping `section` in a file that is not valid YAML, up to the first mistake in it."""
+    text = _text_of(path)
+    if not (heading := re.search(rf"^{re.escape(section)} *:", text, re.MULTILINE)):
+        return []
+    keys = []
+    depth = 0
+    is_key = True
+    with contextlib.suppress(yaml.YAMLError):
+        for event in yaml.parse(text[heading.start() :], Loader=_LOADER):
+            if depth == 2 and isinstance(event, yaml.NodeEvent):
+                if is_key and isinstance(event, yaml.ScalarEvent):
+                    keys.append(event.value)
+                is_key = not is_key
+            if isinstance(event, yaml.CollectionStartEvent):
+                depth += 1
+            elif isinstance(event, yaml.CollectionEndEvent):
+                depth -= 1
+            has_ended = depth == 1 and keys
+            if has_ended or depth > MAX_DEPTH:
+                break
+    return list(dict.fromkeys(keys))
+
+
+def _text_of(path: Path) -> str:
+    return read_text(path, MAX_BYTES).replace("\u00a0", " ")
 
 
 def _compose(text: str) -> Any:

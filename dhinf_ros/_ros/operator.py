@@ -1,29 +1,23 @@
 """An operator's own ROS node: it hears the nodes' status, calls their services, and asks for a change under control."""
 
 import json
-import os
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
-from rclpy.node import Node
 from std_msgs.msg import String
-from std_srvs.srv import Trigger
 
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.model import Network
-from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC, topic
+from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.status import ChangeStatus, NodeStatus
+from dhinf_ros._ros.calling import REPLY_WAIT, first_answer, leave, operator_node
 from dhinf_ros._ros.loop import RELIABLE
 from dhinf_ros._ros.node.wire import decode_status, hardware_id_prefix
-from dhinf_ros._ros.starting import new_node, refusal_of, start_ros
 
 _SPIN = 0.05
-_MOST_CLIENTS = 16
-_REPLY_WAIT = 3.0
 _REPEAT_PERIOD = 0.5
 _REPEATS = 8
 _DOING = {
@@ -37,13 +31,7 @@ class Operator:
     """`statuses` has each subsystem's newest, and `heard_at` its time. They fill while `node` spins."""
 
     def __init__(self, ros_arguments: list[str]) -> None:
-        try:
-            start_ros(["dhinf", "--ros-args", *ros_arguments])
-        except RuntimeError as error:
-            raise refusal_of(error) from None
-        # The underscore hides it from ROS's tools, which would wait for its parameter services.
-        name = f"_dhinf_operator_{os.getpid()}"
-        self.node = new_node(name, enable_rosout=False, start_parameter_services=False)
+        self.node = operator_node(ros_arguments)
         self.statuses: dict[str, NodeStatus] = {}
         self.heard_at: dict[str, float] = {}
         self._stamp = 0.0, time.monotonic()
@@ -53,8 +41,7 @@ class Operator:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.node.destroy_node()
-        rclpy.try_shutdown()
+        leave(self.node)
 
     @property
     def clock(self) -> float:
@@ -82,45 +69,16 @@ class Operator:
 
 
 def call(network: Network, command: str, ros_arguments: list[str], timeout: float) -> tuple[str, list[str]]:
-    """Return the network's answer and its nodes' warnings, or raise `DhinfError` with its refusal.
-
-    Any node passes a command on to all, so the first to answer will do.
-    """
+    """Return the network's answer and its nodes' warnings, or raise `DhinfError` with its refusal."""
+    reply_wait = REPLY_WAIT + network.keys.runtime.enable_timeout
     with Operator(ros_arguments) as operator:
-        node = operator.node
-        clients = [node.create_client(Trigger, topic(name, command)) for name in network.names[:_MOST_CLIENTS]]
-        reply_wait = _REPLY_WAIT if command == "stop" else _REPLY_WAIT + network.keys.runtime.enable_timeout
-        response = _first_response(node, clients, timeout, reply_wait, insist=command == "stop")
-        if not response.success:
-            raise DhinfError(response.message)
+        answer = first_answer(operator.node, network.names, command, timeout, reply_wait)
         # Each topic is discovered apart, so on a busy machine a service may answer long before any status comes.
-        unheard = [] if command == "stop" else operator.await_statuses(network.names, min(timeout, reply_wait))
+        unheard = operator.await_statuses(network.names, min(timeout, reply_wait))
     warnings = [f"{name}: {text}" for name, status in operator.statuses.items() for text in status.warnings]
     if unheard:
         warnings.append(f"no status of {listing(unheard)} came, so any warning there is not shown here")
-    return str(response.message), warnings
-
-
-def _first_response(node: Node, clients: list[Any], timeout: float, reply_wait: float, insist: bool) -> Any:
-    """To `insist` is to go on after a refusal, as from a node that has left the network."""
-    deadline = time.monotonic() + timeout
-    asked = False
-    refusal = None
-    while time.monotonic() < deadline:
-        for client in (client for client in clients if client.service_is_ready()):
-            asked = True
-            reply = client.call_async(Trigger.Request())
-            rclpy.spin_until_future_complete(node, reply, timeout_sec=reply_wait)
-            response = reply.result()
-            if response is not None and (response.success or not insist):
-                return response
-            refusal = response or refusal
-        time.sleep(0.05)
-    if refusal:
-        return refusal
-    if asked:
-        raise DhinfError("a node was asked, but no answer came; it may have obeyed, so look at /diagnostics")
-    raise DhinfError(f"no node of this network answered within {timeout:g} s; check ROS_DOMAIN_ID and the namespace")
+    return answer, warnings
 
 
 def request_change(request: ChangeRequest, ros_arguments: list[str], timeout: float, say: Callable[[str], None]) -> str:

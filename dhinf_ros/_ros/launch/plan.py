@@ -4,7 +4,6 @@ Run as a program, this makes a launch's plan: a line of JSON in, and a line of J
 The process then holds the plan's locks until its input closes. `remote_plan` is the other end.
 """
 
-import importlib.util
 import json
 import os
 import random
@@ -31,6 +30,7 @@ from dhinf_ros._ros.launch.isolation import claim_domain, isolated
 from dhinf_ros._ros.launch.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value, options_from
 from dhinf_ros._ros.launch.parameters import with_parameter_file
 from dhinf_ros._ros.launch.remote_plan import Process
+from dhinf_ros._ros.launch.ros_setup import namespace_arguments, require_ros
 from dhinf_ros._ros.record.folder import SUMMARY, claim_folder
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import check_wiring, sharing_a_process
@@ -67,15 +67,6 @@ class ProcessPlan:
         return not self.run.settings.on_hardware and (self.run.out / SUMMARY).exists()
 
 
-def require_ros() -> None:
-    """Raises `DhinfError`, with the cure, unless ROS can be imported."""
-    for module in ("rclpy", "sensor_msgs", "diagnostic_msgs", "std_srvs"):
-        if importlib.util.find_spec(module) is None:
-            raise DhinfError(
-                f"ROS 2 is needed, but {module} is not installed: source your ROS, or install the extra dhinf_ros[ros]"
-            )
-
-
 def make_plan(options: Options) -> ProcessPlan:
     """Check everything that can be checked, and only then touch the output folder."""
     network = load_network(options.network)
@@ -103,14 +94,6 @@ def make_plan(options: Options) -> ProcessPlan:
     elif options.simulated:
         environment["ROS_DOMAIN_ID"] = str(claim_domain(locks))
     return ProcessPlan(run, processes, environment, ros_arguments, locks)
-
-
-def namespace_arguments(namespace: str) -> list[str]:
-    """The ROS arguments that put a node into this namespace."""
-    parts = [part for part in namespace.split("/") if part]
-    if not all(part.isidentifier() and part.isascii() for part in parts):
-        raise BadInput(f"namespace: found '{namespace}', expected names of letters, digits and underscores")
-    return ["-r", "__ns:=/" + "/".join(parts)] if parts else []
 
 
 def _ros_arguments(options: Options) -> list[str]:

@@ -30,7 +30,7 @@ from dhinf_ros._network.loading import plain
 
 _DOMAIN = 187
 _SETTLING = 0.01  # seconds for the readings to arrive before the clock moves
-_PATIENT = {"max_misses": 1000, "peer_timeout": 60, "enable_timeout": 60, "state_timeout": 100, "command_rate": 0}
+_PATIENT = {"max_misses": 1000, "peer_timeout": 60, "enable_timeout": 60, "state_timeout": 100}
 
 
 class Bridge:

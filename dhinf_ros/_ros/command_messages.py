@@ -12,14 +12,14 @@ from dhinf_ros._ros.message_types import message_class
 from dhinf_ros._ros.wiring import CommandTopic, command_topics
 
 
-def filled(command: CommandTopic, values: Sequence[float], sample_time: float) -> Any:
-    """The message with these values in its `fields`. An integer is rounded, and a point is due in one sample."""
+def filled(command: CommandTopic, values: Sequence[float], due_in: float) -> Any:
+    """The message with these values in its `fields`. An integer is rounded, and a point is `due_in` so many seconds."""
     message = message_class(command.type)()
     for field, value in zip(command.fields, values, strict=True):
         _fill([message], parse_field(field), value)
     for point in getattr(message, "points", ()):
         if hasattr(point, "time_from_start"):
-            point.time_from_start.sec, point.time_from_start.nanosec = divmod(round(sample_time * 1e9), 10**9)
+            point.time_from_start.sec, point.time_from_start.nanosec = divmod(round(due_in * 1e9), 10**9)
     return message
 
 

@@ -7,7 +7,6 @@ import pytest
 from changing_world import ChangingWorld
 from world import BAND, PEER_TIMEOUT, SAFE, TS, World, everyday_keys, network_keys
 
-from dhinf_ros._protocol.control.repeating import Repeater
 from dhinf_ros._protocol.transport.messages import ACCEPT_APPROXIMATE, CLEAR_ALARM
 
 
@@ -152,10 +151,3 @@ def test_a_redesign_takes_a_worse_controller_only_when_asked(accept_worse):
     world.settle()
     assert (world.controller("abc").gamma > before) == accept_worse
     assert accept_worse or "the running controller stays" in world.hosts["a"].node.status().revision.detail
-
-
-def test_repeats_fill_a_sample_and_end_when_no_new_command_comes():
-    repeater = Repeater(sample_time=1.0, rate=4)
-    repeater.note([7.0], 10.0)
-    times = [now for now in (10 + np.arange(320) / 64).tolist() if repeater.due_at(now) == [7.0]]
-    assert times == [10.25, 10.5, 10.75, 11.0, 11.25]

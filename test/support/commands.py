@@ -23,8 +23,7 @@ DHINF = [sys.executable, "-m", "dhinf_ros"]
 # Shared machines pause for some tenths of a second now and then, which a node rightly takes for a fault.
 PATIENT = {"state_timeout": 1.5, "max_misses": 20}
 # On a clock that waits for the nodes, only their own timeouts are left on the wall clock.
-# It takes the first command after a tick for the answer, so a late repeat of the one before would spoil the log.
-UNHURRIED = {"max_misses": 1000, "peer_timeout": 30, "enable_timeout": 30, "command_rate": 0}
+UNHURRIED = {"max_misses": 1000, "peer_timeout": 30, "enable_timeout": 30}
 needs_pcgym = pytest.mark.skipif(importlib.util.find_spec("pcgym") is None, reason="pcgym is not installed")
 needs_ros = pytest.mark.skipif(importlib.util.find_spec("rclpy") is None, reason="rclpy is not installed")
 

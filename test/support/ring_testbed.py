@@ -36,7 +36,7 @@ def work(node, folder):
     from testbeds import SteppedClock
 
     rng = random.Random(0)
-    clock = SteppedClock(node, 1, SAMPLE_TIME, GONE_AFTER)
+    clock = SteppedClock(node, SAMPLE_TIME, GONE_AFTER)
     heat, sensed, power = ([0.0] * MOST for _ in range(3))
 
     def command(number, message):

@@ -26,12 +26,15 @@ rng = random.Random(0)
 
 
 class SteppedClock:
-    """A /clock that waits at each sample for the actuators that were being commanded, up to `gone_after` seconds."""
+    """A /clock that waits at each tick for the actuators that were being commanded, up to `gone_after` seconds.
 
-    def __init__(self, node, ticks_per_sample, seconds_per_tick, gone_after=GONE_AFTER):
+    A tick must last at least 1 / `command_rate`, so that each brings one message: a sample's command, or a repeat.
+    If it waited for the samples alone, it could take a late repeat for the next command.
+    """
+
+    def __init__(self, node, seconds_per_tick, gone_after=GONE_AFTER):
         self._gone_after = gone_after
         self._publisher = node.create_publisher(Clock, "/clock", 10)
-        self._ticks_per_sample = ticks_per_sample
         self._nanoseconds_per_tick = round(1e9 * seconds_per_tick)
         self._ticks = 0
         self._commanded = {}
@@ -42,7 +45,7 @@ class SteppedClock:
     def tick(self):
         time.sleep(0.003)  # the states that were just published go first
         self._ticks += 1
-        awaited = dict(self._commanded) if self._ticks % self._ticks_per_sample == 0 else {}
+        awaited = dict(self._commanded)
         for event in awaited.values():
             event.clear()
         now = Clock()
@@ -62,7 +65,7 @@ def tanks(node, folder, note):
     levels = [12.26, 12.78, 1.63, 1.41]
     volts = [3.0, 3.0]
     commands = []
-    clock = SteppedClock(node, 4, 2.5)
+    clock = SteppedClock(node, 2.5)
 
     def command(pump, value):
         volts[pump] = value
@@ -113,7 +116,7 @@ def cart(node, folder, note):
     """An integrator for a sample time of 1 s, with its owner's proportional controller on a topic."""
     speed = [0.0]
     position = 1.0
-    clock = SteppedClock(node, 10, 0.1)
+    clock = SteppedClock(node, 0.1)
 
     def command(message):
         speed[0] = message.linear.x
@@ -138,7 +141,7 @@ def table(node, folder, note):
     torque = [0.0]
     angle = 3.0
     driven = 0
-    clock = SteppedClock(node, 2, 0.5)
+    clock = SteppedClock(node, 0.5)
 
     def command(message):
         torque[0] = message.data

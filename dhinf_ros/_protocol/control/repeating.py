@@ -1,37 +1,54 @@
-"""Sending a command again within its sample, for drivers that drop a command after a timeout."""
+"""Sending a command again until the next one comes, for drivers that drop a command after a timeout."""
 
 import math
 
-_LATEST = 1.5  # samples after a command; the next one is overdue by then, and the driver's timeout must act
+# In samples. A command goes out before its sample ends, so by then one is lost, and the driver's timeout must act.
+_LIFETIME = 2
+_GRACE = 0.1  # of a period
+_ROUNDING = 1e-6  # seconds; a /clock that ticks once a period must not fall short of it
 
 
 class Repeater:
-    """Splits a sample into equal parts, so that commands go out at least `rate` times a second.
+    """Tells when a command is to go out again.
 
     The node's own event loop must ask it, so that the repeats end when the node hangs.
+
+    Args:
+        sample_time: In seconds.
+        rate: How often a command goes out each second, at least. Zero gives no repeats.
     """
 
     def __init__(self, sample_time: float, rate: float) -> None:
-        self._parts = max(math.ceil(sample_time * rate - 1e-9), 1)
-        self._sample_time = sample_time
+        self.period = 1 / rate if rate else math.inf
+        self.given_at = -math.inf
+        self._lifetime = _LIFETIME * sample_time
         self._values: list[float] = []
-        self._given_at = 0.0
-        self.next_at = math.inf
+        self._next_at = math.inf
 
     def note(self, values: list[float], now: float) -> None:
-        """A new command has gone out."""
-        self._values, self._given_at = values, now
-        self.next_at = now + self._sample_time / self._parts if self._parts > 1 else math.inf
+        """A new command, of these `values`, has gone out at the time `now`."""
+        self._values = values
+        self.given_at = now
+        self._next_at = now + self.period
 
     def postpone(self, now: float) -> None:
-        """A sample has begun. Its command is near, and a simulator may take any command for it."""
-        self.next_at = max(self.next_at, now + self._sample_time / self._parts)
+        """A sample has begun at the time `now`, so give its command a moment to come.
+
+        A simulator that stops its clock until it is answered would take a repeat for that answer.
+        """
+        self._next_at = max(self._next_at, now + _GRACE * self.period)
 
     def due_at(self, now: float) -> list[float] | None:
-        """The command, if it is to be sent again now."""
-        if not 0 <= now - self._given_at < _LATEST * self._sample_time:
-            self.next_at = math.inf
-        if now < self.next_at:
+        """The command, if it is to be sent again at the time `now`."""
+        age = now + _ROUNDING - self.given_at
+        if age >= self._lifetime:
+            self._next_at = math.inf
+        if now + _ROUNDING < self._next_at:
             return None
-        self.next_at = now + self._sample_time / self._parts
+        # Counted from the command, so that late repeats do not add up to a lower rate.
+        self._next_at = self.given_at + (age // self.period + 1) * self.period
         return self._values
+
+    def next_look(self, now: float) -> float:
+        """When to ask `due_at` after the time `now`. That is soon enough for a command that is noted meanwhile."""
+        return min(self._next_at, now + self.period)

@@ -16,11 +16,12 @@ class Outlet:
     """A message goes out once every owner has given its command for a sample. Times are on the ROS clock.
 
     A command between samples is a safe input, and goes out at once. So do all if an owner is late, or has never
-    commanded; its entries are then its last ones, or its safe input.
+    commanded; its entries are then its last ones, or its safe input. That is NaN for an input that holds its position,
+    and nothing goes out while any entry is. Until the next message goes out, the last one is repeated as it was.
     """
 
     def __init__(self, ros: Node, command: CommandTopic, network: Network) -> None:
-        self._command, self._ros, self._sample_time = command, ros, network.sample_time
+        self._command, self._sample_time = command, network.sample_time
         self._publisher = ros.create_publisher(message_class(command.type), command.topic, 10)
         self._repeater = Repeater(network.sample_time, network.keys.runtime.command_rate)
         owners = [network.subsystems[name] for name in command.owners]
@@ -50,18 +51,24 @@ class Outlet:
         """Send what is due, and return when to be called next."""
         if now >= self._latest:
             self._send(now)
-        elif self._latest == math.inf and (values := self._repeater.due_at(now)) is not None:
-            self._publish(values)
-        return self._repeater.next_at if self._latest == math.inf else self._latest
+        elif (values := self._repeater.due_at(now)) is not None:
+            # A repeat must not put off the time at which a trajectory's point is due.
+            left = self._repeater.given_at + self._sample_time - now
+            self._publish(values, now, max(left, self._repeater.period))
+        return min(self._repeater.next_look(now), self._latest)
 
     def _send(self, now: float) -> None:
-        self._publish(values := [self._values[signal] for signal in self._command.fields.values()])
+        values = [self._values[signal] for signal in self._command.fields.values()]
+        self._publish(values, now, self._sample_time)
         self._repeater.note(values, now)
         self._latest = math.inf
 
-    def _publish(self, values: list[float]) -> None:
-        message = filled(self._command, values, self._sample_time)
+    def _publish(self, values: list[float], now: float, due_in: float) -> None:
+        if any(map(math.isnan, values)):
+            return
+        message = filled(self._command, values, due_in)
         # A trajectory with no stamp starts on arrival, and one with a stamp would be late.
         if hasattr(message, "header") and not hasattr(message, "points"):
-            message.header.stamp = self._ros.get_clock().now().to_msg()
+            # Each owner hears /clock for itself, so the clock of the publisher's node may be a tick behind.
+            message.header.stamp.sec, message.header.stamp.nanosec = divmod(round(now * 1e9), 10**9)
         self._publisher.publish(message)

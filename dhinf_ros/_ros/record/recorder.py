@@ -19,12 +19,12 @@ from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop, declare_parameters
 from dhinf_ros._ros.message_types import message_class
-from dhinf_ros._ros.node.adapters import SENSOR
 from dhinf_ros._ros.node.rows import Blocks
-from dhinf_ros._ros.node.topic_checks import discovered_type, latched_type
+from dhinf_ros._ros.node.topic_checks import discovered_type
 from dhinf_ros._ros.node.wire import decode_status, hardware_id
 from dhinf_ros._ros.record.folder import archive_outputs
 from dhinf_ros._ros.record.outcome import Outcome
+from dhinf_ros._ros.record.tap import Tap
 from dhinf_ros._ros.record.tolerant_bag import TolerantBag
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
@@ -55,6 +55,7 @@ class Recorder:
         self._end_by = math.inf
         self._recorded: dict[str, str] = {}
         self._unmatched: list[str] = []
+        self._taps: list[Tap] = []
         self._blocks = {name: Blocks(run, name) for name in network.names}
         self._proposed: Run | None = None
         self._has_switched = False
@@ -75,7 +76,7 @@ class Recorder:
                 self._unmatched += sensed_topics(subsystem)
         for command in command_topics(network) if run.settings.on_hardware else ():
             if command.owners[0] in run.local:
-                self._record(command.topic, command.type, SENSOR)
+                self._tap(command.topic, command.type)
 
     def _describe_run(self) -> None:
         described = serialize_message(String(data=json.dumps(self._run.document())))
@@ -98,6 +99,13 @@ class Recorder:
         if resolved not in self._recorded:
             self._add_topic(resolved, kind)
             self._ros.create_subscription(message_type, source or name, store, qos, raw=True)
+
+    def _tap(self, name: str, kind: str) -> None:
+        """Record one of the user's topics, whose publishers may be many and of any QoS."""
+        resolved = self._ros.resolve_topic_name(name)
+        if resolved not in self._recorded:
+            self._taps.append(Tap(self._ros, name, kind, lambda data: self._bag.write(resolved, time.time_ns(), data)))
+            self._add_topic(resolved, kind)
 
     def _record_node(self, name: str) -> None:
         resolved = self._ros.resolve_topic_name(topic(name, "sample"))
@@ -186,11 +194,13 @@ class Recorder:
         if now >= self._flush_at:
             self._flush_at = now + _FLUSH_PERIOD
             self._bag.flush()
+            for tap in self._taps:
+                tap.look()
             for name in list(self._unmatched):
                 if kind := discovered_type(self._ros, name):
                     self._unmatched.remove(name)
                     try:
-                        self._record(name, kind, LATCHED if latched_type(self._ros, name) else SENSOR)
+                        self._tap(name, kind)
                     except (ImportError, AttributeError):
                         self._outcome.say(f"{name} is not recorded: its type {kind} is not installed")
         if self._outcome.over():

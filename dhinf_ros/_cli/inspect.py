@@ -10,7 +10,7 @@ import click
 from dhinf_ros._cli import common
 from dhinf_ros._cli.common import PATH, say
 from dhinf_ros._cli.design import announce, progress
-from dhinf_ros._errors import DhinfError, NoCertificate, listing
+from dhinf_ros._errors import NoCertificate
 
 
 @click.command()
@@ -56,83 +56,26 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
 )
 @common.json_option
 def replay(path: Path, report: Path | None, as_json: bool) -> None:
-    """Check a recorded run: design again from its bag, run Theta again, and test the noise assumption."""
-    from dhinf_ros._controller.proof.checks import verify_controller
-    from dhinf_ros._design.advice import with_advice
-    from dhinf_ros._design.solve.methods import request_for
-    from dhinf_ros._replay import recorded_run
-    from dhinf_ros._replay.control import control_findings
+    """Check a recorded run: verify its controller on its log, run Theta again, and tell of any alarm or fault."""
+    from dhinf_ros._replay.findings import findings_of
+    from dhinf_ros._replay.recorded_run import read_run
+    from dhinf_ros._replay.statuses import read_statuses
     from dhinf_ros._report import words
     from dhinf_ros._report.page import report_of_run, write_report
 
     common.require_new([report], [path])
-    run = recorded_run.read_run(path)
+    run = read_run(path)
     say(run.notes, "warning: ", err=True)
-    controller, log, settings = run.controller, run.experiment(), run.settings
-    result: dict[str, Any] = {
-        "gamma": controller and controller.claim.gamma,
-        "gamma_lossy": controller and controller.claim.gamma_lossy,
-    }
-    facts: list[str] = []
-    failure: DhinfError | None = None
-    if controller:
-        verify_controller(controller)
-    if run.switch_epoch is not None:
-        facts.append("This controller took over from another under control, so it is not designed again.")
-    elif log is None:
-        facts.append("The bag holds no experiment to design from.")
-    else:
-        try:
-            again = recorded_run.designed_again(run, log)
-            result["gamma_again"] = again.claim.gamma
-            facts.append(f"Designed again from the bag: gamma = {again.claim.gamma:g}.")
-            if controller:
-                result["controller_difference"] = difference = recorded_run.difference(controller, again)
-                result["same_controller"] = recorded_run.within_rounding(run, log, again, difference)
-                verdict = "the same" if result["same_controller"] else "not the same"
-                facts[-1] += f" It is {verdict} controller (relative difference {difference:.1g})."
-                # Many controllers reach one gamma, and another release's solver may stop at another of them.
-                other_gamma = abs(again.claim.gamma / controller.claim.gamma - 1) > 0.005
-                if other_gamma and recorded_run.only_the_memory_differs(run, log, again):
-                    facts.append(
-                        "The recorded memory has other poles, as another release may fit. With those poles, the bag "
-                        "gives the recorded models."
-                    )
-                elif other_gamma:
-                    failure = DhinfError("the bag gives another gamma than the one that ran; it may lack samples")
-        except NoCertificate as error:
-            failure = with_advice(error, run.network, log, request_for(run.network, settings.method, settings.alpha))
-    result |= control_findings(run)
-    if result["steps"]:
-        if rerun := result["steps_rerun"]:
-            facts.append(
-                f"Theta run on {rerun} recorded measurements gives the recorded outputs to {result['input_error']:.1g} "
-                f"(relative). The applied input was another in {result['inputs_altered']} node samples (limits, "
-                "switch-on or lateness)."
-            )
-        if left := result["steps"] - rerun:
-            facts.append(f"Theta could not be checked on {left} sample(s), as the bag lacks rows of some nodes.")
-        broken, untested = result["noise_assumption_broken"], result["noise_assumption_untested"]
-        if broken:
-            failure = NoCertificate(
-                f"the closed-loop data of {listing(broken)} contradict the noise assumption, so the certificate is void"
-            )
-        elif len(untested) < len(run.network.names):
-            facts.append("The closed-loop data agree with the noise assumption.")
-        facts += [f"The noise assumption could not be tested for {listing(untested)}."] * bool(untested)
-        if not result["input_error"] < recorded_run.SAME:
-            failure = failure or DhinfError("Theta does not reproduce the recorded inputs")
-    if controller and controller.verdict.premise_refuted:
-        facts.append("The controller is approximate. `dhinf check` on the bag says what would help to certify one.")
-    facts += words.measured(result)
+    found = findings_of(run, read_statuses(path, run))
+    failure, facts = found.failure, found.facts + words.measured(found.result)
     folder = next((folder for folder in (path, *path.resolve().parents[:2]) if (folder / "run.json").exists()), Path())
     report = report or folder / "report.html"
-    write_report(report_of_run(run, f"Replay: {failure}" if failure else "", facts), report)
+    write_report(report_of_run(run, f"Replay: {failure}" if failure else found.ending, facts), report)
     if as_json:
-        click.echo(json.dumps(result))
+        click.echo(json.dumps(found.result))
     else:
-        if controller:
-            announce(controller)
+        if run.controller and not isinstance(failure, NoCertificate):
+            announce(run.controller)
         say([*facts, f"Wrote {report}"])
     if failure:
         raise failure

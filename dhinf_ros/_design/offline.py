@@ -36,12 +36,9 @@ def offline_context(
         )
 
 
-def fit_network(network: Network, log: Log, *, point_from_log: bool = True) -> dict[str, Fit]:
+def fit_network(network: Network, log: Log) -> dict[str, Fit]:
     """Fit every subsystem with no memory, and refuse with the reasons of all that fail."""
-    return for_each(
-        network.names,
-        lambda name: fit_subsystem(network, name, transitions(network, log, name), point_from_log=point_from_log),
-    )
+    return for_each(network.names, lambda name: fit_subsystem(network, name, transitions(network, log, name)))
 
 
 def known_fits(network: Network, plant: Plant) -> dict[str, Fit]:
@@ -82,8 +79,3 @@ def design_from_log(
     with offline_context(network, solver, listener, budget) as context:
         context.on_interrupt = on_interrupt
         return finish(learned_design(context, network, log, request, ChangeScope.everything(network), point_from_log))
-
-
-def design_as_stated(network: Network, log: Log, request: Request, point_from_log: bool) -> NetworkController:
-    """With no memory and no judgement. This only reproduces an old run, and must never be saved or armed."""
-    return design_from_fits(network, fit_network(network, log, point_from_log=point_from_log), request)

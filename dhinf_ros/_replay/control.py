@@ -9,15 +9,18 @@ from dhinf_ros._controller.runtime.stepping import Stepper, step_together
 from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._logs.bags.recording import Rows
 from dhinf_ros._protocol.control.drive import WARMING_SAMPLES, unbroken_history
-from dhinf_ros._replay.recorded_run import SAME, RecordedRun
+from dhinf_ros._replay.recorded_run import RecordedRun
+
+SAME = 1e-5
+"""Relative differences below this come from the order of sums."""
 
 
 def control_findings(run: RecordedRun) -> dict[str, Any]:
     """Run Theta on the recorded measurements, test the noise assumption, and sum up the timing."""
     controller, epochs = run.controller, run.control_epochs()
-    if controller is None or not epochs:
+    if controller is None or not epochs or len(run.rows) < len(run.network.names):
         return {"steps": 0}
-    everything = {name: run.recording.rows(name) for name in run.network.names}
+    everything = run.rows
     spells = [{name: rows.during("controlling", epoch) for name, rows in everything.items()} for epoch in epochs]
     switched_on = not run.settings.starts_at_rest
     errors = np.array(

@@ -17,7 +17,7 @@ from dhinf_ros._controller.file.reading import read_document
 from dhinf_ros._controller.file.writing import file_document
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.change.scope import ChangeScope
-from dhinf_ros._design.offline import design_as_stated
+from dhinf_ros._design.offline import design_from_fits, fit_network
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._distributed.graph import spanning_tree
@@ -109,7 +109,7 @@ def test_a_plant_that_shows_its_state_gets_no_memory():
     loaded = dh.load_network(network)
     controller, plain = (
         dh.synthesize(network, log),
-        dh.Controller(design_as_stated(loaded, log, request_for(loaded), True)),
+        dh.Controller(design_from_fits(loaded, fit_network(loaded, log), request_for(loaded))),
     )
     assert controller.gamma == plain.gamma and not any(own.memory for own in controller._record.structures.values())
 

@@ -12,7 +12,7 @@ from benchmarks.large_nodes import three_masses_each
 from benchmarks.plants import unlogged
 from dhinf_ros._data.neighborhood import neighborhood_log
 from dhinf_ros._data.transitions import transitions
-from dhinf_ros._design.offline import design_as_stated
+from dhinf_ros._design.offline import design_from_fits, fit_network
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._design.validation.on_log import verify_on_log
 from dhinf_ros._identification.diagnosis import diagnose
@@ -53,7 +53,7 @@ def test_the_judge_agrees_with_the_true_loops_poles():
     for effort, sluggish in ((1.0, False), (0.01, False), (1.0, True), (0.01, True)):
         case, log = lagging(effort, sluggish)
         network = dh.load_network(case.network | {"memory": 0, "noise": {"correlated": "ignore"}})
-        unjudged = design_as_stated(network, log, request_for(network), True)
+        unjudged = design_from_fits(network, fit_network(network, log), request_for(network))
         stable = case.response(dh.Controller(unjudged))[0] < 1
         seen.add(stable)
         if stable:

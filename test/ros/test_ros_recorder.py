@@ -12,7 +12,8 @@ pytestmark = needs_ros
 
 
 @pytest.mark.parametrize("latched_comes", ["first", "later"])
-def test_each_message_of_each_publisher_is_recorded_once(tmp_path, lab, latched_comes):
+def test_each_message_of_each_publisher_is_recorded_once(tmp_path, lab, request, latched_comes):
+    import rclpy
     from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
     from rig import heater_network
     from std_msgs.msg import Float64
@@ -22,11 +23,11 @@ def test_each_message_of_each_publisher_is_recorded_once(tmp_path, lab, latched_
     drivers = lab.prepare(keys).other_node("drivers")
     publishers = []
 
-    def publisher(latched, reliable=True):
+    def publisher(latched, reliable=True, node=drivers):
         durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
         reliability = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=1, durability=durability, reliability=reliability)
-        publishers.append(drivers.create_publisher(Float64, "/shared", qos))
+        publishers.append(node.create_publisher(Float64, "/shared", qos))
         return publishers[-1]
 
     def recorded():
@@ -39,8 +40,14 @@ def test_each_message_of_each_publisher_is_recorded_once(tmp_path, lab, latched_
         wait_for(lambda: one.publish(Float64(data=value)) or value in recorded(), f"{value} in the bag", 20)
 
     def latch_two():
-        publisher(latched=True).publish(Float64(data=1.0))
-        publisher(latched=True).publish(Float64(data=2.0))
+        """From a new participant, which has sent them before it finds any subscriber."""
+        context = rclpy.Context()
+        rclpy.init(context=context)
+        request.addfinalizer(context.shutdown)
+        node = rclpy.create_node("latching", context=context)
+        request.addfinalizer(node.destroy_node)
+        for value in (1.0, 2.0):
+            publisher(latched=True, node=node).publish(Float64(data=value))
 
     if latched_comes == "first":
         latch_two()

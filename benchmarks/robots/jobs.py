@@ -67,7 +67,7 @@ def moving_over_ros(folder: Path) -> Iterator[str]:
         yield f"{name}: error {1e3 * error:.2f} mm or mrad; {messages} commands on a topic in 450 samples"
         yield f"  the design took {times['armed'] - times['solving']:.1f} s"
         replayed = subprocess.run([*DHINF, "replay", own / "run"], capture_output=True, text=True, check=True).stdout
-        yield from (f"  {line}" for line in replayed.splitlines() if line.startswith(("Designed again", "Theta run")))
+        yield from (f"  {line}" for line in replayed.splitlines() if line.startswith(("Verified", "Theta run")))
 
 
 JOBS = [reference_fleets, long_column, moving_arm, quadrotors, moving_over_ros]

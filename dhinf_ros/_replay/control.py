@@ -32,7 +32,8 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
     all_rows = [rows for spell in spells for rows in spell.values()]
     latency = np.concatenate([rows.extra("#latency")[:, 0] for rows in all_rows])
     logs = [run.recording.log(run.network, "controlling", epoch) for epoch in epochs]
-    tests = {name: [contradicts(run.network, part, log) for log in logs] for name, part in controller.parts.items()}
+    closed = logs if run.settings.actuates else []  # in a playback, the outputs do not answer these inputs
+    tests = {name: [contradicts(run.network, part, log) for log in closed] for name, part in controller.parts.items()}
     return {
         "steps": sum(log.values.shape[1] for log in logs),
         "steps_rerun": int(errors[:, 3].sum()),

@@ -113,7 +113,9 @@ def _verify(found: Findings, run: RecordedRun, controller: NetworkController, lo
     elif run.switch_epoch is not None:
         scope = "the stored sets only, as this controller took over from another under control"
     else:
-        scope = "the stored sets only, as the bag does not hold the whole experiment"
+        scope = (
+            f"the stored sets only, as the bag {'does not hold' if log_is_whole else 'lacks samples of'} its experiment"
+        )
     found.facts.append(f"Verified: every node's inequality holds for {scope}.")
 
 
@@ -137,7 +139,8 @@ def _rerun(found: Findings, run: RecordedRun, is_whole: bool, had_alarm: bool) -
         cause = f"the closed-loop data of {listing(broken)} contradict the noise assumption"
         found.errors.append(NoCertificate(f"{cause}, so the certificate is void"))
     elif len(untested) < len(run.network.names) and not had_alarm:  # the monitor tests more than this does
-        found.facts.append("The closed-loop data agree with the noise assumption.")
+        caveat = ", apart from lasting errors, which this test takes for loads" * run.network.estimated
+        found.facts.append(f"The closed-loop data agree with the noise assumption{caveat}.")
     if untested:
         found.facts.append(f"The noise assumption could not be tested for {listing(untested)}.")
 

@@ -5,19 +5,25 @@ A gap alone proves nothing, as a node under load skips samples. So the rows are 
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from dhinf_ros._controller.local import LocalController, NetworkController
-from dhinf_ros._data.transitions import Log, transitions
-from dhinf_ros._design.validation.on_log import data_of
+from dhinf_ros._data.neighborhood import part_of
+from dhinf_ros._data.transitions import GAP, Log, transitions
 from dhinf_ros._errors import NoCertificate, listing
+from dhinf_ros._identification.screening.record import acting, checksum, without
 from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._logs.bags.recording import Rows
+from dhinf_ros._network.loading import without_following
 from dhinf_ros._network.model import Network
+from dhinf_ros._protocol.settings import timing_for
 from dhinf_ros._protocol.transport.messages import FINISHED
 from dhinf_ros._replay.recorded_run import RecordedRun
 from dhinf_ros._replay.statuses import Status
+
+_UNDER_WAY = 2.0  # seconds by which a row may reach the bag after the status that counts it
 
 
 def experiment_lacks(run: RecordedRun, controller: NetworkController, statuses: list[Status]) -> list[str]:
@@ -26,38 +32,47 @@ def experiment_lacks(run: RecordedRun, controller: NetworkController, statuses: 
     if log is None:
         was_made = any(one.phase == "collecting" and one.epoch == controller.solve.experiment for one in statuses)
         return ["the nodes made an experiment, but its rows are absent"] * was_made
-    return [
-        f"{name} learned from {part.noise_test.count} transitions, but the bag's experiment gives {count}"
-        for name, part in controller.parts.items()
-        if part.noise_test and (count := _transitions_used(run.network, part, log)) != part.noise_test.count
-    ]
+    return [sign for part in controller.parts.values() if (sign := _against_fit(run.network, part, log))]
 
 
-def _transitions_used(network: Network, part: LocalController, log: Log) -> int:
-    name = part.structure.name
-    data = transitions(network, data_of(network, part, log), name, part.structures)
-    try:
-        test = fit_subsystem(network, name, data).noise_test  # a fit may leave some out
-    except NoCertificate:
-        test = None
-    return test.count if test else data.count
+def _against_fit(network: Network, part: LocalController, log: Log) -> str:
+    name, screening = part.structure.name, part.premise.screening
+    log = _as_gathered(network, log, name)
+    if screening and screening.flaws:
+        log = part_of(without_following(network), log, name)
+        if checksum(log) != screening.checksum:  # its flaws cannot be found again, so the counts would say nothing
+            return f"the experiment is not the one that {name} screened"
+        log = without(log, screening.flaws)
+    data = transitions(network, acting(log, part.premise.maps), name, part.structures)
+    count = data.count
+    with suppress(NoCertificate):  # then the count is too low, or the verification says why
+        if test := fit_subsystem(network, name, data).noise_test:
+            count = test.count  # a fit may leave some out
+    if part.noise_test and count != part.noise_test.count:
+        return f"{name} learned from {part.noise_test.count} transitions, but the bag's experiment gives {count}"
+    return ""
+
+
+def _as_gathered(network: Network, log: Log, name: str) -> Log:
+    """The log that a node held. It has no column for a sample that the node and all its neighbours skipped."""
+    own = part_of(network, log, name)
+    taken = np.flatnonzero(np.isfinite(own.values).any(axis=0))
+    return Log(own.signals, own.values[:, taken], np.where(np.diff(taken) == 1, own.links[taken[:-1]], GAP))
 
 
 def control_lacks(run: RecordedRun, controller: NetworkController, statuses: list[Status]) -> list[str]:
-    """A clause for each node that lacks rows of a spell under this controller."""
+    """A clause for each node and spell of control, under any controller, of which rows are absent."""
     tallies = _tallies(statuses)
-    epochs = {epoch for _, epoch in tallies if epoch >= run.first_epoch}.union(run.control_epochs())
     absent = [name for name in run.network.names if name not in run.rows]
     if absent and (run.control_epochs() or any(map(_has_ended, tallies.values()))):
         return [f"there are no rows of {listing(absent)}"]
     lacks = []
-    for epoch in sorted(epochs):
+    for epoch in sorted({epoch for _, epoch in tallies} | run.epochs("controlling")):
         spell = {name: rows.during("controlling", epoch) for name, rows in run.rows.items()}
         for name in spell:
-            signs = [
-                *_against_counts(run, name, epoch, tallies[name, epoch]),
-                *_against_neighbors(controller, name, spell),
-            ]
+            signs = list(_against_counts(run, name, epoch, tallies[name, epoch], statuses))
+            if epoch >= run.first_epoch:
+                signs += _against_neighbors(controller, name, spell)
             lacks += signs[:1]
     return lacks
 
@@ -81,15 +96,20 @@ def _has_ended(tally: list[Status]) -> bool:
     return any(status.code or status.cause.startswith(FINISHED) for status in tally)
 
 
-def _against_counts(run: RecordedRun, name: str, epoch: int, tally: list[Status]) -> Iterator[str]:
+def _against_counts(
+    run: RecordedRun, name: str, epoch: int, tally: list[Status], statuses: list[Status]
+) -> Iterator[str]:
     everything = run.rows[name]
     rows = everything.during("controlling", epoch)
     held = len(rows.sample)
-    before = tally[0].steps if tally and epoch == run.switch_epoch else 0  # the counters go on through a switch
+    # The counters go on through a switch, which is the one way into control without being armed.
+    was_armed = any((one.subsystem, one.phase, one.epoch) == (name, "armed", epoch) for one in statuses)
+    before = tally[0].steps if tally and not was_armed else 0
     counted = max((status.steps - before for status in tally), default=0)
     # A node's rows come in order, so only those after its last one can be lost when a run is cut off.
     goes_on = (everything.epoch > epoch).any() or len(everything.during("safe", epoch).sample)
-    if held < counted and (goes_on or _has_ended(tally)):
+    due = counted if goes_on or _has_ended(tally) else _surely_recorded(run, tally, statuses) - before
+    if held < due:
         yield f"{name} took {counted} control samples, but the bag holds {held}"
     if not (held and run.settings.actuates):  # a playback has the gaps of its log
         return
@@ -98,6 +118,14 @@ def _against_counts(run: RecordedRun, name: str, epoch: int, tally: list[Status]
     uncounted = any(misses[min(status.steps - before, held)] > status.misses for status in tally)
     if skipped.any() and (uncounted or run.settings.paced_by_nodes):
         yield f"the control rows of {name} have gaps where it skipped no sample"
+
+
+def _surely_recorded(run: RecordedRun, tally: list[Status], statuses: list[Status]) -> int:
+    """Of the steps of a spell that was cut off, those whose rows had the time to reach the bag."""
+    if run.settings.paced_by_nodes:  # the nodes may be any time ahead of the recorder
+        return 0
+    steps = [status.steps for status in tally if status.received < statuses[-1].received - _UNDER_WAY]
+    return max(steps, default=0) - timing_for(run.network, run.settings).batch - 1
 
 
 def _against_neighbors(controller: NetworkController, name: str, spell: dict[str, Rows]) -> Iterator[str]:

@@ -11,8 +11,12 @@ from dhinf_ros._replay.recorded_run import RecordedRun
 
 
 class Status(NamedTuple):
-    """The keys of a `NodeStatus` that every release has sent. `identity` is the hardware_id of the node's network."""
+    """The keys of a `NodeStatus` that every release has sent.
 
+    `received` is in seconds on the recorder's clock, and `identity` is the hardware_id of the node's network.
+    """
+
+    received: float
     identity: str
     subsystem: str
     phase: str
@@ -27,8 +31,8 @@ class Status(NamedTuple):
 def read_statuses(path: Path, run: RecordedRun) -> list[Status]:
     """Those of this run's nodes, in the order of recording. `path` is the one that the run was read from."""
     statuses = [
-        _decoded(entry)
-        for _, _, message in Bag(path).messages(lambda topic: topic == DIAGNOSTICS_TOPIC)
+        _decoded(entry, received / 1e9)
+        for _, received, message in Bag(path).messages(lambda topic: topic == DIAGNOSTICS_TOPIC)
         for entry in message.status
         if entry.hardware_id.split()[:2] == ["dhinf_ros", run.namespace]
     ]
@@ -39,11 +43,11 @@ def read_statuses(path: Path, run: RecordedRun) -> list[Status]:
     return [status for status in statuses if status.identity in ours] if ours else statuses
 
 
-def _decoded(entry: Any) -> Status:
+def _decoded(entry: Any, received: float) -> Status:
     values = {pair.key: pair.value for pair in entry.values}
     try:
         texts = [values[key] for key in ("subsystem", "phase", "cause")]
         others = [json.loads(values[key]) for key in ("code", "epoch", "steps", "misses", "void")]
-        return Status._make([entry.hardware_id, *texts, *others])
+        return Status._make([received, entry.hardware_id, *texts, *others])
     except (KeyError, ValueError) as error:
         raise BadInput(f"{DIAGNOSTICS_TOPIC} holds a status that this package did not write ({error!r})") from None

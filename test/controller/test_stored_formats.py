@@ -2,14 +2,13 @@
 
 import json
 
-import pytest
 from commands import ROOT, dhinf
 
 import dhinf_ros as dh
-from dhinf_ros._replay import recorded_run as replay
 
 STORED = ROOT / "test" / "format1"
 WITH_MEMORY = ROOT / "test" / "format2"
+LOSSY = ROOT / "test" / "format2_lossy"
 WITH_BASIS = ROOT / "test" / "format3"
 
 
@@ -22,7 +21,7 @@ def test_the_controller_verifies_against_its_network_and_bag():
 def test_the_run_replays(tmp_path):
     replayed = dhinf("replay", STORED / "bag", "--json", "--report", tmp_path / "report.html").json()
     assert replayed["gamma"] == json.loads((STORED / "controller.json").read_text())["gamma"]
-    assert replayed["gamma_again"] == pytest.approx(replayed["gamma"], rel=0.005)
+    assert replayed["verified_on_log"]
     assert replayed["steps"] == 6 and replayed["input_error"] < 1e-12
 
 
@@ -37,17 +36,18 @@ def test_the_controller_with_memory_and_a_margin_verifies():
 def test_the_run_with_a_set_point_change_replays(tmp_path):
     replayed = dhinf("replay", WITH_MEMORY / "bag", "--json", "--report", tmp_path / "report.html").json()
     assert replayed["gamma"] == json.loads((WITH_MEMORY / "controller.json").read_text())["gamma"]
-    assert replayed["steps"] == 50 and replayed["input_error"] < 1e-9
+    assert replayed["verified_on_log"] and replayed["steps"] == 50 and replayed["input_error"] < 1e-9
 
 
-def test_other_poles_do_not_excuse_a_bag_that_lacks_a_sample():
-    run = replay.read_run(WITH_MEMORY / "bag")
-    log = run.experiment()
-    again = replay.designed_again(run, log)
-    assert replay.only_the_memory_differs(run, log, again)
-    assert not replay.only_the_memory_differs(run, log, run.controller)
-    log.values[:, 100] = float("nan")
-    assert not replay.only_the_memory_differs(run, log, again)
+def test_the_tuned_run_with_lost_messages_replays(tmp_path):
+    replayed = dhinf("replay", LOSSY / "bag", "--json", "--report", tmp_path / "report.html").json()
+    assert replayed["verified_on_log"] and replayed["gamma"] <= replayed["gamma_lossy"]
+    assert (replayed["steps_rerun"], replayed["missed"]) == (30, 9) and replayed["input_error"] < 1e-9
+
+
+def test_the_run_with_a_basis_replays(tmp_path):
+    replayed = dhinf("replay", WITH_BASIS / "bag", "--json", "--report", tmp_path / "report.html").json()
+    assert replayed["verified_on_log"] and replayed["steps_rerun"] == 12 and replayed["input_error"] < 1e-12
 
 
 def test_the_controller_with_a_basis_verifies_only_under_the_bound_that_it_was_designed_for(tmp_path):

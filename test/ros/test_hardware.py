@@ -122,7 +122,7 @@ def test_from_no_model_to_a_set_point_on_nonlinear_tanks(tmp_path, domain):
         == json.loads((tmp_path / "right" / "summary.json").read_text())["gamma"]
     )
     replayed = dhinf("replay", tmp_path / "left", "--json").json()
-    assert replayed["same_controller"] and replayed["input_error"] < 1e-9
+    assert replayed["verified_on_log"] and replayed["input_error"] < 1e-9
 
 
 @needs_ros
@@ -175,7 +175,7 @@ def test_the_demo_goes_from_wiring_to_its_set_points_on_the_tclab_simulator(tmp_
     assert all(part.structure.memory.bank.order for part in controller._record.parts.values())
     assert not controller.premise_refuted
     replayed = dhinf("replay", tmp_path / "run", "--json").json()
-    assert replayed["same_controller"] and replayed["input_error"] < 1e-9
+    assert replayed["verified_on_log"] and replayed["input_error"] < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -229,4 +229,4 @@ def test_a_node_screens_its_experiment_inverts_a_dead_band_and_follows_an_angle_
     held = [row["angle"] for row in truth(tmp_path) if row["torque"]][-30:]
     assert np.median(held) == pytest.approx(2 * np.pi - 3, abs=0.02)
     replayed = dhinf("replay", tmp_path / "run", "--json").json()
-    assert replayed["same_controller"] and replayed["input_error"] < 1e-9 and replayed["gamma"] < 4
+    assert replayed["verified_on_log"] and replayed["input_error"] < 1e-9 and replayed["gamma"] < 4

@@ -94,7 +94,7 @@ def test_joints_share_one_array_and_follow_a_table(tmp_path, domain):
     assert sharing_a_process(dh.load_network(keys)) == [["robot1", "robot2"]]
     readings, wanted, _, messages = followed_over_ros(tmp_path, keys, *rails.plant(0), rails.route(), 300, 100)
     assert motion.rms(readings - wanted) < 0.005 and messages == 100
-    assert "It is the same controller" in run("replay", tmp_path / "run").out
+    assert "rebuilt from the recorded experiment" in run("replay", tmp_path / "run").out
 
 
 def test_the_fleet_example_draws_its_paths_and_is_replayed(tmp_path, domain):
@@ -104,4 +104,4 @@ def test_the_fleet_example_draws_its_paths_and_is_replayed(tmp_path, domain):
         and done.out.count("on a trajectory") == 3
         and "From above" in (tmp_path / "report.html").read_text()
     )
-    assert "It is the same controller" in run("replay", tmp_path).out
+    assert "rebuilt from the recorded experiment" in run("replay", tmp_path).out

@@ -59,7 +59,7 @@ def test_a_run_with_memory_and_lost_messages_replays(tmp_path):
     summary, _ = up(tmp_path, network | {"link_loss": "any"}, plant, "--samples", 300, "--steps", 100, "--loss", 0.2)
     assert summary["missed"] > 20 and summary["measured_gain"] < summary["gamma_lossy"]
     replayed = dhinf("replay", tmp_path / "run", "--json").json()
-    assert replayed["same_controller"] and replayed["input_error"] < 1e-9 and replayed["missed"] == summary["missed"]
+    assert replayed["verified_on_log"] and replayed["input_error"] < 1e-9 and replayed["missed"] == summary["missed"]
 
 
 def test_the_second_closed_loop_measures_the_gain_of_the_controller_on_the_plant():

@@ -56,7 +56,7 @@ def test_the_demo_is_repeatable_and_replays(tmp_path):
     assert np.array_equal(dh.read_log(DEMO, tmp_path / "bag").values, offline.values)
     assert dh.synthesize(DEMO, offline).gamma == pytest.approx(summary["gamma"], rel=1e-5)
     replayed = dhinf("replay", tmp_path / "bag", "--json").json()
-    assert replayed["same_controller"] and replayed["input_error"] == replayed["inputs_altered"] == 0
+    assert replayed["verified_on_log"] and replayed["input_error"] == replayed["inputs_altered"] == 0
     assert replayed["noise_assumption_broken"] == replayed["noise_assumption_untested"] == []
 
     again, _ = up(
@@ -101,14 +101,14 @@ def test_nodes_that_reach_all_others_find_the_offline_controller(tmp_path):
     network, plant = examples.ring(8)
     files = written(tmp_path, network | {"runtime": {"reach": "all"}}, plant)
     summary, _ = up(tmp_path / "run", *files, "--samples", 50, "--steps", 5, "--processes", 2)
-    replayed = dhinf("replay", tmp_path / "run", "--json").json()
-    assert replayed["same_controller"] and replayed["gamma_again"] == pytest.approx(summary["gamma"], rel=1e-4)
+    offline = dh.synthesize(files[0], dh.read_log(files[0], tmp_path / "run" / "bag"))
+    assert offline.gamma == pytest.approx(summary["gamma"], rel=1e-4)
 
 
 def test_the_ring_of_25(tmp_path):
     summary, output = up(tmp_path, *example_arguments("ring25"), "--samples", 50, "--steps", 20, "--processes", 7)
     assert "in 7 process(es)" in output and summary["measured_gain"] < summary["gamma"] < 1.13
-    assert dhinf("replay", tmp_path, "--json").json()["same_controller"]
+    assert dhinf("replay", tmp_path, "--json").json()["verified_on_log"]
 
 
 def test_loss_per_sample_noise_odd_names_and_a_disconnected_node(tmp_path):
@@ -125,7 +125,7 @@ def test_loss_per_sample_noise_odd_names_and_a_disconnected_node(tmp_path):
     summary, _ = up(tmp_path / "run", *written(tmp_path, network, plant), "--loss", 0.4, "--processes", 2)
     assert summary["missed"] > 100 and summary["measured_gain"] < summary["gamma_lossy"]
     replayed = dhinf("replay", tmp_path / "run", "--json").json()
-    assert replayed["same_controller"] and (replayed["input_error"], replayed["missed"]) == (0, summary["missed"])
+    assert replayed["verified_on_log"] and (replayed["input_error"], replayed["missed"]) == (0, summary["missed"])
 
 
 def test_no_certificate_exits_3_and_leaves_an_earlier_controller_whole(tmp_path):
@@ -185,7 +185,7 @@ def test_ctrl_c(tmp_path, moment):
         assert started.process.wait(60) == (0 if moment == "controlling" else 1)
     assert "Traceback" not in started.output and not processes_of(tmp_path)
     if moment == "controlling":
-        assert dhinf("replay", tmp_path, "--json").json()["same_controller"]
+        assert dhinf("replay", tmp_path, "--json").json()["verified_on_log"]
 
 
 @pytest.mark.realtime

@@ -38,3 +38,7 @@ class BagCopy:
     def replace(self, number, message):
         data = bytes(STORE.serialize_cdr(message, message.__msgtype__))
         self._execute("UPDATE messages SET data = ? WHERE id = ?", data, number)
+
+    def insert_copy(self, number):
+        """At the bag's end."""
+        self._execute("INSERT INTO messages SELECT NULL, topic_id, timestamp, data FROM messages WHERE id = ?", number)

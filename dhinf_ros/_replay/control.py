@@ -77,6 +77,7 @@ def _rerun(
         - (offsets[name] if planned else part.point[part.structure.n :])
         for name, part in parts.items()
     }
+    recalls, leashes = ({name: rows.extra(key) for name, rows in spell.items()} for key in ("#recall", "#leash"))
     for name in parts:
         if (state := first_states.get(name)) is not None:
             steppers[name].state = np.array(state)
@@ -96,6 +97,10 @@ def _rerun(
             break
         steps += 1
         present = {name: steppers[name] for name in rows}
+        for name, row in rows.items():
+            steppers[name].leash = leashes[name][row].min(initial=np.inf)
+            if recalls[name][row].any():
+                steppers[name].recall()
         outputs = step_together(
             present, {name: y[name][row] for name, row in rows.items()}, controller.claim.exchanges, lost
         )

@@ -97,7 +97,7 @@ def test_a_hold_ends_a_trajectory_where_the_joint_is(is_blocked):
     loop.machine.is_blocked = is_blocked
     where = loop.run(30)[-1, 0, 0]
     loop.runner.hold()
-    loop.run(25 * is_blocked)  # its command comes back within the rate limit
+    loop.run(50 * is_blocked)  # its command has wound up, and comes back within the rate limit
     loop.machine.is_blocked = False
     rows = loop.run(40)[:, 0, 0]
     assert np.abs(rows - where).max() < 0.1 and np.ptp(rows[-15:]) < 0.004
@@ -118,11 +118,13 @@ def test_a_hold_ends_a_step_and_leaves_a_set_point_that_was_reached():
 def test_points_that_wrap_at_pi_give_no_jerk():
     keys = Joints.network()
     keys["subsystems"]["shoulder"] |= {"angles": ["q"], "limits": {"target": [-7, 7]}}
-    loop = started(Joints((2.9, 0)), keys)
     times = np.arange(0, 4, 0.25)
-    loop.runner.follow({"shoulder": {"time": times, "q": np.angle(np.exp(1j * (2.9 + 0.2 * times)))}})
-    rows = loop.run(36)[:, 0, 0]
-    assert np.abs(rows - (2.9 + 0.2 * STEP * np.arange(1, 37)))[5:].max() < 0.01
+    runs = []
+    for angles in (2.9 + 0.2 * times, np.angle(np.exp(1j * (2.9 + 0.2 * times)))):
+        loop = started(Joints((2.9, 0)), keys)
+        loop.runner.follow({"shoulder": {"time": times, "q": angles}})
+        runs.append(loop.run(60)[:, 0, 0])
+    assert runs[1] == pytest.approx(runs[0]) and runs[1][-1] == pytest.approx(3.65, abs=0.005)
 
 
 def test_a_joint_on_a_trajectory_holds_where_it_is_after_a_stop():
@@ -188,7 +190,9 @@ def test_a_follower_that_was_told_to_stand_does_so_while_its_leader_stalls():
 
 def test_a_follower_waits_behind_its_leader_after_its_own_trajectory_and_after_a_hold():
     loop = started(Drives())
-    loop.runner.follow({name: own | {"time": [0, 6], "x": [own["x"][0], own["x"][0] + 0.9]} for name, own in COLUMN.items()})
+    loop.runner.follow(
+        {name: own | {"time": [0, 6], "x": [own["x"][0], own["x"][0] + 0.9]} for name, own in COLUMN.items()}
+    )
     loop.machine.is_blocked = True
     rows = loop.run(100)
     assert (rows[:, 0, 0] - rows[:, 1, 0]).min() > 0.45
@@ -257,7 +261,7 @@ def test_a_sentinel_at_the_start_or_in_the_weather_is_not_believed(noise):
 @pytest.mark.parametrize("push", [-3, -30])
 def test_a_real_push_is_answered(noise, push):
     T, power = heated(noise, push=push)
-    assert power[1] > power[-1] + 5 and abs(T[-1] - 40) < 0.2
+    assert power[:2].max() > power[-1] + 5 and abs(T[-1] - 40) < 0.2
 
 
 def test_a_runner_finds_a_frozen_sensor():

@@ -4,13 +4,13 @@ import re
 from dataclasses import replace
 
 import pytest
-from dhinf_ros._controller.runtime.reference.goal import Goal
-from dhinf_ros._protocol.node import SubsystemNode
-from dhinf_ros._protocol.control.intake import Intake
 from schedules import CHANGES, EVENTS, run_schedules
 from world import PEER_TIMEOUT, World
 
+from dhinf_ros._controller.runtime.reference.goal import Goal
 from dhinf_ros._protocol.control.drive import Drive
+from dhinf_ros._protocol.control.intake import Intake
+from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.phases import mission
 from dhinf_ros._protocol.phases.before_control import Checking
 from dhinf_ros._protocol.transport.peers import Peers

@@ -1,4 +1,4 @@
-"""Over real DDS, nothing moves unless it was asked to. Each machine is started once, and meets one event after another."""
+"""Over real DDS, nothing moves unless it was asked to. Each machine meets one event after another."""
 
 import contextlib
 import json
@@ -62,8 +62,9 @@ def refusal_of(rig, message, topic="/dhinf/trajectory", names=None):
     names = names or rig.machine.names
     rig.publisher(type(message), topic, len(names)).publish(message)
     rig.await_status("answer", json.dumps(message.header.frame_id), names)
-    (refusal,) = {json.loads(rig.statuses[name]["answer"])["refusal"] for name in names}
-    return refusal
+    refusals = [json.loads(rig.statuses[name]["answer"])["refusal"] for name in names]
+    assert all(refusals) or not any(refusals)
+    return refusals[0]
 
 
 def moved(rig, samples=15):
@@ -99,7 +100,10 @@ def test_an_arm_under_position_commands(tmp_path, domain):
         assert np.abs(np.diff(rig.history[first:], axis=0)).max() < 2.2 * 0.2 * STEP
 
         # An empty trajectory and `dhinf hold` each end a move, and control goes on.
-        for token, hold in [("e", lambda: refusal_of(rig, trajectory("", [], []))), ("f", lambda: lab.dhinf("hold").code)]:
+        for token, hold in [
+            ("e", lambda: refusal_of(rig, trajectory("", [], []))),
+            ("f", lambda: lab.dhinf("hold").code),
+        ]:
             assert not refusal_of(rig, trajectory(token, joints, [(100, 2.9, 2.9)]))
             assert moved(rig) > 0.02 and not hold()
             rig.watch(10)

@@ -1,4 +1,4 @@
-"""Joints under position commands and differential drives, with their network files. They share no code with dhinf_ros."""
+"""Joints under position commands and differential drives. They share no code with dhinf_ros."""
 
 import math
 from functools import cache
@@ -39,7 +39,12 @@ class Joints:
                 },
             }
 
-        return {"sample_time": STEP, "tuning": "auto", "accept": "approximate", "subsystems": {n: joint(n) for n in cls.names}}
+        return {
+            "sample_time": STEP,
+            "tuning": "auto",
+            "accept": "approximate",
+            "subsystems": {n: joint(n) for n in cls.names},
+        }
 
     def read(self):
         return self.true + 0.0005 * self._rng.normal(size=self.true.shape)
@@ -68,7 +73,13 @@ class Drives:
     @classmethod
     def network(cls):
         def drive(name):
-            fields = ["pose.pose.position.x", "pose.pose.position.y", "pose.pose.orientation.yaw", "linear.x", "angular.z"]
+            fields = [
+                "pose.pose.position.x",
+                "pose.pose.position.y",
+                "pose.pose.orientation.yaw",
+                "linear.x",
+                "angular.z",
+            ]
             topics = [f"/{name}/odom"] * 3 + [f"/{name}/cmd_vel"] * 2
             return {
                 "vehicle": "differential_drive",

@@ -25,6 +25,7 @@ from benchmarks import (
     spare_inputs,
     spoiled,
     stopping,
+    unasked,
 )
 from benchmarks.processes import comparison, exploring, monitoring
 from benchmarks.robots import jobs as robots
@@ -35,6 +36,7 @@ MODULES = (
     monitoring,
     exploring,
     robots,
+    unasked,
     memory,
     spoiled,
     changing,

@@ -72,10 +72,14 @@ def test_the_controller_of_a_group_verifies_and_holds_its_set_point():
     assert abs(commands["n0"]["u"]) < 0.1
 
 
-def test_the_controller_of_two_vehicles_verifies_and_backs_one_off_behind_the_other():
+def test_the_controller_of_two_vehicles_verifies_and_slows_one_behind_the_other():
     network, path = WITH_BASIS / "vehicles.yaml", WITH_BASIS / "vehicles.json"
     assert dhinf("verify", path, network).code == 0
-    runner, behind = dh.load_controller(path).runner(network), {"x": -1.0, "y": 0.0, "yaw": 0.0}
-    for sample in range(6):
-        commands = runner.step({"robot1": behind | {"x": -0.002 * sample}, "robot2": behind})
-    assert commands["robot2"]["v"] < -0.01 < 0.01 < commands["robot1"]["v"]
+    speeds = {}
+    for leaders_step in (0.01, 0.0):
+        runner, start = dh.load_controller(path).runner(network), {"x": -1.0, "y": 0.0, "yaw": 0.0}
+        runner.follow({name: {"time": [0, 10], "x": [-1, 0], "y": [0, 0]} for name in ("robot1", "robot2")})
+        for sample in range(12):
+            leader, follower = ({"x": step * sample - 1} for step in (leaders_step, 0.01))
+            speeds[leaders_step] = runner.step({"robot1": start | leader, "robot2": start | follower})["robot2"]["v"]
+    assert speeds[0.0] < speeds[0.01] - 0.05

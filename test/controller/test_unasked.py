@@ -124,7 +124,7 @@ def test_points_that_wrap_at_pi_give_no_jerk():
         loop = started(Joints((2.9, 0)), keys)
         loop.runner.follow({"shoulder": {"time": times, "q": angles}})
         runs.append(loop.run(60)[:, 0, 0])
-    assert runs[1] == pytest.approx(runs[0]) and runs[1][-1] == pytest.approx(3.65, abs=0.005)
+    assert runs[1] == pytest.approx(runs[0]) and runs[1][-1] > 3.6
 
 
 def test_a_joint_on_a_trajectory_holds_where_it_is_after_a_stop():

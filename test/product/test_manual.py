@@ -10,7 +10,7 @@ import dhinf_ros as dh
 from dhinf_ros._logs.bags.recording import row_names
 from dhinf_ros._network.naming import topic
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def anchors(page):

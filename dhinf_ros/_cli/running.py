@@ -249,15 +249,13 @@ def set_points(network_file: Path, assignments: tuple[str, ...], **options: Any)
 @_operator_options
 def hold(network_file: Path, namespace: str, domain: int | None, timeout: float) -> None:
     """End every move of a running network within the limits, and go on controlling where the plant is."""
-    from dhinf_ros._network.loading import load_network
+    from dhinf_ros._network.roster import subsystem_names
 
-    names = load_network(network_file).names
+    names = subsystem_names(network_file)
     arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros import asking
-    from dhinf_ros._ros.operator import Operator
+    from dhinf_ros._ros import sending
 
-    with Operator(arguments) as operator:
-        asking.hold(operator, names, timeout)
+    sending.hold(names, arguments, timeout)
     click.echo(f"Holding: {listing(names)}")
 
 

@@ -13,6 +13,8 @@ NODE_PREFIX = f"{PREFIX}_"
 RECORDER_PREFIX = f"{NODE_PREFIX}recorder_"
 PLANT_NODE = f"{NODE_PREFIX}plant"
 PLAYER_NODE = f"{NODE_PREFIX}player"
+OPERATOR_LABEL = f"{PREFIX}:"
+"""Starts the `frame_id` of an operator's request. A JSON list follows: its token, and all who take it together."""
 USUAL_FRAME = "odom"
 """That of a vehicle whose odometry names none."""
 _PLAIN = re.compile(r"[A-Za-z](_?[A-Za-z0-9])*")

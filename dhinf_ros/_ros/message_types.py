@@ -5,10 +5,14 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dhinf_ros._logs.bags.writing import Definition
+if TYPE_CHECKING:
+    from dhinf_ros._logs.bags.writing import Definition
 
+SET_POINT = "sensor_msgs/msg/JointState"
+TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
+PATH = "nav_msgs/msg/Path"
 _SEPARATOR = "=" * 80
 
 
@@ -18,8 +22,10 @@ def message_class(name: str) -> Any:
     return getattr(importlib.import_module(f"{package}.msg"), kind)
 
 
-def installed_definition(name: str) -> Definition | None:
+def installed_definition(name: str) -> "Definition | None":
     """The type's own .msg file, then those of the types in it, as rosbag2 stores them. None if one is missing."""
+    from dhinf_ros._logs.bags.writing import Definition  # slow to import, and a hold must not wait for it
+
     names = [name]
     sections = []
     for member in names:

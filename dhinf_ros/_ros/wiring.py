@@ -10,8 +10,8 @@ from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.fields import parse_field
 from dhinf_ros._network.model import Network, Signal, Subsystem
 from dhinf_ros._network.schema import Source
+from dhinf_ros._ros.message_types import TRAJECTORY
 
-_TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
 _USUAL_TYPES = {
     "std_msgs/msg/Float64": r"data",
     "std_msgs/msg/Float64MultiArray": r"data\[\d+\]",
@@ -20,7 +20,7 @@ _USUAL_TYPES = {
     "geometry_msgs/msg/Wrench": r"(force|torque)\.[xyz]",
     "geometry_msgs/msg/WrenchStamped": r"wrench\.(force|torque)\.[xyz]",
     "sensor_msgs/msg/JointState": r"(position|velocity|effort)\[.+\]",
-    _TRAJECTORY: r"points\[0\]\.(positions|velocities|accelerations|effort)\[.+\]",
+    TRAJECTORY: r"points\[0\]\.(positions|velocities|accelerations|effort)\[.+\]",
 }
 # What joint_trajectory_controller does, by default, with a lone point that has these beside its positions.
 _BESIDE_POSITIONS = {
@@ -85,7 +85,7 @@ def command_topics(network: Network) -> list[CommandTopic]:
                     "type or another spelling"
                 )
     for command in topics.values():
-        if command.type == _TRAJECTORY:
+        if command.type == TRAJECTORY:
             _require_named_positions(command)
         _require_whole(command)
     return list(topics.values())
@@ -105,7 +105,7 @@ def _require_named_positions(command: CommandTopic) -> None:
 def _objection_to(field: str, has_positions: bool) -> str | None:
     """What joint_trajectory_controller has against this field of a trajectory, and the cure."""
     cure = "Use `field: points[0].positions[JOINT]`, with the joint's name"
-    if not re.fullmatch(_USUAL_TYPES[_TRAJECTORY], field):
+    if not re.fullmatch(_USUAL_TYPES[TRAJECTORY], field):
         return f"needs positions in every point and rising times, and a command is one point. {cure}"
     last = parse_field(field)[-1]
     if last.attribute in _BESIDE_POSITIONS:

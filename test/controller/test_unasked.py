@@ -264,6 +264,19 @@ def test_a_real_push_is_answered(noise, push):
     assert power[:2].max() > power[-1] + 5 and abs(T[-1] - 40) < 0.2
 
 
+def test_a_hold_keeps_the_set_point_of_a_process_that_only_answers_the_weather():
+    controller, keys = room("estimate")
+    runner, rng, T, rows = controller.runner(keys), np.random.default_rng(1), 40.0, []
+    for k in range(200):
+        outside = 10 + 4 * np.sin(k / 5) * (k < 120)
+        if k == 100:
+            runner.hold()
+        T = warmed(T, runner.step({"room": {"T": T, "outside": outside}})["room"]["power"], outside, rng)
+        rows.append(T)
+        T += k == 97
+    assert np.mean(rows[-30:]) == pytest.approx(40, abs=0.03)
+
+
 def test_a_runner_finds_a_frozen_sensor():
     with pytest.raises(dh.DhinfError, match="room: the state T is frozen at 40"):
         heated("estimate", lambda k, T: 40.0 if k > 50 else T)

@@ -84,7 +84,7 @@ def test_a_set_point_outlives_a_stop_and_a_trajectory_does_not():
 def test_before_the_first_enable_only_a_set_point_is_taken():
     world = World(deployed=True).start()
     world.run(0.5)
-    world.send(dict.fromkeys(NAMES, {"x": 0.5}))
+    world.send({name: {"x": 0.5} for name in NAMES})
     assert "not under control" in world.hosts["a"].request(RAMP).refusal
     world.run(1)
     assert set_points(world) == [0.5] * 3
@@ -113,6 +113,6 @@ def test_a_position_is_held_where_it_is_believed_to_be_and_does_not_sink(reading
 @pytest.mark.parametrize(("keys", "end"), [({}, 1.5), ({"operating_point": {"u": -1.0}}, -1.0)])
 def test_an_experiment_starts_where_a_position_is(keys, end):
     experiment = Experiment(servo(**keys), seed=0)
-    experiment.begin(np.array([1.5]))
+    experiment.centre_on(np.array([1.5]))
     centres = np.array([1.5, *(experiment.held(np.zeros(1)).item() for _ in range(100))])
     assert np.abs(np.diff(centres)).max() < 0.05 and centres[-1] == pytest.approx(end)

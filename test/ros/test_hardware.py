@@ -183,6 +183,7 @@ def test_the_demo_goes_from_wiring_to_its_set_points_on_the_tclab_simulator(tmp_
     [
         (lambda keys: keys.pop("excitation"), "excitation is missing"),
         (lambda keys: keys["limits"].pop("volts"), "found no [low, high] for the input volts"),
+        (lambda keys: keys.pop("safe_input"), "subsystems.left.safe_input: found none for volts"),
         (lambda keys: keys["topics"].pop("h1"), "no entry for the state h1"),
         (lambda keys: keys["topics"]["volts"].update(field="data[1]"), "expected every entry from data[0] on"),
         (lambda keys: keys["topics"]["volts"].update(topic="/pump2", field="data"), "already used"),

@@ -5,7 +5,7 @@ import pytest
 from commands import example_arguments, run, wait_for
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
-from dhinf_ros._ros.node.wishes import _path
+from dhinf_ros._ros.node.requests import RequestReader
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from rig import WARM, heater_network
@@ -64,10 +64,10 @@ def test_a_planners_path_is_driven_along_at_half_speed():
     path = Path(poses=[PoseStamped() for _ in range(3)])
     for north, pose in enumerate(path.poses):
         pose.pose.position.y = float(north)
-    table, start = _path(dh.load_network(Column(1, steers=True).network()).subsystems["robot1"], path)
-    assert (
-        start is None and table["time"] == pytest.approx([0, 4, 8]) and table["yaw"] == pytest.approx([np.pi / 2] * 3)
-    )
+    network = dh.load_network(Column(1, steers=True).network())
+    request = RequestReader(network, "robot1", lambda: "odom", has_clock=True).path(path)
+    assert request.start is None and request.part["time"] == pytest.approx([0, 4, 8])
+    assert request.part["yaw"] == pytest.approx([np.pi / 2] * 3)
 
 
 def test_one_trajectory_message_moves_several_subsystems(lab):

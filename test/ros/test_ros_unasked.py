@@ -131,6 +131,11 @@ def test_an_arm_under_position_commands(tmp_path, domain):
         rig.watch(30)
         assert np.abs(rig.history[first:] - where).max() < 0.02
 
+        # A new experiment moves it by its amplitude about where it is.
+        assert lab.dhinf("redesign").code == 0
+        rig.await_status("phase", "collecting")
+        assert moved(rig) > 0.02 and np.abs(rig.history[first:] - where).max() < 0.13
+
 
 def path(frame, *places):
     message = Path(poses=[PoseStamped() for _ in places])

@@ -113,6 +113,8 @@ class Holding(Phase):
         super().__init__(core)
         self.left_safe_input = not idle
         self._deadline = core.ports.now() + timeout
+        if core.settings.on_hardware:
+            core.experiment.centre_on(core.drive.actuator.last)
 
     def on_sample(self, sample: Sample) -> None:
         # Simulated time stands still for as long as a sample is not answered.

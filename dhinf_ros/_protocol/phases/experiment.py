@@ -37,6 +37,8 @@ class Experiment:
     def __init__(self, subsystem: Subsystem, seed: int, share: float = 1.0) -> None:
         own, keys = subsystem.structure, subsystem.keys
         self._x0 = subsystem.stated_point(own.states)
+        self._u0 = subsystem.stated_point(own.inputs)
+        self._away = np.zeros(own.m)
         low, high, _ = subsystem.input_limits
         self._glide = _GLIDE * (high - low)
         gains = keys.baseline.gains if keys.baseline else {}
@@ -82,21 +84,21 @@ class Experiment:
         rate = np.clip(2 * self._amplitude[0] / max(room, 1e-9), _GENTLEST, _FIRMEST)
         return np.asarray(rate * vehicle.homing(pose, self._home))
 
-    def begin(self, last: Array | None = None) -> None:
-        """A vehicle's home is where it is next seen, and an explorer starts small.
+    def centre_on(self, last: Array) -> None:
+        """Keep each position at its command in `last` (inputs,), so that it is excited about where it is.
 
-        A position is excited about its command in `last` (inputs,). It glides to an operating point that the file
-        states, or that a fit with no offset needs.
+        It glides from there to an operating point that the file states, or that a fit with no offset needs.
         """
-        subsystem, inputs = self._subsystem, self._subsystem.structure.inputs
+        subsystem = self._subsystem
+        is_position = np.isnan(subsystem.safe_input)
+        is_free = [subsystem.offset and name not in subsystem.keys.operating_point for name in subsystem.keys.inputs]
+        self._u0 = np.where(is_position & np.array(is_free, dtype=bool), last, self._u0)
+        self._away = is_position * (last - self._u0)
+
+    def begin(self) -> None:
+        """A vehicle's home is where it is next seen, and an explorer starts small."""
+        subsystem = self._subsystem
         self._home = None
-        self._u0 = subsystem.stated_point(inputs)
-        self._away = np.zeros(len(inputs))
-        if last is not None:
-            is_position = np.isnan(subsystem.safe_input)
-            is_free = [subsystem.offset and name not in subsystem.keys.operating_point for name in inputs]
-            self._u0 = np.where(is_position & np.array(is_free, dtype=bool), last, self._u0)
-            self._away = is_position * (last - self._u0)
         self.explorer = Explorer(subsystem, self._rng, self._u0, self._share) if subsystem.explores else None
         self._given: list[Array] = []
 

@@ -100,9 +100,9 @@ class Mission:
     def _experiment(self) -> NodeSteps:
         """Return the log of this subsystem and its neighbours."""
         core = self._core
-        core.experiment.begin(core.drive.actuator.last if core.settings.on_hardware else None)
         core.results.experiment, core.results.advice = None, []
         self._enter(Holding(core, core.network.keys.runtime.start_timeout))
+        core.experiment.begin()
         start = core.drive.k if core.settings.paced_by_nodes else (yield from self._starter.common_sample())
         probe = Probe(core.subsystem, core.experiment, range(start, start + most_samples(core) + 1))
         collecting = Collecting(core, probe)

@@ -15,22 +15,13 @@ from dhinf_ros._errors import BadInput
 from dhinf_ros._network.course import TIME
 from dhinf_ros._network.fields import euler_angle
 from dhinf_ros._network.model import Network, Signal
-from dhinf_ros._network.naming import TRAJECTORY_TOPIC, topic
+from dhinf_ros._network.naming import OPERATOR_LABEL, TRAJECTORY_TOPIC, topic
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._protocol.control.request import Request
-from dhinf_ros._ros.message_types import message_class
+from dhinf_ros._ros.message_types import PATH, SET_POINT, TRAJECTORY, message_class
 
-SET_POINT = "sensor_msgs/msg/JointState"
-TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
-PATH = "nav_msgs/msg/Path"
 _CRUISE = 0.5  # of a vehicle's top speeds, on a path with no times
-_LABEL = "dhinf:"
 _DIGEST_BYTES = 6  # a float holds so many exactly
-
-
-def label_of(token: str, members: Sequence[str]) -> str:
-    """The `frame_id` of a message that is one of an operator's, who sends one to each of the `members`."""
-    return _LABEL + json.dumps([token, *members])
 
 
 class RequestReader:
@@ -114,12 +105,12 @@ class RequestReader:
     def _envelope(self, message: Any) -> Request:
         """The request but for its part."""
         label = message.header.frame_id
-        if not label.startswith(_LABEL):
+        if not label.startswith(OPERATOR_LABEL):
             return Request({}, token=label, flaw=self._foreign(label))
         try:
-            token, *members = map(str, json.loads(label.removeprefix(_LABEL)))
+            token, *members = map(str, json.loads(label.removeprefix(OPERATOR_LABEL)))
         except (ValueError, TypeError, RecursionError):
-            return Request({}, token=label, flaw=f"a frame_id that starts with {_LABEL} is reserved")
+            return Request({}, token=label, flaw=f"a frame_id that starts with {OPERATOR_LABEL} is reserved")
         return Request({}, members=tuple(dict.fromkeys(members)), digest=_digest(token), token=token, is_repeated=True)
 
     def _foreign(self, frame: str) -> str:

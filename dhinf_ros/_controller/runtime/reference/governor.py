@@ -43,11 +43,16 @@ class ShapedReference:
         self._pending = np.zeros(self._outputs)
         self._released = np.zeros(self._steps.shape[2])
         self.before = np.zeros(len(low))
-        self._left = self._moving = 0
+        self._left = self._moving = self._travelling = 0
 
     @property
     def at_rest(self) -> bool:
         return not (self._left or self._moving)
+
+    @property
+    def has_arrived(self) -> bool:
+        """Whether the plan is at its target, though it may still answer exogenous signals."""
+        return not (self._left or self._travelling)
 
     def settle_at(self, channels: Array) -> None:
         """As if the channels had been at these values for ever."""
@@ -110,11 +115,13 @@ class ShapedReference:
             self._left -= due <= room
         self._release(np.concatenate([share * self._pending, np.zeros(len(self._released) - self._outputs)]))
         self._pending = (1 - share) * self._pending
+        self._travelling = self._moving
         if share == 1:
             self._left = 0
 
     def advance(self) -> None:
         self.before = self.plan[0, self._inputs].copy()
+        self._travelling = max(self._travelling - 1, 0)
         if self._moving:
             self._moving -= 1
             self.plan[:-1] = self.plan[1:]

@@ -97,7 +97,7 @@ class Planner:
     @property
     def is_moving(self) -> bool:
         """Whether the plan has yet to reach its reference."""
-        return self.clock <= self._moving_until or bool(self._reference and not self._reference.at_rest)
+        return self.clock <= self._moving_until or bool(self._reference and not self._reference.has_arrived)
 
     def braking(self) -> Array:
         """How far each output will go after the next sample if its move ends as soon as it can, as (outputs,)."""

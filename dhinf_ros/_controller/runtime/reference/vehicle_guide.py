@@ -70,6 +70,7 @@ class VehicleGuide(Guide):
             y = self._planned() + self._errors
         else:
             self._set_point = self._pose
+        way: tuple[Array, Array] | None
         if self._course:
             way = self._on_course(*self._course)
         elif self._is_to_hold:

@@ -14,7 +14,7 @@ from dhinf_ros._network.naming import topic
 from dhinf_ros._ros.launch.isolation import claim_domain
 from dhinf_ros._simulation import examples
 
-_ROUNDS = 15
+_ROUNDS = 25
 # rclpy's own wait for a service looks only four times a second, which would flatter the product.
 _BARE_CLIENT = """
 import sys, time, rclpy
@@ -35,6 +35,8 @@ def stop(folder: Path) -> Iterator[str]:
     import rclpy  # only this needs it
     from rclpy.executors import SingleThreadedExecutor
     from std_srvs.srv import Trigger
+
+    from dhinf_ros._ros.starting import start_ros
 
     example = examples.ring(25)
     network, _ = write_case(folder, example)
@@ -58,9 +60,9 @@ def stop(folder: Path) -> Iterator[str]:
 
     locks: list[IO[str]] = []
     domain = claim_domain(locks)
-    environment = os.environ | {"ROS_DOMAIN_ID": str(domain)}
     context = rclpy.Context()
-    rclpy.init(context=context, domain_id=domain)
+    start_ros([], context=context, domain_id=domain)
+    environment = os.environ | {"ROS_DOMAIN_ID": str(domain)}  # it now names the product's DDS profile, for both
     node = rclpy.create_node("services", context=context)
     executor = SingleThreadedExecutor(context=context)
     executor.add_node(node)
@@ -73,9 +75,10 @@ def stop(folder: Path) -> Iterator[str]:
         node.destroy_node()
         rclpy.shutdown(context=context)
         locks[0].close()
-    ours, bare = map(statistics.median, zip(*rounds, strict=True))
-    yield f"median: {ours:.2f} s against {bare:.2f} s for the bare client; {ours - bare:.2f} s more, of 0.3 s allowed"
-    yield "round by round: " + ", ".join(f"{own - theirs:+.2f}" for own, theirs in rounds)
+    # Discovery often keeps either client waiting for seconds, so the fastest runs tell best what a client itself costs.
+    for label, statistic in (("fastest", min), ("median", statistics.median), ("slowest", max)):
+        ours, bare = map(statistic, zip(*rounds, strict=True))
+        yield f"{label} of {_ROUNDS}: {ours:.2f} s against {bare:.2f} s for the bare client; {ours - bare:+.2f} s"
 
 
 JOBS = [stop]

@@ -264,6 +264,22 @@ def test_a_real_push_is_answered(noise, push):
     assert power[:2].max() > power[-1] + 5 and abs(T[-1] - 40) < 0.2
 
 
+def test_a_push_on_a_slow_plant_is_answered_though_its_coarse_sensor_then_stands_still():
+    own = {"outputs": ["T"], "inputs": ["power"], "limits": {"power": [0, 100]}, "set_point": {"T": 40}}
+    keys = {"sample_time": 1, "tuning": "auto", "accept": "approximate", "subsystems": {"room": own}}
+    power, T = np.repeat(np.random.default_rng(0).uniform(0, 100, 30), 50), [40.0]
+    for u in power[:-1]:
+        T.append(T[-1] + (10 + 0.6 * u - T[-1]) / 200)
+    runner = dh.synthesize(keys, dh.log_from_arrays(keys, np.c_[np.round(np.multiply(T, 4)) / 4], np.c_[power])).runner(
+        keys
+    )
+    now = 40.0
+    for k in range(600):
+        now -= 4 * (k == 200)
+        now += (10 + 0.6 * runner.step({"room": {"T": round(4 * now) / 4}})["room"]["power"] - now) / 200
+    assert runner.glitches == 1 and now == pytest.approx(40, abs=0.3)
+
+
 def test_a_hold_keeps_the_set_point_of_a_process_that_only_answers_the_weather():
     controller, keys = room("estimate")
     runner, rng, T, rows = controller.runner(keys), np.random.default_rng(1), 40.0, []

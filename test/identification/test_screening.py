@@ -89,7 +89,7 @@ def test_a_rate_limit_is_learned_and_a_runner_keeps_to_it():
     controller = dh.synthesize(case.network, spoiled_log(case, SPOILERS["rate limit"], 3))
     assert "moves by at most 0.2" in controller.warnings[0]
     runner = controller.runner(case.network)
-    commands = [runner.step({"n0": {"y0": 5.0 * (k // 20 % 2)}})["n0"]["u0"] for k in range(80)]
+    commands = [runner.step({"n0": {"y0": 5.0 * (k // 20 % 2) + 0.01 * (-1) ** k}})["n0"]["u0"] for k in range(80)]
     assert np.abs(np.diff(commands)).max() == pytest.approx(0.25, abs=0.01)
 
 

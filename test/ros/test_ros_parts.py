@@ -85,7 +85,7 @@ def test_a_user_gets_each_row_as_a_joint_state_and_the_recorder_a_block(loop, tm
 
     def tick(now):
         if publisher.is_recorded() and unsent:
-            publisher.publish(unsent.pop())
+            publisher.publish(unsent.pop(), "odom")
         loop.finished = len(rows) == 3 and bool(blocks)
         return now + 0.01
 

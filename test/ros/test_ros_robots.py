@@ -5,7 +5,6 @@ import pytest
 from commands import example_arguments, run, wait_for
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
-from dhinf_ros._ros.node.requests import RequestReader
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from rig import WARM, heater_network
@@ -16,6 +15,7 @@ from benchmarks.over_ros import followed_over_ros
 from benchmarks.robots import motion
 from benchmarks.robots.column import Column
 from dhinf_ros._ros.command_messages import check_commands, filled
+from dhinf_ros._ros.node.requests import RequestReader
 from dhinf_ros._ros.wiring import command_topics, sharing_a_process
 
 

@@ -21,7 +21,7 @@ class Reach:
     """Sizes are infinite where nothing is known, as for a model that was given.
 
     Attributes:
-        ordinary: For each state, a change in one sample that needs no more than a load, as (states,).
+        ordinary: For each state, a jump after which the reading may well stand still, as (states,).
         utmost: For each state, the largest change in one sample that a push can make, as (states,).
         states: The lowest and the highest value at which each state may be found, as (2, states).
         exogenous: The same for each exogenous signal, as (2, signals).
@@ -66,7 +66,9 @@ def reach_of(network: Network, part: LocalController) -> Reach:
     if list(part.exogenous) == subsystem.keys.exogenous:
         means = test.origin[regressor.size :][: len(part.exogenous)]
         exogenous = means + sides * _furthest(strongest, np.abs(_exogenous_effects(part)))
-    return Reach(_ORDINARY * of_inputs, utmost, states, exogenous)
+    # A coarse sensor may repeat itself while the plant comes back from a push within the log's range.
+    is_coarse = np.ones(own.n, dtype=bool) if test.longest_repeat is None else test.longest_repeat > 1
+    return Reach(np.maximum(_ORDINARY * of_inputs, is_coarse * spans), utmost, states, exogenous)
 
 
 def _furthest(strongest: Array, effects: Array) -> Array:

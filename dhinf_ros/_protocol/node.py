@@ -190,7 +190,9 @@ class SubsystemNode:
 
     def on_request(self, request: Request) -> None:
         """A set point, a trajectory or a hold. `Ports.answered` tells what comes of it."""
-        if isinstance(self.phase, Withdrawn):
+        # A node that may be a duplicate must not refuse what the other of its name agrees to.
+        may_be_twin = len(request.members) > 1 and self.core.twins.still_listening(self._ports.now())
+        if isinstance(self.phase, Withdrawn) or may_be_twin:
             return
         try:
             self._intake.take(request)

@@ -296,3 +296,9 @@ def test_a_hold_keeps_the_set_point_of_a_process_that_only_answers_the_weather()
 def test_a_runner_finds_a_frozen_sensor():
     with pytest.raises(dh.DhinfError, match="room: the state T is frozen at 40"):
         heated("estimate", lambda k, T: 40.0 if k > 50 else T)
+
+
+def test_a_sensor_that_seems_to_have_come_to_rest_is_frozen_once_its_input_is_pushed():
+    last = iter([39.0, 39.0 + 1e-9])
+    with pytest.raises(dh.DhinfError, match="room: the state T is frozen at 39"):
+        heated("estimate", lambda k, T: next(last, 39.0 + 2e-9) if k > 20 else T)

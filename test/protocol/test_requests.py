@@ -83,11 +83,19 @@ def test_a_set_point_outlives_a_stop_and_a_trajectory_does_not():
 
 def test_before_the_first_enable_only_a_set_point_is_taken():
     world = World(deployed=True).start()
-    world.run(0.5)
+    world.run(1)
     world.send({name: {"x": 0.5} for name in NAMES})
     assert "not under control" in world.hosts["a"].request(RAMP).refusal
     world.run(1)
     assert set_points(world) == [0.5] * 3
+
+
+def test_a_duplicate_node_does_not_refuse_what_the_first_takes():
+    world = controlling()
+    world.start_twice("a")
+    token = world.send({"a": RAMP, "c": RAMP})
+    world.run(1)
+    assert [one.refusal for one in answers(world, token).values()] == ["", ""]
 
 
 def servo(**keys):

@@ -15,7 +15,7 @@ _TIMES_THE_LOGS_LONGEST = 10
 _CHANGES_TO_KNOW_A_SENSOR = 10
 _SHARE_OF_A_BOUND = 0.1  # the noise that a stated bound is taken to stand for
 _NEGLIGIBLE = 1e-3  # of the noise
-_PUSH = 0.01  # of an input's range
+_PUSH = 0.2  # of an input's range; friction seldom holds against more
 _CREEPING_CHANGES = 4
 _CREEPING_STEPS = 3
 
@@ -62,6 +62,7 @@ class FrozenSensors:
     """A sensor can be found frozen only under control, and counts as frozen until its value changes.
 
     `stated_limit` is the user's number of equal samples that is a fault: None derives it from the log, and 0 is never.
+    Set `input_ranges` (inputs,) once a design knows them.
     """
 
     def __init__(self, subsystem: Subsystem, stated_limit: int | None) -> None:
@@ -70,8 +71,7 @@ class FrozenSensors:
         watched = () if subsystem.vehicle and stated_limit is None else own.measured_states
         self._readings = [_SensorHistory(own.states.index(name), name) for name in watched]
         self._stated_limit = stated_limit
-        low, high, _ = subsystem.input_limits
-        self._push = _PUSH * np.nan_to_num(high - low, posinf=0)
+        self.input_ranges = np.full(own.m, np.inf)
 
     def note(self, sample: Sample, controller: LocalController | None, command: Array) -> None:
         """Follow a sample, taken under this controller or under none, after this command (inputs,)."""
@@ -82,7 +82,7 @@ class FrozenSensors:
                 reading.repeats = reading.repeats + sample.exact if controller else 0
                 if reading.command is None or controller is None:
                     reading.command, reading.pushed = command, 0
-                reading.pushed += reading.pushed > 0 or bool((np.abs(command - reading.command) > self._push).any())
+                reading.pushed += reading.pushed > 0 or self._is_push(command - reading.command)
                 if controller and self._is_too_long(reading, controller):
                     reading.frozen = True
             elif math.isfinite(value):
@@ -98,6 +98,9 @@ class FrozenSensors:
                 )
         return ""
 
+    def _is_push(self, change: Array) -> bool:
+        return bool((np.abs(change) > _PUSH * self.input_ranges).any())
+
     def _is_too_long(self, reading: _SensorHistory, controller: LocalController) -> bool:
         if self._stated_limit is not None:
             return 0 < self._stated_limit <= reading.repeats
@@ -107,11 +110,12 @@ class FrozenSensors:
         longest = 0 if test.longest_repeat is None else int(test.longest_repeat[reading.index])
         if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest:
             return False
+        # A plant with no noise may rest, but only until its input is changed.
+        is_pushed = reading.pushed >= _FEWEST_REPEATS + controller.structure.delay
         if reading.changes < _CHANGES_TO_KNOW_A_SENSOR:
-            # It has hardly moved since the start. So may a plant with no noise, until its input is changed.
-            return longest == 1 and reading.pushed >= _FEWEST_REPEATS + controller.structure.delay
+            return longest == 1 and is_pushed  # it has hardly moved since the start, so only the log can tell
         noise = float(np.linalg.norm(test.level[reading.index])) * (
             1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND
         )
         # Rounding alone leaves a one-step error below the sensor's step, and such a sensor may rest for ever.
-        return noise > reading.resolution and not reading.came_to_rest(noise)
+        return noise > reading.resolution and (is_pushed or not reading.came_to_rest(noise))

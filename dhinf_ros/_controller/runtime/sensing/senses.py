@@ -7,7 +7,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.scales import noise_of
+from dhinf_ros._controller.runtime.scales import input_ranges, noise_of
 from dhinf_ros._controller.runtime.sensing.frozen import FrozenSensors
 from dhinf_ros._controller.runtime.sensing.glitches import Glitches
 from dhinf_ros._controller.runtime.sensing.guard import Guard
@@ -44,6 +44,7 @@ class Senses:
         if part is not self._part:
             self._part = part
             self._reach = reach_of(network, part)
+            self._frozen.input_ranges = input_ranges(network, part)[: part.structure.m]
 
     def take(
         self, sample: Sample, controller: LocalController | None, command: Array, is_driven: bool | None

@@ -194,3 +194,20 @@ def test_a_vehicles_experiment_stays_in_its_area():
 def test_an_arm_follows_sines_with_half_the_error_of_a_pid():
     _, ours, pid = arm.Arm("speed").compared(7)
     assert ours["error, mrad"] < 0.5 * pid["error, mrad"] and ours["movement"] < 2 * pid["movement"]
+
+
+def test_a_hold_stops_an_arm_under_torques_in_mid_swing_and_keeps_it_there():
+    machine, held_at = arm.Arm("torque"), round(3 / arm.STEP)
+    keys = machine.network()
+    runner, times = machine.designed(7).runner(keys), arm.STEP * np.arange(len(arm.sines()))
+    runner.follow({name: own | {"time": times} for name, own in motion.by_subsystem(keys, arm.sines().T).items()})
+
+    def step(sample, y):
+        if sample == held_at:
+            runner.hold()
+        return np.array([own["torque"] for own in runner.step(motion.by_subsystem(keys, y)).values()])
+
+    angles, _ = motion.driven(step, *machine.plant(), 2 * held_at)
+    speeds = np.abs(np.diff(angles, axis=0)) / arm.STEP
+    assert speeds[held_at - 1].max() > 1 and np.abs(angles[held_at:] - angles[held_at]).max() < 0.1
+    assert np.ptp(angles[held_at + round(1 / arm.STEP) :], axis=0).max() < 0.002 and not runner.alarm

@@ -130,12 +130,11 @@ class Proof:
 class Nearby:
     """The structures of all within two edges of a subsystem, and the fitted M of itself and of its neighbours.
 
-    It is no part of the proof. `plans` keeps what has been planned on it.
+    It is no part of the proof.
     """
 
     structures: Mapping[str, Structure]
     centers: Mapping[str, Array]
-    plans: dict[object, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +173,11 @@ class LocalController:
     @cached_property
     def regressor(self) -> Regressor:
         return Regressor(self.structures, self.structure.name)
+
+    @cached_property
+    def regimes(self) -> dict[object, Any]:
+        """What it has been compiled to, by network."""
+        return {}
 
     @property
     def theta(self) -> Array:

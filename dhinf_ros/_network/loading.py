@@ -154,6 +154,12 @@ def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
         raise BadInput(f"response_time: found {response_time:g} s, expected at least the sample time")
     subsystem = Subsystem(structure, own, noise, offset, None if order == "auto" else int(order), response_time)
     subsystem.check_set_point(own.set_point)
+    for name, point in zip(own.inputs, subsystem.stated_point(structure.inputs), strict=True):
+        if point and not offset and name not in own.operating_point:
+            raise BadInput(
+                f"operating_point: found none for {name}, whose limits exclude 0; state it, or set `offset: true` to "
+                "design about its mean in the log"
+            )
     for state in set(own.controlled or ()) - set(structure.measured_states):
         raise BadInput(f"controlled: found '{state}', expected an output that is measured")
     for state in set(own.set_point) - set(own.set_point if own.controlled is None else own.controlled):
@@ -205,9 +211,8 @@ def _check_signals(own: SubsystemKeys) -> None:
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         if low >= high:
             raise BadInput(f"limits.{signal}: found [{low:g}, {high:g}], expected the lower limit first")
-        point = own.operating_point.get(signal, 0.0 if signal in own.inputs else None)
-        stated = {"operating_point": point, "safe_input": own.safe_input.get(signal)}
-        for key, value in (stated | {"set_point": own.set_point.get(signal)}).items():
+        for key in ("operating_point", "safe_input", "set_point"):
+            value = getattr(own, key).get(signal)
             if isinstance(value, float) and not low <= value <= high:
                 raise BadInput(f"{key}.{signal}: found {value:g}, expected a value within [{low:g}, {high:g}]")
 

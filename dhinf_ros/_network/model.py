@@ -285,8 +285,10 @@ class Subsystem:
         return {*self.structure.measured_states, *(state for state in self.keys.states if state in self.keys.limits)}
 
     def stated_point(self, signals: tuple[str, ...]) -> Array:
-        """The operating point of the network file, zero where it gives none."""
-        return np.array([self.keys.operating_point.get(signal, 0.0) for signal in signals])
+        """The operating point of the network file. Where it gives none that is 0, or an input's limit next to 0."""
+        low, high = self.limits(signals)
+        unstated = np.where(np.isin(signals, self.keys.inputs), np.clip(0.0, low, high), 0.0)
+        return np.array([self.keys.operating_point.get(*pair) for pair in zip(signals, unstated, strict=True)])
 
     @property
     def input_limits(self) -> tuple[Array, Array, Array]:
@@ -303,8 +305,20 @@ class Subsystem:
     @property
     def safe_input(self) -> Array:
         """What is sent on a stop, as (inputs,). It is NaN for the `held_inputs`, as it depends on where they are."""
-        values = self.keys.operating_point | self.keys.safe_input | dict.fromkeys(self.held_inputs, np.nan)
-        return np.array([values.get(name, 0.0) for name in self.keys.inputs], dtype=float)
+        inputs = self.structure.inputs
+        points = dict(zip(inputs, self.stated_point(inputs), strict=True))
+        values = points | self.keys.safe_input | dict.fromkeys(self.held_inputs, np.nan)
+        return np.array(list(values.values()), dtype=float)
+
+    def require_safe_input(self) -> None:
+        """Raises `BadInput` if a stop would leave an input at an operating point that nobody has called safe."""
+        for name, value in zip(self.keys.inputs, self.safe_input.tolist(), strict=True):
+            if value and name not in self.keys.safe_input and name not in self.held_inputs:
+                raise BadInput(
+                    f"subsystems.{self.structure.name}.safe_input: found none for {name}, whose operating point "
+                    f"{value:g} may not be safe. State what a stop is to send, such as `safe_input: {{{name}: 0}}`, or "
+                    "`hold` for a command that is a position"
+                )
 
     @property
     def unaimed_positions(self) -> list[str]:

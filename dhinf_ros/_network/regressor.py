@@ -1,6 +1,8 @@
 """The regressor p of a subsystem's model x+ = M p + w. Only this module knows the order of its entries."""
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -75,6 +77,11 @@ class Regressor:
             lambda member: np.tile(member.memory.bank.at_rest, member.n + member.m),
             lambda driver: np.ones(driver.m),
         )
+
+    def held(self, signals: Sequence[tuple[str, str]]) -> Array:
+        """p while one of these (subsystem, signal) stays at 1 and all else at 0, as (p, signals)."""
+        columns = [self.at_rest(partial(operator.eq, signal)) for signal in signals]
+        return np.reshape(columns, (len(signals), self.size)).T
 
     def entries_of(self, signal: tuple[str, str]) -> Array:
         """Those of p that are made from this (subsystem, signal)."""

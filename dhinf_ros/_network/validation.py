@@ -1,6 +1,7 @@
 """One message for a mistake in a file: the key, what was found and what is expected."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar
 
@@ -59,13 +60,21 @@ def validated(section: type[AnySection], document: Any, parent: str = "") -> Any
         return section.model_validate(document)
     except ValidationError as errors:
         error = errors.errors()[0]
-    key = ".".join(map(str, [*([parent] if parent else []), *error["loc"]])) or "top level"
+    # A union's members are named in the location too, by their class.
+    sections = {one.__name__ for one in Section.__subclasses__()}
+    key = ".".join(str(part) for part in (parent, *error["loc"]) if part != "" and part not in sections) or "top level"
+    context = error.get("ctx", {})
     if error["type"] == "value_error":
-        raise BadInput(f"{key}: {error['ctx']['error']}")
+        raise BadInput(f"{key}: {context['error']}")
     if error["type"] == "missing":
         raise BadInput(f"{key}: this key is required, but is missing or empty")
+    if error["type"] == "too_long":
+        raise BadInput(f"{key}: found {len(error['input'])} entries, expected at most {context['max_length']}")
+    if error["type"] == "too_short":
+        raise BadInput(f"{key}: found {len(error['input'])} entries, expected at least {context['min_length']}")
     expected = "a mapping of keys" if error["type"] in ("model_type", "dict_type") else error["msg"]
-    expected = expected.removeprefix("Input should be ").split(", unable to")[0]
+    expected = re.sub(r"^Input should be |, unable to .*", "", expected)
+    expected = re.sub(r"^(\w+) should ", lambda found: f"{found[1].lower()} to ", expected)
     raise BadInput(f"{key}: found {error['input']!r:.80}, expected {expected}")
 
 

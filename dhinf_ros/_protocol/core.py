@@ -4,6 +4,7 @@ import copy
 from dataclasses import dataclass, field
 from typing import Any
 
+from dhinf_ros._controller.compiled.regime import Regime, regime_of
 from dhinf_ros._controller.runtime.reference.goal import Goal
 from dhinf_ros._controller.runtime.sensing.senses import Senses
 from dhinf_ros._data.transitions import Log
@@ -65,7 +66,7 @@ class NodeCore:
         self.twins = Twins(name, incarnation, self.timing, ports)
         journal = Journal(self.subsystem, ports.record, self.timing.batch, await_applied=settings.learns_applied_input)
         self.drive = Drive(self.subsystem, journal, self.peers, ports)
-        self.senses = Senses(network, name, settings.actuates, is_real=settings.on_hardware)
+        self.senses = Senses(network, name, self.drive.actuator, settings.actuates, is_real=settings.on_hardware)
         self.health = Health(network, name, self.senses, self.peers, self.twins, self.drive, ports)
         self.experiment = Experiment(self.subsystem, settings.seed)
         self.goal = Goal(self.subsystem)
@@ -95,6 +96,11 @@ class NodeCore:
         revised.design = design
         revised.logs = logs
         return revised
+
+    @property
+    def regime(self) -> Regime | None:
+        """That of the design, if there is one."""
+        return regime_of(self.network, self.design.part) if self.design else None
 
     def keep(self, design: NodeDesign) -> None:
         """Take on a checked design. Only another one replaces it."""

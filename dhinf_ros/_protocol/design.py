@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dhinf_ros._controller.compiled.regime import regime_of
 from dhinf_ros._controller.file.entries import ClaimEntry, PartEntry, StructureEntry
 from dhinf_ros._controller.file.reading import claim_from, former_share, part_from, structure_from
 from dhinf_ros._controller.file.writing import claim_document, part_document, structure_document
@@ -15,7 +16,6 @@ from dhinf_ros._controller.local import Claim, LocalController, Nearby, NetworkC
 from dhinf_ros._controller.proof.belonging import approximate_because, check_covers, with_expected_loads
 from dhinf_ros._controller.proof.certificate import check_groups, check_sums
 from dhinf_ros._controller.record import SolveRecord
-from dhinf_ros._controller.runtime.reference.planner import planned_moves
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._network.model import Network
@@ -121,5 +121,5 @@ def check_together(site: Site, network: Network, design: NodeDesign, plans: bool
             raise NoCertificate(f"{other} holds a different scale or gamma for their edge")
     keys = network.subsystems[name].keys
     if keys.set_point or keys.feedforward or plans:
-        planned_moves(network, part)  # here, so that it delays no sample later
+        regime_of(network, part).complete()  # here, so that it delays no sample later
     yield from site.barrier()

@@ -281,11 +281,11 @@ class SubsystemNode:
 
     def _sensed(self, sample: Sample) -> Sample:
         core = self.core
-        if core.design:
-            core.senses.learn(core.network, core.design.part)
         # A simulation that puts its plant at rest moves a vehicle by itself.
         is_driven = None if core.settings.starts_at_rest else self.phase.left_safe_input
-        return core.senses.take(sample, self.phase.controller, self._drive.actuator.last, is_driven)
+        if isinstance(self.phase, Controlling):
+            return core.senses.take(sample, self.phase.model.now, True, is_driven)
+        return core.senses.take(sample, core.regime, False, is_driven)
 
     def _answer(self, sample: Sample) -> None:
         before = self.phase

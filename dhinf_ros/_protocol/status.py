@@ -110,7 +110,7 @@ def status_of(
         order.epoch,
         lacking=lacking(core, phase),
         warnings=core.health.warnings() + phase.warnings() + warnings + results.advice,
-        set_point=core.goal.in_force(core.design.part if core.design else None),
+        set_point=core.goal.in_force(core.regime),
         on_trajectory=core.goal.course is not None,
         outputs=_outputs(core),
         commands=_by_name(core.subsystem.keys.inputs, core.drive.actuator.last) if core.drive.has_commanded else {},

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.runtime.stepping import Stepper, step_together
 from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._logs.bags.recording import Rows
+from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.control.drive import WARMING_SAMPLES, unbroken_history
 from dhinf_ros._replay.recorded_run import RecordedRun
 
@@ -25,7 +27,14 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
     switched_on = not run.settings.starts_at_rest
     errors = np.array(
         [
-            _rerun(controller, spell, everything, switched_on, run.first_states if epoch == run.switch_epoch else {})
+            _rerun(
+                run.network,
+                controller,
+                spell,
+                everything,
+                switched_on,
+                run.first_states if epoch == run.switch_epoch else {},
+            )
             for epoch, spell in zip(epochs, spells, strict=True)
         ]
     )
@@ -53,6 +62,7 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
 
 
 def _rerun(
+    network: Network,
     controller: NetworkController,
     spell: dict[str, Rows],
     everything: dict[str, Rows],
@@ -64,7 +74,7 @@ def _rerun(
     It ends where a node used the message of a neighbour whose row is not in the bag, as when a run is cut off.
     """
     parts = controller.parts
-    steppers = {name: Stepper(part) for name, part in parts.items()}
+    steppers = {name: Stepper(ActiveModel(network, part)) for name, part in parts.items()}
     at = {name: {k: row for row, k in enumerate(rows.sample.tolist())} for name, rows in spell.items()}
     y, wanted, cut, missing = (
         {name: rows.extra(key) for name, rows in spell.items()} for key in ("#y", "#theta/", "#cut/", "#missing/")

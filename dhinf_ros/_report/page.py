@@ -19,7 +19,7 @@ from dhinf_ros._data.transitions import Log
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import BadInput, NoCertificate, listing
 from dhinf_ros._files import write_text
-from dhinf_ros._logs.bags.recording import PHASES
+from dhinf_ros._logs.bags.rows import PHASES
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import Plant, load_plant
 from dhinf_ros._replay.recorded_run import RecordedRun, read_run

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from dhinf_ros._controller.compiled.moves import output_weights
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.behaviour import FittedLoop, Margins, StepResponse
-from dhinf_ros._controller.runtime.reference.moves import output_weights
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._report import words

@@ -162,10 +162,4 @@ def check_wiring(network: Network) -> None:
                 raise BadInput(
                     f"subsystems.{name}.limits: found no [low, high] for the input {signal}, which hardware needs"
                 )
-            point = keys.operating_point.get(signal)
-            if point and signal not in keys.safe_input and signal not in subsystem.held_inputs:
-                raise BadInput(
-                    f"subsystems.{name}.safe_input: found none for {signal}, whose operating point {point:g} may not "
-                    f"be safe. State what a stop is to send, such as `safe_input: {{{signal}: 0}}`, or `hold` for a "
-                    "command that is a position"
-                )
+        subsystem.require_safe_input()

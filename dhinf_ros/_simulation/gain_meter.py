@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._controller.runtime.stepping import Stepper, step_together
@@ -77,7 +78,7 @@ def gain_from_rest(
     simulator.rest(exogenous=False)
     meter = GainMeter(simulator, controller.structures)
     parts = {name: controller.parts[name] for name in network.names}
-    steppers = {name: Stepper(part) for name, part in parts.items()}
+    steppers = {name: Stepper(ActiveModel(network, part)) for name, part in parts.items()}
     actuators = {name: Actuator(own) for name, own in network.subsystems.items()}
     chances = {name: generator(seed, name, "loss") for name in parts}
     y0 = {name: part.structure.C @ part.point[: part.structure.n] for name, part in parts.items()}

@@ -63,7 +63,7 @@ def test_a_follower_that_hears_nothing_slows_down_and_later_catches_up(monkeypat
     keys = column.network() | {"link_loss": "any"}
     controller = motion.designed(keys, *column.plant(0), 800, 0)
     monkeypatch.setattr(
-        "dhinf_ros._controller.runtime.regulator.exchange_messages", lambda *given: exchange_messages(*given, lost)
+        "dhinf_ros._controller.runtime.together.exchange_messages", lambda *given: exchange_messages(*given, lost)
     )
     tracker = motion.following(controller, keys, column.route())
 
@@ -179,7 +179,7 @@ def test_a_vehicle_needs_no_more_command_far_from_its_log():
     runner = designed(DRIVES).runner(DRIVES.network())
     runner.follow({"robot1": {"time": [0, 10], "x": [0, 1], "y": [0, 0]}})
     runner.step(motion.by_subsystem(DRIVES.network(), DRIVES.route()[0]))
-    moves = runner._all.regulators["robot1"].planner._moves
+    moves = runner._all.models["robot1"].now.moves
     assert np.abs(moves.steps[-1, moves.u["robot1"]]).max() < 1e-12
 
 

@@ -73,3 +73,36 @@ def test_a_loop_follows_a_source_that_moves_and_spares_the_neighbour():
     left, right = np.transpose(readings)
     assert np.diff(left)[-50:] == pytest.approx(0.02, rel=0.02) and left[-1] == pytest.approx(46, abs=0.05)
     assert np.abs(right - 40).max() < 0.1
+
+
+def oven(gain, rng):
+    """Its network, and the controller from a log at this gain of its heater."""
+    own = {"outputs": ["T"], "inputs": ["u"], "limits": {"u": [-5, 5]}, "keep_within": {"T": [-9, 3]}}
+    keys = {"sample_time": 1, "tuning": "auto", "memory": 0, "subsystems": {"oven": own | {"set_point": {"T": 1}}}}
+    u, T = np.repeat(rng.uniform(-1, 1, 100), 4), [0.0]
+    for command in u[:-1]:
+        T.append(0.9 * T[-1] + gain * command + 0.002 * rng.normal())
+    return keys, dh.synthesize(keys, dh.log_from_arrays(keys, np.c_[T], np.c_[u]))
+
+
+def test_a_running_loop_takes_its_gain_plan_bands_and_monitor_from_the_regime_that_holds_now():
+    rng = np.random.default_rng(0)
+    (keys, weak), (_, strong) = oven(0.1, rng), oven(0.8, rng)
+    runs = []
+    for first in (weak, strong):
+        runner, T, rows = first.runner(keys), 1.0, []
+        for k in range(240):
+            if k == 60:
+                runner._all.models["oven"].now = strong.runner(keys)._all.models["oven"].now
+            if k == 140:
+                runner.set_point({"oven": {"T": 4}})
+            gain = 0.1 if first is weak and k < 60 else 0.8
+            # A load makes up for the change of gain, so that the plant rests through it.
+            load = -0.7 if first is weak and k >= 60 else 0.0
+            u = runner.step({"oven": {"T": T}})["oven"]["u"]
+            T = 0.9 * T + gain * u + load + 0.002 * rng.normal()
+            rows.append(T)
+        assert not runner.alarm
+        runs.append(np.array(rows))
+    assert np.abs(runs[0][:140] - 1).max() < 0.1, "the change has no bump"
+    assert runs[0][140:] == pytest.approx(runs[1][140:], abs=0.05) and runs[0].max() < 3.05

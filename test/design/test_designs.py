@@ -8,6 +8,7 @@ import pytest
 from networks import boundary_plant, hinf_norm, random_network
 
 import dhinf_ros as dh
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.stepping import Stepper, step_together
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._simulation import examples
@@ -120,7 +121,8 @@ def test_a_subsystem_with_no_input():
 
 def worst_case_gain(network, plant, controller, lost):
     """The exact gain over a finite horizon with these losses, from the response to every impulse."""
-    structures, columns = dh.load_network(network).structures, []
+    network = dh.load_network(network)
+    structures, columns = network.structures, []
     inputs = [
         (name, kind, i)
         for name, own in structures.items()
@@ -129,7 +131,7 @@ def worst_case_gain(network, plant, controller, lost):
     ]
     for start in range(len(lost)):
         for source, kind, index in inputs:
-            steppers = {name: Stepper(part) for name, part in controller._record.parts.items()}
+            steppers = {name: Stepper(ActiveModel(network, part)) for name, part in controller._record.parts.items()}
             x, z = {name: np.zeros(own.n) for name, own in structures.items()}, []
             for k in range(start, len(lost)):
                 y = {name: own.C @ x[name] for name, own in structures.items()}
@@ -170,7 +172,10 @@ def test_the_exchanges_settle_the_loop_to_rounding_level():
 
     def error(exchanges):
         steppers, xi, worst = (
-            {name: Stepper(part) for name, part in controller._record.parts.items()},
+            {
+                name: Stepper(ActiveModel(dh.load_network(network), part))
+                for name, part in controller._record.parts.items()
+            },
             np.zeros(whole.nstates),
             0,
         )

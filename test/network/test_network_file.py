@@ -130,3 +130,35 @@ def test_any_name_makes_a_distinct_ros_token():
 def test_config_holds_what_dhinf_example_writes(folder):
     for file, text in example_texts({"demo": "masses", "ring25": "ring"}.get(folder, folder)).items():
         assert (CONFIG / folder / file).read_text() == text
+
+
+def a_room(**keys):
+    own = {"outputs": ["T"], "inputs": ["heater"]} | keys
+    return {"sample_time": 1, "subsystems": {"room": own}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (a_room(outputs=[f"T{i}" for i in range(201)]), "states: found 201 entries, expected at most 200$"),
+        (a_room(outputs=[]), "states: found 0 entries, expected at least 1$"),
+        (a_room(limits={"heater": [1, 2, 3]}), "limits.heater: found 3 entries, expected at most 2$"),
+        (a_room(topics={"T": {"topic": "a b"}}), "topic: found 'a b', expected string to match pattern"),
+        (a_room(excitation={"amplitude": {"heater": -1}}), r"room\.excitation\.amplitude\.heater: found -1"),
+        (a_room(limits={"heater": [50, 90]}, offset=False), "found none for heater, whose limits exclude 0"),
+    ],
+)
+def test_a_mistake_is_told_in_plain_words(keys, message):
+    with pytest.raises(dh.BadInput, match=message):
+        dh.load_network(keys)
+
+
+def test_limits_that_exclude_zero_need_no_operating_point_but_a_safe_input():
+    rng, keys = np.random.default_rng(0), a_room(limits={"heater": [50, 2000]})
+    heater, T = rng.uniform(500, 1500, 200), [20.0]
+    for power in heater[:-1]:
+        T.append(0.9 * T[-1] + 0.002 * power + 0.01 * rng.normal())
+    runner = dh.synthesize(keys, dh.log_from_arrays(keys, np.c_[T], np.c_[heater])).runner(keys)
+    assert runner.step({"room": {"T": np.mean(T)}})["room"]["heater"] == pytest.approx(1000, rel=0.1)
+    with pytest.raises(dh.BadInput, match=r"subsystems\.room\.safe_input: found none for heater"):
+        _ = runner.safe_input

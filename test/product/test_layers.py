@@ -62,5 +62,17 @@ def test_only_one_package_imports_rclpy():
 def test_the_protocol_reaches_no_clock_file_socket_or_thread_itself():
     assert not outside_imports("_protocol") & {"time", "os", "pathlib", "socket", "subprocess", "threading"}
     used = {other for name, others in imports().items() if name.startswith("_protocol") for other in others}
-    constants_only = {"_logs.bags.recording", "_logs.time.resampling"}
+    constants_only = {"_logs.bags.rows", "_logs.time.resampling"}
     assert {name for name in used if name.startswith("_logs")} <= constants_only
+
+
+def test_the_runtime_takes_its_model_from_a_regime_and_not_from_a_stored_controller():
+    users = {name for name, others in imports().items() if "_controller.local" in others}
+    sources = [
+        path for folder in ("_controller/runtime", "_protocol/control") for path in (PACKAGE / folder).rglob("*.py")
+    ]
+    assert {name for name in users if name.startswith("_controller.runtime")} == {
+        "_controller.runtime.runner",
+        "_controller.runtime.together",
+    }
+    assert not [path.name for path in sources if re.search(r"\.(centers?|thetas|nearby)\b|part\.", path.read_text())]

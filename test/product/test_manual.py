@@ -7,7 +7,7 @@ import pytest
 from commands import ROOT
 
 import dhinf_ros as dh
-from dhinf_ros._logs.bags.recording import row_names
+from dhinf_ros._logs.bags.rows import row_layout
 from dhinf_ros._network.naming import topic
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,6 +30,6 @@ def test_the_plotjuggler_layout_names_the_public_signals_of_the_demo():
     assert curves == {
         f"/{topic(name, 'sample')}/{signal}/position"
         for name, own in dh.load_network(ROOT / "demo" / "heaters.yaml").subsystems.items()
-        for signal in row_names(own)
+        for signal in row_layout(own).names
         if not signal.startswith("#")
     }

@@ -12,7 +12,7 @@ from world import NAMES, network_keys
 
 import dhinf_ros as dh
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._logs.bags.recording import PHASES, row_names
+from dhinf_ros._logs.bags.rows import PHASES, row_layout
 from dhinf_ros._logs.bags.writing import BagWriter
 from dhinf_ros._protocol.settings import Settings
 from dhinf_ros._ros.run import Run
@@ -69,7 +69,7 @@ def test_a_deadline_is_kept_while_messages_never_stop(loop, punctual):
 
 def run_and_block(tmp_path):
     run = Run(dh.load_network(network_keys()), Settings("hardware"), tmp_path, list(NAMES))
-    names = row_names(run.network.subsystems["c"])
+    names = row_layout(run.network.subsystems["c"]).names
     block = np.random.default_rng(0).normal(size=(3, 1 + len(names)))
     block[:, 0] = [PHASES.index(phase) for phase in ("waiting", "controlling", "safe")]
     block[:, 1 + names.index("#sample")] = [40, 41, 42]

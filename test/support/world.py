@@ -12,7 +12,7 @@ from rules import Rules
 
 import dhinf_ros as dh
 from dhinf_ros._distributed.graph import tree_for_nodes
-from dhinf_ros._logs.bags.recording import PHASES
+from dhinf_ros._logs.bags.rows import PHASES
 from dhinf_ros._protocol.control.request import Request
 from dhinf_ros._protocol.control.sampling import Sampler
 from dhinf_ros._protocol.design import NodeDesign

@@ -9,7 +9,8 @@ from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model, interconnected, responses
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.sources import Held
-from dhinf_ros._controller.runtime.regulator import NetworkRegulator, Reading
+from dhinf_ros._controller.runtime.sensing.sample import Reading
+from dhinf_ros._controller.runtime.together import NetworkRegulator
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._network.model import Network
 
@@ -108,9 +109,8 @@ class FittedLoop:
         points = {own.name: np.split(self.parts[own.name].point, [own.n]) for own in owns}
         nodes = NetworkRegulator(self._network, self._controller, self.parts, fade=0)
         for own in owns:  # so that a vehicle's loops are seen without its steering
-            nodes.regulators[own.name].guide = Guide(
-                self._network, self.parts[own.name], nodes.regulators[own.name].planner
-            )
+            regulator = nodes.regulators[own.name]
+            regulator.guide = Guide(regulator.model, regulator.planner)
         load, s, rows = np.zeros(model.B.shape[1]), np.zeros(len(model.A)), []
         if state is None:
             load[us[name].start] = size

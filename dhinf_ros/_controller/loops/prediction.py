@@ -7,11 +7,11 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, diagonal, selectors
+from dhinf_ros._controller.compiled.scales import noise_of
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import fitted_model, interconnected
 from dhinf_ros._controller.loops.pi import pi_controllers
 from dhinf_ros._controller.outlook import Answer, Prediction
-from dhinf_ros._controller.runtime.scales import noise_of
 from dhinf_ros._network.model import Network, Signal
 
 _DOUBLINGS = 11  # 2,048 samples

@@ -10,11 +10,10 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.runtime.reference.goal import Goal, Move
-from dhinf_ros._controller.runtime.regulator import NetworkRegulator, Reading
-from dhinf_ros._controller.runtime.sensing.sample import Sample
+from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
 from dhinf_ros._controller.runtime.sensing.senses import Senses
+from dhinf_ros._controller.runtime.together import NetworkRegulator
 from dhinf_ros._errors import BadInput, DhinfError, within
-from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.course import checked_course, require_unfinished
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
@@ -43,24 +42,14 @@ class Runner:
         self._last_input = {
             name: self._commands(name, given) for name, given in self._by_subsystem(last_input or {}).items()
         }
-        self._controller = controller
         self._told = self._fault = ""
         self._sample = self._earlier_glitches = 0
-        self._goals = {name: Goal(own) for name, own in network.subsystems.items()}
-        self._senses = {name: Senses(network, name) for name in network.names}
-        for name, senses in self._senses.items():
-            senses.learn(network, controller.parts[name])
-        self._angles = {
-            name: Unwrapper(own.keys.states, own.keys.angles, controller.parts[name].point)
-            for name, own in network.subsystems.items()
-        }
-        self._prepare()
-
-    def _prepare(self) -> None:
-        """The next step is a first one."""
-        fade = self._network.keys.runtime.switch_on_samples
-        self._all = NetworkRegulator(self._network, self._controller, self._controller.parts, fade)
         self._started = False
+        self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
+        for model in self._all.models.values():
+            model.now.complete()
+        self._goals = {name: Goal(own) for name, own in network.subsystems.items()}
+        self._senses = {name: Senses(network, name, one) for name, one in self._all.actuators.items()}
 
     @property
     def alarm(self) -> str:
@@ -74,9 +63,14 @@ class Runner:
 
     @property
     def safe_input(self) -> dict[str, dict[str, float]]:
-        """What a node would send on a stop now, and what to send when `step` raises. A position stays where it is."""
-        actuators = self._all.actuators
-        return self._by_input({name: one.standstill.command(one.last) for name, one in actuators.items()})
+        """What a node would send on a stop now, and what to send when `step` raises. A position stays where it is.
+
+        Raises:
+            BadInput: An input has an operating point other than 0, and the network file states no `safe_input` for it.
+        """
+        for subsystem in self._network.subsystems.values():
+            subsystem.require_safe_input()
+        return self._stopped_commands()
 
     @property
     def warnings(self) -> list[str]:
@@ -181,18 +175,12 @@ class Runner:
         """Every subsystem is sensed, as by its own node, before any fault is raised."""
         readings, faults = {}, []
         for name, sample in samples.items():
-            senses, actuator = self._senses[name], self._all.actuators[name]
-            glitches = self._all.regulators[name].watch.glitches if self._started else None
-            sample = senses.take(sample, self._controller.parts[name], actuator.last, is_driven=self._started)
+            senses, regulator = self._senses[name], self._all.regulators[name]
+            sample = senses.take(sample, regulator.model.now, is_controlled=True, is_driven=self._started)
             try:
-                x = senses.states(sample, "controlling", glitches)
+                readings[name] = senses.read(sample, "controlling", regulator.watch.glitches if self._started else None)
             except DhinfError as error:
-                actuator.standstill.distrust()
                 faults.append(f"{name}: {error}")
-            else:
-                actuator.standstill.note(x)
-                self._angles[name].note(x)
-                readings[name] = Reading.of(self._network.structures[name], sample, x)
         if faults:
             self._sample += 1
             self._fault = faults[0]
@@ -200,11 +188,15 @@ class Runner:
                 goal.expire()
             raise DhinfError(self._fault)
         if self._fault and self._started and any(goal.transient for goal in self._goals.values()):
-            self._last_input = self.safe_input
+            self._last_input = self._stopped_commands()
             self._earlier_glitches = self.glitches
-            self._prepare()
+            self._all.restart()
+            self._started = False
         self._fault = ""
         return readings
+
+    def _stopped_commands(self) -> dict[str, dict[str, float]]:
+        return self._by_input({name: one.standstill.command(one.last) for name, one in self._all.actuators.items()})
 
     def _by_input(self, commands: Mapping[str, Array]) -> dict[str, dict[str, float]]:
         structures = self._network.structures
@@ -241,4 +233,4 @@ class Runner:
             raise BadInput(f"{name}: found no measurement of {signal}")
         sensed = np.array([values.get(state, math.nan) for state in own.states])
         exogenous = np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])
-        return Sample(self._sample, self._angles[name].unwrapped(sensed), exogenous)
+        return Sample(self._sample, sensed, exogenous)

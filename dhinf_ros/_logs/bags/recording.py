@@ -1,7 +1,4 @@
-"""What the nodes of this package record: a row per subsystem and sample, their controllers, and the run's settings.
-
-A row is a JointState whose frame_id is the phase. Its names are the subsystem's signals, then `EXTRAS`.
-"""
+"""What the nodes of this package record: a row per subsystem and sample, their controllers, and the run's settings."""
 
 import json
 import re
@@ -15,28 +12,15 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import GAP, LINKED, Log
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._network.model import Network, Subsystem
+from dhinf_ros._logs.bags.rows import PHASES
+from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import PREFIX, token
 
-PHASES = ("waiting", "collecting", "solving", "armed", "controlling", "safe")
-EXTRAS = ("#sample", "#epoch", "#latency", "#saturated")
 _OWN = re.compile(rf"(?:^|/){PREFIX}/(?:(\w+)/(sample|controller)|(run))$")
 
 
 def is_own_topic(topic: str) -> bool:
     return bool(_OWN.search(topic))
-
-
-def row_names(subsystem: Subsystem) -> list[str]:
-    """After the extras: a vehicle's pose, what Theta measured and gave, what a limit cut off, whose message was
-    missing, what Theta's output was added to, `Stepper.recall` and `Stepper.leash`, and where a vehicle was to be.
-    """
-    own, pose = subsystem.structure, subsystem.posed.keys.states if subsystem.posed else []
-    names = [*subsystem.signals, *EXTRAS, *pose, *(f"#y{row}" for row in range(len(own.C)))]
-    names += [f"#{what}/{name}" for what in ("theta", "cut") for name in own.inputs]
-    names += [*(f"#missing/{name}" for name in own.neighbors), *(f"#offset/{name}" for name in own.inputs)]
-    names += ["#recall", "#leash"] if own.leader else ["#recall"]
-    return names + [f"#wanted/{name}" for name in pose]
 
 
 @dataclass(frozen=True)
@@ -52,7 +36,7 @@ class Rows:
 
     def extra(self, prefix: str) -> Array:
         """The columns whose name starts so."""
-        first = len(self.names) - self.names[::-1].index(EXTRAS[0]) - 1
+        first = len(self.names) - self.names[::-1].index("#sample") - 1
         return self.values[:, [i for i in range(first, len(self.names)) if self.names[i].startswith(prefix)]]
 
     @property

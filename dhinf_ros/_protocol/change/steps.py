@@ -204,7 +204,7 @@ class ChangeSteps:
             late = core.drive.k + 1 >= start
             if not late:
                 if change.running:  # the new operating point must not move what is held
-                    core.goal.stated = core.goal.in_force(core.design.part if core.design else None)
+                    core.goal.stated = core.goal.in_force(core.regime)
                 successor = core.successor(change.request, order, change.peers, design, logs)
                 controlling = Controlling(successor, design, start, change.running)
                 controlling.end = end

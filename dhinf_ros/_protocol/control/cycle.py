@@ -4,18 +4,19 @@ import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import Claim, LocalController
-from dhinf_ros._controller.runtime.reference.planner import Requests
-from dhinf_ros._controller.runtime.regulator import Reading, Regulator
-from dhinf_ros._controller.runtime.sensing.sample import Sample
+from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.local import Claim
+from dhinf_ros._controller.runtime.reference.planner import Feedforward
+from dhinf_ros._controller.runtime.regulator import Regulator
+from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
 from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._errors import DhinfError, listing
-from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.control.drive import ControlStep, JournalEntry, unbroken_history
+from dhinf_ros._protocol.control.drive import JournalEntry, unbroken_history
 from dhinf_ros._protocol.phases.experiment import generator
 from dhinf_ros._protocol.settings import Settings
 
@@ -37,39 +38,43 @@ class Control:
     """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour.
 
     A controller that `succeeds` another runs beside it at first: `shadow` then stands for `command` and `settle`.
-    Any other starts with what the neighbours' plans `asked` of it.
+    Any other starts with the feedforward that it has `heard` from the neighbours' plans.
     """
 
     def __init__(
         self,
-        network: Network,
-        part: LocalController,
+        model: ActiveModel,
         claim: Claim,
         settings: Settings,
         actuator: Actuator,
         send: Callable[[str, int, int, Array], None],
         recent: Sequence[JournalEntry],
         succeeds: "Control | None" = None,
-        asked: Requests | None = None,
+        heard: Feedforward | None = None,
     ) -> None:
-        own, self._recent = part.structure, recent
+        runtime = model.now.network.keys.runtime
+        self._own = model.now.structure
+        self._claim = claim
+        self._settings = settings
+        self._actuator = actuator
+        self._send = send
+        self._recent = recent
+        self._heard = heard
+        self._max_misses = runtime.max_misses
         # From rest there is no bump to hide, and the filters are right at zero.
         self._from_rest = settings.starts_at_rest and not succeeds
-        fade = 0 if self._from_rest else network.keys.runtime.switch_on_samples
-        self.regulator = Regulator(network, part, actuator, fade)
-        self.stepper, self._asked = self.regulator.stepper, asked
+        self.regulator = Regulator(model, actuator, 0 if self._from_rest else runtime.switch_on_samples)
+        self.stepper = self.regulator.stepper
         self.counters: Counters = succeeds.counters if succeeds else Counters()
         self._former_regulator: Regulator | None = succeeds.regulator if succeeds else None
+        self.sample: Sample | None = None
         self._shadowed = self._bridged = False
         self._wanted_pose = np.empty(0)
-        self.sample: Sample | None = None
-        self._own, self._claim, self._settings, self._actuator, self._send = own, claim, settings, actuator, send
-        self._max_misses = network.keys.runtime.max_misses
-        self._sizes = self.regulator.sizes
         self._early: dict[tuple[int, int], dict[str, Array]] = {}
-        self._k, self._exchange, self._in_a_row = -1, 0, 0
+        self._k = -1
+        self._exchange = self._in_a_row = 0
         self._lost: set[str] = set()
-        self._loss_rng = generator(settings.seed, own.name, "loss")
+        self._loss_rng = generator(settings.seed, self._own.name, "loss")
 
     @property
     def has_begun(self) -> bool:
@@ -79,28 +84,24 @@ class Control:
         """The one that will be begun next, if the `first` has been or will be."""
         return self._k + 1 if self.has_begun else first
 
-    def begin(self, sample: Sample, x: Array) -> bool:
-        """Go on with the states `x`, which are the sample's own unless a glitch was bridged.
-
-        Return whether every message is in, so that `command` may be called.
-        """
-        reading = Reading.of(self._own, sample, x)
+    def begin(self, sample: Sample, reading: Reading) -> bool:
+        """Go on with this reading of a sample. Return whether every message is in, so that `command` may be called."""
         if not (self.has_begun or self._from_rest):
             self._switch_on(sample.k, reading)
         elif self._settings.learns_applied_input and sample.applied is not None and sample.k == self._k + 1 > 0:
             self._amend(sample.applied)
         if sample.k != self._k + 1:
-            self.regulator.watch.doubt()
+            self.regulator.watch.observer.note_gap()
         if self.has_begun:
             self.regulator.guide.skip(sample.k - self._k - 1)
         if sample.pose is not None:
             self._wanted_pose = self.regulator.guide.reference()
         self.regulator.measure(reading)
-        self._bridged = reading.bridged
+        self._bridged = reading.is_bridged
         self._skipped = sample.k - self._k - 1 if self.has_begun and self._settings.actuates else 0
         self.sample, self._k, self._exchange = sample, sample.k, 0
         if self._settings.loss:
-            self._lost = {other for other in self._sizes if self._loss_rng.random() < self._settings.loss}
+            self._lost = {other for other in self._own.neighbors if self._loss_rng.random() < self._settings.loss}
         self._send_messages()
         return self._advance_exchanges()
 
@@ -113,7 +114,7 @@ class Control:
         rows = np.array([np.r_[self._own.measure(entry.x), entry.applied] for entry in entries])
         samples = np.array([entry.sample.k for entry in entries], dtype=np.int64)
         past = unbroken_history(samples, rows.reshape(len(entries), len(reading.y) + self._own.m), k)
-        self.regulator.switch_on(reading, past, self._asked)
+        self.regulator.switch_on(reading, past, self._heard)
 
     def _amend(self, applied: Array) -> None:
         """A simulator tells which input really acted, which is an older one if the command was late."""
@@ -122,9 +123,10 @@ class Control:
 
     def receive(self, other: str, k: int, exchange: int, payload: Array) -> bool:
         """Return whether this message completes the sample."""
-        if other not in self._sizes or len(payload) != self._sizes[other][0]:
+        layout = self.regulator.layouts.get(other)
+        if layout is None or len(payload) != layout.size:
             raise DhinfError(f"a controller message from {other} has the wrong size")
-        if not math.isfinite(sum(payload[: self._sizes[other][1]].tolist())):
+        if not math.isfinite(sum(payload[: layout.finite].tolist())):
             raise DhinfError(f"a controller message from {other} is not finite")
         if self.sample is not None and k == self._k and exchange == self._exchange:
             self._take(other, payload)
@@ -169,18 +171,19 @@ class Control:
         self._shadowed = False
         return self.regulator.command()
 
-    def step(self) -> ControlStep:
+    def step(self) -> dict[str, Any]:
+        """What the controller did in this sample, as the parts of a row of the journal."""
         regulator = self.regulator
-        return ControlStep(
-            regulator.y,
-            regulator.wanted,
-            regulator.chain.shortfall,
-            regulator.planner.u_offset,
-            self.stepper.missing,
-            self._wanted_pose,
-            self.stepper.leash,
-            regulator.has_recalled,
-        )
+        return {
+            "y": regulator.y,
+            "theta": regulator.wanted,
+            "cut": regulator.chain.shortfall,
+            "missing": [other in self.stepper.missing for other in self._own.neighbors],
+            "offset": regulator.planner.u_offset,
+            "recall": regulator.has_recalled,
+            "leash": self.stepper.leash,
+            "wanted": self._wanted_pose,
+        }
 
     def settle(self, latency: float) -> None:
         """After the command is out. Raises `DhinfError` after too many misses in a row."""

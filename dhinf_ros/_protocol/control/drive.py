@@ -2,15 +2,16 @@
 
 import zlib
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._controller.runtime.stages import Actuator
-from dhinf_ros._logs.bags.recording import PHASES, row_names
+from dhinf_ros._logs.bags.rows import PHASES, row_layout
 from dhinf_ros._network.model import Subsystem
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.ports import Ports
@@ -20,22 +21,11 @@ _LONGEST_HOLD = 5
 
 
 @dataclass(slots=True)
-class ControlStep:
-    """What the controller did in one sample."""
-
-    y: Array
-    wanted: Array
-    shortfall: Array
-    offset: Array
-    missing: set[str]
-    wanted_pose: Array
-    leash: float
-    has_recalled: bool
-
-
-@dataclass(slots=True)
 class JournalEntry:
-    """`applied` is the command, unless a simulator reports that another input acted."""
+    """`applied` is the command, unless a simulator reports that another input acted.
+
+    `step` holds the parts of its row that a controller gave.
+    """
 
     phase: str
     sample: Sample
@@ -44,34 +34,35 @@ class JournalEntry:
     epoch: int
     latency: float
     saturated: bool
-    step: ControlStep | None
+    step: Mapping[str, Any]
 
     @property
     def x(self) -> Array:
-        """The recorded experiment is exactly what the node learns from, so a doubtful state is left out of both."""
+        """The recorded experiment is what the node learns from, so an inexact state is left out of both."""
         return self.sample.x if self.sample.exact or self.phase != "collecting" else self.sample.x * np.nan
 
 
 class Journal:
     """Works through its entries `batch` at a time: at high rates that costs a fraction of doing so each sample.
 
-    `record` gets a row for each: the number of its phase, then the values of `row_names`.
+    `record` gets a row for each: the number of its phase, then the values of `row_layout`.
     With `await_applied`, the newest entry waits for the next sample, which tells the input that really acted.
     """
 
     def __init__(self, subsystem: Subsystem, record: Callable[[Array], None], batch: int, await_applied: bool) -> None:
-        self._own, self._record, self._batch, self._held = subsystem.structure, record, batch, int(await_applied)
-        self._width = 1 + len(row_names(subsystem))
+        self._record = record
+        self._batch = batch
+        self._held = int(await_applied)
+        self._layout = row_layout(subsystem)
         self._entries: list[JournalEntry] = []
         self.recent: deque[JournalEntry] = deque(maxlen=WARMING_SAMPLES)  # a controller's filters start from these
         # Nodes take turns, so that they do not all pause in the same sample.
-        self._turn = zlib.crc32(self._own.name.encode())
+        self._turn = zlib.crc32(subsystem.structure.name.encode())
 
     def describe(self, subsystem: Subsystem) -> None:
         """Write out what is there, and then rows for the same signals among other neighbours."""
         self.flush()
-        self._own = subsystem.structure
-        self._width = 1 + len(row_names(subsystem))
+        self._layout = row_layout(subsystem)
 
     def note_applied(self, sample: Sample) -> None:
         if sample.applied is not None and self._entries and self._entries[-1].sample.k + 1 == sample.k:
@@ -88,21 +79,27 @@ class Journal:
         count = len(self._entries) - keep
         done, self._entries = self._entries[:count], self._entries[count:]
         if done:
-            self._record(np.array([self._row(entry) for entry in done], dtype=float))
+            self._record(self._block(done))
 
-    def _row(self, entry: JournalEntry) -> list[float]:
-        sample, step = entry.sample, entry.step
-        row = [PHASES.index(entry.phase), *entry.x.tolist(), *entry.applied.tolist(), *sample.exogenous.tolist()]
-        row += [sample.k, entry.epoch, entry.latency, entry.saturated]
-        if sample.pose is not None:
-            row += sample.pose.tolist()
-        if step:
-            row += [*step.y.tolist(), *step.wanted.tolist(), *step.shortfall.tolist()]
-            row += [other in step.missing for other in self._own.neighbors]
-            row += [*step.offset.tolist(), step.has_recalled]
-            row += [step.leash] if self._own.leader else []
-            row += step.wanted_pose.tolist()
-        return row + [np.nan] * (self._width - len(row))
+    def _block(self, entries: list[JournalEntry]) -> Array:
+        """A row for each entry. A part that an entry lacks is NaN."""
+        block = np.full((len(entries), 1 + len(self._layout.names)), np.nan)
+        for row, entry in zip(block, entries, strict=True):
+            row[0] = PHASES.index(entry.phase)
+            values, sample = row[1:], entry.sample
+            parts = {
+                "states": entry.x,
+                "inputs": entry.applied,
+                "exogenous": sample.exogenous,
+                "sample": sample.k,
+                "epoch": entry.epoch,
+                "latency": entry.latency,
+                "saturated": entry.saturated,
+                "pose": np.nan if sample.pose is None else sample.pose,
+            }
+            for part, value in {**parts, **entry.step}.items():
+                values[self._layout.places[part]] = value
+        return block
 
 
 def unbroken_history(samples: Array, rows: Array, start: int) -> Array:
@@ -151,14 +148,16 @@ class Drive:
         if self.actuator.standstill.holds_positions and not self.has_commanded:
             self.actuator.rest()
 
-    def answer(self, u: Array, label: str, step: ControlStep | None = None) -> float:
+    def answer(self, u: Array, label: str, step: Mapping[str, Any] | None = None) -> float:
         """Command `u` and journal it under a phase's name. Return the latency."""
         assert self.sample is not None
         self.has_commanded = True
         self.answered = self.k
         self._ports.command(u, self.k)
         latency = self._ports.now() - self.sampled_at
-        entry = JournalEntry(label, self.sample, u, u, self._peers.order.epoch, latency, self.actuator.saturated, step)
+        entry = JournalEntry(
+            label, self.sample, u, u, self._peers.order.epoch, latency, self.actuator.saturated, step or {}
+        )
         self.journal.add(entry)
         return latency
 

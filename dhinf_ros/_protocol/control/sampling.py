@@ -6,7 +6,6 @@ import numpy as np
 
 from dhinf_ros._controller.runtime.sensing.guard import baseline_signal
 from dhinf_ros._controller.runtime.sensing.sample import Sample
-from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.model import Subsystem
 
 NOT_ARRIVED = "has not arrived"
@@ -28,7 +27,6 @@ class Sampler:
         self._bad: set[str] = set()
         self._renewed: set[str] = set()
         self._k: int | None = None
-        self.angles = Unwrapper(keys.states, keys.angles, np.full(self._own.n, np.nan))
 
     def update(self, signal: str, value: float, time: float) -> None:
         """Note a value that was received at `time`."""
@@ -47,7 +45,6 @@ class Sampler:
             return None
         sample = self.preview(time)
         self._k = sample.k
-        self.angles.note(sample.x)
         self._bad.clear()
         self._renewed.clear()
         return sample
@@ -72,7 +69,7 @@ class Sampler:
             baseline = np.array([values.get(baseline_signal(name), 0.0) for name in self._own.inputs])
         return Sample(
             k=int(k),
-            x=self.angles.unwrapped(np.array([values[state] for state in self._own.states])),
+            x=np.array([values[state] for state in self._own.states]),
             exogenous=np.array([self._newest.get(signal, (math.nan, 0))[0] for signal in self._exogenous]),
             baseline=baseline,
             flaws=flaws,

@@ -11,9 +11,7 @@ import math
 from collections.abc import Callable
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.runtime.reference.goal import Move
-from dhinf_ros._controller.runtime.sensing.glitches import Glitches
 from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._protocol.core import NodeCore
@@ -28,7 +26,6 @@ class Phase:
 
     name = "waiting"
     left_safe_input = False
-    controller: LocalController | None = None
     due = math.inf
 
     def __init__(self, core: NodeCore) -> None:
@@ -126,7 +123,7 @@ class Holding(Phase):
 
     def _hold(self, sample: Sample, label: str, added: Array | None = None) -> None:
         """Answer with the baseline, and any excitation that is `added` to it."""
-        x = self._believed(sample, "waiting" if added is None else Collecting.name)
+        x = self.core.senses.read(sample, "waiting" if added is None else Collecting.name).x
         drive, u = self.core.drive, sample.logged
         if not self.left_safe_input:
             Resting(self.core, label).on_sample(sample)
@@ -138,17 +135,6 @@ class Holding(Phase):
 
     def _held(self, x: Array, sample: Sample) -> Array:
         return self.core.experiment.held(x, sample.baseline, sample.pose)
-
-    def _believed(self, sample: Sample, purpose: str, glitches: Glitches | None = None) -> Array:
-        """As `Senses.states`. A stop then holds the positions at these states, or with a fault at their commands."""
-        drive = self.core.drive
-        try:
-            x = self.core.senses.states(sample, purpose, glitches)
-        except DhinfError:
-            drive.actuator.standstill.distrust()
-            raise
-        drive.locate(x)
-        return x
 
 
 class Checking(Phase):

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
-from dhinf_ros._controller.runtime.reference.planner import Requests
-from dhinf_ros._controller.runtime.sensing.sample import Sample
+from dhinf_ros._controller.runtime.reference.planner import Feedforward
+from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._protocol.control.cycle import Control
 from dhinf_ros._protocol.core import NodeCore
@@ -32,8 +33,8 @@ class Controlling(Holding):
     """Runs `design` from the sample `start` to the one before `end`. It may be made before that sample.
 
     One that is to follow a `former` has `track` called for some samples, and then `take_over`. A change sets
-    `excitation`, which gives what to add to the command at a sample, or None. Any other is given what the neighbours'
-    plans `asked` at the start.
+    `excitation`, which gives what to add to the command at a sample, or None. Any other is given the feedforward
+    that it has `heard` from the neighbours' plans at the start.
     """
 
     name = "controlling"
@@ -44,27 +45,27 @@ class Controlling(Holding):
         design: NodeDesign,
         start: int,
         former: "Controlling | None" = None,
-        asked: Requests | None = None,
+        heard: Feedforward | None = None,
     ) -> None:
         super().__init__(core)
         settings = core.settings
         self.start = start
         self.controller = design.part
+        self.model = ActiveModel(core.network, design.part)
         self.end = start + (settings.steps or math.inf)
         self.excitation: Callable[[Sample], Array | None] | None = None
         self._drive = core.drive
         planned = deque((start + after, values) for after, values in core.scenario)
         self._planned: deque[tuple[int, dict[str, Any]]] = former._planned if former else planned
         self._control: Control = Control(
-            core.network,
-            design.part,
+            self.model,
             design.claim,
             settings,
             core.drive.actuator,
             self._send,
             recent=core.drive.journal.recent,
             succeeds=former._control if former else None,
-            asked=asked,
+            heard=heard,
         )
         self.counters = self._control.counters
         self._regulator = self._control.regulator
@@ -76,16 +77,17 @@ class Controlling(Holding):
     def track(self, sample: Sample) -> None:
         """Run beside the phase that has the actuators, and has had this sample."""
         self._shadow()
-        x, _ = self._regulator.watch.glitches.bridged(sample.x)
-        if np.isfinite(self.core.subsystem.structure.measure(x)).all():
-            self._begin(sample, x)
+        bridged, _ = self._regulator.watch.glitches.bridged(sample.x)
+        reading = self.core.senses.reading_of(sample, bridged)
+        if np.isfinite(reading.y).all():
+            self._begin(sample, reading)
 
-    def _begin(self, sample: Sample, x: Array) -> bool:
+    def _begin(self, sample: Sample, reading: Reading) -> bool:
         """As `Control.begin`."""
         if not self._control.has_begun:
-            self.core.goal.resume(self._regulator.guide, sample.k, x)
+            self.core.goal.resume(self._regulator.guide, sample.k, reading.x)
             self.core.ports.goal_changed()
-        return self._control.begin(sample, x)
+        return self._control.begin(sample, reading)
 
     def take_over(self) -> list[float] | None:
         """Answer the next sample. Return xi, unless no sample was tracked."""
@@ -106,13 +108,13 @@ class Controlling(Holding):
     def on_sample(self, sample: Sample) -> None:
         if sample.k < self.end:
             glitches = self._regulator.watch.glitches if self._control.has_begun else None
-            x = self._believed(sample, self.name, glitches)
+            reading = self.core.senses.read(sample, self.name, glitches)
             while self._planned and sample.k >= self._planned[0][0]:
                 move = checked_move(self.core.subsystem, self._planned.popleft()[1])
                 self.core.goal.change(move, sample.k)
                 self.on_move(move)
                 self.core.ports.status_changed()
-            if self._begin(sample, x):
+            if self._begin(sample, reading):
                 self._act()
             else:
                 self.due = self._drive.sampled_at + self.core.timing.deadline
@@ -161,7 +163,7 @@ class Controlling(Holding):
         if self._drive.actuator.saturated and self.counters.saturated == 1:
             self.core.ports.status_changed()
         if latency >= self.core.timing.latest_command:
-            self._regulator.watch.doubt()
+            self._regulator.watch.observer.note_gap()
         if (alarm := self._regulator.watch.alarm) and self.core.settings.actuates:
             self._on_alarm(alarm)
 

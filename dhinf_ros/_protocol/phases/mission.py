@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.local import LocalController, Nearby
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.planner import Planner
@@ -139,31 +140,31 @@ class Mission:
         yield from require_acceptance(core, design)
         if not core.settings.on_hardware:
             core.keep(design)
-        asked, resting = (None, None) if core.settings.starts_at_rest else (yield from self._starting_point(design))
+        heard, resting = (None, None) if core.settings.starts_at_rest else (yield from self._starting_point(design))
         start = yield from self._starter.common_sample()
-        controlling = Controlling(core, design, start, asked=asked)
+        controlling = Controlling(core, design, start, heard=heard)
         core.results.control_start = start
         core.results.counters = controlling.counters
         self._enter(Armed(core, controlling, idle, resting))
         return (yield from self.rest_of_run(controlling))
 
     def _starting_point(self, design: NodeDesign) -> NodeSteps:
-        """For a start from where the plants are: what the neighbours ask, and the command that holds this one."""
+        """For a start from where the plants are: the neighbours' feedforward, and the command that holds this one."""
         core, drive = self._core, self._core.drive
         if core.settings.paced_by_nodes:
             yield Until(lambda: drive.k > drive.answered)
         assert drive.sample is not None
-        y = design.part.structure.measure(
-            np.where(np.isfinite(drive.sample.x), drive.sample.x, design.part.point[: len(drive.sample.x)])
-        )
-        planner = Planner(core.network, design.part)
+        model = ActiveModel(core.network, design.part)
+        x, exogenous = drive.sample.x, drive.sample.exogenous
+        y = model.now.structure.measure(np.where(np.isfinite(x), x, model.now.point.x))
+        planner = Planner(model)
         if not core.subsystem.vehicle:
-            Guide(core.network, design.part, planner).aim(core.goal.stated)
-        ours = planner.settle_at(y, drive.sample.exogenous)
-        theirs = yield from core.site.exchange({(core.name, other): request for other, request in ours.items()})
-        asked = {other: theirs[other, core.name] for other in ours}
-        planner.settle_at(y, drive.sample.exogenous, asked)
-        return asked, design.part.command_for(planner.u_offset)
+            Guide(model, planner).aim(core.goal.stated)
+        ours = planner.settle_at(y, exogenous)
+        theirs = yield from core.site.exchange({(core.name, other): sent for other, sent in ours.items()})
+        heard = {other: theirs[other, core.name] for other in ours}
+        planner.settle_at(y, exogenous, heard)
+        return heard, model.now.command_for(planner.u_offset)
 
     def _note_progress(self, progress: Progress) -> None:
         """Only the root of the tree announces the solver's progress, since every node would report the same."""

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from std_msgs.msg import Float64MultiArray
@@ -66,7 +65,7 @@ class Hardware:
     def _point(self) -> dict[str, float]:
         """An angle that started a whole turn from this operating point would be driven through that turn."""
         core = self._node.core
-        designed = zip(core.subsystem.keys.states, core.design.part.point.tolist(), strict=False) if core.design else ()
+        designed = zip(core.subsystem.keys.states, core.regime.point.x.tolist(), strict=True) if core.regime else ()
         return core.subsystem.keys.operating_point | dict(designed)
 
     def shared_time(self) -> float:
@@ -94,10 +93,6 @@ class Hardware:
         if self._simulated_time and ros_time != self._last_time:
             self._last_time = ros_time
             self._node.core.health.note_clock_moved()
-        keys = self._node.core.subsystem.keys
-        if keys.angles and not self._node.phase.left_safe_input:  # the turns of a free plant count for nothing
-            point = self._point()
-            self._sampler.angles.restart(np.array([point.get(state, math.nan) for state in keys.states]))
         if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
             for outlet in self._outlets:
                 outlet.begin_sample(ros_time)

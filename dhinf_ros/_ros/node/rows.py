@@ -12,7 +12,7 @@ from std_msgs.msg import Float64MultiArray
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
-from dhinf_ros._logs.bags.recording import EXTRAS, PHASES, row_names
+from dhinf_ros._logs.bags.rows import PHASES, row_layout
 from dhinf_ros._network.naming import topic
 from dhinf_ros._ros.loop import RELIABLE
 from dhinf_ros._ros.node.views import Views
@@ -23,16 +23,16 @@ _PACKER = ArrayPacker(1)
 
 
 class Blocks:
-    """A block has a row per sample: the phase's number, then `row_names`. The run's fingerprint travels before it."""
+    """A block has a row per sample: the phase's number, then `row_layout`. The run's fingerprint travels before it."""
 
     def __init__(self, run: Run, name: str) -> None:
         subsystem = run.network.subsystems[name]
-        names = row_names(subsystem)
+        names, places = row_layout(subsystem)
         self._fingerprint = run.settings.fingerprint(run.network)
         self._sample_time = run.network.sample_time
         self._width = 1 + len(names)
         self._packer = JointStatePacker(names)
-        self._sample_column = 1 + len(subsystem.signals) + EXTRAS.index("#sample")
+        self._sample_column = 1 + places["sample"].start
 
     def pack(self, block: Array) -> bytes:
         """A serialised Float64MultiArray."""
@@ -76,7 +76,7 @@ class RowPublisher:
         """As `Ports.record`. A vehicle's poses are in this frame."""
         self._to_recorder.publish(self._blocks.pack(block))
         if self._views:
-            self._views.show(block[-1], frame)
+            self._views.show(block[-1, 1:], frame)
         if self._to_users.get_subscription_count():
             for packed in self._blocks.joint_states(block):
                 self._to_users.publish(packed)

@@ -5,7 +5,7 @@ import math
 from rclpy.node import Node
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._logs.bags.recording import EXTRAS
+from dhinf_ros._logs.bags.rows import row_layout
 from dhinf_ros._network.model import Subsystem
 from dhinf_ros._network.naming import topic
 from dhinf_ros._ros.message_types import message_class
@@ -15,11 +15,12 @@ class Views:
     """Publishes only while someone looks."""
 
     def __init__(self, ros: Node, subsystem: Subsystem) -> None:
-        self._ros, kind = ros, message_class("geometry_msgs/msg/PoseStamped")
-        first, size = 1 + len(subsystem.signals) + len(EXTRAS), subsystem.sensed.structure.n
+        self._ros = ros
+        kind = message_class("geometry_msgs/msg/PoseStamped")
+        places = row_layout(subsystem).places
         self._publishers = [
-            (place, ros.create_publisher(kind, topic(subsystem.structure.name, what), 10))
-            for what, place in (("pose", slice(first, first + size)), ("reference", slice(-size, None)))
+            (places[part], ros.create_publisher(kind, topic(subsystem.structure.name, what), 10))
+            for what, part in (("pose", "pose"), ("reference", "wanted"))
         ]
 
     def show(self, row: Array, frame: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.compiled.regime import Regime
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._network.course import Course, checked_course, is_trajectory
 from dhinf_ros._network.model import Subsystem
@@ -89,8 +89,8 @@ class Goal:
         """The set points that outlive a stop."""
         return {state: value for state, value in self.stated.items() if state not in self.transient}
 
-    def in_force(self, part: LocalController | None) -> dict[str, float]:
+    def in_force(self, regime: Regime | None) -> dict[str, float]:
         """By measured state. With no controller only stated values appear."""
-        points = zip(self._states, part.point.tolist() if part else (), strict=False)
+        points = zip(self._states, regime.point.x.tolist() if regime else (), strict=False)
         values = {state: value for state, value in points if state not in self.transient} | self.stated
         return {state: values[state] for state in self._subsystem.sensed.structure.measured_states if state in values}

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.runtime.reference.moves import Moves
+from dhinf_ros._controller.compiled.moves import Moves
+from dhinf_ros._controller.compiled.scales import Scales
 
 _REBOUND = 0.1  # of a move's peak; a smaller swing the other way is left to the feedback, as from an input at its limit
 _NEARLY_THERE = 0.3  # of a step; what a move does after that hardly shows in how far it overshoots
@@ -30,19 +31,19 @@ class ShapedReference:
     """Adds up moves. `plan[0]` holds this sample's offsets of y and u, and `plan[1]` the next one's.
 
     A change of the set point is released in as large shares as the limits allow over the whole plan (a reference
-    governor). `low`, `high` and `rate` limit the members' inputs, the last by its change in a sample.
+    governor). The limits are those of the `scales`.
     `before` is what the plan added to those inputs in the sample before.
     """
 
-    def __init__(self, moves: Moves, low: Array, high: Array, rate: Array) -> None:
+    def __init__(self, moves: Moves, scales: Scales) -> None:
         self.move_by(moves.steps)
-        self._inputs = slice(self._steps.shape[1] - len(low), None)
+        self._inputs = slice(self._steps.shape[1] - len(scales.low), None)
         self._outputs = len(moves.tracked)
-        self._low, self._high, self._rate = low, high, rate
+        self._scales = scales
         self.plan = np.zeros(self._steps.shape[:2])
         self._pending = np.zeros(self._outputs)
         self._released = np.zeros(self._steps.shape[2])
-        self.before = np.zeros(len(low))
+        self.before = np.zeros(len(scales.low))
         self._left = self._moving = self._travelling = 0
 
     @property
@@ -101,8 +102,8 @@ class ShapedReference:
         planned = self.plan[:, self._inputs]
         changes = np.diff(planned, axis=0, prepend=self.before[None])
         shares = np.minimum(
-            _fitting(planned + last.aimed - self.before, move, self._low, self._high),
-            _fitting(changes, np.diff(move, axis=0, prepend=0), -self._rate, self._rate),
+            _fitting(planned + last.aimed - self.before, move, self._scales.low, self._scales.high),
+            _fitting(changes, np.diff(move, axis=0, prepend=0), -self._scales.rate, self._scales.rate),
         )
         share = float(shares.min(initial=1.0))
         # The model may be wrong about a limit, but an actuator is not, and a reference beyond its reach would wind up.

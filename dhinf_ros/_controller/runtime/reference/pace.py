@@ -21,16 +21,18 @@ class Pace:
         self.speed, self.behind = 1.0, 0.0
         self.held_back = self._last = np.zeros(outputs)
 
-    def note(self, errors: Array | None) -> bool:
-        """Take the leader's errors, or None if it was not heard. Return whether `held_back` has changed."""
+    def note(self, errors: Array | None) -> None:
+        """Take the leader's errors, or None if it was not heard. `held_back` is a new array if it has changed."""
         self._silent = self._silent + 1 if errors is None else 0
-        before, goal = self.held_back, min(1 + self.behind / (2 * self._response), _CATCHING_UP)
+        held_back = self.held_back
+        goal = min(1 + self.behind / (2 * self._response), _CATCHING_UP)
         if self._silent >= _SILENCE:
-            self.held_back, goal = self._last, 0.0
+            held_back, goal = self._last, 0.0
         elif errors is not None:
             self._last = errors
-            fading = before * (1 - 1 / (_RELEASE * self._response))
-            self.held_back = fading * (np.abs(fading) > 1e-3 * np.abs(errors))
+            fading = held_back * (1 - 1 / (_RELEASE * self._response))
+            held_back = fading * (np.abs(fading) > 1e-3 * np.abs(errors))
+        if held_back.tolist() != self.held_back.tolist():
+            self.held_back = held_back
         self.speed += min(max(goal - self.speed, -1 / self._response), 1 / self._response)
         self.behind += 1 - self.speed
-        return before.tolist() != self.held_back.tolist()

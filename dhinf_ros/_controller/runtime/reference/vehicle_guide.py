@@ -6,12 +6,11 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.planner import Planner
 from dhinf_ros._controller.runtime.reference.sources import Trajectory
 from dhinf_ros._network.course import Course
-from dhinf_ros._network.model import Network
 from dhinf_ros._network.vehicles.vehicle import Steering
 
 
@@ -22,8 +21,8 @@ class VehicleGuide(Guide):
     does, and one that waits behind its leader goes on waiting when its own trajectory ends.
     """
 
-    def __init__(self, network: Network, part: LocalController, planner: Planner) -> None:
-        super().__init__(network, part, planner)
+    def __init__(self, model: ActiveModel, planner: Planner) -> None:
+        super().__init__(model, planner)
         assert self._subsystem.vehicle is not None
         self._vehicle = self._subsystem.vehicle
         self._set_point = np.full(len(self._states), np.nan)
@@ -52,6 +51,7 @@ class VehicleGuide(Guide):
 
     def heed_leader(self, errors: Array | None) -> None:
         """As `Guide.heed_leader`."""
+        super().heed_leader(errors)
         distance = self._planned().item(0)
         step, self._distance = abs(distance - self._distance), distance
         if step:
@@ -93,7 +93,7 @@ class VehicleGuide(Guide):
         The lag is then forgotten, and the reference is put where the vehicle is.
         """
         reference = self.reference()
-        if (self._vehicle.apart(reference, self._pose) <= _thresholds.OUTLYING * self._noise).all():
+        if (self._vehicle.apart(reference, self._pose) <= _thresholds.OUTLYING * self._model.now.scales.noise).all():
             return reference
         self.leash, self.has_relocated = 0.0, True
         return self._pose
@@ -108,7 +108,9 @@ class VehicleGuide(Guide):
         start, self._aimed = self._start(), self._goal
         goal = np.array([self._goal.get(state, value) for state, value in zip(self._states, start, strict=True)])
         limits = np.array(self._subsystem.input_limits[:2])
-        times, poses = self._vehicle.route(start, goal, limits, _thresholds.WITHIN_NOISE * self._noise.item(0))
+        times, poses = self._vehicle.route(
+            start, goal, limits, _thresholds.WITHIN_NOISE * self._model.now.scales.noise.item(0)
+        )
         return times / self._sample_time, poses
 
     def _to_rest(self) -> tuple[Array, Array] | None:
@@ -120,15 +122,15 @@ class VehicleGuide(Guide):
         """Begin this trajectory, with its odometry set so that Theta's measurement goes on from `y`."""
         poses = self._vehicle.completed(poses)
         self._goal, self._course, self._trajectory = {}, None, Trajectory(samples, poses)
-        times, response = samples * self._sample_time, self._response * self._sample_time
+        times, response = samples * self._sample_time, self._model.now.scales.response * self._sample_time
         self._steering = self._vehicle.steering(times, poses, self._subsystem.speeds, response, self._sample_time)
         self._errors = self._steering.errors(self._pose, 0.0)
         odometry = self._vehicle.odometry(poses)
         start = Trajectory(samples, odometry).at(np.zeros(1))[0]
-        self._planner.follow(Trajectory(samples, odometry + y - self._errors - start))
+        self._plan_by(Trajectory(samples, odometry + y - self._errors - start))
         self._distance = self._planned().item(0)
 
 
-def guide_for(network: Network, part: LocalController, planner: Planner) -> Guide:
+def guide_for(model: ActiveModel, planner: Planner) -> Guide:
     """That of the subsystem's kind."""
-    return (VehicleGuide if network.subsystems[part.structure.name].vehicle else Guide)(network, part, planner)
+    return (VehicleGuide if model.now.subsystem.vehicle else Guide)(model, planner)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.compiled.regime import Regime
 from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._network.model import Subsystem
 
@@ -62,7 +62,6 @@ class FrozenSensors:
     """A sensor can be found frozen only under control, and counts as frozen until its value changes.
 
     `stated_limit` is the user's number of equal samples that is a fault: None derives it from the log, and 0 is never.
-    Set `input_ranges` (inputs,) once a design knows them.
     """
 
     def __init__(self, subsystem: Subsystem, stated_limit: int | None) -> None:
@@ -71,19 +70,22 @@ class FrozenSensors:
         watched = () if subsystem.vehicle and stated_limit is None else own.measured_states
         self._readings = [_SensorHistory(own.states.index(name), name) for name in watched]
         self._stated_limit = stated_limit
-        self.input_ranges = np.full(own.m, np.inf)
 
-    def note(self, sample: Sample, controller: LocalController | None, command: Array) -> None:
-        """Follow a sample, taken under this controller or under none, after this command (inputs,)."""
+    def note(self, sample: Sample, regime: Regime | None, command: Array) -> None:
+        """Follow a sample, taken under the control of this regime or of none, after this command (inputs,)."""
         x = sample.x.tolist()
         for reading in self._readings:
             value = x[reading.index]
             if value == reading.value:
-                reading.repeats = reading.repeats + sample.exact if controller else 0
-                if reading.command is None or controller is None:
+                reading.repeats = reading.repeats + sample.exact if regime else 0
+                if reading.command is None or regime is None:
                     reading.command, reading.pushed = command, 0
-                reading.pushed += reading.pushed > 0 or self._is_push(command - reading.command)
-                if controller and self._is_too_long(reading, controller):
+                elif (
+                    reading.pushed
+                    or (np.abs(command - reading.command) > _PUSH * regime.scales.ranges[: len(command)]).any()
+                ):
+                    reading.pushed += 1
+                if regime and self._is_too_long(reading, regime):
                     reading.frozen = True
             elif math.isfinite(value):
                 reading.move_to(value)
@@ -98,24 +100,19 @@ class FrozenSensors:
                 )
         return ""
 
-    def _is_push(self, change: Array) -> bool:
-        return bool((np.abs(change) > _PUSH * self.input_ranges).any())
-
-    def _is_too_long(self, reading: _SensorHistory, controller: LocalController) -> bool:
+    def _is_too_long(self, reading: _SensorHistory, regime: Regime) -> bool:
         if self._stated_limit is not None:
             return 0 < self._stated_limit <= reading.repeats
-        test = controller.noise_test
+        test = regime.noise_test
         if reading.repeats < _FEWEST_REPEATS or test is None:
             return False
         longest = 0 if test.longest_repeat is None else int(test.longest_repeat[reading.index])
         if reading.repeats < _TIMES_THE_LOGS_LONGEST * longest:
             return False
         # A plant with no noise may rest, but only until its input is changed.
-        is_pushed = reading.pushed >= _FEWEST_REPEATS + controller.structure.delay
+        is_pushed = reading.pushed >= _FEWEST_REPEATS + regime.structure.delay
         if reading.changes < _CHANGES_TO_KNOW_A_SENSOR:
             return longest == 1 and is_pushed  # it has hardly moved since the start, so only the log can tell
-        noise = float(np.linalg.norm(test.level[reading.index])) * (
-            1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND
-        )
+        noise = regime.scales.noise.item(reading.index) * (1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND)
         # Rounding alone leaves a one-step error below the sensor's step, and such a sensor may rest for ever.
         return noise > reading.resolution and (is_pushed or not reading.came_to_rest(noise))

@@ -1,6 +1,7 @@
-"""One sample of a subsystem's signals."""
+"""One sample of a subsystem's signals, as it was taken and as it is acted on."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dhinf_ros._arrays import Array
 
@@ -24,4 +25,18 @@ class Sample:
     baseline: Array | None = None
     flaws: dict[str, str] = field(default_factory=dict)
     exact: bool = True
+    pose: Array | None = None
+
+
+class Reading(NamedTuple):
+    """What is believed of a sample: its states `x`, of which some may be NaN, and its measured outputs `y`.
+
+    It `is_bridged` if a prediction or an earlier value stands in for any. A vehicle has a `pose` too.
+    """
+
+    x: Array
+    y: Array
+    exogenous: Array
+    exact: bool = True
+    is_bridged: bool = False
     pose: Array | None = None

@@ -6,75 +6,79 @@ from dataclasses import replace
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.scales import input_ranges, noise_of
+from dhinf_ros._controller.compiled.regime import Regime
 from dhinf_ros._controller.runtime.sensing.frozen import FrozenSensors
 from dhinf_ros._controller.runtime.sensing.glitches import Glitches
 from dhinf_ros._controller.runtime.sensing.guard import Guard
 from dhinf_ros._controller.runtime.sensing.odometry import Odometry
-from dhinf_ros._controller.runtime.sensing.reach import Reach, reach_of
-from dhinf_ros._controller.runtime.sensing.sample import Sample
+from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
+from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.angles import Unwrapper
 from dhinf_ros._network.model import Network
 
 
 class Senses:
-    """Each sample: `take`, and then `states` if anything is to act on it. It outlives stops and controllers.
+    """Each sample: `take`, and then `read` if anything is to act on it. It outlives stops and controllers.
 
     Args:
+        actuator: The subsystem's. Its last command helps to judge a sensor, and it is told where a stop is to hold.
         acts: Whether commands move a plant. If not, as in a playback, every reading is taken as it is.
-        is_real: Whether the sensors are real ones, which may freeze.
+        is_real: Whether the sensors are real ones, which may freeze, and whose angles wrap.
     """
 
-    def __init__(self, network: Network, name: str, acts: bool = True, is_real: bool = True) -> None:
+    def __init__(
+        self, network: Network, name: str, actuator: Actuator, acts: bool = True, is_real: bool = True
+    ) -> None:
         self._subsystem = subsystem = network.subsystems[name]
         self._states = subsystem.structure.states
+        self._actuator = actuator
         self._acts = acts
         self._guard = Guard(subsystem)
         self._frozen = FrozenSensors(subsystem, network.keys.runtime.frozen_samples if is_real else 0)
+        self._stated = np.array([subsystem.keys.operating_point.get(state, math.nan) for state in self._states])
+        self._angles = Unwrapper(self._states, subsystem.keys.angles if is_real else (), self._stated)
         self._max_glitches = network.keys.runtime.max_glitches
-        self._part: LocalController | None = None
-        self._reach: Reach | None = None
+        self._regime: Regime | None = None
         self._odometry: Odometry | None = None
         self._last_whole = 0, np.full(len(self._states), np.nan)
         self._untrue: dict[int, float] = {}
 
-    def learn(self, network: Network, part: LocalController) -> None:
-        """Judge readings by this design's model from now on."""
-        if part is not self._part:
-            self._part = part
-            self._reach = reach_of(network, part)
-            self._frozen.input_ranges = input_ranges(network, part)[: part.structure.m]
-
-    def take(
-        self, sample: Sample, controller: LocalController | None, command: Array, is_driven: bool | None
-    ) -> Sample:
-        """The sample with a vehicle's odometry, and without any exogenous value that cannot be true.
+    def take(self, sample: Sample, regime: Regime | None, is_controlled: bool, is_driven: bool | None) -> Sample:
+        """The sample with a vehicle's odometry and unwrapped angles, and no exogenous value that cannot be true.
 
         Args:
-            controller: The one that is running, if any.
-            command: The one before this sample, as (inputs,).
+            regime: That of the controller which runs or waits to, if there is one.
+            is_controlled: Whether it runs.
             is_driven: As in `Odometry.take`.
         """
+        self._regime = regime
+        if not is_driven:  # an angle that started a whole turn from the operating point would be driven through it
+            self._angles.restart(regime.point.x if regime else self._stated)
         if self._subsystem.vehicle:
             sample = self._odometry_of_vehicle().take(sample, is_driven)
+        elif self._subsystem.keys.angles:
+            sample = self.preview(sample)
+            self._angles.note(sample.x)
         if not self._acts:
             return sample
-        self._frozen.note(sample, controller, command)
+        self._frozen.note(sample, regime if is_controlled else None, self._actuator.last)
         if self._untrue:
             self._untrue = {place: value for place, value in self._untrue.items() if sample.x[place] == value}
-        if controller and self._reach and len(sample.exogenous):
-            low, high = self._reach.exogenous
+        if regime and is_controlled and len(sample.exogenous):
+            low, high = regime.reach.exogenous
             if (is_untrue := (sample.exogenous < low) | (sample.exogenous > high)).any():
                 sample = replace(sample, exogenous=np.where(is_untrue, np.nan, sample.exogenous))
         return sample
 
     def preview(self, sample: Sample) -> Sample:
-        """The sample with a vehicle's odometry. Nothing is changed."""
-        return self._odometry_of_vehicle().preview(sample) if self._subsystem.vehicle else sample
+        """The sample with a vehicle's odometry and unwrapped angles. Nothing is changed."""
+        if self._subsystem.vehicle:
+            return self._odometry_of_vehicle().preview(sample)
+        return replace(sample, x=self._angles.unwrapped(sample.x))
 
-    def states(self, sample: Sample, purpose: str, glitches: Glitches | None = None) -> Array:
-        """The states (states,) to act on in the phase named `purpose`: `sample.x` itself, or a copy that is bridged.
+    def read(self, sample: Sample, purpose: str, glitches: Glitches | None = None) -> Reading:
+        """What to act on in the phase named `purpose`.
 
         Args:
             glitches: Those of a running controller. With none, a state that is amiss keeps its last value.
@@ -82,16 +86,24 @@ class Senses:
         Raises:
             DhinfError: A reading is unfit, and is no passing glitch. The message names the sensor.
         """
-        if not self._acts:
-            return sample.x
-        if glitches:
-            x, untrue = glitches.bridged(sample.x)
+        bridged = None
+        if self._acts and glitches:
+            bridged, untrue = glitches.bridged(sample.x)
             self._untrue |= {place: sample.x.item(place) for place in untrue}
-        else:
-            x = self._patched(sample)
-        if flaw := self._flaw(x, sample, purpose, is_starting=not glitches):
+        elif self._acts:
+            bridged = self._patched(sample)
+        reading = self.reading_of(sample, bridged)
+        if self._acts and (flaw := self._flaw(reading.x, sample, purpose, is_starting=not glitches)):
+            self._actuator.standstill.distrust()
             raise DhinfError(flaw)
-        return x
+        self._actuator.standstill.note(reading.x)
+        return reading
+
+    def reading_of(self, sample: Sample, bridged: Array | None) -> Reading:
+        """The sample with the states `bridged` in place of its own, if those are given. Nothing is judged."""
+        x = sample.x if bridged is None else bridged
+        y = sample.y if bridged is None and sample.y is not None else self._subsystem.structure.measure(x)
+        return Reading(x, y, sample.exogenous, sample.exact, bridged is not None, sample.pose)
 
     def flaw(self, sample: Sample, purpose: str) -> str:
         """Why nothing may start on this sample, if so. Nothing is bridged."""
@@ -112,22 +124,22 @@ class Senses:
         return ""
 
     def _is_out_of_reach(self, x: Array) -> Array:
-        low, high = self._reach.states if self._reach else (-math.inf, math.inf)
+        low, high = self._regime.reach.states if self._regime else (-math.inf, math.inf)
         return np.asarray((x < low) | (x > high))
 
-    def _patched(self, sample: Sample) -> Array:
+    def _patched(self, sample: Sample) -> Array | None:
         k, last = self._last_whole
         is_amiss = ~np.isfinite(sample.x) | self._is_out_of_reach(sample.x)
         if not (is_amiss & np.isfinite(last)).any():
             self._last_whole = sample.k, np.where(is_amiss, np.nan, sample.x)
         elif 0 < sample.k - k <= self._max_glitches:
             return np.where(is_amiss, last, sample.x)
-        return sample.x
+        return None
 
     def _odometry_of_vehicle(self) -> Odometry:
         """It starts where any design has its operating point."""
         if self._odometry is None:
-            own, part = self._subsystem, self._part
-            start = part.point[: len(self._states)] if part else own.stated_point(self._states)
-            self._odometry = Odometry(own, start, noise_of(part) if part else None, self._max_glitches)
+            start = self._regime.point.x if self._regime else np.nan_to_num(self._stated)
+            noise = self._regime.scales.noise if self._regime else None
+            self._odometry = Odometry(self._subsystem, start, noise, self._max_glitches)
         return self._odometry

@@ -1,61 +1,34 @@
 """Testing a running subsystem's new transitions against its model."""
 
-import operator
-from functools import partial
-
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.reference.moves import output_weights
-from dhinf_ros._controller.runtime.scales import acting_limits, input_ranges, noise_of, response_samples
+from dhinf_ros._controller.compiled.moves import output_weights
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.watch.observer import Observer
 from dhinf_ros._controller.runtime.watch.symptoms import Symptoms
 from dhinf_ros._errors import listing
 from dhinf_ros._identification.sets.noise_test import ExcessSum
-from dhinf_ros._network.model import Network
 
 CONTRADICTION = "new data contradict the consistency set"
 _BEYOND_THE_LOG = 0.25  # of its range there; a model is seldom much worse so near
 
 
 class Monitor:
-    """For a part with a `noise_test`. An `alarm` stays."""
+    """For a model that makes a `one_step` prediction. An `alarm` stays."""
 
-    def __init__(self, network: Network, part: LocalController, observer: Observer) -> None:
-        assert part.noise_test is not None
-        own, test = part.structure, part.noise_test
-        self._observer, self._test, self._states = observer, test, own.states
+    def __init__(self, model: ActiveModel, observer: Observer) -> None:
+        regime = model.now
+        assert regime.noise_test is not None and regime.one_step is not None
+        own, scales = regime.structure, regime.scales
+        self._model = model
+        self._observer = observer
         self.alarm = ""
         self._strayed: list[str] = []
-        self._sum = None if test.model == "estimate" else ExcessSum(test)
-
-        one = np.eye(len(observer.vector))[-1]
-        deviations = np.vstack([observer.regressors - np.outer(test.origin, one), one])[: len(test.models.H)]
-        self._prediction = np.outer(test.origin[: own.n], one) + test.models.center @ deviations
-        travels = network.subsystems[own.name].vehicle
-        if travels:  # its model's slight pull towards the log's place would grow with the distance
-            at_rest = [part.regressor.at_rest(partial(operator.eq, (own.name, state))) for state in own.states]
-            pull = np.eye(own.n) - test.models.center[:, : part.regressor.size] @ np.transpose(at_rest)
-            self._prediction += pull @ deviations[: own.n]
-        self.of_inputs = np.abs(self._prediction[:, observer.u[own.m :]])
-        """How far a unit of each neighbour's input moves the next states."""
-
-        self._whitening = np.linalg.inv(test.level)
-        white = self._whitening @ test.models.center
-        actuators = [(name, signal) for name, member in part.structures.items() for signal in member.inputs]
-        # An uncoupled neighbour's input cannot be at fault here.
-        coupled = [place for place, (name, _) in enumerate(actuators) if name not in own.uncoupled]
-        actuators, self._inputs = [actuators[place] for place in coupled], observer.u[coupled]
-        effects = [white[:, entries] @ deviations[entries] for entries in map(part.regressor.entries_of, actuators)]
-        self._effects = np.vstack([np.zeros((0, len(one))), *effects])
-        self._per_noise = (output_weights(own) > 0) / np.linalg.norm(own.C * noise_of(part), axis=1)
-        names = list(map("/".join, actuators))
-        limits = np.array([*acting_limits(network, part)[:2], input_ranges(network, part)])[:, coupled]
-        self._symptoms = Symptoms(names, limits, own.memory.bank, response_samples(network, part))
-
-        extent = np.tile([-np.inf, np.inf], (own.n, 1)) if test.extent is None or travels else test.extent[: own.n]
-        self._extent = np.hstack([extent, _BEYOND_THE_LOG * np.diff(extent)]).tolist()
+        self._sum = None if regime.noise_test.model == "estimate" else ExcessSum(regime.noise_test)
+        self._is_weighted = output_weights(own) > 0
+        limits = np.array([scales.low, scales.high, scales.ranges])[:, regime.one_step.acting]
+        self._symptoms = Symptoms(regime.one_step.actuators, limits, own.memory.bank, scales.response)
 
     @property
     def warnings(self) -> list[str]:
@@ -69,24 +42,38 @@ class Monitor:
             found.append(f"either a load is growing, or {symptoms.suspicion}")
         return found
 
-    def predicted(self) -> Array:
-        """The next states, under the inputs that the observer holds."""
-        return np.asarray(self._prediction.dot(self._observer.vector))
+    def test(self, x: Array, errors: Array, exact: bool, is_commanded: bool) -> None:
+        """Take a sample, while the observer is still at the one before.
 
-    def test(self, x: Array, errors: Array, exact: bool, stirred: bool) -> None:
-        """Take the next states, and the outputs' errors, while the observer is still at the sample before."""
-        observer, vector = self._observer, self._observer.vector
-        self._strayed = [
-            state
-            for state, value, (low, high, room) in zip(self._states, x.tolist(), self._extent, strict=True)
-            if max(low - value, value - high) > room * (state not in self._strayed)
-        ]
+        Args:
+            x: Its states, as (states,).
+            errors: The outputs' deviations from their reference, as (outputs,).
+            exact: Whether the states are fit to learn from.
+            is_commanded: Whether a plan or an excitation is moving the inputs.
+        """
+        regime, vector = self._model.now, self._observer.vector
+        test, one_step = regime.noise_test, regime.one_step
+        assert test is not None and one_step is not None
+        if test.extent is not None and not regime.subsystem.vehicle:
+            self._note_range(x, test.extent)
         if self.alarm:
             return
         if self._sum is None:
-            residual = self._whitening.dot(x - self.predicted())
-            error = max(np.abs(errors * self._per_noise).tolist())
-            self.alarm = self._symptoms.note(residual, self._effects.dot(vector), vector[self._inputs], error, stirred)
-        elif exact and observer.settled:
-            _, excess = self._test.residual_and_excess(observer.regressors.dot(vector)[:, None], x[:, None])
-            self.alarm = CONTRADICTION * self._sum.alarms(excess.item())
+            residual = one_step.whitening.dot(x - one_step.prediction.dot(vector))
+            error = max(np.abs(errors * self._is_weighted / regime.scales.output_noise).tolist())
+            inputs = vector[regime.filters.u[one_step.acting]]
+            self.alarm = self._symptoms.note(residual, one_step.effects.dot(vector), inputs, error, is_commanded)
+        elif exact and self._observer.is_settled:
+            _, excess = test.residual_and_excess(regime.filters.regressors.dot(vector)[:, None], x[:, None])
+            self.alarm = CONTRADICTION if self._sum.alarms(excess.item()) else ""
+
+    def _note_range(self, x: Array, extent: Array) -> None:
+        """A state has strayed once it is well beyond the log's `extent` (signals, 2), and until it is back within."""
+        strayed = []
+        for state, value, (low, high) in zip(
+            self._model.now.structure.states, x.tolist(), extent.tolist(), strict=False
+        ):
+            room = 0 if state in self._strayed else _BEYOND_THE_LOG * (high - low)
+            if not low - room <= value <= high + room:
+                strayed.append(state)
+        self._strayed = strayed

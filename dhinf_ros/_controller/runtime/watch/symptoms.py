@@ -45,11 +45,11 @@ class Symptoms:
         self.suspicion = ""
         self.is_misfit = False
 
-    def note(self, residual: Array, effects: Array, inputs: Array, error: float, stirred: bool) -> str:
+    def note(self, residual: Array, effects: Array, inputs: Array, error: float, is_commanded: bool) -> str:
         """Take a sample, and return any alarm. All but the members' `inputs` are in units of the noise.
 
         `effects` (actuators * outputs,) is each actuator's share in the prediction that left the `residual`.
-        `error` is the largest of the controlled outputs' errors, and a reference is `stirred` while it moves.
+        `error` is the largest of the controlled outputs' errors, and the inputs are commanded while a plan moves them.
         """
         if not self._rows:
             self._rows.extend([(residual, effects, inputs, error)] * self._length)
@@ -59,8 +59,8 @@ class Symptoms:
         self._misfit += share * (float(residual.dot(residual)) / len(residual) - self._misfit)
         self.is_misfit = self._misfit > (1 if self.is_misfit else 2) ** 2 * _thresholds.MISFIT**2
         self._count += 1
-        self._since_move = 0 if stirred and self._calm else self._since_move + 1
-        self._calm = 0 if stirred else self._calm + 1
+        self._since_move = 0 if is_commanded and self._calm else self._since_move + 1
+        self._calm = 0 if is_commanded else self._calm + 1
         is_due = self._count % max(self._response // 3, 1) == 0
         if not is_due:
             return ""

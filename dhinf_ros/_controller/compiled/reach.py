@@ -1,15 +1,13 @@
 """What a plant can do at most, by its log, its fitted model and its actuators. A reading beyond that is not true."""
 
-import operator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.scales import Scales
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.runtime.scales import acting_limits, input_ranges
-from dhinf_ros._network.model import Network
+from dhinf_ros._network.model import Subsystem
 
 _ORDINARY = 2.0  # times what the inputs can do in a sample; a load may be as strong as they are, and against them
 _HARDEST_PUSH = 10.0  # times a state's range in the log, within one sample
@@ -33,10 +31,9 @@ class Reach:
     exogenous: Array
 
 
-def reach_of(network: Network, part: LocalController) -> Reach:
+def reach_of(subsystem: Subsystem, part: LocalController, scales: Scales) -> Reach:
     """That of the part's own subsystem."""
     own, test, regressor = part.structure, part.noise_test, part.regressor
-    subsystem = network.subsystems[own.name]
     anywhere = np.array([[-np.inf], [np.inf]])
     states = np.tile(anywhere, own.n)
     exogenous = np.tile(anywhere, len(subsystem.keys.exogenous))
@@ -46,11 +43,10 @@ def reach_of(network: Network, part: LocalController) -> Reach:
 
     def effects_of(signals: list[tuple[str, str]]) -> Array:
         """How a unit of each, held for long, adds to the next states, as (states, signals)."""
-        held = [regressor.at_rest(partial(operator.eq, signal)) for signal in signals]
-        return np.asarray(part.models.center @ np.reshape(held, (len(signals), regressor.size)).T)
+        return np.asarray(part.models.center @ regressor.held(signals))
 
     inputs = [(name, signal) for name, member in part.structures.items() for signal in member.inputs]
-    of_inputs = np.abs(effects_of(inputs)) @ input_ranges(network, part)
+    of_inputs = np.abs(effects_of(inputs)) @ scales.ranges
     logged = test.extent[: own.n].T
     spans = logged[1] - logged[0]
     utmost = _HARDEST_PUSH * np.maximum(spans, of_inputs)
@@ -60,7 +56,7 @@ def reach_of(network: Network, part: LocalController) -> Reach:
     pull = np.abs(np.eye(own.n) - effects_of([(own.name, state) for state in own.states]))
     strongest = _STRONGEST_LOAD * (of_inputs + pull @ spans)
     sides = np.array([[-1], [1]])
-    if np.isfinite(acting_limits(network, part)[:2]).all():
+    if scales.is_limited:
         is_open = [state not in subsystem.keys.limits and state not in subsystem.keys.angles for state in own.states]
         states = np.where(is_open, logged + sides * _furthest(strongest, pull), states)
     if list(part.exogenous) == subsystem.keys.exogenous:
@@ -82,6 +78,5 @@ def _exogenous_effects(part: LocalController) -> Array:
     """How a unit of each exogenous signal, held for long, adds to the next states, as (states, signals)."""
     assert part.noise_test is not None
     bank, identity = part.structure.memory.bank, np.eye(len(part.exogenous))
-    remembered = np.linalg.solve(np.eye(bank.order) - bank.A, bank.B)
-    held = np.vstack([identity, np.kron(identity, remembered[:, None])])
+    held = np.vstack([identity, np.kron(identity, bank.at_rest[:, None])])
     return np.asarray(part.noise_test.models.center[:, part.regressor.size :][:, : len(held)] @ held)

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from dhinf_ros._arrays import Array, diagonal, spans
+from dhinf_ros._controller.compiled.preview import PreviewFilter, preview_for
+from dhinf_ros._controller.compiled.scales import Scales
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model
-from dhinf_ros._controller.runtime.reference.preview import Preview, preview_for
 from dhinf_ros._controller.spare_inputs import priced_alike
 from dhinf_ros._network.model import Structure
 
@@ -61,17 +62,17 @@ class Moves:
         return replace(self, steps=steps)
 
     @cached_property
-    def preview(self) -> Preview:
+    def preview(self) -> PreviewFilter:
         """For the subsystem's own outputs. One that the moves do not take along is aimed at as it is."""
         own = np.arange(len(self.tracked))
         return preview_for(np.where(self.tracked, self.steps[:, own, own], 1.0))
 
 
-def moves_of(part: LocalController, response_time: float | None, fewest: float, fed: list[int], ranges: Array) -> Moves:
+def moves_of(part: LocalController, scales: Scales, fed: list[int]) -> Moves:
     """Steps by linear-quadratic control. Where there is no model, or it gives none, a set point only shifts y.
 
-    A move takes at least `fewest` samples. `fed` locates the signals to feed forward among the part's `exogenous`.
-    `ranges` are those of the members' inputs.
+    Args:
+        fed: The places of the signals to feed forward, among the part's `exogenous`.
     """
     members, own = list(part.structures.values()), part.structure
     places = spans([*(len(member.C) for member in members), *(member.m for member in members)])
@@ -87,9 +88,12 @@ def moves_of(part: LocalController, response_time: float | None, fewest: float, 
     if (nearby := part.nearby) and own.m and tracked.any():
         model, drive = _with_exogenous(fitted_model(nearby.structures, nearby.centers), part, fed)
         C = diagonal(*(member.C for member in members)) @ model.C
-        effort, samples = _effort(members, model, weights[:, None] * C, response_time, fewest)
+        # A move that is quick beside a rate limit could only be released in crumbs.
+        widths, rates = (scales.high - scales.low)[: own.m], scales.rate[: own.m]
+        fewest = float((widths[np.isfinite(widths)] / rates[np.isfinite(widths)]).max(initial=0)) / 2
+        effort, samples = _effort(members, model, weights[:, None] * C, scales.response_time, fewest)
         for member, inputs in zip(members, spans(member.m for member in members), strict=True):
-            effort[inputs] = priced_alike(effort[inputs], ranges, weights, inputs, y[member.name])
+            effort[inputs] = priced_alike(effort[inputs], scales.ranges, weights, inputs, y[member.name])
         try:
             steps = _planned(model, C, drive, weights, effort, samples, final)
         except (np.linalg.LinAlgError, ValueError):
@@ -153,10 +157,23 @@ def _effort(
 def _planned(
     model: WholeModel, C: Array, drive: Array, weights: Array, effort: Array, samples: float, final: Array
 ) -> Array:
+    """`Moves.steps`, from rest to the equilibrium nearest to each column of `final` (outputs, channels).
+
+    With e the state's distance from that equilibrium and W = diag(weights) C, each minimises the sum of
+
+        |W e|^2 + (samples / 2)^2 |W (e+ - e)|^2 + |diag(effort) u|^2.
+
+    Args:
+        C: Gives the members' measured outputs, as (outputs, states).
+        drive: How the signals that are fed forward drive the state, as (states, signals).
+        samples: About how long a move is to take.
+    """
     from scipy.linalg import solve_discrete_are
 
-    A, B, size, inputs = model.A, model.B / effort, len(model.A), len(effort)
-    W, outputs = weights[:, None] * C, final.shape[1] - drive.shape[1]
+    A, B = model.A, model.B / effort
+    size, inputs = B.shape
+    W = weights[:, None] * C
+    outputs = final.shape[1] - drive.shape[1]
 
     # The equilibrium that is nearest to each target, with a slight price on the inputs.
     cost = diagonal(W.T @ W, 1e-4 * np.eye(inputs))

@@ -1,0 +1,117 @@
+"""The one interface to the model, the gain and the operating point that hold now."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.edges import Edges, edges_of
+from dhinf_ros._controller.compiled.gains import gains_of
+from dhinf_ros._controller.compiled.moves import Moves, moves_of
+from dhinf_ros._controller.compiled.one_step import Filters, OneStep, filters_of, one_step_of
+from dhinf_ros._controller.compiled.point import point_of, resting_input
+from dhinf_ros._controller.compiled.reach import Reach, reach_of
+from dhinf_ros._controller.compiled.scales import scales_of
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.spare_inputs import StandIns
+from dhinf_ros._network.model import Network
+
+
+class Regime:
+    """One subsystem's model, gain and operating point, as the arrays that its steps need. Get it from `regime_of`.
+
+    What only some loops need is worked out on first use, so that a design can try many controllers quickly.
+    A loop in real time calls `complete` first.
+
+    Attributes:
+        structure: The subsystem's. `members` has its own and then its neighbours', by name.
+        noise_test: What its log has shown of the noise and of the signals' ranges, or None for a model that was given.
+        is_statistical: Whether the noise was estimated, and has no hard bound.
+        maps: The learned maps of its actuators, by input.
+    """
+
+    def __init__(self, network: Network, part: LocalController) -> None:
+        self._part = part
+        self.network = network
+        self.structure = part.structure
+        self.members = part.structures
+        self.subsystem = network.subsystems[part.structure.name]
+        self.noise_test = part.noise_test
+        self.is_statistical = part.premise.statistical
+        self.is_grouped = bool(part.group)
+        self.maps = part.premise.maps.get(part.structure.name, {})
+        self.command_for = part.command_for
+        self.point = point_of(part)
+        self.scales = scales_of(network, part)
+        self.gains = gains_of(part)
+
+    def complete(self) -> "Regime":
+        """Work out all that is left, so that no step has to."""
+        for name, attribute in vars(Regime).items():
+            if isinstance(attribute, cached_property):
+                getattr(self, name)
+        return self
+
+    @cached_property
+    def resting_input(self) -> Array:
+        """As (inputs,): that under which the model rests at the operating point."""
+        return resting_input(self._part, self.scales.noise)
+
+    @cached_property
+    def moves(self) -> Moves:
+        """How the plan answers a step in a set point, or in a signal that is fed forward."""
+        fed = [self._part.exogenous.index(name) for name in self.subsystem.keys.feedforward]
+        moves = moves_of(self._part, self.scales, fed)
+        return moves.travelling() if self.subsystem.vehicle else moves
+
+    @cached_property
+    def fed_means(self) -> Array | None:
+        """The logged mean of each signal that is fed forward, or None for a model that was given."""
+        part = self._part
+        places = [part.regressor.size + part.exogenous.index(name) for name in self.subsystem.keys.feedforward]
+        return part.noise_test.origin[places] if part.noise_test else None
+
+    @cached_property
+    def filters(self) -> Filters:
+        """Those on which the model predicts."""
+        return filters_of(self._part)
+
+    @cached_property
+    def one_step(self) -> OneStep | None:
+        """The prediction of the next states. A model that was given makes none, as its noise is not known."""
+        return one_step_of(self._part, self.filters, bool(self.subsystem.vehicle)) if self.noise_test else None
+
+    @cached_property
+    def edges(self) -> Edges | None:
+        """Those of its bands, if it has any and knows its neighbours' models."""
+        if not (self.subsystem.keys.keep_within and self._part.nearby):
+            return None
+        return edges_of(self.subsystem, self._part, self.scales)
+
+    @cached_property
+    def reach(self) -> Reach:
+        """What the plant can do at most."""
+        return reach_of(self.subsystem, self._part, self.scales)
+
+    @cached_property
+    def stand_ins(self) -> StandIns:
+        """Which of its inputs can take over from which."""
+        pushes = np.hstack(list(self.gains.pushes.values()))
+        return StandIns(self._part, pushes, self.scales.ranges[: self.structure.m], self.scales.response)
+
+
+def regime_of(network: Network, part: LocalController) -> Regime:
+    """That of a subsystem's controller under this network file. It is compiled once."""
+    if network not in part.regimes:
+        part.regimes[network] = Regime(network, part)
+    return part.regimes[network]
+
+
+class ActiveModel:
+    """Whatever needs the model, the gain or the operating point in a step asks `now`, and keeps no copy.
+
+    So `now` may be set to another regime between two samples. That must have the same members, memories and messages.
+    """
+
+    def __init__(self, network: Network, part: LocalController) -> None:
+        self.now = regime_of(network, part)

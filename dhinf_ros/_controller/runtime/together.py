@@ -1,0 +1,64 @@
+"""The regulators of several subsystems in one process."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.runtime.regulator import Regulator
+from dhinf_ros._controller.runtime.sensing.sample import Reading
+from dhinf_ros._controller.runtime.stages import Actuator
+from dhinf_ros._controller.runtime.stepping import exchange_messages
+from dhinf_ros._network.model import Network
+
+
+class NetworkRegulator:
+    """Those of `names`, each with its actuator at the operating point. A start fades over `fade` samples."""
+
+    def __init__(self, network: Network, controller: NetworkController, names: Iterable[str], fade: int) -> None:
+        self._exchanges = controller.claim.exchanges
+        self._fade = fade
+        self.models = {name: ActiveModel(network, controller.with_nearby(name)) for name in names}
+        self.actuators = {name: Actuator(network.subsystems[name]) for name in self.models}
+        for name, model in self.models.items():
+            self._assume(name, model.now.point.u, network.subsystems[name].keys.operating_point)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget every sample so far."""
+        self.regulators = {name: Regulator(one, self.actuators[name], self._fade) for name, one in self.models.items()}
+
+    def switch_on(self, readings: Mapping[str, Reading], last: Mapping[str, Mapping[str, float]]) -> None:
+        """The plant rests at these readings, under the commands `last` as far as they are known."""
+        sent = {}
+        for name, regulator in self.regulators.items():
+            regulator.outputs(readings[name])
+            sent[name] = regulator.planner.settle_at(readings[name].y, readings[name].exogenous)
+        for name, regulator in self.regulators.items():
+            reading, planner = readings[name], regulator.planner
+            heard = {other: sent[other][name] for other in planner.feedforward if other in sent}
+            planner.settle_at(reading.y, reading.exogenous, heard)
+            self._assume(name, planner.u_offset, last.get(name, {}))
+            past = np.concatenate([reading.y, self.actuators[name].last])[None] if name in last else None
+            regulator.switch_on(reading, past, heard, rests=True)
+            planner.is_paused = bool(last)
+
+    def commands(self, readings: Mapping[str, Reading]) -> dict[str, Array]:
+        """One sample. A subsystem that is not among these regulators sends nothing."""
+        for name, reading in readings.items():
+            self.regulators[name].measure(reading)
+        exchange_messages(self.regulators, self._exchanges)
+        commands = {}
+        for name, regulator in self.regulators.items():
+            commands[name] = regulator.command()
+            regulator.settle()
+        return commands
+
+    def _assume(self, name: str, acting: Array, commands: Mapping[str, float]) -> None:
+        """Take an actuator's last command to be that of `commands`, or else the one under which this input acts."""
+        regime = self.models[name].now
+        pairs = zip(regime.structure.inputs, regime.command_for(acting), strict=True)
+        last = [commands.get(one, value) for one, value in pairs]
+        self.actuators[name].last = np.clip(last, *regime.subsystem.input_limits[:2])

@@ -86,7 +86,7 @@ def test_general_matrices(tmp_path):
         ("neighbors: [right]", "measured: [[1, 0, 0]]", "measured: found the shape (1, 3), expected"),
         ("neighbors: [right]", "measured: [[1, 0], [2, 0]]", "expected independent ones"),
         ("neighbors: [right]", "measured: [sped]", "did you mean 'speed'"),
-        ("neighbors: [right]", "limits: {force: [1, 5]}", "operating_point.force: found 0, expected a value within"),
+        ("neighbors: [right]", "limits: {force: [1, 5]}", "found none for force, whose limits exclude 0"),
         ("neighbors: [right]", "topics: {force: {topic: a, field: 'a b'}}", "expected a field path"),
         ("    states: [position]", "\tstates: [position]", "not tabs"),
         (TEXT, "- 1", "top level: found ['1'], expected a mapping"),

@@ -59,6 +59,7 @@ setup(
         "scs>=3.2.5",
         "threadpoolctl>=3",
         "tqdm>=4.60",
+        "webencodings>=0.5.1",
         "zstandard>=0.21",
     ],
     extras_require={

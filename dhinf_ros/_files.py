@@ -4,20 +4,18 @@ import codecs
 import importlib
 import io
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO
+from typing import Any, BinaryIO
 
-from dhinf_ros._errors import BadInput
+import webencodings
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+from dhinf_ros._errors import BadInput, within
+
+PIECE = 1 << 18
+"""Bytes that are read at a time."""
 _WORTH_A_BAR = 4 << 20
 
 
@@ -37,42 +35,50 @@ def checked_size(path: Path, limit: int) -> int:
     return size
 
 
-def detect_encoding(stream: BinaryIO) -> str:
-    """Follow a byte-order mark; else take UTF-16 or UTF-8 if the bytes fit, else Windows-1252."""
-    chunk = stream.read(1 << 18)
-    for mark, encoding in _MARKS:
-        if chunk.startswith(mark):
-            return encoding
-    even = chunk[0:400:2].count(0)
-    odd = chunk[1:400:2].count(0)
-    if max(even, odd) > len(chunk[:400]) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    try:
-        while chunk:
-            decoder.decode(chunk[:1] if chunk.isascii() else chunk)  # one byte shows an unfinished character
-            chunk = stream.read(1 << 18)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
 def read_text(path: Path, limit: int) -> str:
-    """The text of a file of at most `limit` bytes, in whichever encoding `detect_encoding` finds."""
+    """The text of a file of at most `limit` bytes, which is in UTF-8 unless it has a byte-order mark."""
     checked_size(path, limit)
-    with path.open("rb") as stream:
-        encoding = detect_encoding(stream)
-        stream.seek(0)
+    with path.open("rb") as stream, within(f"{path}: "):
+        return "".join(block for _, block in text_blocks(stream, "utf-8", limit, "save the file as UTF-8"))
+
+
+def text_blocks(stream: BinaryIO, encoding: str, longest_line: int, advice: str) -> Iterator[tuple[int, str]]:
+    """Decode `stream` strictly: by its byte-order mark, or else as `encoding`, which is the name of a Python codec.
+
+    Yields:
+        The number of a line, and a block of whole lines that starts with it. Every kind of line break is a newline.
+
+    Raises:
+        BadInput: with the line and `advice` at bytes that are no text, and at a line over `longest_line` characters.
+    """
+    piece = stream.read(PIECE)
+    decoder: Any = webencodings.IncrementalDecoder(webencodings.Encoding(encoding, codecs.lookup(encoding)), "strict")
+    if piece.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):  # the one mark that the web's standard lacks
+        decoder = codecs.getincrementaldecoder("utf-32")()
+    decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
+    line = 1
+    text = ""
+    while piece:
+        following = stream.read(PIECE)
         try:
-            with as_text(stream, encoding) as text:
-                return text.read()
-        except UnicodeError:
-            raise BadInput(f"{path}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
-
-
-def as_text(stream: BinaryIO, encoding: str) -> TextIO:
-    """Windows-1252 stands in for any code page: its ASCII is right, and a name that it garbles matches nothing."""
-    return io.TextIOWrapper(stream, encoding, errors="replace" if encoding == "cp1252" else "strict")
+            text += decoder.decode(piece, final=not following)
+        except UnicodeDecodeError as error:
+            line += len(re.findall(r"\r\n?|\n", error.object[: error.start].decode(error.encoding)))
+            name = encoding if error.encoding == "charmap" else error.encoding
+            raise BadInput(f"line {line}: found bytes that are not {name} text; {advice}") from None
+        except UnicodeError as error:  # the stated encoding needs a mark
+            raise BadInput(f"line {line}: {error}; {advice}") from None
+        end = text.rfind("\n") + 1 if following else len(text.rstrip("\0"))  # a logger that lost power leaves zeros
+        block = text[:end]
+        text = text[end:]
+        if "\0" in block:
+            line += block.count("\n", 0, block.index("\0"))
+            raise BadInput(f"line {line}: found binary data, expected text; {advice}")
+        yield line, block
+        line += block.count("\n")
+        if len(text) > longest_line:
+            raise BadInput(f"line {line} is longer than the limit of {longest_line >> 20} MiB")
+        piece = following
 
 
 def write_text(path: Path, text: str) -> None:

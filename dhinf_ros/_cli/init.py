@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -85,8 +86,10 @@ def _require_no_edits(out: Path) -> None:
     """A network file that someone has edited may hold the only record of a plant's limits."""
     from dhinf_ros._drafting.draft import is_unedited
 
-    if out.is_file() and out.stat().st_size and not is_unedited(out.read_text("utf-8", errors="replace")):
-        raise BadInput(f"{out} exists and is not an unedited draft; choose another name, or remove it")
+    with suppress(UnicodeDecodeError):  # a draft is in UTF-8
+        if not out.is_file() or not out.stat().st_size or is_unedited(out.read_text("utf-8")):
+            return
+    raise BadInput(f"{out} exists and is not an unedited draft; choose another name, or remove it")
 
 
 def _listing(inventory: "Inventory", roles: "dict[Channel, Role]") -> Iterator[str]:

@@ -87,7 +87,7 @@ def table_channels(table: Table, keys: LogKeys, inventory: Inventory) -> list[Ch
     others = [column for column in range(len(table.headings)) if column not in names]
     cells = table.read(Selection(texts=names, others=others, time=finder.likeliest))
     texts = [column[:100] for column in cells.columns.values() if column.dtype == object]
-    cells.converter.notice_commas([cell for column in texts for cell in column])
+    cells.converter.settle_decimal_mark([cell for column in texts for cell in column])
     clock = finder.find(cells, repeats=long is not None)
     time = _times(clock, len(cells.columns[others[0]]), inventory)
     if isinstance(table, CsvTable) and table.header.invented:

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from dhinf_ros._errors import BadInput
+from dhinf_ros._files import PIECE
 
 MAX_TABLE_BYTES = 8 << 30
 MAX_RECORD = 1 << 30
-PIECE = 1 << 20
 _OPENERS: dict[tuple[bytes, ...], Any] = {
     (b"\x1f\x8b",): gzip.open,
     tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)): bz2.open,
@@ -25,11 +25,6 @@ def starts_with(path: Path, magic: bytes | tuple[bytes, ...]) -> bool:
     """Whether the file begins with `magic`, or with one of several."""
     with path.open("rb") as stream:
         return stream.read(64).startswith(magic)
-
-
-def is_packed(path: Path) -> bool:
-    """Whether the file is compressed with gzip, bzip2 or xz."""
-    return any(starts_with(path, magic) for magic in _OPENERS)
 
 
 def open_unpacked(path: Path) -> BinaryIO:
@@ -46,7 +41,7 @@ def require_table_size(size: int) -> None:
 
 def check_packed_file(path: Path) -> None:
     """Refuse a compressed file that is damaged or too large, before any of it is kept."""
-    if not is_packed(path):
+    if not any(starts_with(path, magic) for magic in _OPENERS):
         return
     size = 0
     try:

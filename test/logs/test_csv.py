@@ -90,9 +90,49 @@ def test_gives_the_clean_result(tmp_path, name):
     assert transitions(network, log, "a").count == 29
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
-def test_encodings(tmp_path, encoding):
-    assert pytest.approx(VALUES) == read(tmp_path, SAME["units"].replace("degC", "\u00b0C"), encoding)[1].values.T
+DEGREES = SAME["units"].replace("degC", "\u00b0C")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("stated", [None, "cp1251"])
+def test_a_byte_order_mark_gives_the_encoding(tmp_path, encoding, stated):
+    assert pytest.approx(VALUES) == read(tmp_path, "\ufeff" + DEGREES, encoding, log={"encoding": stated})[1].values.T
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "line"),
+    [
+        (DEGREES, "cp1252", 1),
+        (DEGREES, "utf-16-be", 1),
+        (CLEAN, "utf-16-le", 1),
+        (CLEAN + "# \u6e29\u5ea6\n", "cp932", 32),
+        (CLEAN.replace("\n", "\r") + "# \u0446\u0435\u0445", "cp1251", 32),
+        (CLEAN + "# a comment\r\n" * 50_000 + "# \u00b0C\n", "cp850", 50_032),
+    ],
+    ids=lambda value: str(value)[:9],
+)
+def test_another_encoding_is_refused_at_its_line_until_it_is_stated(tmp_path, text, encoding, line):
+    with pytest.raises(dh.BadInput, match=rf"log\.csv: line {line}: .*`log: {{encoding: .*`--log encoding="):
+        read(tmp_path, text, encoding)
+    assert pytest.approx(VALUES) == read(tmp_path, text, encoding, log={"encoding": encoding})[1].values.T
+
+
+@pytest.mark.parametrize(
+    ("stated", "message"),
+    [
+        ("ansi-ish", "log.encoding: found"),
+        ("hex", "log.encoding: found"),
+        ("utf-16", "line 1: "),
+        ("ascii", "line 1: "),
+    ],
+)
+def test_a_wrong_encoding_is_refused(tmp_path, stated, message):
+    with pytest.raises(dh.BadInput, match=message):
+        read(tmp_path, DEGREES, log={"encoding": stated})
+
+
+def test_zeros_after_the_last_line_are_passed_over(tmp_path):
+    assert pytest.approx(VALUES) == read(tmp_path, CLEAN + "\0" * 300_000)[1].values.T
 
 
 @pytest.mark.parametrize(

@@ -52,6 +52,67 @@ def test_a_switch_is_zero_and_one(tmp_path, words, columns):
     assert np.array_equal(dh.read_log(HEATER, tmp_path / "log.csv").values[1], POWER)
 
 
+def with_unit(values, unit):
+    return [f"{value}{unit}" for value in values]
+
+
+@pytest.mark.parametrize("units", [(" \u00b0C", " W"), ("\u00b0C", "%"), ("\u00a0K", " m3/h"), ("e0 deg C", " kW")])
+@pytest.mark.parametrize("shape", ["dated", "untimed", "long", "decimal commas"])
+def test_a_unit_in_each_cell_is_passed_over(tmp_path, units, shape):
+    frame = heater_frame(temperature=with_unit(TEMPERATURE.round(3), units[0]), heater=with_unit(POWER, units[1]))
+    shaped = {
+        "dated": frame.assign(time=pd.date_range("2025-02-03", periods=200, freq="5s")),
+        "untimed": frame.drop(columns="time"),
+        "long": frame.melt("time", var_name="name"),
+        "decimal commas": frame.assign(temperature=frame.temperature.str.replace(".", ",")),
+    }
+    _, found = drafted(tmp_path, shaped[shape], "--sample-time", "5")
+    for keys in (found, HEATER):
+        assert np.array_equal(dh.read_log(keys, tmp_path / "log.csv").values, [TEMPERATURE.round(3), POWER])
+
+
+def test_a_heading_may_look_like_a_number_with_a_unit(tmp_path):
+    _, found = drafted(tmp_path, heater_frame().rename(columns={"temperature": "12V"}))
+    assert np.array_equal(dh.read_log(found, tmp_path / "log.csv").values, [TEMPERATURE.round(3), POWER])
+
+
+def test_prefixes_that_differ_are_scaled_with_a_warning(tmp_path):
+    done, found = drafted(tmp_path, heater_frame(heater=np.array(["500 mW", "1.001 kW"])[POWER]))
+    log = dh.read_log(found, tmp_path / "log.csv")
+    assert np.array_equal(log.values[1], np.array([0.5, 1001])[POWER])
+    assert "all were read in W" in log.notes[0] and "all were read in W" in done.err
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "message"),
+    [
+        ("20 \u00b0C", "68 \u00b0F", "line 9, .*'\u00b0F' after '\u00b0C'"),
+        ("2 kW", "2 kWh", "line 9, .*'kWh' after 'kW'"),
+        ("2 m2", "2 km2", "line 9, .*'km2' after 'm2'"),
+        ("900", "1.2k", "line 9, .*'1.2k', expected a number with no unit"),
+    ],
+)
+def test_other_units_that_differ_are_refused(tmp_path, usual, odd, message):
+    heater_frame(heater=np.where(np.arange(200) == 7, odd, usual)).to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(dh.BadInput, match=message):
+        dh.read_log(HEATER, tmp_path / "log.csv")
+
+
+def test_init_asks_for_the_encoding_and_writes_it_down(tmp_path):
+    name = "\u0446\u0435\u0445"
+    frame = heater_frame().rename(columns={"temperature": name})
+    done, _ = drafted(tmp_path, frame, encoding="cp1251")
+    assert done.code == 2 and "line 1" in done.err and "--log encoding=" in done.err
+    _, found = drafted(tmp_path, frame, "--log", "encoding=cp1251", encoding="cp1251")
+    assert np.array_equal(dh.read_log(found, tmp_path / "log.csv").values, [TEMPERATURE.round(3), POWER])
+    assert name in (tmp_path / "n.yaml").read_text("utf-8")
+
+
+def test_init_keeps_a_network_file_in_another_encoding(tmp_path):
+    (tmp_path / "n.yaml").write_bytes(b"# 20 \xb0C\n")
+    assert "not an unedited draft" in drafted(tmp_path, heater_frame())[0].err
+
+
 @pytest.mark.parametrize("name", ["th", "tmin", "ts", "step", "clock"])
 def test_a_signal_with_the_name_of_a_clock_is_an_output(tmp_path, name):
     _, found = drafted(tmp_path, heater_frame().rename(columns={"temperature": name}))

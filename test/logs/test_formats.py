@@ -169,9 +169,14 @@ def test_other_containers_are_named(tmp_path):
     assert "save it as .xlsx" in refusal(tmp_path / "log.xls")
 
 
-def test_a_small_csv_file_loads_no_heavy_reader(tmp_path):
+def test_names_that_are_no_utf8_are_refused_and_other_bytes_do_no_harm():
+    assert_run(dh.read_log(network(), FRAME.assign(raw=b"\xff\xfe")), AROUND_GAP)
+    assert "save the names as UTF-8" in refusal(FRAME.melt("time").assign(variable=b"\xf6\xe5\xf5"))
+
+
+def test_pandas_loads_with_the_first_table_and_no_other_reader_does(tmp_path):
     file = write(tmp_path / "log.csv", {"time": TIMES} | SIGNALS)
-    heavy = {"pandas", "pyarrow", "openpyxl", "h5py", "rosbags", "scipy.io"}
-    code = f"import sys, dhinf_ros; dhinf_ros.read_log({network().document}, {str(file)!r})"
-    done = subprocess.run([sys.executable, "-c", f"{code}; print({heavy} & set(sys.modules))"], capture_output=True)
-    assert done.stdout.strip() == b"set()", done.stderr
+    show = "print({'pandas', 'openpyxl', 'h5py', 'rosbags', 'scipy.io'} & set(sys.modules))"
+    code = f"import sys; from dhinf_ros import read_log; {show}; read_log({network().document}, {str(file)!r}); {show}"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True)
+    assert done.stdout.split() == [b"set()", b"{'pandas'}"], done.stderr

@@ -43,14 +43,26 @@ def test_an_edge_named_at_one_end_holds_for_both(tmp_path):
         (TEXT.replace("[right]", "right"), "utf-8"),
         (TEXT.replace("\n", "\r\n"), "utf-8-sig"),
         (TEXT, "utf-16"),
-        ("# \u6e29\u5ea6\u3001\n" + TEXT, "cp932"),
-        (TEXT, "utf-16-le"),
-        ("# 20 \u00b0C\n" + TEXT, "cp1252"),
+        (TEXT, "utf-32"),
         ("---\n" + TEXT.replace("inputs: [force]\n    n", "<<: {inputs: [force]}\n    n"), "utf-8"),
     ],
 )
 def test_however_it_was_saved(tmp_path, text, encoding):
     assert load(tmp_path, text, encoding).fingerprint == load(tmp_path, TEXT).fingerprint
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "line"),
+    [
+        ("# \u6e29\u5ea6\u3001\n" + TEXT, "cp932", 1),
+        (TEXT, "utf-16-le", 1),
+        ("# 20 \u00b0C\n" + TEXT, "cp1252", 1),
+        ("sample_time: 1\nsubsystems:\n  \u0446\u0435\u0445: {outputs: [x], inputs: [u]}\n", "cp1251", 3),
+    ],
+)
+def test_an_encoding_with_no_mark_is_not_guessed(tmp_path, text, encoding, line):
+    with pytest.raises(dh.BadInput, match=rf"network\.yaml: line {line}: .*save the file as UTF-8"):
+        load(tmp_path, text, encoding)
 
 
 def test_names_stay_text(tmp_path):

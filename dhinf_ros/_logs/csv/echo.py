@@ -4,12 +4,13 @@ import re
 from array import array
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
-from itertools import chain, takewhile
+from itertools import chain, compress, product, takewhile
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._logs.csv.body import NumberedRow
 from dhinf_ros._logs.tables.cells import ArrayTable
 from dhinf_ros._logs.tables.columns import Matcher
 from dhinf_ros._logs.tables.numerals import looks_numeric
@@ -34,25 +35,22 @@ def echo_table(lines: Iterable[str], matcher: Matcher | None) -> ArrayTable:
 
     A JointState is known by its shape, and any other type by the fields that the network file expects of it.
     """
-    # The last line may have been cut within a number.
-    numbered = enumerate(lines, 1)
-    rows = ((number, line.strip().split(",")) for number, line in numbered if _is_message(line))
+    rows = (
+        (number, line.strip().split(","))
+        for number, line in enumerate(lines, 1)
+        if _STAMPED.match(line) and line.endswith("\n")  # the last line may have been cut within a number
+    )
     first = next(rows, None)
     if first is None:
         raise BadInput("found no whole message")
     sources = _sources(matcher)
-    if _joint_fields(first[1]) is not None:
-        columns = _joint_columns(chain([first], rows), {source.field for source in sources})
-    else:
-        columns = _collected(chain([first], rows), _fields_of_type(len(first[1]), sources))
+    fields = None if _joint_fields(first[1]) else _fields_of_type(len(first[1]), sources)
+    columns, orders = _collected(chain([first], rows), fields)
+    columns |= _by_place(columns, orders, {source.field for source in sources})
     topics = {source.topic.lstrip("/") for source in sources if _is_among(source, columns)}
     if len(topics) > 1:
         raise BadInput(f"these messages fit the topics {listing(sorted(topics))}; name the file after its topic")
     return ArrayTable(list(columns), list(columns.values()), title="".join(topics), sparse=True)
-
-
-def _is_message(line: str) -> bool:
-    return line.endswith("\n") and bool(_STAMPED.match(line))
 
 
 def _sources(matcher: Matcher | None) -> list[Source]:
@@ -66,25 +64,16 @@ def _is_among(source: Source, fields: Container[str | None]) -> bool:
     return re.sub(r"\.(roll|pitch|yaw)$", ".w", source.field) in fields
 
 
-def _joint_columns(rows: Iterable[tuple[int, list[str]]], wanted: set[str]) -> dict[str, Any]:
-    """Joints go by name, and by their place too where a `wanted` field says so."""
-    orders: dict[tuple[str, ...], None] = {}
-
-    def noting_order() -> Iterator[tuple[int, list[str]]]:
-        for line, row in rows:
-            orders.setdefault(tuple(_joints(row)))
-            yield line, row
-
-    columns = _collected(noting_order(), None)
+def _by_place(columns: dict[str, Any], orders: list[list[str]], wanted: set[str]) -> dict[str, Any]:
+    """The `wanted` fields that pick a joint by its place, given the `orders` of the joints in the messages."""
     by_place = {}
-    for place, joint in enumerate(next(iter(orders))):
-        for name in _JOINT_ARRAYS:
-            named, placed = _field(name, joint), f"{name}[{place}]"
-            if named in columns and placed in wanted:
-                if others := {order[place] for order in orders if place < len(order)} - {joint}:
-                    raise BadInput(f"{placed} is '{joint}' in one message and '{min(others)}' in another")
-                by_place[placed] = columns[named]
-    return columns | by_place
+    for (place, joint), name in product(enumerate(orders[0]), _JOINT_ARRAYS):
+        field = f"{name}[{place}]"
+        if field in wanted and _field(name, joint) in columns:
+            if others := {order[place] for order in orders if place < len(order)} - {joint}:
+                raise BadInput(f"{field} is '{joint}' in one message and '{min(others)}' in another")
+            by_place[field] = columns[_field(name, joint)]
+    return by_place
 
 
 def _field(array: str, joint: str) -> str:
@@ -100,29 +89,28 @@ def _joints(row: list[str]) -> list[str]:
     return list(takewhile(is_name, row[3:]))
 
 
-def _collected(rows: Iterable[tuple[int, list[str]]], fields: list[str] | None) -> dict[str, Any]:
-    """The columns of numbers, with NaN where a message lacks the field. With no `fields`, each row is a JointState."""
+def _collected(rows: Iterable[NumberedRow], fields: list[str] | None) -> tuple[dict[str, Any], list[list[str]]]:
+    """The columns, with NaN where a message lacks the field, and the orders of joints. No `fields` mean JointStates."""
     places: dict[str, array[int]] = defaultdict(lambda: array("q"))
     values: dict[str, array[float]] = defaultdict(lambda: array("d"))
-    count = 0
-    for line, row in rows:
+    orders = {}
+    for count, (line, row) in enumerate(rows):
         names = fields or _joint_fields(row)
         if names is None or len(names) != len(row):
             raise BadInput(f"line {line}: this message has another shape than the first")
-        for name, cell in zip(names, row, strict=True):
-            if not name:
-                continue
+        joints = [] if fields else _joints(row)
+        orders[tuple(joints)] = joints
+        for name, cell in compress(zip(names, row, strict=True), names):
             try:
                 values[name].append(float(cell))
             except ValueError:
                 raise BadInput(f"line {line}: found {cell!r:.60} for {name}, expected a number") from None
             places[name].append(count)
-        count += 1
-    require_table_size(8 * count * len(values))
-    columns = {name: np.full(count, np.nan) for name in values}
+    require_table_size(8 * (count + 1) * len(values))
+    columns = {name: np.full(count + 1, np.nan) for name in values}
     for name, column in columns.items():
-        column[np.array(places[name])] = values[name]
-    return columns
+        column[places[name]] = values[name]
+    return columns, list(orders.values())
 
 
 def _joint_fields(row: list[str]) -> list[str] | None:

@@ -1,36 +1,39 @@
-"""Reading and writing a CSV log."""
+"""Reading and writing a CSV log. Its table is found here, and pandas reads it."""
 
 import csv
 import io
 import os
+import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from itertools import chain, islice
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any
 
+import numpy as np
+
+from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import BadInput
-from dhinf_ros._files import as_text, detect_encoding, progress_bar, write_text
-from dhinf_ros._logs.csv.body import MAX_LINE, Body, lines_of, next_block
+from dhinf_ros._files import progress_bar, text_blocks, write_text
+from dhinf_ros._logs.csv.body import Body
 from dhinf_ros._logs.csv.echo import echo_table, is_echo
-from dhinf_ros._logs.csv.header import Header, find_header, guess_header, stated_header, with_wrapped_cells_joined
-from dhinf_ros._logs.tables.cells import Cells, Selection, Table
+from dhinf_ros._logs.csv.header import MOST_LINES_AROUND, Header, header_of
+from dhinf_ros._logs.tables.cells import Cells, Selection, Table, as_text
 from dhinf_ros._logs.tables.columns import Matcher
+from dhinf_ros._logs.tables.frames import frame_column
 from dhinf_ros._logs.tables.headings import escaped
 from dhinf_ros._logs.tables.numerals import Numbers
-from dhinf_ros._logs.unpacking import check_packed_file, is_packed, open_unpacked
+from dhinf_ros._logs.time.units import ISO_STAMP
+from dhinf_ros._logs.unpacking import check_packed_file, open_unpacked
 from dhinf_ros._network.schema import LogKeys
 
-_HEADER_WITHIN = 100
-_SMALL_FILE = 1 << 20
-"""Up to this many characters, reading row by row is done before pandas has been imported."""
-_SMALL_COLUMN = 1 << 13
-"""Each column allows this many more, since long rows are read quickly and pandas must set every column up."""
-_FIRST_BLOCK = 1 << 14
-_BLOCK = 2 << 20
-_AT_ONCE = 512 << 20
-"""A larger file is read in blocks, so that the columns that are not needed never fill the memory."""
+MAX_LINE = 16 << 20
+_STATE_THE_ENCODING = (
+    "if this is a CSV file with no byte-order mark, state its encoding, such as cp1252 for Western European Windows: "
+    "add `log: {encoding: cp1252}` to the network file, or give `dhinf init` the flag `--log encoding=cp1252`"
+)
 
 
 def write_csv(log: Log, sample_time: float, path: Path) -> None:
@@ -48,79 +51,96 @@ def open_csv(path: Path, keys: LogKeys, matcher: Matcher | None, title: str = ""
     `notes` are warnings about the file that this one was made of.
     """
     check_packed_file(path)
-    with open_unpacked(path) as packed:
-        encoding = keys.encoding or detect_encoding(packed)
-    with _opened(path, encoding) as stream:
-        lines = _first_lines(stream)
-        if not keys.header and is_echo(lines):
-            return echo_table(chain(lines, lines_of(stream)), matcher)
-    lines = with_wrapped_cells_joined(lines)
-    header: Header | None
-    if keys.header:
-        header = stated_header(lines, keys.header, matcher)
-    elif matcher is None:
-        header = guess_header(lines)
-    else:
-        header = find_header(lines, matcher)
-    if header is None:
-        raise BadInput(
-            "found no header that names the signals; add one, or list the columns in order under log.header in the "
-            "network file"
-        )
-    return CsvTable(path, encoding, header, keys.decimal, title, notes)
+    try:
+        "".encode(keys.encoding or "utf-8")
+    except (LookupError, ValueError):
+        raise BadInput(f"log.encoding: found {keys.encoding!r}, expected an encoding such as cp1252") from None
+    first_lines: list[str] = []
+    for line in islice(_lines(path, keys), MOST_LINES_AROUND):
+        if sum(map(len, first_lines)) > MAX_LINE:
+            break
+        first_lines.append(line)
+    if not keys.header and is_echo(first_lines):
+        return echo_table(_lines(path, keys), matcher)
+    header = header_of(first_lines, keys.header, matcher)
+    return CsvTable(title, header.headings, header, path, keys, notes)
 
 
+@dataclass
 class CsvTable:
     """A text file whose header has been found."""
 
-    def __init__(
-        self, path: Path, encoding: str, header: Header, decimal: str | None, title: str, notes: Sequence[str]
-    ) -> None:
-        self._notes = notes
-        self.title = title
-        self.header = header
-        self.headings = header.headings
-        self._path = path
-        self._encoding = encoding
-        self._decimal = decimal
+    title: str
+    headings: list[str]
+    header: Header
+    path: Path
+    keys: LogKeys
+    notes: Sequence[str]
 
     def read(self, selection: Selection) -> Cells:
-        """The selected columns. pandas reads a large file at once if it is plain, and else its plain blocks."""
-        body = Body(self.header, selection, Numbers(self._decimal))
-        size = self._path.stat().st_size
-        with _opened(self._path, self._encoding) as stream, progress_bar(self._path, size) as show:
-            for _ in range(self.header.lines):
-                stream.readline(MAX_LINE)
-            small = _SMALL_FILE + _SMALL_COLUMN * len(self.headings)
-            body.add(next_block(stream, small if size <= small else _FIRST_BLOCK), stream)
-            is_utf8 = self._encoding in ("utf-8", "utf-8-sig") and not is_packed(self._path)
-            if is_utf8 and small < size <= _AT_ONCE and body.replace_by_file(self._path):
-                return body.cells(self._notes)
-            while block := next_block(stream, max(_BLOCK, small)):
-                body.add(block, stream)
-                show(os.lseek(stream.fileno(), 0, os.SEEK_CUR))
-        return body.cells(self._notes)
+        """The selected columns."""
+        converter = Numbers(self.keys.decimal)
+        body = Body(_blocks(self.path, self.keys, self.header.lines), self.header, selection, converter)
+        with tempfile.TemporaryDirectory() as scratch:
+            table = Path(scratch, "table.csv")
+            try:
+                with table.open("w", encoding="utf-8", newline="") as stream:
+                    body.copy_to(stream)
+            except OSError as error:
+                raise BadInput(f"its rows cannot be copied to {scratch} ({error.strerror})") from None
+            if not body.lines:
+                raise BadInput("found a header but no rows of data")
+            frame = _read_csv(table, self.header, converter.decimal, selection, body.first)
+        columns = {int(name): _column(series, converter.decimal) for name, series in frame.items()}
+        cells = Cells(self.headings, columns, np.concatenate(body.lines), dict(enumerate(body.units)), converter)
+        cells.notes += self.notes
+        if body.footer:
+            cells.note_unread(f"the text from line {body.footer[0][0]} on was taken for a footer")
+        return cells
 
 
-@contextmanager
-def _opened(path: Path, encoding: str) -> Iterator[TextIO]:
-    try:
-        with open_unpacked(path) as packed, as_text(packed, encoding) as stream:
-            yield stream
-    except (UnicodeError, LookupError) as error:
-        if isinstance(error, IndexError | KeyError):
-            raise
-        raise BadInput(f"cannot be read as {encoding} text; expected a CSV file, or set log.encoding") from None
-    except csv.Error as error:
-        raise BadInput(str(error)) from None
+def _read_csv(table: Path, header: Header, decimal: str | None, selection: Selection, first_row: list[str]) -> Any:
+    """A DataFrame of the selected columns, each named by its index."""
+    import pandas as pd
+
+    has_iso_time = selection.time is not None and first_row and ISO_STAMP.fullmatch(first_row[selection.time])
+    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)  # older ones may be wrong in the last digit
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about columns that mix numbers and words, or time zones
+        return pd.read_csv(
+            table,
+            sep=header.separator,
+            decimal=decimal or ".",
+            names=list(map(str, range(len(header.headings)))),
+            usecols=selection.columns,
+            dtype={str(column): object for column in selection.texts} or None,
+            parse_dates=[str(selection.time)] if has_iso_time else False,
+            date_format="ISO8601",
+            keep_default_na=False,
+            na_values=[""] if selection.texts else ["", "nan", "NaN", "NA"],  # a long table may have such a name
+            skipinitialspace=True,
+            **({} if is_exact else {"float_precision": "round_trip"}),
+        )
 
 
-def _first_lines(stream: TextIO) -> list[str]:
-    lines: list[str] = []
-    size = 0
-    for line in islice(lines_of(stream), _HEADER_WITHIN):
-        lines.append(line)
-        size += len(line)
-        if size > 2 * MAX_LINE:
-            break
-    return lines
+def _column(series: Any, decimal: str | None) -> Array:
+    """Where pandas read only some cells of a column, all are text again."""
+    cells = frame_column(series)
+    if cells.dtype != object or set(map(type, cells)) == {str}:
+        return cells
+    return np.array([as_text(cell, decimal) for cell in cells], dtype=object)
+
+
+def _blocks(path: Path, keys: LogKeys, skipped: int = 0) -> Iterator[str]:
+    """The text after the first `skipped` lines, in blocks of whole lines."""
+    with open_unpacked(path) as stream, progress_bar(path, path.stat().st_size) as show:
+        for line, block in text_blocks(stream, keys.encoding or "utf-8", MAX_LINE, _STATE_THE_ENCODING):
+            show(os.lseek(stream.fileno(), 0, os.SEEK_CUR))
+            if line <= skipped:
+                block = "".join(islice(io.StringIO(block), skipped - line + 1, None))
+            if block:
+                yield block
+
+
+def _lines(path: Path, keys: LogKeys) -> Iterator[str]:
+    return (line for block in _blocks(path, keys) for line in io.StringIO(block))

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+import statistics
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -11,14 +11,16 @@ from typing import Any
 from dhinf_ros._errors import BadInput
 from dhinf_ros._logs.tables.columns import Matcher, long_columns
 from dhinf_ros._logs.tables.headings import split_unit, unescaped
-from dhinf_ros._logs.tables.numerals import looks_numeric
+from dhinf_ros._logs.tables.numerals import has_number, looks_numeric, unit_in
 
+MOST_LINES_AROUND = 100
+"""Lines of other text that may stand above a table, or below it."""
 _SEPARATORS = ",;\t| "
 _DATA_ROWS_TO_GIVE_UP = 5
-_QUOTED = re.compile(r"""(?<![^,;\t| \n])"(?:[^"]|""){0,300}"(?=[,;\t| \r\n]|$)""")
+_QUOTED = re.compile(r"""(?<![^,;\t| \n])"(?:[^"]|""){0,300}"(?=[,;\t| \n]|$)""")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Header:
     """The `headings`, the `separator`, and the number of `lines` that come before the data.
 
@@ -42,26 +44,37 @@ def is_filled(row: Sequence[str]) -> bool:
     return any(map(str.strip, row)) and not row[0].startswith(("//", "\x1a"))
 
 
-def with_wrapped_cells_joined(lines: Sequence[str]) -> list[str]:
+def header_of(lines: Sequence[str], stated: list[str] | None, matcher: Matcher | None) -> Header:
+    """The header among a file's first `lines`. `stated` is `log.header`, and with no `matcher` any signals will do."""
+    lines = _with_wrapped_cells_joined(lines)
+    if stated:
+        return _stated_header(lines, stated, matcher)
+    header = _matching_header(lines, matcher) if matcher else _guessed_header(lines)
+    if header is None:
+        raise BadInput(
+            "found no header that names the signals; add one, or list the columns in order under log.header in the "
+            "network file"
+        )
+    return header
+
+
+def _with_wrapped_cells_joined(lines: Sequence[str]) -> list[str]:
     """A row whose quoted cells hold line breaks stands whole on its last line, and its others are empty."""
-    text = _QUOTED.sub(lambda cell: re.sub(r"\r\n?|\n", "\0", cell[0]), "".join(lines))
-    if "\0" not in text:
-        return list(lines)
-    rows = re.findall(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+", text)
-    return [line for row in rows for line in (*["\n"] * row.count("\0"), row.replace("\0", " "))]
+    rows = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\0"), "".join(lines)).split("\n")
+    return [line for row in rows for line in (*[""] * row.count("\0"), row.replace("\0", " "))]
 
 
-def stated_header(lines: Sequence[str], headings: list[str], matcher: Matcher | None) -> Header:
+def _stated_header(lines: Sequence[str], headings: list[str], matcher: Matcher | None) -> Header:
     """Where the data start in a file whose `headings` the network file lists."""
     signals = [columns[0] for columns in matcher.match(headings).signals.values()] if matcher else []
     for number, separator, row in _rows_by_any_separator(lines):
         fits = len(row) >= len(headings) and row[len(headings) - 1] and not any(row[len(headings) :])
-        if fits and (_is_data(row) or (signals and all(looks_numeric(row[column]) for column in signals))):
+        if fits and (_is_data(row) or (signals and all(has_number(row[column]) for column in signals))):
             return Header(headings, separator, number)
     raise BadInput(f"found no row of {len(headings)} numbers, which log.header expects")
 
 
-def find_header(lines: Sequence[str], matcher: Matcher) -> Header | None:
+def _matching_header(lines: Sequence[str], matcher: Matcher) -> Header | None:
     """The first row or two that name every signal, or else those that name the most. None if nothing is a header."""
     best: Header | None = None
     best_score = (0, False, True, 1)
@@ -69,19 +82,19 @@ def find_header(lines: Sequence[str], matcher: Matcher) -> Header | None:
     data_rows = 0
     for number, separator, row in _rows_by_any_separator(lines):
         is_data = _is_data(row)
-        readings = [_headings(row)]
+        numbers = sum(map(looks_numeric, row))
+        candidates = [_headings(row)]
         if not is_data and separator in above:
-            readings.append(_stacked(above[separator], row))
+            candidates.append(_stacked(above[separator], row))
         above[separator] = row
-        for headings in readings:
+        for headings in candidates:
             columns = matcher.match(headings)
             header = Header(headings, separator, number + 1)
             if not columns.missing and not columns.problems:
                 return header
             is_long = long_columns(headings) is not None
             score = (len(columns.signals), is_long, not columns.problems, 0 if separator == " " else len(row))
-            is_text = not any(map(looks_numeric, row[:10]))
-            if score > best_score and (is_text or not columns.missing):
+            if score > best_score and (not numbers or numbers < len(columns.signals) or not columns.missing):
                 best = header
                 best_score = score
         if best and best_score[1] and best.lines == number + 1:
@@ -93,41 +106,42 @@ def find_header(lines: Sequence[str], matcher: Matcher) -> Header | None:
     return best
 
 
-def guess_header(lines: Sequence[str]) -> Header | None:
-    """The header of a file whose signals are not known: the text above its columns of numbers."""
-    guesses = [guess for separator in _SEPARATORS if (guess := _guess_with(lines, separator))]
-    if not guesses:
-        return None
-    return max(guesses, key=lambda guess: (not guess[1].invented, guess[0]))[1]
+def _guessed_header(lines: Sequence[str]) -> Header | None:
+    """The header of a file whose signals are not known: the text above the most columns of numbers."""
+    guesses = dict(filter(None, (_guess_with(lines, separator) for separator in _SEPARATORS)))
+    return max(guesses, key=lambda header: (not header.invented, guesses[header]), default=None)
 
 
-def _guess_with(lines: Sequence[str], separator: str) -> tuple[int, Header] | None:
-    """The number of columns of numbers under this separator, and their header."""
-    rows = [(number, row) for number, line in enumerate(lines) if is_filled(row := _split(line, separator))]
-    widths = Counter(len(row) for _, row in rows if len(row) > 1 and any(map(looks_numeric, row)))
+def _guess_with(lines: Sequence[str], separator: str) -> tuple[Header, int] | None:
+    """The header under this separator, and the number of columns of numbers below it."""
+    rows = {number: row for number, line in enumerate(lines) if is_filled(row := _split(line, separator))}
+    widths = {number: len(row) for number, row in rows.items() if len(row) > 1 and any(map(has_number, row))}
     if not widths:
         return None
-    width = widths.most_common(1)[0][0]
-    data = [(number, row) for number, row in rows if len(row) == width and any(map(looks_numeric, row))]
-    later = [row for _, row in data[len(data) // 2 :]]
-    numeric = [column for column in range(width) if any(looks_numeric(row[column]) for row in later)]
+    width = statistics.mode(widths.values())
+    data = [number for number in widths if widths[number] == width]
+    later = data[len(data) // 2 :]
+    # A heading such as 12V is no number, unless the cells below it have that unit too.
+    units = [{unit_in(rows[number][column]) for number in later} - {None} for column in range(width)]
+    numeric = [column for column in range(width) if units[column]]
+    named = numeric[1:] or numeric  # an index may have no heading
     above: list[list[str]] = []
     start = 0
-    for number, row in rows:
-        if number > data[len(data) // 2][0]:
+    for number, row in rows.items():
+        if number > later[0]:
             break
-        if len(row) <= numeric[-1] or any(looks_numeric(row[column]) for column in numeric):
+        if len(row) <= numeric[-1] or any(unit_in(row[column]) in {"", *units[column]} for column in numeric):
             continue
-        if any(row[column].strip() for column in numeric[1:] or numeric):
+        if any(row[column].strip() for column in named):
             above = [*above[-1:], row] if number == start else [row]
             start = number + 1
     if not above:
         headings = [f"column{column + 1}" for column in range(width)]
-        return len(numeric), Header(headings, separator, data[0][0], invented=True)
-    upper = [above[0][column].strip() for column in numeric[1:] or numeric]
+        return Header(headings, separator, data[0], invented=True), len(numeric)
+    upper = [above[0][column].strip() for column in named]
     if len(above) == 1 or (all(upper) and len(set(upper)) == len(upper)):  # any second row gives units
-        return len(numeric), Header(_headings(above[0]), separator, start - len(above) + 1)
-    return len(numeric), Header(_stacked(*above), separator, start)
+        return Header(_headings(above[0]), separator, start - len(above) + 1), len(numeric)
+    return Header(_stacked(*above), separator, start), len(numeric)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -145,7 +159,7 @@ def _rows_by_any_separator(lines: Sequence[str]) -> Iterator[tuple[int, str, lis
 
 
 def _is_data(row: Sequence[str]) -> bool:
-    return 2 * sum(map(looks_numeric, row[:10])) > len(row[:10])
+    return 2 * sum(map(looks_numeric, row)) > len(row)
 
 
 def _headings(row: Sequence[str]) -> list[str]:

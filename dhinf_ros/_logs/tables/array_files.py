@@ -14,10 +14,11 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
+from dhinf_ros._files import PIECE
 from dhinf_ros._logs.tables import mat_process
 from dhinf_ros._logs.tables.cells import ArrayTable
 from dhinf_ros._logs.time.candidates import Trust, time_candidates
-from dhinf_ros._logs.unpacking import PIECE, require_table_size
+from dhinf_ros._logs.unpacking import require_table_size
 
 Variables = dict[str, Array]
 """Arrays by name. A field of a struct is named `struct/field`."""
@@ -50,7 +51,7 @@ def mat_variables(path: Path) -> Variables:
     with path.open("rb") as stream:
         done = subprocess.run([sys.executable, mat_process.__file__], stdin=stream, capture_output=True, check=False)
     if done.returncode:
-        complaints = done.stderr.decode(errors="replace").splitlines()
+        complaints = done.stderr.decode(errors="backslashreplace").splitlines()
         raise ValueError(complaints[-1] if complaints else "scipy's reader crashed")
     content = pickle.loads(done.stdout)
     return named_arrays({name: value for name, value in content.items() if not name.startswith("__")})
@@ -149,8 +150,9 @@ def _check_mat_size(stream: BinaryIO) -> None:
     """Count what the file's compressed variables unpack to, as scipy would unpack any amount."""
     order = "<" if stream.read(_MAT_HEADER).endswith(b"IM") else ">"
     size = 0
-    while len(tag := stream.read(8)) == 8:
-        kind, length = struct.unpack(f"{order}II", tag)
+    layout = struct.Struct(f"{order}II")
+    while len(tag := stream.read(layout.size)) == layout.size:
+        kind, length = layout.unpack(tag)
         end = stream.tell() + length
         unpacker = zlib.decompressobj()
         while kind == _MAT_COMPRESSED and not unpacker.eof:

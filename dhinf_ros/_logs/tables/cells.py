@@ -1,5 +1,6 @@
 """A table of any format: its headings first, and then the columns that turn out to be needed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -28,6 +29,11 @@ class Selection:
     others: Sequence[int] = ()
     time: int | None = None
 
+    @property
+    def columns(self) -> list[int]:
+        """All of them."""
+        return sorted({*self.numbers, *self.texts, *self.others})
+
 
 @dataclass
 class Cells:
@@ -40,7 +46,6 @@ class Cells:
         units: by index, what a row of units says.
         converter: knows the file's decimal mark.
         notes: warnings.
-        words: by column, the row and the text of each word that stands for no reading.
         unread: those of the `notes` that tell of text which was passed over.
     """
 
@@ -50,7 +55,6 @@ class Cells:
     units: dict[int, str] = field(default_factory=dict)
     converter: Numbers = field(default_factory=lambda: Numbers(None))
     notes: list[str] = field(default_factory=list)
-    words: dict[int, list[tuple[int, str]]] = field(default_factory=dict)
     unread: list[str] = field(default_factory=list)
 
     def note_unread(self, note: str) -> None:
@@ -58,42 +62,45 @@ class Cells:
         self.notes.append(note)
         self.unread.append(note)
 
-    def numbers(self, column: int, rows: Array | slice = slice(None)) -> Array:
-        """These rows of a column as floats, NaN where blank. Raises `BadInput` at a cell that is no number."""
+    def numbers(self, column: int) -> Array:
+        """A column as floats, NaN where blank. Raises `BadInput` at a cell that is no number."""
+        cells = self.columns[column]
+        try:
+            return cells if cells.dtype.kind == "f" else self.converter.convert(list(map(str, cells.tolist())))
+        except NotANumber as error:
+            raise BadInput(f"{self.place(error.position, column)}: {error}") from None
+
+    def readings(self, column: int, rows: Array | slice = slice(None), name: str = "") -> Array:
+        """These rows of a signal, called `name` if not by its heading. A word is unknown, and is counted in `notes`."""
         cells = self.columns[column][rows]
         if cells.dtype.kind == "f":
             return cells
-        try:
-            return self.converter.convert(list(map(str, cells.tolist())))
-        except NotANumber as error:
-            row = np.arange(len(self.columns[column]))[rows][error.position]
-            raise BadInput(f"{self.place(row, column)}: {error}") from None
-
-    def readings(self, column: int, rows: Array | slice = slice(None), name: str = "") -> Array:
-        """`numbers` for a signal, called `name` if not by its heading. A word is unknown, and is counted in `notes`."""
-        cells = self.columns[column][rows]
+        name = name or self.headings[column]
         places = np.arange(len(self.columns[column]))[rows]
-        values, words = cells, self.words.pop(column, [])
-        if cells.dtype.kind != "f":
-            texts = list(map(str, cells.tolist()))
-            try:
-                values, found = self.converter.readings(texts)
-            except NotANumber as error:
-                raise BadInput(f"{self.place(places[error.position], column)}: {error}") from None
-            words = [(places[place], texts[place]) for place in found]
+        texts = list(map(str, cells.tolist()))
+        try:
+            values, words, scaled_to = self.converter.readings(texts)
+        except NotANumber as error:
+            raise BadInput(f"{self.place(places[error.position], column)}: {error}") from None
+        if scaled_to:
+            self.notes.append(f"the units of '{name}' differ in their prefixes, and all were read in {scaled_to}")
         if words:
-            row, text = words[0]
+            word = texts[words[0]].strip()
+            place = self.place(places[words[0]], column)
             if len(words) > np.isfinite(values).sum():
-                raise BadInput(f"{self.place(row, column)}: found {text!r:.60}, expected a number or a blank")
+                raise BadInput(f"{place}: found {word!r:.60}, expected a number or a blank")
             self.note_unread(
-                f"{len(words)} cell(s) of '{name or self.headings[column]}' hold a word in place of a number and count "
-                f"as unknown, such as {text.strip()!r:.40} in {self.place(row, column).partition(',')[0]}"
+                f"{len(words)} cell(s) of '{name}' hold a word in place of a number and count as unknown, such as "
+                f"{word!r:.40} in {place.partition(',')[0]}"
             )
         return values
 
     def texts(self, column: int) -> list[str]:
         """A column as text."""
-        return as_texts(self.columns[column], self.converter.decimal).tolist()
+        cells = self.columns[column]
+        if cells.dtype.kind == "f":
+            return [as_text(number, self.converter.decimal) for number in cells.tolist()]
+        return (cells if cells.dtype == object else cells.astype(str)).tolist()
 
     def place(self, row: int, column: int) -> str:
         """Where a cell is, in words."""
@@ -101,14 +108,11 @@ class Cells:
         return f"{line}, column '{self.headings[column]}'"
 
 
-def as_texts(column: Array, decimal: str | None) -> Array:
-    """A column of any type as objects that are text, in which a number keeps its exact value."""
-    if column.dtype.kind == "O":
-        return column
-    if column.dtype.kind != "f":
-        return column.astype(str).astype(object)
-    texts = [repr(number).removesuffix(".0").replace(".", decimal or ".") for number in column.tolist()]
-    return np.array(texts, dtype=object)
+def as_text(cell: object, decimal: str | None) -> str:
+    """A cell as a file with this decimal mark would have it. A float keeps its exact value, and NaN is a blank."""
+    if not isinstance(cell, float):
+        return str(cell)
+    return "" if math.isnan(cell) else repr(cell).removesuffix(".0").replace(".", decimal or ".")
 
 
 class Table(Protocol):
@@ -137,15 +141,23 @@ class ArrayTable:
         """The selected columns."""
         if not len(self._columns[0]):
             raise BadInput("found headings but no rows of data")
-        selected = (*selection.numbers, *selection.texts, *selection.others)
-        return Cells(self.headings, {index: _plain(self._columns[index]) for index in selected})
+        columns = {}
+        for column in selection.columns:
+            # Names must be right, but a column of binary data that nothing needs must not stop the reading.
+            errors = "strict" if column in selection.texts else "backslashreplace"
+            try:
+                columns[column] = _plain(self._columns[column], errors)
+            except UnicodeDecodeError as error:
+                found = f"column '{self.headings[column]}': found {error.object!r:.60}"
+                raise BadInput(f"{found}, expected text; save the names as UTF-8") from None
+        return Cells(self.headings, columns)
 
 
-def _plain(column: Array) -> Array:
+def _plain(column: Array, errors: str) -> Array:
     if column.dtype.kind in "biuf":
         with np.errstate(all="ignore"):  # a signalling NaN is a NaN
             return column.astype(float)
     if column.dtype.kind in "mM":
         return column
     cells = column.tolist()
-    return np.array([cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in cells], object)
+    return np.array([cell.decode(errors=errors) if isinstance(cell, bytes) else str(cell) for cell in cells], object)

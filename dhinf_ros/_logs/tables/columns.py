@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -199,11 +200,12 @@ def long_columns(headings: Sequence[str]) -> LongColumns | None:
 
 def rows_by_name(cells: Cells, long: LongColumns) -> dict[str, Array]:
     """The indices of the rows of each name, which is `subsystem/signal` where two columns make it up."""
-    rows: dict[tuple[str, ...], list[int]] = {}
-    for row, parts in enumerate(zip(*map(cells.texts, long.names), strict=True)):
-        rows.setdefault(parts, []).append(row)
-    named: dict[str, list[int]] = {}
-    for parts, own in rows.items():
-        name = "/".join(unescaped(part).strip() for part in parts if part.strip())
-        named.setdefault(name, []).extend(own)
-    return {name: np.sort(own) for name, own in named.items() if name}
+
+    @cache
+    def name_of(*parts: str) -> str:
+        return "/".join(unescaped(part).strip() for part in parts if part.strip())
+
+    rows = defaultdict(list)
+    for row, name in enumerate(map(name_of, *map(cells.texts, long.names))):
+        rows[name].append(row)
+    return {name: np.array(own) for name, own in rows.items() if name}

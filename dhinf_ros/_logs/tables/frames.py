@@ -120,7 +120,7 @@ def formulas_without_values(path: Path) -> list[str]:
 
 def _write_sheet(sheet: Any, file: Path, decimal: str, written: int) -> int:
     sheet.reset_dimensions()  # some programs state them wrongly
-    with file.open("w", encoding="utf-8", errors="replace", newline="") as stream:
+    with file.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         width = 0
         for row in islice(sheet.iter_rows(values_only=True), _MOST_ROWS):

@@ -4,6 +4,8 @@ An object such as a `datetime` is only a number in its variable. Its properties 
 one is an index of all objects. The library that reads those needs a newer numpy than ROS distributions have.
 """
 
+import io
+import struct
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,8 @@ _MOST_CELLS = 100_000
 _CELL_BYTES = 1000  # what following one reference counts as, so that the limit on size also limits the time
 _FIRST_VALUE = 2  # the cell that holds the properties' value of number 0
 _IN_A_CELL = 1
+_INDEX_HEADER = "<8x4I16x"
+_OBJECT = "<12x2I4x"  # which of the saved lists of properties is the object's, or else which of the plain ones
 
 
 def hdf5_variables(path: Path) -> Variables:
@@ -49,7 +53,8 @@ class _Reader:
         if item.dtype == self._h5py.ref_dtype:
             references = self._read(item).ravel().tolist() if item.size <= _MOST_CELLS else []
             cells = [self.value(self._file[reference], depth + 1) for reference in references]
-            return np.array(cells, dtype=object) if cells and all(isinstance(one, str) for one in cells) else cells
+            are_names = cells and all(isinstance(one, str) for one in cells)
+            return np.array(cells, dtype=object) if are_names else cells
         if kind == "char":
             rows = ["".join(map(chr, row)).rstrip() for row in np.atleast_2d(self._read(item)).tolist()]
             return rows[0] if len(rows) == 1 else np.array(rows, dtype=object)
@@ -88,16 +93,22 @@ class _Reader:
         return self._read(self._file["#subsystem#/MCOS"]).ravel()
 
     def _properties(self, number: int) -> dict[str, Array]:
-        """Of the object with this number. The index lists names, and then tables of 32-bit words at stated offsets."""
-        index = self._read(self._file[self._cells[0]]).tobytes()
-        words = np.frombuffer(index[: len(index) // 4 * 4], "<u4").tolist()
-        names = ["", *index[40 : words[2]].decode().split("\0")]
-        saved_at, objects_at, plain_at = (offset // 4 for offset in words[3:6])
-        saved, plain = words[objects_at + 6 * number + 3 : objects_at + 6 * number + 5]
-        place = saved_at if saved else plain_at
-        for _ in range(saved or plain):
-            place += (3 * words[place] + 2) // 2 * 2  # a count and its triples, padded to eight bytes
-        triples = np.reshape(words[place + 1 : place + 1 + 3 * words[place]], (-1, 3)).tolist()
+        """Of the object with this number. The index has a header, names, and tables at the offsets in its header."""
+        index = io.BytesIO(self._read(self._file[self._cells[0]]).tobytes())
+
+        def unpack(layout: str) -> tuple[int, ...]:
+            return struct.unpack(layout, index.read(struct.calcsize(layout)))
+
+        names_end, saved_at, objects_at, plain_at = unpack(_INDEX_HEADER)
+        names = ["", *index.read(names_end - index.tell()).decode().split("\0")]
+        index.seek(objects_at + number * struct.calcsize(_OBJECT))
+        saved, plain = unpack(_OBJECT)
+        index.seek(saved_at if saved else plain_at)
+        for _ in range((saved or plain) + 1):
+            (count,) = unpack("<I")
+            triples = [unpack("<III") for _ in range(count)]
+            if count % 2 == 0:  # each list is padded to an even number of words
+                unpack("<I")
         return {
             names[name]: self._read(self._file[self._cells[_FIRST_VALUE + value]])
             for name, where, value in triples

@@ -41,9 +41,8 @@ def table_part(table: Table, matcher: Matcher, label: str) -> Part:
     for signal, own in columns.signals.items():
         values = _values(matcher, signal, [cells.readings(column) for column in own])
         series[signal] = Series(time, values, order)
-    layout: Literal["rows", "sparse"] = "rows"
-    if "__time" in table.headings or (isinstance(table, ArrayTable) and table.sparse):
-        layout = "sparse"
+    is_sparse = "__time" in table.headings or (isinstance(table, ArrayTable) and table.sparse)
+    layout: Literal["rows", "sparse"] = "sparse" if is_sparse else "rows"
     spare = _spare_columns(table, selection, {*taken, *finder.clock_columns(cells)}, len(order))
     if clock is None:
         return Part(label, series, None, layout, "the order of the rows", lacks, cells.notes, spare)
@@ -101,7 +100,7 @@ def _values(matcher: Matcher, signal: Signal, columns: list[Array]) -> Array:
     if angle is None:
         return columns[0]
     values = columns[0].copy()
-    if len(columns) == 4:
+    if len(columns) > 1:
         values = np.array([euler_angle(angle, *quaternion) for quaternion in np.column_stack(columns).tolist()])
     near = matcher.network.subsystems[signal[0]].keys.operating_point.get(signal[1], 0.0)
     known = np.isfinite(values)

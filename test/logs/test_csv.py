@@ -45,6 +45,7 @@ SUMMER = stamps(
     "%Y-%m-%dT%H:%M:%S.%f%z",
     lambda k: timezone(timedelta(hours=1 + (k >= 10))),
 )
+ISO = stamps(MIDNIGHT, "%Y-%m-%d %H:%M:%S.%f")
 SAME = {
     "clean": CLEAN,
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -72,7 +73,7 @@ SAME = {
     "milliseconds": table(1000 * TIMES, header=HEADER.replace("time", "time_ms")),
     "nanoseconds": table(1_700_000_000_000_000_000 + 500_000_000 * np.arange(30)),
     "jitter": table(TIMES + 0.04 * np.sin(np.arange(30) ** 2)),
-    "iso": table(stamps(MIDNIGHT, "%Y-%m-%d %H:%M:%S.%f")),
+    "iso": table(ISO),
     "changing offset": table(SUMMER),
     "day first": table(stamps(MIDNIGHT, "%d.%m.%Y %H:%M:%S.%f")),
     "month first": table(stamps(MIDNIGHT, "%m/%d/%Y %I:%M:%S.%f %p")),
@@ -146,6 +147,7 @@ def test_zeros_after_the_last_line_are_passed_over(tmp_path):
         (CLEAN.replace(f"{VALUES[3, 1]:.4f}", "4 V"), "line 5, column 'a/u': found '4 V'"),
         (CLEAN.replace(".", ","), "line 2: found 10 cells under 5 headings"),
         (table(range(30), np.full((30, 4), 1234), cell='"{:,}"'), "set log.decimal"),
+        (table(["now" if k == 20 else time for k, time in enumerate(ISO)]), "line 22, column 'time'"),
         (table(1000 * TIMES), "set log.time_unit to ms"),
         (table(2 * TIMES), "a sample every 1 s, but sample_time is 0.5"),
         (table(TIMES // 2), "too coarse"),

@@ -15,6 +15,7 @@ from dhinf_ros._logs.csv.header import MOST_LINES_AROUND, Header, csv_reader, is
 from dhinf_ros._logs.tables.cells import Selection
 from dhinf_ros._logs.tables.numerals import BLANKS, SWITCHES, Numbers, has_number
 from dhinf_ros._logs.time.candidates import TIME_LIKE
+from dhinf_ros._logs.time.units import ISO_STAMP
 
 NumberedRow = tuple[int, list[str]]
 _UNKNOWN = {*BLANKS, "inf", "-inf"}
@@ -32,14 +33,14 @@ class Body:
 
     Attributes:
         lines: the line in the file of each row so far, as an array for each block.
-        first: the first row of data.
+        has_iso_times: whether each row that was looked at has a date and time in the form of ISO 8601.
         units: the first row of text between the header and the data.
         footer: the rows of text since the last row of data. They count as data if more data follow.
     """
 
     def __init__(self, blocks: Iterator[str], header: Header, selection: Selection, converter: Numbers) -> None:
         self.lines: list[Array] = []
-        self.first: list[str] = []
+        self.has_iso_times = selection.time is not None
         self.units: list[str] = []
         self.footer: list[NumberedRow] = []
         self._blocks = blocks
@@ -47,6 +48,7 @@ class Body:
         self._selection = selection
         self._converter = converter
         self._line = header.lines
+        self._started = False
         self._timed = False
         self._probes = sorted(selection.numbers)[:1] or selection.others
         self._needed = max([*selection.numbers, *selection.texts, selection.time or 0]) + 1
@@ -64,13 +66,14 @@ class Body:
                 lines, rows = zip(*numbered, strict=True)
                 self.lines.append(np.array(lines))
                 self._converter.settle_decimal_mark(row[column] for row in rows for column in columns)
+                self.has_iso_times &= all(ISO_STAMP.fullmatch(row[self._selection.time or 0]) for row in rows)
                 writer.writerows(rows)
 
     def _count_if_plain(self, block: str) -> int:
         """The number of lines if `_data` would keep each as it is, and else 0. Most of a large file is so."""
         separator = self._header.separator
         may_show_mark = self._converter.decimal is None and separator != "," and "," in block
-        is_under_way = self.first and not self.footer and self._timed == (self._selection.time is not None)
+        is_under_way = self._started and not self.footer and self._timed == (self._selection.time is not None)
         if may_show_mark or not is_under_way or separator == " " or not block.endswith("\n"):
             return 0
         # Without the cells' content and their pairs of quotes, every line must be the same run of separators.
@@ -82,6 +85,7 @@ class Body:
             return 0
         if (extra := width - len(self._header.headings)) > 0 and block.count(f"{separator * extra}\n") < count:
             return 0
+        # No line may be a comment, and the cells by which `_is_data` judges must start as numbers do.
         columns = {self._selection.time or 0} if self._timed else {0, *self._probes[:1]}
         cell = f"[^{separator}]*[{separator}]"
         numeric = "".join(rf'(?={cell * column} *"?[-+.]?\d)' for column in columns)
@@ -124,12 +128,12 @@ class Body:
             is_cut = len(cells) < self._needed  # perhaps within a number
             is_data = self._is_data(row, is_comment)
             if is_data:
-                self.first = self.first or row
+                self._started = True
                 self.footer.append((line, blank if is_cut else row))
             elif is_comment:
                 if not self._timed and signals and all(has_number(row[column]) for column in signals):
                     yield line, blank  # a sample that was commented out, and no clock to show it
-            elif not self.first and not any(map(has_number, row)):
+            elif not self._started and not any(map(has_number, row)):
                 self.units = self.units or row
             else:
                 is_header = list(map(str.strip, row)) == headings
@@ -153,5 +157,5 @@ class Body:
             return False
         probes = [row[column].strip().casefold() for column in self._probes]
         if any(TIME_LIKE.match(cell) or cell in SWITCHES for cell in probes):
-            return bool(self.first) or any(map(has_number, row))
+            return self._started or any(map(has_number, row))
         return _UNKNOWN.issuperset(probes) and any(has_number(row[column]) for column in self._selection.numbers)

@@ -25,7 +25,6 @@ from dhinf_ros._logs.tables.columns import Matcher
 from dhinf_ros._logs.tables.frames import frame_column
 from dhinf_ros._logs.tables.headings import escaped
 from dhinf_ros._logs.tables.numerals import Numbers
-from dhinf_ros._logs.time.units import ISO_STAMP
 from dhinf_ros._logs.unpacking import check_packed_file, open_unpacked
 from dhinf_ros._network.schema import LogKeys
 
@@ -90,7 +89,7 @@ class CsvTable:
                 raise BadInput(f"its rows cannot be copied to {scratch} ({error.strerror})") from None
             if not body.lines:
                 raise BadInput("found a header but no rows of data")
-            frame = _read_csv(table, self.header, converter.decimal, selection, body.first)
+            frame = _read_csv(table, self.header, converter.decimal, selection, body.has_iso_times)
         columns = {int(name): _column(series, converter.decimal) for name, series in frame.items()}
         cells = Cells(self.headings, columns, np.concatenate(body.lines), dict(enumerate(body.units)), converter)
         cells.notes += self.notes
@@ -99,11 +98,10 @@ class CsvTable:
         return cells
 
 
-def _read_csv(table: Path, header: Header, decimal: str | None, selection: Selection, first_row: list[str]) -> Any:
+def _read_csv(table: Path, header: Header, decimal: str | None, selection: Selection, has_iso_times: bool) -> Any:
     """A DataFrame of the selected columns, each named by its index."""
     import pandas as pd
 
-    has_iso_time = selection.time is not None and first_row and ISO_STAMP.fullmatch(first_row[selection.time])
     is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)  # older ones may be wrong in the last digit
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about columns that mix numbers and words, or time zones
@@ -114,7 +112,7 @@ def _read_csv(table: Path, header: Header, decimal: str | None, selection: Selec
             names=list(map(str, range(len(header.headings)))),
             usecols=selection.columns,
             dtype={str(column): object for column in selection.texts} or None,
-            parse_dates=[str(selection.time)] if has_iso_time else False,
+            parse_dates=[str(selection.time)] if has_iso_times else False,
             date_format="ISO8601",
             keep_default_na=False,
             na_values=[""] if selection.texts else ["", "nan", "NaN", "NA"],  # a long table may have such a name

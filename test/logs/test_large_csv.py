@@ -8,7 +8,6 @@ from sample_logs import NAMES, network
 import dhinf_ros as dh
 from dhinf_ros._logs.csv import file as csv_file
 from dhinf_ros._logs.csv.bulk import BulkReader
-from dhinf_ros._logs.time import units as csv_times
 
 ROWS = 120
 VALUES = np.random.default_rng(4).normal(size=(ROWS, 4)) * [1, 1e-7, 1e9, 100]
@@ -89,8 +88,6 @@ def test_dates_have_the_same_outcome_either_way(tmp_path, monkeypatch, at_once, 
     pd.DataFrame(VALUES, moments, NAMES).to_csv(tmp_path / "log.csv")
     row_by_row = outcome(tmp_path / "log.csv")
     taken = as_large(monkeypatch, at_once)
-    monkeypatch.setattr(csv_times, "_WORTH_A_LIBRARY", 0)
-    monkeypatch.delattr(csv_times, "_parse")
     assert outcome(tmp_path / "log.csv") == row_by_row == (VALUES.T.tobytes(), [0] * (ROWS - 1), [])
     # pandas 2 cannot read dates with two offsets at once, and then takes them in blocks.
     assert taken and all(taken[bool(zone and at_once and pd.__version__ < "3") :])

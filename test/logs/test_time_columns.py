@@ -1,5 +1,8 @@
 """Which column is the time: named, checked against its rivals, and never guessed in silence."""
 
+import time
+from datetime import datetime, timezone
+
 import numpy as np
 import pytest
 from commands import dhinf, write_yaml
@@ -7,6 +10,7 @@ from sample_logs import AROUND_GAP, COUNT, SIGNALS, TIMES, WITH_GAP, assert_run,
 
 import dhinf_ros as dh
 from dhinf_ros._logs.reading import read_with_account
+from dhinf_ros._logs.time.units import from_text
 
 K = np.arange(COUNT)
 NOISE = np.random.default_rng(3).uniform(size=COUNT)
@@ -27,7 +31,7 @@ CLOCKS = {
     "a coarse second clock": {"time": TIMES, "timestamp": NANOSECONDS // 10**9},
     "a duration beside it": {"solve_time": NOISE, "sim_time": TIMES},
     "a constant date": {"date": ["2024-03-01"] * COUNT, "t": TIMES},
-    "times of day under any heading": {"Hora": [f"10:00:{time:04.1f}" for time in TIMES]},
+    "times of day under any heading": {"Hora": [f"10:00:{second:04.1f}" for second in TIMES]},
     "a counter": {"k": K},
 }
 NO_CLOCKS = {
@@ -71,6 +75,7 @@ def test_another_first_column_is_no_clock_and_costs_no_row(tmp_path, heading):
         ({"T": 20 + 0.01 * K}, ["'T' rises like a clock", "time_column"]),
         ({"tick": K + (K > 20)}, ["line 23, column 'tick'", "skips", "time_column"]),
         ({"sim_time": ["oops" if k == 5 else k / 10 for k in K]}, ["line 7, column 'sim_time'"]),
+        ({"time": ["now" if k == 5 else f"2024-03-01 10:00:{k / 10:04.1f}" for k in K]}, ["line 7", "found 'now'"]),
         ({"time (s)": 100 * K}, ["time_unit"]),
         ({"time": 100 * K}, ["time_unit to ms"]),
     ],
@@ -110,3 +115,46 @@ def test_the_command_names_the_column(tmp_path):
     file = write(tmp_path / "log.csv", CLOCKS["millis"] | SIGNALS)
     result = dhinf("check", write_yaml(tmp_path / "n.yaml", network().document), file)
     assert "Time: the column 'millis', in ms" in result.out
+
+
+@pytest.mark.parametrize(
+    ("heading", "sample_time"), [("tempo_ms", 0.01), ("Dauer (min)", 600), ("tiempo_us", 1e-5), ("tempo", 10)]
+)
+def test_init_takes_the_unit_of_any_heading_as_the_reader_does(tmp_path, heading, sample_time):
+    file = write(tmp_path / "log.csv", {heading: 10 * K} | SIGNALS)
+    assert dhinf("init", file, "--inputs", "*pump", "--out", tmp_path / "n.yaml").code == 0
+    drafted = dh.load_network(tmp_path / "n.yaml")
+    assert drafted.sample_time == sample_time
+    assert dh.read_log(drafted, file).links.tolist() == [0] * (COUNT - 1)
+
+
+def test_a_counter_that_starts_again_separates_two_runs(tmp_path):
+    log = dh.read_log(network(), write(tmp_path / "log.csv", {"k": K % 20} | SIGNALS))
+    assert_run(log, [k for k in range(COUNT - 1) if k != 19])
+
+
+@pytest.fixture
+def in_central_europe(monkeypatch):
+    monkeypatch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+    time.tzset()
+    yield
+    monkeypatch.undo()
+    time.tzset()
+
+
+@pytest.mark.parametrize(
+    ("text", "in_utc"),
+    [
+        ("2024-03-01 22:00:00,5", (2024, 3, 1, 22, 0, 0, 500_000)),
+        ("2024-03-01_22:00:00", (2024, 3, 1, 22)),
+        ("2024/03/01 10:00:00 PM", (2024, 3, 1, 22)),
+        ("01.03.24 22:00 +0100", (2024, 3, 1, 21)),
+        ("01/03/2024 10:00:00 PM EST", (2024, 3, 1, 22)),
+        ("2024-07-01 22:00:00 CEST", (2024, 7, 1, 20)),
+        ("Fri Mar  1 22:00:00 CET 2024", (2024, 3, 1, 21)),
+        ("Feb 29 22:00:00", (2000, 2, 29, 22)),
+        ("10:00:00 PM", (2000, 1, 1, 22)),
+    ],
+)
+def test_dates_with_the_day_first_a_zone_name_or_no_year(in_central_europe, text, in_utc):
+    assert from_text([text], day_first=True) == [datetime(*in_utc, tzinfo=timezone.utc).timestamp()]

@@ -13,6 +13,10 @@ from dhinf_ros._network.model import Network
 JITTER = 0.25
 """Two times this close, as a share of the period, are the same instant."""
 RATE_TOLERANCE = 0.05
+LONGEST_ORDINARY = 1.5
+"""In periods. An ordinary step is nearer to one period than to none or two."""
+MOST = 0.8
+"""The share of a clock's steps that must have a property, for the clock to have it."""
 
 
 def finite(values: Array) -> Array:
@@ -21,16 +25,22 @@ def finite(values: Array) -> Array:
     return values if known.all() else values[known]
 
 
+def median_step(steps: Array) -> float:
+    """The lower median of the positive `steps`; NaN if there is none."""
+    steps = np.sort(steps[steps > 0])
+    return float(steps[(len(steps) - 1) // 2]) if len(steps) else np.nan
+
+
+def is_ordinary(steps: Array, period: float) -> Array:
+    """Which of `steps` are one `period` long, give or take a half."""
+    return np.abs(steps - period) <= (LONGEST_ORDINARY - 1) * period
+
+
 def period_of(time: Array) -> float:
     """The mean of the ordinary steps; NaN if there is no step."""
     steps = np.diff(time)
-    if len(steps) and 0 < steps.max() <= 1.5 * steps.min():  # all are ordinary, which spares a sort
-        return float(steps.mean())
-    steps = steps[steps > 0]
-    if not len(steps):
-        return np.nan
-    typical = np.sort(steps)[(len(steps) - 1) // 2]
-    return float(steps[np.abs(steps - typical) <= 0.5 * typical].mean())
+    ordinary = steps[is_ordinary(steps, median_step(steps))]
+    return float(ordinary.mean()) if len(ordinary) else np.nan
 
 
 def matches_sample_time(period: float, sample_time: float, what: str, notes: list[str]) -> bool:
@@ -39,15 +49,14 @@ def matches_sample_time(period: float, sample_time: float, what: str, notes: lis
     Slower data are refused: filling them in would make up dynamics.
     """
     ratio = period / sample_time
+    found = f"{what} has a sample every {period:.4g} s"
     if ratio > 1 + RATE_TOLERANCE:
-        complaint = (
-            f"{what} has a sample every {period:.4g} s, but sample_time is {sample_time:g}; it cannot be shorter"
-        )
+        complaint = f"{found}, but sample_time is {sample_time:g}; it cannot be shorter"
         if ratio > 9:
             complaint += ". If the time column counts in a smaller unit than it seems to, set log.time_unit"
         raise BadInput(complaint)
     if 0.01 < abs(ratio - 1) <= RATE_TOLERANCE:
-        notes.append(f"{what} has a sample every {period:.4g} s, which was taken as the sample time {sample_time:g}")
+        notes.append(f"{found}, which was taken as the sample time {sample_time:g}")
     return not ratio < 1 - RATE_TOLERANCE
 
 
@@ -91,21 +100,20 @@ class Series:
         steps = np.diff(self.time)
         if len(steps) < 3:
             return False
-        regular = np.mean(np.abs(steps - self.period) <= 0.5 * self.period)
-        return bool(regular > 0.8 or np.mean(np.diff(self.values) == 0) > 0.2)
+        return bool(np.mean(is_ordinary(steps, self.period)) > MOST or np.mean(np.diff(self.values) != 0) < MOST)
 
     def longest_step(self, sample_time: float) -> float:
         """A longer step is a gap."""
         if len(self.time) < 2:
             return 0.0
         jitter = np.quantile(np.abs(np.diff(self.time) - self.period), 0.75)
-        return float(min(1.5 * self.period + 4 * jitter, max(1.75 * self.period, JITTER * sample_time)))
+        return float(min(LONGEST_ORDINARY * self.period + 4 * jitter, max(1.75 * self.period, JITTER * sample_time)))
 
     def stretches(self) -> list["Series"]:
         """Split where the clock jumps back. Two messages that only swapped places are put in order."""
         steps = np.diff(self.time)
         pieces = []
-        cuts = np.flatnonzero(steps < -1.5 * (self.period if np.isfinite(self.period) else 0)) + 1
+        cuts = np.flatnonzero(steps < -LONGEST_ORDINARY * np.nan_to_num(self.period)) + 1
         for rows in np.split(np.arange(len(self.time)), cuts):
             ordered = rows[np.argsort(self.time[rows], kind="stable")]
             time, values, _ = merged_duplicates(self.time[ordered], self.values[ordered])
@@ -114,11 +122,9 @@ class Series:
 
     def at(self, grid: Array, sample_time: float) -> Array:
         """A state: the sample of that instant, or else a line between two that no gap separates."""
-        after = np.clip(np.searchsorted(self.time, grid), 0, len(self.time) - 1)
-        before = np.maximum(after - 1, 0)
+        before, nearest, after = _neighbors(grid, self.time)
         early = grid - self.time[before]
         late = self.time[after] - grid
-        nearest = np.where(np.abs(early) < np.abs(late), before, after)
         exact = np.abs(self.time[nearest] - grid) <= JITTER * np.fmin(self.period, sample_time)
         between = (early > 0) & (late > 0) & (early + late <= self.longest_step(sample_time))
         with np.errstate(all="ignore"):
@@ -132,7 +138,9 @@ class Series:
         values = self.values
         if self.periodic:  # its silence is a gap, not a hold
             silent = np.flatnonzero(np.diff(self.time, append=np.inf) > self.longest_step(sample_time))
-            ends = _snapped(self.time[silent] + self.period, edges, 0.5 * min(self.period, sample_time))
+            ends = _snapped(
+                self.time[silent] + self.period, edges, (LONGEST_ORDINARY - 1) * min(self.period, sample_time)
+            )
             time = np.insert(time, silent + 1, ends)
             values = np.insert(values, silent + 1, np.nan)
         time = np.maximum.accumulate(time)
@@ -146,10 +154,15 @@ class Series:
         return np.where(low == high, low, mean), low < high
 
 
-def _snapped(time: Array, onto: Array, within: float) -> Array:
-    after = np.clip(np.searchsorted(onto, time), 0, len(onto) - 1)
+def _neighbors(time: Array, among: Array) -> tuple[Array, Array, Array]:
+    """For each time, the indices into the sorted `among` of the one before, the nearest and the one after."""
+    after = np.clip(np.searchsorted(among, time), 0, len(among) - 1)
     before = np.maximum(after - 1, 0)
-    nearest = np.where(np.abs(time - onto[before]) < np.abs(onto[after] - time), onto[before], onto[after])
+    return before, np.where(np.abs(time - among[before]) < np.abs(among[after] - time), before, after), after
+
+
+def _snapped(time: Array, onto: Array, within: float) -> Array:
+    nearest = onto[_neighbors(time, onto)[1]]
     return np.where(np.abs(nearest - time) <= within, nearest, time)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dhinf_ros._drafting.channels import Channel, Inventory
 from dhinf_ros._errors import BadInput
-from dhinf_ros._logs.bags.clocks import on_header_clock
+from dhinf_ros._logs.bags.clocks import times_of
 from dhinf_ros._logs.bags.messages import Bag
 from dhinf_ros._logs.bags.recording import is_own_topic
 from dhinf_ros._logs.bags.signals import Track, TrackBuilder, absolute
@@ -36,12 +36,8 @@ def bag_channels(paths: Sequence[Path], keys: LogKeys, inventory: Inventory) -> 
     inventory.clocks.append("header time" if guide else "receive time")
     channels = []
     for (topic, field, kind), track in tracks.items():
-        if guide is None:
-            time = track.received / 1e9
-        else:
-            time = track.stamps / 1e9 if track.stamped else on_header_clock(track, guide, 0)
         source = Source.model_construct(topic=topic, field=field, type=kind)
-        series = Series(time, track.values, track.position)
+        series = Series(times_of(track, guide), track.values, track.position)
         channels.append(Channel(f"{topic}/{field}", *_owner_and_name(topic, field), series, source=source))
     return channels
 

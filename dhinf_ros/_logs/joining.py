@@ -12,6 +12,7 @@ from dhinf_ros._data.transitions import NO_TIME, Log, unbroken
 from dhinf_ros._errors import BadInput, listing, within
 from dhinf_ros._logs.time.resampling import (
     JITTER,
+    MOST,
     Series,
     finite,
     links_of,
@@ -68,8 +69,9 @@ def joined(network: Network, parts: Sequence[Part]) -> Log:
     labels = listing(part.label for part in parts)
     with within(f"{labels}: "):
         if missing:
-            absent = listing(map("/".join, missing), 6)
-            raise BadInput(f"none of these holds {absent}. In {parts[0].label}: {parts[0].lacks}")
+            raise BadInput(
+                f"none of these holds {listing(map('/'.join, missing))}. In {parts[0].label}: {parts[0].lacks}"
+            )
         notes = [note for part in parts for note in part.notes]
         try:
             log = _log_of(network, parts if len(parts) == 1 else _on_one_origin(parts))
@@ -102,19 +104,19 @@ def _on_one_origin(parts: Sequence[Part]) -> list[Part]:
 def _log_of(network: Network, parts: Sequence[Part]) -> Log:
     every = [one for part in parts for one in part.series.values()]
     tables = all(part.layout != "messages" for part in parts)
-    if tables and len(every) == len(network.signals) and share_times(every, _SAME_INSTANT * network.sample_time):
+    if tables and len(every) == len(network.signals) and _share_times(every, _SAME_INSTANT * network.sample_time):
         columns = {signal: one.values for part in parts for signal, one in part.series.items()}
         values = np.array([columns[signal] for signal in network.signals])
         if parts[0].origin is None:
             return unbroken(network.signals, values)
-        return from_table(network, every[0].time, values, all(part.layout == "sparse" for part in parts))
+        return _from_table(network, every[0].time, values, all(part.layout == "sparse" for part in parts))
 
     notes: list[str] = []
     pieces: dict[Signal, list[_Piece]] = defaultdict(list)
     for part in parts:
         series = part.series
         if part.layout != "messages":
-            series = separate_series(network, series, part.layout == "sparse", notes)
+            series = _separate_series(network, series, part.layout == "sparse", notes)
         for signal, one in series.items():
             pieces[signal].append(_Piece(part, one))
     if len(parts) == 1:
@@ -137,7 +139,12 @@ def _one_series(network: Network, signal: Signal, pieces: list[_Piece]) -> Serie
         near = JITTER * np.fmin(later.series.period, network.sample_time)
         new = later.series.time > time[-1] + near
         if not new.all():
-            _require_agreement(network, signal, Series(time, values, time), later, earlier.part.label)
+            expected = Series(time, values, time).at(later.series.time, network.sample_time)
+            if np.any(np.abs(expected - later.series.values) > 1e-6 * np.abs(later.series.values)):
+                raise BadInput(
+                    f"{earlier.part.label} and {later.part.label} give different values of {'/'.join(signal)} for the "
+                    "same times; files that hold only some of the signals must be of one run"
+                )
         elif (end := time[-1] + np.fmin(earlier.series.period, network.sample_time)) < later.series.time[0] - near:
             time = np.r_[time, end]  # nothing is held from one file into a later one
             values = np.r_[values, np.nan]
@@ -157,16 +164,6 @@ def _in_one_stretch(piece: _Piece) -> _Piece:
     return _Piece(piece.part, stretches[0])
 
 
-def _require_agreement(network: Network, signal: Signal, known: Series, later: _Piece, label: str) -> None:
-    expected = known.at(later.series.time, network.sample_time)
-    both = np.isfinite(expected) & np.isfinite(later.series.values)
-    if not np.allclose(expected[both], later.series.values[both], rtol=1e-6, atol=0):
-        raise BadInput(
-            f"{label} and {later.part.label} give different values of {'/'.join(signal)} for the same times; "
-            "files that hold only some of the signals must be of one run"
-        )
-
-
 def _require_overlap(network: Network, whole: dict[Signal, Series], pieces: dict[Signal, list[_Piece]]) -> None:
     """Refuse clocks that have nothing in common, on which a held input would pass for a constant one."""
     states = [signal for signal in whole if _is_own_state(network, signal[0], signal)]
@@ -183,7 +180,7 @@ def _require_overlap(network: Network, whole: dict[Signal, Series], pieces: dict
             )
 
 
-def from_table(network: Network, time: Array, values: Array, sparse: bool) -> Log:
+def _from_table(network: Network, time: Array, values: Array, sparse: bool) -> Log:
     """The log of a table that holds all of the network's signals.
 
     Args:
@@ -205,11 +202,11 @@ def from_table(network: Network, time: Array, values: Array, sparse: bool) -> Lo
     return Log(network.signals, values, links, notes)
 
 
-def separate_series(
+def _separate_series(
     network: Network, rows: dict[Signal, Series], sparse: bool, notes: list[str]
 ) -> dict[Signal, Series]:
     """Prepare some of the network's signals, as a table's `rows` give them, for resampling beside others."""
-    if share_times(list(rows.values()), 0.0):
+    if _share_times(list(rows.values()), 0.0):
         sparse = _is_sparse(network, list(rows), np.array([one.values for one in rows.values()]), sparse)
     series = {}
     for signal, one in rows.items():
@@ -219,14 +216,13 @@ def separate_series(
             continue
         time, values = _without_repeats(time, values, notes)
         known = np.flatnonzero(np.isfinite(time))
-        series[signal] = Series(time[known], values[0, known], one.order[known])
-    for signal, one in series.items():
-        if not np.isfinite(one.values).any():
+        if not np.isfinite(values[0, known]).any():
             raise BadInput(f"no row has both a time and a number for {'/'.join(signal)}")
+        series[signal] = Series(time[known], values[0, known], one.order[known])
     return series
 
 
-def share_times(series: Sequence[Series], tolerance: float) -> bool:
+def _share_times(series: Sequence[Series], tolerance: float) -> bool:
     """Whether all of `series` have the same times, to within `tolerance` seconds."""
     first = series[0].time
     others = [one.time for one in series if one.time is not first]
@@ -236,7 +232,8 @@ def share_times(series: Sequence[Series], tolerance: float) -> bool:
 def _in_order(time: Array, values: Array, notes: list[str]) -> tuple[Array, Array]:
     """Sort rows that are shuffled or newest first. A few steps back are jumps of the clock, and stay."""
     known = finite(time)
-    if np.count_nonzero(known[1:] < known[:-1]) <= max(5, 0.2 * (len(known) - 1)):
+    back = known[1:] < known[:-1]
+    if back.sum() <= 5 or np.mean(~back) >= MOST:
         return time, values
     order = np.argsort(time, kind="stable") if np.any(known[1:] > known[:-1]) else np.arange(len(time))[::-1]
     notes.append("the rows were out of order, and were sorted by time")
@@ -274,4 +271,5 @@ def _is_sparse(network: Network, signals: list[Signal], values: Array, known_to_
     every_state = present[is_state].all(axis=0)
     some_state = present[is_state].any(axis=0)
     other = present[~is_state].any(axis=0)
-    return bool(np.sum(other & ~some_state) > 0.5 * other.sum() or every_state.sum() < 0.05 * some_state.sum())
+    mostly_apart = np.sum(other & ~some_state) > np.sum(other & some_state)
+    return bool(mostly_apart or every_state.sum() < 0.05 * some_state.sum())

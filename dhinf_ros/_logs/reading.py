@@ -63,10 +63,10 @@ def read_with_account(network: Network, source: LogLike) -> tuple[Log, list[str]
         raise BadInput(
             f"log: found {source!r:.60}, expected one or more files, DataFrames or Logs; for arrays use log_from_arrays"
         )
-    reading = _Sorter(network.sensed, several=len(sources) > 1)
+    read = _Sources(network.sensed, several=len(sources) > 1)
     for number, one in enumerate(sources, 1):
-        reading.add(one, number)
-    log, account = reading.result()
+        read.add(one, number)
+    log, account = read.result()
     return with_odometry(network, log), account
 
 
@@ -75,8 +75,8 @@ def _is_one_log(source: object) -> bool:
 
 
 @dataclass
-class _Sorter:
-    """Sorts sources into whole logs, and parts of one run that wait to be joined."""
+class _Sources:
+    """What has been read: whole logs, and parts of one run that wait to be joined."""
 
     network: Network
     several: bool
@@ -91,7 +91,10 @@ class _Sorter:
                 raise BadInput(f"the log has no signal {listing(sorted(map('/'.join, absent)))}")
             self.logs.append(source)
         elif is_frame(source):
-            self._add_frame(source, f"DataFrame {number}" if self.several else "the DataFrame")
+            label = f"DataFrame {number}" if self.several else "the DataFrame"
+            with within(f"{label}: "):
+                part = table_part(frame_table(source), Matcher(self.network), label)
+            self._add_parts([part])
         elif is_bag(Path(source)):
             self._add_bag(Path(source))
         else:
@@ -114,7 +117,7 @@ class _Sorter:
         if len(self.clocks) == 1:
             times = [f"Time: {clock}" for clock in self.clocks]
         else:
-            times = [f"Time in {listing(labels, 4)}: {clock}" for clock, labels in self.clocks.items()]
+            times = [f"Time in {listing(labels)}: {clock}" for clock, labels in self.clocks.items()]
         return with_angles_unwrapped(self.network, pooled(self.logs)), times + steps
 
     def _join(self, parts: list[Part]) -> None:
@@ -135,11 +138,6 @@ class _Sorter:
             self._join(whole)
         else:
             self.parts += useful
-
-    def _add_frame(self, frame: Any, label: str) -> None:
-        with within(f"{label}: "):
-            part = table_part(frame_table(frame), Matcher(self.network), label)
-        self._add_parts([part])
 
     def _add_tables(self, path: Path) -> None:
         # A file's name says whose signals it holds only where other files hold the rest.
@@ -198,9 +196,8 @@ def log_from_arrays(network: NetworkLike, x: Any, u: Any, exogenous: Any = None)
         for label, wanted, values in groups:
             if wanted:
                 samples = len(next(iter(columns.values()))) if columns else None
-                columns.update(
-                    zip(wanted, _columns(values, label, len(wanted), samples, kind != "states"), strict=True)
-                )
+                rows = _columns(values, label, len(wanted), samples, may_be_short=kind != "states")
+                columns.update(zip(wanted, rows, strict=True))
     values = np.array([columns[signal] for signal in network.signals])
     return with_angles_unwrapped(network, unbroken(network.signals, values))
 

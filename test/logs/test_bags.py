@@ -212,6 +212,18 @@ def test_a_header_clock_that_jumps_back_and_duplicates(tmp_path):
     assert_transitions(log, [k for k in range(COUNT - 1) if k != 34])
 
 
+@pytest.mark.parametrize("storage", ["sqlite3", "mcap"])
+def test_runs_before_and_after_a_reset_of_the_receive_clock_are_not_mixed(tmp_path, storage):
+    writer = BagWriter(tmp_path / "bag", storage)
+    writer.add_topic("/joints", "sensor_msgs/msg/JointState")
+    writer.add_topic("/effort", "std_msgs/msg/Float64MultiArray")
+    for topic, time, message in messages(stamp=lambda k: (k % 35) * TS):
+        data = bytes(STORE.serialize_cdr(message, message.__msgtype__))
+        writer.write(topic, EPOCH * 10**9 + round(time % (35 * TS) * 1e9), data)
+    writer.close()
+    assert_transitions(dh.read_log(network(), tmp_path / "bag"), [k for k in range(COUNT - 1) if k != 34])
+
+
 def finger(time):
     return T["sensor_msgs/msg/JointState"](header(time), ["finger"], np.ones(1), np.zeros(0), np.zeros(0))
 
@@ -324,6 +336,24 @@ module lab {{ module msg {{ struct Part {{ double q; double v; }}; }}; }};
 """
     bag = write_mcap(tmp_path / "run.mcap", ("lab/msg/Rig", "ros2idl", definition), map(sample, range(COUNT)))
     assert_transitions(dh.read_log(rig("part.q", "part.v", "u.data"), bag), range(COUNT - 1))
+
+
+def test_a_definition_that_is_not_utf8_is_refused_only_where_it_is_needed(tmp_path):
+    with (tmp_path / "run.mcap").open("wb") as stream:
+        writer = McapWriter(stream)
+        writer.start()
+        for topic, encoding, definition in [
+            ("/camera", "protobuf", b"\xff\xfe"),
+            ("/old", "ros2msg", b"float64 data # \xb0C"),
+            ("/rig", "ros2msg", b"float64 q\nfloat64 v\nfloat64 u"),
+        ]:
+            channel = writer.register_channel(topic, "cdr", writer.register_schema("lab/msg/A", encoding, definition))
+            for k in range(COUNT):
+                writer.add_message(channel, round(k * TS * 1e9), sample(k), 0)
+        writer.finish()
+    assert_transitions(dh.read_log(rig(*"qvu"), tmp_path / "run.mcap"), range(COUNT - 1))
+    with pytest.raises(dh.BadInput, match="cannot decode /old as lab/msg/A: UnicodeDecodeError"):
+        dh.read_log(network(TOPICS | {"u": {"topic": "/old"}}), tmp_path / "run.mcap")
 
 
 def padded_mcap(path, compression):

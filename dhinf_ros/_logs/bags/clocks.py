@@ -4,7 +4,7 @@ A signal's stamps come only from the messages that carry it, as other publishers
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,35 +34,35 @@ def timed_parts(network: Network, bags: Sequence[BagSignals]) -> list[Part]:
         steady = all(np.all(np.diff(track.received) >= 0) for track in bag.tracks.values())
         series = {}
         for signal, track in bag.tracks.items():
-            if not by_header:
-                time = (track.received - origin) / 1e9
-            elif track.stamped:
-                time = (track.stamps - origin) / 1e9
-            else:
-                time = on_header_clock(track, _guide(_Held(bag, signal, track), stamped), origin)
+            time = times_of(track, _guide(_Held(bag, signal, track), stamped) if by_header else None, origin)
             series[signal] = Series(time, track.values, track.received if steady else track.position)
         clock = "header time" if by_header else "receive time"
-        parts.append(Part(bag.label, series, origin / 1e9, "messages", clock, bag.lacks, warnings + bag.notes))
+        parts.append(Part(bag.label, series, _seconds(origin), "messages", clock, bag.lacks, warnings + bag.notes))
     return parts
 
 
-def _guide(unstamped: _Held, stamped: list[_Held]) -> Track:
-    """The stamped signal that is likeliest to share a clock with one that has no stamps."""
-    times = unstamped.track.received
+def _guide(held: _Held, stamped: list[_Held]) -> Track:
+    """The stamped signal that is likeliest to share a clock with `held`."""
+    times = held.track.received
 
     def closeness(other: _Held) -> tuple[bool, bool, bool, int]:
         overlaps = other.track.received[0] <= times[-1] and times[0] <= other.track.received[-1]
-        same_subsystem = other.signal[0] == unstamped.signal[0]
-        return overlaps, other.bag is unstamped.bag, same_subsystem, len(other.track.values)
+        same_subsystem = other.signal[0] == held.signal[0]
+        return overlaps, other.bag is held.bag, same_subsystem, len(other.track.values)
 
-    return max(stamped, key=closeness).track
+    return held.track if held.track.stamped else max(stamped, key=closeness).track
 
 
-def on_header_clock(track: Track, guide: Track, origin: int) -> Array:
-    """The times of `track` on the header clock of `guide`, in seconds since `origin` nanoseconds."""
-    received = (track.received - guide.received[0]) / 1e9
-    arrivals = (guide.received - guide.received[0]) / 1e9
-    stamps = (guide.stamps - origin) / 1e9
+def times_of(track: Track, guide: Track | None, origin: int = 0) -> Array:
+    """In seconds since `origin` nanoseconds: receive times if there is no `guide`, and else header times.
+
+    A message with no stamp gets that of the guide's nearest, plus the time between their arrivals.
+    """
+    if guide is None or track.stamped:
+        return _seconds((track.stamps if guide else track.received) - origin)
+    received = _seconds(track.received - guide.received[0])
+    arrivals = _seconds(guide.received - guide.received[0])
+    stamps = _seconds(guide.stamps - origin)
     period = period_of(stamps)
     steps = np.diff(stamps)
     ordinary = np.abs(steps - period) < period
@@ -74,6 +74,10 @@ def on_header_clock(track: Track, guide: Track, origin: int) -> Array:
     return stamps[nearest] + (received - arrivals[nearest]) * rate
 
 
+def _seconds(nanoseconds: Any) -> Any:
+    return nanoseconds / 1e9
+
+
 def _disagreements(network: Network, stamped: list[_Held]) -> list[str]:
     """Warnings about header clocks that differ from the receive clock, or from each other."""
     used = f"{network.keys.log.time} time was used (see log.time)"
@@ -81,9 +85,8 @@ def _disagreements(network: Network, stamped: list[_Held]) -> list[str]:
     offsets: dict[str, float] = {}
     for _, signal, track in stamped:
         lag = track.received - track.stamps
-        spread = (lag - lag[0]) / 1e9
-        drift = float(np.subtract(*np.quantile(spread, [0.99, 0.01])))
-        offset = float(np.median(spread)) + lag[0] / 1e9
+        drift = float(np.ptp(np.quantile(_seconds(lag - lag[0]), [0.01, 0.99])))
+        offset = float(np.median(_seconds(lag)))
         disagree = f"header and receive time disagree on {track.topic}"
         if drift > network.sample_time:
             warnings.setdefault(track.topic, f"{disagree}: they drift apart by {drift:.3g} s; {used}")

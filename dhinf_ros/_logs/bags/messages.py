@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -54,26 +55,25 @@ class Bag:
 def _fitting_release(kind: TopicType, data: bytes) -> Typestore:
     """The newest release whose definition accounts for exactly these bytes."""
     for release in _RELEASES:
-        try:
+        with suppress(Exception):  # the caller reports the newest release's error if none fits
             standard_types(release).deserialize_cdr(data, kind.name)
-        except Exception:  # the caller reports the newest release's error if none fits
-            continue
-        return standard_types(release)
+            return standard_types(release)
     return standard_types()
 
 
 def _own_types(kind: TopicType) -> Typestore:
     """The types that the bag defines for a topic, and the standard ones that they use without defining."""
+    definition = kind.definition.decode()
     if kind.encoding == "ros2idl":
         types = {}
-        for section in re.split(r"^={80}\s*\nIDL: .*$", kind.definition, flags=re.MULTILINE):
+        for section in re.split(r"^={80}\s*\nIDL: .*$", definition, flags=re.MULTILINE):
             # What a section includes is another section, or a standard type.
             text = re.sub(r"^[ \t]*#[ \t]*(include|pragma|ifndef|define|endif)\b.*$", "", section, flags=re.MULTILINE)
             if text.strip():
                 types.update(get_types_from_idl(text))
         implied = standard_types().fielddefs
     else:
-        types = get_types_from_msg(kind.definition, kind.name)
+        types = get_types_from_msg(definition, kind.name)
         implied = {name: standard_types().fielddefs[name] for name in _COMMON_TYPES}
     store = get_typestore(Stores.EMPTY)
     store.register(implied | types)

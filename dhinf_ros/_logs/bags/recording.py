@@ -20,7 +20,7 @@ from dhinf_ros._network.naming import PREFIX, token
 
 PHASES = ("waiting", "collecting", "solving", "armed", "controlling", "safe")
 EXTRAS = ("#sample", "#epoch", "#latency", "#saturated")
-_OWN = re.compile(rf"(?:^|/){PREFIX}/(?:(\w+)/(sample|controller)|(run))$")
+_OWN = re.compile(rf"(?:^|/){PREFIX}/(?:(?P<subsystem>\w+)/(?P<kind>sample|controller)|run)$")
 
 
 def is_own_topic(topic: str) -> bool:
@@ -31,7 +31,8 @@ def row_names(subsystem: Subsystem) -> list[str]:
     """After the extras: a vehicle's pose, what Theta measured and gave, what a limit cut off, whose message was
     missing, what Theta's output was added to, `Stepper.recall` and `Stepper.leash`, and where a vehicle was to be.
     """
-    own, pose = subsystem.structure, subsystem.posed.keys.states if subsystem.posed else []
+    own = subsystem.structure
+    pose = subsystem.posed.keys.states if subsystem.posed else []
     names = [*subsystem.signals, *EXTRAS, *pose, *(f"#y{row}" for row in range(len(own.C)))]
     names += [f"#{what}/{name}" for what in ("theta", "cut") for name in own.inputs]
     names += [*(f"#missing/{name}" for name in own.neighbors), *(f"#offset/{name}" for name in own.inputs)]
@@ -79,14 +80,15 @@ class Recording:
     def add(self, topic: str, message: Any) -> None:
         found = _OWN.search(topic)
         assert found
+        name = found["subsystem"]
         try:
-            if found[3]:
+            if not name:
                 self.settings = json.loads(message.data)
-            elif found[2] == "controller":
-                self.controllers[found[1]].append(json.loads(message.data))
-            elif len(message.position) == len(self._names.setdefault(found[1], list(message.name))):
-                self._phases[found[1]].append(PHASES.index(message.header.frame_id))
-                self._values[found[1]].extend(message.position.tolist())
+            elif found["kind"] == "controller":
+                self.controllers[name].append(json.loads(message.data))
+            elif len(message.position) == len(self._names.setdefault(name, list(message.name))):
+                self._phases[name].append(PHASES.index(message.header.frame_id))
+                self._values[name].extend(message.position.tolist())
         except (ValueError, AttributeError) as error:
             raise BadInput(f"{topic} holds a message that this package did not write ({error})") from None
 

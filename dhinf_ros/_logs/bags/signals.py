@@ -16,6 +16,8 @@ from dhinf_ros._logs.bags.recording import Recording, is_own_topic
 from dhinf_ros._network.fields import FieldReader, FieldValue, MissingField, entry_names
 from dhinf_ros._network.model import Network, Signal
 
+_MOST_LISTED = 30
+
 
 @dataclass(frozen=True)
 class Track:
@@ -51,10 +53,9 @@ class TrackBuilder:
 
     def add(self, reading: FieldValue, received: int, position: int) -> None:
         """Append the next message's reading, unless the message does not carry the signal."""
-        if reading.left_out:
-            return
-        self._values.append(reading.value)
-        self._times.extend((received, reading.stamp or 0, position))
+        if not reading.left_out:
+            self._values.append(reading.value)
+            self._times.extend((received, reading.stamp or 0, position))
 
     def track(self) -> Track:
         """All that was added."""
@@ -117,9 +118,9 @@ def read_bag(path: Path, network: Network) -> Log | BagSignals:
 
 
 def _why_missing(network: Network, missing: list[Signal], bag: Bag, newest: dict[str, Any]) -> str:
-    existing = f"the bag has {listing(sorted(bag.storage.types), 30)}"
+    existing = f"the bag has {listing(sorted(bag.storage.types), _MOST_LISTED)}"
     if unmapped := [f"{owner}/{name}" for owner, name in missing if name not in network.subsystems[owner].keys.topics]:
-        return f"the network file maps {listing(unmapped, 6)} to no topic; add `topics` to the subsystem; {existing}"
+        return f"the network file maps {listing(unmapped)} to no topic; add `topics` to the subsystem; {existing}"
     sources = [network.subsystems[owner].keys.topics[name] for owner, name in missing]
     declared = set(map(absolute, bag.storage.types))
     silent = [topic for topic in dict.fromkeys(absolute(source.topic) for source in sources) if topic not in newest]
@@ -131,5 +132,5 @@ def _why_missing(network: Network, missing: list[Signal], bag: Bag, newest: dict
     message = newest[absolute(source.topic)]
     transforms = getattr(message, "transforms", [])
     if names := entry_names([message], transforms):
-        return f"{complaint}; its {'frames' if len(transforms) else 'joints'} are {listing(names, 30)}"
+        return f"{complaint}; its {'frames' if len(transforms) else 'joints'} are {listing(names, _MOST_LISTED)}"
     return complaint

@@ -1,42 +1,30 @@
 """The records of a bag's files, whole or damaged. No ROS is needed."""
 
+import os
 import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import zstandard
 
 from dhinf_ros._errors import BadInput, listing
-from dhinf_ros._files import checked_size
-from dhinf_ros._logs import unpacking
-from dhinf_ros._logs.bags import mcap, ros1, sqlite
-from dhinf_ros._logs.bags.records import Declare, Record, TopicType
-from dhinf_ros._logs.unpacking import gathered, starts_with
+from dhinf_ros._files import checked_size, progress_bar
+from dhinf_ros._logs.bags import records
+from dhinf_ros._logs.bags.records import Record, TopicType
+from dhinf_ros._logs.unpacking import starts_with
 
 MAX_BYTES = 256 << 30
 MAX_UNPACKED = 32 << 30
-_ZSTD = b"\x28\xb5\x2f\xfd"
 _READERS = {
-    mcap.MAGIC: mcap.mcap_records,
-    sqlite.MAGIC: sqlite.sqlite_records,
-    ros1.MAGIC: ros1.ros1_records,
+    b"\x89MCAP": records.mcap_records,
+    b"SQLite format 3": records.sqlite_records,
+    b"#ROSBAG V": records.ros1_records,
 }
-
-
-def storage_files(path: Path) -> list[Path]:
-    """A bag's files in order. A run's folder stands for its bag, and metadata.yaml for its folder."""
-    folder = path.parent if path.name == "metadata.yaml" else path
-    if not folder.is_dir():
-        return [path]
-    for place in (folder, folder / "bag"):
-        files = [file for file in place.glob("*") if re.search(r"\.(mcap|db3)(\.zstd?)?$", file.name)]
-        files = [file for file in files if file.with_suffix("") not in files]  # an unpacked copy
-        if files:
-            return sorted(files, key=lambda file: [part.zfill(20) for part in re.split(r"(\d+)", file.name)])
-    raise BadInput(f"{folder}: found no .mcap or .db3 file, expected a rosbag2 folder")
 
 
 @dataclass
@@ -49,14 +37,7 @@ class Storage:
 
     def records(self, wanted: Callable[[str], bool]) -> Iterator[Record]:
         """The messages of the topics for which `wanted` is true, in the order of recording."""
-
-        def declare(topic: str, kind: TopicType) -> bool:
-            is_wanted = wanted(str(topic))
-            self.types[str(topic)] = kind
-            return is_wanted
-
-        files = storage_files(self.path)
-        self._note_absent(files)
+        files = self._files()
         for file in files:
             if len(files) > 1 and not file.stat().st_size:
                 self.notes.append(f"{file.name} is empty")
@@ -67,20 +48,47 @@ class Storage:
                     readable = _readable_copy(file, Path(scratch))
                 except OSError as error:
                     raise BadInput(f"{file}: cannot be copied to {scratch} for reading ({error.strerror})") from None
-                yield from self._records_of(file, readable, declare)
+                yield from self._records_of(file, readable, cache(wanted))
 
-    def _records_of(self, file: Path, readable: Path, declare: Declare) -> Iterator[Record]:
+    def _files(self) -> list[Path]:
+        """In order. A run's folder stands for its bag, and metadata.yaml for its folder."""
+        folder = self.path.parent if self.path.name == "metadata.yaml" else self.path
+        if not folder.is_dir():
+            return [self.path]
+        for place in (folder, folder / "bag"):
+            files = [file for file in place.glob("*") if re.search(r"\.(mcap|db3)(\.zstd?)?$", file.name)]
+            files = [file for file in files if file.with_suffix("") not in files]  # an unpacked copy
+            if files:
+                self._note_absent(files, place / "metadata.yaml")
+                return sorted(files, key=lambda file: [part.zfill(20) for part in re.split(r"(\d+)", file.name)])
+        raise BadInput(f"{folder}: found no .mcap or .db3 file, expected a rosbag2 folder")
+
+    def _note_absent(self, files: list[Path], metadata: Path) -> None:
+        listed = re.findall(rb"[^\s/'\"]+\.(?:mcap|db3)", metadata.read_bytes()) if metadata.is_file() else []
+        present = {re.sub(r"\.zstd?$", "", file.name).split()[-1] for file in files}
+        if absent := sorted(set(map(os.fsdecode, listed)) - present):
+            self.notes.append(f"metadata.yaml lists {listing(absent)}, which is not there")
+
+    def _records_of(self, file: Path, readable: Path, wanted: Callable[[str], bool]) -> Iterator[Record]:
+        def declare(topic: str, kind: TopicType) -> bool:
+            self.types[topic] = kind
+            return wanted(topic)
+
         read = next((read for magic, read in _READERS.items() if starts_with(readable, magic)), None)
         if read is None:
             raise BadInput(f"{self.path}: {file.name} is neither an mcap file, a sqlite3 file nor a ROS 1 bag")
-        may_be_packed = read is not ros1.ros1_records  # a ROS 1 message may start with any bytes
-        count = 0
+        count = size = 0
         try:
-            for topic, received, data in read(readable, declare):
-                if not 0 <= received < 1 << 62:
-                    raise ValueError("a receive time is out of range")
-                yield topic, received, _unpacked(data) if may_be_packed else data
-                count += 1
+            with progress_bar(file, readable.stat().st_size) as show:
+                for topic, received, data in read(readable, declare):
+                    size += len(data)
+                    show(size)
+                    if not wanted(topic):
+                        continue
+                    if not 0 <= received < 1 << 62:
+                        raise ValueError("a receive time is out of range")
+                    yield topic, received, data
+                    count += 1
         except BadInput:
             raise
         except Exception as error:  # the storage libraries raise many kinds on damaged bytes
@@ -88,36 +96,18 @@ class Storage:
                 raise BadInput(f"{file}: damaged or cut short before its first topic ({error!r:.80})") from None
             self.notes.append(f"{file.name} is cut short or damaged; the {count} needed messages before that were read")
 
-    def _note_absent(self, files: list[Path]) -> None:
-        metadata = files[0].parent / "metadata.yaml"
-        if files == [self.path] or not metadata.is_file():
-            return
-        listed = re.findall(r"([^\s/'\"]+\.(?:mcap|db3))", metadata.read_text(errors="replace"))
-        present = {re.sub(r"\.zstd?$", "", file.name).split()[-1] for file in files}
-        if absent := sorted(set(listed) - present):
-            self.notes.append(f"metadata.yaml lists {listing(absent)}, which is not there")
-
-
-def _unpacked(message: bytes) -> bytes:
-    if not message.startswith(_ZSTD):
-        return message
-    return gathered(zstandard.ZstdDecompressor().read_to_iter(message), unpacking.MAX_RECORD, "a message")
-
 
 def _readable_copy(file: Path, scratch: Path) -> Path:
-    """Unpack a compressed file, or copy one that SQLite must repair. The user's files are never changed."""
-    if journals := sqlite.journals_of(file):
+    """Unpack a compressed file up to any damage, or copy one that SQLite must repair. The original never changes."""
+    if journals := records.journals_of(file):
         for part in (file, *journals):
             shutil.copyfile(part, scratch / part.name)
         return scratch / file.name
-    if not starts_with(file, _ZSTD):
+    if not starts_with(file, records.ZSTD):
         return file
-    with file.open("rb") as packed, (scratch / file.stem).open("wb") as unpacked:
-        try:
-            for piece in zstandard.ZstdDecompressor().read_to_iter(packed):
-                unpacked.write(piece)
-                if unpacked.tell() > MAX_UNPACKED:
-                    raise BadInput(f"{file}: unpacks to more than the limit of {MAX_UNPACKED >> 30} GiB")
-        except zstandard.ZstdError:
-            pass  # what was unpacked is read as a file cut short
+    with file.open("rb") as packed, (scratch / file.stem).open("wb") as unpacked, suppress(zstandard.ZstdError):
+        for piece in zstandard.ZstdDecompressor().read_to_iter(packed):
+            unpacked.write(piece)
+            if unpacked.tell() > MAX_UNPACKED:
+                raise BadInput(f"{file}: unpacks to more than the limit of {MAX_UNPACKED >> 30} GiB")
     return scratch / file.stem

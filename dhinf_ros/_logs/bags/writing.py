@@ -6,16 +6,14 @@ Each `flush` commits the messages and writes a fresh metadata.yaml. The writers 
 import json
 import sqlite3
 from collections import Counter
-from functools import cache
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import yaml
 from mcap.writer import Writer
-from rosbags.typesys import Stores, get_typestore
-from rosbags.typesys.store import Typestore
 
 from dhinf_ros._files import write_text
+from dhinf_ros._logs.bags.messages import standard_types
 
 _TABLES = """
 CREATE TABLE schema(schema_version INTEGER PRIMARY KEY, ros_distro TEXT NOT NULL);
@@ -39,21 +37,16 @@ class Definition(NamedTuple):
     type_hash: str
 
 
-@cache
-def _standard_types() -> Typestore:
-    return get_typestore(Stores.LATEST)
-
-
 def standard_definition(kind: str) -> Definition:
     """The definition in the newest ROS, for when the one that was really used cannot be had."""
-    store = _standard_types()
+    store = standard_types()
     if kind not in store.types:
         return Definition("", "")
     return Definition(store.generate_msgdef(kind, ros_version=2)[0], store.hash_rihs01(kind))
 
 
 class SqliteWriter:
-    """A `StorageWriter`."""
+    """A bag's sqlite3 file. `add_topic` gives a number, and `commit` stores (number, receive time, data) for good."""
 
     file_name = "bag_0.db3"
 
@@ -85,7 +78,7 @@ class SqliteWriter:
 
 
 class McapWriter:
-    """A `StorageWriter`."""
+    """The same for an mcap file."""
 
     file_name = "bag_0.mcap"
 
@@ -112,21 +105,6 @@ class McapWriter:
         self._stream.close()
 
 
-class StorageWriter(Protocol):
-    """The file in a bag's folder that holds the messages."""
-
-    file_name: str
-
-    def add_topic(self, topic: str, kind: str, definition: Definition) -> int:
-        """Return the topic's number."""
-
-    def commit(self, messages: list[tuple[int, int, bytes]]) -> None:
-        """Store these (topic number, receive time, data), so that they survive this process."""
-
-    def close(self) -> None:
-        """Complete the file."""
-
-
 class _Topic(NamedTuple):
     number: int
     kind: str
@@ -140,7 +118,7 @@ class BagWriter:
         folder.mkdir(parents=True)
         self._folder = folder
         self._storage_name = storage
-        self._storage: StorageWriter = McapWriter(folder) if storage == "mcap" else SqliteWriter(folder)
+        self._storage = McapWriter(folder) if storage == "mcap" else SqliteWriter(folder)
         self._topics: dict[str, _Topic] = {}
         self._pending: list[tuple[int, int, bytes]] = []
         self._counts: Counter[int] = Counter()

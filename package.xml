@@ -22,7 +22,6 @@
   <!-- The libraries that the system's package manager has. pip adds the rest of those in setup.py, and any that
        are too old, to a virtual environment: see docs/running.md. -->
   <exec_depend>python3-click</exec_depend>
-  <exec_depend>python3-dateutil</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pandas</exec_depend>

@@ -51,7 +51,6 @@ setup(
         "numpy>=1.24",
         "pandas>=2.0",
         "pydantic>=2.7",
-        "python-dateutil>=2.8.2",
         "pyyaml>=6",
         "rich>=13",
         "rosbags>=0.11.6",

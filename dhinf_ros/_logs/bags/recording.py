@@ -16,7 +16,7 @@ from dhinf_ros._logs.bags.rows import PHASES
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import PREFIX, token
 
-_OWN = re.compile(rf"(?:^|/){PREFIX}/(?:(\w+)/(sample|controller)|(run))$")
+_OWN = re.compile(rf"(?:^|/){PREFIX}/(?:(?P<subsystem>\w+)/(?P<kind>sample|controller)|run)$")
 
 
 def is_own_topic(topic: str) -> bool:
@@ -63,14 +63,15 @@ class Recording:
     def add(self, topic: str, message: Any) -> None:
         found = _OWN.search(topic)
         assert found
+        name = found["subsystem"]
         try:
-            if found[3]:
+            if not name:
                 self.settings = json.loads(message.data)
-            elif found[2] == "controller":
-                self.controllers[found[1]].append(json.loads(message.data))
-            elif len(message.position) == len(self._names.setdefault(found[1], list(message.name))):
-                self._phases[found[1]].append(PHASES.index(message.header.frame_id))
-                self._values[found[1]].extend(message.position.tolist())
+            elif found["kind"] == "controller":
+                self.controllers[name].append(json.loads(message.data))
+            elif len(message.position) == len(self._names.setdefault(name, list(message.name))):
+                self._phases[name].append(PHASES.index(message.header.frame_id))
+                self._values[name].extend(message.position.tolist())
         except (ValueError, AttributeError) as error:
             raise BadInput(f"{topic} holds a message that this package did not write ({error})") from None
 

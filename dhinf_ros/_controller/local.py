@@ -194,11 +194,6 @@ class LocalController:
         """Its group, or else itself alone."""
         return self.group or (self.structure.name,)
 
-    @property
-    def outer_neighbors(self) -> list[str]:
-        """Those whose edge has a scale."""
-        return [other for other in self.structure.neighbors if other not in self.group]
-
     def acting(self, command: Array, member: str | None = None) -> Array:
         """What acts for the commands (..., inputs) of this subsystem, or of a neighbour. Theta's u is that input."""
         name = member or self.structure.name

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._design.search.search import Found, judged
-from dhinf_ros._design.solve.certifying import Certified, Certifier
-from dhinf_ros._design.solve.context import Infeasible, SolverContext
-from dhinf_ros._design.solve.methods.base import Request
-from dhinf_ros._design.solve.proving import Prover
+from dhinf_ros._design.search.attempt import Designer
+from dhinf_ros._design.search.candidates import Tuning
+from dhinf_ros._design.search.search import Found
+from dhinf_ros._design.solve.certifying import Certified
+from dhinf_ros._design.solve.context import Infeasible
 from dhinf_ros._design.tuning.sketch import gain_of
+from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate, SolverFailed, listing
-from dhinf_ros._identification.survey import Survey, shared_memories
-from dhinf_ros._lmi.draft import DraftProof
+from dhinf_ros._identification.survey import shared_memories
 from dhinf_ros._lmi.plant import LocalPlant, local_plants
 from dhinf_ros._network.following import followed_states
 from dhinf_ros._network.loading import with_keys
@@ -32,17 +32,32 @@ _STRONGEST = 4  # times the follower's own largest gain; a feed needs about once
 _PRICE_OF_OVERSHOOT = 300  # samples of lag; one per cent of it is then worth three
 
 
-def with_following(
-    context: SolverContext, network: Network, request: Request, found: Found[Certified], surveys: Mapping[str, Survey]
-) -> Steps[Found[Certified]]:
-    """From what was `found` for the network without following. Every site raises, or none."""
-    site, candidate, parts = context.site, found.candidate, found.result.parts
-    tuned = candidate.tuning.keys if candidate.tuning else {}
-    tuned = yield from site.share_documents({name: tuned.get(name) for name in site.hosted})
+def with_following(designer: Designer, found: Found[Certified]) -> Steps[Found[Certified]]:
+    """The design for the `designer`'s network, from what was `found` for it without following."""
+    structures = yield from _with_leaders(designer.context.site, designer.network, found)
+    tuning = yield from _with_feedforward(designer, found, structures)
+    candidate = replace(found.candidate, structures=structures, tuning=tuning)
+    try:
+        certified = yield from designer.certified(candidate)
+    except (Infeasible, SolverFailed):
+        if candidate.margin == designer.request.margin:
+            raise
+        candidate = replace(candidate, margin=designer.request.margin)  # nobody asked for the larger one
+        certified = yield from designer.certified(candidate)
+    found = yield from designer.judged(candidate, certified)
+    found = yield from designer.with_raised_bounds(found)
+    record = candidate.attempt("chosen", gamma=found.gamma, gain=found.gain)
+    attempts = designer.context.attempts
+    attempts[:] = [record if one.outcome == "chosen" else one for one in attempts]
+    return found
+
+
+def _with_leaders(site: Site, network: Network, found: Found[Certified]) -> Steps[dict[str, Structure]]:
+    """The network's structures, with the weights and the memories that were `found`."""
+    tuned = yield from site.share_documents({name: found.candidate.tuning.keys.get(name) for name in site.hosted})
     weighted = with_keys(network, {name: keys for name, keys in tuned.items() if keys})
-    remembering = yield from shared_memories(
-        site, network, {name: part.structure.memory for name, part in parts.items()}
-    )
+    memories = {name: part.structure.memory for name, part in found.result.parts.items()}
+    remembering = yield from shared_memories(site, network, memories)
     structures = {name: replace(own, memory=remembering[name].memory) for name, own in weighted.structures.items()}
 
     def lacks_integrators(name: str) -> bool:
@@ -53,35 +68,27 @@ def with_following(
         raise NoCertificate(
             f"{listing(lacking)} cannot follow, as an output has no integrator; see `integral` and `tuning`"
         )
+    return structures
 
-    plants = {plant.name: plant for plant in (yield from local_plants(site, structures, candidate.fits))}
+
+def _with_feedforward(
+    designer: Designer, found: Found[Certified], structures: Mapping[str, Structure]
+) -> Steps[Tuning]:
+    """The gains that were `found`, and for each follower those on its leader's error."""
+    site = designer.context.site
+    parts = found.result.parts
+    plants = {plant.name: plant for plant in (yield from local_plants(site, structures, found.candidate.fits))}
     gains = {name: gain_of(parts[name], plant, structures) for name, plant in plants.items()}
     feeds = {name: list(_feeds(structures, plant, gains[name])) for name, plant in plants.items()}
-    lags = yield from _lags(site, network, feeds)
-    for name in plants:
+    lags = yield from _lags(site, designer.network, feeds)
+    fallbacks = {}
+    for name, plant in plants.items():
         gains[name] = gains[name] + sum(feed.gain(lag) for feed, lag in zip(feeds[name], lags[name], strict=False))
-    fallbacks = {
-        name: gain_of(parts[name], plant, structures, parts[name].structure.neighbors)
-        for name, plant in plants.items()
-        if request.lossy
-    }
-
-    groups: dict[str, tuple[str, ...]] = {name: (name,) for name in network.names}
-    groups |= candidate.tuning.groups if candidate.tuning and candidate.tuning.gains else {}
-    known: dict[str, DraftProof] = {}
-    for margin in dict.fromkeys([candidate.margin, request.margin]):
-        certifier = Certifier(site, structures, candidate.fits, replace(request, margin=margin))
-        try:
-            certified = yield from Prover(context, network, certifier, groups, gains, known, fallbacks).certified()
-            break
-        except (Infeasible, SolverFailed):
-            if margin == request.margin:
-                raise
-    candidate = replace(candidate, structures=structures, margin=margin)
-    followed = yield from judged(site, network, surveys, candidate, certified)
-    record = candidate.attempt("chosen", gamma=followed.gamma, gain=followed.gain)
-    context.attempts[:] = [record if one.outcome == "chosen" else one for one in context.attempts]
-    return followed
+        if designer.request.lossy:
+            fallbacks[name] = gain_of(parts[name], plant, structures, missing=parts[name].structure.neighbors)
+    before = found.candidate.tuning
+    singles: dict[str, Group] = {name: (name,) for name in structures}
+    return Tuning(before.keys, before.groups if before.gains else singles, gains, fallbacks)
 
 
 def _lags(site: Site, network: Network, feeds: Mapping[str, list["_Feed"]]) -> Steps[dict[str, Array]]:

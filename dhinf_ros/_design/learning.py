@@ -1,6 +1,6 @@
 """From logs to a controller that is certified and judged. The same steps run offline and on the nodes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +10,14 @@ from dhinf_ros._controller.proof.belonging import with_expected_loads
 from dhinf_ros._controller.record import ChangeRecord, SolveRecord
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.change.circle import Widening
-from dhinf_ros._design.change.scope import ChangeScope, kept_structures
+from dhinf_ros._design.change.scope import ChangeScope, Previous, kept_structures
 from dhinf_ros._design.following import with_following
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidates
-from dhinf_ros._design.search.search import Search
+from dhinf_ros._design.search.search import Found, Search
 from dhinf_ros._design.solve.certifying import Certified
 from dhinf_ros._design.solve.context import SolverContext
+from dhinf_ros._design.solve.methods import METHODS
 from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._design.validation.usefulness import with_outlooks
 from dhinf_ros._distributed.site import Steps
@@ -43,46 +44,69 @@ def learned_design(
         point_from_log: As for `fit_subsystem`.
         growth: The share by which a previous controller's bounds may grow before more subsystems solve again.
     """
-    whole, whole_site = network, context.site
-    if network.has_followers:  # who learn and are tuned on their own
-        network = without_following(network)
-        context.site = whole_site.on(network.graph)
-    site = context.site
+    apart = context
+    learner = network
+    if network.has_followers:  # they learn and are tuned on their own
+        learner = without_following(network)
+        apart = replace(context, site=context.site.on(learner.graph))
     kept = {name: part.premise.maps.get(name, {}) for name, part in scope.staying.items()}
-    data = yield from screened(site, network, log, scope.relearned, kept)
-    surveys = first_look(network, data, point_from_log)
-    candidates = Candidates(site, network, scope, surveys, request, point_from_log)
-
-    designer = Designer(context, network, request, scope, surveys)
+    data = yield from screened(apart.site, learner, log, scope.relearned, kept)
+    designer = Designer(apart, learner, request, scope, first_look(learner, data, point_from_log))
     if scope.previous:
-        look_alone(network, surveys, (yield from kept_structures(site, network, scope)), scope.fresh)
-        widening = Widening(context, network, scope.previous, scope.changed, surveys, growth, designer)
-        search = Search(context, replace(candidates, request=widening.request), widening.best)
+        found = yield from _changed_design(designer, scope.previous, point_from_log, growth)
     else:
-        yield from require_effect(site, network, surveys)
-        yield from look_deeper(site, network, surveys, context.announce)
-        search = Search(context, candidates, designer.afresh, narrows=True, margins=_margins(network, request))
-    best = yield from search.best()
-    if whole.has_followers:
-        network, site = whole, whole_site
-        context.site = site
-        best = yield from with_following(context, network, request, best, surveys)
-    certified, tuned = best.result, best.candidate.tuning.keys if best.candidate.tuning else {}
+        found = yield from _first_design(designer, point_from_log)
+    designer = replace(designer, context=context, network=network)
+    if network.has_followers:
+        found = yield from with_following(designer, found)
+    return (yield from _with_records(designer, found, log))
+
+
+def _first_design(designer: Designer, point_from_log: bool) -> Steps[Found[Certified]]:
+    context = designer.context
+    network = designer.network
+    yield from require_effect(context.site, network, designer.surveys)
+    yield from look_deeper(context.site, network, designer.surveys, context.announce)
+    candidates = Candidates(context.site, network, designer.scope, designer.surveys, designer.request, point_from_log)
+    is_open = network.keys.tuning == "auto" and "margin" not in network.keys.model_fields_set
+    margins = _thresholds.MARGINS if is_open and designer.request.method.covers_margin else ()
+    return (yield from Search(context, candidates, designer.afresh, narrows=True, margins=margins).best())
+
+
+def _changed_design(
+    designer: Designer, previous: Previous, point_from_log: bool, growth: float
+) -> Steps[Found[Certified]]:
+    """It claims all that the `previous` controller did."""
+    site = designer.context.site
+    scope = designer.scope
+    kept = yield from kept_structures(site, designer.network, scope)
+    look_alone(designer.network, designer.surveys, kept, scope.fresh)
+    request = Request(METHODS["static"], previous.claim.gamma_lossy is not None, margin=previous.claim.margin)
+    candidates = Candidates(site, designer.network, scope, designer.surveys, request, point_from_log, kept)
+    widening = Widening(replace(designer, request=request), previous, growth)
+    return (yield from Search(designer.context, candidates, widening.best).best())
+
+
+def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Steps[NetworkController]:
+    """The controller with what no proof rests on: labels, findings, predictions, and how it came about."""
+    network = designer.network
+    scope = designer.scope
+    certified = found.result
+    tuned = found.candidate.tuning.keys
     parts = {
         name: _labelled(network, certified.parts[name], tuned) for name in network.names if name in certified.parts
     }
-    for name in set(suspects(network, certified.bottleneck)) & set(data):
-        found = [one.text for one in findings(without_following(network), log, name, data[name], designed=True)]
-        premise = replace(parts[name].premise, findings=(*data[name].findings, *found))
-        parts[name] = replace(parts[name], premise=premise)
-    wanted = certified.solved if scope.previous else network.names if network.is_tuned else certified.bottleneck[:1]
-    parts = yield from with_outlooks(site, network, parts, certified.claim, wanted)
-    record = solve_record(context, certified).with_keys(full_design_because=scope.obstacle)
+    for name in set(suspects(network, certified.bottleneck)) & set(designer.surveys):
+        data = designer.surveys[name].data
+        texts = [one.text for one in findings(without_following(network), log, name, data, designed=True)]
+        parts[name] = replace(parts[name], premise=replace(parts[name].premise, findings=(*data.findings, *texts)))
+    record = solve_record(designer.context, certified).with_keys(full_design_because=scope.obstacle)
+    predicted = network.names if network.is_tuned else certified.bottleneck[:1]
     if scope.previous:
-        before = scope.previous.claim.gamma
-        record = record.with_keys(
-            change=ChangeRecord(gamma_before=before, relearned=scope.relearned, solved=certified.solved)
-        )
+        predicted = certified.solved
+        change = ChangeRecord(gamma_before=scope.previous.claim.gamma, relearned=scope.relearned, solved=predicted)
+        record = record.with_keys(change=change)
+    parts = yield from with_outlooks(designer.context.site, network, parts, certified.claim, predicted)
     return NetworkController(certified.claim, parts, record)
 
 
@@ -96,11 +120,6 @@ def solve_record(context: SolverContext, certified: Certified) -> SolveRecord:
         history=[(step.stage, step.iteration, step.gamma) for step in context.history],
         attempts=context.attempts,
     )
-
-
-def _margins(network: Network, request: Request) -> Sequence[float]:
-    unasked = network.keys.tuning == "auto" and "margin" not in network.keys.model_fields_set
-    return _thresholds.MARGINS if unasked and request.method.covers_margin else ()
 
 
 def _labelled(network: Network, part: LocalController, tuned: Mapping[str, dict[str, Any]]) -> LocalController:

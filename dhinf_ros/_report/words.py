@@ -296,9 +296,7 @@ def fall_back(attempts: Sequence[Attempt]) -> list[str]:
     taken = [chosen.structure] if chosen.structure != first.structure else []
     if chosen.weights != first.weights:
         taken.append("weights with no integrators" if chosen.weights == NO_INTEGRATORS else "the gains of least gamma")
-    if chosen.share < 1:
-        taken.append(f"sets narrowed to {chosen.share:g} of their radius")
-    elif first.outcome == "refuted" and not taken:
+    if chosen.share < 1 or (first.outcome == "refuted" and not taken):
         taken.append("an approximate result")
     integrators = " with integrators" if chosen.weights == NO_INTEGRATORS else " with shaped gains"
     integrators *= chosen.weights != first.weights

@@ -72,7 +72,9 @@ def message_passing(
     second = _Iterate(site, batches, fronts)
     feasibility = yield from _minimise(second, None, lambda *_: None)
     best = max(first, second, key=lambda state: state.ray)
-    return best.refusal() if not feasibility.points and best.ray > _SUFFICIENT_RAY else solution
+    if not feasibility.points and best.ray > _SUFFICIENT_RAY:
+        return Solution("infeasible", blame=best.blame())
+    return solution
 
 
 def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> Steps[Solution]:
@@ -100,7 +102,7 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
         elif not points:
             state.ray = max(state.ray, totals.dual_objective / max(math.sqrt(totals.dual_image), 1e-100))
             if state.ray > _CERTAIN_RAY:
-                return state.refusal()
+                return Solution("infeasible", blame=state.blame())
         if totals.complementarity < 1e-7 * relative * size:
             reason = "the LMIs are at the very edge of feasibility"
             break
@@ -227,11 +229,6 @@ class _Iterate:
                 cone.steps = np.array([cone.L, cone.L])
             return np.full(2, np.nan)
         return reduce(np.maximum, pairs)
-
-    def refusal(self) -> Solution:
-        return Solution(
-            "infeasible", [], self.blame(), f"a dual ray rules out every solution of norm below {self.ray:.0e}"
-        )
 
     def blame(self) -> dict[str, float]:
         shares = [np.zeros(len(batch.names)) for batch in self.batches]

@@ -9,7 +9,6 @@ whole network cannot keep gamma, the smallest circle that comes near the best on
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -20,19 +19,15 @@ from dhinf_ros._controller.record import Attempt
 from dhinf_ros._design.change.scope import Previous
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidate
-from dhinf_ros._design.search.search import Found, failed_attempt, judged
+from dhinf_ros._design.search.search import Found, failed_attempt
 from dhinf_ros._design.solve.certifying import Certified, Certifier, with_bounds
 from dhinf_ros._design.solve.context import Infeasible, SolverContext
-from dhinf_ros._design.solve.methods import METHODS
 from dhinf_ros._design.solve.methods.base import Request
-from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._distributed.graph import Graph, connected_pieces, offline_tree, with_neighbors
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import SolverFailed
-from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.bordered import Bordered, Normalisation, bordered, largest_held
-from dhinf_ros._lmi.plant import LocalPlant, local_plants
-from dhinf_ros._network.model import Network
+from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._solver.problem import Accuracy
 
 SOLVING = "solving around the change"
@@ -42,43 +37,30 @@ _ACCURACY = Accuracy(2e-3)
 
 @dataclass(frozen=True)
 class Widening:
-    """`surveys` are those of the hosted subsystems that are relearned, and `growth` is how much a bound may grow."""
+    """`growth` is the share by which a bound of the `previous` controller may grow."""
 
-    context: SolverContext
-    network: Network
-    previous: Previous
-    changed: list[str]
-    surveys: Mapping[str, Survey]
-    growth: float
     designer: Designer
-
-    @property
-    def request(self) -> Request:
-        """A changed controller claims all that the previous one did."""
-        claim = self.previous.claim
-        return Request(METHODS["static"], claim.gamma_lossy is not None, margin=claim.margin)
+    previous: Previous
+    growth: float
 
     def best(self, candidate: Candidate) -> Steps[Found[Certified]]:
-        """The smallest circle whose bounds are near the previous ones, or failing that near the best of any circle."""
-        context, previous = self.context, self.previous
+        """The smallest circle whose bounds are near the previous ones, or failing that near the best of any circle.
+
+        Shaped gains are not chosen for gamma, so for them the smallest circle that has a proof will do.
+        """
+        previous = self.previous
+        graph = self.designer.context.site.graph
         candidate = yield from self.designer.tuned(candidate)
-        if previous.is_shaped:
-            return (yield from self._reshaped(candidate))
-        plants = yield from local_plants(context.site, candidate.structures, candidate.fits, previous.claim.margin)
-        normalisation = yield from normalisation_of(context.site, previous, plants[0].w_unit)
-        circle = partial(Circle, context, previous, self.request, candidate, {p.name: p for p in plants}, normalisation)
         found: list[Found[Certified]] = []
-        for members in _circles(context.site.graph, self.changed):
-            is_whole = len(members) == len(context.site.graph)
+        for members in _circles(graph, self.designer.scope.changed):
             try:
-                certified = yield from (self._whole(candidate) if is_whole else circle(members).certified())
-                found.append((yield from self._judged(candidate, replace(certified, solved=members))))
+                found.append((yield from self._of_circle(candidate, members)))
             except (Infeasible, SolverFailed) as error:
-                if is_whole and not found:
+                if len(members) == len(graph) and not found:
                     raise
                 self._note(members, failed_attempt(candidate, error))
                 continue
-            if self._near(found[-1].result.claim, previous.claim):
+            if previous.is_shaped or self._near(found[-1].result.claim, previous.claim):
                 break
         least = min((one.result.claim for one in found), key=lambda claim: claim.gamma)
         near = [one for goal in (previous.claim, least) for one in found if self._near(one.result.claim, goal)]
@@ -88,46 +70,42 @@ class Widening:
                 self._note(one.result.solved, candidate.attempt("passed over", cause, one.gamma, one.gain))
         return near[0]
 
-    def _reshaped(self, candidate: Candidate) -> Steps[Found[Certified]]:
-        """The smallest circle whose new gains can be proven beside the others' old ones. Every proof is made anew."""
-        graph = self.context.site.graph
-        for members in _circles(graph, self.changed):
-            try:
-                shaped = yield from self.designer.shaped(candidate, keeping=set(graph) - set(members))
-                certified = yield from self._at_least_as_before(candidate, (yield from self.designer.certified(shaped)))
-                return (yield from self._judged(shaped, replace(certified, solved=members)))
-            except (Infeasible, SolverFailed) as error:
-                if len(members) == len(graph):
-                    raise
-                self._note(members, failed_attempt(candidate, error))
-        raise AssertionError("the last circle is the whole network")
+    def _of_circle(self, candidate: Candidate, members: list[str]) -> Steps[Found[Certified]]:
+        """Shaped gains outside the circle stay, but every proof is then made anew."""
+        designer = self.designer
+        outside = set(designer.context.site.graph) - set(members)
+        if self.previous.is_shaped:
+            candidate = yield from designer.shaped(candidate, keeping=outside)
+        if self.previous.is_shaped or not outside:
+            certified = yield from self._at_least_as_before(candidate, (yield from designer.certified(candidate)))
+        else:
+            certified = yield from Circle(
+                designer.context, self.previous, designer.request, candidate, members
+            ).certified()
+        return (yield from self._judged(candidate, replace(certified, solved=members)))
 
     def _note(self, members: list[str], attempt: Attempt) -> None:
-        self.context.attempts.append(attempt.model_copy(update={"circle": len(members)}))
+        self.designer.context.attempts.append(attempt.model_copy(update={"circle": len(members)}))
 
     def _near(self, claim: Claim, other: Claim) -> bool:
         allowed = dict.fromkeys(BOUNDS, self.growth) | {"gamma_margin": _thresholds.MARGIN_LENIENCE * self.growth}
         return all(value / other.bounds[bound] - 1 <= allowed[bound] for bound, value in claim.bounds.items())
 
-    def _whole(self, candidate: Candidate) -> Steps[Certified]:
-        """With nothing held fixed but the sets."""
-        certified = yield from synthesis(self.context, candidate.structures, candidate.fits, self.request)
-        return (yield from self._at_least_as_before(candidate, certified))
-
     def _at_least_as_before(self, candidate: Candidate, certified: Certified) -> Steps[Certified]:
-        if not (candidate.has_memory and self.network.estimated):
+        if not (candidate.has_memory and self.designer.network.estimated):
             return certified
         # The previous bounds may have been raised to cover richer models, whose logs are not here.
         before = self.previous.claim.bounds
         raised = {bound: max(value, before[bound]) for bound, value in certified.claim.bounds.items()}
-        return (yield from with_bounds(self.context.site, certified, raised))
+        return (yield from with_bounds(self.designer.context.site, certified, raised))
 
     def _judged(self, candidate: Candidate, certified: Certified) -> Steps[Found[Certified]]:
         """On the richer model of each subsystem that has new data, and with the others at the centre of their sets."""
-        if not (certified.solved and self.network.estimated):
+        if not (certified.solved and self.designer.network.estimated):
             return Found(candidate, certified, certified.claim.gamma)
-        self.context.announce("testing on a richer model")
-        found = yield from judged(self.context.site, self.network, self.surveys, candidate, certified)
+        self.designer.context.announce("testing on a richer model")
+        found = yield from self.designer.judged(candidate, certified)
+        found = yield from self.designer.with_raised_bounds(found)
         gain = max(claim.richer_gain or 0.0 for claim in (found.result.claim, self.previous.claim))
         certified = replace(found.result, claim=replace(found.result.claim, richer_gain=gain))
         return replace(found, result=certified, loose=False)  # the kept sets allow for no smaller structure
@@ -135,7 +113,8 @@ class Widening:
 
 def _circles(graph: Graph, changed: list[str]) -> Iterator[list[str]]:
     """From the changed subsystems to the whole network."""
-    members, hops = changed, 0
+    members = changed
+    hops = 0
     while len(members) < len(graph):
         yield members
         before = len(members)
@@ -160,19 +139,21 @@ def normalisation_of(site: Site, previous: Previous, w_unit: float) -> Steps[Nor
 
 @dataclass
 class Circle:
-    """`plants` are those of the hosted subsystems, and `members` the subsystems that solve again."""
+    """The `members` solve again for the least gamma, against the proofs that the others hold."""
 
     context: SolverContext
     previous: Previous
     request: Request
     candidate: Candidate
-    plants: Mapping[str, LocalPlant]
-    normalisation: Normalisation
     members: list[str]
 
     def certified(self) -> Steps[Certified]:
         """The whole network's new controller. All sites return one, or all raise `Infeasible` or `SolverFailed`."""
-        site, claim = self.context.site, self.previous.claim
+        site = self.context.site
+        claim = self.previous.claim
+        plants = yield from local_plants(site, self.candidate.structures, self.candidate.fits, claim.margin)
+        self._plants = {plant.name: plant for plant in plants}
+        self._normalisation = yield from normalisation_of(site, self.previous, plants[0].w_unit)
         self.context.announce(SOLVING)
         storages = yield from self._held_storages()
         bounds = np.array(list(claim.bounds.values()))
@@ -196,16 +177,17 @@ class Circle:
 
     def _held_storages(self) -> Steps[dict[str, Array]]:
         """The Lyapunov blocks that stay, of those in the circle and next to it."""
-        site, inside = self.context.site, set(self.members)
+        site = self.context.site
+        inside = set(self.members)
         near = {member for name in self.members for member in (name, *site.graph[name])}
         storages = {
             name: self.previous.parts[name].proofs["gamma"].storage
             for name in near
-            if name in self.plants and not inside.issuperset((name, *site.graph[name]))
+            if name in self._plants and not inside.issuperset((name, *site.graph[name]))
         }
         outgoing = {
             (name, other): np.ravel(storages.get(name, ()))
-            for name in sorted(near & self.plants.keys())
+            for name in sorted(near & self._plants.keys())
             for other in site.graph[name]
             if name in inside or other in inside
         }
@@ -227,7 +209,7 @@ class Circle:
         claim = self.previous.claim
         held = {name: self._held_scales(piece, name) for name in piece.hosted}
         plants = [
-            bordered(self.plants[name], len(piece.graph), self.normalisation, storages, held[name])
+            bordered(self._plants[name], len(piece.graph), self._normalisation, storages, held[name])
             for name in piece.hosted
         ]
         (largest,) = yield from piece.maximum([max(map(largest_held, plants))])

@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.record import Attempt, Outcome
 from dhinf_ros._data.transitions import transitions
-from dhinf_ros._design.change.scope import ChangeScope, kept_structures
+from dhinf_ros._design.change.scope import ChangeScope
 from dhinf_ros._design.solve.methods import shapes_gains
 from dhinf_ros._design.solve.methods.base import Request
 from dhinf_ros._distributed.groups import Group
@@ -31,15 +31,17 @@ NO_INTEGRATORS = "tuned with no integrators"
 
 @dataclass(frozen=True)
 class Rule:
-    """How to choose a memory. Its order is that of the best evidence, plus `more`, and `at_most` this.
+    """How to choose each subsystem's memory.
 
-    With `own_poles`, a subsystem that has a better bank than the common one takes it, and with `neighbors_poles` it
-    takes a neighbour's. Without `widen`, a model with no memory keeps its white-noise set whatever the residuals say.
+    Attributes:
+        more: What is added to the likeliest order.
+        own_poles: A subsystem that has a better bank of filters than the common one takes it.
+        neighbors_poles: It takes a neighbour's bank, on which that one's model predicts best.
+        widen: Without it, a set is not widened for coloured residuals, where `correlated` allows that.
     """
 
     name: str
     more: int = 0
-    at_most: int = MAX_ORDER
     own_poles: bool = False
     neighbors_poles: bool = False
     widen: bool = True
@@ -50,34 +52,34 @@ class Rule:
         return self.more > 0 or self.own_poles
 
 
-_BEST = Rule("the likeliest memory")
-_SMALLER = [Rule(f"a memory of order {order} at most", at_most=order) for order in (2, 1)] + [
-    Rule("no memory", at_most=0)
-]
 _FIRST_RULES = [
-    _BEST,
+    Rule("the likeliest memory"),
     Rule("poles of each subsystem's own", own_poles=True),
     Rule("a memory of one order more", more=1),
     Rule("a memory of one order less", more=-1),
-    *_SMALLER,
-    Rule("no memory and unwidened sets", at_most=0, widen=False),
+    Rule("the simplest model", more=-MAX_ORDER, widen=False),
 ]
-# A subsystem that joins first tries its neighbours' poles, on which their models predict best.
-_CHANGE_RULES = [Rule("the neighbours' memory", neighbors_poles=True), _BEST, *_SMALLER]
+_CHANGE_RULES = [
+    Rule("the neighbours' memory", neighbors_poles=True),
+    Rule("the likeliest memory"),
+]
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """What has been chosen for a candidate, and need not be again for a margin.
+    """What has been chosen for a candidate, and need not be again for a margin. It is empty until then.
 
     Attributes:
         keys: Those of the hosted subsystems and their neighbours. `groups` are everyone's.
-        gains: Those of the hosted subsystems, if they are shaped, and `proofs` what proves gamma for them.
+        gains: Each hosted subsystem's on its members' states in normalised units, unless the LMIs are to choose them.
+        fallbacks: The gains with no message, where lost ones are to be covered. No group then has a second member.
+        proofs: Those of gamma for these gains, which are the same with any margin.
     """
 
-    keys: dict[str, dict[str, Any]]
-    groups: dict[str, Group]
+    keys: dict[str, dict[str, Any]] = field(default_factory=dict)
+    groups: dict[str, Group] = field(default_factory=dict)
     gains: dict[str, Array] = field(default_factory=dict)
+    fallbacks: dict[str, Array] = field(default_factory=dict)
     proofs: dict[str, DraftProof] = field(default_factory=dict)
 
 
@@ -104,7 +106,7 @@ class Candidate:
     has_memory: bool
     order: int
     share: float = 1.0
-    tuning: Tuning | None = None
+    tuning: Tuning = field(default_factory=Tuning)
 
     def narrowed(self, share: float) -> "Candidate":
         """With that share of each statistical set's radius, which gives up the confidence level."""
@@ -131,13 +133,14 @@ class Candidate:
 
 @dataclass
 class Candidates:
-    """Call `start` for one of the `weightings`, and then `of_rule` for each of the `rules`.
+    """Gives a candidate for each of the `weightings` and each of the `rules`.
 
     Attributes:
         scope: Who is fitted, and what the others keep. In a first design all are fitted.
         surveys: Those of the hosted subsystems that are fitted.
         request: What the design is asked for, or None for an analysis, which needs no weights.
         point_from_log: As for `fit_subsystem`.
+        kept: In a change, the structures with the memories that stay.
         failure: Why a hosted subsystem first had no fit.
     """
 
@@ -147,20 +150,26 @@ class Candidates:
     surveys: Mapping[str, Survey]
     request: Request | None
     point_from_log: bool = True
+    kept: Mapping[str, Structure] = field(default_factory=dict)
     failure: NoCertificate | None = None
+    _tried: list[object] = field(default_factory=list)
 
     @property
     def weightings(self) -> list[str]:
         """Weights hardly decide whether a design exists, but integrators may."""
-        network, previous = self.network, self.scope.previous
+        network = self.network
+        previous = self.scope.previous
         if self.request is None or not network.is_tuned:
             return [STATED]
         shapes = previous.is_shaped if previous else shapes_gains(network, self.request)
-        if network.keys.tuning != "auto" or (previous and shapes):
+        if network.keys.tuning != "auto":
             return [SHAPED if shapes else STATED]
-        stated = all("integral" in network.subsystems[name].keys.model_fields_set for name in self.scope.relearned)
-        asked = any(own.keys.gains == "shaped" for own in network.subsystems.values())
-        return [SHAPED] if asked else [SHAPED] * shapes + [TUNED] + [NO_INTEGRATORS] * (not stated)
+        if (previous and shapes) or any(own.keys.gains == "shaped" for own in network.subsystems.values()):
+            return [SHAPED]
+        weightings = [SHAPED, TUNED] if shapes else [TUNED]
+        if any("integral" not in network.subsystems[name].keys.model_fields_set for name in self.scope.relearned):
+            weightings.append(NO_INTEGRATORS)
+        return weightings
 
     @property
     def rules(self) -> list[Rule]:
@@ -174,35 +183,27 @@ class Candidates:
         """Whether no input moves any output."""
         return any(survey.idle for survey in self.surveys.values())
 
-    def start(self, weights: str) -> Steps[None]:
-        """Take one of the `weightings`, and forget which structures were made."""
-        self._weights = weights
-        self._tried: list[object] = []
-        self._kept = self.network.structures
-        if self.scope.previous:
-            self._kept = yield from kept_structures(self.site, self.network, self.scope)
-
-    def of_rule(self, rule: Rule) -> Steps[Candidate | None]:
-        """None if an earlier rule gave the same."""
-        site, network = self.site, self.network
+    def of_rule(self, rule: Rule, weights: str) -> Steps[Candidate | None]:
+        """None if an earlier rule gave the same under these `weights`."""
+        site = self.site
         memories = {name: self._memory(name, rule) for name in site.hosted}
         relaxed = [name for name in self.surveys if not rule.widen and self._may_relax(name)]
-        choice = [(memory.bank.A.tobytes(), memory.dead_time) for memory in memories.values()], relaxed
+        choice = weights, [(memory.bank.A.tobytes(), memory.dead_time) for memory in memories.values()], relaxed
         if not (yield from site.maximum([choice != tried for tried in self._tried])).all():
             return None
         self._tried.append(choice)
-        structures = yield from shared_memories(site, network, memories)
+        structures = yield from shared_memories(site, self.network, memories)
         if self.request is None or self.request.method.hears_inputs:
             for name in self.surveys:
                 memories[name] = replace(memories[name], coupled=self._coupled(structures, name))
-            structures = yield from shared_memories(site, network, memories)
+            structures = yield from shared_memories(site, self.network, memories)
         fits = self._fits(structures, relaxed)
         flags = [not fits, any(fit.premise.refuted for fit in fits.values()), any(memories.values())]
         orders = [memory.bank.order for memory in memories.values()]
         failed, refuted, has_memory, order = yield from site.maximum([*flags, max(orders)])
         return Candidate(
             rule,
-            self._weights,
+            weights,
             margin=self.request.margin if self.request else 0.0,
             keeps=self.scope.previous is not None,
             structures=structures,
@@ -214,11 +215,11 @@ class Candidates:
 
     def _memory(self, name: str, rule: Rule) -> Memory:
         if name in self.scope.staying:
-            return self._kept[name].memory
+            return self.kept[name].memory
         subsystem = self.network.subsystems[name]
         memory = _memory_under(subsystem, self.surveys[name], rule)
         if rule.neighbors_poles and subsystem.noise.estimated and subsystem.structure.can_have_memory:
-            banks = [self._kept[other].memory.bank for other in self.network.graph[name]]
+            banks = [self.kept[other].memory.bank for other in self.network.graph[name]]
             fitting = [bank for bank in banks if bank.order and subsystem.order in (None, bank.order)]
             return replace(memory, bank=[*fitting, memory.bank][0])
         return memory
@@ -247,11 +248,13 @@ class Candidates:
 
     def _fit(self, structures: Mapping[str, Structure], name: str, widen: bool) -> Fit:
         """The set for these structures, with a premise that says whether the log refutes them."""
-        network, survey = self.network, self.surveys[name]
+        network = self.network
+        survey = self.surveys[name]
         members = (name, *network.graph[name])
         as_stated = not structures[name].memory and not any(structures[member].memory_size for member in members)
         share = self.scope.shares.get(name)
-        fit, found = survey.stated, survey.hidden
+        fit = survey.stated
+        found = survey.hidden
         if not (fit and as_stated and widen and not fit.premise.refuted and share is None):
             data = transitions(network, survey.data.log, name, structures)
             fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen, share=share)
@@ -280,13 +283,14 @@ def _memory_under(own: Subsystem, survey: Survey, rule: Rule) -> Memory:
     if not own.noise.estimated:
         # A hard bound is about one model that the user can state, so its memory is plain lags.
         return Memory(Bank.with_denominator(np.eye((own.order or 0) + 1)[0])) if own.order else NO_MEMORY
-    options, name = survey.options, own.structure.name
+    options = survey.options
+    name = own.structure.name
     if own.order and own.order >= len(options):
         raise NoCertificate(f"{name}: too few data for a memory of order {own.order}")
     if not options:
         return NO_MEMORY
     best = int(np.argmin([option.deviance for option in options]))
-    order = max(0, min(best + rule.more * (best > 0), rule.at_most, len(options) - 1))
+    order = int(np.clip(best + rule.more, 0, len(options) - 1)) if best else 0
     dead_time = options[own.order or order].delays[name] - own.structure.input_delay
     if own.order is not None:
         return Memory(options[own.order].bank, dead_time)

@@ -1,21 +1,16 @@
 """The one search behind a first design, a change and an analysis. docs/memory.md lists its order."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
-
-import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._controller.record import Attempt, Outcome
 from dhinf_ros._design.search.candidates import SHAPED, Candidate, Candidates
-from dhinf_ros._design.solve.certifying import Certified, with_bounds
-from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible, SolverContext, rounded_up
-from dhinf_ros._design.validation.judge import Judge, judge_of
-from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._design.solve.context import Infeasible, SolverContext
+from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, DhinfError, NoCertificate, SolverFailed
-from dhinf_ros._identification.survey import NO_EFFECT, Survey
-from dhinf_ros._network.model import Network
+from dhinf_ros._identification.survey import NO_EFFECT
 
 Result = TypeVar("Result")
 
@@ -80,20 +75,19 @@ class Search(Generic[Result]):
         for weights in self.candidates.weightings:
             self._failures: list[tuple[DhinfError, Candidate]] = []
             self._made: list[Candidate] = []
-            yield from self.candidates.start(weights)
-            if found := (yield from self._certified()) or (yield from self._approximate()):
+            if found := (yield from self._certified(weights)) or (yield from self._approximate()):
                 return self._chosen((yield from self._with_margin(found)))
         raise self._refusal()
 
-    def _certified(self) -> Steps[Found[Result] | None]:
+    def _certified(self, weights: str) -> Steps[Found[Result] | None]:
         """Among the structures that the log does not refute: the first with a tight bound, or else the least gamma."""
         found: list[Found[Result]] = []
         rules = self.candidates.rules
-        for place, rule in enumerate(rules):
-            self._expect(len(rules) - place - 1)
+        for count, rule in enumerate(rules, 1):
+            self._expect(len(rules) - count)
             if found and rule.enlarges:
                 continue
-            if (candidate := (yield from self.candidates.of_rule(rule))) is None:
+            if (candidate := (yield from self.candidates.of_rule(rule, weights))) is None:
                 continue
             if not candidate.fits:
                 self.context.attempts.append(candidate.attempt("too few data", "a subsystem has no fit for it"))
@@ -111,20 +105,23 @@ class Search(Generic[Result]):
 
     def _approximate(self) -> Steps[Found[Result] | None]:
         """With no confidence level to keep, the gain on the richer model decides."""
+        if not self.candidates.network.allows_approximate:
+            return None
         found: list[Found[Result]] = []
         wanted = _thresholds.MOST_APPROXIMATE if self.narrows else 1
-        candidates = self._made if self.candidates.network.allows_approximate else []
-        left = sum(len(self._shares(candidate)) for candidate in candidates)
-        for candidate in candidates:
+        left = sum(len(self._shares(candidate)) for candidate in self._made)
+        for candidate in self._made:
             before = len(found)
             for share in self._shares(candidate):
-                self._expect(left := left - 1)
+                left -= 1
+                self._expect(left)
                 if one := (yield from self._attempt(candidate.narrowed(share))):
                     found.append(one)
                 # A narrower set cures only one that is infeasible or loose.
                 if (one and not one.loose) or self.context.attempts[-1].outcome == "unstable":
                     break
-            wanted -= len(found) > before
+            if len(found) > before:
+                wanted -= 1
             # Shaped gains have weights of their own, so that their gains cannot be compared.
             if not wanted or (found and candidate.weights == SHAPED):
                 break
@@ -138,7 +135,7 @@ class Search(Generic[Result]):
     def _shares(self, candidate: Candidate) -> Sequence[float]:
         """Those of its sets' radius at which a candidate is tried for an approximate result."""
         if not (self.narrows and candidate.order):
-            return [1.0] * candidate.refuted  # any other has been tried as it is
+            return [1.0] if candidate.refuted else []  # any other has been tried as it is
         if candidate.refuted and candidate.order > self._made[0].order > 0:
             return []  # its set is larger, and the evidence for it less
         return _thresholds.NARROWED
@@ -156,7 +153,7 @@ class Search(Generic[Result]):
 
     def _is_large(self, candidate: Candidate) -> Steps[bool]:
         site = self.context.site
-        groups = candidate.tuning.groups if candidate.tuning and candidate.tuning.gains else {}
+        groups = candidate.tuning.groups if candidate.tuning.gains else {}
         states = {name: own.known_size + own.n for name, own in candidate.structures.items()}
         sizes = [sum(states[member] for member in (name, *site.graph[name])) for name in site.hosted]
         sizes += [states[name] * len(groups[name]) for name in site.hosted if groups]
@@ -216,47 +213,3 @@ def _why_passed_over(found: Found[Result], winner: Found[Result]) -> str:
     if found.loose:
         return f"its gamma is over {_thresholds.LOOSE_BOUND:g} times its gain, and another design does better"
     return "another design does better"
-
-
-def judged(
-    site: Site, network: Network, surveys: Mapping[str, Survey], candidate: Candidate, certified: Certified
-) -> Steps[Found[Certified]]:
-    """The controller with its gain on the richer model, and with bounds that cover that where it has a memory.
-
-    Raises `Unstable` or `SolverFailed`, on every site. Under hard bounds there is no richer model.
-    """
-    if not network.estimated:
-        return Found(candidate, certified, certified.claim.gamma)
-
-    def judge_on(models: Mapping[str, Survey], one: Certified) -> Steps[Judge]:
-        return judge_of(site, network, one.claim, one.parts, candidate.fits, models)
-
-    def tested(one: Certified) -> Steps[tuple[Judge, float]]:
-        judge = yield from judge_on(surveys, one)
-        return judge, (yield from judge.gain()) if (yield from judge.finds_stable()) else np.inf
-
-    judge, gain = yield from tested(certified)
-    if not np.isfinite(gain):
-        raise Unstable(f"{UNSUPPORTED} the fitted models' controller is not stable on a richer model of the log")
-    loose = certified.claim.gamma > _thresholds.LOOSE_BOUND * gain
-    # The last per cent of a loose bound is won on unlikely models, and paid for with peaks on the likely ones.
-    retry = certified.earlier_iterate if loose and candidate.has_memory else None
-    if retry and (earlier := (yield from retry())):
-        earlier_judge, earlier_gain = yield from tested(earlier)
-        if earlier_gain < _thresholds.AS_GOOD * gain:
-            certified = replace(earlier, bottleneck=certified.bottleneck, solved=certified.solved)
-            judge, gain = earlier_judge, earlier_gain
-    covered = gain if candidate.has_memory else 0.0
-    if candidate.has_memory and not candidate.refuted:
-        covered = yield from judge.gain(doubting=True)
-    if not candidate.refuted and (yield from site.anywhere(any(one.retimed for one in surveys.values()))):
-        retimed = {name: replace(one, richer=one.retimed or one.richer) for name, one in surveys.items()}
-        covered = max(covered, (yield from (yield from judge_on(retimed, certified)).gain(doubting=True)))
-    if not np.isfinite(covered):
-        raise SolverFailed(UNCERTIFIED)
-    claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"))
-    certified = replace(certified, claim=claim)
-    if covered > claim.gamma:
-        raised = {bound: rounded_up(value * covered / claim.gamma) for bound, value in claim.bounds.items()}
-        certified = yield from with_bounds(site, certified, raised)
-    return Found(candidate, certified, certified.claim.gamma, gain, loose)

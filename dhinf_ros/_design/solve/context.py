@@ -187,7 +187,7 @@ class SolverContext:
             return SolverFailed(f"the solver failed: {solution.detail}. This does not rule a certificate out")
         blocking = yield from self.blamed(solution)
         where = f"; blocked at {listing(blocking)}" if blocking else ""
-        return Infeasible(f"{UNSUPPORTED} {what} ({solution.detail}){where}", blocking)
+        return Infeasible(f"{UNSUPPORTED} {what}{where}", blocking)
 
 
 def _duration(seconds: float) -> str:

@@ -1,17 +1,18 @@
 """A certificate for gains that are given."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, power_of_two, selectors, spans, symmetric
+from dhinf_ros._design.search.candidates import Tuning
 from dhinf_ros._design.solve.certifying import Certified, Certifier
 from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible, SolverContext
 from dhinf_ros._design.solve.lone_group import Proven, proven_alone
 from dhinf_ros._design.tuning.patch import Patch
 from dhinf_ros._design.tuning.sketch import Sketch, sketch_of, sketches_around
-from dhinf_ros._distributed.groups import Groups, led_here, told_to_members
+from dhinf_ros._distributed.groups import led_here, told_to_members
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, SolverFailed, listing
 from dhinf_ros._lmi.draft import Draft, DraftProof
@@ -29,27 +30,20 @@ _WHAT = "the shaped gains are not proven for every model that fits the log"
 
 @dataclass(frozen=True)
 class Prover:
-    """`gains` are each hosted subsystem's, on its members' states in normalised units.
-
-    `known` keeps the proofs of gamma, which are the same with any margin. Where lost messages are to be covered, the
-    `fallbacks` are the gains with no message, and no group has a second member.
-    """
+    """Proves the gains of a `tuning`, in which it keeps the proofs of gamma."""
 
     context: SolverContext
     network: Network
     certifier: Certifier
-    groups: Groups
-    gains: Mapping[str, Array]
-    known: dict[str, DraftProof]
-    fallbacks: Mapping[str, Array] = field(default_factory=dict)
+    tuning: Tuning
 
     def certified(self) -> Steps[Certified]:
         """Every site gets a result, or all raise `Infeasible` or `SolverFailed`."""
         site, certifier = self.context.site, self.certifier
         plants = yield from local_plants(site, certifier.structures, certifier.fits)
-        if not self.known:
-            self.known.update((yield from self._proofs(plants, 0.0)))
-        proofs = {name: {"gamma": proof} for name, proof in self.known.items()}
+        if not self.tuning.proofs:
+            self.tuning.proofs.update((yield from self._proofs(plants, 0.0)))
+        proofs = {name: {"gamma": proof} for name, proof in self.tuning.proofs.items()}
         if margin := certifier.request.margin:
             plants = yield from local_plants(site, certifier.structures, certifier.fits, margin)
             for name, proof in (yield from self._proofs(plants, margin)).items():
@@ -68,30 +62,32 @@ class Prover:
                 v["Y", j], v["L", (), j] = np.eye(member.n), gain[:, part]
             return Static().unproven_draft(plant, v)
 
-        draft, own = draft_of(self.gains[plant.name]), self.certifier.structures[plant.name]
-        if self.fallbacks:
+        draft, own = draft_of(self.tuning.gains[plant.name]), self.certifier.structures[plant.name]
+        if self.tuning.fallbacks:
             unused = tuple(other for other in own.uncoupled if not (own.leader and other == own.leader.name))
-            alone = draft_of(self.fallbacks[plant.name]).thetas[()]
+            alone = draft_of(self.tuning.fallbacks[plant.name]).thetas[()]
             draft.thetas.update({own.neighbors: alone} | {unused: draft.thetas[()]} | draft.thetas)
             proofs["gamma_lossy"] = replace(
                 proofs["gamma"], multipliers=proofs["gamma"].multipliers * len(draft.thetas)
             )
-        return replace(draft, proofs=dict(sorted(proofs.items())), group=self.groups[plant.name])
+        return replace(draft, proofs=dict(sorted(proofs.items())), group=self.tuning.groups[plant.name])
 
     def _proofs(self, plants: list[LocalPlant], margin: float) -> Steps[dict[str, DraftProof]]:
         site, network = self.context.site, self.network
         own = {}
         for plant in plants:
             sketch = sketch_of(network, self.certifier.structures, plant, 0.0, self.certifier.fits[plant.name])
-            own[plant.name] = sketch._replace(gain=self.gains[plant.name])
-        sketches = yield from sketches_around(site, self.groups, own)
-        patches = {group: Patch(network, group, sketches) for group in led_here(site, self.groups)}
+            own[plant.name] = sketch._replace(gain=self.tuning.gains[plant.name])
+        sketches = yield from sketches_around(site, self.tuning.groups, own)
+        patches = {group: Patch(network, group, sketches) for group in led_here(site, self.tuning.groups)}
         numbers = {name: number for number, name in enumerate(network.names)}
         loops = {group: _closed(network, patch, sketches, numbers) for group, patch in patches.items()}
-        if self.fallbacks and not margin:
+        if self.tuning.fallbacks and not margin:
             for (name,), loop in loops.items():
                 deaf = sketches | {
-                    name: _with_no_messages(sketches[name], self.fallbacks[name], self.certifier.structures[name])
+                    name: _with_no_messages(
+                        sketches[name], self.tuning.fallbacks[name], self.certifier.structures[name]
+                    )
                 }
                 loops[name,] = replace(loop, fallback=_closed(network, Patch(network, [name], deaf), sketches, numbers))
 
@@ -107,7 +103,7 @@ class Prover:
         results: dict[str, list[Array]] = {}
         for group, patch in patches.items():
             results |= _for_members(patch, proven[group[0]])
-        results = yield from told_to_members(site, self.groups, results)
+        results = yield from told_to_members(site, self.tuning.groups, results)
         return {plant.name: self._in_users_units(plant, results[plant.name]) for plant in plants}
 
     def _proven_together(
@@ -138,7 +134,7 @@ class Prover:
     def _in_users_units(self, plant: LocalPlant, arrays: list[Array]) -> DraftProof:
         g, storage, multipliers, *scales = arrays
         weight, own = plant.z_unit**2, plant.members[0]
-        outer = [j for j, member in enumerate(plant.members) if member.name not in self.groups[plant.name]]
+        outer = [j for j, member in enumerate(plant.members) if member.name not in self.tuning.groups[plant.name]]
         converted = {}
         for j, scale in zip(outer, scales, strict=True):
             other = plant.members[j]

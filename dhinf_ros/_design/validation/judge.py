@@ -7,6 +7,7 @@ A penalty stands in for obeying the controller, and a grid for all frequencies. 
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
@@ -35,55 +36,59 @@ _MOST_ENTRIES = 1 << 22  # of one front, over the frequencies that are tested to
 _Form = Callable[[LoopEquations, Equations], Array]
 
 
+@dataclass
 class Judge:
-    """Tests one controller. Make one with `judge_of`."""
+    """Tests one controller. Make one with `judge_of`.
 
-    def __init__(
-        self,
-        site: Site,
-        loops: dict[str, LoopEquations],
-        fronts: Mapping[str, Front],
-        together: int,
-        claim: Claim,
-        z_unit: float,
-        deviations: float,
-    ) -> None:
-        self._site, self._loops, self._fronts, self._together = site, loops, fronts, together
-        self._claim, self._heavy, self._deviations = claim, _PENALTY * z_unit, deviations
+    Attributes:
+        together: How many frequencies are tested at once.
+        penalty: The weight on disobeying the controller.
+        deviations: How many standard deviations the noise's upper confidence limit is above its estimate.
+    """
+
+    site: Site
+    loops: dict[str, LoopEquations]
+    fronts: Mapping[str, Front]
+    together: int
+    claim: Claim
+    penalty: float
+    deviations: float
+
+    def __post_init__(self) -> None:
         self._grid = self._equations(_ANGLES)
 
     def finds_stable(self) -> Steps[bool]:
         """On the richer model, and on each of its rivals."""
-        (models,) = yield from self._site.maximum([max(len(loop.models) for loop in self._loops.values())])
+        (models,) = yield from self.site.maximum([max(len(loop.models) for loop in self.loops.values())])
         for rival in range(-1, max(int(models) - 1, 0)):
             # One step for the whole way passes at most frequencies, and implies the shorter ones there.
             whole_way = yield from self._test(_aligned(0.0, _STEPS[-1][1], rival), self._grid, _EVERYWHERE)
-            doubtful = _EVERYWHERE[np.isinf(whole_way)]
-            for first, second in _STEPS if len(doubtful) else ():
-                if np.isinf((yield from self._test(_aligned(first, second, rival), self._grid, doubtful))).any():
+            failing = _EVERYWHERE[np.isinf(whole_way)]
+            for first, second in _STEPS if len(failing) else ():
+                if np.isinf((yield from self._test(_aligned(first, second, rival), self._grid, failing))).any():
                     return False
         return True
 
-    def gain(self, doubting: bool = False) -> Steps[float]:
-        """From w to z, in the claim's norm. With `doubting`, for the most noise that the log cannot rule out."""
-        gain, suspects = yield from self._peak(self._grid, len(_ANGLES), self._claim.gamma, doubting)
+    def gain(self, upper_limit: bool = False) -> Steps[float]:
+        """From w to z, in the claim's norm. With `upper_limit`, for the most noise that the log cannot rule out."""
+        gain, suspects = yield from self._peak(self._grid, len(_ANGLES), self.claim.gamma, upper_limit)
         if not np.isfinite(gain):
             return np.inf
-        if self._claim.objective == "h2":
-            return (yield from self._root_mean_square(gain, doubting))
+        if self.claim.objective == "h2":
+            return (yield from self._root_mean_square(gain, upper_limit))
         low, high = _ANGLES[np.clip(suspects[0] + np.array([-1, 1]), 0, len(_ANGLES) - 1)]
         finer = self._equations(np.linspace(low, high, _FINER))
-        if np.isfinite((yield from self._test(self._below(gain, doubting), finer, np.arange(_FINER)))).all():
+        if np.isfinite((yield from self._test(self._below(gain, upper_limit), finer, np.arange(_FINER)))).all():
             return gain
-        return (yield from self._peak(finer, _FINER, gain, doubting))[0]
+        return (yield from self._peak(finer, _FINER, gain, upper_limit))[0]
 
-    def _root_mean_square(self, peak: float, doubting: bool) -> Steps[float]:
+    def _root_mean_square(self, peak: float, upper_limit: bool) -> Steps[float]:
         """The H2 norm. The log-determinant falls by the trace of T' T / gamma^2, as long as that is small."""
         gamma = 20 * peak
-        free = yield from self._test(self._below(gamma, doubting, 0.0, peak), self._grid, _EVERYWHERE)
-        weighted = yield from self._test(self._below(gamma, doubting, 1.0, peak), self._grid, _EVERYWHERE)
-        hosted_noises = sum(len(loop.x_unit) for loop in self._loops.values())
-        (noises,) = yield from self._site.agree(np.array([hosted_noises], dtype=float), np.add)
+        free = yield from self._test(self._below(gamma, upper_limit, 0.0, peak), self._grid, _EVERYWHERE)
+        weighted = yield from self._test(self._below(gamma, upper_limit, 1.0, peak), self._grid, _EVERYWHERE)
+        hosted_noises = sum(len(loop.x_unit) for loop in self.loops.values())
+        (noises,) = yield from self.site.agree(np.array([hosted_noises], dtype=float), np.add)
         # Where rounding hides a trace, it counts as the most that the peak allows.
         traces = np.full(len(_ANGLES), noises * peak**2)
         known = np.isfinite(free) & np.isfinite(weighted)
@@ -91,38 +96,44 @@ class Judge:
         return float(np.sqrt(np.diff(_ANGLES) @ (traces[1:] + traces[:-1]) / (2 * np.pi)))
 
     def _equations(self, angles: Array) -> dict[str, Equations]:
-        return {name: loop.at(np.exp(1j * angles), self._deviations) for name, loop in self._loops.items()}
+        return {name: loop.at(np.exp(1j * angles), self.deviations) for name, loop in self.loops.items()}
 
     def _test(self, form: _Form, grid: Mapping[str, Equations], chosen: Array) -> Steps[Array]:
         results = []
-        for start in range(0, len(chosen), self._together):
-            some = chosen[start : start + self._together]
-            forms = {name: form(self._loops[name], _only(whole, some)) for name, whole in grid.items()}
-            results.append((yield from log_determinants(self._site, self._fronts, forms)))
+        for start in range(0, len(chosen), self.together):
+            some = chosen[start : start + self.together]
+            forms = {
+                name: form(self.loops[name], Equations(*(rows[some] for rows in whole))) for name, whole in grid.items()
+            }
+            results.append((yield from log_determinants(self.site, self.fronts, forms)))
         return np.concatenate(results)
 
-    def _below(self, gamma: float, doubting: bool, z_weight: float = 1.0, peak: float | None = None) -> _Form:
+    def _below(self, gamma: float, upper_limit: bool, z_weight: float = 1.0, peak: float | None = None) -> _Form:
         """`peak` is the gain that the penalty is to suit, if that is not `gamma`."""
 
         def form(loop: LoopEquations, rows: Equations) -> Array:
-            w = rows.richer * np.minimum(gamma, self._heavy / loop.x_unit)[:, None]
-            w = w / rows.doubt[:, None, None] if doubting else w
+            w = rows.richer * np.minimum(gamma, self.penalty / loop.x_unit)[:, None]
+            w = w / rows.noise_factor[:, None, None] if upper_limit else w
             # A row's penalty is lighter where its rounding error would drown w. That can only raise the gain.
             on_x = np.abs(rows.controller[:, :, loop.is_x]).max(axis=2, keepdims=True)
-            penalty = 1 / np.maximum(1 / self._heavy, on_x / (_WIDEST_RATIO * (peak or gamma)))
+            penalty = 1 / np.maximum(1 / self.penalty, on_x / (_WIDEST_RATIO * (peak or gamma)))
             return _square(w) + _square(penalty * rows.controller) - z_weight * _square(rows.z)
 
         return form
 
     def _peak(
-        self, grid: Mapping[str, Equations], count: int, start: float, doubting: bool
+        self, grid: Mapping[str, Equations], count: int, start: float, upper_limit: bool
     ) -> Steps[tuple[float, Array]]:
         """By bisection, in which only the frequencies that exceeded the last lower bound are tested again."""
-        low, high, gamma, suspects = 0.0, np.inf, start, np.arange(count)
+        low = 0.0
+        high = np.inf
+        gamma = start
+        suspects = np.arange(count)
         while high > _PRECISION * low and start / _HOPELESS < gamma < start * _HOPELESS:
-            exceeding = np.isinf((yield from self._test(self._below(gamma, doubting), grid, suspects)))
+            exceeding = np.isinf((yield from self._test(self._below(gamma, upper_limit), grid, suspects)))
             if exceeding.any():
-                low, suspects = gamma, suspects[exceeding]
+                low = gamma
+                suspects = suspects[exceeding]
             else:
                 high = gamma
             gamma = 1.5 * low if high == np.inf else max(np.sqrt(low * high), high / 1.5)
@@ -150,14 +161,15 @@ def judge_of(
     fronts, separator = yield from plan_elimination(site, {name: loop.declared for name, loop in loops.items()})
     (widest,) = yield from site.maximum([max(separator, *(front.size for front in fronts.values()))])
     deviations = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * len(site.graph)))
-    return Judge(site, loops, fronts, max(1, int(_MOST_ENTRIES // widest**2)), claim, plants[0].z_unit, deviations)
+    together = max(1, int(_MOST_ENTRIES // widest**2))
+    return Judge(site, loops, fronts, together, claim, _PENALTY * plants[0].z_unit, deviations)
 
 
 def _aligned(first: float, second: float, rival: int) -> _Form:
     """A subsystem that has no `rival` of that number takes its richer model."""
 
     def form(loop: LoopEquations, rows: Equations) -> Array:
-        goal = rows.rivals[rival] if 0 <= rival < len(rows.rivals) else rows.richer
+        goal = rows.rivals[:, rival] if 0 <= rival < rows.rivals.shape[1] else rows.richer
         before, after = ((rows.fitted + t * (goal - rows.fitted)) / loop.x_unit[:, None] for t in (first, second))
         product = before.conj().swapaxes(1, 2) @ after
         return product + product.conj().swapaxes(1, 2) + _square(_PENALTY * rows.controller)
@@ -167,9 +179,3 @@ def _aligned(first: float, second: float, rival: int) -> _Form:
 
 def _square(rows: Array) -> Array:
     return rows.conj().swapaxes(1, 2) @ rows
-
-
-def _only(rows: Equations, points: Array) -> Equations:
-    whole = rows.controller, rows.fitted, rows.richer, rows.z, rows.doubt
-    controller, fitted, richer, z, doubt = (one[points] for one in whole)
-    return Equations(controller, fitted, richer, z, doubt, [one[points] for one in rows.rivals])

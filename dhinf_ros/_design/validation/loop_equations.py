@@ -1,6 +1,6 @@
 """One node's share of the closed loop's equations at points of the unit circle, on a few signals around it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +14,20 @@ from dhinf_ros._solver.planning import Declared
 _SIGNALS, _STATE, _MESSAGE = range(3)
 
 
-@dataclass(frozen=True)
-class Equations:
+class Equations(NamedTuple):
     """Matrices on the node's variables, each as (points, rows, variables).
 
-    `controller` is zero where Theta is obeyed, in normalised units. `fitted`, `richer` and its `rivals` give the w that
-    each model needs, and `z` the performance output. The true w may be `doubt` (points,) times smaller than the richer
-    one.
+    `controller` is zero where Theta is obeyed, in normalised units. `fitted`, `richer` and its `rivals` (points,
+    rivals, rows, variables) give the w that each model needs, and `z` the performance output. The true w may be
+    `noise_factor` (points,) times smaller than the richer one.
     """
 
     controller: Array
     fitted: Array
     richer: Array
     z: Array
-    doubt: Array
-    rivals: list[Array]
+    noise_factor: Array
+    rivals: Array
 
 
 class LoopEquations:
@@ -103,9 +102,9 @@ class LoopEquations:
         following = shift * x[own.name].swapaxes(0, 1)
         fitted = following - _times(part.models.center, p).swapaxes(0, 1)
         richer = [fitted]
-        doubt = np.ones(len(z))
+        noise_factor = np.ones(len(z))
         if self.models:
-            doubt = self.models[0].doubt(z, deviations)
+            noise_factor = self.models[0].doubt(z, deviations)
             rows: dict[tuple[str, str], Array] = {}
             for name, member in part.structures.items():
                 rows |= zip(
@@ -116,7 +115,9 @@ class LoopEquations:
         weighted = _times(own.known.z_direct, np.concatenate([*x.values(), u[own.name]]))
         weighted = weighted + _times(own.known.z_k, xi[own.name][part.order - own.known_size :])
         obeyed = np.concatenate(errors).swapaxes(0, 1)
-        return Equations(obeyed, fitted, richer[0], weighted.swapaxes(0, 1), doubt, richer[1:])
+        return Equations(
+            obeyed, fitted, richer[0], weighted.swapaxes(0, 1), noise_factor, np.stack(richer, axis=1)[:, 1:]
+        )
 
     def _state_units(self, size: int) -> Array:
         units, free = self._plant.members[0].x_unit, self._part.order - self._part.structure.known_size

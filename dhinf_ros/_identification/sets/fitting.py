@@ -49,7 +49,7 @@ class Fit:
         """A statistical set with that share of its radius, and no confidence level. Any other stays as it is."""
         if share == 1 or not self.premise.statistical:
             return self
-        premise = replace(self.premise.refuted_by(f"the set was narrowed to {share:g} of its radius"), narrowed=share)
+        premise = replace(self.premise.refuted_by("gamma covers only the models near the best fit"), narrowed=share)
         return replace(self, models=replace(self.models, R=share * self.models.R), premise=premise)
 
     def whole(self) -> "Fit":

@@ -128,17 +128,28 @@ def unpacked(vector: Array) -> list[Array]:
 
 
 def paired(effects: Array) -> list[tuple[int, int]]:
-    """(row, column) pairs of positive `effects`, with each row and column in one at most, and a large product.
+    """(row, column) pairs of positive `effects`, with each row and column in one at most, and the largest product.
 
-    Rows and columns are scaled to equal sums, so that no unit matters. Then the largest entries are taken in turn.
-    scipy's exact assignment would add a third of a second of imports to every design.
+    Each row counts relative to its largest entry, so that its unit does not matter.
     """
-    left, pairs = effects / effects.max(axis=1, keepdims=True) + 1e-12, []
-    for _ in range(20 if len(left) == left.shape[1] else 0):
-        left /= left.sum(axis=0)
-        left /= left.sum(axis=1, keepdims=True)
-    for _ in range(min(left.shape)):
-        row, column = np.unravel_index(np.argmax(left), left.shape)
-        pairs.append((int(row), int(column)))
-        left[row], left[:, column] = -1, -1
-    return sorted(pairs)
+    from scipy.optimize import linear_sum_assignment
+
+    rows, columns = linear_sum_assignment(np.log(effects / effects.max(axis=1, keepdims=True) + 1e-12), maximize=True)
+    return list(zip(rows.tolist(), columns.tolist(), strict=True))
+
+
+def balancing(squares: Array, scales: Array) -> Array:
+    """The scales d for which the peak of sum_ij squares_ij (d_i / d_j)^2 is about the least (Osborne's iteration).
+
+    scipy's `matrix_balance` takes one matrix and gives only powers of two.
+
+    Args:
+        squares: (size, frequencies, size) The squared gains from j to i.
+        scales: (size,) Where the iteration starts.
+    """
+    for _ in range(10):
+        scaled = squares * (scales[:, None, None] / scales) ** 2
+        totals = scaled.sum(axis=(0, 2)) + 1e-300
+        at_peaks = np.tensordot(scaled, (totals / totals.max()) ** 4, axes=(1, 0)) + 1e-9 * totals.max()
+        scales = scales * (at_peaks.sum(axis=0) / at_peaks.sum(axis=1)) ** 0.2
+    return scales

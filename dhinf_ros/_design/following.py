@@ -17,7 +17,7 @@ from dhinf_ros._design.search.candidates import Tuning
 from dhinf_ros._design.search.search import Found
 from dhinf_ros._design.solve.certifying import Certified
 from dhinf_ros._design.solve.context import Infeasible
-from dhinf_ros._design.tuning.sketch import gain_of
+from dhinf_ros._design.tuning.subsystem_model import gain_of
 from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate, SolverFailed, listing

@@ -32,16 +32,16 @@ class OuterEdge(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Loop:
+class GroupLoop:
     """A group's closed loop, as quadratic forms and rows on (s, w, each d, the signals of its outer neighbours).
 
     A node that leads no group takes part with a loop of no states.
 
     Attributes:
         number: That of the node, which is one of `nodes`.
-        following: The rows of s+.
+        next_state: The rows of s+.
         performance: The form |z|^2, and `disturbance` the form |w|^2.
-        doubts: The form |H p|^2 - |d|^2 of each uncertainty.
+        uncertainties: The form |H p|^2 - |d|^2 of each uncertainty.
         unheard: The form of the squares of its own entries that are `unused`, summed over the edges.
         fallback: The same loop while its messages are lost, if that must be covered too.
     """
@@ -49,16 +49,16 @@ class Loop:
     name: str
     number: int
     nodes: int
-    following: Array
+    next_state: Array
     performance: Array
     disturbance: Array
-    doubts: tuple[Array, ...] = ()
+    uncertainties: tuple[Array, ...] = ()
     edges: tuple[OuterEdge, ...] = ()
     unheard: Array | float = 0.0
-    fallback: "Loop | None" = None
+    fallback: "GroupLoop | None" = None
 
     @property
-    def cases(self) -> list["Loop"]:
+    def cases(self) -> list["GroupLoop"]:
         return [self, self.fallback] if self.fallback else [self]
 
     @property
@@ -70,16 +70,18 @@ class Loop:
     def shape(self) -> Hashable:
         """As `Data.shape`."""
         edges = tuple((edge.sign, edge.signal.shape) for edge in self.edges)
-        return self.following.shape, len(self.doubts), edges, len(self.cases)
+        return self.next_state.shape, len(self.uncertainties), edges, len(self.cases)
 
-    def with_data(self, nodes: Sequence["Loop"], stack: Callable[[list[Array]], Array]) -> "Loop":
+    def with_data(self, nodes: Sequence["GroupLoop"], stack: Callable[[list[Array]], Array]) -> "GroupLoop":
         """As `Data.with_data`. The edges' rows are among the data."""
         return replace(
             self,
-            following=stack([loop.following for loop in nodes]),
+            next_state=stack([loop.next_state for loop in nodes]),
             performance=stack([loop.performance for loop in nodes]),
             disturbance=stack([loop.disturbance for loop in nodes]),
-            doubts=tuple(stack([loop.doubts[k] for loop in nodes]) for k in range(len(self.doubts))),
+            uncertainties=tuple(
+                stack([loop.uncertainties[k] for loop in nodes]) for k in range(len(self.uncertainties))
+            ),
             edges=tuple(
                 edge._replace(signal=stack([loop.edges[j].signal for loop in nodes]))
                 for j, edge in enumerate(self.edges)
@@ -88,45 +90,45 @@ class Loop:
         )
 
 
-def _balance(loop: Loop, v: Values) -> Array:
+def _supplied(loop: GroupLoop, v: Values) -> Array:
     """What the disturbance and the uncertainties bring, less z."""
-    doubts = sum(v["lambda", k] * form for k, form in enumerate(loop.doubts))
-    return np.asarray(v["g"] * loop.disturbance - loop.performance - doubts)
+    uncertainties = sum(v["lambda", k] * form for k, form in enumerate(loop.uncertainties))
+    return np.asarray(v["g"] * loop.disturbance - loop.performance - uncertainties)
 
 
 class WithStorage:
     """Each group has its own P and multipliers, and shares a scale with each outer neighbour's group."""
 
-    def variables(self, plant: Loop) -> dict[Hashable, Variable]:
+    def variables(self, plant: GroupLoop) -> dict[Hashable, Variable]:
         own = plant.number, -1
         return {
             "g": Variable(_G, (-1, -1), plant.nodes, 1, cost=1 / plant.nodes),
-            "P": Variable(_STORAGE, own, 1, len(plant.following)),
-            **{("lambda", k): Variable(_MULTIPLIERS, (plant.number, k), 1, 1) for k in range(len(plant.doubts))},
+            "P": Variable(_STORAGE, own, 1, len(plant.next_state)),
+            **{("lambda", k): Variable(_MULTIPLIERS, (plant.number, k), 1, 1) for k in range(len(plant.uncertainties))},
             **{("S", j): Variable(_SCALE, edge.ends, 2, len(edge.signal)) for j, edge in enumerate(plant.edges)},
         }
 
-    def formula(self, plant: Loop, v: Values) -> list[Array]:
-        states = plant.following.shape[-2]
+    def formula(self, plant: GroupLoop, v: Values) -> list[Array]:
+        states = plant.next_state.shape[-2]
         if not states:
             return [v["g"]]
-        present = np.eye(states, plant.following.shape[-1])
+        present = np.eye(states, plant.next_state.shape[-1])
         inequalities = []
         for case in plant.cases:
-            change = tr(case.following) @ v["P"] @ case.following - present.T @ v["P"] @ present
+            change = tr(case.next_state) @ v["P"] @ case.next_state - present.T @ v["P"] @ present
             supply = sum(edge.sign * tr(edge.signal) @ v["S", j] @ edge.signal for j, edge in enumerate(case.edges))
-            inequalities.append(_balance(case, v) - change - supply)
+            inequalities.append(_supplied(case, v) - change - supply)
         return [*inequalities, v["P"] - _LEAST_STORAGE * np.eye(states)]
 
 
 class AtFrequencies:
     """Each node is one frequency, with the forms on the real and imaginary parts of (w, each d). All share all."""
 
-    def variables(self, plant: Loop) -> dict[Hashable, Variable]:
+    def variables(self, plant: GroupLoop) -> dict[Hashable, Variable]:
         multipliers: dict[Hashable, Variable] = {
-            ("lambda", k): Variable(_MULTIPLIERS, (-1, k), plant.nodes, 1) for k in range(len(plant.doubts))
+            ("lambda", k): Variable(_MULTIPLIERS, (-1, k), plant.nodes, 1) for k in range(len(plant.uncertainties))
         }
         return {"g": Variable(_G, (-1, -1), plant.nodes, 1, cost=1 / plant.nodes), **multipliers}
 
-    def formula(self, plant: Loop, v: Values) -> list[Array]:
-        return [_balance(plant, v)]
+    def formula(self, plant: GroupLoop, v: Values) -> list[Array]:
+        return [_supplied(plant, v)]

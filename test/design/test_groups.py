@@ -13,7 +13,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._controller.file.writing import digest_of
 from dhinf_ros._design.tuning import shaping
 from dhinf_ros._design.tuning.cost import Cost
-from dhinf_ros._design.tuning.slopes import Slopes
+from dhinf_ros._design.tuning.derivatives import Derivatives
 
 
 def tuned_at_random(seed):
@@ -106,10 +106,10 @@ def test_the_slopes_are_those_of_the_cost(monkeypatch):
     dh.synthesize(*grouped()[:2])
     cost: Cost
     _, cost, K, _ = starts[0]
-    cost.terms(K, slopes := Slopes(np.ones(K.shape, dtype=bool)))
+    cost.at(K, derivatives := Derivatives(np.ones(K.shape, dtype=bool)))
     for direction in np.random.default_rng(0).normal(size=(3, *K.shape)) * K * 1e-6:
-        difference = (cost.terms(K + direction).value - cost.terms(K - direction).value) / 2
-        assert slopes.gradient @ direction.ravel() == pytest.approx(difference, rel=1e-3)
+        difference = (cost.at(K + direction).value - cost.at(K - direction).value) / 2
+        assert derivatives.gradient @ direction.ravel() == pytest.approx(difference, rel=1e-3)
 
 
 def test_the_curvature_is_that_of_complex_products():
@@ -117,7 +117,7 @@ def test_the_curvature_is_that_of_complex_products():
     left, right = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((7, 4, 3), (7, 5, 2)))
     free, change = rng.random((3, 5)) < 0.7, rng.normal(size=(3, 5))
     squares = np.sum(np.abs(left @ (change * free) @ right) ** 2)
-    assert change[free] @ Slopes(free).squares(left, right) @ change[free] == pytest.approx(2 * squares)
+    assert change[free] @ Derivatives(free).squares(left, right) @ change[free] == pytest.approx(2 * squares)
 
 
 def test_a_pole_that_no_frequency_shows_is_pushed_from_the_edge(monkeypatch):
@@ -127,8 +127,8 @@ def test_a_pole_that_no_frequency_shows_is_pushed_from_the_edge(monkeypatch):
     dh.synthesize(*grouped()[:2])
     _, cost, K, _ = starts[0]
     faint = 1e-5 * K  # the integrators then hardly act
-    slopes = Slopes(np.ones(K.shape, dtype=bool))
-    penalty = cost._lingering(faint, slopes)
-    assert cost._lingering(K, None) == 0 < penalty
-    difference = (cost._lingering(1.001 * faint, None) - cost._lingering(0.999 * faint, None)) / 0.002
-    assert slopes.gradient @ faint.ravel() == pytest.approx(difference, rel=1e-2) and difference < 0
+    derivatives = Derivatives(np.ones(K.shape, dtype=bool))
+    penalty = cost._slow_poles(faint, derivatives)
+    assert cost._slow_poles(K, None) == 0 < penalty
+    difference = (cost._slow_poles(1.001 * faint, None) - cost._slow_poles(0.999 * faint, None)) / 0.002
+    assert derivatives.gradient @ faint.ravel() == pytest.approx(difference, rel=1e-2) and difference < 0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, diagonal, selectors, spans
+from dhinf_ros._arrays import Array, balancing, diagonal, selectors, spans
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model, interconnected, responses
 from dhinf_ros._controller.runtime.reference.guide import Guide
@@ -89,8 +89,9 @@ class FittedLoop:
         loop = np.vstack([model.A @ state + model.B @ applied, outputs[:order], applied])
         angles = np.concatenate([np.geomspace(1e-3, 0.3, 40, endpoint=False), np.linspace(0.3, np.pi, 50)])
         S = responses(loop, len(state) + order, angles)
-        units = _balancing(np.abs(S).max(axis=0))
-        S = S * units / units[:, None]
+        couplings = np.abs(S).max(axis=0) * (1 - np.eye(len(load)))
+        scales = balancing(couplings[:, None] ** 2, np.ones(len(load)))
+        S = S * scales[:, None] / scales
         curve = np.linalg.norm(S, 2, axis=(1, 2))
         disk = 1 / np.linalg.norm(S - np.eye(len(load)) / 2, 2, axis=(1, 2)).max()
         return Margins(float(curve.max()), float(disk), angles, curve)
@@ -143,12 +144,3 @@ class FittedLoop:
         return StepResponse(
             {name: x[:, span] for name, span in xs.items()}, {name: u[:, span] for name, span in us.items()}
         )
-
-
-def _balancing(sizes: Array) -> Array:
-    """Units in which each row of a non-negative matrix sums to about its column's sum (Osborne's iteration)."""
-    off, units = sizes**2 * (1 - np.eye(len(sizes))) + 1e-12, np.ones(len(sizes))
-    for _ in range(12):
-        scaled = off * (units / units[:, None]) ** 2
-        units = units * (scaled.sum(axis=1) / scaled.sum(axis=0)) ** 0.2
-    return units

@@ -9,14 +9,14 @@ from dhinf_ros._arrays import Array, power_of_two, selectors, spans, symmetric
 from dhinf_ros._design.search.candidates import Tuning
 from dhinf_ros._design.solve.certifying import Certified, Certifier
 from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible, SolverContext
-from dhinf_ros._design.solve.lone_group import Proven, proven_alone
-from dhinf_ros._design.tuning.patch import Patch
-from dhinf_ros._design.tuning.sketch import Sketch, sketch_of, sketches_around
+from dhinf_ros._design.solve.isolated_group import GroupProof, isolated_proof
+from dhinf_ros._design.tuning.subnetwork import Subnetwork
+from dhinf_ros._design.tuning.subsystem_model import SubsystemModel, model_of, models_around
 from dhinf_ros._distributed.groups import led_here, told_to_members
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, SolverFailed, listing
 from dhinf_ros._lmi.draft import Draft, DraftProof
-from dhinf_ros._lmi.given_gains import Loop, OuterEdge, WithStorage
+from dhinf_ros._lmi.given_gains import GroupLoop, OuterEdge, WithStorage
 from dhinf_ros._lmi.plant import LocalPlant, local_plants
 from dhinf_ros._lmi.static import Static
 from dhinf_ros._network.model import Network, Structure
@@ -76,46 +76,48 @@ class Prover:
         site, network = self.context.site, self.network
         own = {}
         for plant in plants:
-            sketch = sketch_of(network, self.certifier.structures, plant, 0.0, self.certifier.fits[plant.name])
-            own[plant.name] = sketch._replace(gain=self.tuning.gains[plant.name])
-        sketches = yield from sketches_around(site, self.tuning.groups, own)
-        patches = {group: Patch(network, group, sketches) for group in led_here(site, self.tuning.groups)}
+            model = model_of(network, self.certifier.structures, plant, 0.0, self.certifier.fits[plant.name])
+            own[plant.name] = model._replace(gain=self.tuning.gains[plant.name])
+        models = yield from models_around(site, self.tuning.groups, own)
+        subnets = {group: Subnetwork(network, group, models) for group in led_here(site, self.tuning.groups)}
         numbers = {name: number for number, name in enumerate(network.names)}
-        loops = {group: _closed(network, patch, sketches, numbers) for group, patch in patches.items()}
+        loops = {group: _closed(network, subnet, models, numbers) for group, subnet in subnets.items()}
         if self.tuning.fallbacks and not margin:
             for (name,), loop in loops.items():
-                deaf = sketches | {
-                    name: _with_no_messages(
-                        sketches[name], self.tuning.fallbacks[name], self.certifier.structures[name]
-                    )
+                deaf = models | {
+                    name: _with_no_messages(models[name], self.tuning.fallbacks[name], self.certifier.structures[name])
                 }
-                loops[name,] = replace(loop, fallback=_closed(network, Patch(network, [name], deaf), sketches, numbers))
+                loops[name,] = replace(
+                    loop, fallback=_closed(network, Subnetwork(network, [name], deaf), models, numbers)
+                )
 
         what = _WHAT + (f" and an actuator error of {margin:g}" if margin else "")
         accuracy = _FOR_MARGIN if margin else _ACCURACY
-        alone = {group: proven_alone(self.context, loop, accuracy) for group, loop in loops.items() if not loop.edges}
-        if blocking := (yield from site.union([name for group, one in alone.items() if not one for name in group])):
+        isolated = {
+            group: isolated_proof(self.context, loop, accuracy) for group, loop in loops.items() if not loop.edges
+        }
+        if blocking := (yield from site.union([name for group, one in isolated.items() if not one for name in group])):
             raise Infeasible(f"{UNSUPPORTED} {what}; blocked at {listing(blocking)}", blocking)
-        proven = {group[0]: one for group, one in alone.items() if one}
+        proven = {group[0]: one for group, one in isolated.items() if one}
         linked = {group[0]: loop for group, loop in loops.items() if loop.edges}
         if (yield from site.anywhere(linked)):
             proven |= yield from self._proven_together(linked, accuracy, plants[0].z_unit / plants[0].w_unit, what)
         results: dict[str, list[Array]] = {}
-        for group, patch in patches.items():
-            results |= _for_members(patch, proven[group[0]])
+        for group, subnet in subnets.items():
+            results |= _for_members(subnet, proven[group[0]])
         results = yield from told_to_members(site, self.tuning.groups, results)
         return {plant.name: self._in_users_units(plant, results[plant.name]) for plant in plants}
 
     def _proven_together(
-        self, loops: Mapping[str, Loop], accuracy: Accuracy, gamma_unit: float, what: str
-    ) -> Steps[dict[str, Proven]]:
+        self, loops: Mapping[str, GroupLoop], accuracy: Accuracy, gamma_unit: float, what: str
+    ) -> Steps[dict[str, GroupProof]]:
         """By one set of LMIs. Both mappings are by the first member of each group that has an edge to another."""
         site, names = self.context.site, self.network.names
         (unit,) = yield from site.maximum([max(map(_gain, loops.values()), default=0)])
         nodes = [
             _over(loops[name], unit)
             if name in loops
-            else Loop(name, names.index(name), len(names), _NOTHING, _NOTHING, _NOTHING)
+            else GroupLoop(name, names.index(name), len(names), _NOTHING, _NOTHING, _NOTHING)
             for name in site.hosted
         ]
         solve = yield from self.context.solve(
@@ -126,9 +128,9 @@ class Prover:
         values, proven = next(solve.candidates()), {}
         for name, loop in loops.items():
             v = {label: unit * value for label, value in values[name].items()}
-            multipliers = np.array([v["lambda", k].item() for k in range(len(loop.doubts))])
+            multipliers = np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
             scales = tuple(_whole_scale(v["S", j], edge, unit) for j, edge in enumerate(loop.edges))
-            proven[name] = Proven(v["g"].item(), v["P"], multipliers, scales)
+            proven[name] = GroupProof(v["g"].item(), v["P"], multipliers, scales)
         return proven
 
     def _in_users_units(self, plant: LocalPlant, arrays: list[Array]) -> DraftProof:
@@ -156,14 +158,14 @@ class Prover:
         )
 
 
-def _with_no_messages(sketch: Sketch, gain: Array, own: Structure) -> Sketch:
+def _with_no_messages(model: SubsystemModel, gain: Array, own: Structure) -> SubsystemModel:
     """Its known states then take the neighbours' outputs for zero."""
-    following = sketch.following.copy()
-    following[: own.known_size, int(sketch.sizes[0]) : int(sketch.sizes.sum())] = 0
-    return sketch._replace(following=following, gain=gain)
+    next_state = model.next_state.copy()
+    next_state[: own.known_size, int(model.sizes[0]) : int(model.sizes.sum())] = 0
+    return model._replace(next_state=next_state, gain=gain)
 
 
-def _over(loop: Loop, unit: float) -> Loop:
+def _over(loop: GroupLoop, unit: float) -> GroupLoop:
     performance = loop.performance / unit + _UNUSED * loop.unheard
     return replace(loop, performance=performance, fallback=loop.fallback and _over(loop.fallback, unit))
 
@@ -178,64 +180,66 @@ def _unscaled(form: Array, units: Array) -> Array:
     return symmetric(form / units / units[:, None])
 
 
-def _for_members(patch: Patch, proven: Proven) -> dict[str, list[Array]]:
+def _for_members(subnet: Subnetwork, proven: GroupProof) -> dict[str, list[Array]]:
     """Each member's share of a group's proof. The first holds the Lyapunov block, on states in the user's units."""
-    storage = _unscaled(proven.storage, patch.joined("state_units"))
-    blocks = spans(len(sketch.blocks) // 2 for sketch in patch.sketches.values())
+    storage = _unscaled(proven.storage, subnet.state_units)
+    blocks = spans(len(model.blocks) // 2 for model in subnet.models.values())
     results = {
-        name: [np.array(proven.g), storage if name == patch.names[0] else _NOTHING, proven.multipliers[own]]
-        for name, own in zip(patch.names, blocks, strict=True)
+        name: [np.array(proven.g), storage if name == subnet.names[0] else _NOTHING, proven.multipliers[own]]
+        for name, own in zip(subnet.names, blocks, strict=True)
     }
-    for (name, _), scale in zip(patch.outer_edges, proven.scales, strict=True):
+    for (name, _), scale in zip(subnet.outer_edges, proven.scales, strict=True):
         results[name].append(scale)
     return results
 
 
-def _closed(network: Network, patch: Patch, sketches: Mapping[str, Sketch], numbers: Mapping[str, int]) -> Loop:
-    """The `sketches` tell what crosses each edge."""
+def _closed(
+    network: Network, subnet: Subnetwork, models: Mapping[str, SubsystemModel], numbers: Mapping[str, int]
+) -> GroupLoop:
+    """The `models` tell what crosses each edge."""
 
     def hears(name: str, other: str) -> bool:
-        return network.graph[name].index(other) + 1 in sketches[name].hears
+        return network.graph[name].index(other) + 1 in models[name].hears
 
     def used(name: str, other: str) -> Array:
         """Marks those of the other's states that reach the subsystem, and any inputs of the other's that it hears."""
-        sketch, place = sketches[name], network.graph[name].index(other) + 1
-        columns = spans(map(int, sketch.sizes))[place]
-        matrices = sketch.following, sketch.z, sketch.gain, *sketch.blocks[1::2]
+        model, place = models[name], network.graph[name].index(other) + 1
+        columns = spans(map(int, model.sizes))[place]
+        matrices = model.next_state, model.z, model.gain, *model.blocks[1::2]
         states = np.any([matrix[:, columns].any(axis=0) for matrix in matrices if matrix.size], axis=0)
         return np.r_[states, np.ones(network.structures[other].m * hears(name, other), dtype=bool)]
 
     def rows_of(name: str, hearer: str) -> Array:
-        return np.vstack([patch.states[name]] + [patch.inputs[name]] * hears(hearer, name))
+        return np.vstack([subnet.states[name]] + [subnet.inputs[name]] * hears(hearer, name))
 
-    heard = np.zeros(patch.following.shape[1], dtype=bool)
-    for name, other in patch.outer_edges:
+    heard = np.zeros(subnet.next_state.shape[1], dtype=bool)
+    for name, other in subnet.outer_edges:
         heard |= rows_of(other, name)[used(name, other)].any(axis=0)
-    s, w, *uncertain, outside = selectors(patch.size, patch.n, *(R.shape[1] for R, _ in patch.blocks), heard.sum())
+    s, w, *uncertain, outside = selectors(subnet.size, subnet.n, *(R.shape[1] for R, _ in subnet.blocks), heard.sum())
 
-    # The patch's vector, from these variables.
-    vector = np.eye(len(heard), patch.size) @ s
+    # The subnet's vector, from these variables.
+    vector = np.eye(len(heard), subnet.size) @ s
     vector[heard] = outside
-    for name, sketch in patch.sketches.items():
-        vector += patch.inputs[name].T @ sketch.gain @ patch.heard_by(name) @ vector
+    for name, model in subnet.models.items():
+        vector += subnet.inputs[name].T @ model.gain @ subnet.heard_by(name) @ vector
 
     edges, unheard = [], 0 * _square(s)
-    for name, other in patch.outer_edges:
+    for name, other in subnet.outer_edges:
         sign, ours, theirs = 1 if name < other else -1, used(other, name), used(name, other)
         rows = [rows_of(name, other)[ours], rows_of(other, name)[theirs]]
         unused = [sign * (1.0 - ours), -sign * (1.0 - theirs)]
         ends = min(numbers[name], numbers[other]), max(numbers[name], numbers[other])
         edges.append(OuterEdge(ends, sign, np.vstack(rows[::sign]) @ vector, np.concatenate(unused[::sign])))
         unheard += _square(rows_of(name, other)[~ours] @ vector)
-    pairs = list(zip(patch.blocks, uncertain, strict=True))
-    return Loop(
-        name=patch.names[0],
-        number=numbers[patch.names[0]],
+    pairs = list(zip(subnet.blocks, uncertain, strict=True))
+    return GroupLoop(
+        name=subnet.names[0],
+        number=numbers[subnet.names[0]],
         nodes=len(numbers),
-        following=patch.following @ vector + patch.Bw @ w + sum(R @ d for (R, _), d in pairs),
-        performance=_square(patch.stacked("z") @ vector),
+        next_state=subnet.next_state @ vector + subnet.Bw @ w + sum(R @ d for (R, _), d in pairs),
+        performance=_square(subnet.z @ vector),
         disturbance=_square(w),
-        doubts=tuple(_square(H @ vector) - _square(d) for (_, H), d in pairs),
+        uncertainties=tuple(_square(H @ vector) - _square(d) for (_, H), d in pairs),
         edges=tuple(edges),
         unheard=unheard,
     )
@@ -245,12 +249,12 @@ def _square(rows: Array) -> Array:
     return np.asarray(rows.T @ rows)
 
 
-def _gain(loop: Loop) -> float:
+def _gain(loop: GroupLoop) -> float:
     """About the square of gamma, as a power of two: the group's own gain at a few frequencies, with all else still."""
-    size = len(loop.following)
-    B = loop.following[:, loop.disturbance.diagonal() > 0]
+    size = len(loop.next_state)
+    B = loop.next_state[:, loop.disturbance.diagonal() > 0]
     states = np.linalg.solve(
-        np.exp(1j * np.geomspace(1e-3, 3, 9))[:, None, None] * np.eye(size) - loop.following[:, :size], B[None]
+        np.exp(1j * np.geomspace(1e-3, 3, 9))[:, None, None] * np.eye(size) - loop.next_state[:, :size], B[None]
     )
     return float(
         power_of_two(np.einsum("fsw,st,ftw->f", states.conj(), loop.performance[:size, :size], states).real.max())

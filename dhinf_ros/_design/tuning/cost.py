@@ -1,63 +1,68 @@
-"""What a gain u = K s costs on a patch.
+"""What the state feedback u = K s costs on a subnetwork, and the derivatives of that cost in K.
 
-The cost is the logarithm of the errors and the commands' jitter, plus some penalties. So a penalty's weight is the
-per cent of error that one per cent of it is worth. A step's summed error is taken from its spectrum, with equal weight
-for each slow octave, as that scales like a size times a duration. The fitted and the richer model count alike.
+    cost = log(load errors + noise errors + price of jitter) + penalties
+
+The penalties are on an uneven use of the inputs, on ringing, on slow poles, on the peak sensitivity, and on the gain
+around the uncertainties. Beside a logarithm, a penalty's weight is the per cent of error that one per cent of it is
+worth. A *point* is one of the `ANGLES` on one of two models, which count alike: the fitted one, and then the richer.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import MEAN_SIZE, Array, spans, tr
+from dhinf_ros._arrays import MEAN_SIZE, Array, balancing, spans, tr
 from dhinf_ros._controller.spare_inputs import priced_alike
-from dhinf_ros._design.tuning.patch import Patch
-from dhinf_ros._design.tuning.sketch import ANGLES
-from dhinf_ros._design.tuning.slopes import Slopes
+from dhinf_ros._design.tuning.derivatives import Derivatives
+from dhinf_ros._design.tuning.subnetwork import Subnetwork, band_mean
+from dhinf_ros._design.tuning.subsystem_model import ANGLES
 
-# Loads, in spreads of the log's inputs, which show what the user takes for a moderate move.
-_OUTPUT_LOAD = 0.5
-_INPUT_LOAD = _OUTPUT_LOAD / 3  # less, as further sensors may see it coming, and an unknown load gives no such warning
-_QUIET = 300  # samples of noise for each input's load
+
+@dataclass(frozen=True)
+class CostWeights:
+    """Loads are in spreads of the log's inputs, which show what the user takes for a moderate move."""
+
+    output_load: float = 0.5
+    input_load: float = 0.5 / 3  # less, as further sensors may see it coming, and an unknown load gives no such warning
+    noise_samples: float = 300  # for each input's load
+    tail: float = 6  # response times; octaves that are slower count ever less
+    offset: float = 10  # response times for which an error counts that no integrator removes
+    slow: float = 20  # response times, at which a load on an output is as large as the inputs' effect
+    jitter: float = 0.03  # so that a loop answers in about its response time
+    sharing: float = 0.5
+    ringing: float = 0.01
+    slow_poles: float = 0.3
+    sensitivity: float = 3.0  # above the 1 to 1.5 that passing the cap gains, so it is passed only where it must be
+    robust_gain: float = 6.0
+
+
+WEIGHTS = CostWeights()
 _OCTAVES = 3.0  # the weighted spectrum of a decay sums to about this times the square of its summed error
-# In response times:
-_TAIL = 6  # octaves that are slower than this count ever less
-_OFFSET = 10  # for how long an error counts that no integrator removes
-_SLOW = 20  # where a load on an output is as large as the inputs' effect
-
-_EFFORT = 0.03  # scales the price of jitter, so that a loop answers in about its response time
-_SHARING = 0.5
-_RINGING = 0.01
-_FOR_SENSITIVITY = 3.0  # above the 1 to 1.5 that passing the cap gains, so it is passed only where it must be
-_FOR_PROOF = 6.0
-_FOR_DECAY = 0.3
-_LEAST_DECAY = ANGLES[0]
 _POWER = 20  # of the norm that stands in for a peak; the peak then ends about a tenth below its cap
 _NEAR = 0.65  # of a cap; at that power, less adds nothing
-
 _FITTED = len(ANGLES)
 _WIDTHS = np.gradient(ANGLES)
-_POINTS = np.tile(np.exp(1j * ANGLES), 2)[:, None, None]
-_CHANGE = np.abs(_POINTS - 1)
+_Z = np.tile(np.exp(1j * ANGLES), 2)[:, None, None]
 
 
-class Terms(NamedTuple):
+class Evaluation(NamedTuple):
     """The cost's `value`, and what it comes from.
 
     Attributes:
-        jitter: Each command's mean move in a sample, over its range. `effort` is its price, as a share of the errors.
-        doubt: The peak gain around the sets, if that is near 1 or more. A proof needs less than 1.
+        jitter: (m,) Each command's mean move in a sample, over its range. `price` is its cost as a share of the errors.
+        robust_gain: The peak gain around the uncertainties, if that is near 1 or more. A proof needs less than 1.
     """
 
     value: float
     jitter: Array
-    effort: Array
-    doubt: float
+    price: Array
+    robust_gain: float
 
 
-class _Loop(NamedTuple):
-    """The signals for a unit innovation, for an addition to u, and for a load on the inputs, on both models."""
+class _Transfers(NamedTuple):
+    """To (x, u) from the innovation, from an addition to u, and from a load on the inputs: (points, n + m, n or m)."""
 
     of_w: Array
     of_u: Array
@@ -65,188 +70,199 @@ class _Loop(NamedTuple):
 
 
 class Cost:
-    """The response `times` (inputs,), in samples, set how dear each input's jitter is."""
+    """The response `times` (m,), in samples, set how dear each input's jitter is."""
 
-    def __init__(self, patch: Patch, times: Array) -> None:
-        self._patch = patch
-        self._ranges = patch.joined("ranges")
-        self._drive = -patch.innovations[..., patch.n :].reshape(-1, patch.n, patch.m)
-        spread = patch.of_signals("spread")[patch.n :]
-        reach = patch.around(times, np.linalg.norm(patch.watched @ patch.open_loop[..., patch.n :], axis=1))
-        weights = np.linalg.norm(patch.watched, axis=0)
-        for name, inputs in patch.u.items():
-            reach[inputs] = priced_alike(reach[inputs], self._ranges, weights, inputs, patch.x[name])
-        self._reach = np.maximum(reach, 1e-3 * (reach * spread).max() / spread)[:, None]
-        self._take_loads(spread, float(np.exp(np.log(times).mean())))
+    def __init__(self, subnet: Subnetwork, times: Array) -> None:
+        self._subnet = subnet
+        self._load_to_w = -subnet.innovations[..., subnet.n :].reshape(-1, subnet.n, subnet.m)
+        self._input_scale = _effects(subnet, times)[:, None]
+        self._set_loads(float(np.exp(np.log(times).mean())))
 
-        self._noise = np.diag(patch.noise) * _on_both(_WIDTHS / np.pi)
-        sensed = np.linalg.norm(patch.watched * patch.noise) / np.sqrt(len(patch.watched))
-        moved = self._reach[:, 0] * times
-        self._prices = _EFFORT * _INPUT_LOAD * spread * moved * (moved / sensed) ** 2
+        self._noise = np.diag(subnet.noise) * _on_both(_WIDTHS / np.pi)
+        sensed = np.linalg.norm(subnet.Cx * subnet.noise) / np.sqrt(len(subnet.Cx))
+        moved = self._input_scale[:, 0] * times
+        self._prices = WEIGHTS.jitter * WEIGHTS.input_load * subnet.u_spread * moved * (moved / sensed) ** 2
 
-        self._extents = [R[patch.logged] for R, _ in patch.blocks]
-        doubted = [H[:, : patch.size + patch.m] @ patch.from_signals for _, H in patch.blocks]
-        self._grams = np.array([tr(H.conj()) @ H for H in doubted])
-        self._take_scales(np.ones(len(doubted)))
+        self._Rs = [R[subnet.logged] for R, _ in subnet.blocks]
+        Hs = [H[:, : subnet.size + subnet.m] @ subnet.from_signals for _, H in subnet.blocks]
+        self._grams = np.array([tr(H.conj()) @ H for H in Hs])
+        self._set_scales(np.ones(len(Hs)))
 
-    def _take_loads(self, spread: Array, time: float) -> None:
-        """A load on an output has half the lag of the inputs' effect, as it may enter anywhere on their way."""
-        patch, watched = self._patch, self._patch.watched
-        effect = np.linalg.norm(patch.open_loop[..., patch.n :] * spread, axis=2)
-        sizes = _OUTPUT_LOAD * np.sqrt(effect * np.maximum(effect, patch.around(_SLOW * time, effect)))
-        on_outputs = (patch.innovations[..., : patch.n] * sizes[:, None]).reshape(-1, patch.n, patch.n)
-        self._loads = np.concatenate([_INPUT_LOAD * spread * self._drive, on_outputs[..., watched.any(axis=0)]], -1)
-        is_held = ~np.delete(watched, patch.integrated, axis=1).any(axis=1)
-        step = 1 / np.abs(_POINTS - np.where(is_held, 1, 1 - 1 / (_OFFSET * time))[:, None])
-        self._after_step = _on_both(_WIDTHS / (ANGLES + 1 / (_TAIL * time)) / _OCTAVES) * step * watched
+    def _set_loads(self, time: float) -> None:
+        """The w of each step load, (points, n, loads), and the weights that take its spectrum to its summed error.
 
-    def _take_scales(self, scales: Array) -> None:
+        Each slow octave weighs the same, as that scales like a size times a duration. A load on an output has half the
+        lag of the inputs' effect, as it may enter anywhere on their way.
+        """
+        subnet = self._subnet
+        n = subnet.n
+        effect = np.linalg.norm(subnet.open_loop * subnet.u_spread, axis=2)
+        sizes = WEIGHTS.output_load * np.sqrt(effect * np.maximum(effect, band_mean(WEIGHTS.slow * time, effect)))
+        on_outputs = (subnet.innovations[..., :n] * sizes[:, None]).reshape(-1, n, n)
+        on_inputs = WEIGHTS.input_load * subnet.u_spread * self._load_to_w
+        self._loads = np.concatenate([on_inputs, on_outputs[..., subnet.Cx.any(axis=0)]], axis=-1)
+        is_held = ~np.delete(subnet.Cx, subnet.integrated, axis=1).any(axis=1)
+        step = 1 / np.abs(_Z - np.where(is_held, 1, 1 - 1 / (WEIGHTS.offset * time))[:, None])
+        self._after_step = _on_both(_WIDTHS / (ANGLES + 1 / (WEIGHTS.tail * time)) / _OCTAVES) * step * subnet.Cx
+
+    def _set_scales(self, scales: Array) -> None:
+        """Join the uncertainties into one, with R = [R_k / d_k ...] and H* H = sum_k d_k^2 H_k* H_k."""
         self._scales = scales
         gram = np.tensordot(scales**2, self._grams, axes=1)
         gram += (1e-12 * np.einsum("fii->f", gram).real[:, None, None] + 1e-300) * np.eye(gram.shape[-1])
-        self._doubted = tr(np.linalg.cholesky(gram).conj())
-        self._doubts = np.hstack([R / scale for R, scale in zip(self._extents, scales, strict=True)])
+        self._H = tr(np.linalg.cholesky(gram).conj())
+        self._R = np.hstack([R / scale for R, scale in zip(self._Rs, scales, strict=True)])
 
     def balance(self, K: Array) -> None:
-        """Scale the uncertainties so that the gain around them is about the least for this K (Osborne's iteration)."""
-        scales = self._scales
-        if len(scales) == 1:
-            return
-        signals = self._closed(K).of_w[:_FITTED] @ np.hstack(self._extents)
+        """Choose the scales d_k that about minimise the gain around the uncertainties, as in a D-K iteration."""
+        signals = self._closed(K).of_w[:_FITTED] @ np.hstack(self._Rs)
         squares = np.einsum("fsd,bfsd->bfd", signals.conj(), self._grams @ signals).real
-        sizes = np.stack([squares[..., span].sum(-1) for span in spans(R.shape[1] for R in self._extents)], -1)
-        for _ in range(10):
-            scaled = sizes * (scales[:, None, None] / scales) ** 2
-            totals = scaled.sum(axis=(0, 2)) + 1e-300
-            at_peaks = np.tensordot(scaled, (totals / totals.max()) ** 4, axes=(1, 0)) + 1e-9 * totals.max()
-            scales = scales * (at_peaks.sum(axis=0) / at_peaks.sum(axis=1)) ** 0.2
-        self._take_scales(scales)
+        by_block = np.stack([squares[..., span].sum(-1) for span in spans(R.shape[1] for R in self._Rs)], -1)
+        self._set_scales(balancing(by_block, self._scales))
 
-    def terms(self, K: Array, slopes: Slopes | None = None) -> Terms:
-        """For a K (inputs, states) that makes the loop stable. The cost's slopes are added to any `slopes`."""
-        loop, n, reach = self._closed(K), self._patch.n, self._reach
-        value, jitter, effort = self._errors(loop, slopes)
-        value += self._sharing(loop, slopes) + self._ringing(loop, slopes) + self._lingering(K, slopes)
+    def at(self, K: Array, derivatives: Derivatives | None = None) -> Evaluation:
+        """The cost. Its peaks are those of S = I + T_u,load and of H T_w R, where T are the loop's transfer matrices.
 
-        loads = loop.of_load / reach.T
-        sensitivity = np.eye(len(reach)) + reach * loads[:, n:]
-        left = reach * loop.of_u[:, n:]
-        value += self._peak(
-            sensitivity / _thresholds.PEAK_SENSITIVITY,
-            left / _thresholds.PEAK_SENSITIVITY,
-            loads,
-            _FOR_SENSITIVITY,
-            slopes,
-        )[0]
+        Args:
+            K: (m, states) A gain that makes the loop stable.
+            derivatives: Those of each term are added to them, if they are given.
+        """
+        loop = self._closed(K)
+        n = self._subnet.n
+        scale = self._input_scale
+        value, jitter, price = self._errors(loop, derivatives)
+        value += self._sharing(loop, derivatives) + self._ringing(loop, derivatives) + self._slow_poles(K, derivatives)
 
-        uncertain, doubted = loop.of_w[:_FITTED] @ self._doubts, self._doubted / _thresholds.PROVABLE
-        penalty, doubt = self._peak(doubted @ uncertain, doubted @ loop.of_u[:_FITTED], uncertain, _FOR_PROOF, slopes)
-        return Terms(value + penalty, jitter, effort, doubt * _thresholds.PROVABLE)
+        cap = _thresholds.PEAK_SENSITIVITY
+        loads = loop.of_load / scale.T
+        S = np.eye(len(scale)) + scale * loads[:, n:]
+        penalty, _ = self._peak(S / cap, scale * loop.of_u[:, n:] / cap, loads, WEIGHTS.sensitivity, derivatives)
+        value += penalty
 
-    def _closed(self, K: Array) -> _Loop:
-        patch = self._patch
-        obeyed = np.eye(patch.m, patch.n + patch.m, patch.n) - K @ patch.from_signals[:, : patch.size]
-        equations = np.concatenate([patch.innovations, np.array([obeyed, obeyed])], axis=-2)
-        of_w, of_u = np.split(np.linalg.inv(equations.reshape(-1, *equations.shape[-2:])), [patch.n], axis=-1)
-        return _Loop(of_w, of_u, of_w @ self._drive)
+        of_d = loop.of_w[:_FITTED] @ self._R
+        H = self._H / _thresholds.PROVABLE
+        penalty, peak = self._peak(H @ of_d, H @ loop.of_u[:_FITTED], of_d, WEIGHTS.robust_gain, derivatives)
+        return Evaluation(value + penalty, jitter, price, peak * _thresholds.PROVABLE)
+
+    def _closed(self, K: Array) -> _Transfers:
+        """Solve the model's equations, D (x, u) = w, together with the controller's, u - K s = an addition."""
+        subnet = self._subnet
+        controller = np.eye(subnet.m, subnet.n + subnet.m, subnet.n) - K @ subnet.from_signals[:, : subnet.size]
+        equations = np.concatenate([subnet.innovations, np.array([controller, controller])], axis=-2)
+        of_w, of_u = np.split(np.linalg.inv(equations.reshape(-1, *equations.shape[-2:])), [subnet.n], axis=-1)
+        return _Transfers(of_w, of_u, of_w @ self._load_to_w)
 
     def _states(self, signals: Array, points: Array | None = None) -> Array:
-        """For signals at these `points`, by default the first so many."""
+        """s for the `signals` (points, n + m, columns) at these `points`, by default the first so many."""
         angles = (np.arange(len(signals)) if points is None else points) % _FITTED
-        return np.asarray(self._patch.from_signals[angles, : self._patch.size] @ signals)
+        return np.asarray(self._subnet.from_signals[angles, : self._subnet.size] @ signals)
 
-    def _errors(self, loop: _Loop, slopes: Slopes | None) -> tuple[float, Array, Array]:
-        """The logarithm of the errors from loads and noise and the price of the jitter; the jitter; and its price."""
-        n, watched = self._patch.n, self._patch.watched
-        loaded, noisy = loop.of_w @ self._loads, loop.of_w @ self._noise
+    def _errors(self, loop: _Transfers, derivatives: Derivatives | None) -> tuple[float, Array, Array]:
+        """log(sum_loads |error| + samples |noise error| + sum_i price_i |move of u_i|^2), the jitter, its price."""
+        n = self._subnet.n
+        Cx = self._subnet.Cx
+        loaded = loop.of_w @ self._loads
         errors = self._after_step @ loaded[:, :n]
         of_loads = np.linalg.norm(errors, axis=(0, 1)) + 1e-150
+        noisy = loop.of_w @ self._noise
         # What no sample before could foresee is the sensor's noise, or else beyond any controller.
-        unrest = watched @ (noisy[:, :n] - self._noise / _POINTS)
-        of_noise, samples = np.linalg.norm(unrest) + 1e-150, MEAN_SIZE * _QUIET * self._patch.m
-        moves = _CHANGE * noisy[:, n:]
+        avoidable = Cx @ (noisy[:, :n] - self._noise / _Z)
+        of_noise = np.linalg.norm(avoidable) + 1e-150
+        samples = MEAN_SIZE * WEIGHTS.noise_samples * self._subnet.m
+        difference = np.abs(_Z - 1)
+        moves = difference * noisy[:, n:]
         squared_moves = np.sum(np.abs(moves) ** 2, axis=(0, 2))
         error = of_loads.sum() + samples * of_noise
         total = error + self._prices @ squared_moves
-        if slopes:
-            weights = np.sqrt(1 / (2 * total * of_loads))
-            slopes.add_squares(self._after_step @ loop.of_u[:, :n], errors * weights, self._states(loaded * weights))
-            quiet, calm = np.sqrt(samples / (2 * total * of_noise)), np.sqrt(self._prices / total)[:, None]
-            left = np.hstack([quiet * watched @ loop.of_u[:, :n], calm * _CHANGE * loop.of_u[:, n:]])
-            slopes.add_squares(left, np.hstack([quiet * unrest, calm * moves]), self._states(noisy))
-        jitter = MEAN_SIZE * np.sqrt(squared_moves) / self._ranges
+        if derivatives:
+            on_loads = np.sqrt(1 / (2 * total * of_loads))
+            on_noise = np.sqrt(samples / (2 * total * of_noise))
+            on_moves = np.sqrt(self._prices / total)[:, None]
+            left = self._after_step @ loop.of_u[:, :n]
+            derivatives.add_squares(left, errors * on_loads, self._states(loaded * on_loads))
+            left = np.hstack([on_noise * Cx @ loop.of_u[:, :n], on_moves * difference * loop.of_u[:, n:]])
+            derivatives.add_squares(left, np.hstack([on_noise * avoidable, on_moves * moves]), self._states(noisy))
+        jitter = MEAN_SIZE * np.sqrt(squared_moves) / self._subnet.ranges
         return float(np.log(total)), jitter, self._prices * squared_moves / error
 
-    def _sharing(self, loop: _Loop, slopes: Slopes | None) -> float:
-        """Where the inputs have a choice at rest, they are to take the least of their ranges."""
-        patch, ranges = self._patch, self._ranges[:, None]
-        if not 0 < len(patch.integrated) < patch.m:
+    def _sharing(self, loop: _Transfers, derivatives: Derivatives | None) -> float:
+        """log(1 + |steady u / range|^2). Where the inputs have a choice at rest, they are to take the least."""
+        subnet = self._subnet
+        if not 0 < len(subnet.integrated) < subnet.m:
             return 0.0
         rest = np.array([0, _FITTED])
-        steady = loop.of_load[rest] * self._ranges
-        commands = steady[:, patch.n :] / ranges
+        steady = loop.of_load[rest] * subnet.ranges
+        commands = steady[:, subnet.n :] / subnet.ranges[:, None]
         size = np.sum(np.abs(commands) ** 2) + 1
-        if slopes:
-            weight = np.sqrt(_SHARING / size)
-            slopes.add_squares(
-                weight * loop.of_u[rest, patch.n :] / ranges, weight * commands, self._states(steady, rest)
-            )
-        return float(_SHARING * np.log(size))
+        if derivatives:
+            weight = np.sqrt(WEIGHTS.sharing / size)
+            left = weight * loop.of_u[rest, subnet.n :] / subnet.ranges[:, None]
+            derivatives.add_squares(left, weight * commands, self._states(steady, rest))
+        return float(WEIGHTS.sharing * np.log(size))
 
-    def _ringing(self, loop: _Loop, slopes: Slopes | None) -> float:
-        """A mode that the controller hides from the loads still rings when a limit cuts into a command."""
-        n, reach = self._patch.n, self._reach
-        unit = reach.T * np.sqrt(_FITTED * len(reach))
-        cut, left = loop.of_u[:_FITTED] / unit, reach * loop.of_u[:_FITTED, n:]
-        commands = reach * cut[:, n:]
-        if slopes:
+    def _ringing(self, loop: _Transfers, derivatives: Derivatives | None) -> float:
+        """The mean of |T_u,u|^2. A mode that is hidden from the loads still rings when a limit cuts into a command."""
+        scale = self._input_scale
+        unit = scale.T * np.sqrt(_FITTED * len(scale))
+        cut = loop.of_u[:_FITTED] / unit
+        commands = scale * cut[:, self._subnet.n :]
+        if derivatives:
+            left = scale * loop.of_u[:_FITTED, self._subnet.n :]
             states = self._states(cut)
-            slopes.add_squares(_RINGING**0.5 * left, _RINGING**0.5 * commands, states)
+            derivatives.add_squares(WEIGHTS.ringing**0.5 * left, WEIGHTS.ringing**0.5 * commands, states)
             # A small first term keeps the sensitivity near, and a small second one keeps the loop stable.
-            slopes.trust += slopes.squares(
-                left, np.concatenate([states, self._states(loop.of_load[:_FITTED] / unit)], -1)
-            )
-            slopes.trust += slopes.squares(np.broadcast_to(np.diag(reach[:, 0]), left.shape), states)
-        return float(_RINGING * np.sum(np.abs(commands) ** 2))
+            loaded = self._states(loop.of_load[:_FITTED] / unit)
+            derivatives.trust += derivatives.squares(left, np.concatenate([states, loaded], axis=-1))
+            derivatives.trust += derivatives.squares(np.broadcast_to(np.diag(scale[:, 0]), left.shape), states)
+        return float(WEIGHTS.ringing * np.sum(np.abs(commands) ** 2))
 
-    def _lingering(self, K: Array, slopes: Slopes | None) -> float:
-        """A pole that is slower than all frequencies is hidden from the other terms, and would drift to the edge."""
-        closed = self._patch.A + self._patch.B @ K
-        if np.abs(np.linalg.eigvals(closed)).max() < 1 - _LEAST_DECAY:
+    def _slow_poles(self, K: Array, derivatives: Derivatives | None) -> float:
+        """sum log(least angle / (1 - |pole|))^2, over poles so slow that no other term keeps them from the edge."""
+        closed = self._subnet.A + self._subnet.B @ K
+        if np.abs(np.linalg.eigvals(closed)).max() < 1 - ANGLES[0]:
             return 0.0
         poles, modes = np.linalg.eig(closed)
-        slow = np.abs(poles) > 1 - _LEAST_DECAY
+        slow = np.abs(poles) > 1 - ANGLES[0]
         decays = np.maximum(1 - np.abs(poles[slow]), 1e-12)
-        excess = _FOR_DECAY**0.5 * np.log(_LEAST_DECAY / decays)
-        if slopes:
+        excess = WEIGHTS.slow_poles**0.5 * np.log(ANGLES[0] / decays)
+        if derivatives:
             turned = (poles[slow].conj() / np.abs(poles[slow]) / decays)[:, None]
-            moved = _FOR_DECAY**0.5 * turned * (np.linalg.pinv(modes)[slow] @ self._patch.B)
-            slopes.add_real_squares(excess, (moved[:, :, None] * modes.T[slow, None]).real)
+            moved = WEIGHTS.slow_poles**0.5 * turned * (np.linalg.pinv(modes)[slow] @ self._subnet.B)
+            derivatives.add_real_squares(excess, (moved[:, :, None] * modes.T[slow, None]).real)
         return float(excess @ excess)
 
     def _peak(
-        self, matrix: Array, left: Array, signals: Array, weight: float, slopes: Slopes | None
+        self, matrix: Array, left: Array, signals: Array, weight: float, derivatives: Derivatives | None
     ) -> tuple[float, float]:
-        """The penalty for singular values over 1, and the largest one.
+        """weight log(1 + sum sigma^p) / p over the singular values of the stack `matrix`, and the largest.
 
-        A change dK moves `matrix` by `left` dK times the states of `signals`.
+        A change dK moves `matrix` by `left` (points, rows, m) times dK times the states of `signals`.
         """
         points = np.flatnonzero(np.linalg.norm(matrix, axis=(1, 2)) > _NEAR)
         # Only large singular values count, and the small Gram matrix gives those exactly enough.
-        squares, ins = np.linalg.eigh(tr(matrix[points].conj()) @ matrix[points])
-        sizes = np.sqrt(np.maximum(squares, 0))
-        point, place = np.nonzero(sizes > _NEAR)
-        powers = _POWER * np.log(sizes[point, place])
+        squares, vectors = np.linalg.eigh(tr(matrix[points].conj()) @ matrix[points])
+        sigmas = np.sqrt(np.maximum(squares, 0))
+        point, place = np.nonzero(sigmas > _NEAR)
+        powers = _POWER * np.log(sigmas[point, place])
         softened = np.logaddexp.reduce(powers, initial=0)
-        if slopes and len(point):
-            at, directions = points[point], ins[point, :, place, None]
-            outs = (matrix[at] @ directions)[..., 0].conj()
-            before = np.einsum("ko,kom->km", outs, left[at]) / squares[point, place, None]
+        if derivatives and len(point):
+            at = points[point]
+            directions = vectors[point, :, place, None]
+            images = (matrix[at] @ directions)[..., 0].conj()
+            before = np.einsum("ko,kom->km", images, left[at]) / squares[point, place, None]
             after = self._states(signals[at] @ directions, at)[..., 0]
-            slopes.add_soft_maximum(
-                (before[:, :, None] * after[:, None]).real, np.exp(powers - softened), weight, _POWER
-            )
-        return float(weight * softened / _POWER), float(sizes.max(initial=0))
+            gradients = (before[:, :, None] * after[:, None]).real
+            derivatives.add_soft_maximum(gradients, np.exp(powers - softened), weight, _POWER)
+        return float(weight * softened / _POWER), float(sigmas.max(initial=0))
+
+
+def _effects(subnet: Subnetwork, times: Array) -> Array:
+    """(m,) How far each input moves the weighted outputs within its response time. None counts as free."""
+    effects = band_mean(times, np.linalg.norm(subnet.Cx @ subnet.open_loop, axis=1))
+    weights = np.linalg.norm(subnet.Cx, axis=0)
+    for name, inputs in subnet.u.items():
+        effects[inputs] = priced_alike(effects[inputs], subnet.ranges, weights, inputs, subnet.x[name])
+    return np.asarray(np.maximum(effects, 1e-3 * (effects * subnet.u_spread).max() / subnet.u_spread))
 
 
 def _on_both(weights: Array) -> Array:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._design.tuning.patch import Patch
-from dhinf_ros._design.tuning.sketch import Sketch
+from dhinf_ros._design.tuning.subnetwork import Subnetwork, band_mean
+from dhinf_ros._design.tuning.subsystem_model import SubsystemModel
 from dhinf_ros._distributed.graph import connected_pieces
 from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
@@ -16,13 +16,14 @@ ADDED_STATES = 2  # for each input: an integrator, and its last value
 _TIMES = (3.0, 10.0, 30.0, 100.0)  # samples
 
 
-def groups_of(site: Site, network: Network, sketches: Mapping[str, Sketch]) -> Steps[dict[str, Group]]:
-    """Every subsystem's group, the same on every site. `sketches` are those of the hosted ones and their neighbours.
+def groups_of(site: Site, network: Network, models: Mapping[str, SubsystemModel]) -> Steps[dict[str, Group]]:
+    """Every subsystem's group, the same on every site. `models` are those of the hosted ones and their neighbours.
 
     A small connected network is one group. In a larger one, a group is a small piece that strong edges hold together.
     """
-    names, graph = network.names, network.graph
-    own = {name: sketches[name].sizes[0] + ADDED_STATES * network.structures[name].m for name in site.hosted}
+    names = network.names
+    graph = network.graph
+    own = {name: models[name].sizes[0] + ADDED_STATES * network.structures[name].m for name in site.hosted}
     sizes = dict(zip(names, (yield from site.maximum([own.get(name, 0) for name in names])).tolist(), strict=True))
 
     def is_small(piece: Mapping[str, object]) -> bool:
@@ -32,7 +33,7 @@ def groups_of(site: Site, network: Network, sketches: Mapping[str, Sketch]) -> S
     strong = {name: list(graph[name]) for name in names}
     if large:
         edges = [(name, other) for name in names if name in large for other in graph[name] if name < other]
-        strengths = [_strength(network, edge, sketches) if edge[0] in own else 0.0 for edge in edges]
+        strengths = [_strength(network, edge, models) if edge[0] in own else 0.0 for edge in edges]
         for (name, other), strength in zip(edges, (yield from site.maximum(strengths)), strict=True):
             if strength < _thresholds.STRONG_COUPLING:
                 strong[name].remove(other)
@@ -44,12 +45,11 @@ def groups_of(site: Site, network: Network, sketches: Mapping[str, Sketch]) -> S
     return groups
 
 
-def _strength(network: Network, edge: tuple[str, str], sketches: Mapping[str, Sketch]) -> float:
+def _strength(network: Network, edge: tuple[str, str], models: Mapping[str, SubsystemModel]) -> float:
     """The most that either end's inputs move the other's outputs, beside what that one's own inputs do."""
-    pair = Patch(network, edge, sketches)
-    spread = pair.of_signals("spread")
-    effects = np.abs(pair.open_loop[:, :, pair.n :]) * spread[pair.n :] / spread[: pair.n, None]
+    pair = Subnetwork(network, edge, models)
+    effects = np.abs(pair.open_loop) * pair.u_spread / pair.x_spread[:, None]
     sizes = [[np.linalg.norm(effects[:, pair.x[to], pair.u[by]], axis=(1, 2)) for by in edge] for to in edge]
     # The product over both ways does not depend on the units, and one way alone closes no loop.
     ratios = np.sqrt((sizes[0][1] * sizes[1][0] + 1e-200) / (sizes[0][0] * sizes[1][1] + 1e-200))
-    return float(max(pair.around(time, ratios) for time in _TIMES))
+    return float(max(band_mean(time, ratios) for time in _TIMES))

@@ -5,32 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._design.tuning.patch import Patch
+from dhinf_ros._design.tuning.subnetwork import Subnetwork
 
 
-def holdable(patch: Patch, held: Sequence[int], wanted: Sequence[int]) -> list[int]:
+def holdable(subnet: Subnetwork, held: Sequence[int], wanted: Sequence[int]) -> list[int]:
     """As many of the `wanted` logged states as can be held beside those that are `held`, the earlier ones first."""
     chosen = list(held)
     for state in wanted:
-        if len(chosen) < patch.m and steadiness(patch, [*chosen, state]) > _thresholds.CAN_HOLD:
+        if len(chosen) < subnet.m and steadiness(subnet, [*chosen, state]) > _thresholds.CAN_HOLD:
             chosen.append(state)
     return chosen[len(held) :]
 
 
-def steadiness(patch: Patch, held: Sequence[int]) -> float:
+def steadiness(subnet: Subnetwork, held: Sequence[int]) -> float:
     """How far the model is from one that cannot hold these states under every steady load, in radii of its sets.
 
     They can be held if the other signals can balance each equation at rest. That fails only where some sum of the
     equations has none of those signals in it. This holds for unstable and integrating plants too.
     """
-    free = np.setdiff1d(np.arange(patch.n + patch.m), held)
-    at_rest = patch.from_signals[0].real[:, free]
-    fitted, richer = patch.innovations[:, 0].real[:, :, free]
-    doubts = [(R[patch.logged], H[:, : len(at_rest)] @ at_rest) for R, H in patch.blocks]
-    sums = np.linalg.svd(fitted / patch.noise[:, None])[0].T / patch.noise
+    free = np.setdiff1d(np.arange(subnet.n + subnet.m), held)
+    at_rest = subnet.from_signals[0].real[:, free]
+    fitted, richer = subnet.innovations[:, 0].real[:, :, free]
+    blocks = [(R[subnet.logged], H[:, : len(at_rest)] @ at_rest) for R, H in subnet.blocks]
+    sums = np.linalg.svd(fitted / subnet.noise[:, None])[0].T / subnet.noise
     distances = []
     for weights in sums:
-        spread = sum(np.sum((weights @ R) ** 2) * H.T @ H for R, H in doubts) + 1e-24 * np.eye(len(free))
+        spread = sum(np.sum((weights @ R) ** 2) * H.T @ H for R, H in blocks) + 1e-24 * np.eye(len(free))
         clearest = np.linalg.lstsq(spread, weights @ fitted, rcond=1e-14)[0]
         # The richer model must show the same balance.
         least = min(weights @ fitted @ clearest, 2 * weights @ richer @ clearest)

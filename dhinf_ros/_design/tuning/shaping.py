@@ -6,17 +6,18 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, symmetric
-from dhinf_ros._design.tuning.cost import Cost, Terms
-from dhinf_ros._design.tuning.patch import Patch
-from dhinf_ros._design.tuning.slopes import Slopes
+from dhinf_ros._design.tuning.cost import Cost, Evaluation
+from dhinf_ros._design.tuning.derivatives import Derivatives
+from dhinf_ros._design.tuning.subnetwork import Subnetwork
 
 _STEPS = 60
-_SETTLED, _ROUGHLY = 1e-3, 5e-3  # the fall in the cost below which a search ends
+_SETTLED = 1e-3  # the fall in the cost below which a descent ends
+_ROUGHLY = 5e-3  # the same, while the response times still move
 _STABLE = 1 - 1e-5
 _BEYOND_PROOF = 1.1  # the gain around the sets; better scales win back less than this
-# A search whose gain around the sets is beyond a proof gives up unless so many steps cut it to this share.
-_PATIENCE, _HEADWAY = 8, 0.9
-_DIAL_ROUNDS = 8
+_PATIENCE = 8  # steps, within which a gain that is beyond a proof must fall
+_HEADWAY = 0.9  # to this share
+_ROUNDS = 8
 _SLOWEST = 500.0  # samples
 _STEEPNESS = 2.9  # jitter falls with about this power of the response time
 # The price of all jitter, as a share of the errors:
@@ -28,122 +29,124 @@ class NoGain(Exception):
     """None was found that is stable on all of the sets, and that each subsystem can compute from its messages."""
 
 
-def shaped(patch: Patch) -> Array:
-    """K (inputs, states) for the sketches' response times. Raises `NoGain`."""
-    cost = _cost(patch, _times(patch))
-    return _descended(patch, cost, _first_gain(patch, cost), _SETTLED)[0]
+def shaped(subnet: Subnetwork) -> Array:
+    """K (inputs, states) for the models' response times. Raises `NoGain`."""
+    cost = _cost(subnet, _times(subnet))
+    return _descended(subnet, cost, _first_gain(subnet, cost), _SETTLED)[0]
 
 
-def dialled(patch: Patch, dials: Collection[str]) -> dict[str, float]:
-    """The response times in samples, in which those of the `dials` are moved until their jitter is about its cap.
+def response_times(subnet: Subnetwork, chosen: Collection[str]) -> dict[str, float]:
+    """The response times in samples. Those of the `chosen` subsystems move until their jitter is about its cap.
 
     It stops short where less jitter would cost far more error, as for an unstable plant, or more would gain nothing.
     Raises `NoGain`.
     """
-    times = _times(patch)
-    K = _first_gain(patch, _cost(patch, times))
-    for _ in range(_DIAL_ROUNDS):
-        K, terms = _descended(patch, _cost(patch, times), K, _ROUGHLY)
+    times = _times(subnet)
+    K = _first_gain(subnet, _cost(subnet, times))
+    for _ in range(_ROUNDS):
+        K, current = _descended(subnet, _cost(subnet, times), K, _ROUGHLY)
         before = dict(times)
-        for name, inputs in patch.u.items():
-            if name in dials and len(jitter := terms.jitter[inputs]):
-                share = terms.effort[inputs].mean() * patch.m + 1e-12
+        for name, inputs in subnet.u.items():
+            if name in chosen and len(jitter := current.jitter[inputs]):
+                share = current.price[inputs].mean() * subnet.m + 1e-12
                 factor = (jitter.max() / _thresholds.JITTER + 1e-12) ** (1 / _STEEPNESS)
                 factor = np.clip(factor, min(np.sqrt(_CHEAP / share), 1), max(np.sqrt(_DEAR / share), 1))
-                quickest = patch.sketches[name].quickest.item()
+                quickest = subnet.models[name].quickest.item()
                 times[name] = max(float(min(times[name] * np.clip(factor, 0.4, 2.5), _SLOWEST)), quickest)
         if max(abs(np.log(times[name] / before[name])) for name in times) < 0.04:
             break
     return times
 
 
-def _times(patch: Patch) -> dict[str, float]:
-    return {name: sketch.time.item() for name, sketch in patch.sketches.items()}
+def _times(subnet: Subnetwork) -> dict[str, float]:
+    return {name: model.time.item() for name, model in subnet.models.items()}
 
 
-def _cost(patch: Patch, times: Mapping[str, float]) -> Cost:
-    return Cost(
-        patch, np.repeat([times[name] for name in patch.u], [span.stop - span.start for span in patch.u.values()])
-    )
+def _cost(subnet: Subnetwork, times: Mapping[str, float]) -> Cost:
+    return Cost(subnet, np.concatenate([np.full(len(own.ranges), times[name]) for name, own in subnet.models.items()]))
 
 
-def _entries(patch: Patch) -> tuple[Array, Array]:
+def _entries(subnet: Subnetwork) -> tuple[Array, Array]:
     """Which entries of K are free, and what the others must be: zero with no edge, or as they were if kept."""
-    free, fixed = np.zeros((patch.m, patch.size), dtype=bool), np.zeros((patch.m, patch.size))
-    for name, sketch in patch.sketches.items():
-        if sketch.gain.size:
-            fixed[patch.u[name]] = sketch.gain @ patch.heard_by(name)[:, : patch.size]
+    fixed = np.zeros((subnet.m, subnet.size))
+    free = np.zeros(fixed.shape, dtype=bool)
+    for name, model in subnet.models.items():
+        if model.gain.size:
+            fixed[subnet.u[name]] = model.gain @ subnet.heard_by(name)[:, : subnet.size]
         else:
-            free[patch.u[name]] = patch.heard_by(name)[:, : patch.size].any(axis=0)
+            free[subnet.u[name]] = subnet.heard_by(name)[:, : subnet.size].any(axis=0)
     return free, fixed
 
 
-def _is_stable(patch: Patch, K: Array) -> bool:
-    return bool(np.isfinite(K).all() and np.abs(np.linalg.eigvals(patch.A + patch.B @ K)).max() < _STABLE)
+def _is_stable(subnet: Subnetwork, K: Array) -> bool:
+    return bool(np.isfinite(K).all() and np.abs(np.linalg.eigvals(subnet.A + subnet.B @ K)).max() < _STABLE)
 
 
-def _first_gain(patch: Patch, cost: Cost) -> Array:
+def _first_gain(subnet: Subnetwork, cost: Cost) -> Array:
     """The linear-quadratic one for z. Entries that are not free are pulled to their values, ever harder."""
     from scipy.linalg import solve_discrete_are
 
-    A, B, size = patch.A, patch.B, patch.size
-    z = patch.stacked("z")[:, : size + patch.m]
+    z = subnet.z[:, : subnet.size + subnet.m]
     form = symmetric(z.T @ z)
     form += 1e-8 * form.diagonal().max() * np.eye(len(form))
+    (Q, N), (_, R) = (np.hsplit(rows, [subnet.size]) for rows in np.vsplit(form, [subnet.size]))
     try:
-        P = solve_discrete_are(A, B, form[:size, :size], form[size:, size:], s=form[:size, size:])
+        P = solve_discrete_are(subnet.A, subnet.B, Q, R, s=N)
     except (np.linalg.LinAlgError, ValueError):
         raise NoGain from None
-    K = -np.linalg.solve(form[size:, size:] + B.T @ P @ B, B.T @ P @ A + form[size:, :size])
-    free, fixed = _entries(patch)
+    K = -np.linalg.solve(R + subnet.B.T @ P @ subnet.B, subnet.B.T @ P @ subnet.A + N.T)
+    free, fixed = _entries(subnet)
     for pull in np.geomspace(1e-2, 1e6, 17):
-        if _is_stable(patch, allowed := np.where(free, K, fixed)):
+        if _is_stable(subnet, allowed := np.where(free, K, fixed)):
             return allowed
-        if not _is_stable(patch, K):
+        if not _is_stable(subnet, K):
             break
-        cost.terms(K, slopes := Slopes(np.ones(K.shape, dtype=bool)))
-        damped = _damped(slopes, 1.0)
+        cost.at(K, derivatives := Derivatives(np.ones(K.shape, dtype=bool)))
+        damped = _damped(derivatives, 1.0)
         springs = pull * damped.diagonal() * ~free.ravel()
-        step = np.linalg.solve(damped + np.diag(springs), slopes.gradient + springs * (K - fixed).ravel())
+        step = np.linalg.solve(damped + np.diag(springs), derivatives.gradient + springs * (K - fixed).ravel())
         trials = (K - step.reshape(K.shape) / 2**halved for halved in range(8))
-        K = next((trial for trial in trials if _is_stable(patch, trial)), K)
+        K = next((trial for trial in trials if _is_stable(subnet, trial)), K)
     raise NoGain
 
 
-def _damped(slopes: Slopes, damping: float) -> Array:
-    diagonal = slopes.curvature.diagonal()
+def _damped(derivatives: Derivatives, damping: float) -> Array:
+    diagonal = derivatives.hessian.diagonal()
     ridge = np.diag(1e-6 * diagonal + 1e-14 * diagonal.max(initial=0) + 1e-300)
-    return (1 + 0.3 * damping) * (slopes.curvature + ridge) + 10 * damping * slopes.trust
+    return (1 + 0.3 * damping) * (derivatives.hessian + ridge) + 10 * damping * derivatives.trust
 
 
-def _descended(patch: Patch, cost: Cost, K: Array, settled: float) -> tuple[Array, Terms]:
-    """By Levenberg and Marquardt's method, through stable loops only."""
-    free, _ = _entries(patch)
-    damping, small_steps = 1.0, 0
-    doubts: list[float] = []
+def _descended(subnet: Subnetwork, cost: Cost, K: Array, settled: float) -> tuple[Array, Evaluation]:
+    """From the stable K (m, states) by Levenberg and Marquardt's steps, until two in a row gain less than `settled`."""
+    free, _ = _entries(subnet)
+    damping = 1.0
+    small_steps = 0
+    robust_gains: list[float] = []
     for count in range(_STEPS):
         if count % 4 == 0:
             cost.balance(K)
-        terms = cost.terms(K, slopes := Slopes(free))
-        doubts.append(terms.doubt)
-        if count >= _PATIENCE and terms.doubt > max(_BEYOND_PROOF, _HEADWAY * doubts[count - _PATIENCE]):
+        current = cost.at(K, derivatives := Derivatives(free))
+        robust_gains.append(current.robust_gain)
+        if count >= _PATIENCE and current.robust_gain > max(_BEYOND_PROOF, _HEADWAY * robust_gains[count - _PATIENCE]):
             raise NoGain
         while damping < 1e4:
-            step = np.linalg.solve(_damped(slopes, damping), slopes.gradient)
+            step = np.linalg.solve(_damped(derivatives, damping), derivatives.gradient)
             trial = K.copy()
             trial[free] -= step
-            if _is_stable(patch, trial) and (after := cost.terms(trial)).value < terms.value:
+            if _is_stable(subnet, trial) and (after := cost.at(trial)).value < current.value:
                 break
             damping *= 4
         else:
             break
-        gained, foreseen = terms.value - after.value, slopes.gradient @ step / 2
+        gained = current.value - after.value
+        foreseen = derivatives.gradient @ step / 2
         if not 0.3 * foreseen < gained < 0.7 * foreseen:
             damping = max(damping * (0.3 if gained > 0.5 * foreseen else 2), 1e-3)
-        K, terms = trial, after
+        K = trial
+        current = after
         small_steps = small_steps + 1 if gained < settled else 0
         if small_steps > 1:
             break
-    if terms.doubt > _BEYOND_PROOF:
+    if current.robust_gain > _BEYOND_PROOF:
         raise NoGain
-    return K, terms
+    return K, current

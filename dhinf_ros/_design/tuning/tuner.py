@@ -10,9 +10,9 @@ from dhinf_ros._controller.local import LocalController
 from dhinf_ros._design.solve.context import Infeasible, SolverContext
 from dhinf_ros._design.tuning.grouping import ADDED_STATES, groups_of
 from dhinf_ros._design.tuning.keys import Choice, Keys, first_choices, keys_for, stated_weights
-from dhinf_ros._design.tuning.patch import Patch
-from dhinf_ros._design.tuning.shaping import NoGain, dialled, shaped
-from dhinf_ros._design.tuning.sketch import Sketch, sketch_of, sketches_around
+from dhinf_ros._design.tuning.shaping import NoGain, response_times, shaped
+from dhinf_ros._design.tuning.subnetwork import Subnetwork
+from dhinf_ros._design.tuning.subsystem_model import SubsystemModel, model_of, models_around
 from dhinf_ros._distributed.groups import Group, Groups, led_here, told_to_members
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, listing
@@ -23,7 +23,7 @@ from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.model import Network, Structure
 
 _SECONDS_PER_STATE = 0.02  # for the budget
-_SECONDS_PER_SQUARE = 4e-4  # of a patch's states; as measured on lines of heaters
+_SECONDS_PER_SQUARE = 4e-4  # of a subnetwork's states; as measured on lines of heaters
 
 
 @dataclass
@@ -49,8 +49,8 @@ class Tuner:
     def groups(self) -> Steps[dict[str, Group]]:
         """Every subsystem's."""
         site = self.context.site
-        alone = {name: (name,) for name in site.hosted}
-        return (yield from groups_of(site, self.network, (yield from self._sketches(self.structures, alone))))
+        models = yield from self._models(self.structures, {name: (name,) for name in site.hosted})
+        return (yield from groups_of(site, self.network, models))
 
     def keys(self, groups: Groups, gains: str, integrates: bool) -> Steps[dict[str, Keys]]:
         """Those of the hosted subsystems and their neighbours. Raises `Infeasible` on every site."""
@@ -61,41 +61,38 @@ class Tuner:
         tuned = yield from site.union(set(site.hosted) - set(keys))
         unit = yield from self._unit(keys)
 
-        def keys_of(choices: Mapping[str, list[Array]]) -> Steps[dict[str, Keys]]:
-            choices = yield from told_to_members(site, groups, choices)
-            return (
-                yield from site.share_documents(
-                    {
-                        name: settled[name] or keys_for(self.network.subsystems[name], Choice(*choices[name]), gains)
-                        for name in site.hosted
-                    }
-                )
-            )
+        def keys_of(choices: Mapping[str, Choice]) -> Steps[dict[str, Keys]]:
+            told = yield from told_to_members(site, groups, {name: list(one) for name, one in choices.items()})
+            subsystems = self.network.subsystems
+            own = {
+                name: settled[name] or keys_for(subsystems[name], Choice(*told[name]), gains) for name in site.hosted
+            }
+            return (yield from site.share_documents(own))
 
         whole_sets = replace(self, fits={name: fit.whole() for name, fit in self.fits.items()})
-        sketches = yield from whole_sets._sketches(self.weighted(keys), groups, keys=keys)
+        models = yield from whole_sets._models(self.weighted(keys), groups, keys=keys)
         choices: dict[str, Choice] = {}
         for group in led_here(site, groups):
-            choices |= first_choices(self.network, Patch(self.network, group, sketches), tuned, unit, integrates)
-        keys = yield from keys_of({name: list(choice) for name, choice in choices.items()})
+            choices |= first_choices(self.network, Subnetwork(self.network, group, models), tuned, unit, integrates)
+        keys = yield from keys_of(choices)
 
-        dials = {name for name in tuned if not self.network.subsystems[name].response_time}
-        if not dials:
+        untimed = {name for name in tuned if not self.network.subsystems[name].response_time}
+        if not untimed:
             return keys
-        sketches = yield from self._sketches(self.weighted(keys), groups, keys=keys)
+        models = yield from self._models(self.weighted(keys), groups, keys=keys)
         failed: list[str] = []
         for group in led_here(site, groups):
-            if dials.intersection(group) and (patch := self._patch(group, sketches)).m:
+            if untimed.intersection(group) and (subnet := self._with_neighbors(group, models)).m:
                 try:
-                    times = dialled(patch, dials)
+                    times = response_times(subnet, untimed)
                 except NoGain:
                     failed += group
                     continue
-                alone = Patch(self.network, group, sketches)
+                alone = Subnetwork(self.network, group, models)
                 choices |= {name: choices[name].at(alone, name, times[name]) for name in group}
         if gains == "shaped":  # else the guess stands, and the LMIs decide
             yield from self._refuse_any(failed)
-        return (yield from keys_of({name: list(choice) for name, choice in choices.items()}))
+        return (yield from keys_of(choices))
 
     def gains(
         self, groups: Groups, keys: Mapping[str, Keys], margin: float, kept: Mapping[str, LocalController]
@@ -106,70 +103,72 @@ class Tuner:
         """
         site = self.context.site
         self.context.announce("shaping the gains")
-        sketches = yield from self._sketches(self.weighted(keys), groups, margin, kept, keys)
+        models = yield from self._models(self.weighted(keys), groups, margin, kept, keys)
         results: dict[str, list[Array]] = {}
         failed: list[str] = []
         for group in led_here(site, groups):
-            patch = self._patch(group, sketches)
-            gains = {name: sketches[name].gain for name in group}
-            if any(patch.u[name].stop > patch.u[name].start and not gains[name].size for name in group):
+            subnet = self._with_neighbors(group, models)
+            gains = {name: models[name].gain for name in group}
+            if any(len(models[name].ranges) and not gains[name].size for name in group):
                 try:
-                    K = shaped(patch)
+                    K = shaped(subnet)
                 except NoGain:
                     failed += group
                     continue
-                gains = {name: K[patch.u[name]] @ patch.heard_by(name)[:, : patch.size].T for name in group}
+                gains = {name: K[subnet.u[name]] @ subnet.heard_by(name)[:, : subnet.size].T for name in group}
             results |= {name: [gains[name]] for name in group}
         yield from self._refuse_any(failed)
         results = yield from told_to_members(site, groups, results)
-        shapes = {name: (self.structures[name].m, int(sketches[name].sizes.sum())) for name in site.hosted}
+        shapes = {name: (self.structures[name].m, int(models[name].sizes.sum())) for name in site.hosted}
         return {name: results[name][0].reshape(shape) for name, shape in shapes.items()}
 
     def _seconds(self, groups: Groups) -> float:
-        """About how long the dials and the gains of the groups that are led here take."""
+        """About how long the response times and the gains of the groups that are led here take."""
         states = {name: own.known_size + own.n + ADDED_STATES * own.m for name, own in self.structures.items()}
         graph = self.network.graph
-        patches = [set(group).union(*(graph[name] for name in group)) for group in led_here(self.context.site, groups)]
-        return sum(_SECONDS_PER_SQUARE * sum(states[name] for name in patch) ** 2 for patch in patches)
+        subnets = [set(group).union(*(graph[name] for name in group)) for group in led_here(self.context.site, groups)]
+        return sum(_SECONDS_PER_SQUARE * sum(states[name] for name in subnet) ** 2 for subnet in subnets)
 
     def _refuse_any(self, failed: list[str]) -> Steps[None]:
         if blocking := (yield from self.context.site.union(failed)):
             what = "no gains were found that are stable for every model that fits the log"
             raise Infeasible(f"{UNSUPPORTED} {what}; blocked at {listing(blocking)}", blocking)
 
-    def _patch(self, group: Group, sketches: Mapping[str, Sketch]) -> Patch:
+    def _with_neighbors(self, group: Group, models: Mapping[str, SubsystemModel]) -> Subnetwork:
         """A group is shaped together with its neighbours, whose gains are then their own groups' to choose."""
         inside = set(group)
         around = dict.fromkeys(other for name in group for other in self.network.graph[name] if other not in inside)
-        patch = Patch(self.network, [*group, *around], sketches)
-        self.context.budget.spend(_SECONDS_PER_STATE * patch.size)
-        return patch
+        subnet = Subnetwork(self.network, [*group, *around], models)
+        self.context.budget.spend(_SECONDS_PER_STATE * subnet.size)
+        return subnet
 
-    def _sketches(
+    def _models(
         self,
         structures: Mapping[str, Structure],
         groups: Groups,
         margin: float = 0.0,
         kept: Mapping[str, LocalController] | None = None,
         keys: Mapping[str, Keys] | None = None,
-    ) -> Steps[dict[str, Sketch]]:
+    ) -> Steps[dict[str, SubsystemModel]]:
         site = self.context.site
         own = {}
         for plant in (yield from local_plants(site, structures, self.fits, margin)):
             name = plant.name
             seconds = self.network.subsystems[name].response_time or (keys or {}).get(name, {}).get("response_time", 0)
             sources = self.fits[name], self.surveys.get(name), (kept or {}).get(name)
-            own[name] = sketch_of(self.network, structures, plant, seconds, *sources)
-        return (yield from sketches_around(site, groups, own))
+            own[name] = model_of(self.network, structures, plant, seconds, *sources)
+        return (yield from models_around(site, groups, own))
 
     def _unit(self, settled: Mapping[str, Keys]) -> Steps[float]:
         """What an output's weight times its size is to be: as for those whose weights are given, or else its size."""
         site = self.context.site
         network = with_keys(self.network, settled) if settled else self.network
-        given, open_ones = [], []
+        given = []
+        open_ones = []
         for name in site.hosted:
             subsystem = network.subsystems[name]
-            weights, sizes = stated_weights(subsystem), self.fits[name].magnitudes + 1e-300
+            weights = stated_weights(subsystem)
+            sizes = self.fits[name].magnitudes + 1e-300
             given += np.log((weights * sizes[: len(weights)])[weights > 0]).tolist()
             open_ones += [np.log(sizes[subsystem.structure.states.index(one)]) for one in subsystem.controlled]
         sums = np.array([sum(given), len(given), sum(open_ones), len(open_ones)], dtype=float)

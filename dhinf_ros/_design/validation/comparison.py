@@ -10,7 +10,7 @@ from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.loops.closed_loop import around, gains
 from dhinf_ros._controller.loops.prediction import Loads
-from dhinf_ros._design.tuning.sketch import ANGLES
+from dhinf_ros._design.tuning.subsystem_model import ANGLES
 from dhinf_ros._design.validation.usefulness import predicted_together
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._network.model import Network

@@ -43,18 +43,20 @@ def with_outlooks(
     around = yield from parts_around(site, groups, parts, claim, with_neighbors=True)
     parts, useless = dict(parts), []
     for group in dict.fromkeys(groups[name] for name in site.hosted if name in chosen):
-        patch = {name: around[name] for name in with_neighbors(network.graph, group)}
-        if not any(part.structure.m for part in patch.values()) or not any(
+        nearby = {name: around[name] for name in with_neighbors(network.graph, group)}
+        if not any(part.structure.m for part in nearby.values()) or not any(
             network.subsystems[one].controlled for one in group
         ):
             continue
         with np.errstate(all="ignore"):
-            loads = Loads(network, patch)
-        faults = _faults(network, loads, patch) if len(patch) == len(group) else _worse_than_none(loads)
+            loads = Loads(network, nearby)
+        faults = _faults(network, loads, nearby) if len(nearby) == len(group) else _worse_than_none(loads)
         useless += [f"{group[0]}: {fault}" for fault in faults]
         for name in set(group) & set(parts):
             predictions = tuple(loads.prediction(output) for output in loads.outputs if output[0] == name)
-            offsets = [_offset(loads, patch, name, one) for one in predictions] if network.keys.tuning == "auto" else []
+            offsets = (
+                [_offset(loads, nearby, name, one) for one in predictions] if network.keys.tuning == "auto" else []
+            )
             warnings = (*faults, *filter(None, offsets), *_lost_at_limits(network, parts[name]))
             parts[name] = replace(parts[name], outlook=Outlook(predictions=predictions, warnings=warnings))
     if network.keys.tuning == "auto" and (fault := (yield from site.first_given(useless))):

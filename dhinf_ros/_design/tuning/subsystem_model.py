@@ -21,36 +21,39 @@ ANGLES = np.concatenate([np.geomspace(2e-4, 0.4, 44, endpoint=False), np.linspac
 _SPREADS = 4  # the range of an input that has no limits, as that of its log
 
 
-class Sketch(NamedTuple):
-    """A subsystem's matrices act on p: its members' states, its inputs, and the inputs of the members that it `hears`.
+class SubsystemModel(NamedTuple):
+    """s+ = next_state p + Bw w + sum_k R_k d_k with |d_k| <= |H_k p|, and the performance output is `z` p.
+
+    p holds its members' states, its own m inputs, and the inputs of the members that it `hears`. The members are the
+    subsystem and then its neighbours, and the last n of its states s are the logged ones, x.
 
     Attributes:
-        following: Its next state, and `z` its performance output. `Bw` takes the disturbance to the state.
-        sizes: The states of each member.
-        watched: The rows of z on the members' logged states, with no filter.
-        richer: The real and the imaginary part of the richer model's prediction at the `ANGLES`, from each member's
-            logged states and inputs. It is empty where there is no such model.
-        noise: The innovation's size in each logged state.
-        spread: That of each logged state and input in the log, and `units` their units.
-        state_units: Those of all its states.
-        ranges: That of each input.
-        integrated: The logged states that have an integrator.
+        sizes: (members,) The number of states of each.
+        Cx: (outputs, members' x) The weighted outputs, with no filter.
+        richer: (2, angles, n, members' x and u) The real and the imaginary part of the richer model's prediction at
+            the `ANGLES`. It is empty where there is no such model.
+        noise: (n,) The innovation's size.
+        x_spread: (n,) That in the log, and `u_spread` (m,) likewise.
+        state_units: (states,) One normalised unit in the user's units, and `u_units` (m,) likewise.
+        ranges: (m,) That of each input.
+        integrated: The places in x that have an integrator.
         time: Its response time in samples, and `quickest` the least that it may have.
-        gain: The gain on the members' states if that is to be kept, or else empty.
+        gain: (m, members' states) The gain if that is to be kept, or else empty.
         blocks: R and H of each uncertainty in turn, the set first.
     """
 
-    following: Array
+    next_state: Array
     z: Array
     Bw: Array
     sizes: Array
     hears: Array
-    watched: Array
+    Cx: Array
     richer: Array
     noise: Array
-    spread: Array
-    units: Array
+    x_spread: Array
+    u_spread: Array
     state_units: Array
+    u_units: Array
     ranges: Array
     integrated: Array
     time: Array
@@ -59,7 +62,7 @@ class Sketch(NamedTuple):
     blocks: tuple[Array, ...]
 
 
-def sketch_of(
+def model_of(
     network: Network,
     structures: Mapping[str, Structure],
     plant: LocalPlant,
@@ -67,15 +70,14 @@ def sketch_of(
     fit: Fit,
     survey: Survey | None = None,
     kept: LocalController | None = None,
-) -> Sketch:
+) -> SubsystemModel:
     """With the gain of `kept`, if that is given."""
     own = structures[plant.name]
     members = [structures[seen.name] for seen in plant.members]
     x_units = [seen.x_unit[member.known_size :] for member, seen in zip(members, plant.members, strict=True)]
-    units = np.concatenate([x_units[0], plant.u_unit])
-    watched = own.Cz[:, : own.Cz.shape[1] - own.m] * np.concatenate(x_units)
+    Cx = own.Cz[:, : own.Cz.shape[1] - own.m] * np.concatenate(x_units)
     low, high = network.subsystems[own.name].limits(own.inputs)
-    spread = np.where(fit.magnitudes > 0, fit.magnitudes, units)
+    spread = np.where(fit.magnitudes > 0, fit.magnitudes, np.r_[x_units[0], plant.u_unit])
     noise = np.linalg.norm(fit.noise_test.level, axis=1) if fit.noise_test else np.zeros(own.n)
     richer = np.empty(0)
     if survey and survey.richer:
@@ -87,17 +89,18 @@ def sketch_of(
         )
         response = survey.richer.response(np.exp(1j * ANGLES)) @ picks * scales / x_units[0][:, None]
         richer = np.array([response.real, response.imag])
-    return Sketch(
-        following=plant.Mhat,
+    return SubsystemModel(
+        next_state=plant.Mhat,
         z=plant.Cz,
         Bw=plant.Bw,
         sizes=np.array([seen.n for seen in plant.members]),
         hears=np.array(plant.hears),
-        watched=watched[watched.any(axis=1)],
+        Cx=Cx[Cx.any(axis=1)],
         richer=richer,
         noise=noise / x_units[0],
-        spread=spread / units,
-        units=units,
+        x_spread=spread[: own.n] / x_units[0],
+        u_spread=spread[own.n :] / plant.u_unit,
+        u_units=plant.u_unit,
         state_units=plant.members[0].x_unit,
         ranges=np.where(np.isfinite(high - low), high - low, _SPREADS * spread[own.n :]) / plant.u_unit,
         integrated=np.array([own.C[output].argmax() for output, _ in own.integrators]),
@@ -115,7 +118,8 @@ def gain_of(
 
     The plant's `structures` may have leaders that the part's lack. The gain on their memory is then zero.
     """
-    own, theta = part.structure, part.thetas[missing]
+    own = part.structure
+    theta = part.thetas[missing]
     known, *messages, y = spans([part.order, *part.receives, len(own.C)])
     rows = theta[len(theta) - own.m :]
     gains = [np.hstack([rows[:, known], rows[:, y]]), *(rows[:, message] for message in messages)]
@@ -131,11 +135,12 @@ def gain_of(
     return np.asarray(np.hstack(blocks) / plant.u_unit[:, None])
 
 
-def sketches_around(site: Site, groups: Groups, own: Mapping[str, Sketch]) -> Steps[dict[str, Sketch]]:
+def models_around(site: Site, groups: Groups, own: Mapping[str, SubsystemModel]) -> Steps[dict[str, SubsystemModel]]:
     """Those of the hosted subsystems' groups, and of their neighbours."""
 
-    def decode(_: str, message: Array) -> Sketch:
-        arrays, plain = unpacked(message), len(Sketch._fields) - 1
-        return Sketch._make([*arrays[:plain], tuple(arrays[plain:])])
+    def decode(_: str, message: Array) -> SubsystemModel:
+        arrays = unpacked(message)
+        plain = SubsystemModel._fields.index("blocks")
+        return SubsystemModel._make([*arrays[:plain], tuple(arrays[plain:])])
 
     return gathered(site, groups, own, lambda one: packed([*one[:-1], *one.blocks]), decode, with_neighbors=True)

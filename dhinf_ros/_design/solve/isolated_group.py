@@ -8,7 +8,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, symmetric, tr
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._distributed.site import Site, finish
-from dhinf_ros._lmi.given_gains import AtFrequencies, Loop
+from dhinf_ros._lmi.given_gains import AtFrequencies, GroupLoop
 from dhinf_ros._solver.problem import Accuracy
 
 _GRID = np.concatenate([[0], np.geomspace(1e-4, 0.4, 110, endpoint=False), np.linspace(0.4, np.pi, 90)])
@@ -18,7 +18,7 @@ _RESIDUAL = 1e-10  # of P; a true solution leaves about 1e-15
 _ROOMS = (2e-3, 1e-2, 5e-2)  # by which z and the sets are overstated, so that the bound holds between the frequencies
 
 
-class Proven(NamedTuple):
+class GroupProof(NamedTuple):
     """The square of gamma, the Lyapunov block, the multipliers and the outer edges' scales, in the loop's units."""
 
     g: float
@@ -27,9 +27,9 @@ class Proven(NamedTuple):
     scales: tuple[Array, ...] = ()
 
 
-def proven_alone(context: SolverContext, loop: Loop, accuracy: Accuracy) -> Proven | None:
+def isolated_proof(context: SolverContext, loop: GroupLoop, accuracy: Accuracy) -> GroupProof | None:
     """None if no proof is found. Only the certificate decides whether one holds."""
-    A, B = np.hsplit(loop.following, [len(loop.following)])
+    A, B = np.hsplit(loop.next_state, [len(loop.next_state)])
     poles = np.linalg.eigvals(A)
     if not np.abs(poles).max() < 1:
         return None
@@ -46,13 +46,13 @@ def proven_alone(context: SolverContext, loop: Loop, accuracy: Accuracy) -> Prov
             loop,
             # Counting each state a little in z, by its own size, leaves every direction some clearance.
             performance=(loop.performance / gain + np.diag(room * of_states)),
-            doubts=tuple(form - np.diag(room * form.diagonal() * ~is_state) for form in loop.doubts),
+            uncertainties=tuple(form - np.diag(room * form.diagonal() * ~is_state) for form in loop.uncertainties),
         )
         if (found := _multipliers(context, roomy, signals, accuracy)) is None:
             return None
         g, multipliers = found[0] * (1 + room), found[1]
         if (storage := _storage(A, B, _form(roomy, g, multipliers))) is not None:
-            return Proven(gain * g, gain * storage, gain * multipliers)
+            return GroupProof(gain * g, gain * storage, gain * multipliers)
     return None
 
 
@@ -60,22 +60,24 @@ def _on(signals: Array, form: Array) -> Array:
     return np.asarray(tr(signals.conj()) @ (form @ signals))
 
 
-def _form(loop: Loop, g: float, multipliers: Array) -> Array:
+def _form(loop: GroupLoop, g: float, multipliers: Array) -> Array:
     """What must be negative at every frequency."""
-    return np.asarray(loop.performance - g * loop.disturbance + np.tensordot(multipliers, loop.doubts, axes=1))
+    return np.asarray(loop.performance - g * loop.disturbance + np.tensordot(multipliers, loop.uncertainties, axes=1))
 
 
-def _multipliers(context: SolverContext, loop: Loop, signals: Array, accuracy: Accuracy) -> tuple[float, Array] | None:
+def _multipliers(
+    context: SolverContext, loop: GroupLoop, signals: Array, accuracy: Accuracy
+) -> tuple[float, Array] | None:
     """The least g with its multipliers, from a few frequencies, to which those that it fails at are added."""
     chosen = {*range(0, len(signals), _FIRST_STRIDE), len(signals) - 1}
     for _ in range(_ROUNDS):
         nodes = [_at_frequency(loop, signals[point], point, len(chosen)) for point in sorted(chosen)]
-        alone = replace(context, site=Site({node.name: () for node in nodes}), listener=None, history=[])
-        solve = finish(alone.solve("proving", AtFrequencies(), nodes, accuracy, np.sqrt))
+        at_once = replace(context, site=Site({node.name: () for node in nodes}), listener=None, history=[])
+        solve = finish(at_once.solve("proving", AtFrequencies(), nodes, accuracy, np.sqrt))
         if not solve.solution.points:
             return None
         v = next(solve.candidates())[nodes[0].name]
-        g, multipliers = v["g"].item(), np.array([v["lambda", k].item() for k in range(len(loop.doubts))])
+        g, multipliers = v["g"].item(), np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
         excess = np.linalg.eigvalsh(_on(signals, _form(loop, g, multipliers)))[:, -1]
         padded = np.pad(excess, 1, constant_values=-np.inf)
         peaks = np.flatnonzero((excess >= 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
@@ -85,13 +87,13 @@ def _multipliers(context: SolverContext, loop: Loop, signals: Array, accuracy: A
     return None
 
 
-def _at_frequency(loop: Loop, signals: Array, number: int, count: int) -> Loop:
+def _at_frequency(loop: GroupLoop, signals: Array, number: int, count: int) -> GroupLoop:
     def real(form: Array) -> Array:
         there = _on(signals, form)
         return np.block([[there.real, -there.imag], [there.imag, there.real]])
 
-    forms = real(loop.performance), real(loop.disturbance), tuple(map(real, loop.doubts))
-    return Loop(str(number), number, count, np.zeros((0, 0)), *forms)
+    forms = real(loop.performance), real(loop.disturbance), tuple(map(real, loop.uncertainties))
+    return GroupLoop(str(number), number, count, np.zeros((0, 0)), *forms)
 
 
 def _storage(A: Array, B: Array, form: Array) -> Array | None:
@@ -108,7 +110,7 @@ def _storage(A: Array, B: Array, form: Array) -> Array | None:
     except (np.linalg.LinAlgError, ValueError):
         return None
     # Between two frequencies the bound may fail, and the routine then returns what solves nothing.
-    following = np.hstack([A, B])
-    balance = form + following.T @ P @ following
+    next_state = np.hstack([A, B])
+    balance = form + next_state.T @ P @ next_state
     balance[:size, :size] -= P
     return P if np.linalg.eigvalsh(balance)[-1] < _RESIDUAL * np.abs(P).max() else None

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from dhinf_ros._controller.local import NetworkController
     from dhinf_ros._data.transitions import Log
     from dhinf_ros._design.solve.context import Progress
-    from dhinf_ros._design.solve.methods.base import Request
+    from dhinf_ros._design.solve.methods.base import DesignRequest
     from dhinf_ros._network.model import Network
 
 _PROGRESS_PERIOD = 2.0
@@ -145,7 +145,7 @@ def synthesize(
 def _first_design(
     network: "Network",
     log: "Log",
-    request: "Request",
+    request: "DesignRequest",
     solver: str,
     report: Path | None,
     listener: Callable[["Progress"], None],

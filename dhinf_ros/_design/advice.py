@@ -13,7 +13,7 @@ from dhinf_ros._data.transitions import LINKED, Log, centred, transitions
 from dhinf_ros._design.offline import design_from_fits, design_from_log
 from dhinf_ros._design.search.search import Refused
 from dhinf_ros._design.solve.context import Budget, OverBudget
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._errors import DhinfError, NoCertificate, listing
 from dhinf_ros._identification.diagnosis import all_findings, suspects
 from dhinf_ros._identification.sets.fitting import Fit
@@ -28,14 +28,14 @@ _MOST_ALIKE = 3
 _MOST_SHRINK = 4096
 
 
-def with_advice(error: NoCertificate, network: Network, log: Log, request: Request) -> NoCertificate:
+def with_advice(error: NoCertificate, network: Network, log: Log, request: DesignRequest) -> NoCertificate:
     """The same refusal, whose message now ends with what would help."""
     if tips := _advice(network, log, request, error):
         error.args = ("\n  - ".join([f"{error}\nWhat would help:", *tips]),)
     return error
 
 
-def _advice(network: Network, log: Log, request: Request, error: NoCertificate) -> list[str]:
+def _advice(network: Network, log: Log, request: DesignRequest, error: NoCertificate) -> list[str]:
     """What the log shows comes first, since no excitation cures a wrong structure."""
     blocking = getattr(error, "blocking", [])
     found = [(name, finding) for name in suspects(network, blocking) for finding in all_findings(network, log, name)]
@@ -48,47 +48,44 @@ def _advice(network: Network, log: Log, request: Request, error: NoCertificate) 
         return tips or [f"excite {listing(blocking)} and their neighbours more, or reduce their noise"]
     if isinstance(request.alpha, float):
         return ["leave alpha out, so that it is searched", *tips]
-    same_log = _other_keys(network, log, request) + _other_noise_models(network, log, request, blocking)
     if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
         tips += _more_data(network, log, request, error, bool(dependent))
     elif not tips and NO_EFFECT not in str(error):
         tips.append("record a longer log, with an excitation that also moves faster than the loop should")
-    return tips + same_log + _longer_sample_time(network, log, request)
+    tips += _other_keys(network, log, request) + _loose_bounds(network, log, blocking)
+    return tips + _longer_sample_time(network, log, request)
 
 
-def _more_data(network: Network, log: Log, request: Request, error: Refused, dependent: bool) -> list[str]:
+def _more_data(network: Network, log: Log, request: DesignRequest, error: Refused, dependent: bool) -> list[str]:
     """`dependent` says that signals nearly move together, so that even the best fit means little."""
     assert error.candidate is not None
-    structures, fits = error.candidate.structures, error.candidate.fits
+    structures = error.candidate.structures
+    fits = error.candidate.fits
 
     def certifies(factor: float) -> float | None:
         return _gamma(lambda: design_from_fits(network, _shrunk(fits, factor), request, structures=structures))
 
     if not certifies(_MOST_SHRINK):
         unless = "unless an excitation of its own on each input moves the signals apart, " if dependent else ""
-        extras = [
-            words
-            for words, asked in ((", or drop link_loss", request.lossy), (", or lower `margin`", request.margin))
-            if asked
-        ]
+        lossy = ", or drop link_loss" if request.lossy else ""
+        margin = ", or lower `margin`" if request.margin else ""
         return [
             f"{unless}more excitation or less noise will not do: even the best-fitting model has no such controller. "
             f"Check that the inputs of {listing(error.blocking or network.names)} act on their unstable states, that "
-            f"those are measured{''.join(extras)}"
+            f"those are measured{lossy}{margin}"
         ]
-    low, high = 1.0, float(_MOST_SHRINK)
+    low = 1.0
+    high = float(_MOST_SHRINK)
     while high > 1.3 * low:
         middle = min(2 * low, np.sqrt(low * high)) if high == _MOST_SHRINK and low < 8 else np.sqrt(low * high)
         low, high = (low, middle) if certifies(middle) else (middle, high)
     factor = int(np.ceil(_thresholds.ADVICE_ALLOWANCE * high))
-    tips = [f"record again with {factor} times the excitation on every input, or with {factor} times less noise"]
+    tip = f"record again with {factor} times the excitation on every input, or with {factor} times less noise"
     if passed := _beyond_limits(network, log, factor):
-        tips = [
-            f"record again with {factor} times less noise; more excitation would take {listing(passed)} past a limit"
-        ]
+        tip = f"record again with {factor} times less noise; more excitation would take {listing(passed)} past a limit"
     if all(fit.premise.statistical and not fit.premise.warning for fit in fits.values()):
-        tips.append(f"record a log {factor**2} times as long")
-    return tips
+        return [tip, f"record a log {factor**2} times as long"]
+    return [tip]
 
 
 def _beyond_limits(network: Network, log: Log, factor: float) -> list[str]:
@@ -103,29 +100,36 @@ def _beyond_limits(network: Network, log: Log, factor: float) -> list[str]:
     return passed
 
 
-def _other_keys(network: Network, log: Log, request: Request) -> list[str]:
-    """A memory where the file rules one out, and an approximate result where it does so."""
+def _other_keys(network: Network, log: Log, request: DesignRequest) -> list[str]:
+    """A memory where the file rules one out, an approximate result where it does so, and a bound on each sample."""
     changes: dict[str, Callable[[dict[str, Any]], object]] = {}
     if all(own.noise.estimated for own in network.subsystems.values()):
         if any(own.order is not None for own in network.subsystems.values()):
-            changes["`memory: auto`"] = lambda keys: keys.pop("memory", None)
+            changes["`memory: auto` gives"] = lambda keys: keys.pop("memory", None)
         if not network.allows_approximate:
-            changes["`correlated: prefer_widen`"] = lambda keys: (keys.get("noise") or {}).pop("correlated", None)
+            changes["`correlated: prefer_widen` gives"] = lambda keys: (keys.get("noise") or {}).pop("correlated", None)
+    if all(own.noise.model == "energy" for own in network.subsystems.values()):
+        changes["if the bound holds at every sample, `model: per_sample` certifies"] = _bound_each_sample
     tips = []
     for words, change in changes.items():
         document: dict[str, Any] = copy.deepcopy(network.document)
         for keys in (document, *document["subsystems"].values()):
             change(keys)
         if gamma := _certifies(load_network(document), log, request):
-            tips.append(f"{words} gives gamma = {gamma:g} from this same log")
+            tips.append(f"{words} gamma = {gamma:g} from this same log")
     return tips
+
+
+def _bound_each_sample(keys: dict[str, Any]) -> None:
+    if keys.get("noise", {}).get("model") == "energy":
+        keys["noise"]["model"] = "per_sample"
 
 
 def _shrunk(fits: Mapping[str, Fit], factor: float) -> dict[str, Fit]:
     return {name: replace(fit, models=replace(fit.models, R=fit.models.R / factor)) for name, fit in fits.items()}
 
 
-def _certifies(network: Network, log: Log, request: Request, budget: Budget | None = None) -> float | None:
+def _certifies(network: Network, log: Log, request: DesignRequest, budget: Budget | None = None) -> float | None:
     """The gamma of a whole design, or None if there is none within the budget."""
     return _gamma(lambda: design_from_log(network, log, request, budget=budget or Budget(_thresholds.ADVICE_WORK)))
 
@@ -137,7 +141,7 @@ def _gamma(design: Callable[[], NetworkController]) -> float | None:
         return None
 
 
-def _other_noise_models(network: Network, log: Log, request: Request, blocking: list[str]) -> list[str]:
+def _loose_bounds(network: Network, log: Log, blocking: list[str]) -> list[str]:
     tips = []
     for name in blocking[:2]:
         own = network.subsystems[name]
@@ -148,20 +152,10 @@ def _other_noise_models(network: Network, log: Log, request: Request, blocking: 
                     f"the log of {name} allows a bound as low as {least:.3g}; if {own.noise.bound:g} is a loose "
                     "guess, tighten it"
                 )
-    if all(own.noise.model == "energy" for own in network.subsystems.values()):
-        document: dict[str, Any] = copy.deepcopy(network.document)
-        for keys in (document, *document["subsystems"].values()):
-            if keys.get("noise", {}).get("model") == "energy":
-                keys["noise"]["model"] = "per_sample"
-        if gamma := _certifies(load_network(document), log, request):
-            tips.append(
-                f"if the bound holds at every sample, `model: per_sample` certifies gamma = {gamma:g} from this "
-                "same log"
-            )
     return tips
 
 
-def _longer_sample_time(network: Network, log: Log, request: Request) -> list[str]:
+def _longer_sample_time(network: Network, log: Log, request: DesignRequest) -> list[str]:
     if any(own.structure.input_delay or own.order for own in network.subsystems.values()):
         return []
     stamps = network.sample_time * np.r_[0, np.cumsum(np.where(log.links == LINKED, 1, 64))]

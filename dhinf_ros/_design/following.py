@@ -133,8 +133,10 @@ class _Feed:
         from scipy import sparse
         from scipy.optimize import linprog
 
-        count, identity = self.options.shape[1], sparse.identity(_SAMPLES)
-        steps, short = self.options.cumsum(axis=0), 1 - self.base.cumsum()
+        count = self.options.shape[1]
+        identity = sparse.identity(_SAMPLES)
+        steps = self.options.cumsum(axis=0)
+        short = 1 - self.base.cumsum()
         at_lag: tuple[Any, ...] = ()
         if lag is not None:
             at_lag = [np.r_[steps.sum(axis=0), np.zeros(2 * _SAMPLES)]], [short.sum() - lag]
@@ -151,10 +153,13 @@ def _feeds(structures: Mapping[str, Structure], plant: LocalPlant, gain: Array) 
     own = structures[plant.name]
     if own.leader is None:
         return
-    leader, states, B = structures[own.leader.name], plant.parts[0], plant.Mhat[:, plant.parts[-1]]
+    leader = structures[own.leader.name]
+    states = plant.parts[0]
+    B = plant.Mhat[:, plant.parts[-1]]
     leaders_first = plant.parts[1 + own.neighbors.index(leader.name)].start + leader.known_size
     A = plant.Mhat[:, states] + B @ gain[:, states]
-    impulse, units = np.eye(1, _SAMPLES), np.concatenate([member.x_unit for member in plant.members])
+    impulse = np.eye(1, _SAMPLES)
+    units = np.concatenate([member.x_unit for member in plant.members])
     signals = np.vstack([impulse, own.memory.bank.states(impulse)])
     for (index, row), remembered in zip(own.leader.pairs, own.leaders_memory(own.known.of_leader), strict=True):
         columns = np.r_[leaders_first + leader.C[row].argmax(), remembered]

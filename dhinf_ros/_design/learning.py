@@ -18,7 +18,7 @@ from dhinf_ros._design.search.search import Found, Search
 from dhinf_ros._design.solve.certifying import Certified
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import METHODS
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._design.validation.usefulness import with_outlooks
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._identification.diagnosis import findings, suspects
@@ -32,7 +32,7 @@ def learned_design(
     context: SolverContext,
     network: Network,
     log: Log,
-    request: Request,
+    request: DesignRequest,
     scope: ChangeScope,
     point_from_log: bool = True,
     growth: float = _thresholds.GROWTH,
@@ -81,7 +81,7 @@ def _changed_design(
     scope = designer.scope
     kept = yield from kept_structures(site, designer.network, scope)
     look_alone(designer.network, designer.surveys, kept, scope.fresh)
-    request = Request(METHODS["static"], previous.claim.gamma_lossy is not None, margin=previous.claim.margin)
+    request = DesignRequest(METHODS["static"], previous.claim.gamma_lossy is not None, margin=previous.claim.margin)
     candidates = Candidates(site, designer.network, scope, designer.surveys, request, point_from_log, kept)
     widening = Widening(replace(designer, request=request), previous, growth)
     return (yield from Search(designer.context, candidates, widening.best).best())

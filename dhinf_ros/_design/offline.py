@@ -11,7 +11,7 @@ from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.change.scope import ChangeScope
 from dhinf_ros._design.learning import learned_design, solve_record
 from dhinf_ros._design.solve.context import Budget, Progress, SolverContext, solver_named
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._distributed.graph import offline_tree
 from dhinf_ros._distributed.site import Site, finish
@@ -55,7 +55,7 @@ def known_fits(network: Network, plant: Plant) -> dict[str, Fit]:
 def design_from_fits(
     network: Network,
     fits: Mapping[str, Fit],
-    request: Request,
+    request: DesignRequest,
     solver: str = "message_passing",
     structures: Mapping[str, Structure] | None = None,
 ) -> NetworkController:
@@ -68,7 +68,7 @@ def design_from_fits(
 def design_from_log(
     network: Network,
     log: Log,
-    request: Request,
+    request: DesignRequest,
     solver: str = "message_passing",
     listener: Listener = None,
     point_from_log: bool = True,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 
 Graph = Mapping[str, Sequence[str]]
 _SHORT = 64
@@ -106,10 +105,13 @@ def with_neighbors(graph: Graph, names: Iterable[str]) -> list[str]:
     return [name for name in graph if name in reached]
 
 
-def _search(graph: Graph, start: str) -> dict[str, str | None]:
-    """Each reachable node's parent, nearest nodes first."""
-    parent: dict[str, str | None] = {start: None}
-    queue = [start]
+def _search(graph: Graph, *starts: str) -> dict[str, str | None]:
+    """Each reachable node's parent, breadth first.
+
+    scipy's order among equally near nodes may vary with its version, and all nodes must derive the same tree.
+    """
+    parent: dict[str, str | None] = dict.fromkeys(starts)
+    queue = list(starts)
     for name in queue:
         for other in graph[name]:
             if other not in parent:
@@ -142,8 +144,4 @@ def _centre(graph: Graph, start: str) -> str:
 
 def nearest(graph: Graph, starts: Sequence[str], count: int) -> list[str]:
     """Up to `count` nodes: `starts`, then by distance from them, then those of other components."""
-    found = list(starts)
-    for name in found:
-        if len(found) < count:
-            found += [other for other in graph[name] if other not in found]
-    return list(dict.fromkeys([*found, *islice(graph, count)]))[:count]
+    return list(_search(graph, *starts) | dict.fromkeys(graph))[:count]

@@ -9,6 +9,7 @@ of probes, which are the values at which it is evaluated.
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import fields, is_dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -115,7 +116,7 @@ class Variable(NamedTuple):
 
 
 class Data(Protocol):
-    """What one node's inequalities are made of."""
+    """A dataclass with what one node's inequalities are made of. Only in its matrices may nodes of one shape differ."""
 
     @property
     def name(self) -> str: ...
@@ -123,9 +124,6 @@ class Data(Protocol):
     @property
     def shape(self) -> Hashable:
         """Nodes of one shape are evaluated and solved together."""
-
-    def with_data(self, nodes: Sequence[Any], stack: Callable[[list[Array]], Array]) -> Any:
-        """A copy in which each matrix that a formula reads is made from those of all the `nodes`."""
 
 
 Node = TypeVar("Node", bound=Data, contravariant=True)
@@ -220,10 +218,10 @@ class Program:
 
 def _blocks(lmi: Inequalities[Any], plants: list[Data], layout: Values, count: int) -> list[Block]:
     """The inequalities of nodes of one shape. `layout` says where each variable lies among their `count` numbers."""
-    stacked = plants[0].with_data(plants, lambda matrices: np.array(matrices)[:, None])
+    stacked = _merged(plants, lambda matrices: np.array(matrices)[:, None])
 
     def formula_of(choose: Callable[[Array], Array]) -> Formula:
-        plant = stacked.with_data([stacked], lambda matrices: choose(matrices[0]))
+        plant = _merged([stacked], lambda matrices: choose(matrices[0]))
 
         def formula(probes: Array) -> list[Array]:
             matrices = lmi.formula(plant, {label: probes[:, at] for label, at in layout.items()})
@@ -244,6 +242,22 @@ def _blocks(lmi: Inequalities[Any], plants: list[Data], layout: Values, count: i
     if len(plants) == 1:
         return typical
     return probed_together(lambda some: formula_of(lambda data: data[some]), len(plants), count, typical)
+
+
+def _merged(nodes: Sequence[Any], merge: Callable[[Sequence[Array]], Array]) -> Any:
+    """The first node's data, in which each matrix, however deep, is merged from those of all the `nodes`."""
+    first = nodes[0]
+    if isinstance(first, np.ndarray) and first.ndim > 1:
+        return merge(nodes)
+    if isinstance(first, tuple):
+        return tuple(_merged(parts, merge) for parts in zip(*nodes, strict=True))
+    if isinstance(first, dict):
+        return {key: _merged([node[key] for node in nodes], merge) for key in first}
+    if is_dataclass(type(first)):
+        return replace(
+            first, **{f.name: _merged([getattr(node, f.name) for node in nodes], merge) for f in fields(first)}
+        )
+    return first
 
 
 @cache

@@ -1,60 +1,118 @@
-"""Dissipativity of the open loop, for every consistent model. With no neighbours this is the lumped test.
+"""The least g for which a given system is dissipative. No gain is sought, so each inequality is linear as it stands.
 
-    x+' P x+ - x' P x - p' (fixed + t varied) p + lambda (|H p|^2 - |d|^2) + Supply < 0,   x+ = Mhat p + R d
+    s+' P s+ - s' P s + |z|^2 - g |w|^2 + sum_k lambda_k (|H_k p|^2 - |d_k|^2) + Supply < 0
 
-The least t is sought; `fixed` and `varied` are given.
+That is for a loop under given gains. In an analysis, the supply rate takes the place of g |w|^2 - |z|^2. For a group
+with no edge to others, P drops out: the rest must be negative at every frequency.
 """
 
 from collections.abc import Hashable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, beside, diagonal, selectors, symmetric, tr
-from dhinf_ros._lmi.affine import Values, Variable, Variables
-from dhinf_ros._lmi.plant import LocalPlant
+from dhinf_ros._arrays import Array, tr
+from dhinf_ros._lmi.affine import Values, Variable
 
-# Keeps P from zero, where an unstable mode that y does not see would leave no dual ray to find.
-_LEAST_STORAGE = 1e-6
-
-
-class Dissipation:
-    def variables(self, plant: LocalPlant) -> dict[Hashable, Variable]:
-        v = Variables(plant)
-        v.everyones("t", kind=0, cost=1.0)
-        own, *neighbors = plant.members
-        for j, other in enumerate(neighbors, 1):
-            ends = (0, j) if plant.lower[j - 1] else (j, 0)
-            v.directed(
-                ("S", j), 1, ends, own.n + own.m * (j in plant.tells) + other.n + other.m * (j in plant.hears), None
-            )
-        v.private("P", plant.n)
-        v.private("lambda", 1)
-        return v
-
-    def formula(self, plant: LocalPlant, v: Values) -> list[Array]:
-        P, multiplier, d = v["P"], v["lambda"], plant.R.shape[-1]
-        p, _ = selectors(plant.Mhat.shape[-1], d)
-        x, following = p[: plant.n], beside(plant.Mhat, plant.R)
-        rate = plant.given["fixed"] + v["t"] * plant.given["varied"]
-        edges = sum(
-            (1 if lower else -1) * (edge @ p).T @ v["S", j] @ (edge @ p)
-            for j, (lower, edge) in enumerate(zip(plant.lower, edge_signals(plant), strict=True), 1)
-        )
-        uncertain = diagonal(tr(plant.H) @ plant.H, -np.eye(d))
-        change = tr(following) @ P @ following - x.T @ P @ x
-        return [
-            symmetric(p.T @ rate @ p - change - multiplier * uncertain - edges),
-            P - _LEAST_STORAGE * np.eye(plant.n),
-        ]
+_G, _STORAGE, _MULTIPLIERS, _SCALE = range(4)
+_LEAST_STORAGE = 1e-6  # keeps P from zero, where an unstable loop would leave no dual ray to find
 
 
-def edge_signals(plant: LocalPlant) -> list[Array]:
-    """For each edge, the rows that pick its signal out of p: each end's state, and its input if the other hears it."""
-    picks = selectors(*(member.n for member in plant.members), plant.m, *(plant.members[j].m for j in plant.hears))
-    states, u = picks[: len(plant.members)], picks[len(plant.members)]
-    heard = dict(zip(plant.hears, picks[len(plant.members) + 1 :], strict=True))
-    edges = []
-    for j, lower in enumerate(plant.lower, 1):
-        ours, theirs = [states[0], u] if j in plant.tells else [states[0]], [states[j], heard.get(j, u[:0])]
-        edges.append(np.vstack([*ours, *theirs] if lower else [*theirs, *ours]))
-    return edges
+@dataclass(frozen=True)
+class OuterEdge:
+    """`ends` are the subsystems' numbers, the lower first. `sign` is that of its scale, and `signal` its rows.
+
+    Those are only the entries of the edge's whole signal that the other end uses. `unused` has a sign for each of
+    the others: that of a scale under which their owner pays for them.
+    """
+
+    ends: tuple[int, int]
+    sign: int
+    signal: Array
+    unused: Array = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class GroupLoop:
+    """A group's loop, as quadratic forms and rows on (s, w, each d, the signals of its outer neighbours).
+
+    A node that leads no group takes part with a loop of no states.
+
+    Attributes:
+        number: That of the node, which is one of `nodes`.
+        next_state: The rows of s+.
+        performance: The form |z|^2, and `disturbance` the form |w|^2.
+        uncertainties: The form |H p|^2 - |d|^2 of each uncertainty.
+        unheard: The form of the squares of its own entries that are `unused`, summed over the edges.
+        fallback: The same loop while its messages are lost, if that must be covered too.
+    """
+
+    name: str
+    number: int
+    nodes: int
+    next_state: Array
+    performance: Array
+    disturbance: Array
+    uncertainties: tuple[Array, ...] = ()
+    edges: tuple[OuterEdge, ...] = ()
+    unheard: Array | float = 0.0
+    fallback: "GroupLoop | None" = None
+
+    @property
+    def cases(self) -> list["GroupLoop"]:
+        return [self, self.fallback] if self.fallback else [self]
+
+    @property
+    def given(self) -> dict[object, Array]:
+        """It has no matrices beside these."""
+        return {}
+
+    @property
+    def shape(self) -> Hashable:
+        """As `Data.shape`."""
+        edges = tuple((edge.sign, edge.signal.shape) for edge in self.edges)
+        return self.next_state.shape, len(self.uncertainties), edges, len(self.cases)
+
+
+def _supplied(loop: GroupLoop, v: Values) -> Array:
+    """What the disturbance and the uncertainties bring, less z."""
+    uncertainties = sum(v["lambda", k] * form for k, form in enumerate(loop.uncertainties))
+    return np.asarray(v["g"] * loop.disturbance - loop.performance - uncertainties)
+
+
+class WithStorage:
+    """Each group has its own P and multipliers, and shares a scale with each outer neighbour's group."""
+
+    def variables(self, plant: GroupLoop) -> dict[Hashable, Variable]:
+        own = plant.number, -1
+        return {
+            "g": Variable(_G, (-1, -1), plant.nodes, 1, cost=1 / plant.nodes),
+            "P": Variable(_STORAGE, own, 1, len(plant.next_state)),
+            **{("lambda", k): Variable(_MULTIPLIERS, (plant.number, k), 1, 1) for k in range(len(plant.uncertainties))},
+            **{("S", j): Variable(_SCALE, edge.ends, 2, len(edge.signal)) for j, edge in enumerate(plant.edges)},
+        }
+
+    def formula(self, plant: GroupLoop, v: Values) -> list[Array]:
+        states = plant.next_state.shape[-2]
+        if not states:
+            return [v["g"]]
+        present = np.eye(states, plant.next_state.shape[-1])
+        inequalities = []
+        for case in plant.cases:
+            change = tr(case.next_state) @ v["P"] @ case.next_state - present.T @ v["P"] @ present
+            supply = sum(edge.sign * tr(edge.signal) @ v["S", j] @ edge.signal for j, edge in enumerate(case.edges))
+            inequalities.append(_supplied(case, v) - change - supply)
+        return [*inequalities, v["P"] - _LEAST_STORAGE * np.eye(states)]
+
+
+class AtFrequencies:
+    """Each node is one frequency, with the forms on the real and imaginary parts of (w, each d). All share all."""
+
+    def variables(self, plant: GroupLoop) -> dict[Hashable, Variable]:
+        multipliers: dict[Hashable, Variable] = {
+            ("lambda", k): Variable(_MULTIPLIERS, (-1, k), plant.nodes, 1) for k in range(len(plant.uncertainties))
+        }
+        return {"g": Variable(_G, (-1, -1), plant.nodes, 1, cost=1 / plant.nodes), **multipliers}
+
+    def formula(self, plant: GroupLoop, v: Values) -> list[Array]:
+        return [_supplied(plant, v)]

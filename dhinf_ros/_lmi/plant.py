@@ -3,13 +3,13 @@
 All units are powers of two, so the way back to the user's units is exact.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, diagonal, power_of_two, selectors, spans, triangle
+from dhinf_ros._arrays import Array, diagonal, power_of_two, selectors, spans, symmetric, triangle
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._identification.sets.consistency import actuator_errors
 from dhinf_ros._identification.sets.fitting import Fit
@@ -115,25 +115,18 @@ class LocalPlant:
         blocks = tuple((block.R.shape, block.H.shape) for block in self.blocks)
         return self.lower, self.hears, self.tells, sizes, self.Cz.shape, self.Bw.shape, blocks, given
 
-    def with_data(self, nodes: Sequence["LocalPlant"], stack: Callable[[list[Array]], Array]) -> "LocalPlant":
-        """As `Data.with_data`."""
-        members = tuple(
-            replace(member, C=stack([p.members[j].C for p in nodes]), Dv=stack([p.members[j].Dv for p in nodes]))
-            for j, member in enumerate(self.members)
-        )
-        return replace(
-            self,
-            members=members,
-            Mhat=stack([p.Mhat for p in nodes]),
-            blocks=tuple(
-                replace(block, R=stack([p.blocks[b].R for p in nodes]), H=stack([p.blocks[b].H for p in nodes]))
-                for b, block in enumerate(self.blocks)
-            ),
-            Bw=stack([p.Bw for p in nodes]),
-            Bv=stack([p.Bv for p in nodes]),
-            Cz=stack([p.Cz for p in nodes]),
-            given={key: stack([p.given[key] for p in nodes]) for key in self.given},
-        )
+    @property
+    def p_unit(self) -> Array:
+        inputs = [self.members[j].u_unit for j in (0, *self.hears)]
+        return np.concatenate([*(member.x_unit for member in self.members), *inputs])
+
+    def edge_signal(self, j: int) -> Array:
+        """The rows on p for the edge to member j: each end's x, and its u if the other hears it, lower end first."""
+        picks = selectors(*(member.n for member in self.members), *(self.members[k].m for k in (0, *self.hears)))
+        inputs = dict(zip((0, *self.hears), picks[len(self.members) :], strict=True))
+        ours = [picks[0], inputs[0]] if j in self.tells else [picks[0]]
+        theirs = [picks[j], inputs[j]] if j in self.hears else [picks[j]]
+        return np.vstack(ours + theirs if self.lower[j - 1] else theirs + ours)
 
     def in_units(self, x_factors: Sequence[Array], z_factor: float) -> "LocalPlant":
         """The same plant with each member's x, and z, counted in units that many times larger."""
@@ -162,7 +155,7 @@ class LocalPlant:
 
     def with_even_blocks(self) -> "LocalPlant":
         """The same plant with each d counted in a unit that makes its R and H alike in size."""
-        return replace(self, blocks=tuple(_balanced(block.R, block.H, block.unit) for block in self.blocks))
+        return replace(self, blocks=tuple(_even(block.R, block.H, block.unit) for block in self.blocks))
 
     def with_given(self, given: Mapping[object, Array | float]) -> "LocalPlant":
         return replace(self, given=self.given | {key: np.atleast_2d(value) for key, value in given.items()})
@@ -207,7 +200,7 @@ def local_plants(
                 degrees=(len(neighbors), *(len(other.neighbors) for _, other in neighbors)),
                 network_size=len(structures),
                 Mhat=model.Mhat * p_unit / x_unit,
-                blocks=tuple(_balanced(R / x_unit, H * p_unit) for R, H in model.blocks),
+                blocks=tuple(_even(R / x_unit, H * p_unit) for R, H in model.blocks),
                 Bw=model.Bw * w_unit / x_unit,
                 Bv=model.Bv * w_unit / x_unit,
                 Cz=model.Cz * p_unit / z_unit,
@@ -218,7 +211,12 @@ def local_plants(
     return plants
 
 
-def _balanced(R: Array, H: Array, unit: float = 1.0) -> Uncertainty:
+def unscaled(form: Array, units: Array) -> Array:
+    """A quadratic form on signals in these `units`, as one in the user's units."""
+    return symmetric(form / units / units[:, None])
+
+
+def _even(R: Array, H: Array, unit: float = 1.0) -> Uncertainty:
     factor = float(power_of_two(np.sqrt(np.abs(H).max() / np.abs(R).max()))) if R.any() else 1.0
     return Uncertainty(R * factor, H / factor, unit * factor)
 

@@ -5,29 +5,19 @@ built and factored one at a time, while they are in the cache, and only their fa
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._solver.cones import Hessians
 from dhinf_ros._solver.factors import Factor, SmallFactors
 from dhinf_ros._solver.planning import Front, FrontPlan, planned
-from dhinf_ros._solver.problem import Batch, blocks_effort, front_effort
+from dhinf_ros._solver.problem import Batch, blocks_effort
 
 _MANY_VARIABLES = 90  # of an average node
-
-
-class Hessians(Protocol):
-    """The nodes' own parts of Newton's matrix."""
-
-    def of_batch(self, batch: int) -> Array:
-        """A matrix for each node, on all its variables."""
-
-    def of_node(self, batch: int, node: int) -> Iterator[tuple[Array, Array]]:
-        """The matrices that add up to one node's, each after the variables that it is on."""
 
 
 class _Places:
@@ -181,7 +171,5 @@ def plan_fronts(site: Site, batches: list[Batch]) -> Steps[Fronts]:
     large = sum(len(batch.names) * len(batch.cost) for batch in batches) > _MANY_VARIABLES * len(declared)
     if large and site.whole:
         site = Site(site.graph)  # a tree that follows the graph has the smallest fronts
-    plan = yield from planned(
-        site, declared, lambda front: front_effort(front.size, front.eliminated, not large), blocks_effort(batches)
-    )
+    plan = yield from planned(site, declared, blocks_effort(batches), kept_whole=not large)
     return Fronts(plan, batches, large)

@@ -10,7 +10,6 @@ that the LMIs leave free from growing, and it vanishes with the gap.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -19,7 +18,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, packed_symmetric
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._solver.cones import Cone
+from dhinf_ros._solver.cones import Cone, Hessians
 from dhinf_ros._solver.fronts import Fronts, plan_fronts
 from dhinf_ros._solver.problem import Accuracy, Batch, Foreseer, Point, Solution, Watcher
 
@@ -120,26 +119,6 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
     return Solution("solved" if points else "failed", points, state.blame(), reason, stopped_early=not came_near)
 
 
-class _Hessians:
-    """Each node's sum of J J' over its blocks, computed when the fronts ask for it."""
-
-    def __init__(self, batches: list[Batch], cones: list[tuple[int, Cone]]) -> None:
-        self._batches = batches
-        self._cones: list[list[Cone]] = [[] for _ in batches]
-        for index, cone in cones:
-            self._cones[index].append(cone)
-
-    def of_batch(self, batch: int) -> Array:
-        nodes, variables = len(self._batches[batch].names), len(self._batches[batch].cost)
-        total = np.zeros((nodes, variables, variables))
-        for cone in self._cones[batch]:
-            total[cone.entries] += cone.hessian(slice(None))
-        return total
-
-    def of_node(self, batch: int, node: int) -> Iterator[tuple[Array, Array]]:
-        return ((cone.block.used, cone.hessian(slice(node, node + 1))) for cone in self._cones[batch])
-
-
 class _Iterate:
     def __init__(self, site: Site, batches: list[Batch], fronts: Fronts) -> None:
         self.site, self.batches, self.fronts = site, batches, fronts
@@ -148,7 +127,7 @@ class _Iterate:
             for index, batch in enumerate(batches)
             for block in batch.blocks
         ]
-        self.hessians = _Hessians(batches, self.cones)
+        self.hessians = Hessians(batches, self.cones)
         self.x = self._per_node()
         self.dx: list[Array] = []
         self.broken, self.ray = False, 0.0

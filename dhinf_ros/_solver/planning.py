@@ -4,7 +4,7 @@ A variable is eliminated at the lowest tree node whose subtree holds all its use
 variables and its children's separators: first those that it eliminates, then its own separator.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,9 +40,7 @@ class FrontPlan(NamedTuple):
     effort: Effort
 
 
-def planned(
-    site: Site, declared: Mapping[str, Declared], effort_of: Callable[[Front], Effort], own: Effort
-) -> Steps[FrontPlan]:
+def planned(site: Site, declared: Mapping[str, Declared], own: Effort, kept_whole: bool = True) -> Steps[FrontPlan]:
     """Plan the fronts, and refuse if any site would pass the caps with their efforts and its `own` besides."""
     separators: dict[str, _Variables] = {}
     worst = np.zeros(3)  # the largest separator, and the effort
@@ -55,24 +53,17 @@ def planned(
         below = {child: separators.pop(child) for child in site.tree.children[name]}
         height = 1 + max((fronts[child].height for child in below if child in fronts), default=0)
         fronts[name], separators[name] = _plan_front(*declared[name], below, height)
-        own = own.plus(effort_of(fronts[name]))
+        own = own.plus(front_effort(fronts[name].size, fronts[name].eliminated, kept_whole))
         largest = max(largest, fronts[name].size - fronts[name].eliminated)
         if own.excessive and site.whole:
             break
     rows = [(*key, *counts) for key, counts in separators[name].items()]
-    worst = (yield from site.ask_parent(np.r_[np.maximum(worst, [largest, own.seconds, own.bytes]), np.ravel(rows)]))[
-        :3
-    ]
+    worst = np.maximum(worst, [largest, own.seconds, own.bytes])
+    worst = (yield from site.ask_parent(np.r_[worst, np.ravel(rows)]))[:3]
     yield from site.to_children(lambda _: worst)
     plan = FrontPlan(fronts, int(worst[0]), Effort(*worst[1:].tolist()))
     plan.effort.check(plan.largest_separator)
     return plan
-
-
-def plan_elimination(site: Site, declared: Mapping[str, Declared]) -> Steps[tuple[dict[str, Front], int]]:
-    """The hosted fronts of any sum of forms, and the size of the network's largest separator."""
-    plan = yield from planned(site, declared, lambda front: front_effort(front.size, front.eliminated), Effort(0, 0))
-    return plan.fronts, plan.largest_separator
 
 
 def _plan_front(
@@ -91,9 +82,8 @@ def _plan_front(
         return [position for key in variables for position in where[key]]
 
     eliminated = end - sum(counts[0] for counts in separator.values())
-    return Front(
-        height, end, eliminated, positions(keys), {child: positions(held) for child, held in below.items()}
-    ), separator
+    children = {child: positions(variables) for child, variables in below.items()}
+    return Front(height, end, eliminated, positions(keys), children), separator
 
 
 def log_determinants(site: Site, fronts: Mapping[str, Front], forms: Mapping[str, Array]) -> Steps[Array]:

@@ -140,7 +140,7 @@ class Effort(NamedTuple):
             )
 
 
-def front_effort(size: int, eliminated: int, kept_whole: bool = True) -> Effort:
+def front_effort(size: int, eliminated: int, kept_whole: bool) -> Effort:
     """Of a front that is kept whole with its indices, or else is built when it is needed and leaves only its factor."""
     seconds = _SECONDS_PER_PRODUCT * eliminated * size**2 + _SECONDS_PER_ENTRY * size**2
     if kept_whole:

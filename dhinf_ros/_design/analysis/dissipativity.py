@@ -22,9 +22,8 @@ from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.premise import Verdict, verdict_of
 from dhinf_ros._identification.survey import first_look, look_deeper
-from dhinf_ros._lmi.affine import Values
-from dhinf_ros._lmi.dissipation import Dissipation, edge_signals
-from dhinf_ros._lmi.plant import LocalPlant, local_plants
+from dhinf_ros._lmi.dissipation import GroupLoop, OuterEdge, WithStorage
+from dhinf_ros._lmi.plant import LocalPlant, local_plants, unscaled
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.validation import Section, matrix, unknown, validated
@@ -58,7 +57,8 @@ def given_rate(weights: Any, own: Structure) -> Rate:
     """(Q, S, R) in u'Qu + 2 u'Sy + y'Ry, which holds if t <= 0. A number stands for that multiple of I."""
     if not isinstance(weights, tuple | list) or len(weights) != 3:
         raise BadInput(f"supply: found {weights!r:.60} for {own.name}, expected (Q, S, R)")
-    m, p = own.m, len(own.C)
+    m = own.m
+    p = len(own.C)
 
     def weight(key: str, given: Any, rows: int, columns: int) -> Array:
         label = f"supply {key} of {own.name}"
@@ -66,7 +66,9 @@ def given_rate(weights: Any, own: Structure) -> Rate:
             return matrix(given, label, 1, 1) * np.eye(rows, columns)
         return matrix(given, label, rows, columns)
 
-    Q, S, R = weight("Q", weights[0], m, m), weight("S", weights[1], m, p), weight("R", weights[2], p, p)
+    Q = weight("Q", weights[0], m, m)
+    S = weight("S", weights[1], m, p)
+    R = weight("R", weights[2], p, p)
     return Rate(symmetric(np.block([[Q, S], [S.T, R]])), np.eye(m + p))
 
 
@@ -108,7 +110,9 @@ def least_supply(
     gain: bool,
 ) -> Steps[float]:
     """The least certified t. With `gain`, t is gamma squared, and gamma is returned."""
-    site, structures, fits = context.site, candidate.structures, candidate.fits
+    site = context.site
+    structures = candidate.structures
+    fits = candidate.fits
     if not any(own.m for own in structures.values()):
         raise BadInput("the network has no input, so there is nothing to analyse")
     # With no memory, a delay on every input of a subsystem leaves the gain as it is.
@@ -121,36 +125,36 @@ def least_supply(
     plants = yield from local_plants(site, structures, fits)
     forms = {}
     for plant in plants:
-        signals = _input_and_output(structures[plant.name], plant) * _units(plant)
+        signals = _input_and_output(structures[plant.name], plant) * plant.p_unit
         rate = rates[plant.name]
         forms[plant.name] = signals.T @ rate.fixed @ signals, signals.T @ rate.varied @ signals
     largest = np.max([[np.abs(form).max() for form in pair] for pair in forms.values()], axis=0)
     unit, varied_unit = power_of_two((yield from site.maximum(largest)))
-    plants = [
-        p.with_given({"fixed": forms[p.name][0] / unit, "varied": forms[p.name][1] / varied_unit}) for p in plants
-    ]
+    loops = [_open_loop(p, forms[p.name][0] / unit, forms[p.name][1] / varied_unit) for p in plants]
 
     def shown(t: float) -> float:
         return float(np.sqrt(max(t, 0) * unit / varied_unit) if gain else t * unit / varied_unit)
 
-    solve = yield from context.solve("analysis", Dissipation(), plants, Accuracy(2e-4, 0.0 if gain else 0.01), shown)
+    solve = yield from context.solve("analysis", WithStorage(), loops, Accuracy(2e-4, 0.0 if gain else 0.01), shown)
     if not solve.solution.points:
         what = "some model that fits the log is unstable, or cannot be proven to meet the supply rate"
         raise (yield from context.refusal(solve.solution, what))
     for values in solve.candidates():
-        (found,) = yield from site.maximum([shown(values[plants[0].name]["t"].item())])
+        (found,) = yield from site.maximum([shown(values[plants[0].name]["g"].item())])
         found = rounded_up(found)
         ours = {
-            (plant.name, other.name): _scale(plant, values[plant.name], j) * unit
+            (plant.name, other.name): unscaled(values[plant.name]["S", j - 1], plant.edge_signal(j) @ plant.p_unit)
+            * unit
             for plant in plants
             for j, other in enumerate(plant.members[1:], 1)
         }
         theirs = yield from site.exchange({edge: scale.ravel() for edge, scale in ours.items()})
         holds = all(np.array_equal(scale.ravel(), theirs[other, name]) for (name, other), scale in ours.items())
         for plant in plants:
-            v, own = values[plant.name], structures[plant.name]
-            storage = v["P"] * unit / np.outer(plant.members[0].x_unit, plant.members[0].x_unit)
-            multiplier = v["lambda"].item() * unit / plant.d_unit**2
+            v = values[plant.name]
+            own = structures[plant.name]
+            storage = unscaled(v["P"], plant.members[0].x_unit) * unit
+            multiplier = v["lambda", 0].item() * unit / plant.d_unit**2
             scales = [ours[own.name, other] for other in own.neighbors]
             t = found * found if gain else found
             regressor = Regressor(structures, own.name)
@@ -164,21 +168,25 @@ def least_supply(
     raise SolverFailed(UNCERTIFIED)
 
 
-def _units(plant: LocalPlant) -> Array:
-    inputs = [plant.members[j].u_unit for j in (0, *plant.hears)]
-    return np.concatenate([*(member.x_unit for member in plant.members), *inputs])
+def _open_loop(plant: LocalPlant, fixed: Array, varied: Array) -> GroupLoop:
+    """x+ = Mhat p + R d with the supply rate p' (fixed + g varied) p, as forms on (p, d)."""
+    p, d = selectors(plant.Mhat.shape[1], plant.R.shape[1])
+    own = plant.members[0].number
+    edges = tuple(
+        OuterEdge((min(own, other.number), max(own, other.number)), 1 if lower else -1, plant.edge_signal(j) @ p)
+        for j, (other, lower) in enumerate(zip(plant.members[1:], plant.lower, strict=True), 1)
+    )
+    uncertainty = p.T @ plant.H.T @ plant.H @ p - d.T @ d
+    forms = -p.T @ fixed @ p, p.T @ varied @ p, (uncertainty,)
+    return GroupLoop(plant.name, own, plant.network_size, np.hstack([plant.Mhat, plant.R]), *forms, edges)
 
 
 def _input_and_output(own: Structure, plant: LocalPlant) -> Array:
     """The matrix from the LMI's p to (u, y)."""
     p = np.eye(plant.Mhat.shape[1])
-    x, u = p[own.known_size : plant.n], p[plant.parts[-1]]
+    x = p[own.known_size : plant.n]
+    u = p[plant.parts[-1]]
     return np.vstack([u, own.C @ x + own.D @ u])
-
-
-def _scale(plant: LocalPlant, v: Values, j: int) -> Array:
-    units = edge_signals(plant)[j - 1] @ _units(plant)
-    return v["S", j] / np.outer(units, units)
 
 
 def _inequality(
@@ -192,7 +200,9 @@ def _inequality(
     of: Entries,
 ) -> Terms:
     """The dissipation inequality in the user's units, rebuilt apart from the LMI that was solved."""
-    own, members, name = regressor.own, regressor.members, regressor.own.name
+    own = regressor.own
+    members = regressor.members
+    name = regressor.own.name
     sizes = [
         (member.known_size, member.n, member.m * (member is own or own.hears_input_of(member))) for member in members
     ]

@@ -22,7 +22,7 @@ from dhinf_ros._design.search.candidates import Candidate
 from dhinf_ros._design.search.search import Found, failed_attempt
 from dhinf_ros._design.solve.certifying import Certified, Certifier, with_bounds
 from dhinf_ros._design.solve.context import Infeasible, SolverContext
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._distributed.graph import Graph, connected_pieces, offline_tree, with_neighbors
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import SolverFailed
@@ -143,7 +143,7 @@ class Circle:
 
     context: SolverContext
     previous: Previous
-    request: Request
+    request: DesignRequest
     candidate: Candidate
     members: list[str]
 

@@ -11,7 +11,7 @@ from dhinf_ros._data.transitions import NO_LOG, Log
 from dhinf_ros._design.change.scope import ChangeScope, Previous, scope_of
 from dhinf_ros._design.learning import learned_design
 from dhinf_ros._design.offline import Listener, design_from_fits, design_from_log, offline_context
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.site import Site, finish
@@ -40,7 +40,7 @@ class OfflineChange:
 
     network: Network
     controller: NetworkController
-    request: Request
+    request: DesignRequest
     relearn: Collection[str] = ()
     growth: float = GROWTH
 

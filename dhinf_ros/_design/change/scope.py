@@ -11,7 +11,7 @@ from dhinf_ros._controller.file.writing import structure_document
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.proof.belonging import is_current
 from dhinf_ros._design.solve.methods import shapes_gains
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._identification.survey import shared_memories
@@ -61,7 +61,7 @@ class ChangeScope:
 
 
 def scope_of(
-    site: Site, network: Network, request: Request, previous: Previous, drifted: Collection[str] = ()
+    site: Site, network: Network, request: DesignRequest, previous: Previous, drifted: Collection[str] = ()
 ) -> Steps[ChangeScope]:
     """Compare the network with the previous controller. The `drifted` subsystems are relearned in any case."""
     if obstacle := (yield from site.first_given(_why_nothing_is_kept(network, request, previous))):
@@ -104,7 +104,7 @@ def keeps_tuning(network: Network, part: LocalController) -> bool:
     return network.keys.tuning == "auto" and bool(part.tuned) and wanted in (None, part.tuned.get("response_time"))
 
 
-def _why_nothing_is_kept(network: Network, request: Request, previous: Previous) -> str:
+def _why_nothing_is_kept(network: Network, request: DesignRequest, previous: Previous) -> str:
     claim, parts = previous.claim, previous.parts.values()
     reasons = {
         "only the static method can keep a part of a controller": {claim.method, request.method.name} != {"static"},

@@ -12,7 +12,7 @@ from dhinf_ros._design.search.candidates import NO_INTEGRATORS, SHAPED, STATED, 
 from dhinf_ros._design.search.search import Found, Unstable
 from dhinf_ros._design.solve.certifying import Certified, Certifier, with_bounds
 from dhinf_ros._design.solve.context import UNCERTIFIED, SolverContext, rounded_up
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._design.solve.proving import Prover
 from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._design.tuning.tuner import Tuner
@@ -32,7 +32,7 @@ class Designer:
 
     context: SolverContext
     network: Network
-    request: Request
+    request: DesignRequest
     scope: ChangeScope
     surveys: Mapping[str, Survey]
 

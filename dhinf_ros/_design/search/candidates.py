@@ -11,7 +11,7 @@ from dhinf_ros._controller.record import Attempt, Outcome
 from dhinf_ros._data.transitions import transitions
 from dhinf_ros._design.change.scope import ChangeScope
 from dhinf_ros._design.solve.methods import shapes_gains
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
@@ -148,7 +148,7 @@ class Candidates:
     network: Network
     scope: ChangeScope
     surveys: Mapping[str, Survey]
-    request: Request | None
+    request: DesignRequest | None
     point_from_log: bool = True
     kept: Mapping[str, Structure] = field(default_factory=dict)
     failure: NoCertificate | None = None

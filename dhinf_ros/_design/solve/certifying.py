@@ -15,7 +15,7 @@ from dhinf_ros._controller.local import Claim, LocalController, Proof
 from dhinf_ros._controller.proof.certificate import check_groups, check_sums, known_state_inputs
 from dhinf_ros._controller.proof.checks import count_exchanges
 from dhinf_ros._design.solve.context import UNCERTIFIED, Solve, rounded_up
-from dhinf_ros._design.solve.methods.base import Request
+from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate, SolverFailed
 from dhinf_ros._identification.sets.fitting import Fit
@@ -56,7 +56,7 @@ class Certifier:
     site: Site
     structures: Mapping[str, Structure]
     fits: Mapping[str, Fit]
-    request: Request
+    request: DesignRequest
     held_scales: Mapping[str, _Scales] = field(default_factory=dict)
     at_least: Mapping[str, float] = field(default_factory=dict)
 

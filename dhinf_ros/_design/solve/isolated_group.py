@@ -8,7 +8,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, symmetric, tr
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._distributed.site import Site, finish
-from dhinf_ros._lmi.given_gains import AtFrequencies, GroupLoop
+from dhinf_ros._lmi.dissipation import AtFrequencies, GroupLoop
 from dhinf_ros._solver.problem import Accuracy
 
 _GRID = np.concatenate([[0], np.geomspace(1e-4, 0.4, 110, endpoint=False), np.linspace(0.4, np.pi, 90)])
@@ -50,7 +50,8 @@ def isolated_proof(context: SolverContext, loop: GroupLoop, accuracy: Accuracy) 
         )
         if (found := _multipliers(context, roomy, signals, accuracy)) is None:
             return None
-        g, multipliers = found[0] * (1 + room), found[1]
+        g = found[0] * (1 + room)
+        multipliers = found[1]
         if (storage := _storage(A, B, _form(roomy, g, multipliers))) is not None:
             return GroupProof(gain * g, gain * storage, gain * multipliers)
     return None
@@ -77,7 +78,8 @@ def _multipliers(
         if not solve.solution.points:
             return None
         v = next(solve.candidates())[nodes[0].name]
-        g, multipliers = v["g"].item(), np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
+        g = v["g"].item()
+        multipliers = np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
         excess = np.linalg.eigvalsh(_on(signals, _form(loop, g, multipliers)))[:, -1]
         padded = np.pad(excess, 1, constant_values=-np.inf)
         peaks = np.flatnonzero((excess >= 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
@@ -102,7 +104,8 @@ def _storage(A: Array, B: Array, form: Array) -> Array | None:
 
     size = len(A)
     units = 1 / np.sqrt(-form.diagonal()[size:])
-    inputs, cost = B * units, symmetric(form[size:, size:] * units * units[:, None])
+    inputs = B * units
+    cost = symmetric(form[size:, size:] * units * units[:, None])
     try:
         P = symmetric(solve_discrete_are(A, inputs, symmetric(form[:size, :size]), cost))
         np.linalg.cholesky(P)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, power_of_two, selectors, spans, symmetric
+from dhinf_ros._arrays import Array, power_of_two, selectors, spans
 from dhinf_ros._design.search.candidates import Tuning
 from dhinf_ros._design.solve.certifying import Certified, Certifier
 from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible, SolverContext
@@ -15,14 +15,15 @@ from dhinf_ros._design.tuning.subsystem_model import SubsystemModel, model_of, m
 from dhinf_ros._distributed.groups import led_here, told_to_members
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, SolverFailed, listing
+from dhinf_ros._lmi.dissipation import GroupLoop, OuterEdge, WithStorage
 from dhinf_ros._lmi.draft import Draft, DraftProof
-from dhinf_ros._lmi.given_gains import GroupLoop, OuterEdge, WithStorage
-from dhinf_ros._lmi.plant import LocalPlant, local_plants
+from dhinf_ros._lmi.plant import LocalPlant, local_plants, unscaled
 from dhinf_ros._lmi.static import Static
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._solver.problem import Accuracy
 
-_ACCURACY, _FOR_MARGIN = Accuracy(4e-3), Accuracy(5e-2)
+_ACCURACY = Accuracy(4e-3)
+_FOR_MARGIN = Accuracy(5e-2)
 _UNUSED = 1e-6  # the scale of what crosses an edge to no effect; it only makes the inequalities strict
 _NOTHING = np.zeros((0, 0))
 _WHAT = "the shaped gains are not proven for every model that fits the log"
@@ -39,7 +40,8 @@ class Prover:
 
     def certified(self) -> Steps[Certified]:
         """Every site gets a result, or all raise `Infeasible` or `SolverFailed`."""
-        site, certifier = self.context.site, self.certifier
+        site = self.context.site
+        certifier = self.certifier
         plants = yield from local_plants(site, certifier.structures, certifier.fits)
         if not self.tuning.proofs:
             self.tuning.proofs.update((yield from self._proofs(plants, 0.0)))
@@ -59,10 +61,12 @@ class Prover:
         def draft_of(gain: Array) -> Draft:
             v: dict[object, Array] = {}
             for j, (member, part) in enumerate(zip(plant.members, plant.parts, strict=False)):
-                v["Y", j], v["L", (), j] = np.eye(member.n), gain[:, part]
+                v["Y", j] = np.eye(member.n)
+                v["L", (), j] = gain[:, part]
             return Static().unproven_draft(plant, v)
 
-        draft, own = draft_of(self.tuning.gains[plant.name]), self.certifier.structures[plant.name]
+        draft = draft_of(self.tuning.gains[plant.name])
+        own = self.certifier.structures[plant.name]
         if self.tuning.fallbacks:
             unused = tuple(other for other in own.uncoupled if not (own.leader and other == own.leader.name))
             alone = draft_of(self.tuning.fallbacks[plant.name]).thetas[()]
@@ -73,7 +77,8 @@ class Prover:
         return replace(draft, proofs=dict(sorted(proofs.items())), group=self.tuning.groups[plant.name])
 
     def _proofs(self, plants: list[LocalPlant], margin: float) -> Steps[dict[str, DraftProof]]:
-        site, network = self.context.site, self.network
+        site = self.context.site
+        network = self.network
         own = {}
         for plant in plants:
             model = model_of(network, self.certifier.structures, plant, 0.0, self.certifier.fits[plant.name])
@@ -112,7 +117,8 @@ class Prover:
         self, loops: Mapping[str, GroupLoop], accuracy: Accuracy, gamma_unit: float, what: str
     ) -> Steps[dict[str, GroupProof]]:
         """By one set of LMIs. Both mappings are by the first member of each group that has an edge to another."""
-        site, names = self.context.site, self.network.names
+        site = self.context.site
+        names = self.network.names
         (unit,) = yield from site.maximum([max(map(_gain, loops.values()), default=0)])
         nodes = [
             _over(loops[name], unit)
@@ -125,7 +131,8 @@ class Prover:
         )
         if not solve.solution.points:
             raise (yield from self.context.refusal(solve.solution, what))
-        values, proven = next(solve.candidates()), {}
+        values = next(solve.candidates())
+        proven = {}
         for name, loop in loops.items():
             v = {label: unit * value for label, value in values[name].items()}
             multipliers = np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
@@ -135,19 +142,13 @@ class Prover:
 
     def _in_users_units(self, plant: LocalPlant, arrays: list[Array]) -> DraftProof:
         g, storage, multipliers, *scales = arrays
-        weight, own = plant.z_unit**2, plant.members[0]
+        weight = plant.z_unit**2
         outer = [j for j, member in enumerate(plant.members) if member.name not in self.tuning.groups[plant.name]]
-        converted = {}
-        for j, scale in zip(outer, scales, strict=True):
-            other = plant.members[j]
-            units = [
-                own.x_unit,
-                own.u_unit[: own.m * (j in plant.tells)],
-                other.x_unit,
-                other.u_unit[: other.m * (j in plant.hears)],
-            ]
-            if plant.lower[j - 1]:
-                converted[other.name] = _unscaled(weight * scale, np.concatenate(units))
+        converted = {
+            plant.members[j].name: unscaled(weight * scale, plant.edge_signal(j) @ plant.p_unit)
+            for j, scale in zip(outer, scales, strict=True)
+            if plant.lower[j - 1]
+        }
         return DraftProof(
             gamma=float(np.sqrt(weight * g.item())) / plant.w_unit,
             storage=weight * storage,
@@ -171,18 +172,15 @@ def _over(loop: GroupLoop, unit: float) -> GroupLoop:
 
 
 def _whole_scale(scale: Array, edge: OuterEdge, unit: float) -> Array:
-    whole, used = np.diag(unit * _UNUSED * edge.unused), edge.unused == 0
+    whole = np.diag(unit * _UNUSED * edge.unused)
+    used = edge.unused == 0
     whole[np.ix_(used, used)] = scale
     return whole
 
 
-def _unscaled(form: Array, units: Array) -> Array:
-    return symmetric(form / units / units[:, None])
-
-
 def _for_members(subnet: Subnetwork, proven: GroupProof) -> dict[str, list[Array]]:
     """Each member's share of a group's proof. The first holds the Lyapunov block, on states in the user's units."""
-    storage = _unscaled(proven.storage, subnet.state_units)
+    storage = unscaled(proven.storage, subnet.state_units)
     blocks = spans(len(model.blocks) // 2 for model in subnet.models.values())
     results = {
         name: [np.array(proven.g), storage if name == subnet.names[0] else _NOTHING, proven.multipliers[own]]
@@ -203,29 +201,33 @@ def _closed(
 
     def used(name: str, other: str) -> Array:
         """Marks those of the other's states that reach the subsystem, and any inputs of the other's that it hears."""
-        model, place = models[name], network.graph[name].index(other) + 1
+        model = models[name]
+        place = network.graph[name].index(other) + 1
         columns = spans(map(int, model.sizes))[place]
         matrices = model.next_state, model.z, model.gain, *model.blocks[1::2]
         states = np.any([matrix[:, columns].any(axis=0) for matrix in matrices if matrix.size], axis=0)
         return np.r_[states, np.ones(network.structures[other].m * hears(name, other), dtype=bool)]
 
     def rows_of(name: str, hearer: str) -> Array:
-        return np.vstack([subnet.states[name]] + [subnet.inputs[name]] * hears(hearer, name))
+        return np.vstack([subnet.states[name], subnet.inputs[name]]) if hears(hearer, name) else subnet.states[name]
 
     heard = np.zeros(subnet.next_state.shape[1], dtype=bool)
     for name, other in subnet.outer_edges:
         heard |= rows_of(other, name)[used(name, other)].any(axis=0)
     s, w, *uncertain, outside = selectors(subnet.size, subnet.n, *(R.shape[1] for R, _ in subnet.blocks), heard.sum())
 
-    # The subnet's vector, from these variables.
+    # The subnetwork's vector, from these variables.
     vector = np.eye(len(heard), subnet.size) @ s
     vector[heard] = outside
     for name, model in subnet.models.items():
         vector += subnet.inputs[name].T @ model.gain @ subnet.heard_by(name) @ vector
 
-    edges, unheard = [], 0 * _square(s)
+    edges = []
+    unheard = 0 * _square(s)
     for name, other in subnet.outer_edges:
-        sign, ours, theirs = 1 if name < other else -1, used(other, name), used(name, other)
+        sign = 1 if name < other else -1
+        ours = used(other, name)
+        theirs = used(name, other)
         rows = [rows_of(name, other)[ours], rows_of(other, name)[theirs]]
         unused = [sign * (1.0 - ours), -sign * (1.0 - theirs)]
         ends = min(numbers[name], numbers[other]), max(numbers[name], numbers[other])

@@ -23,7 +23,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, power_of_two
 from dhinf_ros._design.solve.certifying import Certified, Certifier
 from dhinf_ros._design.solve.context import UNCERTIFIED, Solve, SolverContext
-from dhinf_ros._design.solve.methods.base import Request, Retry, Solves, solve_one_hop
+from dhinf_ros._design.solve.methods.base import DesignRequest, Retry, Solves, solve_one_hop
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import DhinfError, SolverFailed
 from dhinf_ros._identification.sets.fitting import Fit
@@ -40,7 +40,7 @@ _NEAR_ONE = 4.0
 
 
 def synthesis(
-    context: SolverContext, structures: Mapping[str, Structure], fits: Mapping[str, Fit], request: Request
+    context: SolverContext, structures: Mapping[str, Structure], fits: Mapping[str, Fit], request: DesignRequest
 ) -> Steps[Certified]:
     """Solve and certify for these structures and sets. Every site gets a result, or all raise the same error."""
     plants = yield from local_plants(context.site, structures, fits, request.margin)
@@ -81,7 +81,7 @@ def _outcome(context: SolverContext, certifier: Certifier, plants: list[LocalPla
     return SolverFailed(UNCERTIFIED)
 
 
-def _refusal(context: SolverContext, solves: Solves, request: Request) -> Steps[DhinfError]:
+def _refusal(context: SolverContext, solves: Solves, request: DesignRequest) -> Steps[DhinfError]:
     decided = min(solves, key=lambda solve: solve.solution.status != "infeasible")
     if decided.solution.status == "failed" and isinstance(decided.design, Static):
         even = yield from with_even_weights(context, decided)

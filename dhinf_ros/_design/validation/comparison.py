@@ -48,7 +48,8 @@ def _error_ratio(network: Network, new: Parts, old: Parts) -> float:
     """The error after loads for tuned loops, and else the gain to z. It is 0 if the old loop does not settle."""
     loads = Loads(network, new)
     if network.is_tuned:
-        ours, theirs = loads.error_under(new), loads.error_under(old)
+        ours = loads.error_under(new)
+        theirs = loads.error_under(old)
     else:
         ours, theirs = (_gain(*around(parts, loads.model)) for parts in (new, old))
     return ours / theirs if np.isfinite(theirs) else 0.0

@@ -20,7 +20,8 @@ from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._network.model import Network
-from dhinf_ros._solver.planning import Front, log_determinants, plan_elimination
+from dhinf_ros._solver.planning import Front, log_determinants, planned
+from dhinf_ros._solver.problem import Effort
 
 _ANGLES = np.concatenate([[0], np.geomspace(1e-4, 0.25, 56, endpoint=False), np.linspace(0.25, np.pi, 88)])
 _EVERYWHERE = np.arange(len(_ANGLES))
@@ -158,7 +159,7 @@ def judge_of(
     }
     confidence = max(own.noise.confidence for own in network.subsystems.values() if own.noise.estimated)
     loops = {plant.name: LoopEquations(parts[plant.name], claim, plant, richer.get(plant.name, [])) for plant in plants}
-    fronts, separator = yield from plan_elimination(site, {name: loop.declared for name, loop in loops.items()})
+    fronts, separator, _ = yield from planned(site, {name: loop.declared for name, loop in loops.items()}, Effort(0, 0))
     (widest,) = yield from site.maximum([max(separator, *(front.size for front in fronts.values()))])
     deviations = NormalDist().inv_cdf(1 - (1 - confidence) / (2 * len(site.graph)))
     together = max(1, int(_MOST_ENTRIES // widest**2))

@@ -35,9 +35,12 @@ class LoopEquations:
 
     def __init__(self, part: LocalController, claim: Claim, plant: LocalPlant, models: list[RicherModel]) -> None:
         """`models` are the richer one and its rivals, if there is one."""
-        self._part, self._plant, self.models = part, plant, models
+        self._part = part
+        self._plant = plant
+        self.models = models
         self._broadcasts = claim.messaging.broadcasts
-        members, own = list(part.structures.values()), plant.members[0].number
+        members = list(part.structures.values())
+        own = plant.members[0].number
         variables = {}
         for j, (member, seen) in enumerate(zip(members, plant.members, strict=True)):
             users = plant.degrees[j] + 1
@@ -64,15 +67,24 @@ class LoopEquations:
         self.x_unit = plant.members[0].x_unit[-part.structure.n :]
 
     def at(self, z: Array, deviations: float) -> Equations:
-        part, plant, own = self._part, self._plant, self._part.structure
-        number, shift = plant.members[0].number, z[:, None, None]
+        part = self._part
+        plant = self._plant
+        own = self._part.structure
+        number = plant.members[0].number
+        shift = z[:, None, None]
 
         def picked(*key: int) -> Array:
             rows = self._picks[key[0], key[1], key[2]]
             return np.broadcast_to(rows[:, None, :], (len(rows), len(z), rows.shape[1]))
 
         # Rows come first here, so that the parts of a vector are joined as everywhere else.
-        x, acting, memory, xi, u, received, sent = {}, {}, {}, {}, {}, [], []
+        x = {}
+        u = {}
+        acting = {}
+        memory = {}
+        xi = {}
+        received = []
+        sent = []
         for member, seen in zip(part.structures.values(), plant.members, strict=True):
             name = member.name
             x[name], u[name] = np.split(picked(_SIGNALS, seen.number, -1), [member.n])
@@ -120,7 +132,8 @@ class LoopEquations:
         )
 
     def _state_units(self, size: int) -> Array:
-        units, free = self._plant.members[0].x_unit, self._part.order - self._part.structure.known_size
+        units = self._plant.members[0].x_unit
+        free = self._part.order - self._part.structure.known_size
         return np.concatenate([units[:free] if self._broadcasts else np.full(free, self._looping_unit), units])[:size]
 
 

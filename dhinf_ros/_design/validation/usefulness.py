@@ -41,7 +41,8 @@ def with_outlooks(
     groups = predicted_together(network, {name: part.proven_with for name, part in parts.items()})
     chosen = {*wanted, *predicted_together(network, {})}
     around = yield from parts_around(site, groups, parts, claim, with_neighbors=True)
-    parts, useless = dict(parts), []
+    parts = dict(parts)
+    useless = []
     for group in dict.fromkeys(groups[name] for name in site.hosted if name in chosen):
         nearby = {name: around[name] for name in with_neighbors(network.graph, group)}
         if not any(part.structure.m for part in nearby.values()) or not any(
@@ -123,7 +124,8 @@ def _nearest_rest(loads: Loads, steps: Array, allowed: Array, places: Array, bou
 
 def _offset(loads: Loads, parts: Mapping[str, LocalController], name: str, prediction: Prediction) -> str:
     """A warning if an offset remains in this output."""
-    own, answer = parts[name].structure, prediction.loop
+    own = parts[name].structure
+    answer = prediction.loop
     if answer is None or any(own.C[row, own.states.index(prediction.output)] for row, _ in own.integrators):
         return ""
     lacks = f"{prediction.output} has no integrator, as the log shows no way to hold it beside the other outputs"

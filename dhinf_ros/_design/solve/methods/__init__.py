@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dhinf_ros._design.solve.methods.base import Alpha, Method, Request
+from dhinf_ros._design.solve.methods.base import Alpha, DesignRequest, Method
 from dhinf_ros._design.solve.methods.elimination import EliminationMethod
 from dhinf_ros._design.solve.methods.one_hop import DynamicMethod, StaticMethod
 from dhinf_ros._errors import BadInput
@@ -12,13 +12,13 @@ from dhinf_ros._network.validation import unknown
 METHODS: dict[str, Method] = {method.name: method for method in (StaticMethod(), DynamicMethod(), EliminationMethod())}
 
 
-def request_for(network: Network, method: str | None = None, alpha: Alpha = None) -> Request:
+def request_for(network: Network, method: str | None = None, alpha: Alpha = None) -> DesignRequest:
     """Choose the default method, and refuse one that does not fit the network."""
     structures, keys = network.structures.values(), network.keys
     method = method or ("static" if all(own.measures_state for own in structures) else "dynamic")
     if method not in METHODS:
         raise BadInput(f"method: {unknown('method', method, METHODS)}")
-    request = Request(METHODS[method], keys.link_loss == "any", alpha, keys.margin, keys.objective)
+    request = DesignRequest(METHODS[method], keys.link_loss == "any", alpha, keys.margin, keys.objective)
     request.method.check(network, request)
     _check_gains(network, request)
     if network.has_followers and (method != "static" or keys.objective != "hinf"):
@@ -38,7 +38,7 @@ def request_for(network: Network, method: str | None = None, alpha: Alpha = None
     return request if alpha is None or alpha == "common" else replace(request, alpha=float(alpha))
 
 
-def shapes_gains(network: Network, request: Request) -> bool:
+def shapes_gains(network: Network, request: DesignRequest) -> bool:
     """Whether the gains are shaped by what the loop does, and then proven, or else are those of the least gamma."""
     asked = {own.keys.gains for own in network.subsystems.values()} - {None}
     if asked or network.keys.tuning != "auto":
@@ -51,11 +51,11 @@ def shapes_gains(network: Network, request: Request) -> bool:
     return _can_shape(request)
 
 
-def _can_shape(request: Request) -> bool:
+def _can_shape(request: DesignRequest) -> bool:
     return request.method.name == "static" and request.objective == "hinf" and not request.lossy
 
 
-def _check_gains(network: Network, request: Request) -> None:
+def _check_gains(network: Network, request: DesignRequest) -> None:
     asked = {own.keys.gains for own in network.subsystems.values()} - {None}
     if len(asked) > 1:
         raise BadInput("gains: found both shaped and least_gamma, expected one for the whole network")

@@ -53,7 +53,7 @@ Retry = Callable[[], Steps[Solve[Any]]]
 
 
 @dataclass(frozen=True)
-class Request:
+class DesignRequest:
     """What a design is asked for. `lossy` asks for `gamma_lossy`, and a `margin` for `gamma_margin`."""
 
     method: "Method"
@@ -70,13 +70,13 @@ class Method(ABC):
     hears_inputs = False
     covers_margin = True
 
-    def check(self, network: Network, request: Request) -> None:
+    def check(self, network: Network, request: DesignRequest) -> None:
         """Raise `BadInput` if the method does not fit the network or the request."""
         if request.alpha is not None:
             raise BadInput(f"alpha is for the elimination method, but the method is {self.name}")
 
     @abstractmethod
-    def solves(self, context: SolverContext, plants: list[LocalPlant], request: Request) -> Steps[Solves]:
+    def solves(self, context: SolverContext, plants: list[LocalPlant], request: DesignRequest) -> Steps[Solves]:
         """Every solve that it made, feasible or not."""
 
     def variations(self, context: SolverContext, best: Solve[Any]) -> list[Retry]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, power_of_two
 from dhinf_ros._design.solve.context import Solve, SolverContext
-from dhinf_ros._design.solve.methods.base import Method, Request, Retry, Solves, line_search, solve_one_hop
+from dhinf_ros._design.solve.methods.base import DesignRequest, Method, Retry, Solves, line_search, solve_one_hop
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import BadInput
 from dhinf_ros._lmi.affine import Values
@@ -28,7 +28,7 @@ class EliminationMethod(Method):
     name = "elimination"
     covers_margin = False
 
-    def check(self, network: Network, request: Request) -> None:
+    def check(self, network: Network, request: DesignRequest) -> None:
         alpha = request.alpha
         if request.lossy:
             raise BadInput("link_loss: any needs the static or the dynamic design, not elimination")
@@ -37,7 +37,7 @@ class EliminationMethod(Method):
         if alpha is not None and alpha != "common" and (isinstance(alpha, str) or not 0 < alpha < np.inf):
             raise BadInput(f"alpha: found {alpha!r}, expected a positive number or 'common'")
 
-    def solves(self, context: SolverContext, plants: list[LocalPlant], request: Request) -> Steps[Solves]:
+    def solves(self, context: SolverContext, plants: list[LocalPlant], request: DesignRequest) -> Steps[Solves]:
         """A number is the paper's alpha. Else search a common one, or a factor on each node's own."""
         alpha = request.alpha
         static = yield from solve_one_hop(context, "multipliers", Static(), plants)

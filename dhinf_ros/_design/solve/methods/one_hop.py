@@ -3,7 +3,7 @@
 from typing import Any
 
 from dhinf_ros._design.solve.context import Solve, SolverContext
-from dhinf_ros._design.solve.methods.base import Method, Request, Solves, line_search, solve_one_hop
+from dhinf_ros._design.solve.methods.base import DesignRequest, Method, Solves, line_search, solve_one_hop
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import BadInput
 from dhinf_ros._lmi.affine import Values
@@ -17,7 +17,7 @@ class StaticMethod(Method):
     name = "static"
     hears_inputs = True
 
-    def check(self, network: Network, request: Request) -> None:
+    def check(self, network: Network, request: DesignRequest) -> None:
         for name, structure in network.structures.items():
             if not structure.measures_state:
                 raise BadInput(
@@ -25,7 +25,7 @@ class StaticMethod(Method):
                 )
         super().check(network, request)
 
-    def solves(self, context: SolverContext, plants: list[LocalPlant], request: Request) -> Steps[Solves]:
+    def solves(self, context: SolverContext, plants: list[LocalPlant], request: DesignRequest) -> Steps[Solves]:
         design = {"hinf": Static, "h2": StaticH2}[request.objective](request.lossy, request.margin > 0)
         return [(yield from solve_one_hop(context, "static", design, plants))]
 
@@ -33,7 +33,7 @@ class StaticMethod(Method):
 class DynamicMethod(Method):
     name = "dynamic"
 
-    def solves(self, context: SolverContext, plants: list[LocalPlant], request: Request) -> Steps[Solves]:
+    def solves(self, context: SolverContext, plants: list[LocalPlant], request: DesignRequest) -> Steps[Solves]:
         """Take lambda = 1/beta from state feedback, which must be feasible if output feedback is."""
         lossy, margin = request.lossy, request.margin > 0
         static = yield from solve_one_hop(context, "multipliers", Static(lossy, margin), plants)

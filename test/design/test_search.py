@@ -73,6 +73,18 @@ def test_a_failed_solve_leads_to_the_next_structure_which_is_sound_and_said(tmp_
     assert "the steps are too short" in report and all(attempt["structure"] in report for attempt in later)
 
 
+def test_an_approximate_result_and_a_refusal_are_told_in_plain_words(tmp_path, failing):
+    case = unlogged.case("unalike", 0)
+    network, plant = examples.three()
+    plant["s1"]["A"]["s1"] = [[1.05]]
+    with pytest.raises(dh.NoCertificate, match=r"for every model that fits the log; blocked at s1"):
+        dh.synthesize_from_model(network, plant | {name: own | {"B": [[0.0]]} for name, own in plant.items()})
+    failing(lambda candidate: candidate.share == 1, Infeasible("made to fail"))
+    done, _ = synthesize(tmp_path, case.network, case.log(800, 0))
+    said = done.out + done.err
+    assert "an approximate result. Why:" in said and "only the models near the best fit" in said
+
+
 def test_the_report_of_a_refusal_lists_what_was_tried(tmp_path, failing):
     case = unlogged.case("unalike", 0)
     failing(lambda candidate: True, Infeasible("made to fail"))

@@ -18,11 +18,13 @@ from dhinf_ros._simulation import examples
 from dhinf_ros._simulation.simulator import Simulator
 
 
-def test_two_heaters_beat_the_pi():
-    controller, ours, theirs = heaters.compared(42)
+@pytest.mark.parametrize("seed", [0, 1, 2, 42])
+def test_two_heaters_beat_the_pi(seed):
+    controller, ours, theirs = heaters.compared(seed)
     assert not controller.premise_refuted and controller.gamma_margin > controller.gamma
     assert ours["error"] < 0.85 * theirs["error"] and ours["overshoot"] < 0.05 < theirs["overshoot"]
     assert ours["movement"] < theirs["movement"] and ours["left"] < 0.7
+    assert ours["load error"] < 0.7 * theirs["load error"]
 
 
 @pytest.mark.parametrize("seed", [0, 1, 42])

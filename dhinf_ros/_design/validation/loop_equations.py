@@ -1,6 +1,6 @@
 """One node's share of the closed loop's equations at points of the unit circle, on a few signals around it."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +14,20 @@ from dhinf_ros._solver.planning import Declared
 _SIGNALS, _STATE, _MESSAGE = range(3)
 
 
-@dataclass(frozen=True)
-class Equations:
+class Equations(NamedTuple):
     """Matrices on the node's variables, each as (points, rows, variables).
 
-    `controller` is zero where Theta is obeyed, in normalised units. `fitted`, `richer` and its `rivals` give the w that
-    each model needs, and `z` the performance output. The true w may be `doubt` (points,) times smaller than the richer
-    one.
+    `controller` is zero where Theta is obeyed, in normalised units. `fitted`, `richer` and its `rivals` (points,
+    rivals, rows, variables) give the w that each model needs, and `z` the performance output. The true w may be
+    `noise_factor` (points,) times smaller than the richer one.
     """
 
     controller: Array
     fitted: Array
     richer: Array
     z: Array
-    doubt: Array
-    rivals: list[Array]
+    noise_factor: Array
+    rivals: Array
 
 
 class LoopEquations:
@@ -36,9 +35,12 @@ class LoopEquations:
 
     def __init__(self, part: LocalController, claim: Claim, plant: LocalPlant, models: list[RicherModel]) -> None:
         """`models` are the richer one and its rivals, if there is one."""
-        self._part, self._plant, self.models = part, plant, models
+        self._part = part
+        self._plant = plant
+        self.models = models
         self._broadcasts = claim.messaging.broadcasts
-        members, own = list(part.structures.values()), plant.members[0].number
+        members = list(part.structures.values())
+        own = plant.members[0].number
         variables = {}
         for j, (member, seen) in enumerate(zip(members, plant.members, strict=True)):
             users = plant.degrees[j] + 1
@@ -65,15 +67,24 @@ class LoopEquations:
         self.x_unit = plant.members[0].x_unit[-part.structure.n :]
 
     def at(self, z: Array, deviations: float) -> Equations:
-        part, plant, own = self._part, self._plant, self._part.structure
-        number, shift = plant.members[0].number, z[:, None, None]
+        part = self._part
+        plant = self._plant
+        own = self._part.structure
+        number = plant.members[0].number
+        shift = z[:, None, None]
 
         def picked(*key: int) -> Array:
             rows = self._picks[key[0], key[1], key[2]]
             return np.broadcast_to(rows[:, None, :], (len(rows), len(z), rows.shape[1]))
 
         # Rows come first here, so that the parts of a vector are joined as everywhere else.
-        x, acting, memory, xi, u, received, sent = {}, {}, {}, {}, {}, [], []
+        x = {}
+        u = {}
+        acting = {}
+        memory = {}
+        xi = {}
+        received = []
+        sent = []
         for member, seen in zip(part.structures.values(), plant.members, strict=True):
             name = member.name
             x[name], u[name] = np.split(picked(_SIGNALS, seen.number, -1), [member.n])
@@ -103,9 +114,9 @@ class LoopEquations:
         following = shift * x[own.name].swapaxes(0, 1)
         fitted = following - _times(part.models.center, p).swapaxes(0, 1)
         richer = [fitted]
-        doubt = np.ones(len(z))
+        noise_factor = np.ones(len(z))
         if self.models:
-            doubt = self.models[0].doubt(z, deviations)
+            noise_factor = self.models[0].doubt(z, deviations)
             rows: dict[tuple[str, str], Array] = {}
             for name, member in part.structures.items():
                 rows |= zip(
@@ -116,10 +127,13 @@ class LoopEquations:
         weighted = _times(own.known.z_direct, np.concatenate([*x.values(), u[own.name]]))
         weighted = weighted + _times(own.known.z_k, xi[own.name][part.order - own.known_size :])
         obeyed = np.concatenate(errors).swapaxes(0, 1)
-        return Equations(obeyed, fitted, richer[0], weighted.swapaxes(0, 1), doubt, richer[1:])
+        return Equations(
+            obeyed, fitted, richer[0], weighted.swapaxes(0, 1), noise_factor, np.stack(richer, axis=1)[:, 1:]
+        )
 
     def _state_units(self, size: int) -> Array:
-        units, free = self._plant.members[0].x_unit, self._part.order - self._part.structure.known_size
+        units = self._plant.members[0].x_unit
+        free = self._part.order - self._part.structure.known_size
         return np.concatenate([units[:free] if self._broadcasts else np.full(free, self._looping_unit), units])[:size]
 
 

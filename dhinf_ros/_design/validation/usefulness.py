@@ -41,20 +41,23 @@ def with_outlooks(
     groups = predicted_together(network, {name: part.proven_with for name, part in parts.items()})
     chosen = {*wanted, *predicted_together(network, {})}
     around = yield from parts_around(site, groups, parts, claim, with_neighbors=True)
-    parts, useless = dict(parts), []
+    parts = dict(parts)
+    useless = []
     for group in dict.fromkeys(groups[name] for name in site.hosted if name in chosen):
-        patch = {name: around[name] for name in with_neighbors(network.graph, group)}
-        if not any(part.structure.m for part in patch.values()) or not any(
+        nearby = {name: around[name] for name in with_neighbors(network.graph, group)}
+        if not any(part.structure.m for part in nearby.values()) or not any(
             network.subsystems[one].controlled for one in group
         ):
             continue
         with np.errstate(all="ignore"):
-            loads = Loads(network, patch)
-        faults = _faults(network, loads, patch) if len(patch) == len(group) else _worse_than_none(loads)
+            loads = Loads(network, nearby)
+        faults = _faults(network, loads, nearby) if len(nearby) == len(group) else _worse_than_none(loads)
         useless += [f"{group[0]}: {fault}" for fault in faults]
         for name in set(group) & set(parts):
             predictions = tuple(loads.prediction(output) for output in loads.outputs if output[0] == name)
-            offsets = [_offset(loads, patch, name, one) for one in predictions] if network.keys.tuning == "auto" else []
+            offsets = (
+                [_offset(loads, nearby, name, one) for one in predictions] if network.keys.tuning == "auto" else []
+            )
             warnings = (*faults, *filter(None, offsets), *_lost_at_limits(network, parts[name]))
             parts[name] = replace(parts[name], outlook=Outlook(predictions=predictions, warnings=warnings))
     if network.keys.tuning == "auto" and (fault := (yield from site.first_given(useless))):
@@ -121,7 +124,8 @@ def _nearest_rest(loads: Loads, steps: Array, allowed: Array, places: Array, bou
 
 def _offset(loads: Loads, parts: Mapping[str, LocalController], name: str, prediction: Prediction) -> str:
     """A warning if an offset remains in this output."""
-    own, answer = parts[name].structure, prediction.loop
+    own = parts[name].structure
+    answer = prediction.loop
     if answer is None or any(own.C[row, own.states.index(prediction.output)] for row, _ in own.integrators):
         return ""
     lacks = f"{prediction.output} has no integrator, as the log shows no way to hold it beside the other outputs"

@@ -9,7 +9,6 @@ OUTLYING = 10.0  # times the noise; even heavy tails seldom reach it, and a few 
 LEAST_NOISE = 5e-4  # of a signal's spread; in a log with no noise, an error under 0.5% of that harms no design
 FAR = 3.0  # spreads from the median, each from the first to the ninth decile; 7.7 deviations of a Gaussian
 BEYOND_DOUBT = 50.0  # evidence, for the best of about a thousand trials on errors that are not quite white
-FALSE_ALARMS = 1e-3  # the chance that a sound sensor repeats one value for long enough to be looked at
 QUANTA = 3.0  # steps of a coarse sensor; one that follows the plant leaves a value by no more
 BEYOND_LIMITS = 0.05  # of the range in use; noise and rounded limits stay within it
 RARELY = 0.02  # of the rows; more than these outside the limits are how the plant was run

@@ -53,7 +53,8 @@ def misfit_of(command: Array, output: Array, sag: float) -> float | None:
     known = np.isfinite(output)
     if known.sum() < _FEWEST_ROWS or not np.ptp(command) or not np.ptp(output[known]):
         return None
-    mean, width = command.mean(), np.ptp(command)
+    mean = command.mean()
+    width = np.ptp(command)
     if np.abs(output[known] - mean).min() > width + sag * abs(mean):  # far apart, which spares the fit
         return None
     response = _simplest_response((command - mean) / width, (output - mean) / width)
@@ -136,7 +137,8 @@ def _dead_time(lagged: Array, output: Array) -> float:
 
 def _regressed(command: Array, output: Array, parameters: Array) -> tuple[_Response, Array]:
     """The best gain, offset and first state for a dead time and a shape, and the errors that they leave."""
-    dead_time, poles = abs(parameters[0]), _poles(parameters[1:])
+    dead_time = abs(parameters[0])
+    poles = _poles(parameters[1:])
     rows = np.arange(len(command))
     moved = _lagged(np.interp(rows - dead_time, rows, command), poles)
     # The log need not start at rest, and does not say what was commanded before it.

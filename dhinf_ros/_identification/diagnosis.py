@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import NoCertificate, listing
 from dhinf_ros._identification.screening.screen import Screened, nonlinearity_in, screened_alone
 from dhinf_ros._identification.sets.regression import Regression, regression
-from dhinf_ros._identification.statistics.regressors import beyond, explained, slow_share
+from dhinf_ros._identification.statistics.lagged import LAGS, LinearRegression, lag_count, lagged_regression
+from dhinf_ros._identification.statistics.regressors import slow_share
 from dhinf_ros._identification.structure.inputs import dead_times
 from dhinf_ros._identification.structure.refutation import leftover
 from dhinf_ros._identification.survey import first_look
@@ -23,8 +23,6 @@ from dhinf_ros._network.model import Network
 
 _ALL_DIAGNOSED = 12
 _SUSPECTS = 100
-_LAGS = 6
-_LATEST = 8  # samples by which an input is tried late
 _ENOUGH = 20_000  # transitions
 
 
@@ -81,7 +79,7 @@ def all_findings(network: Network, log: Log, name: str) -> list[Finding]:
         data = screened_alone(network, log, name)
     except NoCertificate:
         return []  # that is the refusal itself
-    screening = [Finding(text, structural=False) for text in data.findings] + list(map(Finding, data.doubts))
+    screening = [Finding(text, structural=False) for text in data.findings] + list(map(Finding, data.caveats))
     return screening + findings(network, log, name, data)
 
 
@@ -90,9 +88,8 @@ def findings(network: Network, log: Log, name: str, screened: Screened, designed
 
     Once a controller is `designed`, its premise tells of hidden states, and what it allows for needs no word.
     """
-    whole = log
-    log = screened.log
-    own, data = network.subsystems[name], transitions(network, log, name)
+    own = network.subsystems[name]
+    data = transitions(network, screened.log, name)
     try:
         problem = regression(network, data, own.offset)
     except NoCertificate:
@@ -100,32 +97,34 @@ def findings(network: Network, log: Log, name: str, screened: Screened, designed
     found = _weak_directions(problem)
     if np.all(np.abs(problem.residuals).max(axis=1) <= problem.floor):
         return found
-    around = neighborhood_log(network, log, name)
+    around = neighborhood_log(network, screened.log, name)
     remembers = own.order != 0 and own.structure.can_have_memory
-    shifted = _shifted_input(network, log, name, problem, designed)
+    shifted = _shifted_input(network, screened.log, name, problem, designed)
     if not (shifted or designed) and (past := leftover(around, data)).refutes(len(network.names)):
         cure = "a memory allows for that" if remembers else _memory_cure(network, name)
         text = f"the residuals are not white, so the log lacks some states: {past}; {cure}"
         found.append(Finding(text, covered=remembers))
-    if not own.noise.estimated and (curved := nonlinearity_in(network, log, name)):
+    if not own.noise.estimated and (curved := nonlinearity_in(network, screened.log, name)):
         found.append(Finding(str(curved)))
     found += shifted
-    omitted = [one for one in _omitted(network, whole, name) if not (designed and one.covered)]
+    omitted = [one for one in _omitted(network, log, name) if not (designed and one.covered)]
     if not omitted:
         return found
-    basis, rows, following = problem.Z, problem.rows, data.following
-    if remembers and around.reach >= _LAGS and len(rows) > 3 * _LAGS * len(around.signals):
-        around = around.settled(_LAGS - 1)
-        rows, following = around.rows, around.following
-        basis = np.vstack(
-            [np.ones(len(rows)), *(around.lagged(signal, range(_LAGS)) for signal in range(len(around.signals)))]
-        )
-    residual = _Residual(basis[:, -_ENOUGH:], following[:, -_ENOUGH:] - _origin(problem, basis), rows[-_ENOUGH:])
-    return found + _missing_signals(omitted, residual, len(network.names))
-
-
-def _origin(problem: Regression, basis: Array) -> Array | float:
-    return problem.origin[: len(problem.X), None] if basis is problem.Z else 0.0
+    lags = min(lag_count(len(around.rows), len(around.signals)), around.reach + 1)
+    if remembers and lags > 1:
+        around = around.settled(lags - 1)
+        rows = around.rows[-_ENOUGH:]
+        fit = lagged_regression(around.values, rows, dict.fromkeys(range(len(around.signals)), range(lags)))
+        residuals = fit.residuals(around.following[:, -_ENOUGH:])
+    else:
+        rows = problem.rows[-_ENOUGH:]
+        fit = LinearRegression(problem.Z[:, -_ENOUGH:] / rms(problem.Z)[:, None])
+        residuals = fit.residuals(problem.X[:, -_ENOUGH:])
+    shares = {one: _explained(fit, residuals, one, rows, len(omitted) * len(network.names)) for one in omitted}
+    for one in sorted(omitted, key=lambda one: -shares[one])[:2]:
+        if shares[one] > _thresholds.WORTH_TELLING:
+            found.append(Finding(f"{shares[one]:.0%} of the residual is explained by {one.cause}", covered=one.covered))
+    return found
 
 
 def _memory_cure(network: Network, name: str) -> str:
@@ -135,30 +134,6 @@ def _memory_cure(network: Network, name: str) -> str:
             "list what the sensors give as `outputs`, with no `measured` or `sensor_weight`, so that a memory can run"
         )
     return "set `memory: auto`" if own.noise.estimated else "`noise: {model: estimate}` learns a memory for them"
-
-
-class _Residual:
-    """What a linear fit leaves at some `rows` of the log."""
-
-    def __init__(self, basis: Array, following: Array, rows: Array) -> None:
-        self.rows, self._orthonormal = rows, np.linalg.qr(basis.T)[0]
-        self._left = beyond(basis, following)
-
-    def explained_by(self, signals: Array, tests: int, slowly: bool) -> float:
-        """The share that these rows explain, or zero unless it is large and, among so many tests, significant.
-
-        With `slowly`, the share of the residual's slow part counts too.
-        """
-        deviations = centred(signals)[0]
-        deviations /= np.maximum(rms(deviations), 1e-300)[:, None]
-        deviations -= deviations @ self._orthonormal @ self._orthonormal.T
-        (share,), (chance,) = explained(self._left, deviations[None], len(self.rows) - self._orthonormal.shape[1])
-        if not chance * tests < _thresholds.FINDING:
-            return 0.0
-        if slowly:
-            left = beyond(deviations, self._left)
-            share = max(share, slow_share(self._left - left, left).max())
-        return float(share) if share > _thresholds.WORTH_TELLING else 0.0
 
 
 def _weak_directions(problem: Regression) -> list[Finding]:
@@ -174,7 +149,8 @@ def _weak_directions(problem: Regression) -> list[Finding]:
     return found[-1:]
 
 
-class _Omitted(NamedTuple):
+@dataclass(eq=False)
+class _Omitted:
     """Signals (count, samples) that a subsystem's model lacks. A memory may have `covered` those that are `near`."""
 
     cause: str
@@ -189,7 +165,8 @@ def _omitted(network: Network, log: Log, name: str) -> list[_Omitted]:
     covers = network.subsystems[name].order != 0 and own.can_have_memory
     omitted = []
     for other in nearest(network.graph, [name], _SUSPECTS):
-        theirs, near = network.structures[other], other in own.neighbors
+        theirs = network.structures[other]
+        near = other in own.neighbors
         for kind, signals in (("states", () if near else theirs.states), ("inputs", theirs.inputs)):
             if other != name and signals and log.holds((other, signals[0])):
                 cure = "which is not a neighbour; consider adding it to `neighbors`"
@@ -203,17 +180,23 @@ def _omitted(network: Network, log: Log, name: str) -> list[_Omitted]:
     return omitted
 
 
-def _missing_signals(omitted: list[_Omitted], residual: _Residual, subsystems: int) -> list[Finding]:
-    found = []
-    for cause, values, near, covered in omitted:
-        if share := residual.explained_by(values[:, residual.rows], len(omitted) * subsystems, slowly=not near):
-            found.append((share, Finding(f"{share:.0%} of the residual is explained by {cause}", covered=covered)))
-    return [finding for _, finding in sorted(found, key=lambda pair: -pair[0])[:2]]
+def _explained(fit: LinearRegression, residuals: Array, omitted: _Omitted, rows: Array, tests: int) -> float:
+    """The share of the `residuals` at these `rows` that it explains, if that is significant among the `tests`."""
+    signals, _ = centred(omitted.values[:, rows])
+    signals /= np.maximum(rms(signals), 1e-300)[:, None]
+    (share,), (chance,) = fit.f_test(residuals, signals[None])
+    if chance * tests >= _thresholds.FINDING:
+        return 0.0
+    if omitted.near:
+        return float(share)
+    left = LinearRegression(fit.residuals(signals)).residuals(residuals)
+    return float(max(share, slow_share(residuals - left, left).max()))
 
 
 def _shifted_input(network: Network, log: Log, name: str, problem: Regression, designed: bool) -> list[Finding]:
     own = network.subsystems[name]
-    inputs, stated = [(name, signal) for signal in own.structure.inputs], own.structure.input_delay
+    inputs = [(name, signal) for signal in own.structure.inputs]
+    stated = own.structure.input_delay
     if not inputs:
         return []
 
@@ -239,7 +222,7 @@ def _shifted_input(network: Network, log: Log, name: str, problem: Regression, d
     sought = designed and own.seeks_dead_time
     if sought and not any(ratio(delay) < clear for delay in {-1, 0} - {stated}):
         return []
-    delay = min((delay for delay in range(-1, stated + _LATEST) if delay != stated), key=ratio)
+    delay = min((delay for delay in range(-1, stated + LAGS) if delay != stated), key=ratio)
     if not ratio(delay) < clear or (sought and delay > 0):
         return []
     # A hidden lag makes a later input fit better too, though the plant answers at once.

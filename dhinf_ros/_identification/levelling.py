@@ -6,11 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from dhinf_ros._data.transitions import LINKED, Log, pooled
-from dhinf_ros._network.memory import lags_of
+from dhinf_ros._identification.statistics.lagged import LinearRegression, lag_count, lagged, whole_rows
 from dhinf_ros._network.model import Signal
-
-_LAGS = 6
-_ROWS_PER_COEFFICIENT = 5
 
 
 def pooled_level(logs: Sequence[Log], outputs: Sequence[Signal]) -> Log:
@@ -25,15 +22,14 @@ def pooled_level(logs: Sequence[Log], outputs: Sequence[Signal]) -> Log:
         [replace(log, signals=signals, values=log.of(signals) - mean) for log, mean in zip(logs, means, strict=True)]
     )
     spread = np.nanstd(whole.values, axis=1, keepdims=True) + 1e-300
-    values, samples = whole.values / spread, whole.values.shape[1]
+    values = whole.values / spread
     in_log = np.repeat(np.eye(len(logs)), [log.values.shape[1] for log in logs], axis=1)
 
-    lags = int(np.clip(samples // (_ROWS_PER_COEFFICIENT * len(signals)), 1, _LAGS))
+    lags = lag_count(values.shape[1], len(signals))
     own = [signals.index(output) for output in outputs]
-    regressors = np.vstack([lags_of(values, range(1, lags + 1)).reshape(-1, samples), in_log])
-    is_linked = lags_of(np.append(whole.links == LINKED, False)[None], range(1, lags + 1))[0].all(axis=0)
-    rows = is_linked & np.isfinite(regressors).all(axis=0) & np.isfinite(values[own]).all(axis=0)
-    fitted = np.linalg.lstsq(regressors[:, rows].T, values[own][:, rows].T, rcond=None)[0].T
+    rows = whole_rows(values, whole.links == LINKED, values[own], lags)
+    regression = LinearRegression(np.vstack([*lagged(values, rows, range(lags)), in_log[:, rows]]))
+    fitted = regression.coefficients(values[own][:, rows + 1])
     of_past, offsets = np.hsplit(fitted, [len(signals) * lags])
     at_rest = np.eye(len(signals))[own] - of_past.reshape(len(own), len(signals), lags).sum(axis=2)
     shifts = np.linalg.pinv(at_rest) @ (offsets[:, -1:] - offsets)

@@ -81,7 +81,7 @@ def test_a_flaw_in_the_inputs_is_mended_behind_a_dead_time_and_beside_a_neighbou
     case = unlogged.case(family, 3)
     verdict, gain = judged(case, spoiled_log(case, SPOILERS[flaw], 3))
     assert verdict == "certified"
-    assert gain < 1.4 * clean_gain(family)
+    assert gain < POOR * clean_gain(family)
 
 
 def test_a_rate_limit_is_learned_and_a_runner_keeps_to_it():
@@ -137,15 +137,15 @@ def test_a_stretch_with_a_stale_input_is_left_out_by_the_neighbours_too():
 def test_a_sensor_that_is_another_to_the_end_is_named_and_at_best_approximate():
     y, u = tank(0)
     y[800:] += 0.1 * np.random.default_rng(1).normal(size=200)
-    (doubt,) = screening(y, u).doubts
-    assert re.search(r"others at the end of the log, in about rows (79|80)\d ", doubt)
+    (caveat,) = screening(y, u).caveats
+    assert re.search(r"others at the end of the log, in about rows (79|80)\d ", caveat)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_dead_time_that_grows_half_way_is_named(seed):
     u = tank(seed)[1]
-    (doubt,) = screening(tank(seed, np.r_[u[:500], u[497:-3]])[0], u).doubts
-    assert re.search(r"others at the end of the log, in about rows [45]\d\d ", doubt)
+    (caveat,) = screening(tank(seed, np.r_[u[:500], u[497:-3]])[0], u).caveats
+    assert re.search(r"others at the end of the log, in about rows [45]\d\d ", caveat)
 
 
 def test_readings_at_the_end_of_a_sensors_range_are_left_out():
@@ -215,7 +215,7 @@ SOUND = {
 def test_sound_data_stay(kind):
     for seed in range(5):
         found = screening(*SOUND[kind](seed))
-        assert (found.record.flaws, found.record.maps, found.doubts) == ([], {}, []), seed
+        assert (found.record.flaws, found.record.maps, found.caveats) == ([], {}, []), seed
 
 
 @pytest.mark.parametrize(("samples", "unknown"), [(9000, 0), (25_000, 0), (3000, 30)])
@@ -225,7 +225,7 @@ def test_binary_steps_show_no_nonlinearity_where_the_first_rows_are_not_fitted(s
     log = dh.simulate(keys, plant, samples=samples)
     log.values[::2, :unknown] = np.nan
     found = finish(screened(Site(network.graph), network, log, network.names))
-    assert [data.doubts for data in found.values()] == [[], []]
+    assert [data.caveats for data in found.values()] == [[], []]
 
 
 def test_rare_values_beyond_the_limits_go_but_not_those_of_a_plant_that_was_run_so():
@@ -301,7 +301,7 @@ def test_one_or_two_sines_are_refused_before_any_solve(frequencies):
     ids=["a sweep", "a square wave", "five sines", "a short period"],
 )
 def test_other_smooth_or_periodic_inputs_pass(u):
-    assert not screening(*tank(0, u)).doubts
+    assert not screening(*tank(0, u)).caveats
 
 
 @pytest.mark.parametrize("frequencies", [[0.03, 0.07, 0.11], [0.05, 0.13, 0.3], np.linspace(0.01, 0.15, 8)])

@@ -16,7 +16,8 @@ from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
-from dhinf_ros._identification.structure.refutation import LAGS, leftover
+from dhinf_ros._identification.statistics.lagged import LAGS
+from dhinf_ros._identification.structure.refutation import leftover
 from dhinf_ros._identification.survey import NO_EFFECT, Survey, acting_neighbors, shared_memories
 from dhinf_ros._lmi.draft import DraftProof
 from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
@@ -257,7 +258,7 @@ class Candidates:
             fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen, share=share)
             found = leftover(survey.around, data, fit.coloured)
         premise = replace(fit.premise, screening=survey.data.record, findings=tuple(survey.data.findings))
-        for doubt in survey.data.doubts:
+        for doubt in survey.data.caveats:
             premise = premise.refuted_by(doubt)
         own = structures[name]
         if own.memory_size and premise.statistical and np.median(survey.around.age) < own.delay + LAGS:

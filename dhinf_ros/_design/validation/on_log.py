@@ -45,7 +45,7 @@ def _verify(controller: NetworkController, network: Network, log: Log, names: li
     if not network.estimated:
         return
     for name in () if controller.verdict.premise_refuted else names:
-        for doubt in data[name].doubts:
+        for doubt in data[name].caveats:
             raise NoCertificate(f"{name}: {doubt}")
     with offline_context(network, "message_passing") as context:
         surveys = first_look(apart, data)

@@ -11,17 +11,16 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._identification.screening.nonlinearity import Nonlinearity
-from dhinf_ros._identification.screening.predictor import Predictor
+from dhinf_ros._identification.screening.predictor import PENALTY, Predictor
+from dhinf_ros._identification.statistics.lagged import LinearRegression, lagged
 from dhinf_ros._network.actuator_map import ActuatorMap
 
 _MOST_CORNERS = 6
 _PLACES = 25  # at which a new corner is tried
-_PLACES_TO_TEST = 9
 _NARROWEST = 0.03  # of the commands' range, for a piece
 _JUMP = 3 * _NARROWEST  # a jump is fitted as a piece of up to this width
 _STEPS = 8
 _DEVIATIONS = 4.0  # of the steepest slope, that a set is to cover; about as many as it spans of its other numbers
-_WORTH_A_CORNER = 20.0  # evidence; twice the customary mark, as its place is searched too
 
 
 class NoInverse(Exception):
@@ -52,20 +51,17 @@ def learned_map(predictor: Predictor, signal: int, commands: Array, anchor: floa
         commands: That input in the user's units, as (samples,).
         anchor: The command that is to act as itself.
     """
-    usual = predictor.known[signal] & ~predictor.odd[signal]
+    usual = predictor.known[signal] & ~predictor.extreme[signal]
     u = predictor.values[signal]
-    if not (predictor.acts(signal) and _may_bend(predictor, signal, u[usual])):
-        return None
     fitting = _Fitting(predictor, signal, u[usual])
-    curve = straight = fitting.refined(_Curve(np.empty(0), np.empty(0)))
-    misses = 0
-    trial = curve
-    # A dead band between saturations may show only once it has all of its corners.
-    while len(trial.corners) < _MOST_CORNERS and misses < (2 if len(curve.corners) else 4):
-        trial = fitting.refined(fitting.with_a_corner(trial))
-        worth = _WORTH_A_CORNER * max(len(trial.corners) - len(curve.corners), 1)
-        better = fitting.evidence(curve, trial) > worth
-        curve, misses = (trial, 0) if better else (curve, misses + 1)
+    straight = fitting.refined(_Curve(np.empty(0), np.empty(0)))
+    if not fitting.may_bend(straight):
+        return None
+    # A dead band between saturations may show only once it has all of its corners, so the search never stops early.
+    curves = [straight]
+    for _ in range(_MOST_CORNERS):
+        curves.append(fitting.refined(fitting.with_a_corner(curves[-1])))
+    curve = max(curves, key=lambda one: fitting.evidence(straight, one) - PENALTY * len(one.corners))
     curve = fitting.pruned(curve)
     if fitting.evidence(straight, curve) < _thresholds.BEYOND_DOUBT:
         return None
@@ -83,25 +79,13 @@ def _hinges(u: Array, corners: Array) -> Array:
     return np.maximum(u - corners[:, None], 0)
 
 
-def _places(values: Array, count: int) -> Array:
+def _places(values: Array) -> Array:
     """Where a corner may be: within the bulk of the values, and on a level where there are only few."""
     levels = np.unique(values)
-    if len(levels) <= count + 2:
+    if len(levels) <= _PLACES + 2:
         return levels[1:-1]
-    low, high = np.quantile(values, [0.02, 0.98]).tolist()
-    return np.linspace(low, high, count + 2)[1:-1]
-
-
-def _may_bend(predictor: Predictor, signal: int, values: Array) -> bool:
-    """A quick test, which spares a straight actuator the search."""
-    hinges = _hinges(predictor.values[signal], _places(values, _PLACES_TO_TEST))
-    if not len(hinges):
-        return False
-    effects = np.array([predictor.effect(signal, hinge)[:, predictor.rows] for hinge in hinges])
-    effects = predictor.unexplained(effects.reshape(-1, len(predictor.rows))).reshape(len(hinges), -1)
-    errors = predictor.errors[:, predictor.rows].ravel()
-    explained = np.sum((_solved(effects, errors) @ effects) ** 2)
-    return bool(explained > _thresholds.BEYOND_DOUBT / 2 * np.mean(errors**2))
+    low, high = np.quantile(values, [_thresholds.RARELY, 1 - _thresholds.RARELY]).tolist()
+    return np.linspace(low, high, _PLACES + 2)[1:-1]
 
 
 def _squares(errors: Array) -> float:
@@ -109,35 +93,38 @@ def _squares(errors: Array) -> float:
     return float(np.sum(errors**2)) + 1e-6 * errors.size
 
 
-def _solved(rows: Array, target: Array) -> Array:
-    gram = rows @ rows.T
-    return np.linalg.solve(gram + (1e-10 * gram.max() + 1e-30) * np.eye(len(gram)), rows @ target.T).T
-
-
 class _Fitting:
-    """Gauss-Newton steps on the corners and bends, with the linear plant fitted anew for each curve."""
+    """Fits the Hammerstein model y = G(z) f(u) by Gauss-Newton steps on f, with G fitted anew for each curve."""
 
     def __init__(self, predictor: Predictor, signal: int, values: Array) -> None:
-        self._predictor = predictor
-        self._signal = signal
+        self._rows = predictor.fit.rows
+        self._lags = predictor.lags[signal]
         self._u = predictor.values[signal]
-        self._places = _places(values, _PLACES)
+        self._places = _places(values)
         self._moves = len(np.unique(values)) > _PLACES + 2  # between few levels a corner's place does not show
         self._narrowest = _NARROWEST * np.ptp(values)
-        self._others = np.linalg.qr(predictor.regressors(without=signal).T)[0]
-        self._outputs = self._beyond(predictor.values[: predictor.n, predictor.rows] / predictor.noise[:, None])
+        self._others = predictor.regression(without=signal)
+        self._outputs = self._others.residuals(
+            predictor.values[: predictor.n, self._rows] / predictor.fit.noise[:, None]
+        )
 
     def evidence(self, simpler: _Curve, richer: _Curve) -> float:
         return float(self._outputs.size * np.log(simpler.squares / richer.squares))
+
+    def may_bend(self, straight: _Curve) -> bool:
+        """A score test of corners at every other place, which spares a straight actuator the search."""
+        plant = self._plant(straight)
+        hinges = _hinges(self._u, self._places[::2])
+        left = LinearRegression(self._effects(hinges, plant)).residuals(plant.residuals(self._outputs).ravel())
+        return self.evidence(straight, straight._replace(squares=_squares(left))) > PENALTY + len(hinges) / 2
 
     def is_no_map(self, curve: _Curve, straight: _Curve) -> bool:
         """Whether each corner asks for dynamics of its own, as none of an actuator's does."""
         from scipy.special import chdtrc
 
-        lagged = self._predictor.lagged(self._signal, np.vstack([self._u, _hinges(self._u, curve.corners)]))
-        freedom = len(curve.corners) * (len(self._outputs) * lagged.shape[1] - 1)
-        lagged = self._beyond(lagged.reshape(-1, lagged.shape[-1]))
-        errors = self._outputs - _solved(lagged, self._outputs) @ lagged
+        pieces = np.vstack(list(lagged(np.vstack([self._u, _hinges(self._u, curve.corners)]), self._rows, self._lags)))
+        freedom = len(curve.corners) * (len(self._outputs) * len(self._lags) - 1)
+        errors = LinearRegression(self._others.residuals(pieces)).residuals(self._outputs)
         evidence = self.evidence(curve, curve._replace(squares=_squares(errors)))
         large = evidence - freedom > self.evidence(straight, curve) / 10
         return large and freedom > 0 and chdtrc(freedom, evidence) < _thresholds.FINDING
@@ -145,7 +132,8 @@ class _Fitting:
     def refined(self, curve: _Curve) -> _Curve:
         best = curve._replace(squares=np.inf)
         for _ in range(_STEPS):
-            errors, weights, lagged = self._plant(curve)
+            plant = self._plant(curve)
+            errors = plant.residuals(self._outputs)
             squares = _squares(errors)
             if squares > best.squares:  # the step was too long
                 curve = _Curve((curve.corners + best.corners) / 2, (curve.bends + best.bends) / 2)
@@ -154,7 +142,7 @@ class _Fitting:
             best = curve._replace(squares=squares)
             if gained < 0.1 or not len(curve.corners):
                 break
-            curve = self._stepped(best, errors, weights, lagged)
+            curve = self._stepped(best, plant, errors)
         return best
 
     def with_a_corner(self, curve: _Curve) -> _Curve:
@@ -163,12 +151,12 @@ class _Fitting:
         free = self._places[distances > self._narrowest]
         if not len(free):
             return curve
-        errors, weights, lagged = self._plant(curve)
-        effects = self._effects(_hinges(self._u, np.r_[free, curve.corners]), weights, lagged)
-        new, old = effects[: len(free)], effects[len(free) :]
-        if len(old):
-            new = new - _solved(old, new) @ old
-        best = free[np.argmax((new @ errors.ravel()) ** 2 / np.maximum(np.sum(new**2, axis=1), 1e-9))]
+        plant = self._plant(curve)
+        new = self._effects(_hinges(self._u, free), plant)
+        if len(curve.corners):
+            new = LinearRegression(self._effects(_hinges(self._u, curve.corners), plant)).residuals(new)
+        errors = plant.residuals(self._outputs).ravel()
+        best = free[np.argmax((new @ errors) ** 2 / LinearRegression(new).gram.diagonal())]
         place = int(np.searchsorted(curve.corners, best))
         return _Curve(np.insert(curve.corners, place, best), np.insert(curve.bends, place, 0.0))
 
@@ -177,50 +165,45 @@ class _Fitting:
         while len(curve.corners) > 1:
             fewer = [_Curve(np.delete(curve.corners, j), np.delete(curve.bends, j)) for j in range(len(curve.corners))]
             best = min(map(self.refined, fewer), key=lambda one: one.squares)
-            if self.evidence(best, curve) > _WORTH_A_CORNER:
+            if self.evidence(best, curve) > PENALTY:
                 break
             curve = best
         return curve
 
     def slope_error(self, curve: _Curve) -> float:
         """The relative deviation of the steepest slope, beside the gain that the plant's fit takes up."""
-        errors, weights, lagged = self._plant(curve)
+        plant = self._plant(curve)
         changes = self._changes(curve)
-        acting = curve.at(self._u)[self._predictor.rows]
+        acting = curve.at(self._u)[self._rows]
         acting -= acting.mean()
         steepest = int(np.argmax(np.abs(curve.slopes)))
         of_slope = (np.arange(len(changes)) < steepest) / curve.slopes[steepest]
-        relative = of_slope - changes[:, self._predictor.rows] @ acting / (acting @ acting)
-        effects = self._effects(changes, weights, lagged)
-        return float(np.sqrt(np.mean(errors**2) * relative @ np.linalg.pinv(effects @ effects.T) @ relative))
+        relative = of_slope - changes[:, self._rows] @ acting / (acting @ acting)
+        effects = self._effects(changes, plant)
+        variance = np.mean(plant.residuals(self._outputs) ** 2)
+        return float(np.sqrt(variance * relative @ np.linalg.pinv(effects @ effects.T) @ relative))
 
     def _changes(self, curve: _Curve) -> Array:
         """Of the input that acts, with each bend and then with each corner."""
         shifts = (self._u > curve.corners[:, None]) * (-curve.bends * self._moves)[:, None]
         return np.vstack([_hinges(self._u, curve.corners), shifts])
 
-    def _stepped(self, curve: _Curve, errors: Array, weights: Array, lagged: Array) -> _Curve:
+    def _stepped(self, curve: _Curve, plant: LinearRegression, errors: Array) -> _Curve:
         count = len(curve.corners)
-        step = _solved(self._effects(self._changes(curve), weights, lagged), errors.ravel())
+        step = LinearRegression(self._effects(self._changes(curve), plant)).coefficients(errors.ravel())
         moved = curve.corners + np.clip(step[count:], -2 * self._narrowest, 2 * self._narrowest)
         moved = np.clip(moved, self._places[0] - self._narrowest / 2, self._places[-1] + self._narrowest / 2)
         apart = self._moves and np.diff(moved).min(initial=np.inf) > self._narrowest
         return _Curve(moved if apart else curve.corners, curve.bends + step[:count])
 
-    def _plant(self, curve: _Curve) -> tuple[Array, Array, Array]:
-        """The errors, the weights of the lags of the input that acts, and those lags."""
-        lagged = self._beyond(self._predictor.lagged(self._signal, curve.at(self._u)))
-        weights = _solved(lagged, self._outputs)
-        return self._outputs - weights @ lagged, weights, lagged
+    def _plant(self, curve: _Curve) -> LinearRegression:
+        """The regression on the lags of the input that acts."""
+        return LinearRegression(self._others.residuals(lagged(curve.at(self._u), self._rows, self._lags)))
 
-    def _effects(self, shapes: Array, weights: Array, lagged: Array) -> Array:
+    def _effects(self, shapes: Array, plant: LinearRegression) -> Array:
         """What each of `shapes` (count, samples) would add to the errors' explanation, as (count, all errors)."""
-        effects = (weights @ self._predictor.lagged(self._signal, shapes)).reshape(-1, lagged.shape[1])
-        effects = self._beyond(effects)
-        return (effects - _solved(lagged, effects) @ lagged).reshape(len(shapes), -1)
-
-    def _beyond(self, rows: Array) -> Array:
-        return np.asarray(rows - rows @ self._others @ self._others.T)
+        effects = plant.coefficients(self._outputs) @ lagged(shapes, self._rows, self._lags)
+        return plant.residuals(self._others.residuals(effects)).reshape(len(shapes), self._outputs.size)
 
 
 def _as_map(commands: Array, slopes: Array, anchor: float, error: float) -> ActuatorMap:
@@ -232,7 +215,8 @@ def _as_map(commands: Array, slopes: Array, anchor: float, error: float) -> Actu
         slopes[slopes > 0] = 1
     # Flat pieces in a row are one.
     kept = np.r_[True, (slopes[1:] > 0) | (slopes[:-1] > 0)]
-    commands, slopes = commands[np.r_[kept, True]], slopes[kept]
+    commands = commands[np.r_[kept, True]]
+    slopes = slopes[kept]
     acts = np.r_[0, np.cumsum(slopes * np.diff(commands))]
     unanchored = ActuatorMap(commands=commands.tolist(), acts=acts.tolist())
     acts += anchor - unanchored.acting(anchor)

@@ -7,10 +7,9 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._identification.screening.predictor import Predictor
-from dhinf_ros._identification.statistics.regressors import explained
+from dhinf_ros._identification.statistics.lagged import LAGS, lagged, lagged_regression
 from dhinf_ros._network.model import Signal
 
-_LINEAR_LAGS = 12  # they reach back to the level before a held input's last change
 _ALL_BUT_LINEAR = 0.02  # of a shape's size; of an input with two levels, only a trace of its older lags is left
 
 
@@ -33,9 +32,10 @@ class Nonlinearity(NamedTuple):
 
 def nonlinearity(predictor: Predictor, subsystems: int) -> Nonlinearity | None:
     """The strongest one in the subsystem's own signals, if it is large and, in a network of that size, significant."""
+    if not predictor.usable:
+        return None
     tests = [(signal, False) for signal in range(predictor.n)]
-    inputs = [signal for signal in range(predictor.n, predictor.n + predictor.m) if predictor.acts(signal)]
-    tests += [(signal, of_change) for signal in inputs for of_change in (False, True)]
+    tests += [(signal, of_change) for signal in predictor.inputs for of_change in (False, True)]
     return _strongest(predictor, tests, subsystems)
 
 
@@ -47,8 +47,10 @@ def changes_matter(predictor: Predictor, signal: int) -> bool:
 def _strongest(predictor: Predictor, tests: list[tuple[int, bool]], subsystems: int) -> Nonlinearity | None:
     """Each of the `tests` is a signal, and whether it is of that signal's changes."""
     groups = np.array([_shapes(predictor, signal, of_change) for signal, of_change in tests])
-    groups = predictor.unexplained(groups.reshape(-1, len(predictor.rows))).reshape(groups.shape)
-    shares, chances = explained(predictor.fitted_errors, groups, len(predictor.rows) - predictor.terms)
+    errors = predictor.fit.errors[:, predictor.fit.rows]
+    # Errors that are mere rounding may have any shape.
+    errors = errors * (errors.std(axis=1, keepdims=True) > 1e-3)
+    shares, chances = predictor.regression().f_test(errors, groups)
     shares = shares * (chances * len(tests) * subsystems < _thresholds.FALSE_REFUTATIONS)
     shares *= shares > [_thresholds.OF_CHANGES if of_change else _thresholds.WORTH_TELLING for _, of_change in tests]
     best = int(np.argmax(shares))
@@ -66,13 +68,13 @@ def _shapes(predictor: Predictor, signal: int, of_change: bool) -> Array:
         shapes = np.array([np.sign(change[moved]), change * np.abs(change)])
     else:
         shapes = np.array([values * values, values * values * values])
-    shapes /= np.maximum(shapes.std(axis=1, keepdims=True), 1e-150)
+    sizes = shapes.std(axis=1, keepdims=True)
+    shapes /= np.where(sizes, sizes, 1)
     if signal >= predictor.n:
-        # Their linear part would only stand in for further lags.
-        linear = np.array([np.ones(len(values)), *(np.roll(values, lag) for lag in range(_LINEAR_LAGS))])
-        shapes -= np.linalg.lstsq(linear @ linear.T, linear @ shapes.T, rcond=1e-12)[0].T @ linear
-        shapes *= np.mean(np.abs(shapes[:, predictor.rows]), axis=1, keepdims=True) > _ALL_BUT_LINEAR
+        # Their linear part, back to the level before a held input's last change, would only stand in for further lags.
+        shapes = lagged_regression(values[None], np.arange(len(values)), {0: range(2 * LAGS)}).residuals(shapes)
+        shapes *= np.mean(np.abs(shapes[:, predictor.fit.rows]), axis=1, keepdims=True) > _ALL_BUT_LINEAR
         # They act as the input itself does, on the output that feels it most.
-        weights = max(predictor.kernel[:, signal, 1:], key=lambda row: row @ row)
+        weights = max(predictor.fit.kernel[:, signal, 1:], key=lambda row: row @ row)
         shapes = np.array([np.convolve(row, weights / np.linalg.norm(weights))[: len(values)] for row in shapes])
-    return np.vstack([shapes[:, predictor.rows - 1], shapes[:, predictor.rows - 2]])
+    return np.vstack(list(lagged(shapes, predictor.fit.rows, (1, 2))))

@@ -72,7 +72,7 @@ class Screening(BaseModel):
 
 def checksum(log: Log) -> int:
     """Of the known values."""
-    return zlib.crc32(np.nan_to_num(log.values, nan=0.5, posinf=0.5, neginf=0.5).tobytes())
+    return zlib.crc32(np.where(np.isfinite(log.values), log.values, 0.5).tobytes())
 
 
 def without(log: Log, flaws: Sequence[Flaw]) -> Log:

@@ -6,18 +6,19 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
+from dhinf_ros._data.transitions import LINKED
+from dhinf_ros._identification.statistics.lagged import LAGS, ROWS_PER_TERM, LinearRegression, lagged
 
 Span = tuple[int, int]
 """A first and a last sample."""
 
 _NINES = re.compile(r"9{3,}(\.9+)?|9{2}\.9+")
+_INTEGERS = (np.int8, np.int16, np.uint16, np.int32, np.uint32)
 _ABSURD = 1e15
-_MOST_SENTINELS = 3  # distinct values at each end of a signal's range
 _FEW_LEVELS = 20  # of a coarse sensor, whose extreme values may well be the usual ones
 _PILED = 5  # times as frequent as the values beside it
-_VISITS = 3  # fewer may be a plant at rest
-_TONES = 2
-_STRIDES = (7, 11, 13, 17, 23, 31, 43, 61, 89, 127, 179, 251, 353, 499)  # primes, so no period fits two of them
+_AROUND = 5  # samples, whose median two wrong ones do not move
+_FEW = 3  # levels or samples beside a value, with which it is compared
 
 
 def spans_of(marked: Array) -> list[Span]:
@@ -26,22 +27,28 @@ def spans_of(marked: Array) -> list[Span]:
     return list(zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True))
 
 
-def quantum(ascending: Array) -> float:
-    """The least difference between sorted values, which a coarse sensor cannot go below."""
-    steps = np.diff(ascending)
-    steps = steps[steps > 0]
-    return float(np.sort(steps)[len(steps) // 4]) if len(steps) else 0.0
+def quantum(values: Array) -> float:
+    """The step of a coarse sensor: the lower quartile of the differences between the levels that it takes."""
+    steps = np.diff(np.unique(values[np.isfinite(values)]))
+    return float(np.quantile(steps, 0.25, method="higher")) if len(steps) else 0.0
+
+
+def isolation(values: Array, usual: float) -> Array:
+    """How far each value is from the median of those around it, in their scatter or in `usual` steps (Hampel)."""
+    width = min(_AROUND, len(values))
+    starts = np.clip(np.arange(len(values)) - width // 2, 0, len(values) - width)
+    around = np.sort(values[starts[:, None] + np.arange(width)])
+    median = around[:, width // 2]
+    scatter = np.sort(np.abs(around - median[:, None]))[:, width // 2]
+    return np.asarray(np.abs(values - median) / np.maximum(usual, scatter))
 
 
 def sentinels(values: Array) -> list[Span]:
     """Numbers such as -9999 or 65535, which loggers write for no reading, where they are far from all others."""
-    known = values[np.isfinite(values)]
-    if not len(known) or not (_is_code(known.min()) or _is_code(known.max())):
-        return []
-    levels = np.unique(known)
-    codes = [level for level in (*levels[:_MOST_SENTINELS], *levels[-_MOST_SENTINELS:]) if _is_code(level)]
+    levels = np.unique(values[np.isfinite(values)])
+    codes = [level for level in (*levels[:_FEW], *levels[-_FEW:]) if _is_code(level)]
     rest = levels[~np.isin(levels, codes)]
-    if len(rest) < 2:
+    if not codes or len(rest) < 2:
         return []
     reach = _thresholds.FAR * np.ptp(rest)
     return spans_of(np.isin(values, [code for code in codes if not rest[0] - reach < code < rest[-1] + reach]))
@@ -49,14 +56,12 @@ def sentinels(values: Array) -> list[Span]:
 
 def _is_code(value: float) -> bool:
     size = abs(float(value))
-    ends_a_type = any(abs(size - 2**bits) <= 1 for bits in (7, 15, 16, 31, 32)) and size.is_integer()
+    ends_a_type = size.is_integer() and any(abs(size - np.iinfo(kind).max) <= 1 for kind in _INTEGERS)
     return size > _ABSURD or ends_a_type or bool(_NINES.fullmatch(f"{size:.7g}"))
 
 
 def beyond_limits(values: Array, low: float, high: float) -> list[Span]:
     """Values that are clearly outside. If there are many, the limits were not in force when the log was made."""
-    if not (np.any(values < low) or np.any(values > high)):
-        return []
     inside = values[(low <= values) & (values <= high)]
     slack = _thresholds.BEYOND_LIMITS * np.ptp(inside) if len(inside) else 0.0
     outside = np.isfinite(values) & ((values < low - slack) | (values > high + slack))
@@ -65,15 +70,15 @@ def beyond_limits(values: Array, low: float, high: float) -> list[Span]:
 
 def clipped(values: Array) -> list[Span]:
     """Readings at an end of the sensor's range: one extreme value, which is often met at speed and then held."""
-    known = np.sort(values[np.isfinite(values)])
-    levels, counts = np.unique(known, return_counts=True)
+    levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     found: list[Span] = []
-    for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1))) if len(levels) > _FEW_LEVELS else ():
-        if counts[end] < _PILED * counts[inner].max():
+    for end, inner in ((0, counts[1:][:_FEW]), (-1, counts[:-1][-_FEW:])) if len(levels) > _FEW_LEVELS else ():
+        if counts[end] < _PILED * inner.max():
             continue
         visits = spans_of(values == levels[end])
         arrivals = [abs(values[first] - values[first - 1]) for first, _ in visits if first]
-        if sum(arrival > _thresholds.QUANTA * quantum(known) for arrival in arrivals) >= max(_VISITS, len(visits) / 2):
+        at_speed = np.count_nonzero(np.array(arrivals) > _thresholds.QUANTA * quantum(values))
+        if at_speed > 2 and 2 * at_speed >= len(visits):
             found += visits
     return found
 
@@ -85,12 +90,12 @@ def stuck(values: Array, inputs: Array) -> list[Span]:
     if not runs:
         return []
     # A run counts once, or a long one would make repeats look usual. After each, one more repeat has this chance.
-    typical = float(np.median([last - first for first, last in runs])) if len(runs) > _TONES else 1.0
+    typical = float(np.median([last - first for first, last in runs])) if len(runs) > 2 else 1.0
     repeats = len(runs) * typical
     chance = (repeats + 1) / (repeats + np.count_nonzero(steps[np.isfinite(steps)]) + 2)
-    least = np.log(_thresholds.FALSE_ALARMS / len(values)) / np.log(chance)
+    least = np.log(_thresholds.FALSE_REFUTATIONS / len(values)) / np.log(chance)
     runs = [(first, last) for first, last in runs if last - first >= least]
-    coarsest = _thresholds.QUANTA * quantum(np.sort(values[np.isfinite(values)])) if runs else 0.0
+    coarsest = _thresholds.QUANTA * quantum(values)
     return [run for run in runs if _should_have_moved(np.abs(steps), inputs, run, coarsest)]
 
 
@@ -108,7 +113,7 @@ def _should_have_moved(steps: Array, inputs: Array, run: Span, coarsest: float) 
     first, last = run
     if last < len(steps) and steps[last] <= coarsest:
         return False  # it goes on from where it stood
-    before = steps[max(first - 3, 0) : first]
+    before = steps[max(first - _FEW, 0) : first]
     if len(before) and last < len(steps):
         catches_up = before.any() and steps[last] > 2 * np.nanquantile(steps, 0.99)
         if catches_up or np.median(before) > coarsest:
@@ -123,22 +128,23 @@ def _spread(values: Array) -> float:
     return float(known.std()) if len(known) else 0.0
 
 
-def is_tonal(values: Array, stretch: Array) -> bool:
-    """Whether a signal is no more than two sines. `stretch` numbers the unbroken stretch that each sample is in.
+def is_tonal(values: Array, links: Array) -> bool:
+    """Whether a signal is no more than two sines, which obey u(k) = a1 u(k - d) + ... + a4 u(k - 4 d) at any stride d.
 
-    Sines follow from their own past at any stride, whereas a smooth but rich signal does so only at a short one.
+    A smooth but rich signal does so only at a short stride. `links` are those of the log.
     """
-    shorter = max(int(np.searchsorted(_STRIDES, len(values) / 40)), 2)
-    for stride in _STRIDES[shorter - 2 : shorter]:
-        rows = np.arange(2 * _TONES * stride, len(values))
-        rows = rows[stretch[rows] == stretch[rows - 2 * _TONES * stride]]
-        table = values[rows[:, None] - stride * np.arange(2 * _TONES + 1)]
-        table = table[np.isfinite(table).all(axis=1)]
-        if len(table) < max(len(values) / 2, 40):
+    breaks = np.r_[0, np.cumsum(links != LINKED)]
+    fewest = ROWS_PER_TERM * LAGS
+    longer = max(len(values) // fewest, LAGS)
+    for stride in range(longer, longer - LAGS, -1):  # at any one, two frequencies may alias
+        lags = stride * np.arange(5)
+        rows = np.arange(lags[-1], len(values))
+        table = lagged(values, rows[breaks[rows] == breaks[rows - lags[-1]]], lags)
+        table = table[:, np.isfinite(table).all(axis=0)]
+        if table.shape[1] < max(len(values) / 2, fewest):
             return False
-        table = table - table.mean(axis=0)
-        now, past = table[:, 0], table[:, 1:]
-        left = now - past @ np.linalg.lstsq(past.T @ past, past.T @ now, rcond=1e-13)[0]
-        if not left @ left < _thresholds.ONLY_TONES * (now @ now):
+        table -= table.mean(axis=1, keepdims=True)
+        left = LinearRegression(table[1:]).residuals(table[0])
+        if not left @ left < _thresholds.ONLY_TONES * (table[0] @ table[0]):
             return False
     return True

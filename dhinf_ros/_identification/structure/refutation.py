@@ -10,10 +10,9 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog
 from dhinf_ros._data.transitions import Transitions, ages
+from dhinf_ros._identification.statistics.lagged import LAGS, lagged
 from dhinf_ros._identification.statistics.regressors import Transients, beyond, explained
 from dhinf_ros._network.memory import all_pole
-
-LAGS = 8
 
 _SLOW_POLES = (0.8, 0.95)
 _LONG_ENOUGH = 150  # transitions, for a slow pole to tell more than the lags do
@@ -93,7 +92,7 @@ def _leftovers_of_alike(alike: list[_Logged], noise: Array | None = None) -> lis
     if noise is not None:
         past = np.zeros((1, len(noise), around.values.shape[1]))
         past[..., data.rows] = noise
-        basis += [past[..., rows - lag] for lag in range(1, lags + 1)]
+        basis.append(lagged(past, rows, range(1, lags + 1)).reshape(1, -1, len(rows)))
     transients = Transients(ages(rows), [member.memory.bank for member in members])
     fitted = transients.removed(np.concatenate(basis, axis=1))
     freedom = len(rows) - fitted.shape[1] - transients.spent
@@ -106,7 +105,8 @@ def _leftovers_of_alike(alike: list[_Logged], noise: Array | None = None) -> lis
     extra, jointly = _past(values, around.kinds, np.maximum(looks, 0), rows)
     both = np.concatenate([values[:, : around.n, rows + 1], extra.reshape(len(alike), -1, len(rows))], axis=1)
     both = beyond(fitted, transients.removed(both))
-    residuals, extra = both[:, : around.n], both[:, around.n :].reshape(extra.shape)
+    residuals = both[:, : around.n]
+    extra = both[:, around.n :].reshape(extra.shape)
     residuals[np.abs(residuals).max(axis=-1) <= _ROUNDING] = 0
     shares, chances = explained(residuals, extra, freedom)
     joint_shares, joint_chances = explained(residuals, extra[:, None, jointly], freedom)

@@ -7,9 +7,9 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog
+from dhinf_ros._identification.statistics.lagged import LAGS
 from dhinf_ros._identification.statistics.regressors import Transients
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, Shrunk, shrunk_fit
-from dhinf_ros._identification.structure.refutation import LAGS
 from dhinf_ros._network.memory import Bank
 from dhinf_ros._network.model import Signal
 

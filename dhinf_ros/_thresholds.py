@@ -8,7 +8,7 @@ likelihood ratio, where 10 is the customary mark of very strong evidence.
 OUTLYING = 10.0  # times the noise; even heavy tails seldom reach it, and a few smaller errors add little power
 LEAST_NOISE = 5e-4  # of a signal's spread; in a log with no noise, an error under 0.5% of that harms no design
 FAR = 3.0  # spreads from the median, each from the first to the ninth decile; 7.7 deviations of a Gaussian
-BEYOND_DOUBT = 50.0  # evidence, for the best of about a thousand trials on errors that are not quite white
+DECISIVE = 50.0  # evidence, for the best of about a thousand trials on errors that are not quite white
 QUANTA = 3.0  # steps of a coarse sensor; one that follows the plant leaves a value by no more
 BEYOND_LIMITS = 0.05  # of the range in use; noise and rounded limits stay within it
 RARELY = 0.02  # of the rows; more than these outside the limits are how the plant was run
@@ -25,7 +25,7 @@ SWITCHING = 0.2  # of an actuator's whole rise, within a piece too narrow to res
 # Whether the log tells anything
 ONLY_TONES = 0.005  # of an input's power, beside two sines; rounding a sine to 20 levels leaves less
 ANY_EFFECT = 0.01  # significance; laxer than a refutation, as a wrong "no input moves any output" refuses a good log
-ONLY_FEEDBACK = 1e-8  # share of an input's news that the outputs leave unexplained; any real excitation leaves more
+ONLY_FEEDBACK = 1e-8  # share of an input's innovation that the outputs leave; any real excitation leaves more
 
 # Dead time
 LONGEST_DEAD_TIME = 30  # samples; each one is a state in the LMIs

@@ -109,6 +109,25 @@ def test_many_scattered_spikes_do_not_hide_each_other():
     assert left_out(y, u) == [("level", k) for k in spikes]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_burst_in_an_input_is_left_out(seed):
+    y, u = tank(seed)
+    u[400:408] = 4 * np.array([1, -2, 1.5, 2, -1, 1, -1.5, 2])
+    assert left_out(y, u) == [("pump", k) for k in range(400, 408)]
+
+
+def test_a_long_burst_in_an_output_goes_as_a_stretch():
+    y, u = tank(0)
+    y[300:450] = np.random.default_rng(1).normal(size=150)
+    assert set(range(300, 450)) <= {k for _, k in left_out(y, u)} <= set(range(285, 465))
+
+
+def test_a_dead_time_that_grows_is_named_in_a_log_of_which_only_a_part_is_fitted():
+    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 8000), 5)
+    found = screening(tank(0, np.r_[u[:24_000], u[23_997:-3]])[0], u)
+    assert found.stretch == pytest.approx((24_000, 39_999), abs=100)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_rare_repeats_of_a_fine_sensor_are_left_out(seed):
     y, u = tank(seed, noise=0.003)
@@ -123,6 +142,13 @@ def test_a_spike_that_has_no_prediction_is_left_out(row):
     y[500] = u[998] = np.nan
     y[row] += 6 * np.nanstd(y)
     assert left_out(y, u) == [("level", row)]
+
+
+@pytest.mark.parametrize("row", [0, 1, 4, 998])
+def test_an_extreme_input_whose_effect_has_no_prediction_is_left_out(row):
+    y, u = tank(0)
+    u[row] = 7
+    assert left_out(y, u) == [("pump", row)]
 
 
 def test_a_stretch_with_a_stale_input_is_left_out_by_the_neighbours_too():

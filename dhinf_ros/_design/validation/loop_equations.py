@@ -105,7 +105,7 @@ class LoopEquations:
         richer = [fitted]
         doubt = np.ones(len(z))
         if self.models:
-            doubt = self.models[0].doubt(z, deviations)
+            doubt = self.models[0].noise_factor(z, deviations)
             rows: dict[tuple[str, str], Array] = {}
             for name, member in part.structures.items():
                 rows |= zip(

@@ -63,7 +63,7 @@ def learned_map(predictor: Predictor, signal: int, commands: Array, anchor: floa
         curves.append(fitting.refined(fitting.with_a_corner(curves[-1])))
     curve = max(curves, key=lambda one: fitting.evidence(straight, one) - PENALTY * len(one.corners))
     curve = fitting.pruned(curve)
-    if fitting.evidence(straight, curve) < _thresholds.BEYOND_DOUBT:
+    if fitting.evidence(straight, curve) < _thresholds.DECISIVE:
         return None
     bent = 1 - np.corrcoef(u[usual], curve.at(u[usual]))[0, 1] ** 2 > _thresholds.BENT**2
     if not (bent or curve.squares < (1 - _thresholds.WORTH_TELLING / 2) * straight.squares):

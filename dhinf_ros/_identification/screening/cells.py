@@ -42,8 +42,11 @@ def wrong_cells(predictor: Predictor, own: int) -> list[Flaw]:
     # A value that is isolated in its own signal is cheaper to correct. From about 2 usual steps on it loses a tie with
     # an event, and from about 10 on it must be borne out by the errors.
     penalties = PENALTY * (1 - np.log1p(predictor.isolation[:own] ** 2) / 3)
-    checked = predictor.valid & np.r_[predictor.valid[1:], False]
-    penalties[: predictor.n][checked & ~predictor.extreme[: predictor.n]] = PENALTY
+    # Where a value's effect has a prediction, the errors alone judge an output that is not extreme. Where it has
+    # none, as at the log's start, nothing can bear out a value that is.
+    followed = np.r_[predictor.valid[1:], False]
+    penalties[: predictor.n][predictor.valid & followed & ~predictor.extreme[: predictor.n]] = PENALTY
+    penalties[~followed & predictor.extreme[:own]] = -PENALTY
     sizes = np.abs(predictor.fit.errors).max(axis=0)
     suspects = np.flatnonzero((sizes > _thresholds.OUTLYING) | predictor.extreme[:own].any(axis=0))
     if not len(suspects):
@@ -113,6 +116,7 @@ class _Cluster:
         cells = [(signal, int(self._samples[place])) for signal, place in np.argwhere(known).tolist()]
         # A wrong value's own error may be smaller than the next ones.
         onset = range(max(self._first - 2, 0), self._first + 1)
+        # Wrong outputs; wrong inputs; a garbled row; a new zero; and the isolated values of any signals.
         yield self._corrected([(signal, k) for signal, k in cells if signal < n and onset[0] <= k <= self._last])
         yield self._corrected([(signal, k) for signal, k in cells if signal >= n and k <= self._last])
         for sample in onset:
@@ -120,12 +124,13 @@ class _Cluster:
             yield from (self._new_zero(signal, sample) for signal in range(n) if self._predictor.valid[sample])
         yield self._corrected([cell for cell in cells if self._penalties[cell] < PENALTY / 2])
 
-    def _pattern(self, signal: int, sample: int) -> Array:
-        """The errors that come from a unit error in one value."""
-        kernel = self._predictor.fit.kernel[:, signal]
-        lags = self._samples - sample
-        felt = self._predictor.valid[self._samples] & (lags >= 0) & (lags < kernel.shape[1])
-        return np.ravel(kernel.take(lags, axis=1, mode="clip") * felt)
+    def _pattern(self, signal: int, sample: int, lasting: bool = False) -> Array:
+        """The errors that come from a unit error in one value, or if `lasting` in that value and all later ones."""
+        kernel = np.pad(self._predictor.fit.kernel[:, signal], [(0, 0), (1, 1)])
+        if lasting:
+            kernel = np.cumsum(kernel, axis=1)
+        errors = kernel.take(self._samples - sample + 1, axis=1, mode="clip")
+        return np.ravel(errors * self._predictor.valid[self._samples])
 
     def _corrected(self, cells: list[_Cell]) -> _Explanation:
         """Correct all these cells, and then put back each one that is not worth its penalty (backward elimination)."""
@@ -133,9 +138,10 @@ class _Cluster:
             return _Explanation(np.inf, [])
         patterns = np.array([self._pattern(*cell) for cell in cells])
         penalties = np.array([self._penalties[cell] for cell in cells])
-        # Where the errors say nothing, a value is taken to be in line with those around it, within a spread.
-        prior = np.array([self._offsets([cell])[0] for cell in cells]) * (penalties < PENALTY / 2)
-        inverse = np.linalg.inv(LinearRegression(patterns).gram + np.diag(penalties < PENALTY / 2))
+        # Where the errors say nothing, an isolated value is taken to be in line with those around it, within a spread.
+        isolated = penalties < PENALTY / 2
+        prior = np.array([self._offsets([cell])[0] for cell in cells]) * isolated
+        inverse = np.linalg.inv(LinearRegression(patterns).gram + np.diag(isolated))
         corrections = inverse @ (patterns @ self._errors + prior)
         kept = np.arange(len(cells))
         while len(kept):
@@ -173,7 +179,7 @@ class _Cluster:
 
     def _new_zero(self, signal: int, sample: int) -> _Explanation:
         """It changes the whole log, so its penalty is higher than that of one value."""
-        pattern = np.sum([self._pattern(signal, later) for later in range(sample, self._samples[-1] + 1)], axis=0)
+        pattern = self._pattern(signal, sample, lasting=True)
         shift = float(pattern @ self._errors / (pattern @ pattern))
         left = self._errors - shift * pattern
         return _Explanation(float(left @ left + 2 * PENALTY), [(signal, sample)], shift)

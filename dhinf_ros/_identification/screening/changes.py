@@ -14,7 +14,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._identification.screening.predictor import PENALTY, ArxFit, Predictor
 from dhinf_ros._identification.screening.signals import Span, spans_of
-from dhinf_ros._identification.statistics.lagged import RIDGE
+from dhinf_ros._identification.statistics.lagged import RIDGE, LinearRegression
 
 SHORTEST = 20  # samples; a shorter stretch is a burst, or the start of a load
 _BLOCKS = 48
@@ -32,17 +32,23 @@ class GainChange(NamedTuple):
 
 
 def changed_gain(predictor: Predictor) -> GainChange | None:
-    """The clearest one, if it is beyond doubt."""
+    """The clearest one, if the evidence is decisive."""
+    rows = np.flatnonzero(predictor.ordinary)
 
     def scanned(fit: ArxFit, signal: int) -> GainChange:
-        scan = _Scan(predictor, fit.errors, predictor.effect(fit, signal, predictor.values[signal])[None])
-        inside, outside = 1 + scan.weights[..., 0]
+        effect = predictor.effect(fit, signal, predictor.values[signal])
+        scan = _Scan(predictor, rows, fit.errors[:, rows], effect[None, :, rows])
+        outside = 1 + scan.weights[1, :, 0]
         # Only a change beside a well-known gain counts.
-        is_known = (outside > 1 / 2) & (scan.energy[1] > _thresholds.BEYOND_DOUBT * np.maximum(scan.variance[1], 1))
+        is_known = (outside > 1 / 2) & (scan.energy[1] > _thresholds.DECISIVE * np.maximum(scan.variance[1], 1))
         is_shorter = (scan.count[0] >= SHORTEST / 2) & (scan.count[0] <= scan.count[1] + SHORTEST)
         evidence = scan.of_weights * (is_known & is_shorter)
         best = int(np.argmax(evidence))
-        return GainChange(signal, scan.span(best), inside[best] / max(outside[best], 1 / 2), evidence[best])
+        first, last = scan.span(best)
+        within = rows[(first <= rows) & (rows <= last)]  # whole blocks would blur the ratio
+        shape = effect[:, within] - effect[:, within].mean(axis=1, keepdims=True)
+        (weight,) = LinearRegression(shape.reshape(1, -1)).coefficients(fit.errors[:, within].ravel())
+        return GainChange(signal, (first, last), (1 + weight) / max(outside[best], 1 / 2), evidence[best])
 
     changes = [scanned(predictor.fit, signal) for signal in predictor.inputs]
     found = max(changes, key=lambda one: one.evidence, default=None)
@@ -51,16 +57,17 @@ def changed_gain(predictor: Predictor) -> GainChange | None:
     for _ in range(2):
         found = scanned(_fit_without(predictor, found.span), found.signal)
     first, last = found.span
-    return found if found.evidence > _thresholds.BEYOND_DOUBT and last - first >= SHORTEST else None
+    return found if found.evidence > _thresholds.DECISIVE and last - first >= SHORTEST else None
 
 
 def noisy_stretch(predictor: Predictor, driving: Sequence[int]) -> Span | None:
     """One that is driven no harder than the rest, by the predictor's signals `driving`."""
+    rows = np.flatnonzero(predictor.ordinary)
 
     def scanned(fit: ArxFit) -> Span | None:
-        errors = fit.errors.clip(-np.sqrt(PENALTY), np.sqrt(PENALTY))  # so that a few spikes make no stretch
-        scan = _Scan(predictor, errors, np.empty((0, *errors.shape)))
-        return scan.span(int(np.argmax(scan.of_noise))) if scan.of_noise.max() > _thresholds.BEYOND_DOUBT else None
+        errors = fit.errors[:, rows].clip(-np.sqrt(PENALTY), np.sqrt(PENALTY))  # so that a few spikes make no stretch
+        scan = _Scan(predictor, rows, errors, np.empty((0, *errors.shape)))
+        return scan.span(int(np.argmax(scan.of_noise))) if scan.of_noise.max() > _thresholds.DECISIVE else None
 
     for signal in predictor.inputs:
         hold = _longest_hold(predictor, signal)
@@ -75,25 +82,28 @@ def changed_dynamics(predictor: Predictor) -> Span | None:
     """The end of the log, if the inputs act in another way there. A load would change the weights of the outputs."""
     fit = predictor.fit
     # The errors of a coarse sensor lie in a few samples, which any further regressor can explain.
-    errors = fit.errors * (fit.noise > predictor.least_noise)[:, None]
-    errors = errors * np.isin(np.arange(errors.shape[1]), fit.rows)
-    terms = [(signal, lag) for signal in predictor.inputs for lag in predictor.lags[signal]]
-    shapes = [np.outer(fit.kernel[:, signal, lag], np.roll(predictor.values[signal], lag)) for signal, lag in terms]
+    errors = fit.errors[:, fit.rows] * (fit.noise > predictor.least_noise)[:, None]
+    shapes = [
+        np.outer(fit.kernel[:, signal, lag], predictor.values[signal, fit.rows - lag])
+        for signal in predictor.inputs
+        for lag in predictor.lags[signal]
+    ]
     if not shapes:
         return None
-    scan = _Scan(predictor, errors, np.array(shapes), to_the_end=True)
+    scan = _Scan(predictor, fit.rows, errors, np.array(shapes), to_the_end=True)
     evidence = scan.of_weights * (scan.count.min(axis=0) > scan.count.max(axis=0) / 3)
     best = int(np.argmax(evidence))
-    least = max(_thresholds.CHANGED * scan.count[:, best].sum(), _thresholds.BEYOND_DOUBT + len(shapes))
-    return (scan.span(best)[0], errors.shape[1] - 1) if evidence[best] > least else None
+    least = max(_thresholds.CHANGED * scan.count[:, best].sum(), _thresholds.DECISIVE + len(shapes))
+    return (scan.span(best)[0], len(predictor.valid) - 1) if evidence[best] > least else None
 
 
 class _Scan:
     """Fits errors = weights . shapes + a constant for each output, inside and outside each stretch of whole blocks.
 
     Args:
-        errors: As (outputs, samples).
-        shapes: As (shapes, outputs, samples).
+        rows: The samples that take part.
+        errors: As (outputs, rows).
+        shapes: As (shapes, outputs, rows).
         to_the_end: Whether only stretches that last to the end of the log are tried.
 
     Attributes:
@@ -103,11 +113,12 @@ class _Scan:
         of_noise: The evidence that its variance is higher, as twice the log of the likelihood ratio.
     """
 
-    def __init__(self, predictor: Predictor, errors: Array, shapes: Array, to_the_end: bool = False) -> None:
-        self._counted = predictor.valid & ~predictor.touching(predictor.extreme)
-        self._table = np.array([np.ones(errors.shape), *shapes, errors]).swapaxes(0, 1) * self._counted
-        samples = len(self._counted)
-        edges = np.linspace(0, samples, np.clip(samples // SHORTEST, 2, _BLOCKS) + 1).astype(int)
+    def __init__(
+        self, predictor: Predictor, rows: Array, errors: Array, shapes: Array, to_the_end: bool = False
+    ) -> None:
+        self._rows = rows
+        self._table = np.array([np.ones(errors.shape), *shapes, errors]).swapaxes(0, 1)
+        edges = np.linspace(0, len(rows), np.clip(len(rows) // SHORTEST, 2, _BLOCKS) + 1).astype(int)
         pairs = np.array(np.triu_indices(len(edges), 1))
         starts, ends = pairs[:, pairs[1] == len(edges) - 1] if to_the_end else pairs
         self._stretches = np.c_[edges[starts], edges[ends]]
@@ -133,9 +144,11 @@ class _Scan:
             left = centred[:, -1] - self.weights[side, stretch] @ centred[:, :-1]
             variance = self.variance[side, stretch]
             deviances.append(np.sum(left**2 / variance + np.log(variance), axis=0))
-        gained = np.r_[0, np.cumsum((deviances[1] - deviances[0]) * self._counted)]
+        gained = np.r_[0, np.cumsum(deviances[1] - deviances[0])]
         middle = int(self._stretches[stretch].mean())
-        return int(np.argmin(gained[: middle + 1])), middle + max(int(np.argmax(gained[middle:])) - 1, 0)
+        first = np.argmin(gained[: middle + 1])
+        last = middle + np.argmax(gained[middle + 1 :])
+        return int(self._rows[first]), int(self._rows[last])
 
 
 def _solved(moments: Array) -> tuple[Array, Array]:
@@ -147,7 +160,7 @@ def _solved(moments: Array) -> tuple[Array, Array]:
 
 def _fit_without(predictor: Predictor, span: Span) -> ArxFit:
     """A stretch bends the fit, so it shows better in a fit to the rest."""
-    allowed = predictor.valid & ~predictor.touching(predictor.extreme)
+    allowed = predictor.ordinary.copy()
     allowed[span[0] : span[1] + 1] = False
     return predictor.robust_fit(allowed)
 
@@ -173,7 +186,7 @@ def _is_noisy(predictor: Predictor, span: Span, driving: Sequence[int], least: f
     errors = _fit_without(predictor, span).errors[:, inside]
     errors = errors - np.median(errors, axis=1, keepdims=True)  # a steady load only shifts them
     size = np.median(np.abs(errors), axis=1).max() / _GAUSSIAN_MEDIAN
-    return bool(size > least and inside.sum() * (size**2 - 1 - 2 * np.log(size)) > _thresholds.BEYOND_DOUBT)
+    return bool(size > least and inside.sum() * (size**2 - 1 - 2 * np.log(size)) > _thresholds.DECISIVE)
 
 
 def _covers(rest: Array, inside: Array) -> bool:

@@ -53,10 +53,10 @@ class Predictor:
         signals: The `n` outputs that are predicted, then the subsystem's `m` inputs, and then any others.
         values: Those as (signals, samples), less their median and over their `spread`; zero where not `known`.
         isolation: How far each value is from those around it, in usual steps.
-        extreme: The values that are briefly far from the rest, which the fit leaves out.
+        extreme: The values that are isolated, or briefly far from the rest, and which the fit leaves out.
         least_noise: For each output, the size in spreads below which errors come from rounding.
         lags: Those of each signal that moves. The longest is the `span`.
-        valid: The samples that can be predicted.
+        valid: The samples that can be predicted. The `ordinary` ones depend on no extreme value.
     """
 
     def __init__(self, log: Log, outputs: Sequence[Signal], inputs: Sequence[Signal], others: Sequence[Signal]) -> None:
@@ -98,10 +98,10 @@ class Predictor:
         samples = allowed if start is None else start
         fit = self._least_squares(samples if self._suffice(samples) else self.valid)
         for _ in range(ROUNDS):
-            ordinary = allowed & ~self.touching(fit.errors**2 > PENALTY)
-            if np.array_equal(ordinary, samples) or not self._suffice(ordinary):
+            kept = allowed & ~self.touching(fit.errors**2 > PENALTY)
+            if np.array_equal(kept, samples) or not self._suffice(kept):
                 break
-            samples = ordinary
+            samples = kept
             fit = self._least_squares(samples)
         return fit
 
@@ -148,10 +148,12 @@ class Predictor:
 
     def _choose_fit(self) -> None:
         """A robust fit depends on its start, so the likeliest of a few is taken."""
-        allowed = self.valid & ~self.touching(self.extreme)
-        fits = [self.robust_fit(allowed)]
-        if allowed.sum() < _SHORT:
-            fits.append(self.robust_fit(allowed, self._trimmed(fits[0], allowed)))
+        self.ordinary = self.valid & ~self.touching(self.extreme)
+        if not self._suffice(self.ordinary):
+            self.ordinary = self.valid
+        fits = [self.robust_fit(self.ordinary)]
+        if self.ordinary.sum() < _SHORT:
+            fits.append(self.robust_fit(self.ordinary, self._trimmed(fits[0])))
         self.fit = min(fits, key=self._deviance)
 
     def _deviance(self, fit: ArxFit) -> float:
@@ -172,11 +174,11 @@ class Predictor:
                 self.extreme[trusted] = False
                 self.isolation[trusted] = 0
 
-    def _trimmed(self, fit: ArxFit, allowed: Array) -> Array:
+    def _trimmed(self, fit: ArxFit) -> Array:
         """The samples that least trimmed squares keeps. In a short log, a wrong value bends a fit so far as to hide."""
         for _ in range(ROUNDS):
             sizes = np.abs(fit.errors).max(axis=0)
-            kept = allowed & (sizes <= np.quantile(sizes[self.valid], _KEPT))
+            kept = self.ordinary & (sizes <= np.quantile(sizes[self.valid], _KEPT))
             if not self._suffice(kept):
                 break
             fit = self._least_squares(kept)

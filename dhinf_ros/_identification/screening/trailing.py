@@ -46,9 +46,7 @@ def learned_trailing(predictor: Predictor, signal: int, commands: Array) -> Actu
         return costs[best], sizes[best], trait
 
     left, size, trait = min(least("rate"), least("backlash"))
-    if squares(trait, None) <= left * max(
-        np.exp(_thresholds.BEYOND_DOUBT / outputs.size), 1 + _thresholds.WORTH_TELLING
-    ):
+    if squares(trait, None) <= left * max(np.exp(_thresholds.DECISIVE / outputs.size), 1 + _thresholds.WORTH_TELLING):
         return None
     ends = [float(np.nanmin(commands)), float(np.nanmax(commands))]
     return ActuatorMap(commands=ends, acts=ends, **{trait: float(f"{size * predictor.spread[signal]:.3g}")})

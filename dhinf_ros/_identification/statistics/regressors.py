@@ -54,8 +54,10 @@ def slow_share(part: Array, left: Array) -> Array:
 
 def _captured(residuals: Array, extra: Array) -> tuple[Array, Array]:
     """The energy of each residual that each group explains, as (..., groups, residuals), and each group's rank."""
-    gram, moments = extra @ tr(extra), extra @ tr(residuals)
-    least, identity = _DEPENDENT * extra.shape[-1], np.eye(gram.shape[-1])
+    gram = extra @ tr(extra)
+    moments = extra @ tr(residuals)
+    least = _DEPENDENT * extra.shape[-1]
+    identity = np.eye(gram.shape[-1])
     # Rows that the basis held are all but zero. If the rest are independent, no eigenvectors are needed.
     filled = np.einsum("...ii->...i", gram) > least
     rest = np.where(filled[..., None] & filled[..., None, :], gram, identity)

@@ -7,9 +7,10 @@ import numpy as np
 from dhinf_ros._arrays import Array, triangle
 
 UNSHRUNK = -1
-# The prior's precision, in samples' worth of a regressor of unit size. The upper end keeps some doubt about
+# The prior's precision, in samples' worth of a regressor of unit size. The upper end leaves some uncertainty on
 # a signal that seems to have no effect.
-_WEAKEST, _STRONGEST = 1e-11, 10.0
+_WEAKEST = 1e-11
+_STRONGEST = 10.0
 _ROUNDS = 30
 
 
@@ -36,12 +37,16 @@ def shrunk_fit(Z: Array, X: Array, groups: Array, count: int, start: Shrunk | No
     The regressors of one of the `groups` share a prior width, which MacKay's iteration takes to the maximum of the
     marginal likelihood. Those of the group `UNSHRUNK` have a flat prior. A fit to like data is a quicker `start`.
     """
-    size, outputs = len(Z), len(X)
+    size = len(Z)
+    outputs = len(X)
     upper = triangle(np.vstack([Z, X]).T)
-    root, target = upper[:, :size], upper[:, size:]
-    gram, moments = root.T @ root, root.T @ target
+    root = upper[:, :size]
+    target = upper[:, size:]
+    gram = root.T @ root
+    moments = root.T @ target
     members = (groups[:, None] == np.unique(groups[groups != UNSHRUNK])).astype(float)
-    weakest, strongest = _WEAKEST * count, _STRONGEST * count
+    weakest = _WEAKEST * count
+    strongest = _STRONGEST * count
     precisions = start.precisions if start else np.full(members.shape[1], 1e-5 * count)
     for _ in range(_ROUNDS):
         prior = np.maximum(members @ precisions, weakest)

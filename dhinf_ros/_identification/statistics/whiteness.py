@@ -43,15 +43,20 @@ def whiteness(residuals: Array, rows: Array) -> Whiteness:
 
     count = residuals.shape[1]
     power = np.maximum(np.mean(residuals**2, axis=1), 1e-300)
-    statistic, p_value, lag_one, tested = np.zeros(len(residuals)), 1.0, 0.0, 0
+    statistic = np.zeros(len(residuals))
+    p_value = 1.0
+    lag_one = 0.0
+    tested = 0
     for lag in range(1, min(max(_TESTED_LAGS), count // 4) + 1):
         paired = rows[lag:] - rows[:-lag] == lag
         if not paired.any():
             break
         correlation = np.mean((residuals[:, lag:] * residuals[:, :-lag])[:, paired], axis=1) / power
-        statistic, tested = statistic + paired.sum() * correlation**2, lag
+        statistic = statistic + paired.sum() * correlation**2
+        tested = lag
         if lag == 1:
-            lag_one, p_value = float(max(correlation, key=abs)), chdtrc(1, statistic.max())
+            lag_one = float(max(correlation, key=abs))
+            p_value = chdtrc(1, statistic.max())
     if tested:
         p_value = min(p_value, chdtrc(tested, statistic.max()))
     return Whiteness(min(1.0, float(p_value) * len(_TESTED_LAGS) * len(residuals)), lag_one)
@@ -73,7 +78,8 @@ def coloured_fit(Z: Array, X: Array, rows: Array) -> ColouredFit | None:
             break
     else:
         return None
-    signals, moments = np.vstack([X, Z]), np.zeros(2 * [(most + 1) * (n + len(Z))])
+    signals = np.vstack([X, Z])
+    moments = np.zeros(2 * [(most + 1) * (n + len(Z))])
     for chunk in np.array_split(now, 1 + len(now) // 10_000):
         past = np.vstack([signals[:, chunk - lag] for lag in range(most + 1)])
         moments += past @ past.T / len(now)

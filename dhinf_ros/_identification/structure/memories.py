@@ -40,7 +40,8 @@ class _Filters:
     """A denominator's bank, and what all subsystems with the same gaps and as many signals share of it."""
 
     def __init__(self, denominator: Array, bank: Bank) -> None:
-        self.denominator, self.bank = denominator, bank
+        self.denominator = denominator
+        self.bank = bank
         self.determinants = cache(partial(_determinants, denominator))
         self._transients: dict[bytes, Transients] = {}
 
@@ -52,15 +53,18 @@ class _Filters:
 
 def _terms(data: NeighborhoodLog, acting: Array, filters: _Filters) -> Array:
     """A count of 1, the cost, slope and curvature. The numerators are fitted anew each time (variable projection)."""
-    denominator, bank = filters.denominator, filters.bank
-    states, transients = bank.states(acting), filters.transients(data.age)
+    denominator = filters.denominator
+    bank = filters.bank
+    states = bank.states(acting)
+    transients = filters.transients(data.age)
     regressors = np.vstack([acting, np.ones(acting.shape[1]), states])
     Z = transients.removed(regressors[:, data.rows])
     X = transients.removed(data.following)
     inverse = np.linalg.inv(Z @ Z.T + 1e-11 * len(data.rows) * np.eye(len(Z)))
     M = X @ Z.T @ inverse
     M += (X - M @ Z) @ Z.T @ inverse
-    residuals, count = X - M @ Z, len(data.rows)
+    residuals = X - M @ Z
+    count = len(data.rows)
     level = np.linalg.cholesky(residuals @ residuals.T / count + 1e-20 * np.eye(len(X)))
     whitening = np.linalg.inv(level)
     remembered = M[:, len(acting) + 1 :] @ states
@@ -113,7 +117,8 @@ def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Gener
     order = len(lower)
 
     def predict(denominator: Array) -> Generator[Any, Any, Prediction]:
-        filters, total = _Filters(denominator, Bank.with_denominator(denominator)), np.zeros(2 + order + order**2)
+        filters = _Filters(denominator, Bank.with_denominator(denominator))
+        total = np.zeros(2 + order + order**2)
         for data, acting in problems:
             total += _terms(data, acting, filters)
         total = yield from pool(total)
@@ -130,7 +135,8 @@ def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Gener
             starts.append((yield from predict(denominator)))
         found.append((yield from _descend(predict, min(starts, key=lambda start: start.cost))))
     found.sort(key=lambda optimum: optimum.denominator.sum())
-    slower, faster = found[0], found[-1]
+    slower = found[0]
+    faster = found[-1]
     return (slower if slower.cost < faster.cost - _thresholds.SLOWER_POLES else faster).denominator
 
 
@@ -138,7 +144,8 @@ def _descend(
     predict: Callable[[Array], Generator[Any, Any, Prediction]], best: Prediction
 ) -> Generator[Any, Any, Prediction]:
     """Levenberg-Marquardt."""
-    damping, order = 1e-6, len(best.slope)
+    damping = 1e-6
+    order = len(best.slope)
     negligible = _NEGLIGIBLE * max(best.subsystems, 1)
     for _ in range(_ROUNDS):
         curvature = best.curvature + (damping * best.curvature.trace() + 1e-9) * np.eye(order)
@@ -148,7 +155,8 @@ def _descend(
         trial = yield from predict(stable(best.denominator + np.r_[0, step]))
         gain = best.cost - trial.cost
         if gain > 0:
-            best, damping = trial, damping / 10
+            best = trial
+            damping = damping / 10
         else:
             damping *= 30
         if abs(gain) < negligible / 10:
@@ -159,7 +167,8 @@ def _descend(
 def own_preference(problem: Problem, bank: Bank) -> float:
     """About how much one subsystem's cost would fall with poles of its own in place of this bank's: a score test."""
     terms = _terms(*problem, _Filters(bank.denominator, bank))
-    slope, curvature = terms[2 : 2 + bank.order], terms[2 + bank.order :].reshape(bank.order, bank.order)
+    slope = terms[2 : 2 + bank.order]
+    curvature = terms[2 + bank.order :].reshape(bank.order, bank.order)
     return float(slope @ np.linalg.lstsq(curvature, slope, rcond=1e-9)[0])
 
 
@@ -205,7 +214,8 @@ def memory_options(
 
 
 def _deviance(around: NeighborhoodLog, acting: Array, bank: Bank) -> float:
-    transients, signals = Transients(around.age, [bank]), np.arange(len(acting))
+    transients = Transients(around.age, [bank])
+    signals = np.arange(len(acting))
     Z = transients.removed(np.vstack([np.ones(acting.shape[1]), acting, bank.states(acting)])[:, around.rows])
     groups = np.r_[UNSHRUNK, np.where(signals < around.n, UNSHRUNK, signals), np.repeat(signals, bank.order)]
     count = max(len(around.rows) - transients.spent, 1)

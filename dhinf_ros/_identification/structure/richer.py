@@ -35,7 +35,7 @@ class RicherModel:
     count: float
     noise: Array
 
-    def doubt(self, z: Array, deviations: float) -> Array:
+    def noise_factor(self, z: Array, deviations: float) -> Array:
         """How many times larger the noise may be than the model says, at each of these points.
 
         Fitted poles also fix the noise's colour. With an orthonormal bank, the relative error of that colour has the
@@ -44,7 +44,7 @@ class RicherModel:
         return 1 + deviations * np.sqrt((1 + np.sum(np.abs(self.bank.response(z)) ** 2, axis=1)) / self.count)
 
     def of_unknown_colour(self) -> "RicherModel":
-        """Where residuals are not white and no poles are fitted, each lag adds its own doubt of the noise's colour."""
+        """Where residuals are not white and no poles are fitted, each lag adds its own error in the noise's colour."""
         return replace(self, count=self.count / (1 + LAGS))
 
     def response(self, z: Array) -> Array:
@@ -61,12 +61,14 @@ def richer_models(
 
     The lags have a prior of their own, so they count only where the filters leave something to explain.
     """
-    count, longest = len(around.signals), max(delays.values())
+    count = len(around.signals)
+    longest = max(delays.values())
     lags = max(1, min(LAGS, around.reach + 1 - longest, len(around.rows) // (2 * count) - bank.order))
     around = around.settled(lags - 1 + longest)
     kinds = zip(around.signals, around.kinds, strict=True)
     shifts = np.array([delays[owner] if kind == "input" else 0 for (owner, _), kind in kinds])
-    rows, groups = [np.ones((1, len(around.rows)))], [UNSHRUNK]
+    rows = [np.ones((1, len(around.rows)))]
+    groups = [UNSHRUNK]
     for signal, shift in enumerate(shifts):
         rows.append(around.lagged(signal, range(shift + lags)))
         direct = UNSHRUNK if signal < around.n else signal
@@ -74,7 +76,8 @@ def richer_models(
     rows.append(bank.states(around.acting(delays))[:, around.rows])
     groups += np.repeat(np.arange(count), bank.order).tolist()
     transients = Transients(around.age, [bank])
-    Z, X = transients.removed(np.vstack(rows)), transients.removed(around.following)
+    Z = transients.removed(np.vstack(rows))
+    X = transients.removed(around.following)
     units = (around.spread[: around.n, None] / around.spread)[..., None]
 
     # After each gap the filters' unknown start is fitted, which takes up what the next time constants show of a pole.

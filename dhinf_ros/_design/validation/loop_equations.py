@@ -116,7 +116,7 @@ class LoopEquations:
         richer = [fitted]
         noise_factor = np.ones(len(z))
         if self.models:
-            noise_factor = self.models[0].doubt(z, deviations)
+            noise_factor = self.models[0].noise_factor(z, deviations)
             rows: dict[tuple[str, str], Array] = {}
             for name, member in part.structures.items():
                 rows |= zip(

@@ -1,6 +1,6 @@
 """Small random networks whose premises hold, with every feature of a design and units from 1e-6 to 1e6."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,20 +17,24 @@ WIDER = 100_000
 """From this seed on, the draw also has shaped gains, followers and spoiled logs. Tests name some earlier seeds."""
 
 Term = tuple[str, str, int]
-"""A subsystem, "x" for its states or "u" for its acting inputs, and a lag."""
+"""A subsystem, "x" for its logged states, "h" for its hidden ones or "u" for its acting inputs, and a lag."""
 Model = dict[str, dict[Term, Array]]
 """Each subsystem's next state is w plus the sum of its matrices times their terms."""
 
 
 @dataclass(frozen=True)
 class Drawn:
-    """`network` is the content of a network file, and `model` is the true plant."""
+    """`network` is the content of a network file, and `model` is the true plant.
 
+    `hidden` gives the next hidden states as `model` gives the logged ones, but with no w.
+    """
+
+    seed: int
     method: str
-    noise_model: str
     network: dict[str, Any]
     model: Model
     log: dh.Log
+    hidden: Model = field(default_factory=dict)
 
 
 def drawn(seed: int) -> Drawn:
@@ -70,7 +74,7 @@ def drawn(seed: int) -> Drawn:
         for name, terms in model.items()
     }
     x, u = ({name: units[name, kind] * signals[name, kind].T for name in subsystems} for kind in "xu")
-    return Drawn(method, noise_model, network, scaled, dh.log_from_arrays(network, x=x, u=u))
+    return Drawn(seed, method, network, scaled, dh.log_from_arrays(network, x=x, u=u))
 
 
 def _units(rng: np.random.Generator, count: int) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from benchmarks.drawn_networks import Model
+from benchmarks.drawn_networks import Model, Term
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 
@@ -61,17 +61,38 @@ class Loop:
         return peak
 
 
-def closed_loop(network: Mapping[str, Any], model: Model, parts: Mapping[str, LocalController], faults: Faults) -> Loop:
-    """The loop of these nodes around the model."""
-    subsystems = network["subsystems"]
-    lags = max(lag for terms in model.values() for _, _, lag in terms)
+def closed_loop(
+    network: Mapping[str, Any],
+    model: Model,
+    parts: Mapping[str, LocalController],
+    faults: Faults,
+    hidden: Model | None = None,
+) -> Loop:
+    """The loop of these nodes around the `model` of the logged states, and that of any `hidden` ones."""
+    subsystems = {name: _with_tuned(own, parts[name].tuned) for name, own in network["subsystems"].items()}
+    hidden = hidden or {}
+    all_terms = [term for terms in (*model.values(), *hidden.values()) for term in terms]
+
+    def oldest(name: str, kind: str) -> int:
+        return max((term[2] for term in all_terms if term[:2] == (name, kind)), default=0)
+
+    def total(terms: Mapping[Term, Array]) -> Array:
+        return sum(
+            matrix @ (_acting(subsystems, owner, lag, faults, signals) if kind == "u" else signals[owner, kind, lag])
+            for (owner, kind, lag), matrix in terms.items()
+        )
+
     fed_back: dict[Hashable, int] = {}
     weights: dict[Hashable, int] = {}
     noises: dict[Hashable, int] = {}
     messages: dict[Hashable, int] = {}
     for name, own in subsystems.items():
-        oldest_command = lags + own.get("input_delay", 0) + (name in faults.errors)
-        fed_back |= {(name, "x", lag): len(own["states"]) for lag in range(lags + 1)}
+        oldest_command = oldest(name, "u") + own.get("input_delay", 0) + (name in faults.errors)
+        if own["rate_weights"]:
+            oldest_command = max(oldest_command, 1)
+        if name in hidden:
+            fed_back[name, "h", 0] = len(hidden[name][name, "h", 0])
+        fed_back |= {(name, "x", lag): len(own["states"]) for lag in range(oldest(name, "x") + 1)}
         fed_back |= {(name, "u", lag): len(own["inputs"]) for lag in range(1, oldest_command + 1)}
         fed_back[name, "xi"] = parts[name].order
         weights |= {(name, key, signal): 1 for key in ("integral", "filters") for signal in own.get(key, ())}
@@ -88,15 +109,19 @@ def closed_loop(network: Mapping[str, Any], model: Model, parts: Mapping[str, Lo
     for name, own in subsystems.items():
         _run_controller(name, own, parts[name], faults.lost.get(name, ()), signals, following)
     for name, terms in model.items():
-        following[name, "x", 0] = signals[name, "w"] + sum(
-            matrix @ (signals[owner, "x", lag] if kind == "x" else _acting(subsystems, owner, lag, faults, signals))
-            for (owner, kind, lag), matrix in terms.items()
-        )
+        following[name, "x", 0] = signals[name, "w"] + total(terms)
+    for name, terms in hidden.items():
+        following[name, "h", 0] = total(terms)
     z = [row for name, own in subsystems.items() for row in _weighted(name, own, network, faults, signals, following)]
     rows = [following[key] if key in following else signals[_one_later(key)] for key in fed_back | weights]
     sent = np.vstack([np.zeros((0, sum(sizes.values()))), *(following[key] for key in messages)])
     whole = _without_messages(np.vstack([*rows, *z]), sent)
     return _balanced(whole, sum(fed_back.values()), sum(map(len, rows)))
+
+
+def _with_tuned(own: Mapping[str, Any], tuned: Mapping[str, Any]) -> dict[str, Any]:
+    """Gamma is about the weights that the design prints, but those of the network file must win."""
+    return {**own, **{key: tuned.get(key, {}) | own.get(key, {}) for key in ("weights", "integral", "rate_weights")}}
 
 
 def _one_later(key: Any) -> Hashable:
@@ -159,6 +184,9 @@ def _weighted(
         following[name, "filters", signal] = pole * state + own["weights"][signal] * seen[signal]
         low = direct * (1 + pole) * state + direct * z[signal]
         z[signal] = low if kind == "low_pass" else z[signal] - low
+    for signal, weight in own["rate_weights"].items():
+        before = signals[name, "u", 1][own["inputs"].index(signal)]
+        z[f"rate of {signal}"] = weight * (true[signal] - before) / step
     is_led = "follows" in own and own["follows"] not in faults.lost.get(name, ())
     ahead = {own["states"][0]: signals[own["follows"], "x", 0][0]} if is_led else {}
     for signal, weight in own.get("integral", {}).items():

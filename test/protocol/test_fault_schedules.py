@@ -17,7 +17,7 @@ from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.twins import Twins
 
 GROUPS = 4
-PER_GROUP = 50
+PER_GROUP = 100
 
 
 @pytest.mark.parametrize("group", range(GROUPS))
@@ -28,18 +28,20 @@ def test_every_rule_holds_and_the_network_recovers(group):
 
 
 @pytest.mark.parametrize(
-    ("owner", "safeguard", "complaint"),
+    ("owner", "safeguard", "complaint", "first_seed"),
     [
-        (Checking, "still_waits", "was not healthy"),
-        (Drive, "make_safe", "is off its safe input"),
-        (Peers, "flaw", "has long been unfit"),
-        (Goal, "expire", "went back to a trajectory|moved unasked"),
-        (SubsystemNode, "_obstacle_to", "while it was stopped"),
+        (Checking, "still_waits", "was not healthy", 0),
+        (Drive, "make_safe", "is off its safe input", 0),
+        (Peers, "flaw", "has long been unfit", 121),
+        (Goal, "expire", "went back to a trajectory|moved unasked", 0),
+        (SubsystemNode, "_obstacle_to", "while it was stopped", 0),
     ],
 )
-def test_the_rules_notice_a_missing_safeguard(monkeypatch, owner, safeguard, complaint):
+def test_the_rules_notice_a_missing_safeguard(monkeypatch, owner, safeguard, complaint, first_seed):
+    """Where few schedules show it, `first_seed` is one that does, which spares a long search."""
     monkeypatch.setattr(owner, safeguard, lambda *_: None)
-    assert any(re.search(complaint, run_schedules([seed])[1].get(seed, "")) for seed in range(400))
+    seeds = range(first_seed, GROUPS * PER_GROUP)
+    assert any(re.search(complaint, run_schedules([seed])[1].get(seed, "")) for seed in seeds)
 
 
 def test_the_rules_notice_nodes_that_take_their_parts_alone(monkeypatch):

@@ -151,6 +151,11 @@ def saved(controller, path, version):
     return path
 
 
+@cache
+def true_gain(controller):
+    return hinf_norm(controller.closed_loop(PLANT))
+
+
 def assert_true_of(keys, controller, change, logs=None):
     """Every model that this file and the log allow is covered, and gamma is about this file's z."""
     network, rng = dh.load_network(keys), np.random.default_rng(0)
@@ -172,7 +177,7 @@ def assert_true_of(keys, controller, change, logs=None):
     }
     check_groups(restated, restated, controller._record.claim)
     if not any(own.delay for own in stated.values()) and network.keys.objective == "hinf":
-        assert hinf_norm(controller.closed_loop(PLANT)) < controller.gamma, change
+        assert true_gain(controller) < controller.gamma, change
 
 
 def accepted(action):

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import sys
 
 import pytest
@@ -54,6 +55,12 @@ class Site:
         keys, self.plant = ring_files(ring, set_point, weak)
         self.network = write_yaml(self.folder / f"network{self.files}.yaml", keys)
 
+    def hurry(self, wanted=True):
+        if wanted:
+            (self.folder / "hurry").touch()
+        else:
+            (self.folder / "hurry").unlink(missing_ok=True)
+
     def start(self, label, *command):
         return self.stack.enter_context(Background(self.folder / f"{label}.txt", command))
 
@@ -75,6 +82,7 @@ class Site:
     def finish(self, main):
         """End the run, which must have had no fault and no missed sample, and replay its last controller."""
         since = len(truth(self.folder))
+        self.hurry()
         wait_for(lambda: len(truth(self.folder)) > since + 50, "50 samples")
         assert "fault" not in main.output
         self.last = truth(self.folder)[-1]
@@ -89,7 +97,15 @@ class Site:
         """Return the controller that the recorder then holds, once the true plant has confirmed its gamma."""
         verified = main.output.count("certificate verified")
         changing = self.start(f"change{verified}", *DHINF, *command, self.network, "--timeout", 60)
-        assert changing.process.wait(900) == 0, changing.output + main.output
+
+        def has_ended():
+            """Only the experiment and the wait for the switch are counted in samples."""
+            stages = re.findall(r"^(exciting|solving|armed|every node has switched):", changing.output, re.MULTILINE)
+            self.hurry(stages[-1:] in (["exciting"], ["armed"]))
+            return changing.process.poll() is not None
+
+        wait_for(has_ended, lambda: f"end of\n{changing.output}", 600)
+        assert changing.process.returncode == 0, changing.output + main.output
         main.expect("certificate verified", count=verified + 1)
         assert dhinf("verify", self.folder / "main" / "controller.json", self.network).code == 0
         after = dh.load_controller(self.folder / "main" / "controller.json")
@@ -106,6 +122,7 @@ def test_a_heater_that_has_grown_weak_is_learned_with_no_stop(tmp_path, domain):
         site = Site(tmp_path, stack)
         site.rebuild([0, 1, 2], set_point=10)
         main, first = site.under_control(processes=1)
+        site.hurry()
         wait_for(lambda: truth(tmp_path)[-1]["sensed"][1] > 9.5, "set point")
         assert "void" not in main.output
         site.rebuild([0, 1, 2], set_point=10, weak=[1])

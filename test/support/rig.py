@@ -25,6 +25,9 @@ POWER = 35.0
 SAFE = 0.0
 SAMPLE_TIME = 10
 _GONE_AFTER = 2.0
+# True seconds for a sample. While a test waits for a process to start, fast samples would only slow that down.
+_IDLE_PAUSE = 0.1
+_HURRIED_PAUSE = 0.02
 
 
 def heater_network(**runtime):
@@ -74,6 +77,8 @@ class Rig:
         self.diagnostics = {}
         self.sample = 100
         self.paused = False
+        self._awaited_sample = 0
+        self._clients = {}
         self._commanding = set()
         self._unanswered = set()
         self._closed = False
@@ -99,7 +104,9 @@ class Rig:
         return self._nodes[-1]
 
     def call(self, kind, service, request):
-        client = self.node.create_client(kind, service)
+        if service not in self._clients:
+            self._clients[service] = self.node.create_client(kind, service)
+        client = self._clients[service]
         wait_for(client.service_is_ready, service)
         reply = client.call_async(request)
         wait_for(reply.done, f"reply of {service}")
@@ -111,8 +118,8 @@ class Rig:
         publisher.publish(JointState(name=["temperature"], position=[temperature]))
 
     def pass_samples(self, count):
-        end = self.sample + count
-        wait_for(lambda: self.sample >= end, f"{count} samples")
+        self._awaited_sample = self.sample + count
+        wait_for(lambda: self.sample >= self._awaited_sample, f"{count} samples")
 
     def await_diagnostic(self, name, key, text):
         def found():
@@ -150,7 +157,7 @@ class Rig:
             for name, temperature in zip(SIDES, self.temperatures, strict=True):
                 if (reading := self.sensors[name](temperature)) is not None:
                     self._readings[name].publish(Float64(data=reading))
-            self._spin(0.02)
+            self._spin(_HURRIED_PAUSE if self.sample < self._awaited_sample else _IDLE_PAUSE)
             if not self.paused:
                 self._step()
 

@@ -1,7 +1,8 @@
 """A ring of heaters that can be rebuilt while it runs. It shares no code with dhinf_ros: python ring_testbed.py FOLDER
 
 FOLDER/ring holds the numbers of the heaters in the ring, in order, and of those that have grown weak. A noisy sensor
-lags behind each.
+lags behind each. The clock runs as fast as the nodes answer while FOLDER/hurry exists, and otherwise slowly, since each
+sample takes the processors from whatever else is going on.
 """
 
 import json
@@ -11,7 +12,7 @@ import threading
 import time
 from pathlib import Path
 
-MOST = 13
+MOST = 7
 SAMPLE_TIME = 2.0
 COUPLING = 0.02
 WEAK = 0.6
@@ -19,6 +20,7 @@ PROCESS_NOISE = 0.01
 SENSOR_NOISE = 0.02
 # No heater falls silent during a test, but on a busy machine a solve can hold up a command for several seconds.
 GONE_AFTER = 30.0
+SLOW_SAMPLE = 0.2  # seconds of true time
 
 
 def model(number):
@@ -57,7 +59,8 @@ def work(node, folder):
                 heat[i] = keeps * before[i] + warmed + strength * power[i] + rng.gauss(0, PROCESS_NOISE)
                 sensed[i] = lag * sensed[i] + (1 - lag) * before[i]
                 publisher.publish(Float64(data=sensed[i] + rng.gauss(0, SENSOR_NOISE)))
-            time.sleep(0.002 * len(ring))  # leaves the processors to the solve
+            if not (folder / "hurry").exists():
+                time.sleep(SLOW_SAMPLE)
             clock.tick()
             print(json.dumps({"sensed": sensed, "power": power}), file=truth)
 

@@ -2,18 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 ROS_TESTS := test/ros
 TEST_TOOLS := pytest pytest-timeout pytest-xdist mujoco tclab
+# A file stays with one worker, so that its tests share their designs. A third worker fills the waits of the ROS tests.
+IN_PARALLEL := -n 3 --dist loadfile --no-loadscope-reorder
 export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 # The ROS wheels set this for their own environment; inherited from another, it hides their libraries.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test test-distros test-jazzy test-lowest lint bench
+.PHONY: demo test test-parallel test-realtime test-distros test-jazzy test-lowest lint style types bench
 
 demo: .venv/installed
 	rm -rf runs/demo
 	PATH="$(CURDIR)/$(BIN):$$PATH" demo/run.sh runs/demo
 
-test: .venv/installed-dev
-	$(BIN)/pytest -n 2 -m "not realtime" -rs
+test: test-parallel
+	$(MAKE) test-realtime
+
+test-parallel: .venv/installed-dev
+	$(BIN)/pytest $(IN_PARALLEL) -m "not realtime" -rs
+
+test-realtime: .venv/installed-dev
 	$(BIN)/pytest -m realtime -rs
 
 test-distros: .venv/installed-dev test-jazzy test-lowest
@@ -23,11 +30,15 @@ test-jazzy: .venv-jazzy/installed
 	.venv-jazzy/bin/pytest -rs $(ROS_TESTS)
 
 test-lowest: .venv-lowest/installed
-	.venv-lowest/bin/pytest -n 2 -rs --ignore=$(ROS_TESTS)
+	.venv-lowest/bin/pytest $(IN_PARALLEL) -rs --ignore=$(ROS_TESTS)
 
-lint: .venv/installed-dev
+lint: style types
+
+style: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+
+types: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-bench
@@ -39,10 +50,12 @@ bench: .venv/installed-bench
 	$(BIN)/python -m compileall -q dhinf_ros
 	touch $@
 
-.venv/installed-dev: .venv/installed
+.venv/installed-dev: setup.py
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[ros,formats,dev]"
 	$(BIN)/pip install --quiet --no-deps pcgym  # only its equations are used, which need no more than numpy
-	touch $@
+	$(BIN)/python -m compileall -q dhinf_ros
+	touch .venv/installed $@
 
 .venv/installed-bench: .venv/installed-dev
 	$(BIN)/pip install --quiet --editable ".[bench]"

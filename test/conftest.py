@@ -7,9 +7,17 @@ os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 pytest.register_assert_rewrite("world", "commands", "rules", "move_rules", "schedules")
 
+# The workers take whole files in this order, so the short ones come last and none is left to finish alone.
+SLOW_FOLDERS = ("ros", "protocol", "controller", "design")
+
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "realtime: follows the wall clock, so it runs with no other test beside it")
+
+
+def pytest_collection_modifyitems(items):
+    places = {folder: place for place, folder in enumerate(SLOW_FOLDERS)}
+    items.sort(key=lambda item: places.get(item.path.parent.name, len(places)))
 
 
 @pytest.fixture(scope="session")

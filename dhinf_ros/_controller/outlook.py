@@ -3,11 +3,11 @@
 from pydantic import BaseModel, ConfigDict
 
 
-class _Record(BaseModel):
+class _Figures(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
 
-class Answer(_Record):
+class LoadResponse(_Figures):
     """An output's answer to a load: its `peak`, the `offset` that stays, and the seconds to `recovery`, if ever.
 
     It has recovered once it stays within a tenth of its peak.
@@ -18,7 +18,7 @@ class Answer(_Record):
     recovery: float | None = None
 
 
-class Prediction(_Record):
+class Prediction(_Figures):
     """For one `output`, after a step of this `size` in the input `load` that moves it most.
 
     The loop's answer stands beside those under a `pi` controller and with `no_control`.
@@ -28,12 +28,12 @@ class Prediction(_Record):
     output: str
     load: str
     size: float
-    loop: Answer | None = None
-    pi: Answer | None = None
-    no_control: Answer | None = None
+    loop: LoadResponse | None = None
+    pi: LoadResponse | None = None
+    no_control: LoadResponse | None = None
 
 
-class Outlook(_Record):
+class Outlook(_Figures):
     """A prediction for each controlled output, and what the user must be told of them."""
 
     predictions: tuple[Prediction, ...] = ()

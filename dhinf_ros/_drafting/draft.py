@@ -159,8 +159,8 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
         own_flaws = [flaw for flaw in flaws if flaw.subsystem == name]
         notes += [f"{name}: {line}" for line in flaws_in_words(own_flaws, name, uncoupled.sample_time)]
     network = load_network(document_of(entries))
-    on_a_stop, doubts = stops_in_words(network, stops)
-    return NetworkDraft(text_of(entries), network, [*account, on_a_stop], log.notes + notes + doubts)
+    on_a_stop, warnings = stops_in_words(network, stops)
+    return NetworkDraft(text_of(entries), network, [*account, on_a_stop], log.notes + notes + warnings)
 
 
 def _require_roles(inventory: Inventory, roles: dict[Channel, Role]) -> None:

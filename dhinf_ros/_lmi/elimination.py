@@ -21,7 +21,7 @@ from dhinf_ros._lmi.plant import LocalPlant
 
 
 @dataclass(frozen=True)
-class _Signals:
+class _EdgeRows:
     """The rows of a matrix on (a, b), by name. An edge has its lower end's state first."""
 
     x: Array
@@ -41,14 +41,14 @@ class _Signals:
         return symmetric(total + alpha * uncertain + tr(self.z) @ self.z - g * (tr(self.w) @ self.w))
 
 
-def _signals(plant: LocalPlant, rows: Array) -> _Signals:
+def _signals(plant: LocalPlant, rows: Array) -> _EdgeRows:
     n, degree = plant.n, len(plant.lower)
     a = [*(member.n for member in plant.members), plant.R.shape[-1], plant.Bw.shape[-1] + plant.Bv.shape[-1]]
     b = [*[n] * (degree + 1), plant.H.shape[-2], plant.Cz.shape[-2]]
     parts = [rows[..., span, :] for span in spans(a + b)]
     (x, *neighbors, d, w), (following, *copies, q, z) = parts[: len(a)], parts[len(a) :]
     edges = [above(r, v) if lower else above(v, r) for r, v, lower in zip(copies, neighbors, plant.lower, strict=True)]
-    return _Signals(x, following, edges, d, w, q, z)
+    return _EdgeRows(x, following, edges, d, w, q, z)
 
 
 def _open_loop(plant: LocalPlant) -> tuple[Array, Array, Array]:
@@ -137,7 +137,7 @@ def _complete_square(plant: LocalPlant, Pe: Array, scales: list[Array], g: Array
         above(edge, o[span], s[span]) if lower else above(edge, s[span], o[span])
         for edge, span, lower in zip(plain.edges, spans(sizes), plant.lower, strict=True)
     ]
-    closed = _Signals(above(xi, plain.x), above(xi_next, plain.following), edges, plain.d, plain.w, plain.q, plain.z)
+    closed = _EdgeRows(above(xi, plain.x), above(xi_next, plain.following), edges, plain.d, plain.w, plain.q, plain.z)
     form = closed.form(plant, Pe, scales, plant.given["alpha"], g)
     free = len(a) + len(xi) + len(s)
     F, L, H, V = form[:free, :free], form[free:, :free], form[free:, free:], above(xi, s, C @ a)[:, :free]

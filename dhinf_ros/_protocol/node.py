@@ -28,6 +28,7 @@ from dhinf_ros._protocol.status import ChangeStatus, NodeStatus, lacking, status
 from dhinf_ros._protocol.transport.messages import (
     COMMANDS,
     CONTROL,
+    DECISION,
     ENABLE,
     FAULT,
     FINISHED,
@@ -36,7 +37,6 @@ from dhinf_ros._protocol.transport.messages import (
     REDESIGN,
     RELEASE,
     STOP,
-    VERDICT,
     VOTE,
     Message,
     Order,
@@ -246,7 +246,7 @@ class SubsystemNode:
         if message.kind == CONTROL:
             if message.epoch == self._peers.order.epoch:
                 self.phase.on_control(peer, message)
-        elif message.kind in (VOTE, VERDICT):
+        elif message.kind in (VOTE, DECISION):
             if message.epoch == self._peers.order.epoch:
                 self._intake.on_message(message, now)
         elif message.kind == RELEASE:

@@ -34,7 +34,7 @@ _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
   max-width: 66rem; margin: 2rem auto; padding: 0 1rem; }
 h1 { font-size: 1.3rem; font-weight: 600; padding: .8rem 1rem; border-left: .4rem solid; overflow-wrap: anywhere; }
-.good { border-color: #2c8c5a; background: #eef7f0; } .doubt { border-color: #c98a00; background: #fdf5e1; }
+.good { border-color: #2c8c5a; background: #eef7f0; } .caveat { border-color: #c98a00; background: #fdf5e1; }
 .bad { border-color: #c8372d; background: #fcefee; }
 h2 { font-size: 1.05rem; margin: 0; } li { overflow-wrap: anywhere; } li.caution { color: #8a4b00; }
 main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
@@ -101,7 +101,7 @@ def write_report(report: Report, path: Path) -> None:
     cautions = words.cautions(controller) + preview.cautions() if controller and preview else []
     usual = words.recommendation(controller, cautions) if controller else "No controller was certified."
     is_good = (controller or report.headline) and not report.failure
-    tone = "bad" if not is_good else "doubt" if controller and controller.verdict.premise_refuted else "good"
+    tone = "bad" if not is_good else "caveat" if controller and controller.verdict.premise_refuted else "good"
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
         behaviour = _behaviour_sections(report)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dhinf_ros._controller.local import LocalController, NetworkController
-from dhinf_ros._controller.outlook import Answer
+from dhinf_ros._controller.outlook import LoadResponse
 from dhinf_ros._controller.record import Attempt
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.search.candidates import NO_INTEGRATORS
@@ -174,7 +174,7 @@ def predictions(controller: NetworkController) -> list[list[str]]:
     ]
 
 
-def _answer(answer: Answer | None) -> str:
+def _answer(answer: LoadResponse | None) -> str:
     if answer is None:
         return "runs away"
     return f"{answer.peak:.3g}, {'never' if answer.recovery is None else f'{answer.recovery:g} s'}, {answer.offset:.2g}"

@@ -11,7 +11,7 @@ from dhinf_ros._data.transitions import Log, unbroken
 from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, heeded, leeways_of
+from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, headrooms_of, heeded
 from dhinf_ros._protocol.phases.experiment import Experiment
 
 _DEFAULT_SAMPLES = 200
@@ -40,7 +40,7 @@ def experiment_log(
     while len(rows) <= last:
         if explorers and rows and len(rows) % PERIOD == 0:
             traces = {name: one.trace(np.array(states[name])) for name, one in experiments.items()}
-            enough = finish(heeded(site, network, traces, finish(leeways_of(site, network, traces))))
+            enough = finish(heeded(site, network, traces, finish(headrooms_of(site, network, traces))))
             if enough <= len(rows) and not samples:
                 last = len(rows)
         commands, signals = [], []

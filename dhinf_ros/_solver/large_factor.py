@@ -20,7 +20,7 @@ one_thread = partial(ThreadpoolController().limit, limits=1)
 """scipy brings a BLAS of its own, which a limit that was set before its import does not reach."""
 
 
-class _Rows(NamedTuple):
+class _RowBlock(NamedTuple):
     """Consecutive rows of a matrix that are consecutive in the front's head, or in its tail, too."""
 
     in_tail: bool
@@ -90,7 +90,7 @@ def _pieces(packed_places: bytes, eliminated: int) -> list[_FrontPart]:
     for start, end in zip(starts, [*starts[1:], len(places)], strict=False):
         in_tail = bool(places[start] >= eliminated)
         first = int(places[start]) - (eliminated if in_tail else 0)
-        runs.append(_Rows(in_tail, slice(first, first + end - start), slice(start, end)))
+        runs.append(_RowBlock(in_tail, slice(first, first + end - start), slice(start, end)))
     pieces = []
     for down, across in combinations_with_replacement(runs, 2):
         source = down.source, across.source

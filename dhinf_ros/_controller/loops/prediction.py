@@ -11,7 +11,7 @@ from dhinf_ros._controller.compiled.scales import noise_of
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import fitted_model, interconnected
 from dhinf_ros._controller.loops.pi import pi_controllers
-from dhinf_ros._controller.outlook import Answer, Prediction
+from dhinf_ros._controller.outlook import LoadResponse, Prediction
 from dhinf_ros._network.model import Network, Signal
 
 _DOUBLINGS = 11  # 2,048 samples
@@ -20,7 +20,7 @@ _SLOWEST = 1 - 1e-5  # a slower mode counts as running away
 _NOTHING = 1e-6  # of the peak; a smaller offset is rounding
 
 
-class _Run(NamedTuple):
+class _LoadRuns(NamedTuple):
     """x after each load, as (samples, x, loads). `steady` is x at rest after each load, and each sensor's offset."""
 
     x: Array
@@ -53,7 +53,7 @@ class Loads:
         controllers = pi_controllers(self.model, self.places, is_own, self.noise[self.places], ranges)
         self.pi = min(filter(None, map(self._run, controllers)), key=self._summed_error, default=None)
 
-    def _under(self, parts: Mapping[str, LocalController]) -> _Run | None:
+    def _under(self, parts: Mapping[str, LocalController]) -> _LoadRuns | None:
         gain, order = interconnected(parts)
         return self._run(gain @ diagonal(np.eye(order), *(part.structure.C for part in parts.values())))
 
@@ -62,7 +62,7 @@ class Loads:
         run = self._under(parts)
         return self._summed_error(run) if run else np.inf
 
-    def _run(self, controller: Array) -> _Run | None:
+    def _run(self, controller: Array) -> _LoadRuns | None:
         """`controller` takes (its state, x) to (its next state, u). None if the loop does not settle."""
         model, loads = self.model, len(self.inputs)
         order = len(controller) - loads
@@ -81,9 +81,9 @@ class Loads:
             left, A = np.hstack([left, A @ left]), A @ A
         x = (model.C @ left[: len(model.A)]).reshape(len(model.C), -1, loads).swapaxes(0, 1)
         at_rest = model.C @ steady[: len(model.A)]
-        return _Run(x + at_rest[:, :loads], at_rest + np.eye(len(model.C), at_rest.shape[1], loads))
+        return _LoadRuns(x + at_rest[:, :loads], at_rest + np.eye(len(model.C), at_rest.shape[1], loads))
 
-    def _summed_error(self, run: _Run) -> float:
+    def _summed_error(self, run: _LoadRuns) -> float:
         """The geometric mean over the controlled outputs, each under all loads."""
         return float(np.exp(np.log(np.abs(run.x[:, self.places]).sum(axis=(0, 2)) + 1e-100).mean()))
 
@@ -103,12 +103,12 @@ class Loads:
             no_control=no_control,
         )
 
-    def _answer(self, run: _Run, place: int, load: int) -> Answer:
+    def _answer(self, run: _LoadRuns, place: int, load: int) -> LoadResponse:
         sizes, offset = np.abs(run.x[:, place, load]), abs(run.steady[place, load])
         peak = max(sizes.max(), offset)
         last = int(np.flatnonzero(sizes > _RECOVERED * peak).max(initial=-1)) + 1
         recovers = last < len(sizes) and offset <= _RECOVERED * peak
-        return Answer(
+        return LoadResponse(
             peak=_rounded(peak),
             offset=_rounded(offset) * (offset > _NOTHING * peak),
             recovery=_rounded(last * self._network.sample_time) if recovers else None,

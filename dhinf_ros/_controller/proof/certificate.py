@@ -33,7 +33,7 @@ _Block = tuple[Array, Array, float, float]
 """R, H, the bound on |d| / |H p|, and the multiplier."""
 
 
-class _Case(NamedTuple):
+class _Inequality(NamedTuple):
     part: LocalController
     theta: Array
     blocks: list[_Block]
@@ -93,7 +93,7 @@ def check_sums(site: Site, parts: Iterable[LocalController], claim: Claim) -> St
             raise NoCertificate(f"the Lyapunov blocks do not prove {bound} = {gamma:g}")
 
 
-def _cases(part: LocalController, claim: Claim, bound: str) -> list[_Case]:
+def _cases(part: LocalController, claim: Claim, bound: str) -> list[_Inequality]:
     """Each Theta that a bound covers, with its uncertainties."""
     thetas = list(part.thetas.values()) if bound == "gamma_lossy" else [part.theta]
     blocks = [(part.models.R, part.models.H, 1.0)]
@@ -102,10 +102,10 @@ def _cases(part: LocalController, claim: Claim, bound: str) -> list[_Case]:
     if len(part.proofs[bound].multipliers) != len(thetas) * len(blocks):
         raise NoCertificate(f"{part.structure.name}: the proof of {bound} is incomplete")
     multipliers = iter(part.proofs[bound].multipliers)
-    return [_Case(part, theta, [(*block, next(multipliers)) for block in blocks]) for theta in thetas]
+    return [_Inequality(part, theta, [(*block, next(multipliers)) for block in blocks]) for theta in thetas]
 
 
-def _inequality(cases: Sequence[_Case], bound: str, gamma: float, claim: Claim, of: Entries) -> Terms:
+def _inequality(cases: Sequence[_Inequality], bound: str, gamma: float, claim: Claim, of: Entries) -> Terms:
     """Of a group, with one case for each member."""
     messaging = claim.messaging
     inner = {part.structure.name: part.structure for part, *_ in cases}

@@ -261,8 +261,8 @@ class Candidates:
             fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen, share=share)
             found = leftover(survey.around, data, fit.coloured)
         premise = replace(fit.premise, screening=survey.data.record, findings=tuple(survey.data.findings))
-        for doubt in survey.data.caveats:
-            premise = premise.refuted_by(doubt)
+        for caveat in survey.data.caveats:
+            premise = premise.refuted_by(caveat)
         own = structures[name]
         if own.memory_size and premise.statistical and np.median(survey.around.age) < own.delay + LAGS:
             premise = premise.refuted_by("the log's unbroken stretches are too short to test a model with memory")

@@ -45,8 +45,8 @@ def _verify(controller: NetworkController, network: Network, log: Log, names: li
     if not network.estimated:
         return
     for name in () if controller.verdict.premise_refuted else names:
-        for doubt in data[name].caveats:
-            raise NoCertificate(f"{name}: {doubt}")
+        for caveat in data[name].caveats:
+            raise NoCertificate(f"{name}: {caveat}")
     with offline_context(network, "message_passing") as context:
         surveys = first_look(apart, data)
         if names == network.names:

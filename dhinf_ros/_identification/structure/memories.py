@@ -26,7 +26,7 @@ _ALWAYS_FITTED = 2
 
 
 @dataclass(frozen=True)
-class Prediction:
+class Likelihood:
     """How well a denominator predicts: minus twice the log-likelihood, with its Gauss-Newton terms."""
 
     denominator: Array
@@ -36,7 +36,7 @@ class Prediction:
     curvature: Array
 
 
-class _Filters:
+class _FilteredData:
     """A denominator's bank, and what all subsystems with the same gaps and as many signals share of it."""
 
     def __init__(self, denominator: Array, bank: Bank) -> None:
@@ -51,7 +51,7 @@ class _Filters:
         return self._transients[gaps]
 
 
-def _terms(data: NeighborhoodLog, acting: Array, filters: _Filters) -> Array:
+def _terms(data: NeighborhoodLog, acting: Array, filters: _FilteredData) -> Array:
     """A count of 1, the cost, slope and curvature. The numerators are fitted anew each time (variable projection)."""
     denominator = filters.denominator
     bank = filters.bank
@@ -116,13 +116,13 @@ def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Gener
     """The best denominator of one order more than `lower`, from starts that extend it and starts that do not."""
     order = len(lower)
 
-    def predict(denominator: Array) -> Generator[Any, Any, Prediction]:
-        filters = _Filters(denominator, Bank.with_denominator(denominator))
+    def predict(denominator: Array) -> Generator[Any, Any, Likelihood]:
+        filters = _FilteredData(denominator, Bank.with_denominator(denominator))
         total = np.zeros(2 + order + order**2)
         for data, acting in problems:
             total += _terms(data, acting, filters)
         total = yield from pool(total)
-        return Prediction(
+        return Likelihood(
             denominator, total[0], total[1], total[2 : 2 + order], total[2 + order :].reshape(order, order)
         )
 
@@ -141,8 +141,8 @@ def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Gener
 
 
 def _descend(
-    predict: Callable[[Array], Generator[Any, Any, Prediction]], best: Prediction
-) -> Generator[Any, Any, Prediction]:
+    predict: Callable[[Array], Generator[Any, Any, Likelihood]], best: Likelihood
+) -> Generator[Any, Any, Likelihood]:
     """Levenberg-Marquardt."""
     damping = 1e-6
     order = len(best.slope)
@@ -166,7 +166,7 @@ def _descend(
 
 def own_preference(problem: Problem, bank: Bank) -> float:
     """About how much one subsystem's cost would fall with poles of its own in place of this bank's: a score test."""
-    terms = _terms(*problem, _Filters(bank.denominator, bank))
+    terms = _terms(*problem, _FilteredData(bank.denominator, bank))
     slope = terms[2 : 2 + bank.order]
     curvature = terms[2 + bank.order :].reshape(bank.order, bank.order)
     return float(slope @ np.linalg.lstsq(curvature, slope, rcond=1e-9)[0])

@@ -15,7 +15,7 @@ from dhinf_ros._logs.time.resampling import Series, period_of
 from dhinf_ros._network.model import Network, Signal
 
 
-class _Held(NamedTuple):
+class _BagTrack(NamedTuple):
     bag: BagSignals
     signal: Signal
     track: Track
@@ -23,7 +23,7 @@ class _Held(NamedTuple):
 
 def timed_parts(network: Network, bags: Sequence[BagSignals]) -> list[Part]:
     """A part for each of `bags`, which are of one run, on the clock that `log.time` chooses."""
-    held = [_Held(bag, signal, track) for bag in bags for signal, track in bag.tracks.items()]
+    held = [_BagTrack(bag, signal, track) for bag in bags for signal, track in bag.tracks.items()]
     stamped = [one for one in held if one.track.stamped]
     by_header = bool(stamped) and network.keys.log.time == "header"
     known = stamped[0].track.stamps if by_header else held[0].track.received
@@ -34,18 +34,18 @@ def timed_parts(network: Network, bags: Sequence[BagSignals]) -> list[Part]:
         steady = all(np.all(np.diff(track.received) >= 0) for track in bag.tracks.values())
         series = {}
         for signal, track in bag.tracks.items():
-            time = times_of(track, _guide(_Held(bag, signal, track), stamped) if by_header else None, origin)
+            time = times_of(track, _guide(_BagTrack(bag, signal, track), stamped) if by_header else None, origin)
             series[signal] = Series(time, track.values, track.received if steady else track.position)
         clock = "header time" if by_header else "receive time"
         parts.append(Part(bag.label, series, _seconds(origin), "messages", clock, bag.lacks, warnings + bag.notes))
     return parts
 
 
-def _guide(held: _Held, stamped: list[_Held]) -> Track:
+def _guide(held: _BagTrack, stamped: list[_BagTrack]) -> Track:
     """The stamped signal that is likeliest to share a clock with `held`."""
     times = held.track.received
 
-    def closeness(other: _Held) -> tuple[bool, bool, bool, int]:
+    def closeness(other: _BagTrack) -> tuple[bool, bool, bool, int]:
         overlaps = other.track.received[0] <= times[-1] and times[0] <= other.track.received[-1]
         same_subsystem = other.signal[0] == held.signal[0]
         return overlaps, other.bag is held.bag, same_subsystem, len(other.track.values)
@@ -78,7 +78,7 @@ def _seconds(nanoseconds: Any) -> Any:
     return nanoseconds / 1e9
 
 
-def _disagreements(network: Network, stamped: list[_Held]) -> list[str]:
+def _disagreements(network: Network, stamped: list[_BagTrack]) -> list[str]:
     """Warnings about header clocks that differ from the receive clock, or from each other."""
     used = f"{network.keys.log.time} time was used (see log.time)"
     warnings: dict[str, str] = {}

@@ -82,8 +82,8 @@ class DifferentialDrive:
 
     def steering(
         self, times: Array, poses: Array, speeds: Array, response_time: float, sample_time: float
-    ) -> "_Steering":
-        return _Steering(times, poses, self.odometry(poses)[:, 0], speeds[0], response_time, sample_time)
+    ) -> "_PathSteering":
+        return _PathSteering(times, poses, self.odometry(poses)[:, 0], speeds[0], response_time, sample_time)
 
     def homing(self, pose: Array, home: Array) -> Array:
         """The heading is left to wander, so that every direction is corrected in time."""
@@ -91,7 +91,7 @@ class DifferentialDrive:
         return np.array([east * math.cos(pose[2]) + north * math.sin(pose[2]), 0.0])
 
 
-class _Steering:
+class _PathSteering:
     """Turns the vehicle towards the path. One that lags far steers by the place that it has reached."""
 
     def __init__(

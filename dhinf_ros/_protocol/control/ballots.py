@@ -1,7 +1,7 @@
 """Agreeing on a request that concerns several subsystems, so that all of them take it or none does.
 
-Each node that it concerns sends a vote to the root of the spanning tree, and repeats it until a verdict comes back.
-The nodes in between only pass these on. So a message that is lost, repeated or late changes no verdict.
+Each node that it concerns sends a vote to the root of the spanning tree, and repeats it until a decision comes back.
+The nodes in between only pass these on. So a message that is lost, repeated or late changes no decision.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 
 from dhinf_ros._distributed.graph import Tree
 from dhinf_ros._errors import DhinfError, listing
-from dhinf_ros._protocol.transport.messages import VERDICT, VOTE, Message
+from dhinf_ros._protocol.transport.messages import DECISION, VOTE, Message
 from dhinf_ros._protocol.transport.peers import Peers
 
 _REMEMBERED = 1000  # votes of each node; far more than can be under way at once
@@ -33,7 +33,7 @@ class Vote(NamedTuple):
     refusal: str
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     """A request is taken unless it has a `refusal`. A trajectory with no stamp begins at the sample `start`."""
 
     refusal: str
@@ -47,7 +47,7 @@ class _Ballot:
     members: tuple[str, ...]
     closes_at: float
     serials: dict[str, int] = field(default_factory=dict)
-    verdict: Verdict | None = None
+    decision: Decision | None = None
 
 
 class Ballots:
@@ -57,7 +57,7 @@ class Ballots:
         names: The network's subsystems.
         patience: The seconds for which the root waits for all votes.
         next_sample: Gives the first sample that has not yet begun.
-        deliver: Takes the serial of one of this node's votes, and its verdict. It may be called more than once.
+        deliver: Takes the serial of one of this node's votes, and its decision. It may be called more than once.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class Ballots:
         peers: Peers,
         patience: float,
         next_sample: Callable[[], int],
-        deliver: Callable[[int, Verdict], None],
+        deliver: Callable[[int, Decision], None],
     ) -> None:
         self._name = name
         self._names = names
@@ -94,7 +94,7 @@ class Ballots:
         self._peers.transmit(parent, VOTE, vote.serial, 0, payload, vote.refusal)
 
     def on_message(self, message: Message, now: float) -> None:
-        """Take a peer's vote or verdict. Raises `DhinfError` for one that no node can have sent."""
+        """Take a peer's vote or decision. Raises `DhinfError` for one that no node can have sent."""
         number, *places = message.payload.tolist() or [math.nan]
         if not (math.isfinite(number) and places and set(places) <= set(range(len(self._names)))):
             raise DhinfError("a message about a request has the wrong size")
@@ -102,7 +102,7 @@ class Ballots:
         if message.kind == VOTE:
             self.cast(Vote(voter, message.number, int(number), tuple(members), message.text), now)
         else:
-            self._tell(voter, message.number, Verdict(message.text, int(number)))
+            self._tell(voter, message.number, Decision(message.text, int(number)))
 
     def tick(self, now: float) -> None:
         """Refuse the requests that have not reached all whom they concern in time."""
@@ -118,8 +118,8 @@ class Ballots:
             self._counted[vote.voter, vote.serial] = ballot
             if len(self._counted) > _REMEMBERED * len(self._names):
                 self._counted.popitem(last=False)
-        if ballot.verdict:
-            self._tell(vote.voter, vote.serial, ballot.verdict)
+        if ballot.decision:
+            self._tell(vote.voter, vote.serial, ballot.decision)
         elif vote.refusal or len(ballot.serials) == len(ballot.members):
             self._close(ballot, vote.refusal)
 
@@ -132,19 +132,19 @@ class Ballots:
         return self._open[-1][1]
 
     def _close(self, ballot: _Ballot, refusal: str) -> None:
-        if ballot.verdict is None:
-            ballot.verdict = Verdict(refusal, self._next_sample())
+        if ballot.decision is None:
+            ballot.decision = Decision(refusal, self._next_sample())
             for voter, serial in ballot.serials.items():
-                self._tell(voter, serial, ballot.verdict)
+                self._tell(voter, serial, ballot.decision)
 
-    def _tell(self, voter: str, serial: int, verdict: Verdict) -> None:
-        """Pass a verdict one step down the tree, towards the voter."""
+    def _tell(self, voter: str, serial: int, decision: Decision) -> None:
+        """Pass a decision one step down the tree, towards the voter."""
         if voter == self._name:
-            self._deliver(serial, verdict)
+            self._deliver(serial, decision)
             return
         below: str | None = voter
         while below is not None and self._parents[below] != self._name:
             below = self._parents[below]
         if below is not None:
-            payload = np.array([verdict.start, self._names.index(voter)], dtype=float)
-            self._peers.transmit(below, VERDICT, serial, 0, payload, verdict.refusal)
+            payload = np.array([decision.start, self._names.index(voter)], dtype=float)
+            self._peers.transmit(below, DECISION, serial, 0, payload, decision.refusal)

@@ -10,7 +10,7 @@ from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.course import Course, require_unfinished
 from dhinf_ros._network.validation import unknown
-from dhinf_ros._protocol.control.ballots import Ballots, Verdict, Vote
+from dhinf_ros._protocol.control.ballots import Ballots, Decision, Vote
 from dhinf_ros._protocol.control.request import Answer, Request
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.transport.messages import Message
@@ -21,12 +21,12 @@ _REMEMBERED = 100  # answers, for senders who repeat a request until they hear o
 
 @dataclass
 class _Pending:
-    """A request that waits for its `verdict`, or for those before it. It `is_overtaken` by a hold that came later."""
+    """A request that waits for its `decision`, or for those before it. It `is_overtaken` by a hold that came later."""
 
     request: Request
     move: Move
     vote: Vote | None
-    verdict: Verdict | None
+    decision: Decision | None
     came_at: float
     is_overtaken: bool = False
 
@@ -63,7 +63,7 @@ class Intake:
         self.answer = None
         while self._pending:
             pending = self._pending.popleft()
-            refusal = pending.verdict.refusal if pending.verdict else pending.vote and pending.vote.refusal
+            refusal = pending.decision.refusal if pending.decision else pending.vote and pending.vote.refusal
             is_undecided = pending.vote is not None and not refusal
             self._give(pending.request, refusal or f"it was cut short: {cause}", is_undecided)
         self._repeat_at = math.inf
@@ -74,7 +74,7 @@ class Intake:
             core.peers,
             core.timing.peer_timeout,
             lambda: core.drive.k + 1,
-            self._on_verdict,
+            self._on_decision,
         )
 
     def take(self, request: Request) -> None:
@@ -101,21 +101,21 @@ class Intake:
         elif refusal:
             self._give(request, f"{core.name}: {refusal}")
         else:
-            self._pending.append(_Pending(request, move, None, Verdict("", core.drive.k + 1), core.ports.now()))
+            self._pending.append(_Pending(request, move, None, Decision("", core.drive.k + 1), core.ports.now()))
             self._settle()
 
     def on_message(self, message: Message, now: float) -> None:
-        """Take a peer's vote or verdict under the present order."""
+        """Take a peer's vote or decision under the present order."""
         self._ballots.on_message(message, now)
 
     def tick(self, now: float) -> None:
-        """Repeat the votes that have no verdict yet, but not for so long that a request would be stale."""
+        """Repeat the votes that have no decision yet, but not for so long that a request would be stale."""
         self._ballots.tick(now)
         while self._pending and now > self._pending[0].came_at + _PATIENCE * self._core.timing.peer_timeout:
             self._give(self._pending.popleft().request, "the nodes could not agree on it in time", is_undecided=True)
             self._settle()
         if now >= self._repeat_at:
-            votes = [pending.vote for pending in self._pending if pending.vote and not pending.verdict]
+            votes = [pending.vote for pending in self._pending if pending.vote and not pending.decision]
             self._repeat_at = now + self._core.timing.resend if votes else math.inf
             for vote in votes:
                 self._ballots.cast(vote, now)
@@ -133,19 +133,19 @@ class Intake:
             return None, str(error)
         return move, self._obstacle(move, len(request.members) > 1)
 
-    def _on_verdict(self, serial: int, verdict: Verdict) -> None:
+    def _on_decision(self, serial: int, decision: Decision) -> None:
         for pending in self._pending:
             if pending.vote and pending.vote.serial == serial:
-                pending.verdict = verdict
+                pending.decision = decision
         self._settle()
 
     def _settle(self) -> None:
-        while self._pending and (verdict := self._pending[0].verdict):
+        while self._pending and (decision := self._pending[0].decision):
             pending = self._pending.popleft()
-            if not (verdict.refusal or pending.is_overtaken):
-                common = verdict.start if pending.vote else None
+            if not (decision.refusal or pending.is_overtaken):
+                common = decision.start if pending.vote else None
                 self._carry_out(pending.move, common if pending.request.start is None else pending.request.start)
-            self._give(pending.request, verdict.refusal)
+            self._give(pending.request, decision.refusal)
 
     def _give(self, request: Request, refusal: str, is_undecided: bool = False) -> None:
         self.answer = Answer(request.token, refusal, is_undecided)

@@ -21,7 +21,7 @@ _LEVELS = np.linspace(-1, 1, 41)
 _ESCAPE, _PATIENCE = 0.1, 3  # of a band's width, and samples; a wild reading lasts less
 
 
-class Leeway(NamedTuple):
+class Headroom(NamedTuple):
     """What one input may do to some outputs, in units of their bands' widths.
 
     Attributes:
@@ -62,7 +62,7 @@ class Explorer:
         self._origin = 0
         self._levels, self._until = np.zeros(own.m), np.zeros(own.m, dtype=int)
         self._is_stale = np.zeros(own.m, dtype=bool)
-        self._wishes = np.zeros(own.m)
+        self._steps_drawn = np.zeros(own.m)
         self._bounds = [(np.zeros((0, LENGTH)), np.zeros(0), np.zeros(0))] * own.m
         self._widths = np.ones(own.n)
         self._nearest, self._escaped = np.full(own.n, np.inf), 0
@@ -83,22 +83,22 @@ class Explorer:
         self._history.append(self._levels.copy())
         return np.asarray(self.units * self._levels)
 
-    def heed(self, leeways: list[Leeway], origin: int) -> None:
-        """Take each input's leeway, from models of the samples since `origin`."""
-        self._origin, self._is_stale = origin, np.ones(len(leeways), dtype=bool)
-        for place, leeway in enumerate(leeways):
-            impulses = leeway.weights @ shapes()
+    def heed(self, headrooms: list[Headroom], origin: int) -> None:
+        """Take each input's headroom, from models of the samples since `origin`."""
+        self._origin, self._is_stale = origin, np.ones(len(headrooms), dtype=bool)
+        for place, headroom in enumerate(headrooms):
+            impulses = headroom.weights @ shapes()
             steps = np.abs(impulses.cumsum(axis=1))
-            seen = steps[leeway.clarity.argmax(), : np.clip(len(self._history) // 3, *_HORIZON)]
+            seen = steps[headroom.clarity.argmax(), : np.clip(len(self._history) // 3, *_HORIZON)]
             self.time_scales[place] = np.argmax(seen >= 0.63 * seen.max())
-            # A step that lasts for a usual hold is to use all of the leeway.
+            # A step that lasts for a usual hold is to use all of the headroom.
             reach = steps[:, : self._longest_hold(place) // 3 + 2].max(axis=1)
-            fitting = ((leeway.high - leeway.low) / 2 / (reach + 1e-300)).min()
-            growth = _GROWTH if leeway.used.max() < _WELL_USED else _CAREFUL_GROWTH
+            fitting = ((headroom.high - headroom.low) / 2 / (reach + 1e-300)).min()
+            growth = _GROWTH if headroom.used.max() < _WELL_USED else _CAREFUL_GROWTH
             self.amplitudes[place] = min(
                 max(fitting, self.amplitudes[place] / 2), growth * self.amplitudes[place], self.largest[place]
             )
-            self._bounds[place] = impulses, leeway.low, leeway.high
+            self._bounds[place] = impulses, headroom.low, headroom.high
 
     def _longest_hold(self, place: int) -> int:
         return int(np.clip(self.time_scales[place], *_LONGEST_HOLD))
@@ -107,14 +107,14 @@ class Explorer:
         """Mostly large levels, mostly on the other side, for holds of every length."""
         hold = np.exp(self._rng.uniform(np.log(_SHORTEST_HOLD), np.log(self._longest_hold(place))))
         self._until[place] = sample + round(hold)
-        side = (np.sign(self._wishes[place]) or self._rng.choice([-1, 1])) * self._rng.choice([-1, -1, -1, 1])
-        self._wishes[place] = side * self._rng.uniform(0.001, 1) ** (1 / 3)
+        side = (np.sign(self._steps_drawn[place]) or self._rng.choice([-1, 1])) * self._rng.choice([-1, -1, -1, 1])
+        self._steps_drawn[place] = side * self._rng.uniform(0.001, 1) ** (1 / 3)
 
     def _level(self, place: int, hold: int) -> float:
-        """The one that is nearest to the wish, among those that pass the leeway least."""
+        """The one that is nearest to the step that was drawn, among those that pass the headroom least."""
         amplitude, (impulses, low, high) = self.amplitudes[place], self._bounds[place]
         centre = np.clip(0, self._limits[0, place] + amplitude, self._limits[1, place] - amplitude)
-        levels = centre + amplitude * np.r_[self._wishes[place], _LEVELS]
+        levels = centre + amplitude * np.r_[self._steps_drawn[place], _LEVELS]
         past = np.array([row[place] for row in self._history[self._origin :][-(LENGTH - _AHEAD) :]] + [0.0])
         excess = np.zeros(len(levels))
         for impulse, least, most in zip(impulses, low, high, strict=True):

@@ -9,7 +9,7 @@ from dhinf_ros._arrays import Array, packed, spans, unpacked
 from dhinf_ros._distributed.site import Edge, Site, Steps
 from dhinf_ros._errors import DhinfError, NoCertificate
 from dhinf_ros._network.model import Network, Subsystem
-from dhinf_ros._protocol.exploring.explorer import Explorer, Leeway, widths_of
+from dhinf_ros._protocol.exploring.explorer import Explorer, Headroom, widths_of
 from dhinf_ros._protocol.exploring.responses import WINDOW, fitted, shapes
 
 PERIOD = 15
@@ -32,7 +32,7 @@ class Trace(NamedTuple):
     explorer: Explorer | None
 
 
-def leeways_of(site: Site, network: Network, traces: Mapping[str, Trace]) -> Steps[dict[str, list[Leeway]]]:
+def headrooms_of(site: Site, network: Network, traces: Mapping[str, Trace]) -> Steps[dict[str, list[Headroom]]]:
     """That of each explorer's inputs. It changes no explorer, so it may run beside them.
 
     The `traces` are of one length, and are those of the hosted subsystems that are excited.
@@ -44,43 +44,43 @@ def leeways_of(site: Site, network: Network, traces: Mapping[str, Trace]) -> Ste
         told[name] = packed([(excitations / units)[-WINDOW:].T, amplitudes])
     heard = {name: unpacked(message) for name, message in (yield from site.share(told)).items()}
 
-    leeways: dict[Edge, Array] = dict.fromkeys(site.edges(), np.empty(0))
+    headrooms: dict[Edge, Array] = dict.fromkeys(site.edges(), np.empty(0))
     for name, trace in traces.items():
         members = [one for one in (name, *network.graph[name]) if len(heard[one][1])]
         if members and np.isfinite(trace.outputs[-_RECENT:]).all(axis=1).sum() > PERIOD / 3:
             excitations, amplitudes = (np.concatenate([heard[one][part] for one in members]) for part in (0, 1))
-            rows = _leeways(network.subsystems[name], trace.outputs, excitations, amplitudes)
+            rows = _headrooms(network.subsystems[name], trace.outputs, excitations, amplitudes)
             places = spans(len(heard[one][1]) for one in members)
-            leeways |= {(name, one): rows[:, place].ravel() for one, place in zip(members, places, strict=True)}
-    leeways |= yield from site.exchange({edge: leeways[edge] for edge in site.edges()})
+            headrooms |= {(name, one): rows[:, place].ravel() for one, place in zip(members, places, strict=True)}
+    headrooms |= yield from site.exchange({edge: headrooms[edge] for edge in site.edges()})
 
     found = {}
     for name, trace in traces.items():
         own, count = network.structures[name], len(shapes())
-        given = np.concatenate([leeways.get((one, name), np.empty(0)) for one in (name, *own.neighbors)])
+        given = np.concatenate([headrooms.get((one, name), np.empty(0)) for one in (name, *own.neighbors)])
         if trace.explorer and len(given):
-            rows = given.reshape(-1, own.m, count + len(Leeway._fields) - 1).swapaxes(0, 1)
-            found[name] = [Leeway(one[:, :count], *one[:, count:].T) for one in rows]
+            rows = given.reshape(-1, own.m, count + len(Headroom._fields) - 1).swapaxes(0, 1)
+            found[name] = [Headroom(one[:, :count], *one[:, count:].T) for one in rows]
     return found
 
 
 def heeded(
-    site: Site, network: Network, traces: Mapping[str, Trace], leeways: Mapping[str, list[Leeway]]
+    site: Site, network: Network, traces: Mapping[str, Trace], headrooms: Mapping[str, list[Headroom]]
 ) -> Steps[int]:
-    """Tell the explorers their leeways, and return the samples that the experiment should have in all."""
+    """Tell the explorers their headrooms, and return the samples that the experiment should have in all."""
     wanted = [0.0]
     for name, (outputs, _, explorer) in traces.items():
         if explorer and explorer.failure:
             raise DhinfError(f"{name}: {explorer.failure}")
-        if explorer and name in leeways:
-            explorer.heed(leeways[name], max(len(outputs) - WINDOW, 0))
-            wanted += _samples_wanted(network.subsystems[name], explorer, leeways[name], len(outputs))
+        if explorer and name in headrooms:
+            explorer.heed(headrooms[name], max(len(outputs) - WINDOW, 0))
+            wanted += _samples_wanted(network.subsystems[name], explorer, headrooms[name], len(outputs))
     (length,) = yield from site.maximum([max(wanted)])
     return int(np.clip(length, SHORTEST, LONGEST))
 
 
-def _leeways(subsystem: Subsystem, readings: Array, excitations: Array, amplitudes: Array) -> Array:
-    """As (outputs, inputs, the fields of `Leeway`). An input whose excitation is stated has an amplitude of 0."""
+def _headrooms(subsystem: Subsystem, readings: Array, excitations: Array, amplitudes: Array) -> Array:
+    """As (outputs, inputs, the fields of `Headroom`). An input whose excitation is stated has an amplitude of 0."""
     start = readings[np.isfinite(readings).all(axis=1)][0]
     widths = widths_of(*subsystem.bands, start)
     low, high = (np.array(subsystem.bands) - start) / widths
@@ -109,16 +109,16 @@ def _leeways(subsystem: Subsystem, readings: Array, excitations: Array, amplitud
     )
 
 
-def _samples_wanted(subsystem: Subsystem, explorer: Explorer, leeways: list[Leeway], samples: int) -> list[float]:
+def _samples_wanted(subsystem: Subsystem, explorer: Explorer, headrooms: list[Headroom], samples: int) -> list[float]:
     """For each input. Raises `NoCertificate` for one that has no effect."""
     steps, at_most = explorer.amplitudes * explorer.units, explorer.amplitudes == explorer.largest
-    for name, leeway, step, is_largest in zip(subsystem.keys.inputs, leeways, steps, at_most, strict=True):
-        if samples >= _LONG_ENOUGH and is_largest and leeway.clarity.max() < _NO_EFFECT:
+    for name, headroom, step, is_largest in zip(subsystem.keys.inputs, headrooms, steps, at_most, strict=True):
+        if samples >= _LONG_ENOUGH and is_largest and headroom.clarity.max() < _NO_EFFECT:
             raise NoCertificate(
                 f"{subsystem.structure.name}: {name} has no effect: steps of {step:.3g} have moved no "
                 f"output beyond its noise in {samples} samples; check its topic and its driver"
             )
-    return [samples * (_CLEAR_ENOUGH / (leeway.clarity.max() + 1e-9)) ** 2 for leeway in leeways]
+    return [samples * (_CLEAR_ENOUGH / (headroom.clarity.max() + 1e-9)) ** 2 for headroom in headrooms]
 
 
 def advice_on_sample_time(subsystem: Subsystem, explorer: Explorer) -> list[str]:

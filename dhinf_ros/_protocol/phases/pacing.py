@@ -7,7 +7,7 @@ from functools import partial
 from dhinf_ros._distributed.site import Site
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.core import NodeCore
-from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, heeded, leeways_of
+from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, headrooms_of, heeded
 from dhinf_ros._protocol.phases.experiment import Probe
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until
 
@@ -43,8 +43,8 @@ def reviews(
             resume()
             yield Until(partial(probe.has_noted, count))
         traces = {core.name: probe.trace(count)} if probe else {}
-        leeways = yield InBackground(leeways_of(site, network, traces))
-        wanted = yield from heeded(site, network, traces, leeways)
+        headrooms = yield InBackground(headrooms_of(site, network, traces))
+        wanted = yield from heeded(site, network, traces, headrooms)
         core.results.experiment = count, max(wanted, count) if common_sample else samples
         if common_sample and wanted <= count:
             end = core.drive.k if core.settings.paced_by_nodes else (yield from common_sample())

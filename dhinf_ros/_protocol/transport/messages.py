@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dhinf_ros._arrays import Array
 
-HEARTBEAT, STREAM, STREAM_PART, CONTROL, PRESENCE, RELEASE, VOTE, VERDICT = range(8)
+HEARTBEAT, STREAM, STREAM_PART, CONTROL, PRESENCE, RELEASE, VOTE, DECISION = range(8)
 OF_A_CHANGE = 16
 """Added to the kind of a change's heartbeats and streams, which run beside those of the network at work."""
 

@@ -1,6 +1,7 @@
 """A process plan as launch actions."""
 
 import atexit
+import os
 import re
 import sys
 from collections.abc import Mapping
@@ -92,6 +93,6 @@ class _Launch:
         return [EmitEvent(event=Shutdown(reason="the run is over"))]
 
     def _say_failure(self, process: Process, ending: str, code: int) -> None:
-        output = self._error_output[process.label].decode(errors="replace")
+        output = os.fsdecode(bytes(self._error_output[process.label]))
         _, found, cause = f"\n{output}".rpartition("\nerror: ")
         _say_last(cause.strip() if found else ending, code)

@@ -22,7 +22,7 @@ from dhinf_ros._simulation.simulator import Scenario, Simulator
 _DOZE = 0.02
 
 
-class _Source(ABC):
+class _SampleSource(ABC):
     """Publishes each subsystem's state, and repeats it to those that have never answered: they may join late."""
 
     def __init__(self, loop: Loop, run: Run, node_name: str, answer_topic: str) -> None:
@@ -83,7 +83,7 @@ class _Source(ABC):
         return 0.05
 
 
-class Player(_Source):
+class Player(_SampleSource):
     """Feeds a log to the nodes, one sample each time that all have asked for the next."""
 
     def __init__(self, loop: Loop, run: Run) -> None:
@@ -114,7 +114,7 @@ class Player(_Source):
             self._publish()
 
 
-class SimulatedPlant(_Source):
+class SimulatedPlant(_SampleSource):
     """In real time it steps on its own clock with the newest commands.
 
     Unless the run is unbroken, it is put at rest when control starts.

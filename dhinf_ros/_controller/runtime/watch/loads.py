@@ -11,7 +11,7 @@ _ONSETS = 40  # that are tried for a step
 _GRADUAL_ONSETS = 24  # fewer, as a gradual load hardly shows when it began
 
 
-class Loads:
+class LoadShapes:
     """For windows of `length` samples, under a memory with this `bank` and a `response` time in samples."""
 
     def __init__(self, bank: Bank, length: int, response: int) -> None:

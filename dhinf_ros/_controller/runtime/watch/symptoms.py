@@ -10,7 +10,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.runtime.watch.loads import Loads
+from dhinf_ros._controller.runtime.watch.loads import LoadShapes
 from dhinf_ros._network.memory import Bank
 
 _WINDOW = 10  # response times
@@ -37,7 +37,7 @@ class Symptoms:
         self._low, self._high, self._ranges = limits
         self._response = max(round(response), 2)
         self._length = int(np.clip(_WINDOW * response, _SHORTEST, _LONGEST))
-        self._loads = Loads(bank, self._length, self._response)
+        self._loads = LoadShapes(bank, self._length, self._response)
         self._rows: deque[tuple[Array, Array, Array, float]] = deque(maxlen=self._length)
         self._error = self._misfit = self._error_then = 0.0
         self._count = self._suspected_at = 0

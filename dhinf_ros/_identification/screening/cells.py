@@ -180,6 +180,6 @@ class _Cluster:
     def _new_zero(self, signal: int, sample: int) -> _Explanation:
         """It changes the whole log, so its penalty is higher than that of one value."""
         pattern = self._pattern(signal, sample, lasting=True)
-        shift = float(pattern @ self._errors / (pattern @ pattern))
+        (shift,) = LinearRegression(pattern[None]).coefficients(self._errors).tolist()
         left = self._errors - shift * pattern
         return _Explanation(float(left @ left + 2 * PENALTY), [(signal, sample)], shift)

@@ -26,7 +26,7 @@ def quiet_log(gap):
 @pytest.mark.parametrize("roots", [[0.4], [0.7, -0.2]])
 def test_the_slope_is_that_of_the_cost(roots, gap):
     def terms(denominator):
-        return memories._terms(*quiet_log(gap), memories._Filters(denominator, Bank.with_denominator(denominator)))
+        return memories._terms(*quiet_log(gap), memories._FilteredData(denominator, Bank.with_denominator(denominator)))
 
     denominator, order = np.poly(roots), len(roots)
     steps = 1e-4 * np.eye(order + 1)[1:]

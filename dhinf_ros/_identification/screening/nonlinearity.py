@@ -72,7 +72,10 @@ def _shapes(predictor: Predictor, signal: int, of_change: bool) -> Array:
     shapes /= np.where(sizes, sizes, 1)
     if signal >= predictor.n:
         # Their linear part, back to the level before a held input's last change, would only stand in for further lags.
-        shapes = lagged_regression(values[None], np.arange(len(values)), {0: range(2 * LAGS)}).residuals(shapes)
+        # The first rows have no such past, so what is left of them would mark only the log's start.
+        rows = np.arange(2 * LAGS, len(values))
+        shapes[:, rows] = lagged_regression(values[None], rows, {0: range(2 * LAGS)}).residuals(shapes[:, rows])
+        shapes[:, : rows[0]] = 0
         shapes *= np.mean(np.abs(shapes[:, predictor.fit.rows]), axis=1, keepdims=True) > _ALL_BUT_LINEAR
         # They act as the input itself does, on the output that feels it most.
         weights = max(predictor.fit.kernel[:, signal, 1:], key=lambda row: row @ row)

@@ -4,9 +4,9 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.subscription import SubscriptionEventCallbacks  # its own module has another name on Humble
 
 from dhinf_ros._ros.message_types import message_class
 from dhinf_ros._ros.node.adapters import SENSOR

@@ -18,6 +18,7 @@ class Seen:
     set_points: list = field(default_factory=list)
     trajectory_of: int | None = None
     period: int = 0
+    newest_hold: int = -1
     stated: dict | None = None
 
 
@@ -26,10 +27,12 @@ class MoveRules:
         self.world = world
         self.seen = defaultdict(Seen)
         self.came_under = {}
+        self.came_as = {}
         self.answers = defaultdict(dict)
 
     def at_request(self, host, request):
         self.came_under[host, request.token] = host.node.core.peers.order
+        self.came_as[host, request.token] = next(self.world.event_numbers)
 
     def at_answer(self, host, request, answer):
         self.answers[request.token][host] = answer
@@ -41,7 +44,10 @@ class MoveRules:
         is_first_set_point = not order.epoch and request.part and "time" not in request.part
         assert order.active or is_first_set_point, f"{host.name} took a request while it was stopped"
         samples = 2
+        if self.came_as[host, request.token] < seen.newest_hold:
+            return  # the hold has ended it before it began, so it may move nothing
         if request.part is None:
+            seen.newest_hold = self.came_as[host, request.token]
             seen.set_points.append(None)
         elif "time" in request.part:
             samples += 2 * request.part["time"][-1] / self.world.network.sample_time + 10

@@ -11,8 +11,9 @@ from machines import STEP, Drives, Joints, designed
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
 from geometry_msgs.msg import PoseStamped
-from machine_rig import MachineRig, set_time
+from machine_rig import MachineRig
 from nav_msgs.msg import Path
+from threaded_rig import set_time
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 
@@ -40,7 +41,7 @@ def deployed(machine, folder):
         def end():
             lab.up.process.terminate()
             lab.up.process.wait(60)
-            rig.statuses.clear()
+            rig.diagnostics.clear()
 
         lab = types.SimpleNamespace(rig=rig, dhinf=dhinf, enable=enable, start=start, end=end, folder=folder)
         start()
@@ -62,7 +63,7 @@ def refusal_of(rig, message, topic="/dhinf/trajectory", names=None):
     names = names or rig.machine.names
     rig.publisher(type(message), topic, len(names)).publish(message)
     rig.await_status("answer", json.dumps(message.header.frame_id), names)
-    refusals = [json.loads(rig.statuses[name]["answer"])["refusal"] for name in names]
+    refusals = [json.loads(rig.diagnostics[name]["answer"])["refusal"] for name in names]
     assert all(refusals) or not any(refusals)
     return refusals[0]
 
@@ -107,7 +108,7 @@ def test_an_arm_under_position_commands(tmp_path, domain):
             assert not refusal_of(rig, trajectory(token, joints, [(100, 2.9, 2.9)]))
             assert moved(rig) > 0.02 and not hold()
             rig.watch(10)
-            assert moved(rig) < 0.003 and rig.statuses["elbow"]["phase"] == "controlling"
+            assert moved(rig) < 0.003 and rig.diagnostics["elbow"]["phase"] == "controlling"
 
         # A stop stays where it is, and no trajectory from before it or during it runs afterwards.
         assert not refusal_of(rig, trajectory("g", joints, [(100, -2.9, -2.9)]))

@@ -1,44 +1,30 @@
 """One of the `machines` on real DDS, in the test's own process and on a /clock that waits for the nodes' commands."""
 
 import math
-import threading
-import time
 from functools import partial
 
 import numpy as np
-import rclpy
 from commands import wait_for
-from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import Twist
 from machines import STEP, Joints
 from nav_msgs.msg import Odometry
-from rclpy.executors import SingleThreadedExecutor
-from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
+from threaded_rig import ThreadedRig
 from trajectory_msgs.msg import JointTrajectory
 
 _GONE_AFTER = 3.0
 
 
-def set_time(stamp, seconds):
-    stamp.sec, stamp.nanosec = divmod(round(seconds * 1e9), 10**9)
-
-
-class MachineRig:
-    """`history` has the machine's true outputs in each sample, and `statuses` each node's newest diagnostics."""
+class MachineRig(ThreadedRig):
+    """`history` has the machine's true outputs in each sample."""
 
     def __init__(self, machine):
+        super().__init__("machine")
+        node = self.node
         self.machine = machine
         self.history = [machine.true]
-        self.statuses = {}
         self.commands = np.full((2, len(machine.inputs)), np.nan)
         self.sample = 1000
-        self._context = rclpy.Context()
-        rclpy.init(context=self._context)
-        self.node = node = rclpy.create_node("machine", context=self._context)
-        self._executor = SingleThreadedExecutor(context=self._context)
-        self._executor.add_node(node)
-        self._clock = node.create_publisher(Clock, "/clock", 10)
         self._publishers = {}
         if isinstance(machine, Joints):
             self._sensors = [node.create_publisher(JointState, "/joint_states", 10)]
@@ -47,11 +33,7 @@ class MachineRig:
             self._sensors = [node.create_publisher(Odometry, f"/{name}/odom", 10) for name in machine.names]
             for place, name in enumerate(machine.names):
                 node.create_subscription(Twist, f"/{name}/cmd_vel", partial(self._on_twist, place), 10)
-        node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
-        self._commanding, self._unanswered = set(), set()
-        self._closed = False
-        self._thread = threading.Thread(target=self._work)
-        self._thread.start()
+        self._start()
 
     @property
     def now(self):
@@ -70,20 +52,8 @@ class MachineRig:
         return np.array(self.history[first : first + samples])
 
     def await_status(self, key, text, names=None):
-        def found():
-            return all(text in self.statuses.get(name, {}).get(key, "") for name in names or self.machine.names)
-
-        wait_for(found, lambda: f"'{text}' in the {key} of {self.statuses}")
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self._closed = True
-        self._thread.join()
-        self._executor.shutdown()
-        self.node.destroy_node()
-        rclpy.shutdown(context=self._context)
+        for name in names or self.machine.names:
+            self.await_diagnostic(name, key, text)
 
     def _on_positions(self, message):
         positions = dict(zip(message.joint_names, message.points[0].positions, strict=True))
@@ -93,20 +63,6 @@ class MachineRig:
     def _on_twist(self, place, message):
         self.commands[place] = message.linear.x, message.angular.z
         self._note_command(place)
-
-    def _note_command(self, topic):
-        self._commanding.add(topic)
-        self._unanswered.discard(topic)
-
-    def _on_diagnostics(self, message):
-        for status in message.status:
-            values = {pair.key: pair.value for pair in status.values}
-            self.statuses[values["subsystem"]] = values
-
-    def _spin(self, seconds, until=lambda: False):
-        end = time.monotonic() + seconds
-        while not until() and (left := end - time.monotonic()) > 0:
-            self._executor.spin_once(timeout_sec=left)
 
     def _sense(self):
         readings = self.machine.read()
@@ -121,14 +77,9 @@ class MachineRig:
             sensor.publish(message)
 
     def _work(self):
-        while not self._closed:
-            self._sense()
-            self._spin(0.025)
-            self.sample += 1
-            self._unanswered, now = set(self._commanding), Clock()
-            set_time(now.clock, self.now + 1e-6)
-            self._clock.publish(now)
-            self._spin(_GONE_AFTER, until=lambda: not self._unanswered)
-            self._commanding -= self._unanswered
-            self.machine.step(self.commands)
-            self.history.append(self.machine.true)
+        self._sense()
+        self._spin(0.025)
+        self.sample += 1
+        self._tick(self.now + 1e-6, _GONE_AFTER)
+        self.machine.step(self.commands)
+        self.history.append(self.machine.true)

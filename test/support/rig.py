@@ -5,17 +5,12 @@ It shares no code with dhinf_ros, and no result depends on how fast the machine 
 
 import math
 import random
-import threading
-import time
 
 import numpy as np
-import rclpy
 from commands import wait_for
-from diagnostic_msgs.msg import DiagnosticArray
-from rclpy.executors import SingleThreadedExecutor
-from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64
+from threaded_rig import ThreadedRig
 
 SIDES = ("left", "right")
 A = np.array([[0.7, 0.2], [0.2, 0.6]])
@@ -61,47 +56,30 @@ def heater_plant():
     }
 
 
-class Rig:
+class Rig(ThreadedRig):
     """`sensors` turn a temperature into a reading, or into None for silence. `driven` are the sides with a driver."""
 
     def __init__(self, driven=SIDES):
-        self._context = rclpy.Context()
-        rclpy.init(context=self._context)
-        self._nodes = []
-        self.node = self.other_node("rig")
-        self._executor = SingleThreadedExecutor(context=self._context)
-        self._executor.add_node(self.node)
+        super().__init__("rig")
         self.temperatures = np.full(2, WARM)
         self.sensors = dict.fromkeys(SIDES, float)
         self.commands = {name: [] for name in SIDES}
-        self.diagnostics = {}
         self.sample = 100
         self.paused = False
         self._awaited_sample = 0
         self._clients = {}
-        self._commanding = set()
-        self._unanswered = set()
-        self._closed = False
         self._rng = random.Random(0)
-        self._clock = self.node.create_publisher(Clock, "/clock", 10)
         self._readings = {name: self.node.create_publisher(Float64, f"/{name}/temperature", 10) for name in SIDES}
         for name in driven:
             self.drive(name)
-        self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
-        self._thread = threading.Thread(target=self._work)
-        self._thread.start()
+        self._start()
 
     def drive(self, name):
         def on_command(message):
             self.commands[name].append(message.data)
-            self._commanding.add(name)
-            self._unanswered.discard(name)
+            self._note_command(name)
 
         self.node.create_subscription(Float64, f"/{name}/power", on_command, 100)
-
-    def other_node(self, name):
-        self._nodes.append(rclpy.create_node(name, context=self._context))
-        return self._nodes[-1]
 
     def call(self, kind, service, request):
         if service not in self._clients:
@@ -121,54 +99,21 @@ class Rig:
         self._awaited_sample = self.sample + count
         wait_for(lambda: self.sample >= self._awaited_sample, f"{count} samples")
 
-    def await_diagnostic(self, name, key, text):
-        def found():
-            return text in self.diagnostics.get(name, {}).get(key, "")
-
-        wait_for(found, lambda: f"'{text}' in the {key} of {self.diagnostics}")
-
     def await_phase(self, phase):
         for name in SIDES:
             self.await_diagnostic(name, "phase", phase)
 
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self._closed = True
-        self._thread.join()
-        self._executor.shutdown()
-        for node in self._nodes:
-            node.destroy_node()  # Jazzy's shutdown leaves it on the graph, where a later test could meet it
-        rclpy.shutdown(context=self._context)
-
-    def _on_diagnostics(self, message):
-        for status in message.status:
-            values = {pair.key: pair.value for pair in status.values}
-            self.diagnostics[values["subsystem"]] = values | {"message": status.message}
-
-    def _spin(self, seconds, until=lambda: False):
-        end = time.monotonic() + seconds
-        while not until() and (left := end - time.monotonic()) > 0:
-            self._executor.spin_once(timeout_sec=left)
-
     def _work(self):
-        while not self._closed:
-            for name, temperature in zip(SIDES, self.temperatures, strict=True):
-                if (reading := self.sensors[name](temperature)) is not None:
-                    self._readings[name].publish(Float64(data=reading))
-            self._spin(_HURRIED_PAUSE if self.sample < self._awaited_sample else _IDLE_PAUSE)
-            if not self.paused:
-                self._step()
+        for name, temperature in zip(SIDES, self.temperatures, strict=True):
+            if (reading := self.sensors[name](temperature)) is not None:
+                self._readings[name].publish(Float64(data=reading))
+        self._spin(_HURRIED_PAUSE if self.sample < self._awaited_sample else _IDLE_PAUSE)
+        if not self.paused:
+            self._step()
 
     def _step(self):
         self.sample += 1
-        self._unanswered = set(self._commanding)
-        now = Clock()
-        now.clock.sec = self.sample * SAMPLE_TIME
-        self._clock.publish(now)
-        self._spin(_GONE_AFTER, until=lambda: not self._unanswered)
-        self._commanding -= self._unanswered
+        self._tick(self.sample * SAMPLE_TIME, _GONE_AFTER)
         powers = np.array([self.commands[name][-1] if self.commands[name] else POWER for name in SIDES])
         noise = [self._rng.uniform(-0.01, 0.01) for _ in SIDES]
         self.temperatures = WARM + A @ (self.temperatures - WARM) + GAIN * (powers - POWER) + noise

@@ -27,6 +27,7 @@ class Regime:
         structure: The subsystem's. `members` has its own and then its neighbours', by name.
         noise_test: What its log has shown of the noise and of the signals' ranges, or None for a model that was given.
         is_statistical: Whether the noise was estimated, and has no hard bound.
+        stated_inputs: The members' inputs at the network file's operating point, as (inputs,).
         maps: The learned maps of its actuators, by input.
     """
 
@@ -42,6 +43,8 @@ class Regime:
         self.maps = part.premise.maps.get(part.structure.name, {})
         self.command_for = part.command_for
         self.point = point_of(part)
+        stated = [network.subsystems[name].stated_point(one.inputs) for name, one in part.structures.items()]
+        self.stated_inputs = np.concatenate(stated)
         self.scales = scales_of(network, part)
         self.gains = gains_of(part)
 

@@ -184,10 +184,8 @@ class Planner:
 
     def _planned_inputs(self, reference: ShapedReference) -> LastInputs:
         """The members' inputs as the plans alone would have them, with no limit reached."""
-        _, *neighbors = self._regime.members.values()
         own = (self._base + sum(self._heard.values()))[self._outputs :]
-        stated = [self._regime.network.subsystems[other.name].stated_point(other.inputs) for other in neighbors]
-        planned = np.concatenate([own, *stated]) + reference.before
+        planned = np.concatenate([own, self._regime.stated_inputs[len(own) :]]) + reference.before
         return LastInputs(planned, np.zeros(len(planned)), np.zeros(len(planned), dtype=bool))
 
     def _take_the_short_way(self) -> None:

@@ -31,8 +31,7 @@ class Watch:
         self._x = dict(zip(regime.members, spans(member.n for member in members), strict=True))
         self._u = dict(zip(regime.members, spans(member.m for member in members), strict=True))
         self._states = np.full(len(regime.filters.x), np.nan)
-        self._stated = np.concatenate([regime.network.subsystems[one.name].stated_point(one.inputs) for one in members])
-        self.inputs = self._stated.copy()
+        self.inputs = regime.stated_inputs.copy()
         self._neighbors = slice(regime.structure.m, None)
         self._changes = np.zeros(len(self.inputs))
         self._is_limited = regime.scales.is_limited
@@ -83,7 +82,7 @@ class Watch:
         """Predict the next reading under the subsystem's own `inputs`."""
         regime = self._model.now
         if not self._is_limited:
-            pushes = np.concatenate([inputs - regime.point.u, (self.inputs - self._stated)[self._neighbors]])
+            pushes = np.concatenate([inputs - regime.point.u, (self.inputs - regime.stated_inputs)[self._neighbors]])
             self._effort = np.abs(pushes / regime.scales.ranges).max(initial=self._effort)
         if not (regime.one_step and self.sees_all):
             self.glitches.expect(None, 0.0, self._effort)

@@ -25,13 +25,18 @@ def held_inputs(keys: SubsystemKeys, controlled: list[str]) -> dict[str, str | N
     in_order = dict(zip(held, positions, strict=True)) if len(positions) == len(held) else {}
     if not positions and is_stated and len(controlled) == len(keys.inputs):
         in_order = dict(zip(keys.inputs, controlled, strict=True))
-    followers = {}
+    followers: dict[str, str | None] = {}
     for name in held:
         commanded = _position_in(keys.topics.get(name))
         namesakes = [state for state in positions if sensed[state] == commanded]
         # A command that names one joint says nothing of another.
         names_another = isinstance(commanded, str) and isinstance(sensed.get(in_order.get(name, "")), str)
-        followers[name] = namesakes[0] if namesakes else None if names_another else in_order.get(name)
+        if namesakes:
+            followers[name] = namesakes[0]
+        elif names_another:
+            followers[name] = None
+        else:
+            followers[name] = in_order.get(name)
     return followers
 
 

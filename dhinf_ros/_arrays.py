@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,7 @@ MEAN_SIZE = np.sqrt(2 / np.pi)  # of a Gaussian, in deviations
 
 def spans(sizes: Iterable[int]) -> list[slice]:
     """Give each size its own consecutive range."""
-    ends = [0, *accumulate(sizes)]
-    return [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+    return [slice(start, end) for start, end in pairwise(accumulate(sizes, initial=0))]
 
 
 def selectors(*sizes: int) -> Sequence[Array]:

@@ -1,6 +1,6 @@
 """The outcomes other than success, each with its exit code."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -48,6 +48,11 @@ def listing(names: Iterable[object], most: int = 12) -> str:
     return ", ".join(words[:most]) + rest if words else "none"
 
 
+def at_most(most: int, lines: Sequence[str], rest: str = "and {} more") -> list[str]:
+    """The first lines, and then `rest` with the number of those that are left out, if any are."""
+    return [*lines[:most], rest.format(len(lines) - most)] if len(lines) > most else list(lines)
+
+
 def for_each(names: Iterable[str], job: Callable[[str], Result], alone: bool = False) -> dict[str, Result]:
     """Do the job for each subsystem, and refuse with the reasons of all that fail. A node `alone` gives its own."""
     results = {}
@@ -60,8 +65,7 @@ def for_each(names: Iterable[str], job: Callable[[str], Result], alone: bool = F
                 raise
             reasons.append(str(error))
     if reasons:
-        more = [f"and {len(reasons) - 12} more subsystems"] if len(reasons) > 12 else []
-        raise NoCertificate("\n  ".join([UNSUPPORTED, *reasons[:12], *more]))
+        raise NoCertificate("\n  ".join([UNSUPPORTED, *at_most(12, reasons, "and {} more subsystems")]))
     return results
 
 

@@ -19,9 +19,7 @@ from dhinf_ros._thresholds import GROWTH
 
 if TYPE_CHECKING:
     from dhinf_ros._controller.local import NetworkController
-    from dhinf_ros._data.transitions import Log
     from dhinf_ros._design.solve.context import Progress
-    from dhinf_ros._design.solve.methods.base import DesignRequest
     from dhinf_ros._network.model import Network
 
 _PROGRESS_PERIOD = 2.0
@@ -53,10 +51,8 @@ def progress(verbose: bool = False) -> Callable[["Progress"], None]:
             said = time.monotonic()
             detail = f", iteration {step.iteration}" if step.iteration else ""
             detail += f": gamma {step.gamma:.4g}" if step.gamma else ""
-            click.echo(
-                f"[{said - began:5.1f} s] {step.stage}{detail * verbose}{f'; {step.notice}' * bool(step.notice)}",
-                err=True,
-            )
+            notice = f"; {step.notice}" if step.notice else ""
+            click.echo(f"[{said - began:5.1f} s] {step.stage}{detail * verbose}{notice}", err=True)
 
     return listen
 
@@ -105,7 +101,9 @@ def synthesize(
     gc.set_threshold(200_000)  # a large network is many small objects that all stay alive
     from dhinf_ros._controller.file.reading import read_controller
     from dhinf_ros._controller.file.writing import write_controller
+    from dhinf_ros._design.advice import with_advice
     from dhinf_ros._design.change.offline import OfflineChange
+    from dhinf_ros._design.offline import design_from_log
     from dhinf_ros._design.solve.methods import request_for
     from dhinf_ros._network.loading import load_network
     from dhinf_ros._report.words import next_step
@@ -117,9 +115,8 @@ def synthesize(
     if previous:
         network = load_network(network_file)
         request = request_for(network, method, alpha)
-        change = OfflineChange(
-            network, read_controller(previous)[0], request, relearn, GROWTH if growth is None else growth
-        )
+        growth = GROWTH if growth is None else growth
+        change = OfflineChange(network, read_controller(previous)[0], request, relearn, growth)
         evidence = change.read(logs)
         say(evidence.log.notes, "warning: ", err=True)
         say(evidence.account)
@@ -132,7 +129,18 @@ def synthesize(
         network, log = common.load(network_file, logs)
         stopped = Event()
         request = request_for(network, method, alpha)
-        controller = _first_design(network, log, request, solver, report, progress(verbose), stopped.set)
+        result: NetworkController | NoCertificate
+        try:
+            result = design_from_log(network, log, request, solver, progress(verbose), on_interrupt=stopped.set)
+        except NoCertificate as error:
+            result = with_advice(error, network, log, request)
+        if report:  # of a refusal too
+            from dhinf_ros._report.page import write_log_report
+
+            write_log_report(network, log, result, report)
+        if isinstance(result, NoCertificate):
+            raise result
+        controller = result
         if stopped.is_set():
             write_controller(controller, offered := out.with_suffix(".so_far.json"))
             announce(controller, network)
@@ -140,33 +148,6 @@ def synthesize(
     write_controller(controller, out)
     announce(controller, network, next_step(controller, str(network_file), str(out)))
     click.echo(f"Wrote {out} and {report}" if report else f"Wrote {out}")
-
-
-def _first_design(
-    network: "Network",
-    log: "Log",
-    request: "DesignRequest",
-    solver: str,
-    report: Path | None,
-    listener: Callable[["Progress"], None],
-    on_interrupt: Callable[[], None],
-) -> "NetworkController":
-    """The report is written for a refusal too."""
-    from dhinf_ros._design.advice import with_advice
-    from dhinf_ros._design.offline import design_from_log
-
-    result: NetworkController | NoCertificate
-    try:
-        result = design_from_log(network, log, request, solver, listener, on_interrupt=on_interrupt)
-    except NoCertificate as error:
-        result = with_advice(error, network, log, request)
-    if report:
-        from dhinf_ros._report.page import report_of_log, write_report
-
-        write_report(report_of_log(network, log, result), report)
-    if isinstance(result, NoCertificate):
-        raise result
-    return result
 
 
 @click.command()
@@ -235,9 +216,8 @@ def _gamma_over_topics(network_file: Path, logs: tuple[Path, ...]) -> float:
     from dhinf_ros._ros.launch.supervisor import run_plan
 
     with tempfile.TemporaryDirectory() as folder:
-        if code := run_plan(
-            make_plan(Options(str(network_file), folder, logs=list(map(str, logs)), analyze=True, quiet=True))
-        ):
+        options = Options(str(network_file), folder, logs=list(map(str, logs)), analyze=True, quiet=True)
+        if code := run_plan(make_plan(options)):
             raise SystemExit(code)
         return float(json.loads(Path(folder, "summary.json").read_text())["gamma"])
 
@@ -274,6 +254,3 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
         check_belongs(controller, load_network(network_file))
     announce(controller)
     click.echo(f"Verified: every node's inequality holds for {scope}.")
-
-
-COMMANDS = [synthesize, benchmark, analyze, verify]

@@ -10,7 +10,7 @@ import click
 
 from dhinf_ros._cli import common
 from dhinf_ros._cli.common import PATH, say
-from dhinf_ros._errors import BadInput
+from dhinf_ros._errors import BadInput, printable
 
 if TYPE_CHECKING:
     from dhinf_ros._drafting.channels import Channel, Inventory, Role
@@ -94,7 +94,7 @@ def _require_no_edits(out: Path) -> None:
 
 def _listing(inventory: "Inventory", roles: "dict[Channel, Role]") -> Iterator[str]:
     from dhinf_ros._drafting.channels import Role
-    from dhinf_ros._errors import printable
+    from dhinf_ros._report.words import aligned
 
     rows = [["signal", "values", "every", "from", "to", "taken as"]]
     idle = {one for one in inventory.channels if one.source and not one.varies and roles[one] is Role.UNUSED}
@@ -103,15 +103,10 @@ def _listing(inventory: "Inventory", roles: "dict[Channel, Role]") -> Iterator[s
         every = f"{channel.period:.4g} s" if inventory.timed and channel.period > 0 else "-"
         extremes = [f"{channel.known.min():.5g}", f"{channel.known.max():.5g}"]
         rows.append([printable(channel.label), str(len(channel.known)), every, *extremes, roles[channel].value])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+    yield from ("  ".join(row).rstrip() for row in aligned(rows))
     if len(listed) > _MOST_LISTED:
         yield f"and {len(listed) - _MOST_LISTED} more signals"
     for topic, count in sorted(Counter(channel.source.topic for channel in idle if channel.source).items()):
         yield f"{printable(topic)} has {count} further field(s) that never change"
     for name, why in inventory.unusable.items():
         yield f"{printable(name)} {why}"
-
-
-COMMANDS = [init]

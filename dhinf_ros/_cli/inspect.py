@@ -67,7 +67,7 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
     run = read_run(path)
     say(run.notes, "warning: ", err=True)
     found = findings_of(run, read_statuses(path, run))
-    failure, facts = found.failure, found.facts + words.measured(found.result)
+    failure, facts = found.failure, [*found.facts, *words.measured(found.result)]
     folder = next((folder for folder in (path, *path.resolve().parents[:2]) if (folder / "run.json").exists()), Path())
     report = report or folder / "report.html"
     write_report(report_of_run(run, f"Replay: {failure}" if failure else found.ending, facts), report)
@@ -79,6 +79,3 @@ def replay(path: Path, report: Path | None, as_json: bool) -> None:
         say([*facts, f"Wrote {report}"])
     if failure:
         raise failure
-
-
-COMMANDS = [check, replay]

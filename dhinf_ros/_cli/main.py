@@ -21,8 +21,9 @@ def dhinf() -> None:
 
 
 for module in (design, init, inspect, running, simulation):
-    for command in module.COMMANDS:
-        dhinf.add_command(command)
+    for member in vars(module).values():
+        if isinstance(member, click.Command):
+            dhinf.add_command(member)
 
 
 def main() -> None:

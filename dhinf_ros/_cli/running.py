@@ -277,6 +277,3 @@ def status(network_file: Path, namespace: str, domain: int | None, as_json: bool
     from dhinf_ros._ros.watching import show
 
     show(network, arguments, timeout, as_json, watch)
-
-
-COMMANDS = [up, enable, stop, status, set_points, follow, hold, redesign, reconfigure]

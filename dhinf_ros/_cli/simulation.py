@@ -68,6 +68,3 @@ def paper(out: Path, seeds: int) -> None:
     from dhinf_ros._report.paper import reproduce
 
     common.say(reproduce(out, seeds))
-
-
-COMMANDS = [example, simulate, paper]

@@ -12,7 +12,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._logs.tables.headings import split_unit, words_of
-from dhinf_ros._logs.time.resampling import Series, finite
+from dhinf_ros._logs.time.resampling import Series, finite, period_of
 from dhinf_ros._network.schema import Source
 
 _COMMAND_WORDS = "cmd command commands input u pwm duty mv"
@@ -59,8 +59,7 @@ class Channel:
     def period(self) -> float:
         """The ordinary time between its values; NaN if it has only one."""
         has_value = np.isfinite(self.series.values) & np.isfinite(self.series.time)
-        time = np.sort(self.series.time[has_value])
-        return Series(time, time, time).period
+        return period_of(np.sort(self.series.time[has_value]))
 
 
 @dataclass

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._data.transitions import LINKED, Log
+from dhinf_ros._data.transitions import LINKED, Log, centred
 from dhinf_ros._identification.statistics.lagged import (
     LAGS,
     ROWS_PER_TERM,
@@ -57,12 +57,10 @@ def couplings(network: Network, log: Log) -> dict[str, dict[str, float]]:
 def _standardised(values: Array) -> Array:
     """Rows with a mean of 0 and a peak of 1, and NaN where unknown."""
     known = np.isfinite(values)
-    filled = np.where(known, values, 0.0)
-    filled /= np.maximum(np.abs(filled).max(axis=1, keepdims=True, initial=0.0), 1e-300)
-    mean = filled.sum(axis=1, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
-    centred = np.where(known, filled - mean, 0.0)
-    peak = np.maximum(np.abs(centred).max(axis=1, keepdims=True, initial=0.0), _ROUNDING)
-    return np.where(known, centred / peak, np.nan)
+    size = np.abs(values).max(axis=1, keepdims=True, initial=1e-300, where=known)
+    deviations, _ = centred(values / size)
+    peak = np.abs(deviations).max(axis=1, keepdims=True, initial=_ROUNDING)
+    return np.where(known, deviations / peak, np.nan)
 
 
 def _terms(error: Array, candidates: Array, freedom: int, chance: float) -> dict[int, float]:

@@ -1,7 +1,6 @@
 """From an inventory and the channels' roles to the keys of a network file, and their text as YAML."""
 
 import zlib
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -121,32 +120,21 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
         entries["log"] = DraftKey(log_keys)
     entries["subsystems"] = DraftKey(subsystems)
 
-    for group in (group for group in groups if group.vehicle):
-        # It may have been driven one way only. It must be able to stand, and to turn both ways.
-        tops = {group.vehicle[channel]: float(f"{np.abs(channel.known).max():.3g}") for channel in group.inputs}
-        subsystems[group.name].value.update(
-            {
-                "limits": DraftKey(
-                    {name: [-top, top] for name, top in tops.items()}, "guess: the top speeds in the log, both ways"
-                ),
-                "safe_input": DraftKey(dict.fromkeys(tops, 0.0), "it stands still on a stop"),
-            }
-        )
     uncoupled = load_network(document_of(entries))
     log, account = read_with_account(uncoupled, paths)
     flaws = [flaw for name in uncoupled.names for flaw in wrong_cells_of(uncoupled, log, name)]
     log = without(log, flaws)
     stops = {}
     for group in (group for group in groups if not group.vehicle):
-        # A wrong cell must not widen an actuator's limits.
-        names = _signal_names(group)
-        inputs = {names[channel]: channel.known for channel in group.inputs}
-        for signal in inputs.keys() & {flaw.signal for flaw in flaws if flaw.subsystem == group.name}:
-            inputs[signal] = finite(log.of([(group.name, signal)])[0])
-        own = subsystems[group.name].value
-        sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
+        names = group.names
         channels = {names[channel]: channel for channel in group.outputs + group.inputs}
         logged = {signal: log.of([(group.name, signal)])[0] for signal in channels}
+        # A wrong cell must not widen an actuator's limits.
+        inputs = {names[channel]: channel.known for channel in group.inputs}
+        for signal in inputs.keys() & {flaw.signal for flaw in flaws if flaw.subsystem == group.name}:
+            inputs[signal] = finite(logged[signal])
+        own = subsystems[group.name].value
+        sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
         stop = stops[group.name] = stop_of(uncoupled.subsystems[group.name], channels, logged)
         own |= _pairing(own, stop) | _ranges(inputs, channels, stop) | _safe_input(list(inputs), stop) | sources
         own |= _experiment(own, {names[one]: finite(logged[names[one]]) for one in group.outputs})
@@ -202,15 +190,14 @@ def _round_number(value: float) -> float:
 
 
 def _subsystem(group: Group, stated: Stated) -> Entries:
-    names = _signal_names(group)
+    names = group.names
     by_name = "guess: from the names and values; {} settles it"
     input_remark = "" if stated.inputs or not group.inputs else by_name.format("--inputs")
     if group.input_basis:
         input_remark = f"guess: {group.input_basis}"
+    output_remark = "" if stated.outputs else by_name.format("--outputs")
     entries = {
-        "outputs": DraftKey(
-            [names[one] for one in group.outputs], "" if stated.outputs else by_name.format("--outputs")
-        ),
+        "outputs": DraftKey([names[one] for one in group.outputs], output_remark),
         "inputs": DraftKey([names[one] for one in group.inputs], input_remark),
     }
     if group.vehicle:
@@ -222,24 +209,18 @@ def _subsystem(group: Group, stated: Stated) -> Entries:
         entries["exogenous"] = DraftKey([names[one] for one in group.exogenous], "guess: logged, but not controlled")
     if angles := [names[one] for one in group.outputs if len(turn_jumps(one.known))]:
         entries["angles"] = DraftKey(angles, "guess: it jumps by a whole turn in the log")
-    headings = {name: one.heading for one, name in names.items() if not _is_found_as(one, group.name, name)}
-    if headings:
+    if headings := {name: one.heading for one, name in names.items() if not _is_found_as(one, group.name, name)}:
         entries["columns"] = DraftKey(headings)
-    sources = {name: channel.source for channel, name in names.items() if channel.source}
-    if sources:
-        entries["topics"] = DraftKey(
-            {name: DraftKey({"topic": one.topic, "field": one.field}) for name, one in sources.items()}
-        )
-    return entries
-
-
-def _signal_names(group: Group) -> dict[Channel, str]:
-    """Each channel's short name, or its whole label where two would be the same."""
+    sources = {name: one.source for one, name in names.items() if one.source}
+    if topics := {name: DraftKey({"topic": one.topic, "field": one.field}) for name, one in sources.items()}:
+        entries["topics"] = DraftKey(topics)
     if group.vehicle:
-        return group.vehicle
-    channels = group.outputs + group.inputs + group.exogenous
-    counts = Counter(channel.name.casefold() for channel in channels)
-    return {channel: channel.name if counts[channel.name.casefold()] == 1 else channel.label for channel in channels}
+        # It may have been driven one way only. It must be able to stand, and to turn both ways.
+        tops = {names[one]: float(f"{np.abs(one.known).max():.3g}") for one in group.inputs}
+        limits = {name: [-top, top] for name, top in tops.items()}
+        entries["limits"] = DraftKey(limits, "guess: the top speeds in the log, both ways")
+        entries["safe_input"] = DraftKey(dict.fromkeys(tops, 0.0), "it stands still on a stop")
+    return entries
 
 
 def _is_found_as(channel: Channel, subsystem: str, name: str) -> bool:
@@ -304,15 +285,12 @@ def _experiment(own: Entries, outputs: dict[str, Array]) -> Entries:
     for name, values in outputs.items():
         if name not in angles and len(values) and (width := float(np.ptp(values))):
             decimals = 1 - int(np.floor(np.log10(width)))
-            bands[name] = [
-                round(float(edge), decimals) for edge in (values.min() - width / 2, values.max() + width / 2)
-            ]
+            edges = values.min() - width / 2, values.max() + width / 2
+            bands[name] = [round(float(edge), decimals) for edge in edges]
+    if not bands:
+        return {}
     remark = "guess: twice the range in the log; experiments and the controller keep to it"
-    return (
-        {"keep_within": DraftKey(bands, remark), "excitation": DraftKey("auto", "it finds its size within the band")}
-        if bands
-        else {}
-    )
+    return {"keep_within": DraftKey(bands, remark), "excitation": DraftKey("auto", "it finds its size within the band")}
 
 
 def _inward(limit: float, decimals: int, direction: int) -> float:

@@ -1,7 +1,7 @@
 """Guessing which channels make up a subsystem."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,15 +36,21 @@ class Group:
     input_basis: str = ""
     vehicle: dict[Channel, str] = field(default_factory=dict)
 
+    @property
+    def names(self) -> dict[Channel, str]:
+        """Each channel's short name, or its whole label where two would be the same."""
+        channels = self.outputs + self.inputs + self.exogenous
+        counts = Counter(one.name.casefold() for one in channels)
+        return self.vehicle or {one: one.name if counts[one.name.casefold()] == 1 else one.label for one in channels}
+
 
 def groups_of(roles: dict[Channel, Role]) -> list[Group]:
     """Put every channel that is used into a subsystem. There must be an output among `roles`."""
     vehicles = []
     for owner, channels in differential_drives(roles).items():
         signals, names = list(channels.values()), {channel: name for name, channel in channels.items()}
-        vehicles.append(
-            Group(owner or "robot", "an odometry topic and its Twist", signals[:3], signals[3:], vehicle=names)
-        )
+        basis = "an odometry topic and its Twist"
+        vehicles.append(Group(owner or "robot", basis, signals[:3], signals[3:], vehicle=names))
         topics = {channel.source.topic for channel in signals if channel.source}
         roles = {one: role for one, role in roles.items() if not (one.source and one.source.topic in topics)}
     groups = vehicles + (_others(roles) if Role.OUTPUT in roles.values() else [])
@@ -74,11 +80,7 @@ def _others(roles: dict[Channel, Role]) -> list[Group]:
     return groups
 
 
-def _tokens(channel: Channel) -> frozenset[str]:
-    return _tokens_of(channel.name)
-
-
-def _tokens_of(name: str) -> frozenset[str]:
+def _tokens(name: str) -> frozenset[str]:
     """Its words and numbers, the latter without leading zeros."""
     return frozenset(re.sub(r"^0+(?=\d)", "", word) for word in words_of(name))
 
@@ -87,21 +89,22 @@ def _by_words(outputs: list[Channel], inputs: list[Channel]) -> list[Group]:
     """Group by the words or numbers that an output shares with an input, such as the 1 in `T1` and `Heater 1`."""
     if not outputs:
         return []
-    of_outputs = frozenset().union(*map(_tokens, outputs))
-    of_inputs = frozenset().union(*map(_tokens, inputs))
-    in_all = frozenset.intersection(*map(_tokens, outputs + inputs))
+    tokens = {channel: _tokens(channel.name) for channel in outputs + inputs}
+    of_outputs = frozenset().union(*(tokens[channel] for channel in outputs))
+    of_inputs = frozenset().union(*(tokens[channel] for channel in inputs))
+    in_all = frozenset.intersection(*tokens.values())
     shared = (of_outputs & of_inputs) - in_all
-    input_keys = {_tokens(channel) & shared for channel in inputs} - {frozenset()}
-    paired = [channel for channel in outputs if _tokens(channel) & shared in input_keys]
+    input_keys = {tokens[channel] & shared for channel in inputs} - {frozenset()}
+    paired = [channel for channel in outputs if tokens[channel] & shared in input_keys]
     if not paired:
         return [Group("plant", "the names show no subsystems", outputs)]
     # `T3` has no `Q3`, but is told from `T1` and `T2` in the same way.
-    kinds = frozenset().union(*(_tokens(channel) - shared for channel in paired))
+    kinds = frozenset().union(*(tokens[channel] - shared for channel in paired))
     members: dict[frozenset[str], Group] = defaultdict(lambda: Group("", "a word or number that these names share"))
     for channel in outputs:
-        members[_tokens(channel) - kinds].outputs.append(channel)
+        members[tokens[channel] - kinds].outputs.append(channel)
     for channel in inputs:
-        if (key := _tokens(channel) & shared) in members:
+        if (key := tokens[channel] & shared) in members:
             members[key].inputs.append(channel)
     for key, group in members.items():
         group.name = _common_name(group, key)
@@ -111,7 +114,7 @@ def _by_words(outputs: list[Channel], inputs: list[Channel]) -> list[Group]:
 def _common_name(group: Group, key: frozenset[str]) -> str:
     """The part of the first output's name that holds the words of `key`, such as T01 in `T01_TEMP`."""
     first = group.outputs[0].name
-    parts = [part for part in re.split(r"[\s_.-]+", first) if _tokens_of(part) & key and part != first]
+    parts = [part for part in re.split(r"[\s_.-]+", first) if _tokens(part) & key and part != first]
     name = "_".join(parts or sorted(key)) or first
     return f"unit{name}" if name[0].isdecimal() else name
 
@@ -162,8 +165,6 @@ def _on_groups(groups: list[Group], inputs: list[Channel]) -> Array:
 
 def controlled_of(group: Group) -> list[Channel]:
     """As many outputs as the subsystem has inputs: those that these move most, with a preference for the first."""
-    if not group.inputs:
-        return []
     effects = effects_of(group.inputs, group.outputs)
     effects[: len(group.inputs)] *= _ORDERED
     rows = sorted(row for _, row in paired(effects.T))

@@ -60,9 +60,8 @@ def _of_all(tables: list[tuple[str, list[Channel]]]) -> list[Channel]:
                 channel = replace(channel, label=label, owner=title)
             if earlier := merged.get(channel.label):
                 time = np.r_[earlier.series.time, channel.series.time]
-                channel = replace(
-                    earlier, series=Series(time, np.r_[earlier.series.values, channel.series.values], time)
-                )
+                values = np.r_[earlier.series.values, channel.series.values]
+                channel = replace(earlier, series=Series(time, values, time))
             merged[channel.label] = channel
     return list(merged.values())
 

@@ -1,7 +1,7 @@
 """What each input of a draft is sent on a stop: 0, `hold`, or nothing that a log can tell."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Stop:
     safe: dict[str, float | str]
     outputs: list[str]
     controlled: list[str]
-    followers: dict[str, str] = field(default_factory=dict)
+    followers: dict[str, str]
 
 
 def stop_of(subsystem: Subsystem, channels: Mapping[str, Channel], logged: Mapping[str, Array]) -> Stop:

@@ -9,7 +9,6 @@ from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.runtime.stepping import Stepper, step_together
 from dhinf_ros._design.validation.on_log import contradicts
 from dhinf_ros._logs.bags.recording import Rows
-from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.control.drive import WARMING_SAMPLES, unbroken_history
 from dhinf_ros._replay.recorded_run import RecordedRun
 
@@ -17,37 +16,22 @@ SAME = 1e-5
 """Relative differences below this come from the order of sums."""
 
 
-def control_findings(run: RecordedRun) -> dict[str, Any]:
+def control_findings(run: RecordedRun, controller: NetworkController) -> dict[str, Any]:
     """Run Theta on the recorded measurements, test the noise assumption, and sum up the timing."""
-    controller, epochs = run.controller, run.control_epochs()
-    if controller is None or not epochs or len(run.rows) < len(run.network.names):
+    epochs = run.control_epochs()
+    if not epochs or len(run.rows) < len(run.network.names):
         return {"steps": 0}
-    everything = run.rows
-    spells = [{name: rows.during("controlling", epoch) for name, rows in everything.items()} for epoch in epochs]
-    switched_on = not run.settings.starts_at_rest
-    errors = np.array(
-        [
-            _rerun(
-                run.network,
-                controller,
-                spell,
-                everything,
-                switched_on,
-                run.first_states if epoch == run.switch_epoch else {},
-            )
-            for epoch, spell in zip(epochs, spells, strict=True)
-        ]
-    )
-    all_rows = [rows for spell in spells for rows in spell.values()]
+    errors, sizes, altered, steps = zip(*(_rerun(run, controller, epoch) for epoch in epochs), strict=True)
+    all_rows = [rows for epoch in epochs for rows in run.spell(epoch).values()]
     latency = np.concatenate([rows.extra("#latency")[:, 0] for rows in all_rows])
     logs = [run.recording.log(run.network, "controlling", epoch) for epoch in epochs]
     closed = logs if run.settings.actuates else []  # in a playback, the outputs do not answer these inputs
     tests = {name: [contradicts(run.network, part, log) for log in closed] for name, part in controller.parts.items()}
     return {
         "steps": sum(log.values.shape[1] for log in logs),
-        "steps_rerun": int(errors[:, 3].sum()),
-        "input_error": float(errors[:, 0].max() / max(errors[:, 1].max(), 1e-300)),
-        "inputs_altered": int(errors[:, 2].sum()),
+        "steps_rerun": sum(steps),
+        "input_error": float(np.max(errors) / max(np.max(sizes), 1e-300)),
+        "inputs_altered": sum(altered),
         "saturated": int(sum(rows.extra("#saturated").sum() for rows in all_rows)),
         "missed": int(
             sum(rows.extra("#missing/").any(axis=1).sum() + np.sum(np.diff(rows.sample) - 1) for rows in all_rows)
@@ -61,49 +45,38 @@ def control_findings(run: RecordedRun) -> dict[str, Any]:
     }
 
 
-def _rerun(
-    network: Network,
-    controller: NetworkController,
-    spell: dict[str, Rows],
-    everything: dict[str, Rows],
-    switched_on: bool,
-    first_states: dict[str, list[float] | None],
-) -> tuple[float, float, int, int]:
+def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple[float, float, int, int]:
     """The largest error, the largest output, how often the applied input was not Theta's, and the samples run.
 
     It ends where a node used the message of a neighbour whose row is not in the bag, as when a run is cut off.
     """
-    parts = controller.parts
-    steppers = {name: Stepper(ActiveModel(network, part)) for name, part in parts.items()}
+    parts, spell = controller.parts, run.spell(epoch)
+    switched_on = not run.settings.starts_at_rest
+    steppers = {name: Stepper(ActiveModel(run.network, part)) for name, part in parts.items()}
+    neighbors = {name: np.array(part.structure.neighbors, dtype=object) for name, part in parts.items()}
     at = {name: {k: row for row, k in enumerate(rows.sample.tolist())} for name, rows in spell.items()}
-    y, wanted, cut, missing = (
-        {name: rows.extra(key) for name, rows in spell.items()} for key in ("#y", "#theta/", "#cut/", "#missing/")
+    y, wanted, cut, missing, offsets, recalls, leashes = (
+        {name: rows.extra(key) for name, rows in spell.items()}
+        for key in ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash")
     )
     # A run of format 1 records no offset, as it was the operating point.
-    offsets = {name: rows.extra("#offset/") for name, rows in spell.items()}
     planned = any(offset.shape[1] for offset in offsets.values())
     applied = {
         name: part.acting(spell[name].signals(part.structure.inputs))
         - (offsets[name] if planned else part.point[part.structure.n :])
         for name, part in parts.items()
     }
-    recalls, leashes = ({name: rows.extra(key) for name, rows in spell.items()} for key in ("#recall", "#leash"))
     for name in parts:
-        if (state := first_states.get(name)) is not None:
+        if epoch == run.switch_epoch and (state := run.first_states[name]) is not None:
             steppers[name].state = np.array(state)
         elif switched_on and planned:
-            _warm(steppers[name], parts[name], spell[name], everything[name])
+            _warm(steppers[name], parts[name], spell[name], run.rows[name])
     error = size = 0.0
     altered = steps = 0
     for k in sorted(set().union(*at.values())):
         rows = {name: index[k] for name, index in at.items() if k in index}
-        lost = {
-            name: {
-                other for other, flag in zip(parts[name].structure.neighbors, missing[name][row], strict=True) if flag
-            }
-            for name, row in rows.items()
-        }
-        if any(set(parts[name].structure.neighbors) - lost[name] - rows.keys() for name in rows):
+        lost = {name: set(neighbors[name][missing[name][row] != 0]) for name, row in rows.items()}
+        if any(set(neighbors[name]) - lost[name] - rows.keys() for name in rows):
             break
         steps += 1
         present = {name: steppers[name] for name in rows}
@@ -111,9 +84,8 @@ def _rerun(
             steppers[name].leash = leashes[name][row].min(initial=np.inf)
             if recalls[name][row].any():
                 steppers[name].recall()
-        outputs = step_together(
-            present, {name: y[name][row] for name, row in rows.items()}, controller.claim.exchanges, lost
-        )
+        measured = {name: y[name][row] for name, row in rows.items()}
+        outputs = step_together(present, measured, controller.claim.exchanges, lost)
         for name, row in rows.items():
             error = max(error, np.abs(outputs[name] - wanted[name][row]).max(initial=0))
             size = max(size, np.abs(outputs[name]).max(initial=0))

@@ -10,7 +10,7 @@ from dhinf_ros._design.advice import with_advice
 from dhinf_ros._design.offline import design_from_log
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._design.validation.on_log import verify_on_log
-from dhinf_ros._errors import DhinfError, NoCertificate, listing
+from dhinf_ros._errors import DhinfError, NoCertificate, at_most, listing
 from dhinf_ros._replay.control import SAME, control_findings
 from dhinf_ros._replay.incidents import Alarm, Fault, alarms_of, faults_of
 from dhinf_ros._replay.lacks import control_lacks, experiment_lacks
@@ -59,7 +59,7 @@ def findings_of(run: RecordedRun, statuses: list[Status]) -> Findings:
         lacks = experiment_lacks(run, controller, statuses)
         _verify(found, run, controller, log_is_whole=not lacks)
         lacks += control_lacks(run, controller, statuses)
-        _rerun(found, run, is_whole=not lacks, had_alarm=bool(alarms))
+        _rerun(found, run, controller, is_whole=not lacks, had_alarm=bool(alarms))
         if controller.verdict.premise_refuted:
             found.facts.append(
                 "The controller is approximate. `dhinf check` on the bag says what would help to certify one."
@@ -76,8 +76,7 @@ def findings_of(run: RecordedRun, statuses: list[Status]) -> Findings:
 
 
 def _joined(clauses: list[str]) -> str:
-    more = len(clauses) - _MOST_CLAUSES
-    return "; ".join(clauses[:_MOST_CLAUSES] + [f"and {more} more"] * (more > 0))
+    return "; ".join(at_most(_MOST_CLAUSES, clauses))
 
 
 def _tell_incidents(found: Findings, alarms: list[Alarm], faults: list[Fault]) -> None:
@@ -112,16 +111,16 @@ def _verify(found: Findings, run: RecordedRun, controller: NetworkController, lo
         scope = "the sets rebuilt from the recorded experiment"
     elif run.switch_epoch is not None:
         scope = "the stored sets only, as this controller took over from another under control"
+    elif log_is_whole:
+        scope = "the stored sets only, as the bag does not hold its experiment"
     else:
-        scope = (
-            f"the stored sets only, as the bag {'does not hold' if log_is_whole else 'lacks samples of'} its experiment"
-        )
+        scope = "the stored sets only, as the bag lacks samples of its experiment"
     found.facts.append(f"Verified: every node's inequality holds for {scope}.")
 
 
-def _rerun(found: Findings, run: RecordedRun, is_whole: bool, had_alarm: bool) -> None:
+def _rerun(found: Findings, run: RecordedRun, controller: NetworkController, is_whole: bool, had_alarm: bool) -> None:
     result = found.result
-    result |= control_findings(run)
+    result |= control_findings(run, controller)
     if not result["steps"]:
         return
     if rerun := result["steps_rerun"]:

@@ -68,7 +68,7 @@ def control_lacks(run: RecordedRun, controller: NetworkController, statuses: lis
         return [f"there are no rows of {listing(absent)}"]
     lacks = []
     for epoch in sorted({epoch for _, epoch in tallies} | run.epochs("controlling")):
-        spell = {name: rows.during("controlling", epoch) for name, rows in run.rows.items()}
+        spell = run.spell(epoch)
         for name in spell:
             signs = list(_against_counts(run, name, epoch, tallies[name, epoch], statuses))
             if epoch >= run.first_epoch:

@@ -1,7 +1,7 @@
 """Reading a recorded run from its bag."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ class RecordedRun:
     controller: NetworkController | None
     notes: list[str]
     namespace: str
-    first_states: dict[str, list[float] | None] = field(default_factory=dict)
+    first_states: dict[str, list[float] | None]
 
     @cached_property
     def rows(self) -> dict[str, Rows]:
@@ -59,6 +59,10 @@ class RecordedRun:
     def epochs(self, phase: str) -> set[int]:
         """Those in which any node has a row of this phase."""
         return {epoch for rows in self.rows.values() for epoch in rows.during(phase).epoch.tolist()}
+
+    def spell(self, epoch: int) -> dict[str, Rows]:
+        """The `rows` of one spell of control."""
+        return {name: rows.during("controlling", epoch) for name, rows in self.rows.items()}
 
     def experiment(self) -> Log | None:
         """The log that the controller was designed from, or with no controller the newest one."""

@@ -67,6 +67,12 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def _panel() -> tuple[Figure, Axes]:
+    """One plot, of half the page's width."""
+    figure = new_figure(4.8, 3.4)
+    return figure, figure.subplots()
+
+
 def log_scale(axes: Axes, which: str) -> None:
     """Log ticks are mathematical text by default, which `STYLE` turns off."""
     axes.set(**{f"{which}scale": "log"})
@@ -95,18 +101,11 @@ def graph(network: Network, highlighted: Sequence[str]) -> Figure:
         weights = np.where(distance > 0, 1 / np.maximum(distance, 1) ** 2, 0)[..., None]
         targets = places + distance[..., None] * apart / np.maximum(np.linalg.norm(apart, axis=2, keepdims=True), 1e-9)
         places = (places + (weights * targets).sum(axis=1) / weights.sum(axis=1)) / 2
-    figure = new_figure(4.8, 3.4)
-    axes = figure.subplots()
-    axes.add_collection(
-        LineCollection([places[[i, j]] for i, j in np.argwhere(np.triu(adjacent))], colors="#bbbbbb", zorder=1)
-    )
-    axes.scatter(
-        places[:, 0],
-        places[:, 1],
-        s=min(260, 2200 / len(names)),
-        c=[RED if name in highlighted else BLUE for name in names],
-        zorder=2,
-    )
+    figure, axes = _panel()
+    edges = [places[[i, j]] for i, j in np.argwhere(np.triu(adjacent))]
+    axes.add_collection(LineCollection(edges, colors="#bbbbbb", zorder=1))
+    colours = [RED if name in highlighted else BLUE for name in names]
+    axes.scatter(*places.T, s=min(260, 2200 / len(names)), c=colours, zorder=2)
     for name, place in zip(names, places, strict=True):
         if len(names) <= 30 or name in highlighted:
             rise = 11 if len(names) < 12 else 6
@@ -140,13 +139,8 @@ def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
                         seen[trace.phases[start]] = colour
             if labels:
                 lines = axes.plot(*_thinned(trace.time, values[:, :6]), linewidth=0.9)
-                axes.legend(
-                    lines,
-                    [short(label) + " " for label in labels],
-                    loc="upper left",
-                    bbox_to_anchor=(1, 1),
-                    fontsize=7.5,
-                )
+                texts = [short(label) + " " for label in labels]
+                axes.legend(lines, texts, loc="upper left", bbox_to_anchor=(1, 1), fontsize=7.5)
             axes.margins(x=0)
         row[0].set_ylabel(short(name))
     for axes, title in zip(grid[0], ("states", "inputs"), strict=True):
@@ -154,9 +148,8 @@ def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
     for axes in grid[-1]:
         axes.set_xlabel("time (s)")
     if seen:
-        figure.legend(
-            [Patch(color=colour) for colour in seen.values()], list(seen), loc="outside upper center", ncols=5
-        )
+        patches = [Patch(color=colour, label=phase) for phase, colour in seen.items()]
+        figure.legend(handles=patches, loc="outside upper center", ncols=5)
     return figure
 
 
@@ -189,8 +182,7 @@ def actuator_maps(maps: Mapping[tuple[str, str], ActuatorMap]) -> Figure:
 
 def convergence(controller: NetworkController) -> Figure:
     history = controller.solve.history
-    figure = new_figure(4.8, 3.4)
-    axes = figure.subplots()
+    figure, axes = _panel()
     for stage in dict.fromkeys(stage for stage, _, _ in history):
         values = [gamma if name == stage and gamma else np.nan for name, _, gamma in history]
         axes.plot(values, ".-", color=GREY if stage == "multipliers" else BLUE, label=f"{stage} solve")
@@ -204,8 +196,8 @@ def convergence(controller: NetworkController) -> Figure:
 
 def residuals(network: Network, controller: NetworkController, logs: Mapping[str, Log]) -> Figure:
     """The worst subsystem's residual at each sample, in units of its noise level."""
-    figure = new_figure(4.8, 3.4)
-    axes, start = figure.subplots(), 0
+    figure, axes = _panel()
+    start = 0
     for (label, log), colour in zip(logs.items(), (BLUE, GREEN), strict=False):
         worst, worst_rms = np.full(log.values.shape[1], np.nan), 0.0
         for part in controller.parts.values():
@@ -223,32 +215,20 @@ def residuals(network: Network, controller: NetworkController, logs: Mapping[str
 
 
 def frequency_response(controller: NetworkController, plant: WholeModel) -> Figure:
-    figure = new_figure(4.8, 3.4)
-    axes = figure.subplots()
-    loops = {
-        label: around(controller.parts, plant, feedback)
-        for label, feedback in (("open loop", False), ("closed loop", True))
-    }
+    figure, axes = _panel()
+    parts = controller.parts
+    loops = {"open loop": around(parts, plant, feedback=False), "closed loop": around(parts, plant)}
     poles = {label: np.linalg.eigvals(matrix[:order, :order]) for label, (matrix, order) in loops.items()}
     slowest = np.clip(np.abs(1 - np.concatenate(list(poles.values()))).min() / 5, 1e-4, 0.03)
     angles = np.geomspace(slowest, np.pi, 160 if len(poles["closed loop"]) < 100 else 50)
+    hertz = angles / (2 * np.pi * controller.sample_time)
     for (label, (matrix, order)), colour in zip(loops.items(), (GREY, BLUE), strict=True):
         unstable = " (not stable)" if np.abs(poles[label]).max() >= 1 - 1e-9 else ""
-        axes.plot(
-            angles / (2 * np.pi * controller.sample_time),
-            gains(matrix, order, angles),
-            color=colour,
-            label=label + unstable,
-        )
+        axes.plot(hertz, gains(matrix, order, angles), color=colour, label=label + unstable)
     for (bound, gamma), style in zip(controller.claim.bounds.items(), ("--", ":", "-."), strict=False):
         axes.axhline(gamma, color=RED, linestyle=style, label=f"{bound} {gamma:g}")
-    if controller.claim.richer_gain is not None:
-        axes.axhline(
-            controller.claim.richer_gain,
-            color=GREEN,
-            linewidth=0.8,
-            label=f"on the richer model {controller.claim.richer_gain:g}",
-        )
+    if (richer := controller.claim.richer_gain) is not None:
+        axes.axhline(richer, color=GREEN, linewidth=0.8, label=f"on the richer model {richer:g}")
     log_scale(axes, "x")
     log_scale(axes, "y")
     axes.set(xlabel="frequency (Hz)", ylabel="gain from noise to z")
@@ -270,23 +250,17 @@ def _models(preview: Preview) -> list[tuple[WholeModel, dict[str, Any]]]:
 def steps(preview: Preview) -> Figure:
     figure, name, own = new_figure(10, 4.2), preview.name, preview.own
     grid, samples = figure.subplots(2, 2, sharex="col"), min(2 * len(preview.set_point_step.x[name]), _MOST_PREVIEWED)
-    neighbor = next((other for other in own.neighbors if other in preview.loop.parts), None)
+    neighbors = [(other, 0, GREEN) for other in own.neighbors if other in preview.loop.parts]
+    drawn = [*neighbors[:1], (name, preview.state, BLUE)]
     cases = [("set-point step", preview.state, preview.step_size), ("load on the input", None, preview.load_size)]
     for (top, bottom), (title, state, size) in zip(grid.T, cases, strict=True):
         for model, style in _models(preview):
             response = preview.loop.step(model, name, state, size, samples)
             time = own.sample_time * np.arange(len(response.x[name]))
-            for member, colour in ((neighbor, GREEN), (name, BLUE)):
-                if member is not None:
-                    index = preview.state if member == name else 0
-                    top.plot(
-                        time,
-                        response.x[member][:, index],
-                        color=colour,
-                        label=None if style else f" {short(member)}",
-                        **style,
-                    )
-                    bottom.plot(time, response.u[member][:, :1], color=colour, drawstyle="steps-post", **style)
+            for member, index, colour in drawn:
+                label = None if style else f" {short(member)}"
+                top.plot(time, response.x[member][:, index], color=colour, label=label, **style)
+                bottom.plot(time, response.u[member][:, :1], color=colour, drawstyle="steps-post", **style)
         top.axhline(0 if state is None else size, color=GREY, linestyle="--", linewidth=0.8)
         top.set(title=f"{title} of {size:g}", ylabel=short(own.states[preview.state]))
         bottom.set(xlabel="time (s)", ylabel=short(own.inputs[0]))
@@ -295,8 +269,7 @@ def steps(preview: Preview) -> Figure:
 
 
 def sensitivity(preview: Preview) -> Figure:
-    figure = new_figure(4.8, 3.4)
-    axes = figure.subplots()
+    figure, axes = _panel()
     for model, style in _models(preview):
         if margins := preview.loop.margins(model):
             axes.plot(margins.angles / (2 * np.pi * preview.own.sample_time), margins.curve, color=BLUE, **style)
@@ -323,8 +296,8 @@ def held_out(preview: Preview, log: Log) -> Figure | None:
     regressors = np.ones((len(test.models.H), len(chosen)))
     regressors[: len(test.origin)] = np.vstack([data.Z, data.exogenous])[:, chosen] - test.origin[:, None]
     logged, time = data.following[:, chosen], preview.own.sample_time * (data.rows[chosen] + 1)
-    figure, rng = new_figure(4.8, 3.4), np.random.default_rng(0)
-    axes = figure.subplots()
+    figure, axes = _panel()
+    rng = np.random.default_rng(0)
     axes.plot(time, logged[preview.state], ".", color=GREY, markersize=3, label="logged")
     sampled = [(test.models.sample(rng), _FAINT) for _ in range(3)]
     for M, style in [*sampled, (test.models.center, {"label": "predicted"})]:
@@ -351,5 +324,4 @@ def _running_on(preview: Preview, M: Array, errors: Array, age: Array) -> Array:
 
 def _legend_below(axes: Axes, markerscale: float = 1) -> None:
     """Outside of all axes, where it covers no curve."""
-    figure = axes.figure
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=markerscale)
+    axes.figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=markerscale)

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
@@ -27,7 +27,6 @@ from dhinf_ros._report import figures, words
 from dhinf_ros._report.comparison import Comparison, compare, figure_of
 from dhinf_ros._report.paths import paths_of
 from dhinf_ros._report.preview import Preview
-from dhinf_ros._report.words import COLUMNS, cells_of, change_in_words
 
 SHOWN_SUBSYSTEMS = 4
 _STYLE = """
@@ -76,7 +75,7 @@ class Report:
         return [name for name in self.network.names if name in chosen]
 
 
-def report_of_log(network: Network, log: Log, result: NetworkController | NoCertificate) -> Report:
+def write_log_report(network: Network, log: Log, result: NetworkController | NoCertificate, path: Path) -> None:
     """Of a design from this log, or of its refusal."""
     facts = [f"Data: {line}." for line in words.data_use(network, log) + log.notes]
     if isinstance(result, NetworkController):
@@ -92,36 +91,36 @@ def report_of_log(network: Network, log: Log, result: NetworkController | NoCert
         own = network.structures[name]
         states, inputs = (log.of([(name, signal) for signal in signals]).T for signals in (own.states, own.inputs))
         report.traces[name] = figures.PhasedSignals(time, states, inputs, np.full(len(time), "collecting"))
-    return report
+    write_report(report, path)
 
 
 def write_report(report: Report, path: Path) -> None:
     controller = report.controller
-    preview = Preview(report.network, controller) if controller else None
-    cautions = words.cautions(controller) + preview.cautions() if controller and preview else []
-    usual = words.recommendation(controller, cautions) if controller else "No controller was certified."
     is_good = (controller or report.headline) and not report.failure
     tone = "bad" if not is_good else "caveat" if controller and controller.verdict.premise_refuted else "good"
+    preview = Preview(report.network, controller) if controller else None
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
-        behaviour = _behaviour_sections(report)
-        details = _sections(report) + (_preview_sections(preview, report) if preview and preview.margins else [])
-    opening = _items(report.facts)
+        sections = [*_behaviour_sections(report), *_sections(report)]
+        if preview and preview.margins:
+            sections += _preview_sections(preview, report.logs.get("experiment"))
+    if attempts := controller.solve.attempts if controller else report.attempts:
+        caption = "Every design that was tried, in order. The gain is that on the richer model."
+        sections.append(_table_section("Attempts", caption, words.COLUMNS, list(map(words.cells_of, attempts))))
+    usual, opening = "No controller was certified.", _items(report.facts)
     if controller and preview:
+        cautions = words.cautions(controller) + preview.cautions()
         predicted = [" ".join(line.strip() for line in preview.lines())] if preview.margins else []
         next_step = [] if report.failure else [words.next_step(controller)]
+        usual = words.recommendation(controller, cautions)
         opening = _items(predicted) + _items(cautions, "caution") + _items(next_step)
-        proof = _items([words.verdict(controller), *words.conditions(controller), *report.facts])
-        details.insert(0, f'<section class="wide"><h2>Gamma and its premises</h2><ul>{proof}</ul></section>\n')
-    if attempts := controller.solve.attempts if controller else report.attempts:
-        details.append(_attempts_section(attempts))
     write_text(
         path,
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
         'content="width=device-width">\n'
         f"<title>dhinf report</title><style>{_STYLE}</style></head>\n"
         f'<body><h1 class="{tone}">{escape(report.failure or report.headline or usual)}</h1>\n<ul>{opening}</ul>\n'
-        f"<main>{''.join(behaviour + details)}</main></body></html>\n",
+        f"<main>{''.join(sections)}</main></body></html>\n",
     )
 
 
@@ -130,108 +129,82 @@ def _items(lines: Sequence[str], kind: str = "") -> str:
     return "".join(f"{start}{escape(line)}</li>" for line in lines)
 
 
-def _behaviour_sections(report: Report) -> list[str]:
-    sections = []
+def _behaviour_sections(report: Report) -> Iterator[str]:
     if report.controller and (rows := words.predictions(report.controller)):
-        sections.append(_table_section("Loads", words.PREDICTION, words.PREDICTED, rows))
+        yield _table_section("Loads", words.PREDICTION, words.PREDICTED, rows)
     if report.paths:
-        sections.append(_section("Paths", "The broad grey lines are what was asked for.", report.paths, wide=True))
+        yield _section("Paths", "The broad grey lines are what was asked for.", report.paths, wide=True)
     if report.comparison:
         caption = (
             "One unbroken trajectory from the experiment on. The grey run has the same noise and loads, and keeps its "
             "inputs at the operating point."
         )
-        sections.append(
-            _section("With and without control", caption, figure_of(report.comparison, report.shown), wide=True)
-        )
-    return sections
+        yield _section("With and without control", caption, figure_of(report.comparison, report.shown), wide=True)
 
 
-def _sections(report: Report) -> list[str]:
+def _sections(report: Report) -> Iterator[str]:
     network, controller, red = report.network, report.controller, report.highlighted
+    if controller:
+        proof = _items([words.verdict(controller), *words.conditions(controller), *report.facts])
+        yield f'<section class="wide"><h2>Gamma and its premises</h2><ul>{proof}</ul></section>\n'
     if controller and len(red) == len(network.names):
         red = red[:1]
     role = "the bottleneck, which limits gamma most" if controller else "what blocks the certificate"
     caption = f"{len(network.names)} subsystems." + (f" In red, {role}: {listing(red)}." if red else "")
-    sections = [_section("Network", caption, figures.graph(network, red))]
+    yield _section("Network", caption, figures.graph(network, red))
     if controller:
-        caption = (
-            f"On the {'true plant' if report.plant else 'best-fitting model'}. Gamma covers every model that fits "
-            "the log."
-        )
-        if sum(part.order + part.structure.n for part in controller.parts.values()) <= figures.MOST_STATES:
-            centers = {name: part.models.center for name, part in controller.parts.items()}
-            structures = controller.structures
-            model = true_model(report.plant, structures) if report.plant else fitted_model(structures, centers)
-            response = figures.frequency_response(controller, model)
-            sections.append(_section("Gain against gamma", caption, response))
-        else:
-            sections.append(
-                _section("Gain against gamma", f"Not drawn for more than {figures.MOST_STATES} states.", None)
-            )
+        yield _gain_section(controller, report.plant)
     if report.traces:
         caption = f"{len(report.traces)} of {len(network.names)} subsystems, by phase."
-        sections.append(_section("Signals", caption, figures.signals(network, report.traces), wide=True))
-    if controller:
-        sections += _screening_sections(controller, report.logs.get("experiment"))
-    if controller and controller.solve.history:
-        iterations = _section(
-            "Solver convergence", "Only the last value is certified.", figures.convergence(controller)
-        )
-        sections.append(f"<details><summary>The solver's iterations</summary>{iterations}</details>\n")
-    if controller and report.logs:
+        yield _section("Signals", caption, figures.signals(network, report.traces), wide=True)
+    if not controller:
+        return
+    yield from _screening_sections(controller, report.logs.get("experiment"))
+    if controller.solve.history:
+        section = _section("Solver convergence", "Only the last value is certified.", figures.convergence(controller))
+        yield f"<details><summary>The solver's iterations</summary>{section}</details>\n"
+    if report.logs:
         caption = (
             "The worst subsystem at each sample, against the best fit. Single samples may pass an energy bound or "
             "an estimate."
         )
-        sections.append(
-            _section("Residuals against the bound", caption, figures.residuals(network, controller, report.logs))
-        )
-    return sections
+        yield _section("Residuals against the bound", caption, figures.residuals(network, controller, report.logs))
 
 
-def _screening_sections(controller: NetworkController, log: Log | None) -> list[str]:
+def _gain_section(controller: NetworkController, plant: Plant | None) -> str:
+    if sum(part.order + part.structure.n for part in controller.parts.values()) > figures.MOST_STATES:
+        return _section("Gain against gamma", f"Not drawn for more than {figures.MOST_STATES} states.", None)
+    centers = {name: part.models.center for name, part in controller.parts.items()}
+    model = true_model(plant, controller.structures) if plant else fitted_model(controller.structures, centers)
+    caption = f"On the {'true plant' if plant else 'best-fitting model'}. Gamma covers every model that fits the log."
+    return _section("Gain against gamma", caption, figures.frequency_response(controller, model))
+
+
+def _screening_sections(controller: NetworkController, log: Log | None) -> Iterator[str]:
     records = {name: part.premise.screening for name, part in controller.parts.items() if part.premise.screening}
     flaws = [flaw for name, record in records.items() for flaw in record.flaws if flaw.subsystem == name]
     maps = {(name, one): curve for name, record in records.items() for one, curve in record.maps.get(name, {}).items()}
-    sections = []
     if flaws and log:
         figure = figures.left_out(log, flaws, controller.sample_time)
-        sections.append(_section("Left out", "The crosses are values that the design did not use.", figure, wide=True))
+        yield _section("Left out", "The crosses are values that the design did not use.", figure, wide=True)
     if maps:
         caption = "What each crooked actuator makes of its command. The controller runs the inverse."
-        sections.append(_section("Actuators", caption, figures.actuator_maps(maps), wide=len(maps) > 1))
-    return sections
+        yield _section("Actuators", caption, figures.actuator_maps(maps), wide=len(maps) > 1)
 
 
-def _preview_sections(preview: Preview, report: Report) -> list[str]:
+def _preview_sections(preview: Preview, log: Log | None) -> Iterator[str]:
     shown = "The strong line is the best fit, and the faint ones are samples of the set."
-    sections = [
-        _section(
-            "Steps",
-            f"Deviations from the operating point, with limits. {shown}",
-            figures.steps(preview),
-            wide=True,
-        ),
-        _section(
-            "Sensitivity",
-            f"Where it is over 1, the loop makes a load on the inputs worse. {shown}",
-            figures.sensitivity(preview),
-        ),
-    ]
-    if "experiment" in report.logs:
-        figure = figures.held_out(preview, report.logs["experiment"])
+    caption = f"Deviations from the operating point, with limits. {shown}"
+    yield _section("Steps", caption, figures.steps(preview), wide=True)
+    caption = f"Where it is over 1, the loop makes a load on the inputs worse. {shown}"
+    yield _section("Sensitivity", caption, figures.sensitivity(preview))
+    if log:
+        figure = figures.held_out(preview, log)
         caption = (
             "The same structure, fitted again to the first three quarters of the log, predicts the last quarter, up "
             f"to {figures.AHEAD} samples ahead, from the logged inputs and neighbours."
         )
-        sections.append(_section("Prediction", caption if figure else "The log is too short to spare a part.", figure))
-    return sections
-
-
-def _attempts_section(attempts: Sequence[Attempt]) -> str:
-    caption = "Every design that was tried, in order. The gain is that on the richer model."
-    return _table_section("Attempts", caption, COLUMNS, list(map(cells_of, attempts)))
+        yield _section("Prediction", caption if figure else "The log is too short to spare a part.", figure)
 
 
 def _table_section(title: str, caption: str, columns: Sequence[str], rows: list[list[str]]) -> str:
@@ -255,16 +228,15 @@ def _section(title: str, caption: str, figure: Figure | None, wide: bool = False
 
 def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
     network, plant = run.network, run.plant
-    facts = [*facts, *change_in_words(run.controller)] if run.controller else facts
+    facts = [*facts, *words.change_in_words(run.controller)] if run.controller else facts
     report = Report(network, run.controller, failure, facts, plant=plant and load_plant(plant, network.structures))
     try:
         rows = {name: run.recording.rows(name) for name in report.shown}
         first = min(own.sample[0] for own in rows.values())
         for name, own in rows.items():
             states, inputs = own.signals(network.structures[name].states), own.signals(network.structures[name].inputs)
-            report.traces[name] = figures.PhasedSignals(
-                (own.sample - first) * network.sample_time, states, inputs, np.array(PHASES)[own.phase]
-            )
+            time = (own.sample - first) * network.sample_time
+            report.traces[name] = figures.PhasedSignals(time, states, inputs, np.array(PHASES)[own.phase])
         if experiment := run.experiment():
             report.logs["experiment"] = experiment
         if epochs := run.control_epochs():
@@ -280,7 +252,7 @@ def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
 
 def write_run_report(bag: Path, path: Path, summary: Mapping[str, Any]) -> None:
     failure = f"The run failed: {summary['cause']}." if summary["outcome"] == "failed" else ""
-    report = report_of_run(read_run(bag), failure, words.measured(summary))
+    report = report_of_run(read_run(bag), failure, list(words.measured(summary)))
     if summary["gamma"] is None:
         report.controller = None
     elif summary["method"] is None:

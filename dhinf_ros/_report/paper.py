@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from dhinf_ros._errors import NoCertificate, SolverFailed
 from dhinf_ros._files import write_text
 from dhinf_ros._logs.reading import log_from_arrays
 from dhinf_ros._report.figures import STYLE, log_scale, new_figure
+from dhinf_ros._report.words import aligned
 from dhinf_ros._simulation import examples
 from dhinf_ros._simulation.simulator import in_ball
 
@@ -68,9 +70,7 @@ def _results(
     jobs: Callable[[float, int], dict[str, Callable[[], Any]]], sigmas: list[float], seeds: int, title: str
 ) -> Results:
     results: Results = {}
-    for sigma, seed in tqdm(
-        [(sigma, seed) for sigma in sigmas for seed in range(seeds)], title, leave=False, disable=None
-    ):
+    for sigma, seed in tqdm(list(product(sigmas, range(seeds))), title, leave=False, disable=None):
         for column, job in jobs(sigma, seed).items():
             try:
                 gamma = job().gamma
@@ -84,8 +84,8 @@ def _results(
 
 def _spread(gammas: list[float]) -> list[float]:
     """Least, median and greatest, with a missing certificate counted as infinite."""
-    ordered = sorted(np.nan_to_num(gammas, nan=np.inf, posinf=np.inf).tolist())
-    return [ordered[0], (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2, ordered[-1]]
+    values = np.where(np.isnan(gammas), np.inf, gammas)
+    return [values.min(), np.median(values), values.max()]
 
 
 def _table(results: Results) -> str:
@@ -94,35 +94,24 @@ def _table(results: Results) -> str:
         text = "none" if low == "none" else f"{median} ({low} to {high})"
         return f"{text} (solver failed)" if np.isnan(gammas).any() else text
 
-    rows = [["sigma", *results]]
-    rows += [
-        [f"{sigma:g}", *(cell(column[sigma]) for column in results.values())] for sigma in next(iter(results.values()))
-    ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
+    sigmas = next(iter(results.values()))
+    cells = [[f"{sigma:g}", *(cell(column[sigma]) for column in results.values())] for sigma in sigmas]
+    headings, *rows = aligned([["sigma", *results], *cells])
+    rule = ["-" * len(heading) for heading in headings]
+    return "\n".join("| " + " | ".join(row) + " |" for row in (headings, rule, *rows))
 
 
 def _draw(results: Results, title: str, norm: float | None, path: Path) -> None:
     with matplotlib.rc_context(STYLE):
         figure = new_figure(5.6, 3.9)
         axes = figure.subplots()
-        top = 1.2 * max(
-            median for column in results.values() for _, median, _ in map(_spread, column.values()) if median < 30
-        )
-        for label, column in results.items():
-            low, median, high = np.array([_spread(gammas) for gammas in column.values()]).T
-            (line,) = axes.plot(
-                list(column), np.where(np.isinf(median), np.nan, median), "o-", markersize=3, label=label
-            )
-            axes.fill_between(
-                list(column),
-                np.minimum(low, 2 * top),
-                np.minimum(high, 2 * top),
-                color=line.get_color(),
-                alpha=0.15,
-                linewidth=0,
-            )
+        spreads = {label: np.array(list(map(_spread, column.values()))).T for label, column in results.items()}
+        top = 1.2 * max(median for _, medians, _ in spreads.values() for median in medians if median < 30)
+        for label, (low, median, high) in spreads.items():
+            sigmas = list(results[label])
+            (line,) = axes.plot(sigmas, np.where(np.isinf(median), np.nan, median), "o-", markersize=3, label=label)
+            band = np.minimum([low, high], 2 * top)
+            axes.fill_between(sigmas, *band, color=line.get_color(), alpha=0.15, linewidth=0)
         if norm:
             axes.axhline(norm, color="black", linestyle="--", label=f"true norm {norm:.4f}")
         axes.set(

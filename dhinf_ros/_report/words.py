@@ -2,7 +2,7 @@
 
 import shlex
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from dhinf_ros._controller.local import LocalController, NetworkController
@@ -10,7 +10,7 @@ from dhinf_ros._controller.outlook import LoadResponse
 from dhinf_ros._controller.record import Attempt
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.search.candidates import NO_INTEGRATORS
-from dhinf_ros._errors import listing
+from dhinf_ros._errors import at_most, listing
 from dhinf_ros._network.model import Network, Structure
 
 REFUTED = (
@@ -41,7 +41,13 @@ def grouped(texts: Iterable[tuple[str, str]], everyone: int) -> list[str]:
     lines = [
         text if len(names) == everyone else f"{listing(names, 4)}: {text}" for text, names in owners.items() if text
     ]
-    return lines[:12] + [f"and {len(lines) - 12} more like these"] * (len(lines) > 12)
+    return at_most(12, lines, "and {} more like these")
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[list[str]]:
+    """A table whose cells are padded to the widths of their columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [list(map(str.ljust, row, widths)) for row in rows]
 
 
 def verdict(controller: NetworkController) -> str:
@@ -86,32 +92,27 @@ def analysis_verdict(guarantee: str, claim: str) -> str:
 
 
 def conditions(controller: NetworkController) -> list[str]:
-    parts = controller.parts
-    lines = [
-        f"Assumed: {line}."
-        for line in grouped(((name, part.premise.assumption) for name, part in parts.items()), len(parts))
-    ]
-    lines += grouped(((name, _two_levels(part)) for name, part in parts.items()), len(parts))
-    if controller.claim.gamma_lossy is not None:
-        lines.insert(
-            0,
-            "Whatever controller messages are lost or late, the gain stays below gamma_lossy = "
-            f"{controller.claim.gamma_lossy:g}.",
-        )
-    if controller.claim.gamma_margin is not None:
+    parts, claim = controller.parts, controller.claim
+
+    def of_each(text_of: Callable[[LocalController], str]) -> list[str]:
+        return grouped(((name, text_of(part)) for name, part in parts.items()), len(parts))
+
+    lines = []
+    if (lossy := claim.gamma_lossy) is not None:
+        lines.append(f"Whatever controller messages are lost or late, the gain stays below gamma_lossy = {lossy:g}.")
+    lines += [f"Assumed: {line}." for line in of_each(lambda part: part.premise.assumption)]
+    lines += of_each(_two_levels)
+    if claim.gamma_margin is not None:
         lines.append(
-            f"With an error of up to {100 * controller.claim.margin:g}% in every actuator at once, the loop "
-            f"stays stable and below gamma_margin = {controller.claim.gamma_margin:g}."
+            f"With an error of up to {100 * claim.margin:g}% in every actuator at once, the loop "
+            f"stays stable and below gamma_margin = {claim.gamma_margin:g}."
         )
     if any(part.structure.memory for part in parts.values()):
-        memories = grouped(((name, _memory(part.structure)) for name, part in parts.items()), len(parts))
-        lines += [f"Memory: {line}." for line in memories]
-    if controller.claim.richer_gain is not None:
-        lines.append(
-            f"On a richer model of the same log the loop is stable, with a gain of {controller.claim.richer_gain:g}."
-        )
-    if controller.claim.exchanges > 1:
-        lines.append(f"Each sample takes {controller.claim.exchanges} exchanges between neighbours.")
+        lines += [f"Memory: {line}." for line in of_each(lambda part: _memory(part.structure))]
+    if claim.richer_gain is not None:
+        lines.append(f"On a richer model of the same log the loop is stable, with a gain of {claim.richer_gain:g}.")
+    if claim.exchanges > 1:
+        lines.append(f"Each sample takes {claim.exchanges} exchanges between neighbours.")
     lines += fall_back(controller.solve.attempts)
     if (bottleneck := controller.solve.bottleneck) and len(bottleneck) < len(parts):
         lines.append(f"Gamma is limited most by {listing(bottleneck)}.")
@@ -137,17 +138,15 @@ def set_points(network: Network, controller: NetworkController) -> list[str]:
     """The values that the controller will hold at first."""
     values = []
     for name, part in controller.parts.items():
-        if network.subsystems[name].vehicle:
-            stated = network.subsystems[name].sensed.keys.set_point
-            values += [f"{name}/{state} = {value:.5g}" for state, value in stated.items()] or [
-                f"{name} where it starts"
-            ]
-            continue
-        point = (
-            dict(zip(part.structure.states, part.point.tolist(), strict=False))
-            | network.subsystems[name].keys.set_point
-        )
-        values += [f"{name}/{state} = {point[state]:.5g}" for state in part.structure.measured_states]
+        own = network.subsystems[name]
+        if own.vehicle:
+            point = own.sensed.keys.set_point
+        else:
+            resting = dict(zip(part.structure.states, part.point.tolist(), strict=False))
+            point = {state: own.keys.set_point.get(state, resting[state]) for state in part.structure.measured_states}
+        values += [f"{name}/{state} = {value:.5g}" for state, value in point.items()]
+        if own.vehicle and not point:
+            values.append(f"{name} where it starts")
     return [f"Set point: {listing(values, 6)}."]
 
 
@@ -184,9 +183,7 @@ def prediction_lines(controller: NetworkController) -> list[str]:
     """The first of the `predictions`, as a table."""
     if not (rows := predictions(controller)):
         return []
-    shown = [PREDICTED, *rows[:_MOST_PREDICTIONS]]
-    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
-    table = ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in shown]
+    table = ["  " + "   ".join(row).rstrip() for row in aligned([PREDICTED, *rows[:_MOST_PREDICTIONS]])]
     more = [f"  and {len(rows) - _MOST_PREDICTIONS} more, which the report lists"] * (len(rows) > _MOST_PREDICTIONS)
     return [PREDICTION, *table, *more]
 
@@ -206,11 +203,9 @@ def tuning_lines(controller: NetworkController) -> list[str]:
 def cautions(controller: NetworkController) -> list[str]:
     parts = controller.parts
     lines = grouped(((name, line) for name, part in parts.items() for line in part.warnings), len(parts))
-    return (
-        lines
-        + [f"{REFUTED} It runs with `accept: approximate`, or on `dhinf enable --accept-approximate`."]
-        * controller.verdict.premise_refuted
-    )
+    if controller.verdict.premise_refuted:
+        lines.append(f"{REFUTED} It runs with `accept: approximate`, or on `dhinf enable --accept-approximate`.")
+    return lines
 
 
 def data_use(network: Network, log: Log) -> list[str]:
@@ -219,39 +214,32 @@ def data_use(network: Network, log: Log) -> list[str]:
     return grouped(((name, transitions(network, log, name).summary()) for name in network.names), len(network.names))
 
 
-def measured(summary: Mapping[str, Any]) -> list[str]:
+def measured(summary: Mapping[str, Any]) -> Iterator[str]:
     """What a run or its replay saw, from whichever of the keys are there."""
-    lines = []
-    if summary.get("measured_gain") is not None:
-        lines.append(
-            f"Measured: over {summary['steps']} control samples from rest, the gain was "
-            f"{summary['measured_gain']:.4g}. "
+    if (gain := summary.get("measured_gain")) is not None:
+        yield (
+            f"Measured: over {summary['steps']} control samples from rest, the gain was {gain:.4g}. "
             "That is for random noise; gamma bounds the worst case."
         )
         if summary.get("unlogged_states"):
-            lines.append(
+            yield (
                 "The two are not on the same noise: this gain is from the plant's process and sensor noise, and gamma "
                 "is from the model's one-step error."
             )
     if summary.get("latency_median") is not None:
-        lines.append(
+        yield (
             f"Timing: from state to command took {1000 * summary['latency_median']:.2f} ms (median) and "
             f"{1000 * summary['latency_p99']:.2f} ms (99th percentile); {summary['missed']} node samples missed "
             "a message or a deadline."
         )
     if summary.get("missed") and summary.get("gamma_lossy") is None:
-        lines.append(
-            "Missed messages are outside this certificate; `link_loss: any` certifies a bound that covers them."
-        )
-    if summary.get("saturated"):
-        lines.append(
-            f"An input limit was reached in {summary['saturated']} node samples. Saturation is outside the certificate."
-        )
-    if summary.get("glitches"):
-        lines.append(f"A prediction stood in for a wild or missing reading in {summary['glitches']} node samples.")
-    if summary.get("void"):
-        lines.append(f"The certificate is void: the monitor of {listing(summary['void'])} found the plant changed.")
-    return lines
+        yield "Missed messages are outside this certificate; `link_loss: any` certifies a bound that covers them."
+    if saturated := summary.get("saturated"):
+        yield f"An input limit was reached in {saturated} node samples. Saturation is outside the certificate."
+    if glitches := summary.get("glitches"):
+        yield f"A prediction stood in for a wild or missing reading in {glitches} node samples."
+    if void := summary.get("void"):
+        yield f"The certificate is void: the monitor of {listing(void)} found the plant changed."
 
 
 def change_in_words(controller: NetworkController) -> list[str]:
@@ -265,24 +253,19 @@ def change_in_words(controller: NetworkController) -> list[str]:
         return []
     relearned, solved = change.relearned, change.solved
     kept = controller.kept
-    lines = [f"Kept the Theta of {len(kept)} of {len(controller.parts)} subsystems" + _after_colon(kept)]
+    names = f": {listing(kept, 30)}" if kept else ""
+    lines = [f"Kept the Theta of {len(kept)} of {len(controller.parts)} subsystems{names}."]
     if solved:
         data = f"with new data of {listing(relearned)}" if relearned else "with no new data"
         lines.append(f"Solved again for {listing(solved)}, {data}.")
     lines.append(f"Before the change gamma was {change.gamma_before}.")
-    if change.gamma_afresh:
-        lines.append(
-            f"What was kept holds gamma up: a full design, without --from, gives about {change.gamma_afresh:.3g}."
-        )
+    if afresh := change.gamma_afresh:
+        lines.append(f"What was kept holds gamma up: a full design, without --from, gives about {afresh:.3g}.")
     if len(relearned) < len(controller.parts):
         lines.append("Assumed: every subsystem with no new data is still as it was in its earlier log.")
-    if controller.claim.richer_gain is not None and solved and len(relearned) < len(controller.parts):
-        lines.append("In the test on a richer model, those were taken at the centre of their sets.")
+        if controller.claim.richer_gain is not None and solved:
+            lines.append("In the test on a richer model, those were taken at the centre of their sets.")
     return lines
-
-
-def _after_colon(names: list[str]) -> str:
-    return f": {listing(names, 30)}." if names else "."
 
 
 def fall_back(attempts: Sequence[Attempt]) -> list[str]:

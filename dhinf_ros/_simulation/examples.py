@@ -237,9 +237,8 @@ def fleet(size: int = 3) -> Example:
             "noise": {"kind": "gaussian", "bound": 0.0002, "sensor": 0.002},
             "scenario": scenario,
         }
-    return plain({"sample_time": step, "tuning": "auto", "accept": "approximate", "subsystems": subsystems}), plain(
-        plant
-    )
+    network = {"sample_time": step, "tuning": "auto", "accept": "approximate", "subsystems": subsystems}
+    return plain(network), plain(plant)
 
 
 SIZED: dict[str, Callable[[int], Example]] = {

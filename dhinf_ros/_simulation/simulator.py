@@ -114,10 +114,8 @@ class Simulator:
             for other, block in true.B.items():
                 update.append((rows, slice(size + e + plant[other].delay * m + self.us[other].start, None), block))
             if true.E is not None:
-                if true.E.shape[1] != len(own.keys.exogenous):
-                    raise BadInput(
-                        f"plant: {name}.E has {true.E.shape[1]} column(s), expected {len(own.keys.exogenous)}"
-                    )
+                if true.E.shape[1] != (expected := len(own.keys.exogenous)):
+                    raise BadInput(f"plant: {name}.E has {true.E.shape[1]} column(s), expected {expected}")
                 update.append((rows, slice(size + self.es[name].start, None), true.E))
         self._update = placed(update, size, size + e + (1 + self._lags) * m)
         self._logged = placed(((self.xs[name], self._hidden[name], plant[name].logged) for name in owns), n, size)
@@ -207,7 +205,7 @@ class Scenario:
         self.loads: dict[str, list[tuple[int, dict[str, float]]]] = {name: [] for name in network.names}
         self._inputs = [(name, signal) for name, own in network.structures.items() for signal in own.inputs]
         for name, subsystem in network.subsystems.items():
-            for event in sorted(plant[name].scenario, key=lambda event: event.time):
+            for event in plant[name].scenario:
                 with within(f"plant: {name}.scenario: "):
                     subsystem.check_set_point(event.set_point)
                     if event.trajectory:

@@ -87,7 +87,7 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
         measured = {name: y[name][row] for name, row in rows.items()}
         outputs = step_together(present, measured, controller.claim.exchanges, lost)
         for name, row in rows.items():
-            error = max(error, np.abs(outputs[name] - wanted[name][row]).max(initial=0))
+            error = np.abs(outputs[name] - wanted[name][row]).max(initial=error)  # Python's max would drop a NaN
             size = max(size, np.abs(outputs[name]).max(initial=0))
             altered += bool(np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size)
             sent = applied[name][row] if switched_on or planned else wanted[name][row] - cut[name][row]

@@ -113,6 +113,17 @@ def test_inputs_are_compared_up_to_where_a_run_is_cut_off(copy):
     assert result.code == 1 and "does not reproduce" in result.err
 
 
+@pytest.mark.parametrize("column", ["#y0", "#theta/u"])
+def test_a_recorded_step_that_is_no_number_is_not_reproduced(copy, column):
+    bag = copy("format3/bag")
+    number, message = bag.rows("s1", "controlling")[0]
+    message.position = message.position.copy()
+    message.position[message.name.index(column)] = float("nan")
+    bag.replace(number, message)
+    result = replay(bag)
+    assert result.code == 1 and "does not reproduce" in result.err
+
+
 def test_a_log_that_does_not_bear_the_certificate_out_exits_3(copy):
     bag = copy("format3/bag")
     number, message = bag.rows("s1", "collecting")[5]

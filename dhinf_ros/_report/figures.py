@@ -105,7 +105,7 @@ def graph(network: Network, highlighted: Sequence[str]) -> Figure:
     edges = [places[[i, j]] for i, j in np.argwhere(np.triu(adjacent))]
     axes.add_collection(LineCollection(edges, colors="#bbbbbb", zorder=1))
     colours = [RED if name in highlighted else BLUE for name in names]
-    axes.scatter(*places.T, s=min(260, 2200 / len(names)), c=colours, zorder=2)
+    axes.scatter(places[:, 0], places[:, 1], s=min(260, 2200 / len(names)), c=colours, zorder=2)
     for name, place in zip(names, places, strict=True):
         if len(names) <= 30 or name in highlighted:
             rise = 11 if len(names) < 12 else 6

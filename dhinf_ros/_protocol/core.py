@@ -1,6 +1,7 @@
 """The parts of a node that outlive its phases."""
 
 import copy
+from collections import deque
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,9 +14,7 @@ from dhinf_ros._distributed.graph import Tree
 from dhinf_ros._distributed.site import Site
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.change.request import ChangeRequest
-from dhinf_ros._protocol.control.cycle import Counters
 from dhinf_ros._protocol.control.drive import Drive, Journal
-from dhinf_ros._protocol.control.health import Health
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.phases.experiment import Experiment
 from dhinf_ros._protocol.settings import Settings, timing_for
@@ -23,6 +22,17 @@ from dhinf_ros._protocol.transport.messages import Order
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.ports import Ports
 from dhinf_ros._protocol.transport.twins import Twins
+
+
+@dataclass
+class Counters:
+    """A miss is a sample that lacked a neighbour's message at the deadline, or that this node skipped."""
+
+    steps: int = 0
+    misses: int = 0
+    saturated: int = 0
+    glitches: int = 0
+    latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
 
 
 @dataclass
@@ -67,7 +77,6 @@ class NodeCore:
         journal = Journal(self.subsystem, ports.record, self.timing.batch, await_applied=settings.learns_applied_input)
         self.drive = Drive(self.subsystem, journal, self.peers, ports)
         self.senses = Senses(network, name, self.drive.actuator, settings.actuates, is_real=settings.on_hardware)
-        self.health = Health(network, name, self.senses, self.peers, self.twins, self.drive, ports)
         self.experiment = Experiment(self.subsystem, settings.seed)
         self.goal = Goal(self.subsystem)
         self.scenario: list[tuple[int, dict[str, Any]]] = []

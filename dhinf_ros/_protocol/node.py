@@ -16,6 +16,7 @@ from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.change.node_change import NodeChange, Switch
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.change.steps import ChangeSteps
+from dhinf_ros._protocol.control.health import lasting_fault
 from dhinf_ros._protocol.control.intake import Intake
 from dhinf_ros._protocol.control.request import Request
 from dhinf_ros._protocol.core import NodeCore
@@ -75,7 +76,6 @@ class SubsystemNode:
     ) -> None:
         self.core = NodeCore(network, tree, name, settings, ports, incarnation=rng.randrange(1, 1 << 48))
         self.phase: Phase = Resting(self.core)
-        self._peers = self.core.peers
         self._drive = self.core.drive
         self._ports = ports
         self._worker = worker
@@ -92,14 +92,14 @@ class SubsystemNode:
     def order(self) -> Order:
         """The order that this node follows. While it joins, that is the change's."""
         change = self.change
-        return change.peers.order if change and change.under_way and not change.running else self._peers.order
+        return change.peers.order if change and change.under_way and not change.running else self.core.peers.order
 
     @property
     def due(self) -> float:
         """When `on_tick` is needed, on the clock of `Ports.now`."""
         if isinstance(self.phase, Withdrawn):
             return math.inf
-        due = min(self._peers.due, self.core.twins.due, self.phase.due, self._intake.due)
+        due = min(self.core.peers.due, self.core.twins.due, self.phase.due, self._intake.due)
         return min(due, self.change.due) if self.change else due
 
     def status(self) -> NodeStatus:
@@ -159,7 +159,7 @@ class SubsystemNode:
         except Exception as error:
             self.on_error(error)
         self._poll()
-        self._peers.tick(now)
+        self.core.peers.tick(now)
         if now >= self.core.twins.due:
             self.core.twins.announce(now, self._drive.has_commanded)
 
@@ -176,11 +176,9 @@ class SubsystemNode:
         phase = self.phase
         if isinstance(phase, Withdrawn):
             return None  # the other node of this name got the call too, and it is that one's to answer
-        if isinstance(phase, Released):
-            return Reply(False, f"{_plain(command)} was refused: {self.order.cause}")
-        if command == "stop":
+        if command == "stop" and not isinstance(phase, Released):
             return Reply(not self.order.active, self.order.cause)
-        if not self.order.active:
+        if isinstance(phase, Released) or not self.order.active:
             return Reply(False, f"{_plain(command)} was refused: {self.order.cause}")
         if not isinstance(phase, Checking):
             return Reply(True, "; ".join(filter(None, [self.order.cause, self.core.intent])))
@@ -216,7 +214,7 @@ class SubsystemNode:
             running = self.phase if isinstance(self.phase, Controlling) else None
             request = replace(request, network=core.network) if terms.redesign else request
             self._answer_to_request = None
-            self._peers.network_has_run |= not terms.redesign  # so that no enable at a joining node is remembered
+            self.core.peers.network_has_run |= not terms.redesign  # so that no enable at a joining node is remembered
             self.change = NodeChange(core, request, running, self._on_abandoned)
             self.change.begin(ChangeSteps(self.change, self._enter).steps(), self._worker)
             self._poll()
@@ -241,24 +239,24 @@ class SubsystemNode:
         self._closed = True
 
     def _on_peers_message(self, message: Message, now: float) -> None:
-        if (peer := self._peers.sender_of(message, now)) is None:
+        if (peer := self.core.peers.sender_of(message, now)) is None:
             return
         if message.kind == CONTROL:
-            if message.epoch == self._peers.order.epoch:
+            if message.epoch == self.core.peers.order.epoch:
                 self.phase.on_control(peer, message)
         elif message.kind in (VOTE, DECISION):
-            if message.epoch == self._peers.order.epoch:
+            if message.epoch == self.core.peers.order.epoch:
                 self._intake.on_message(message, now)
         elif message.kind == RELEASE:
             self._on_release(message.number)
-        elif newer := self._peers.accept(peer, message, now):
+        elif newer := self.core.peers.accept(peer, message, now):
             self._on_newer_order(peer, newer)
 
     # Requests
 
     def _obstacle_to(self, move: Move, is_shared: bool) -> str:
         """Only a process takes its set point ahead of control. Any other goal would be stale by then."""
-        subsystem, peers = self.core.subsystem, self._peers
+        subsystem, peers = self.core.subsystem, self.core.peers
         is_unstarted = not (peers.order.epoch or peers.network_has_run)
         if self._closed or not (peers.order.active or is_unstarted):
             return "the network is stopped; enable it first"
@@ -300,7 +298,7 @@ class SubsystemNode:
             raise DhinfError(f"the clock jumped by {step - 1} samples, or this process stalled for as long")
 
     def _require_progress(self, now: float) -> None:
-        if fault := self.core.health.lasting_fault(now):
+        if fault := lasting_fault(self.core, now):
             raise DhinfError(fault)
         age = now - self._drive.sampled_at
         if self.phase.left_safe_input and age > self.core.timing.sample_silence:
@@ -334,7 +332,6 @@ class SubsystemNode:
         self._former_fingerprints.discard(change.fingerprint)
         self._answer_to_request = None
         self.core = switch.core
-        self._peers = switch.core.peers
         self._intake.begin_period(self.core, "the network has switched to new controllers")
         self.phase = switch.controlling
         self._start(Mission(self.core, self._enter, self._worker).rest_of_run(switch.controlling))
@@ -354,24 +351,24 @@ class SubsystemNode:
     def _on_abandoned(self, change: NodeChange, order: Order) -> None:
         """The former controller goes on, unless the order is a stop or another node may switch."""
         self._answer_to_request = None
-        joins = change.running is None and not self._peers.order.active and self.phase.left_safe_input
-        if self._peers.order.active and order.kind == STOP:
+        joins = change.running is None and not self.core.peers.order.active and self.phase.left_safe_input
+        if self.core.peers.order.active and order.kind == STOP:
             self._issue(STOP, 0, order.cause)
-        elif self._peers.order.active and change.switch:
+        elif self.core.peers.order.active and change.switch:
             self._issue(FAULT, 1, f"the switch to the new controllers failed: {order.cause}")
         elif joins:
             self._issue(order.kind, order.code, order.cause)
         self._ports.status_changed()
 
     def _on_release(self, number: int) -> None:
-        if number != self._leaves_with or not self._peers.links:
+        if number != self._leaves_with or not self.core.peers.links:
             return
-        for peer in self._peers.links:  # one that leaves too may have no other peer
-            self._peers.transmit(peer, RELEASE, number, 0, np.empty(0))
+        for peer in self.core.peers.links:  # one that leaves too may have no other peer
+            self.core.peers.transmit(peer, RELEASE, number, 0, np.empty(0))
         self._cancel_mission()
         self._drive.make_safe()
         self._drive.journal.flush()
-        self._peers.leave(self.order.followed_by(STOP, 0, 0, f"{self.core.name} has left the network"))
+        self.core.peers.leave(self.order.followed_by(STOP, 0, 0, f"{self.core.name} has left the network"))
         self._intake.begin_period(self.core, self.order.cause)
         self.phase = Released(self.core)
         self._answer_to_request = ChangeStatus(number, "left")
@@ -404,7 +401,7 @@ class SubsystemNode:
 
     def _on_newer_order(self, peer: str, newer: Order) -> None:
         # An enable that was given in ignorance of a stop must not undo it.
-        if newer.active and self.order.kind == STOP and not self._peers.links[peer].shares_order:
+        if newer.active and self.order.kind == STOP and not self.core.peers.links[peer].shares_order:
             self._follow(newer.followed_by(STOP, 0, 0, self.order.cause))
         else:
             self._follow(newer, told_by=peer)
@@ -412,7 +409,7 @@ class SubsystemNode:
     def _issue(self, kind: int, code: int, cause: str) -> None:
         # It must override the order of any node that has switched already.
         planned = self.change.order if self.change else None
-        newest = planned if planned and planned.epoch > self._peers.order.epoch else self._peers.order
+        newest = planned if planned and planned.epoch > self.core.peers.order.epoch else self.core.peers.order
         self._follow(newest.followed_by(kind, self._rng.getrandbits(32), code, cause))
 
     def _follow(self, order: Order, told_by: str | None = None) -> None:
@@ -429,10 +426,10 @@ class SubsystemNode:
         if not keeps_holding:
             self._drive.make_safe()
         self._drive.journal.flush()
-        self._peers.follow(order)
+        self.core.peers.follow(order)
         self._intake.begin_period(core, order.cause)
         if told_by:
-            self._peers.links[told_by].shares_order = True
+            self.core.peers.links[told_by].shares_order = True
         if works:
             checking = Checking(core, Holding(core) if keeps_holding else Resting(core))
             self._start(Mission(core, self._enter, self._worker).steps(checking))
@@ -443,8 +440,7 @@ class SubsystemNode:
         self._ports.status_changed()
 
     def _start(self, mission: NodeSteps) -> None:
-        inboxes = {peer: link.inbox for peer, link in self._peers.links.items()}
-        self._mission = Task(self._steps(mission), inboxes, self._peers.stream, self.on_error, self._worker)
+        self._mission = Task(self._steps(mission), self.core.peers, self.on_error, self._worker)
 
     def _steps(self, mission: NodeSteps) -> NodeSteps:
         outcome = yield from mission

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._protocol.control.health import health_warnings, obstacle_to
 from dhinf_ros._protocol.control.request import Answer
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Collecting, Phase, Resting, Solving
@@ -65,7 +66,7 @@ def lacking(core: NodeCore, phase: Phase) -> str:
     """What keeps a node that has not started from doing so."""
     if not isinstance(phase, Resting | Checking):
         return ""
-    obstacle = core.health.obstacle(phase.purpose if isinstance(phase, Checking) else "waiting")
+    obstacle = obstacle_to(core, phase.purpose if isinstance(phase, Checking) else "waiting")
     return obstacle.text if obstacle else ""
 
 
@@ -109,7 +110,7 @@ def status_of(
         order.code,
         order.epoch,
         lacking=lacking(core, phase),
-        warnings=core.health.warnings() + phase.warnings() + warnings + results.advice,
+        warnings=health_warnings(core) + phase.warnings() + warnings + results.advice,
         set_point=core.goal.in_force(core.regime),
         on_trajectory=core.goal.course is not None,
         outputs=_outputs(core),

@@ -135,7 +135,7 @@ def test_the_first_node_rejoins_after_its_peers_had_turned_to_a_duplicate():
 @pytest.mark.parametrize("timeout", [None, 3])
 def test_a_stopped_clock(timeout):
     world = World(deployed=True, keys=network_keys(runtime={"clock_timeout": timeout})).enabled()
-    world.hosts["b"].node.core.health.note_clock_moved()
+    world.hosts["b"].node.core.drive.clock_moved_at = world.time
     world.run(2)
     assert "/clock has stopped" in world.hosts["b"].node.status().warnings[0]
     world.run(2)

@@ -83,6 +83,6 @@ class MoveRules:
             is_bridged = not abs(sampled - self.world.x[self.world.names.index(host.name)]) < 1e-9
             assert is_bridged or reference == sampled, f"{host.name} went back to a trajectory of an earlier period"
         elif seen.trajectory_of is None and None not in seen.set_points:
-            point = host.subsystem.keys.set_point.get("x", host.node.phase.controller.point[0])
+            point = host.subsystem.keys.set_point.get("x", host.node.phase.model.now._part.point[0])
             kept = seen.set_points[-1] if seen.set_points else point
             assert reference == kept or host.node.change, f"{host.name} started for {reference}, and not {kept}"

@@ -131,7 +131,7 @@ class Rules:
     def neighbours_run_one_certificate(self, host):
         """In any one sample. The newer controller says who is a neighbour, since a subsystem may have left."""
         core = host.node.core
-        ours = InControl(core.drive.k, host.node.order.epoch, host.node.phase.controller, core.design)
+        ours = InControl(core.drive.k, host.node.order.epoch, host.node.phase.model.now._part, core.design)
         assert ours.part is core.design.part
         if host.name not in self.in_control or self.in_control[host.name].part is not ours.part:
             self._check(ours.design)

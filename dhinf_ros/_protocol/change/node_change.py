@@ -117,8 +117,7 @@ class NodeChange:
     def begin(self, plan: NodeSteps, worker: Worker | None) -> None:
         """Greet the peers, and take the steps of `plan`."""
         self.peers.follow(Order().followed_by(ENABLE, self.request.terms.number, 0, "a change was requested"))
-        inboxes = {peer: link.inbox for peer, link in self.peers.links.items()}
-        self._task = Task(plan, inboxes, self.peers.stream, self.fail, worker)
+        self._task = Task(plan, self.peers, self.fail, worker)
 
     def enter(self, stage: str, timeout: float = math.inf) -> None:
         """Go on to a stage that must end within so many seconds."""
@@ -195,7 +194,6 @@ class NodeChange:
         before, after = self.core, switch.core
         assert after.design is not None
         after.peers.succeed(after.peers.order, self.peers)
-        after.health = before.health.among(after.peers)
         after.drive.serve(after.subsystem, after.peers)
         if after.network.fingerprint != before.network.fingerprint:
             after.ports.network_changed(after.network)

@@ -29,6 +29,7 @@ from dhinf_ros._identification.levelling import pooled_level
 from dhinf_ros._network.validation import validated
 from dhinf_ros._protocol.change.node_change import TRACKED_SAMPLES, NodeChange, Switch
 from dhinf_ros._protocol.change.request import needs_restart
+from dhinf_ros._protocol.control.health import obstacle_to
 from dhinf_ros._protocol.design import NodeDesign, check_together, unaccepted
 from dhinf_ros._protocol.phases.before_control import Exciting, Phase
 from dhinf_ros._protocol.phases.controlling import Controlling
@@ -90,11 +91,11 @@ class ChangeSteps:
     def _checked(self) -> NodeSteps:
         """Ends once all are ready. Return the order for after the switch, and the sample at which the run ends."""
         change, core, running = self._change, self._core, self._change.running
-        while running is None and (obstacle := core.health.obstacle("collecting", joining=True)):
+        while running is None and (obstacle := obstacle_to(core, "collecting", joining=True)):
             if obstacle.is_fault:
                 raise DhinfError(obstacle.text)
             change.detail = obstacle.text
-            yield Until(lambda: core.health.obstacle("collecting", joining=True) != obstacle)
+            yield Until(lambda: obstacle_to(core, "collecting", joining=True) != obstacle)
         change.detail = ""
         yield Until(lambda: not change.peers.unheard())
         epoch = core.peers.order.epoch

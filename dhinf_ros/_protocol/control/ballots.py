@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhinf_ros._distributed.graph import Tree
 from dhinf_ros._errors import DhinfError, listing
+from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.transport.messages import DECISION, VOTE, Message
-from dhinf_ros._protocol.transport.peers import Peers
 
 _REMEMBERED = 1000  # votes of each node; far more than can be under way at once
 
@@ -51,31 +50,15 @@ class _Ballot:
 
 
 class Ballots:
-    """One node's part, under one order.
+    """One node's part, under one order. The root waits for all votes for as long as for a silent peer.
 
-    Args:
-        names: The network's subsystems.
-        patience: The seconds for which the root waits for all votes.
-        next_sample: Gives the first sample that has not yet begun.
-        deliver: Takes the serial of one of this node's votes, and its decision. It may be called more than once.
+    `deliver` takes the serial of one of this node's votes, and its decision. It may be called more than once.
     """
 
-    def __init__(
-        self,
-        name: str,
-        names: list[str],
-        tree: Tree,
-        peers: Peers,
-        patience: float,
-        next_sample: Callable[[], int],
-        deliver: Callable[[int, Decision], None],
-    ) -> None:
-        self._name = name
-        self._names = names
-        self._parents = tree.parent
-        self._peers = peers
-        self._patience = patience
-        self._next_sample = next_sample
+    def __init__(self, core: NodeCore, deliver: Callable[[int, Decision], None]) -> None:
+        self._core = core
+        self._names = core.network.names
+        self._parents = core.tree.parent
         self._deliver = deliver
         self._open: list[tuple[int, _Ballot]] = []
         self._counted: OrderedDict[tuple[str, int], _Ballot] = OrderedDict()
@@ -87,11 +70,11 @@ class Ballots:
 
     def cast(self, vote: Vote, now: float) -> None:
         """Send a vote towards the root, or count it there."""
-        if (parent := self._parents[self._name]) is None:
+        if (parent := self._parents[self._core.name]) is None:
             self._count(vote, now)
             return
         payload = np.array([vote.digest, *map(self._names.index, (vote.voter, *vote.members))], dtype=float)
-        self._peers.transmit(parent, VOTE, vote.serial, 0, payload, vote.refusal)
+        self._core.peers.transmit(parent, VOTE, vote.serial, 0, payload, vote.refusal)
 
     def on_message(self, message: Message, now: float) -> None:
         """Take a peer's vote or decision. Raises `DhinfError` for one that no node can have sent."""
@@ -128,23 +111,23 @@ class Ballots:
         for digest, ballot in self._open:
             if digest == vote.digest and vote.voter not in ballot.serials:
                 return ballot
-        self._open.append((vote.digest, _Ballot(vote.members, now + self._patience)))
+        self._open.append((vote.digest, _Ballot(vote.members, now + self._core.timing.peer_timeout)))
         return self._open[-1][1]
 
     def _close(self, ballot: _Ballot, refusal: str) -> None:
         if ballot.decision is None:
-            ballot.decision = Decision(refusal, self._next_sample())
+            ballot.decision = Decision(refusal, self._core.drive.k + 1)
             for voter, serial in ballot.serials.items():
                 self._tell(voter, serial, ballot.decision)
 
     def _tell(self, voter: str, serial: int, decision: Decision) -> None:
         """Pass a decision one step down the tree, towards the voter."""
-        if voter == self._name:
+        if voter == self._core.name:
             self._deliver(serial, decision)
             return
         below: str | None = voter
-        while below is not None and self._parents[below] != self._name:
+        while below is not None and self._parents[below] != self._core.name:
             below = self._parents[below]
         if below is not None:
             payload = np.array([decision.start, self._names.index(voter)], dtype=float)
-            self._peers.transmit(below, DECISION, serial, 0, payload, decision.refusal)
+            self._core.peers.transmit(below, DECISION, serial, 0, payload, decision.refusal)

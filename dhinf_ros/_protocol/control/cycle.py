@@ -1,9 +1,6 @@
 """Closed-loop control, one sample at a time: exchange messages, command, then keep the books."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,56 +11,36 @@ from dhinf_ros._controller.local import Claim
 from dhinf_ros._controller.runtime.reference.planner import Feedforward
 from dhinf_ros._controller.runtime.regulator import Regulator
 from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
-from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._errors import DhinfError, listing
-from dhinf_ros._protocol.control.drive import JournalEntry, unbroken_history
+from dhinf_ros._protocol.control.drive import unbroken_history
+from dhinf_ros._protocol.core import Counters, NodeCore
 from dhinf_ros._protocol.phases.experiment import generator
-from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._protocol.transport.messages import CONTROL
 
 _SAMPLES_AHEAD = 1000
 
 
-@dataclass
-class Counters:
-    """A miss is a sample that lacked a neighbour's message at the deadline, or that this node skipped."""
-
-    steps: int = 0
-    misses: int = 0
-    saturated: int = 0
-    glitches: int = 0
-    latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
-
-
 class Control:
-    """`recent` are the node's last entries, from which the filters start. `send` takes a message to a neighbour.
+    """One node's. Its filters start from the last entries of the node's journal.
 
     A controller that `succeeds` another runs beside it at first: `shadow` then stands for `command` and `settle`.
     Any other starts with the feedforward that it has `heard` from the neighbours' plans.
     """
 
     def __init__(
-        self,
-        model: ActiveModel,
-        claim: Claim,
-        settings: Settings,
-        actuator: Actuator,
-        send: Callable[[str, int, int, Array], None],
-        recent: Sequence[JournalEntry],
-        succeeds: "Control | None" = None,
-        heard: Feedforward | None = None,
+        self, core: NodeCore, model: ActiveModel, claim: Claim, succeeds: "Control | None", heard: Feedforward | None
     ) -> None:
-        runtime = model.now.network.keys.runtime
+        runtime = core.network.keys.runtime
+        self._core = core
         self._own = model.now.structure
         self._claim = claim
-        self._settings = settings
-        self._actuator = actuator
-        self._send = send
-        self._recent = recent
+        self._settings = core.settings
+        self._actuator = core.drive.actuator
         self._heard = heard
         self._max_misses = runtime.max_misses
         # From rest there is no bump to hide, and the filters are right at zero.
-        self._from_rest = settings.starts_at_rest and not succeeds
-        self.regulator = Regulator(model, actuator, 0 if self._from_rest else runtime.switch_on_samples)
+        self._from_rest = core.settings.starts_at_rest and not succeeds
+        self.regulator = Regulator(model, self._actuator, 0 if self._from_rest else runtime.switch_on_samples)
         self.stepper = self.regulator.stepper
         self.counters: Counters = succeeds.counters if succeeds else Counters()
         self._former_regulator: Regulator | None = succeeds.regulator if succeeds else None
@@ -74,7 +51,7 @@ class Control:
         self._k = -1
         self._exchange = self._in_a_row = 0
         self._lost: set[str] = set()
-        self._loss_rng = generator(settings.seed, self._own.name, "loss")
+        self._loss_rng = generator(core.settings.seed, self._own.name, "loss")
 
     @property
     def has_begun(self) -> bool:
@@ -106,7 +83,7 @@ class Control:
         return self._advance_exchanges()
 
     def _switch_on(self, k: int, reading: Reading) -> None:
-        entries = [entry for entry in self._recent if entry.sample.k != k]
+        entries = [entry for entry in self._core.drive.journal.recent if entry.sample.k != k]
         # Under control the reference goes on from where it is, so the error that the feedback acts on stays too.
         if self._former_regulator:
             reading = reading._replace(y=self._former_regulator.planner.y_offset)
@@ -137,7 +114,7 @@ class Control:
 
     def _send_messages(self) -> None:
         for other, message in self.regulator.messages().items():
-            self._send(other, self._k, self._exchange, message)
+            self._core.peers.transmit(other, CONTROL, self._k, self._exchange, message)
         for other, payload in self._early.pop((self._k, self._exchange), {}).items():
             self._take(other, payload)
 
@@ -163,7 +140,7 @@ class Control:
     def take_over(self) -> list[float] | None:
         """Command from the next sample on, with no jump. Return xi, unless the filters have yet to be started."""
         xi: list[float] = self.regulator.take_over().tolist()
-        return xi if self._k >= 0 else None
+        return xi if self.has_begun else None
 
     def command(self, excitation: Array | None = None) -> Array:
         """With what has arrived."""

@@ -1,5 +1,6 @@
 """The path from a node's newest sample to its actuators, and to the journal's row for it."""
 
+import math
 import zlib
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -116,7 +117,10 @@ def unbroken_history(samples: Array, rows: Array, start: int) -> Array:
 
 
 class Drive:
-    """Every command leaves through here. `k` is the newest sample, and `answered` the newest that has its command."""
+    """Every command leaves through here. `k` is the newest sample, and `answered` the newest that has its command.
+
+    `clock_moved_at` is when a simulator's clock last advanced. A node that is never told has a clock that cannot stop.
+    """
 
     def __init__(self, subsystem: Subsystem, journal: Journal, peers: Peers, ports: Ports) -> None:
         self.actuator = Actuator(subsystem)
@@ -124,6 +128,7 @@ class Drive:
         self.journal = journal
         self.sample: Sample | None = None
         self.sampled_at = 0.0
+        self.clock_moved_at = math.inf
         self.k = -1
         self.answered = -1
         self.has_commanded = False

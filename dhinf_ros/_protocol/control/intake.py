@@ -67,15 +67,7 @@ class Intake:
             is_undecided = pending.vote is not None and not refusal
             self._give(pending.request, refusal or f"it was cut short: {cause}", is_undecided)
         self._repeat_at = math.inf
-        self._ballots = Ballots(
-            core.name,
-            core.network.names,
-            core.tree,
-            core.peers,
-            core.timing.peer_timeout,
-            lambda: core.drive.k + 1,
-            self._on_decision,
-        )
+        self._ballots = Ballots(core, self._on_decision)
 
     def take(self, request: Request) -> None:
         """Check a request, and carry it out once all whom it concerns have agreed. `answer` tells what came of it."""

@@ -14,6 +14,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.runtime.reference.goal import Move
 from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._errors import DhinfError
+from dhinf_ros._protocol.control.health import obstacle_to
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.experiment import Probe
 from dhinf_ros._protocol.transport.messages import Message
@@ -156,14 +157,14 @@ class Checking(Phase):
 
     def still_waits(self) -> bool:
         """Whether something has not come yet. Raises `DhinfError` for a fault, which refuses the enable."""
-        obstacle = self.core.health.obstacle(self.purpose)
+        obstacle = obstacle_to(self.core, self.purpose)
         if obstacle and obstacle.is_fault:
             raise DhinfError(obstacle.text)
         return obstacle is not None
 
     def is_decided(self) -> bool:
         """Whether `still_waits` would say no, or raise."""
-        obstacle = self.core.health.obstacle(self.purpose)
+        obstacle = obstacle_to(self.core, self.purpose)
         return obstacle is None or obstacle.is_fault
 
     def awaits_latecomers(self, now: float) -> bool:

@@ -18,7 +18,7 @@ from dhinf_ros._protocol.control.cycle import Control
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.design import NodeDesign
 from dhinf_ros._protocol.phases.before_control import Holding, Phase
-from dhinf_ros._protocol.transport.messages import CONTROL, Message
+from dhinf_ros._protocol.transport.messages import Message
 
 CURE = "`dhinf redesign --keep-control` learns the changed plant with no stop"
 """What to do about a void certificate while the controller still runs."""
@@ -48,25 +48,14 @@ class Controlling(Holding):
         heard: Feedforward | None = None,
     ) -> None:
         super().__init__(core)
-        settings = core.settings
         self.start = start
-        self.controller = design.part
         self.model = ActiveModel(core.network, design.part)
-        self.end = start + (settings.steps or math.inf)
+        self.end = start + (core.settings.steps or math.inf)
         self.excitation: Callable[[Sample], Array | None] | None = None
         self._drive = core.drive
         planned = deque((start + after, values) for after, values in core.scenario)
         self._planned: deque[tuple[int, dict[str, Any]]] = former._planned if former else planned
-        self._control: Control = Control(
-            self.model,
-            design.claim,
-            settings,
-            core.drive.actuator,
-            self._send,
-            recent=core.drive.journal.recent,
-            succeeds=former._control if former else None,
-            heard=heard,
-        )
+        self._control: Control = Control(core, self.model, design.claim, former._control if former else None, heard)
         self.counters = self._control.counters
         self._regulator = self._control.regulator
 
@@ -148,9 +137,6 @@ class Controlling(Holding):
     def longest_step(self) -> float:
         """Skipped samples cost an experiment some data, but leave a controller blind."""
         return self.core.network.keys.runtime.max_misses
-
-    def _send(self, peer: str, k: int, exchange: int, payload: Array) -> None:
-        self.core.peers.transmit(peer, CONTROL, k, exchange, payload)
 
     def _act(self) -> None:
         self.due = math.inf

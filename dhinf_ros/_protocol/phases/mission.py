@@ -66,7 +66,8 @@ class Mission:
         log = yield from self._experiment()
         context = SolverContext(core.site, message_passing, self._note_progress)
         if core.settings.analyze:
-            core.results.analysis_gamma = yield from self._solve(gain_together(context, core.network, log))
+            analysis = learned_analysis(context, core.network, log, partial(named_rate, "hinf"), gain=True)
+            core.results.analysis_gamma = (yield from self._solve(analysis))[0]
             yield from core.site.barrier()
             return "completed the analysis"
         scope = ChangeScope.everything(core.network)
@@ -224,11 +225,6 @@ class Starter:
         notice = 0.0 if core.settings.paced_by_nodes else caution * (core.timing.lead + 2 * (now - asked))
         (start,) = yield from self._site.maximum([drive.k + 1 + math.ceil(notice * rate)])
         return int(start)
-
-
-def gain_together(context: SolverContext, network: Network, log: Log) -> Steps[float]:
-    """The bound on the open loop's gain."""
-    return (yield from learned_analysis(context, network, log, partial(named_rate, "hinf"), gain=True))[0]
 
 
 def design_together(

@@ -1,13 +1,13 @@
 """Driving a generator of steps from events."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._distributed.site import Receive, Send, Steps
+from dhinf_ros._protocol.transport.peers import Peers
 
 
 @dataclass(frozen=True)
@@ -38,19 +38,15 @@ class Worker(Protocol):
 
 
 class Task:
-    """With no worker, as in lock-step where no sample can be late, every step runs where the node does."""
+    """Takes the steps of `plan` over the streams of the present order of `peers`.
 
-    def __init__(
-        self,
-        plan: NodeSteps,
-        inboxes: Mapping[str, deque[Array]],
-        send: Callable[[str, Array], None],
-        fail: Callable[[Exception], None],
-        worker: Worker | None,
-    ) -> None:
+    With no worker, as in lock-step where no sample can be late, every step runs where the node does.
+    """
+
+    def __init__(self, plan: NodeSteps, peers: Peers, fail: Callable[[Exception], None], worker: Worker | None) -> None:
         self._stack: list[NodeSteps] = [plan]
-        self._inboxes = inboxes
-        self._send = send
+        self._inboxes = {peer: link.inbox for peer, link in peers.links.items()}
+        self._send = peers.stream
         self._fail = fail
         self._worker = worker
         self._blocked: Receive | Until | None = None

@@ -92,7 +92,7 @@ class Hardware:
         ros_time = self._time()
         if self._simulated_time and ros_time != self._last_time:
             self._last_time = ros_time
-            self._node.core.health.note_clock_moved()
+            self._node.core.drive.clock_moved_at = now
         if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
             for outlet in self._outlets:
                 outlet.begin_sample(ros_time)

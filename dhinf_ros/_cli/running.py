@@ -103,7 +103,7 @@ def _call(name: str, network_file: Path, namespace: str, domain: int | None, tim
 
     network = load_network(network_file)
     arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros.operator import call
+    from dhinf_ros._ros.asking import call
 
     answer, warnings = call(network, name, arguments, timeout)
     common.say(warnings, "warning: ", err=True)
@@ -127,7 +127,7 @@ def _request_change(
         request_for(network)
         check_wiring(network)
     arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros.operator import request_change
+    from dhinf_ros._ros.changing import request_change
 
     click.echo(request_change(request, arguments, timeout, click.echo))
 
@@ -209,10 +209,8 @@ def reconfigure(samples: int | None, amplitude: float | None, growth: float | No
 def _ask(parts: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | None, timeout: float) -> float:
     arguments = _ros_arguments(namespace, domain)
     from dhinf_ros._ros.asking import ask
-    from dhinf_ros._ros.operator import Operator
 
-    with Operator(arguments) as operator:
-        return ask(operator, parts, timeout)
+    return ask(parts, arguments, timeout)
 
 
 @click.command()

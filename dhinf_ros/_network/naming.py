@@ -33,6 +33,11 @@ def topic(name: str, what: str) -> str:
     return f"{PREFIX}/{token(name)}/{what}"
 
 
+def hardware_id_prefix(namespace: str) -> str:
+    """What starts the `hardware_id` in the diagnostics of every node in this namespace."""
+    return f"dhinf_ros {namespace} "
+
+
 def subsystem_node(name: str) -> str:
     """The name of a subsystem's node."""
     return NODE_PREFIX + token(name)

@@ -1,11 +1,13 @@
-"""An operator's set points and trajectories."""
+"""An operator's requests that wait for the nodes' status: an enable or a redesign, set points and trajectories."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.course import TIME, is_trajectory
+from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.status import NodeStatus
+from dhinf_ros._ros.calling import REPLY_WAIT, first_answer, operator_node
 from dhinf_ros._ros.message_types import SET_POINT, TRAJECTORY, message_class
 from dhinf_ros._ros.operator import Operator
 from dhinf_ros._ros.sending import Sender
@@ -16,7 +18,21 @@ Table = Mapping[str, Any]
 _NOTICE = 1.0  # seconds, in which the nodes agree on a trajectory before it starts
 
 
-def ask(operator: Operator, parts: Mapping[str, Table], timeout: float) -> float:
+def call(network: Network, command: str, ros_arguments: list[str], timeout: float) -> tuple[str, list[str]]:
+    """Return the network's answer and its nodes' warnings, or raise `DhinfError` with its refusal."""
+    reply_wait = REPLY_WAIT + network.keys.runtime.enable_timeout
+    with operator_node(ros_arguments) as node:
+        operator = Operator(node)
+        answer = first_answer(node, network.names, command, timeout, reply_wait)
+        # Each topic is discovered apart, so on a busy machine a service may answer long before any status comes.
+        unheard = operator.wait_for(network.names, operator.reports.get, min(timeout, reply_wait))
+    warnings = [f"{name}: {text}" for name, report in operator.reports.items() for text in report.status.warnings]
+    if unheard:
+        warnings.append(f"no status of {listing(unheard)} came, so any warning there is not shown here")
+    return answer, warnings
+
+
+def ask(parts: Mapping[str, Table], ros_arguments: list[str], timeout: float) -> float:
     """Send each subsystem its part, and wait until all have taken theirs. If one refuses, none takes its part.
 
     Returns:
@@ -24,17 +40,19 @@ def ask(operator: Operator, parts: Mapping[str, Table], timeout: float) -> float
     """
     moves = any(map(is_trajectory, parts.values()))
     kind, what = (TRAJECTORY, "trajectory") if moves else (SET_POINT, "set_point")
-    sender = Sender(operator.node, list(parts), kind, what)
-    if absent := sender.wait_for(lambda name: sender.reaches(name) and name in operator.statuses, timeout):
-        raise DhinfError(
-            f"nothing was sent, as no node of {listing(absent)} answered within {timeout:g} s; "
-            "check ROS_DOMAIN_ID and the namespace"
-        )
-    # An enable returns a moment before control starts.
-    sender.wait_for(lambda name: not _is_about_to_control(operator.statuses[name]), timeout)
-    start = operator.clock + _NOTICE
-    messages = {name: _trajectory(part, start) if moves else _set_point(part) for name, part in parts.items()}
-    sender.deliver(messages, list(parts), timeout)
+    with operator_node(ros_arguments) as node:
+        operator = Operator(node)
+        sender = Sender(operator, list(parts), kind, what)
+        if absent := operator.wait_for(parts, lambda name: sender.reaches(name) and name in operator.reports, timeout):
+            raise DhinfError(
+                f"nothing was sent, as no node of {listing(absent)} answered within {timeout:g} s; "
+                "check ROS_DOMAIN_ID and the namespace"
+            )
+        # An enable returns a moment before control starts.
+        operator.wait_for(parts, lambda name: not _is_about_to_control(operator.reports[name].status), timeout)
+        start = operator.clock + _NOTICE
+        messages = {name: _trajectory(part, start) if moves else _set_point(part) for name, part in parts.items()}
+        sender.deliver(messages, list(parts), timeout)
     return start
 
 

@@ -3,10 +3,11 @@
 A stop passes through here, so this imports little more than a bare rclpy client does.
 """
 
+import contextlib
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import rclpy
 from rclpy.node import Node
@@ -24,20 +25,20 @@ _LOOK_PERIOD = 0.01
 _URGENT_WAIT = 0.1  # the service of a node that hangs, or was killed, still looks ready
 
 
-def operator_node(ros_arguments: list[str]) -> Node:
-    """Start ROS with these arguments, and make an operator's node. `leave` ends both. Raises `DhinfError`."""
+@contextlib.contextmanager
+def operator_node(ros_arguments: list[str]) -> Iterator[Node]:
+    """Start ROS with these arguments and make an operator's node, and end both afterwards. Raises `DhinfError`."""
     try:
         start_ros(["dhinf", "--ros-args", *ros_arguments])
     except RuntimeError as error:
         raise refusal_of(error) from None
     # The underscore hides it from ROS's tools, which would wait for its parameter services.
-    return new_node(f"_dhinf_operator_{os.getpid()}", enable_rosout=False, start_parameter_services=False)
-
-
-def leave(node: Node) -> None:
-    """End an operator's `node`, and ROS."""
-    node.destroy_node()
-    rclpy.try_shutdown()
+    node = new_node(f"_dhinf_operator_{os.getpid()}", enable_rosout=False, start_parameter_services=False)
+    try:
+        yield node
+    finally:
+        node.destroy_node()
+        rclpy.try_shutdown()
 
 
 def stop(names: Sequence[str], ros_arguments: list[str], timeout: float) -> str:
@@ -48,11 +49,8 @@ def stop(names: Sequence[str], ros_arguments: list[str], timeout: float) -> str:
         ros_arguments: Those that put a node into its namespace.
         timeout: The seconds for which nodes are asked.
     """
-    node = operator_node(ros_arguments)
-    try:
+    with operator_node(ros_arguments) as node:
         return first_answer(node, names, "stop", timeout, REPLY_WAIT, urgent=True)
-    finally:
-        leave(node)
 
 
 def first_answer(

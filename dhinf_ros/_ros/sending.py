@@ -6,53 +6,39 @@ A hold passes through here, so this imports little more than a bare rclpy client
 import json
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import rclpy
-from diagnostic_msgs.msg import DiagnosticArray
-from rclpy.node import Node
-
 from dhinf_ros._errors import BadInput, DhinfError, listing
-from dhinf_ros._network.naming import DIAGNOSTICS_TOPIC, OPERATOR_LABEL, topic
-from dhinf_ros._ros.calling import leave, operator_node
+from dhinf_ros._network.naming import OPERATOR_LABEL, topic
+from dhinf_ros._ros.calling import operator_node
 from dhinf_ros._ros.message_types import SET_POINT, message_class
+from dhinf_ros._ros.operator import Operator
 
 _REPEAT_PERIOD = 0.25  # well within the time for which the nodes wait for each other's parts
-_LOOK_PERIOD = 0.01
-_STATUSES = 2000  # that may queue up
 
 
 def hold(names: Sequence[str], ros_arguments: list[str], timeout: float) -> None:
     """Have each of these subsystems end its move as soon as it can be reached. Raises `DhinfError` unless all do."""
-    node = operator_node(ros_arguments)
-    try:
-        sender = Sender(node, names, SET_POINT, "set_point")
+    with operator_node(ros_arguments) as node:
+        sender = Sender(Operator(node), names, SET_POINT, "set_point")
         sender.deliver({name: message_class(SET_POINT)() for name in names}, [], timeout)
-    finally:
-        leave(node)
 
 
 class Sender:
     """For one request, in a message of this `kind` on the topic `what` of each of the subsystems `names`."""
 
-    def __init__(self, node: Node, names: Sequence[str], kind: str, what: str) -> None:
-        self._node = node
+    def __init__(self, operator: Operator, names: Sequence[str], kind: str, what: str) -> None:
+        self._operator = operator
         self._token = uuid.uuid4().hex
-        self._publishers = {name: node.create_publisher(message_class(kind), topic(name, what), 10) for name in names}
+        self._publishers = {
+            name: operator.node.create_publisher(message_class(kind), topic(name, what), 10) for name in names
+        }
         self._answers: dict[str, dict[str, Any]] = {}
-        node.create_subscription(DiagnosticArray, DIAGNOSTICS_TOPIC, self._note, _STATUSES)
 
     def reaches(self, name: str) -> bool:
         """Whether that subsystem's node listens."""
         return bool(self._publishers[name].get_subscription_count())
-
-    def wait_for(self, is_ready: Callable[[str], object], timeout: float) -> list[str]:
-        """Return the subsystems that are not ready within `timeout` seconds."""
-        deadline = time.monotonic() + timeout
-        while (absent := [name for name in self._publishers if not is_ready(name)]) and time.monotonic() < deadline:
-            rclpy.spin_once(self._node, timeout_sec=_LOOK_PERIOD)
-        return absent
 
     def deliver(self, messages: Mapping[str, Any], members: Sequence[str], timeout: float) -> None:
         """Repeat each subsystem's message until it is answered. The `members` take theirs together, or not at all.
@@ -65,13 +51,15 @@ class Sender:
         repeat_at = dict.fromkeys(messages, 0.0)
 
         def is_answered(name: str) -> bool:
+            if (report := self._operator.reports.get(name)) and self._token in report.keys.get("answer", ""):
+                self._answers[name] = json.loads(report.keys["answer"]) | {"phase": report.keys["phase"]}
             if name not in self._answers and time.monotonic() > repeat_at[name] and self.reaches(name):
                 repeat_at[name] = time.monotonic() + _REPEAT_PERIOD
                 messages[name].header.frame_id = label
                 self._publishers[name].publish(messages[name])
             return name in self._answers
 
-        silent = self.wait_for(is_answered, timeout)
+        silent = self._operator.wait_for(messages, is_answered, timeout)
         answers = self._answers.values()
         if refusals := [answer["refusal"] for answer in answers if answer["refusal"] and not answer["is_undecided"]]:
             error = BadInput if all(answer["phase"] == "controlling" for answer in answers) else DhinfError
@@ -85,9 +73,3 @@ class Sender:
         for answer in answers:
             if answer["is_undecided"]:
                 raise DhinfError(f"{answer['refusal']}. `dhinf status` shows which set points hold")
-
-    def _note(self, message: DiagnosticArray) -> None:
-        for status in message.status:
-            keys = {pair.key: pair.value for pair in status.values}
-            if self._token in keys.get("answer", ""):
-                self._answers[keys["subsystem"]] = json.loads(keys["answer"]) | {"phase": keys["phase"]}

@@ -11,6 +11,7 @@ from rich.live import Live
 
 from dhinf_ros._network.model import Network
 from dhinf_ros._report.live import LiveView, Statuses, document_of
+from dhinf_ros._ros.calling import operator_node
 from dhinf_ros._ros.operator import Operator
 
 _PERIOD = 1.0  # seconds, as that of the nodes' diagnostics
@@ -19,8 +20,10 @@ _PERIOD = 1.0  # seconds, as that of the nodes' diagnostics
 def show(network: Network, ros_arguments: list[str], timeout: float, as_json: bool, watch: bool) -> None:
     """A node that has said nothing for `timeout` seconds is shown as silent."""
     console, view = Console(), LiveView(network)
-    with contextlib.suppress(KeyboardInterrupt, ExternalShutdownException), Operator(ros_arguments) as operator:
-        operator.await_statuses(network.names, min(timeout, _PERIOD) if watch and not as_json else timeout)
+    with contextlib.suppress(KeyboardInterrupt, ExternalShutdownException), operator_node(ros_arguments) as node:
+        operator = Operator(node)
+        first_wait = min(timeout, _PERIOD) if watch and not as_json else timeout
+        operator.wait_for(network.names, operator.reports.get, first_wait)
         news = _news(operator, network, timeout, watch)
         if as_json:
             for statuses in news:
@@ -38,7 +41,7 @@ def _news(operator: Operator, network: Network, timeout: float, watch: bool) -> 
     while True:
         now = time.monotonic()
         heard = {
-            name: one for name, one in operator.statuses.items() if not watch or operator.heard_at[name] > now - timeout
+            name: one.status for name, one in operator.reports.items() if not watch or one.heard_at > now - timeout
         }
         yield {name: heard.get(name) for name in network.names}
         if not watch:

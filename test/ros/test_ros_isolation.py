@@ -41,8 +41,8 @@ if client.wait_for_service(float(sys.argv[1])):
 """
 PRINT_THREADS = """
 import pathlib, time
-from dhinf_ros._ros.operator import Operator
-with Operator([]):
+from dhinf_ros._ros.calling import operator_node
+with operator_node([]):
     time.sleep(0.5)
     print(*(name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm")))
 """

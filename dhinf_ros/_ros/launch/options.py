@@ -145,15 +145,14 @@ def options_from(texts: Mapping[str, str], defaults: Mapping[str, str | None]) -
     """An argument that is empty or has its default counts as not given, so that a parameter file can set it."""
     given: dict[str, Any] = {name: texts[name] or defaults[name] or "" for name in ("network", "out")}
     for name, default in defaults.items():
+        if default is None and not texts[name]:
+            raise BadInput(f"{name}: found nothing, expected {description_of(name)}")
         if texts[name] in ("", default):
             continue
         try:
             given[_OPTION_NAMES.get(name, name)] = _PARSERS.get(name, str)(texts[name])
         except ValueError:
             raise BadInput(f"{name}: found '{texts[name]}', expected {description_of(name)}") from None
-    for name, default in defaults.items():
-        if default is None and not texts[name]:
-            raise BadInput(f"{name}: found nothing, expected {description_of(name)}")
     if "plant" in defaults:
         given.setdefault("plant", str(Path(given["network"]).with_name("plant.yaml")))
     return Options(**given, launched=True)

@@ -114,8 +114,8 @@ class RosSubsystem:
         self._reader = self._reader_for(network)
         self._last_refusal = ""
         subscribe(ros, network, name, self._on_request, lean)
-        if not settings.paced_by_nodes:
-            ros.create_subscription(String, CHANGE_TOPIC, self._on_change_request, RELIABLE)
+        if self._worker:
+            ros.create_subscription(String, CHANGE_TOPIC, partial(self._on_change_request, self._worker), RELIABLE)
         self._request_text = ""
         self._offers_services = not lean or name == network.names[0]
         self._services: OperatorServices | None = None
@@ -189,12 +189,10 @@ class RosSubsystem:
     def _announce_soon(self) -> None:
         self._status_at = min(self._status_at, self.now() + _SET_POINT_DELAY)
 
-    def _on_change_request(self, message: String) -> None:
+    def _on_change_request(self, worker: ThreadWorker, message: String) -> None:
         """A large network file takes longer to read than a sample may wait."""
-        worker = self._worker
 
         def read() -> None:
-            assert worker is not None
             try:
                 request = ChangeRequest.from_document(json.loads(message.data))
                 addressees = request.peers_of(self._name)
@@ -203,7 +201,7 @@ class RosSubsystem:
             else:
                 worker.post(partial(self._take_change_request, request, addressees))
 
-        if worker and message.data != self._request_text:
+        if message.data != self._request_text:
             self._request_text = message.data
             worker.submit(read)
 

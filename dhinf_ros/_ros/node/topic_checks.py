@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSCompatibility, qos_check_compatible
+from rclpy.qos import DurabilityPolicy, QoSCompatibility, ReliabilityPolicy, qos_check_compatible
 
 from dhinf_ros._errors import listing
 from dhinf_ros._network.naming import NODE_PREFIX, RECORDER_PREFIX
@@ -27,10 +27,12 @@ def discovered_type(ros: Node, name: str) -> str | None:
 
 
 def latched_type(ros: Node, name: str) -> str | None:
-    """The type on a topic, if a publisher keeps its last message for those who come late."""
-    publishers = ros.get_publishers_info_by_topic(name)
-    keeping = (one for one in publishers if one.qos_profile.durability == DurabilityPolicy.TRANSIENT_LOCAL)
-    return next((one.topic_type for one in keeping), None)
+    """The type on a topic, if a publisher keeps its last message for those who come late. A best-effort one cannot."""
+    for publisher in ros.get_publishers_info_by_topic(name):
+        qos = publisher.qos_profile
+        if qos.durability == DurabilityPolicy.TRANSIENT_LOCAL and qos.reliability == ReliabilityPolicy.RELIABLE:
+            return str(publisher.topic_type)
+    return None
 
 
 def check_command_topics(ros: Node, commands: Iterable[CommandTopic], age: float) -> TopicCheck:

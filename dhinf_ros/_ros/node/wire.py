@@ -17,6 +17,7 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import DhinfError
+from dhinf_ros._network.naming import hardware_id_prefix
 from dhinf_ros._protocol.status import NodeStatus
 from dhinf_ros._protocol.transport.messages import HEADER_SIZE, Message
 
@@ -108,11 +109,6 @@ def decode(packed: bytes) -> Message:
     """Raises `DhinfError` for what no node sent."""
     header, payload, text = _PACKER.unpack(packed)
     return Message._make((*header, payload, text))
-
-
-def hardware_id_prefix(namespace: str) -> str:
-    """What starts the `hardware_id` of every node in this namespace."""
-    return f"dhinf_ros {namespace} "
 
 
 def hardware_id(namespace: str, fingerprint: int) -> str:

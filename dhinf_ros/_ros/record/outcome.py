@@ -22,7 +22,6 @@ from dhinf_ros._protocol.design import NodeDesign, assembled
 from dhinf_ros._protocol.status import NodeStatus
 from dhinf_ros._protocol.transport.messages import FINISHED, Order
 from dhinf_ros._report import words
-from dhinf_ros._report.words import change_in_words
 from dhinf_ros._ros.record.folder import CONTROLLER, SUMMARY, archive_controller
 from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.gain_meter import gain_from_rest
@@ -87,11 +86,8 @@ class Outcome:
         if status.epoch == self._order.epoch:
             self._note_phase(name, status.phase)
         if status.gamma_so_far is not None and self._run.verbose:
-            self.say(
-                f"  {status.stage} iteration {status.iteration:2}: gamma {status.gamma_so_far:.5g}",
-                "solver",
-                self._progress_key(status),
-            )
+            line = f"  {status.stage} iteration {status.iteration:2}: gamma {status.gamma_so_far:.5g}"
+            self.say(line, "solver", (status.stage, f"{status.gamma_so_far:.4g}"))
         elif status.stage:
             self.say(f"  {status.stage}", "stage")
         if status.collected and status.to_collect and name == self._run.local[0]:
@@ -155,10 +151,6 @@ class Outcome:
             expected = {status.on_enable for status in self._statuses.values()} - {None}
             self.say(f"on `dhinf enable`, {'; '.join(sorted(map(str, expected)))}", "on enable")
 
-    @staticmethod
-    def _progress_key(status: NodeStatus) -> object:
-        return status.stage, f"{status.gamma_so_far:.4g}"
-
     def note_design(self, name: str, design: NodeDesign) -> None:
         """Take a node's design. Once all are of one controller, verify and save that."""
         self._designs[name] = design
@@ -179,7 +171,7 @@ class Outcome:
             gamma, is_approximate = controller.claim.gamma, controller.verdict.premise_refuted
             verdict = "approximate controller, with no confidence level" if is_approximate else "certificate verified"
             self.say(f"{verdict}: gamma = {gamma:g}", "certificate", design.identity)
-            lines = [*words.prediction_lines(controller), *change_in_words(controller)]
+            lines = [*words.prediction_lines(controller), *words.change_in_words(controller)]
             for line in lines if self._hardware else ():  # a simulation soon ends with its whole account
                 self._print(line)
 
@@ -278,7 +270,7 @@ class Outcome:
         if controller:
             again = f"Next: read {out / 'report.html'}; `--controller {out / CONTROLLER}` runs it with no experiment."
             account, cautions = account_of(self._run.network, controller, again)
-            lines += [*account, *change_in_words(controller), *cautions, *words.tuning_lines(controller), ""]
+            lines += [*account, *words.change_in_words(controller), *cautions, *words.tuning_lines(controller), ""]
         if self._run.settings.analyze and self._finished:
             lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))

@@ -42,44 +42,45 @@ class Recorder:
     """
 
     def __init__(self, loop: Loop, run: Run) -> None:
-        network = run.network
         self._loop = loop
-        self._run = run
         self._ros = loop.node(recorder_node(run.local[0]), lean=True)
         declare_parameters(self._ros, run, "recorder")
         self._outcome = Outcome(run)
-        self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(network))
-        self._bag = TolerantBag(run.out / "bag", run.storage, self._outcome.say)
         self._flush_at = 0.0
         self._quiet_since = time.monotonic()
         self._end_by = math.inf
-        self._recorded: dict[str, str] = {}
+        self._recorded = {self._ros.resolve_topic_name(RUN_TOPIC): _STRING}
         self._unmatched: list[str] = []
         self._taps: list[Tap] = []
-        self._blocks = {name: Blocks(run, name) for name in network.names}
         self._proposed: Run | None = None
         self._has_switched = False
         self._early: deque[Callable[[], None]] = deque(maxlen=_MOST_EARLY)
 
-        self._add_topic(self._ros.resolve_topic_name(RUN_TOPIC), _STRING)
-        self._describe_run()
+        self._begin_bag(run)
         if run.settings.on_hardware:
             self._record(CHANGE_TOPIC, _STRING, RELIABLE, self._on_change_request)
         self._record(DIAGNOSTICS_TOPIC, "diagnostic_msgs/msg/DiagnosticArray", RELIABLE, self._on_diagnostics)
         if run.plant:
             self._record(RESULT_TOPIC, _STRING, LATCHED, self._on_result)
-        for name, subsystem in network.subsystems.items():
+        for name, subsystem in run.network.subsystems.items():
             self._record_node(name)
             if run.settings.on_hardware and name in run.local:
                 # Not from set_point itself: a one-off publisher sends as soon as it has any subscriber.
                 self._record(topic(name, "set_point"), _JOINTS, RELIABLE, source=topic(name, "accepted"))
                 self._unmatched += sensed_topics(subsystem)
-        for command in command_topics(network) if run.settings.on_hardware else ():
+        for command in command_topics(run.network) if run.settings.on_hardware else ():
             if command.owners[0] in run.local:
                 self._tap(command.topic, command.type)
 
-    def _describe_run(self) -> None:
-        described = serialize_message(String(data=json.dumps(self._run.document())))
+    def _begin_bag(self, run: Run) -> None:
+        """With the topics that are recorded so far, and this run's description as its first message."""
+        self._run = run
+        self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(run.network))
+        self._blocks = {name: Blocks(run, name) for name in run.network.names}
+        self._bag = TolerantBag(run.out / "bag", run.storage, self._outcome.say)
+        for resolved, kind in self._recorded.items():
+            self._bag.add_topic(resolved, kind)
+        described = serialize_message(String(data=json.dumps(run.document())))
         self._bag.write(self._ros.resolve_topic_name(RUN_TOPIC), time.time_ns(), described)
 
     def _add_topic(self, resolved: str, kind: str) -> None:
@@ -148,15 +149,9 @@ class Recorder:
         except (OSError, BadInput) as error:
             self._outcome.say(f"warning: the network has changed, but its files cannot be written: {error}")
         self._outcome.follow(run)
-        self._run = run
         self._proposed = None
         self._has_switched = True
-        self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(run.network))
-        self._blocks = {name: Blocks(run, name) for name in run.network.names}
-        self._bag = TolerantBag(run.out / "bag", run.storage, self._outcome.say)
-        for resolved, kind in self._recorded.items():
-            self._bag.add_topic(resolved, kind)
-        self._describe_run()
+        self._begin_bag(run)
         while self._early:
             self._early.popleft()()
 

@@ -5,11 +5,12 @@ from collections import deque
 from collections.abc import Callable
 
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.subscription import SubscriptionEventCallbacks  # its own module has another name on Humble
 
 from dhinf_ros._ros.message_types import message_class
 from dhinf_ros._ros.node.adapters import SENSOR
+from dhinf_ros._ros.node.topic_checks import latched_type
 
 # With a depth of one, a publisher's latched message could push out another's.
 _HISTORY = QoSProfile(depth=SENSOR.depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
@@ -36,17 +37,9 @@ class Tap:
 
     def look(self) -> None:
         """Fetch latched messages once a publisher keeps any. Asking sooner would make the other publishers warn."""
-        if not self._fetches_latched and self._has_latching_publisher():
+        if not self._fetches_latched and latched_type(self._ros, self._name):
             self._fetches_latched = True
             self._subscribe(_HISTORY, self._latched, self._live)
-
-    def _has_latching_publisher(self) -> bool:
-        """One that is best effort does not count, as it sends nothing again."""
-        offered = [one.qos_profile for one in self._ros.get_publishers_info_by_topic(self._name)]
-        return any(
-            qos.durability == DurabilityPolicy.TRANSIENT_LOCAL and qos.reliability == ReliabilityPolicy.RELIABLE
-            for qos in offered
-        )
 
     def _subscribe(self, qos: QoSProfile, own: "_Unpaired", other: "_Unpaired") -> None:
         def hear(data: bytes) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, within
 from dhinf_ros._network.following import edges_of_followers, leader_of
-from dhinf_ros._network.model import Network, Structure, Subsystem
+from dhinf_ros._network.model import Network, Structure, Subsystem, sides_of
 from dhinf_ros._network.performance import performance_rows
 from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
 from dhinf_ros._network.validation import matrix, unknown, validated
@@ -154,8 +154,8 @@ def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
         raise BadInput(f"response_time: found {response_time:g} s, expected at least the sample time")
     subsystem = Subsystem(structure, own, noise, offset, None if order == "auto" else int(order), response_time)
     subsystem.check_set_point(own.set_point)
-    for name, point in zip(own.inputs, subsystem.stated_point(structure.inputs), strict=True):
-        if point and not offset and name not in own.operating_point:
+    for name in own.inputs:
+        if subsystem.stated_value(name) and not offset and name not in own.operating_point:
             raise BadInput(
                 f"operating_point: found none for {name}, whose limits exclude 0; state it, or set `offset: true` to "
                 "design about its mean in the log"
@@ -207,8 +207,8 @@ def _check_signals(own: SubsystemKeys) -> None:
     for signal, (low, high) in own.keep_within.items():
         if (low is None and high is None) or (low is not None and high is not None and low >= high):
             raise BadInput(f"keep_within.{signal}: found [{low}, {high}], expected a lower edge and then an upper one")
-    for signal, (low, high) in own.limits.items():
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
+    for signal in own.limits:
+        low, high = sides_of(own.limits, signal)
         if low >= high:
             raise BadInput(f"limits.{signal}: found [{low:g}, {high:g}], expected the lower limit first")
         for key in ("operating_point", "safe_input", "set_point"):

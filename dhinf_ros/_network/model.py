@@ -14,7 +14,7 @@ from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.holding import held_inputs
 from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
-from dhinf_ros._network.schema import NetworkKeys, Noise, SubsystemKeys
+from dhinf_ros._network.schema import NetworkKeys, Noise, Ranges, SubsystemKeys
 from dhinf_ros._network.vehicles import KINDS
 from dhinf_ros._network.vehicles.vehicle import Vehicle
 
@@ -284,11 +284,13 @@ class Subsystem:
         """The states that a controlling node cannot do without: those measured, and those with a limit."""
         return {*self.structure.measured_states, *(state for state in self.keys.states if state in self.keys.limits)}
 
+    def stated_value(self, signal: str) -> float:
+        """Its operating point in the network file. Where that gives none it is 0, or an input's limit next to 0."""
+        low, high = sides_of(self.keys.limits, signal)
+        return self.keys.operating_point.get(signal, min(max(0.0, low), high) if signal in self.keys.inputs else 0.0)
+
     def stated_point(self, signals: tuple[str, ...]) -> Array:
-        """The operating point of the network file. Where it gives none that is 0, or an input's limit next to 0."""
-        low, high = self.limits(signals)
-        unstated = np.where(np.isin(signals, self.keys.inputs), np.clip(0.0, low, high), 0.0)
-        return np.array([self.keys.operating_point.get(*pair) for pair in zip(signals, unstated, strict=True)])
+        return np.array([self.stated_value(signal) for signal in signals])
 
     @property
     def input_limits(self) -> tuple[Array, Array, Array]:
@@ -305,8 +307,7 @@ class Subsystem:
     @property
     def safe_input(self) -> Array:
         """What is sent on a stop, as (inputs,). It is NaN for the `held_inputs`, as it depends on where they are."""
-        inputs = self.structure.inputs
-        points = dict(zip(inputs, self.stated_point(inputs), strict=True))
+        points = {name: self.stated_value(name) for name in self.structure.inputs}
         values = points | self.keys.safe_input | dict.fromkeys(self.held_inputs, np.nan)
         return np.array(list(values.values()), dtype=float)
 
@@ -344,7 +345,7 @@ class Subsystem:
         for state, value in values.items():
             if state not in measured:
                 raise BadInput(f"set point: found '{state}', expected a measured state: {listing(measured)}")
-            (low,), (high,) = self.limits((state,))
+            low, high = sides_of(self.keys.limits, state)
             if not (np.isfinite(value) and low <= value <= high):
                 raise BadInput(
                     f"set point: found {state} = {value:g}, expected a finite value within [{low:g}, {high:g}]"
@@ -354,12 +355,15 @@ class Subsystem:
         return _sides(self.keys.limits, signals)
 
 
-def _sides(ranges: Mapping[str, tuple[float | None, float | None]], signals: tuple[str, ...]) -> tuple[Array, Array]:
-    pairs = [ranges.get(signal, (None, None)) for signal in signals]
-    return (
-        np.array([-np.inf if low is None else low for low, _ in pairs]),
-        np.array([np.inf if high is None else high for _, high in pairs]),
-    )
+def sides_of(ranges: Ranges, signal: str) -> tuple[float, float]:
+    """A signal's lowest and highest value. A side that is left open is infinite."""
+    low, high = ranges.get(signal, (None, None))
+    return -np.inf if low is None else low, np.inf if high is None else high
+
+
+def _sides(ranges: Ranges, signals: tuple[str, ...]) -> tuple[Array, Array]:
+    pairs = [sides_of(ranges, signal) for signal in signals]
+    return np.array([low for low, _ in pairs]), np.array([high for _, high in pairs])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -417,8 +421,8 @@ class Network:
         return self.keys.accept == "approximate" or self.subsystems[name].noise.correlated == "ignore"
 
     def stated_value(self, signal: Signal) -> float:
-        """A signal's operating point in the network file, or zero where that gives none."""
-        return self.subsystems[signal[0]].keys.operating_point.get(signal[1], 0.0)
+        """As `Subsystem.stated_value`."""
+        return self.subsystems[signal[0]].stated_value(signal[1])
 
     @cached_property
     def names(self) -> list[str]:

@@ -127,6 +127,7 @@ def _number_or_hold(given: Any) -> Any:
 
 
 SafeInput = Annotated[float | Literal["hold"], BeforeValidator(_number_or_hold)]
+Ranges = dict[str, tuple[float | None, float | None]]
 
 
 class Noise(Section):
@@ -227,8 +228,8 @@ class SubsystemKeys(Section):
     input_delay: Annotated[int | Literal["auto"], _auto_or_whole(MAX_DELAY)] = 0
     operating_point: dict[str, float] = Field(default_factory=dict)
     set_point: dict[str, float] = Field(default_factory=dict)
-    limits: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
-    keep_within: dict[str, tuple[float | None, float | None]] = Field(default_factory=dict)
+    limits: Ranges = Field(default_factory=dict)
+    keep_within: Ranges = Field(default_factory=dict)
     rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
     safe_input: dict[str, SafeInput] = Field(default_factory=dict)
     excitation: Excitation | Literal["auto"] | None = None

@@ -165,6 +165,16 @@ def test_a_mistake_is_told_in_plain_words(keys, message):
         dh.load_network(keys)
 
 
+@pytest.mark.parametrize(
+    ("limits", "stated", "expected"),
+    [([50, 90], {}, 50), ([None, -2], {}, -2), ([-1, None], {}, 0), ([50, 90], {"heater": 70}, 70)],
+)
+def test_an_input_rests_within_its_limits_for_the_fit_and_for_the_nodes(limits, stated, expected):
+    network = dh.load_network(a_room(limits={"heater": limits, "T": [15, 25]}, operating_point=stated))
+    assert [network.stated_value(signal) for signal in network.signals] == [0, expected]
+    assert network.subsystems["room"].stated_point(("T", "heater")).tolist() == [0, expected]
+
+
 def test_limits_that_exclude_zero_need_no_operating_point_but_a_safe_input():
     rng, keys = np.random.default_rng(0), a_room(limits={"heater": [50, 2000]})
     heater, T = rng.uniform(500, 1500, 200), [20.0]

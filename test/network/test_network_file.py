@@ -3,7 +3,9 @@ import pytest
 from commands import CONFIG
 
 import dhinf_ros as dh
+from dhinf_ros._data.transitions import transitions
 from dhinf_ros._distributed.graph import spanning_tree
+from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._network.naming import token
 from dhinf_ros._simulation.examples import example_texts
 
@@ -173,6 +175,9 @@ def test_an_input_rests_within_its_limits_for_the_fit_and_for_the_nodes(limits, 
     network = dh.load_network(a_room(limits={"heater": limits, "T": [15, 25]}, operating_point=stated))
     assert [network.stated_value(signal) for signal in network.signals] == [0, expected]
     assert network.subsystems["room"].stated_point(("T", "heater")).tolist() == [0, expected]
+    log = dh.log_from_arrays(network, *np.random.default_rng(0).normal(size=(2, 100)))
+    fit = fit_subsystem(network, "room", transitions(network, log, "room"), point_from_log=False)
+    assert fit.point.tolist() == [0, expected]
 
 
 def test_limits_that_exclude_zero_need_no_operating_point_but_a_safe_input():

@@ -118,8 +118,8 @@ def fit_subsystem(
     repeats = _longest_repeat(data) if noise.estimated else None
     own = np.r_[regressor.x[name], regressor.u[name]]
     extent = np.column_stack([data.Z[own].min(axis=1), data.Z[own].max(axis=1)])
-    fallback = origin[own] if point_from_log else np.zeros(len(own))
     stated, signals = subsystem.keys.operating_point, structure.states + structure.inputs
+    fallback = origin[own] if point_from_log else subsystem.stated_point(signals)
     return Fit(
         models=leading_columns(full, regressor.size),
         magnitudes=rms(data.Z[own] - origin[own, None]),

@@ -69,10 +69,10 @@ def neighborhood_log(network: Network, log: Log, name: str) -> NeighborhoodLog:
     """A signal that never moves is left out, and so is one of a neighbour's inputs that is mostly unknown."""
     own = network.structures[name]
     members = [network.structures[member] for member in (name, *own.neighbors)]
-    signals = [((member.name, signal), "state") for member in members for signal in member.states]
-    signals += [((member.name, signal), "input") for member in members for signal in member.inputs]
-    signals += [((name, signal), "exogenous") for signal in network.subsystems[name].keys.exogenous]
-    logged = log.of([signal for signal, _ in signals])
+    signals = [(member.name, signal) for member in members for signal in member.states]
+    signals += [(member.name, signal) for member in members for signal in member.inputs]
+    signals += [(name, signal) for signal in network.subsystems[name].keys.exogenous]
+    logged = log.of(signals)
     known = np.isfinite(logged)
     values, means = centred(logged)
     spread = rms(values)
@@ -82,8 +82,8 @@ def neighborhood_log(network: Network, log: Log, name: str) -> NeighborhoodLog:
     rows = np.flatnonzero(known[kept, :-1].all(axis=0) & known[: own.n, 1:].all(axis=0) & (log.links == LINKED))
     signals = [signal for signal, keep in zip(signals, kept, strict=True) if keep]
     return NeighborhoodLog(
-        signals=[signal for signal, _ in signals],
-        kinds=[kind for _, kind in signals],
+        signals=signals,
+        kinds=[network.kind_of(signal) for signal in signals],
         n=own.n,
         values=values[kept] / spread[kept, None],
         spread=spread[kept],

@@ -212,15 +212,11 @@ def centred(signals: Array) -> tuple[Array, Array]:
 
 def with_angles_unwrapped(network: Network, log: Log) -> Log:
     """The log with no jump of a turn in its `angles`, each around its operating point if the file states one."""
-    rows = [row for row, (name, signal) in enumerate(log.signals) if signal in _angles_of(network, name)]
-    if not rows:
+    angles = [(name, angle) for name, own in network.subsystems.items() for angle in own.keys.angles]
+    if not angles:
         return log
     values = log.values.copy()
-    for row in rows:
-        name, signal = log.signals[row]
-        values[row] = unwrapped(values[row], network.subsystems[name].keys.operating_point.get(signal))
+    for name, angle in filter(log.holds, angles):
+        row = log._position[name, angle]
+        values[row] = unwrapped(values[row], network.subsystems[name].keys.operating_point.get(angle))
     return replace(log, values=values)
-
-
-def _angles_of(network: Network, name: str) -> list[str]:
-    return network.subsystems[name].keys.angles if name in network.subsystems else []

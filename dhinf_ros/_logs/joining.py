@@ -128,10 +128,10 @@ def _log_of(network: Network, parts: Sequence[Part]) -> Log:
 
 def _one_series(network: Network, signal: Signal, pieces: list[_Piece]) -> Series:
     """A signal from all the parts that hold it: they follow each other in time, or they agree."""
-    if signal[1] in network.subsystems[signal[0]].keys.exogenous:
+    if network.kind_of(signal) == "exogenous":
         # Each subsystem's file may have its own reading of the weather.
-        own = [piece for piece in pieces if any(_is_own_state(network, signal[0], one) for one in piece.part.series)]
-        pieces = own or pieces
+        states = {(signal[0], state) for state in network.structures[signal[0]].states}
+        pieces = [piece for piece in pieces if states & piece.part.series.keys()] or pieces
     pieces = sorted(map(_in_one_stretch, pieces), key=lambda piece: piece.series.time[0])
     time = pieces[0].series.time
     values = pieces[0].series.values
@@ -153,10 +153,6 @@ def _one_series(network: Network, signal: Signal, pieces: list[_Piece]) -> Serie
     return Series(time, values, time)
 
 
-def _is_own_state(network: Network, owner: str, signal: Signal) -> bool:
-    return signal[0] == owner and signal[1] in network.structures[owner].states
-
-
 def _in_one_stretch(piece: _Piece) -> _Piece:
     stretches = piece.series.stretches()
     if len(stretches) > 1:
@@ -166,7 +162,7 @@ def _in_one_stretch(piece: _Piece) -> _Piece:
 
 def _require_overlap(network: Network, whole: dict[Signal, Series], pieces: dict[Signal, list[_Piece]]) -> None:
     """Refuse clocks that have nothing in common, on which a held input would pass for a constant one."""
-    states = [signal for signal in whole if _is_own_state(network, signal[0], signal)]
+    states = [signal for signal in whole if network.kind_of(signal) == "state"]
     first_to_end = min(whole, key=lambda signal: whole[signal].time[-1] if len(whole[signal].time) > 1 else np.inf)
     last_to_start = max(states, key=lambda signal: whole[signal].time[0])
     state_to_end = min(states, key=lambda signal: whole[signal].time[-1])
@@ -265,7 +261,7 @@ def _is_sparse(network: Network, signals: list[Signal], values: Array, known_to_
             raise BadInput(f"the column of {'/'.join(signal)} holds no number")
     if present.all():
         return False
-    is_state = np.array([name in network.structures[owner].states for owner, name in signals])
+    is_state = np.array([network.kind_of(signal) == "state" for signal in signals])
     if known_to_be or not is_state.any():
         return known_to_be
     every_state = present[is_state].all(axis=0)

@@ -5,7 +5,6 @@ import gzip
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -58,22 +57,3 @@ def checked_zip_members(path: Path) -> list[str]:
     with zipfile.ZipFile(path) as archive:
         require_table_size(sum(member.file_size for member in archive.infolist()))
         return archive.namelist()
-
-
-def pieces_of(stream: Any) -> Iterator[bytes]:
-    """What a decompressing stream gives before it ends or is cut off."""
-    try:
-        while piece := stream.read1(PIECE):
-            yield piece
-    except EOFError:
-        return
-
-
-def gathered(pieces: Iterable[bytes], limit: int, what: str) -> bytes:
-    """Join `pieces`, and refuse `what` as soon as they exceed `limit` bytes."""
-    whole = bytearray()
-    for piece in pieces:
-        whole += piece
-        if len(whole) > limit:
-            raise BadInput(f"{what} unpacks to more than the limit of {limit >> 20} MiB")
-    return bytes(whole)

@@ -41,7 +41,7 @@ def load_network(source: NetworkLike) -> Network:
         return source
     document = plain(source) if isinstance(source, Mapping) else load_yaml(Path(source))
     with within(f"{'network' if isinstance(source, Mapping) else source}: "):
-        return _build(validated(NetworkKeys, _name_listed_weights(document)))
+        return _build(validated(NetworkKeys, document))
 
 
 def with_keys(network: Network, chosen: Mapping[str, Mapping[str, Any]]) -> Network:
@@ -72,20 +72,6 @@ def plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _name_listed_weights(document: Any) -> Any:
-    """`weights: [1, 0.5]` weighs the states, or the states and then the inputs, in order."""
-    subsystems = document.get("subsystems") if isinstance(document, dict) else None
-    for keys in subsystems.values() if isinstance(subsystems, dict) else ():
-        if not isinstance(keys, dict):
-            continue
-        weights, states, inputs = keys.get("weights"), keys.get("states", keys.get("outputs")), keys.get("inputs")
-        if isinstance(weights, list) and isinstance(states, list) and isinstance(inputs, list):
-            signals = [str(signal) for signal in states + inputs]
-            if len(weights) in (len(states), len(signals)):
-                keys["weights"] = dict(zip(signals, weights, strict=False))
-    return document
-
-
 def _build(stated: NetworkKeys) -> Network:
     keys, posed = stated, {}
     for name, own in stated.subsystems.items():
@@ -107,14 +93,12 @@ def _build(stated: NetworkKeys) -> Network:
             neighbors[name].add(other)
             neighbors[other].add(name)
     uncoupled = edges_of_followers(keys, neighbors)
-    subsystems = {}
-    for name, own in keys.subsystems.items():
-        with within(f"subsystems.{name}."):
-            _check_signals(own)
     outputs = {}
     for name, own in keys.subsystems.items():
         with within(f"subsystems.{name}."):
+            _check_signals(own)
             outputs[name] = _measured(own)
+    subsystems = {}
     for name in keys.subsystems:
         with within(f"subsystems.{name}."):
             around = tuple(sorted(neighbors[name] | uncoupled[name], key=position.__getitem__))

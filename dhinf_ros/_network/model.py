@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.holding import held_inputs
 from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
-from dhinf_ros._network.schema import NetworkKeys, Noise, Ranges, SubsystemKeys
+from dhinf_ros._network.schema import NetworkKeys, Noise, Ranges, Source, SubsystemKeys
 from dhinf_ros._network.vehicles import KINDS
 from dhinf_ros._network.vehicles.vehicle import Vehicle
 
@@ -423,6 +423,15 @@ class Network:
     def stated_value(self, signal: Signal) -> float:
         """As `Subsystem.stated_value`."""
         return self.subsystems[signal[0]].stated_value(signal[1])
+
+    def kind_of(self, signal: Signal) -> Literal["state", "input", "exogenous"]:
+        own = self.structures[signal[0]]
+        return "state" if signal[1] in own.states else "input" if signal[1] in own.inputs else "exogenous"
+
+    @cached_property
+    def sources(self) -> dict[Signal, Source]:
+        """Where the signals are on ROS, as far as the file says."""
+        return {(name, one): topic for name, own in self.subsystems.items() for one, topic in own.keys.topics.items()}
 
     @cached_property
     def names(self) -> list[str]:

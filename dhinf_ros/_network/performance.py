@@ -95,14 +95,14 @@ def _weights(own: SubsystemKeys) -> dict[str, float]:
 
 def _unfiltered(own: SubsystemKeys, sizes: dict[str, int]) -> Array:
     width = sum(sizes.values()) + len(own.inputs)
+    weights = _weights(own) if own.performance is None else own.weights or {}
+    columns = dict(zip(own.inputs, range(sum(sizes.values()), width), strict=True))
+    columns |= {state: column for column, state in enumerate(own.states)}
+    weighted = np.zeros((len(weights), width))
+    weighted[range(len(weights)), [columns[signal] for signal in weights]] = list(weights.values())
     if own.performance is None:
-        weights = _weights(own)
-        columns = dict(zip(own.inputs, range(sum(sizes.values()), width), strict=True))
-        columns |= {state: column for column, state in enumerate(own.states)}
-        Cz = np.zeros((len(weights), width))
-        Cz[range(len(weights)), [columns[signal] for signal in weights]] = list(weights.values())
-        return Cz
-    if set(own.weights or ()) & set(own.states):
+        return weighted
+    if set(weights) & set(own.states):
         raise BadInput(
             "performance: found 'weights' too, expected one of the two; beside it they may weigh inputs only"
         )
@@ -118,8 +118,4 @@ def _unfiltered(own: SubsystemKeys, sizes: dict[str, int]) -> Array:
     shape = rows, len(own.inputs)
     Dz = np.zeros(shape) if own.performance.D is None else matrix(own.performance.D, "performance.D", *shape)
     Cz = np.hstack([*(blocks.get(other, np.zeros((rows, size))) for other, size in sizes.items()), Dz])
-    first_input = width - len(own.inputs)
-    efforts = [
-        weight * np.eye(1, width, first_input + own.inputs.index(name)) for name, weight in (own.weights or {}).items()
-    ]
-    return np.vstack([Cz, *efforts])
+    return np.vstack([Cz, weighted])

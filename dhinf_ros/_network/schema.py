@@ -38,56 +38,39 @@ class LogKeys(Section):
     screen: bool = True
 
 
-class RuntimeKeys(Section):
-    """Deadlines and reactions of the running nodes."""
+class RuntimeKeys(Section, use_attribute_docstrings=True):
+    """Deadlines and reactions of the running nodes. Each key's docstring describes its ROS parameter too."""
 
-    deadline: float = Field(
-        default=0.5,
-        gt=0,
-        le=0.9,
-        description="The share of a sample for which a node waits for its neighbours' messages.",
-    )
-    max_misses: int = Field(
-        default=5, ge=1, description="The number of missed or skipped samples in a row that is a fault."
-    )
-    max_glitches: int = Field(
-        default=3, ge=0, description="The most wild or missing readings in a row for which a prediction stands in."
-    )
-    command_rate: float = Field(
-        default=10.0, ge=0, le=1e4, description="How often a command is sent each second, at least; 0 is once a sample."
-    )
-    state_timeout: float | None = Field(
-        default=None, gt=0, description="The age in seconds at which a state is stale. If unset, 2.5 samples."
-    )
-    peer_timeout: float = Field(default=2.0, gt=0, description="The silence in seconds after which a peer is dead.")
-    start_timeout: float = Field(
-        default=600.0,
-        gt=0,
-        description="The seconds for which a network's first enable waits for every node and state.",
-    )
-    enable_timeout: float = Field(
-        default=5.0, gt=0, description="The seconds in which every node must prove healthy after any later enable."
-    )
-    solve_timeout: float = Field(default=1800.0, gt=0, description="The seconds that a solve may take.")
-    clock_timeout: float | None = Field(
-        default=None, gt=0, description="The real seconds for which /clock may stand still. If unset, for ever."
-    )
-    frozen_samples: int | None = Field(
-        default=None,
-        ge=0,
-        description="The repeats of one reading that are a fault; 0 is never. If unset, the log decides.",
-    )
-    hop_time: float = Field(
-        default=0.0002, gt=0, description="The least time in seconds that one exchange is assumed to take."
-    )
-    switch_on_samples: int = Field(default=10, ge=0, description="The length in samples of the fade at switch-on.")
-    on_model_change: Literal["safe", "warn", "redesign"] = Field(
-        default="safe", description="What a node does when its monitor finds that the plant has changed."
-    )
-    reach: Literal["neighbors", "all"] = Field(
-        default="neighbors",
-        description="Whom a node can exchange messages with. With all, a long network solves and agrees far sooner.",
-    )
+    deadline: float = Field(default=0.5, gt=0, le=0.9)
+    """The share of a sample for which a node waits for its neighbours' messages."""
+    max_misses: int = Field(default=5, ge=1)
+    """The number of missed or skipped samples in a row that is a fault."""
+    max_glitches: int = Field(default=3, ge=0)
+    """The most wild or missing readings in a row for which a prediction stands in."""
+    command_rate: float = Field(default=10.0, ge=0, le=1e4)
+    """How often a command is sent each second, at least; 0 is once a sample."""
+    state_timeout: float | None = Field(default=None, gt=0)
+    """The age in seconds at which a state is stale. If unset, 2.5 samples."""
+    peer_timeout: float = Field(default=2.0, gt=0)
+    """The silence in seconds after which a peer is dead."""
+    start_timeout: float = Field(default=600.0, gt=0)
+    """The seconds for which a network's first enable waits for every node and state."""
+    enable_timeout: float = Field(default=5.0, gt=0)
+    """The seconds in which every node must prove healthy after any later enable."""
+    solve_timeout: float = Field(default=1800.0, gt=0)
+    """The seconds that a solve may take."""
+    clock_timeout: float | None = Field(default=None, gt=0)
+    """The real seconds for which /clock may stand still. If unset, for ever."""
+    frozen_samples: int | None = Field(default=None, ge=0)
+    """The repeats of one reading that are a fault; 0 is never. If unset, the log decides."""
+    hop_time: float = Field(default=0.0002, gt=0)
+    """The least time in seconds that one exchange is assumed to take."""
+    switch_on_samples: int = Field(default=10, ge=0)
+    """The length in samples of the fade at switch-on."""
+    on_model_change: Literal["safe", "warn", "redesign"] = "safe"
+    """What a node does when its monitor finds that the plant has changed."""
+    reach: Literal["neighbors", "all"] = "neighbors"
+    """Whom a node can exchange messages with. With all, a long network solves and agrees far sooner."""
 
 
 MAX_SUBSYSTEMS = 100_000
@@ -236,6 +219,18 @@ class SubsystemKeys(Section):
     baseline: Baseline | None = None
     topics: dict[str, Source] = Field(default_factory=dict)
     columns: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_listed_weights(cls, given: Any) -> Any:
+        """`weights: [1, 0.5]` weighs the states, or the states and then the inputs, in order."""
+        keys = given if isinstance(given, dict) else {}
+        weights, states, inputs = keys.get("weights"), keys.get("states", keys.get("outputs")), keys.get("inputs")
+        if isinstance(weights, list) and isinstance(states, list) and isinstance(inputs, list):
+            signals = [str(signal) for signal in states + inputs]
+            if len(weights) in (len(states), len(signals)):
+                return keys | {"weights": dict(zip(signals, weights, strict=False))}
+        return given
 
 
 class NetworkKeys(Section):

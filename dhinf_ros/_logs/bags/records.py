@@ -9,7 +9,7 @@ import io
 import sqlite3
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -22,8 +22,8 @@ from mcap.records import Channel, Chunk, McapRecord, Message, Schema
 from mcap.stream_reader import StreamReader
 
 from dhinf_ros._errors import BadInput
+from dhinf_ros._files import PIECE
 from dhinf_ros._logs import unpacking
-from dhinf_ros._logs.unpacking import gathered, pieces_of
 
 ZSTD = b"\x28\xb5\x2f\xfd"
 _OPENERS = {b"BZh": bz2.open, b"\x04\x22\x4d\x18": lz4.frame.open}
@@ -136,8 +136,16 @@ def _content(chunk: Chunk, whole: bool) -> Iterator[McapRecord]:
 def _unpacked(data: bytes, what: str = "a chunk") -> bytes:
     """Neither a chunk nor a ROS 2 message starts as compressed data does, unless it is compressed."""
     if data.startswith(ZSTD):
-        return gathered(zstandard.ZstdDecompressor().read_to_iter(data), unpacking.MAX_RECORD, what)
-    for magic, opener in _OPENERS.items():
-        if data.startswith(magic):
-            return gathered(pieces_of(opener(io.BytesIO(data))), unpacking.MAX_RECORD, what)
-    return data
+        pieces = zstandard.ZstdDecompressor().read_to_iter(data)
+    elif openers := [opener for magic, opener in _OPENERS.items() if data.startswith(magic)]:
+        stream = openers[0](io.BytesIO(data))
+        pieces = iter(lambda: stream.read1(PIECE), b"")
+    else:
+        return data
+    whole = bytearray()
+    with suppress(EOFError):  # what comes before a cut is kept
+        for piece in pieces:
+            whole += piece
+            if len(whole) > unpacking.MAX_RECORD:
+                raise BadInput(f"{what} unpacks to more than the limit of {unpacking.MAX_RECORD >> 20} MiB")
+    return bytes(whole)

@@ -81,12 +81,10 @@ def read_bag(path: Path, network: Network) -> Log | BagSignals:
     """Read the network's signals. A bag that this package recorded gives the `Log` of its newest experiment."""
     readers: dict[str, dict[Signal, FieldReader]] = defaultdict(dict)
     builders: dict[Signal, TrackBuilder] = {}
-    for owner, name in network.signals:
-        keys = network.subsystems[owner].keys
-        if source := keys.topics.get(name):
-            near = keys.operating_point.get(name, 0.0)
-            readers[absolute(source.topic)][owner, name] = FieldReader(source.field, near)
-            builders[owner, name] = TrackBuilder(absolute(source.topic))
+    for signal in network.signals:
+        if source := network.sources.get(signal):
+            readers[absolute(source.topic)][signal] = FieldReader(source.field, near=network.stated_value(signal))
+            builders[signal] = TrackBuilder(absolute(source.topic))
 
     bag = Bag(path)
     recording = Recording()
@@ -119,9 +117,9 @@ def read_bag(path: Path, network: Network) -> Log | BagSignals:
 
 def _why_missing(network: Network, missing: list[Signal], bag: Bag, newest: dict[str, Any]) -> str:
     existing = f"the bag has {listing(sorted(bag.storage.types), _MOST_LISTED)}"
-    if unmapped := [f"{owner}/{name}" for owner, name in missing if name not in network.subsystems[owner].keys.topics]:
+    if unmapped := ["/".join(signal) for signal in missing if signal not in network.sources]:
         return f"the network file maps {listing(unmapped)} to no topic; add `topics` to the subsystem; {existing}"
-    sources = [network.subsystems[owner].keys.topics[name] for owner, name in missing]
+    sources = [network.sources[signal] for signal in missing]
     declared = set(map(absolute, bag.storage.types))
     silent = [topic for topic in dict.fromkeys(absolute(source.topic) for source in sources) if topic not in newest]
     if silent:

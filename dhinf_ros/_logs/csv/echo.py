@@ -43,7 +43,7 @@ def echo_table(lines: Iterable[str], matcher: Matcher | None) -> ArrayTable:
     first = next(rows, None)
     if first is None:
         raise BadInput("found no whole message")
-    sources = _sources(matcher)
+    sources = matcher.sources if matcher else []
     fields = None if _joint_fields(first[1]) else _fields_of_type(len(first[1]), sources)
     columns, orders = _collected(chain([first], rows), fields)
     columns |= _by_place(columns, orders, {source.field for source in sources})
@@ -51,13 +51,6 @@ def echo_table(lines: Iterable[str], matcher: Matcher | None) -> ArrayTable:
     if len(topics) > 1:
         raise BadInput(f"these messages fit the topics {listing(sorted(topics))}; name the file after its topic")
     return ArrayTable(list(columns), list(columns.values()), title="".join(topics), sparse=True)
-
-
-def _sources(matcher: Matcher | None) -> list[Source]:
-    if matcher is None:
-        return []
-    sources = [source for own in matcher.network.subsystems.values() for source in own.keys.topics.values()]
-    return [source for source in sources if matcher.topic in (None, source.topic.lstrip("/"))]
 
 
 def _is_among(source: Source, fields: Container[str | None]) -> bool:

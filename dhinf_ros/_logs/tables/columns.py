@@ -48,19 +48,19 @@ class Matcher:
     """Finds the signals of `network` among headings.
 
     `titles` are the names of the sheet, file and folder, nearest first. A subsystem or topic that one of them names
-    need not be repeated in the headings.
+    need not be repeated in the headings. `sources` are those on that topic, or else all.
     """
 
     def __init__(self, network: Network, titles: Sequence[str] = ()) -> None:
         self.network = network
-        sources = [source for own in network.subsystems.values() for source in own.keys.topics.values()]
-        self.topic = _named_in(titles, {source.topic.lstrip("/") for source in sources})
+        self._topic = _named_in(titles, {source.topic.lstrip("/") for source in network.sources.values()})
+        self.sources = [one for one in network.sources.values() if self._topic in (None, one.topic.lstrip("/"))]
         self._owner = _named_in(titles, network.names)
         self._plain = _unambiguous_names(network)
         self._spellings = {signal: self._spellings_of(signal) for signal in network.signals}
         owned = {one for signal, own in self._spellings.items() if signal[0] == self._owner for one in own}
         for signal, own in self._spellings.items():
-            if owned and signal[0] != self._owner and not self._is_exogenous(signal):
+            if owned and signal[0] != self._owner and network.kind_of(signal) != "exogenous":
                 self._spellings[signal] = [one for one in own if one not in owned]
 
     def match(self, headings: Sequence[str]) -> Columns:
@@ -91,7 +91,7 @@ class Matcher:
 
     def angle(self, signal: Signal) -> str | None:
         """Which angle of a quaternion the signal is, by its field under `topics`; None if it is none."""
-        source = self.network.subsystems[signal[0]].keys.topics.get(signal[1])
+        source = self.network.sources.get(signal)
         if source is None:
             return None
         holder, _, last = source.field.rpartition(".")
@@ -101,7 +101,7 @@ class Matcher:
         if len(found) > 1:
             numbers = listing(column + 1 for column in found)
             columns.problems.append(f"the columns {numbers} all fit '{self._usual_spelling(signal)}'; keep one")
-        elif rival != signal and not (self._is_exogenous(rival) or self._is_exogenous(signal)):
+        elif rival != signal and "exogenous" not in map(self.network.kind_of, (rival, signal)):
             columns.problems.append(
                 f"the column '{names[found[0]]}' fits both {'/'.join(rival)} and {'/'.join(signal)}"
             )
@@ -114,9 +114,6 @@ class Matcher:
             if all(len(index.get(key, ())) == 1 for key in keys):
                 return [index[key][0] for key in keys]
         return []
-
-    def _is_exogenous(self, signal: Signal) -> bool:
-        return signal[1] in self.network.subsystems[signal[0]].keys.exogenous
 
     def _usual_spelling(self, signal: Signal) -> str:
         return self.network.subsystems[signal[0]].keys.columns.get(signal[1], "/".join(signal))
@@ -132,12 +129,12 @@ class Matcher:
         return [*spellings, f"{owner}.{name}", f"{owner}_{name}"]
 
     def _topic_spellings(self, signal: Signal) -> list[str]:
-        source = self.network.subsystems[signal[0]].keys.topics.get(signal[1])
+        source = self.network.sources.get(signal)
         if source is None:
             return []
         path = _plotjuggler_path(source.field)
         spellings = [f"{source.topic}/{path}", f"{source.topic}/" + re.sub(r"\[(\d+)\]", r".\1", path)]
-        if source.topic.lstrip("/") == self.topic:
+        if source.topic.lstrip("/") == self._topic:
             rostopic = "field." + re.sub(r"\[(\d+)\]", r"\1", source.field)
             spellings += [source.field, path, rostopic]
         return spellings

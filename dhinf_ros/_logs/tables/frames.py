@@ -80,12 +80,10 @@ def frame_column(series: Any) -> Array:
     """A Series or an index as floats, numpy's dates or durations, or objects with "" for a blank."""
     if getattr(series.dtype, "tz", None) is not None:
         return series.array.tz_convert(None).to_numpy()
-    if series.dtype == np.float64:
+    if series.dtype == np.float64 or series.dtype.kind in "mM":
         return series.to_numpy()
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=float, na_value=np.nan)
-    if series.dtype.kind in "mM":
-        return series.to_numpy()
     return np.where(np.asarray(series.isna()), "", series.to_numpy(dtype=object))
 
 

@@ -1,6 +1,6 @@
 """Refusing a table of which reading would leave something out. A log may hold more, but a request may not."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -71,16 +71,12 @@ def _is_padding(cells: Cells, column: int) -> bool:
 def _require_no_own_time(cells: Cells, column: int, clock: Clock | None, network: Network) -> None:
     """A further time does no harm, unless it is that of some signals and differs from the one that is used."""
     heading = cells.headings[column]
-    is_owned = any(_is_named(name, words_of(heading)) for signal in network.signals for name in signal)
+    is_owned = any(set(words_of(name)) <= set(words_of(heading)) for signal in network.signals for name in signal)
     if is_owned and not (clock and np.array_equal(cells.texts(column), cells.texts(clock.columns[0]))):
         raise BadInput(
             f"found the further time column '{heading}', expected one time for all columns; "
             "for different times, use a table of times, names and values"
         )
-
-
-def _is_named(name: str, words: Collection[str]) -> bool:
-    return set(words_of(name)) <= set(words)
 
 
 def _unknown_column(heading: str, network: Network, further: Sequence[str] = ()) -> str:

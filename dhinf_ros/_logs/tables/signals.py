@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
@@ -42,11 +41,9 @@ def table_part(table: Table, matcher: Matcher, label: str) -> Part:
         values = _values(matcher, signal, [cells.readings(column) for column in own])
         series[signal] = Series(time, values, order)
     is_sparse = "__time" in table.headings or (isinstance(table, ArrayTable) and table.sparse)
-    layout: Literal["rows", "sparse"] = "sparse" if is_sparse else "rows"
     spare = _spare_columns(table, selection, {*taken, *finder.clock_columns(cells)}, len(order))
-    if clock is None:
-        return Part(label, series, None, layout, "the order of the rows", lacks, cells.notes, spare)
-    return Part(label, series, clock.origin, layout, clock.name, lacks, cells.notes, spare)
+    origin, name = (clock.origin, clock.name) if clock else (None, "the order of the rows")
+    return Part(label, series, origin, "sparse" if is_sparse else "rows", name, lacks, cells.notes, spare)
 
 
 def _spare_columns(table: Table, selection: Selection, used: set[int], rows: int) -> dict[str, Array]:
@@ -102,7 +99,6 @@ def _values(matcher: Matcher, signal: Signal, columns: list[Array]) -> Array:
     values = columns[0].copy()
     if len(columns) > 1:
         values = np.array([euler_angle(angle, *quaternion) for quaternion in np.column_stack(columns).tolist()])
-    near = matcher.network.subsystems[signal[0]].keys.operating_point.get(signal[1], 0.0)
     known = np.isfinite(values)
-    values[known] = np.unwrap(np.r_[near, values[known]])[1:]
+    values[known] = np.unwrap(np.r_[matcher.network.stated_value(signal), values[known]])[1:]
     return values

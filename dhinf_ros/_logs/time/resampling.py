@@ -170,8 +170,8 @@ def resampled(network: Network, series: list[Series], notes: list[str]) -> Log:
     """The log of `series`, one for each of `network.signals`, at the network's sample time. `notes` gains warnings."""
     sample_time = network.sample_time
     labels = ["/".join(signal) for signal in network.signals]
-    states = [row for row, (owner, name) in enumerate(network.signals) if name in network.structures[owner].states]
-    inputs = [row for row, (owner, name) in enumerate(network.signals) if name in network.structures[owner].inputs]
+    states = [row for row, signal in enumerate(network.signals) if network.kind_of(signal) == "state"]
+    inputs = [row for row, signal in enumerate(network.signals) if network.kind_of(signal) == "input"]
     slowest = max(states, key=lambda row: np.nan_to_num(series[row].period, nan=np.inf))
     if np.isnan(series[slowest].period):
         raise BadInput(f"{labels[slowest]} has no two samples with different time stamps")

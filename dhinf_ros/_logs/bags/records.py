@@ -136,7 +136,7 @@ def _content(chunk: Chunk, whole: bool) -> Iterator[McapRecord]:
 def _unpacked(data: bytes, what: str = "a chunk") -> bytes:
     """Neither a chunk nor a ROS 2 message starts as compressed data does, unless it is compressed."""
     if data.startswith(ZSTD):
-        pieces = zstandard.ZstdDecompressor().read_to_iter(data)
+        pieces: Iterator[bytes] = zstandard.ZstdDecompressor().read_to_iter(data)
     elif openers := [opener for magic, opener in _OPENERS.items() if data.startswith(magic)]:
         stream = openers[0](io.BytesIO(data))
         pieces = iter(lambda: stream.read1(PIECE), b"")

@@ -12,7 +12,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, within
 from dhinf_ros._network.following import edges_of_followers, leader_of
-from dhinf_ros._network.model import Network, Structure, Subsystem
+from dhinf_ros._network.model import Network, Structure, Subsystem, sides_of
 from dhinf_ros._network.performance import performance_rows
 from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
 from dhinf_ros._network.validation import matrix, unknown, validated
@@ -41,7 +41,7 @@ def load_network(source: NetworkLike) -> Network:
         return source
     document = plain(source) if isinstance(source, Mapping) else load_yaml(Path(source))
     with within(f"{'network' if isinstance(source, Mapping) else source}: "):
-        return _build(validated(NetworkKeys, _name_listed_weights(document)))
+        return _build(validated(NetworkKeys, document))
 
 
 def with_keys(network: Network, chosen: Mapping[str, Mapping[str, Any]]) -> Network:
@@ -72,20 +72,6 @@ def plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def _name_listed_weights(document: Any) -> Any:
-    """`weights: [1, 0.5]` weighs the states, or the states and then the inputs, in order."""
-    subsystems = document.get("subsystems") if isinstance(document, dict) else None
-    for keys in subsystems.values() if isinstance(subsystems, dict) else ():
-        if not isinstance(keys, dict):
-            continue
-        weights, states, inputs = keys.get("weights"), keys.get("states", keys.get("outputs")), keys.get("inputs")
-        if isinstance(weights, list) and isinstance(states, list) and isinstance(inputs, list):
-            signals = [str(signal) for signal in states + inputs]
-            if len(weights) in (len(states), len(signals)):
-                keys["weights"] = dict(zip(signals, weights, strict=False))
-    return document
-
-
 def _build(stated: NetworkKeys) -> Network:
     keys, posed = stated, {}
     for name, own in stated.subsystems.items():
@@ -107,14 +93,12 @@ def _build(stated: NetworkKeys) -> Network:
             neighbors[name].add(other)
             neighbors[other].add(name)
     uncoupled = edges_of_followers(keys, neighbors)
-    subsystems = {}
-    for name, own in keys.subsystems.items():
-        with within(f"subsystems.{name}."):
-            _check_signals(own)
     outputs = {}
     for name, own in keys.subsystems.items():
         with within(f"subsystems.{name}."):
+            _check_signals(own)
             outputs[name] = _measured(own)
+    subsystems = {}
     for name in keys.subsystems:
         with within(f"subsystems.{name}."):
             around = tuple(sorted(neighbors[name] | uncoupled[name], key=position.__getitem__))
@@ -154,8 +138,8 @@ def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
         raise BadInput(f"response_time: found {response_time:g} s, expected at least the sample time")
     subsystem = Subsystem(structure, own, noise, offset, None if order == "auto" else int(order), response_time)
     subsystem.check_set_point(own.set_point)
-    for name, point in zip(own.inputs, subsystem.stated_point(structure.inputs), strict=True):
-        if point and not offset and name not in own.operating_point:
+    for name in own.inputs:
+        if subsystem.stated_value(name) and not offset and name not in own.operating_point:
             raise BadInput(
                 f"operating_point: found none for {name}, whose limits exclude 0; state it, or set `offset: true` to "
                 "design about its mean in the log"
@@ -207,8 +191,8 @@ def _check_signals(own: SubsystemKeys) -> None:
     for signal, (low, high) in own.keep_within.items():
         if (low is None and high is None) or (low is not None and high is not None and low >= high):
             raise BadInput(f"keep_within.{signal}: found [{low}, {high}], expected a lower edge and then an upper one")
-    for signal, (low, high) in own.limits.items():
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
+    for signal in own.limits:
+        low, high = sides_of(own.limits, signal)
         if low >= high:
             raise BadInput(f"limits.{signal}: found [{low:g}, {high:g}], expected the lower limit first")
         for key in ("operating_point", "safe_input", "set_point"):

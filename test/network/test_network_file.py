@@ -3,7 +3,9 @@ import pytest
 from commands import CONFIG
 
 import dhinf_ros as dh
+from dhinf_ros._data.transitions import transitions
 from dhinf_ros._distributed.graph import spanning_tree
+from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._network.naming import token
 from dhinf_ros._simulation.examples import example_texts
 
@@ -163,6 +165,19 @@ def a_room(**keys):
 def test_a_mistake_is_told_in_plain_words(keys, message):
     with pytest.raises(dh.BadInput, match=message):
         dh.load_network(keys)
+
+
+@pytest.mark.parametrize(
+    ("limits", "stated", "expected"),
+    [([50, 90], {}, 50), ([None, -2], {}, -2), ([-1, None], {}, 0), ([50, 90], {"heater": 70}, 70)],
+)
+def test_an_input_rests_within_its_limits_for_the_fit_and_for_the_nodes(limits, stated, expected):
+    network = dh.load_network(a_room(limits={"heater": limits, "T": [15, 25]}, operating_point=stated))
+    assert [network.stated_value(signal) for signal in network.signals] == [0, expected]
+    assert network.subsystems["room"].stated_point(("T", "heater")).tolist() == [0, expected]
+    log = dh.log_from_arrays(network, *np.random.default_rng(0).normal(size=(2, 100)))
+    fit = fit_subsystem(network, "room", transitions(network, log, "room"), point_from_log=False)
+    assert fit.point.tolist() == [0, expected]
 
 
 def test_limits_that_exclude_zero_need_no_operating_point_but_a_safe_input():

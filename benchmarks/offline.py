@@ -10,9 +10,8 @@ import numpy as np
 
 import dhinf_ros as dh
 from benchmarks.apart import Traffic, run_apart
-from benchmarks.tools import DHINF, Timed, seconds_of, timed, write_case
+from benchmarks.tools import DHINF, Timed, fit_network, seconds_of, timed, write_case
 from dhinf_ros._design.analysis.lumping import lumped as lump
-from dhinf_ros._design.offline import fit_network
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._design.solve.synthesis import synthesis

@@ -14,7 +14,10 @@ from pathlib import Path
 import yaml
 
 import dhinf_ros as dh
+from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._logs.csv.file import write_csv
+from dhinf_ros._network.model import Network
 from dhinf_ros._simulation.examples import Example
 
 os.environ["RAYON_NUM_THREADS"] = "1"  # Clarabel gets one core, as the product does
@@ -76,3 +79,8 @@ def write_case(folder: Path, example: Example, samples: int = 0) -> tuple[Path, 
         return folder / "network.yaml", folder / "plant.yaml"
     write_csv(dh.simulate(*example, samples=samples), example[0]["sample_time"], folder / "log.csv")
     return folder / "network.yaml", folder / "log.csv"
+
+
+def fit_network(network: Network, log: Log) -> dict[str, Fit]:
+    """Every subsystem's set, with no memory and no screening."""
+    return {name: fit_subsystem(network, name, transitions(network, log, name)) for name in network.names}

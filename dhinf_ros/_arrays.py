@@ -90,6 +90,16 @@ def root(matrix: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ tr(vectors)
 
 
+def gram(rows: Array) -> Array:
+    """The quadratic form |rows v|^2 on v. The rows may be complex."""
+    return np.asarray(tr(rows.conj()) @ rows)
+
+
+def spectral_radius(matrix: Array) -> float:
+    """The size of the largest eigenvalue, or 0 if there is none."""
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0))
+
+
 def triangle(matrix: Array) -> Array:
     """The R of a QR factorisation."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -184,6 +184,11 @@ class LocalController:
         return self.thetas[()]
 
     @property
+    def operating_point(self) -> dict[str, float]:
+        """The `point`, by signal."""
+        return dict(zip(self.structure.states + self.structure.inputs, self.point.tolist(), strict=True))
+
+    @property
     def findings(self) -> list[str]:
         """What was found in its log, or is predicted of its loop."""
         return [*self.premise.findings, *(self.outlook.warnings if self.outlook else ())]
@@ -205,10 +210,8 @@ class LocalController:
 
     def command_for(self, acting: Array) -> Array:
         """This subsystem's commands (inputs,) under which these inputs act."""
-        maps, pairs = (
-            self.premise.maps.get(self.structure.name, {}),
-            zip(self.structure.inputs, acting.tolist(), strict=True),
-        )
+        maps = self.premise.maps.get(self.structure.name, {})
+        pairs = zip(self.structure.inputs, acting.tolist(), strict=True)
         return np.array([maps[name].command_for(value) if name in maps else value for name, value in pairs])
 
     def stored_fit(self) -> Fit:

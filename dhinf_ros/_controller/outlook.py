@@ -1,13 +1,9 @@
 """How a subsystem's loop is predicted to behave. It is stored with the controller, and no proof rests on it."""
 
-from pydantic import BaseModel, ConfigDict
+from dhinf_ros._network.validation import Stored
 
 
-class _Figures(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
-
-
-class LoadResponse(_Figures):
+class LoadResponse(Stored):
     """An output's answer to a load: its `peak`, the `offset` that stays, and the seconds to `recovery`, if ever.
 
     It has recovered once it stays within a tenth of its peak.
@@ -18,7 +14,7 @@ class LoadResponse(_Figures):
     recovery: float | None = None
 
 
-class Prediction(_Figures):
+class Prediction(Stored):
     """For one `output`, after a step of this `size` in the input `load` that moves it most.
 
     The loop's answer stands beside those under a `pi` controller and with `no_control`.
@@ -33,7 +29,7 @@ class Prediction(_Figures):
     no_control: LoadResponse | None = None
 
 
-class Outlook(_Figures):
+class Outlook(Stored):
     """A prediction for each controlled output, and what the user must be told of them."""
 
     predictions: tuple[Prediction, ...] = ()

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, selectors
+from dhinf_ros._arrays import Array, spectral_radius
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.loops.closed_loop import fitted_model, interconnected
+from dhinf_ros._controller.loops.closed_loop import loaded_loop, model_of_parts, on_logged_states
 
 # Of the other's strength. A weaker input would gain little, while the saturated one wound up for long.
 _ABLE = 1 / 3
@@ -64,16 +64,14 @@ def vital_inputs(part: LocalController) -> Array:
     own = part.structure
     if not own.m > len(own.integrators) == 1:
         return np.zeros(own.m, dtype=bool)
-    model = fitted_model(part.structures, {own.name: part.models.center})
-    theta, order = interconnected({own.name: part})
-    state, xi = selectors(len(model.A), order)
-    following, wanted = np.split(theta @ np.vstack([xi, own.C @ model.C @ state]), [order])
+    model = model_of_parts({own.name: part})
+    following, wanted = np.split(on_logged_states({own.name: part}), [part.order])
 
     def is_stable_without(held: Array) -> bool:
         cut, told = wanted * held[:, None], following.copy()
-        told[order - own.known_size :] -= own.known.Bu @ cut  # the filters take the input that was applied
-        loop = np.vstack([model.A @ state + model.B @ (wanted - cut), told])
-        return bool(np.abs(np.linalg.eigvals(loop)).max() < 1)
+        told[part.order - own.known_size :] -= own.known.Bu @ cut  # the filters take the input that was applied
+        loop, order = loaded_loop(model, np.vstack([told, wanted - cut]))
+        return spectral_radius(loop[:order, :order]) < 1
 
     # A loop that needs its neighbours to be stable says nothing about its inputs.
     can_judge = is_stable_without(np.zeros(own.m))
@@ -83,9 +81,9 @@ def vital_inputs(part: LocalController) -> Array:
 def _step_effects(part: LocalController, samples: int) -> Array:
     """How a step in each input moves each integrator's output on the fitted model, up to a common factor."""
     own = part.structure
-    model = fitted_model(part.structures, {own.name: part.models.center})
+    model = model_of_parts({own.name: part})
     # An unstable model is scaled down, or it would overflow.
-    growth = max(np.abs(np.linalg.eigvals(model.A)).max(), 1.0)
+    growth = max(spectral_radius(model.A), 1.0)
     held = np.block([[model.A, model.B], [np.zeros(model.B.T.shape), np.eye(own.m)]]) / growth
     states = np.linalg.matrix_power(held, samples)[: len(model.A), len(model.A) :]
     return np.asarray(own.C[[output for output, _ in own.integrators]] @ model.C @ states).T

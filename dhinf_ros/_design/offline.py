@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dhinf_ros._controller.local import NetworkController
-from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.change.scope import ChangeScope
 from dhinf_ros._design.learning import learned_design, solve_record
 from dhinf_ros._design.solve.context import Budget, Progress, SolverContext, solver_named
@@ -15,9 +15,8 @@ from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._distributed.graph import offline_tree
 from dhinf_ros._distributed.site import Site, finish
-from dhinf_ros._errors import for_each
 from dhinf_ros._identification.sets.consistency import ConsistencySet
-from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
+from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.premise import Premise
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.plant import Plant
@@ -34,11 +33,6 @@ def offline_context(
         yield SolverContext(
             Site(network.graph, tree=offline_tree(network.graph)), solver_named(solver), listener, budget or Budget()
         )
-
-
-def fit_network(network: Network, log: Log) -> dict[str, Fit]:
-    """Fit every subsystem with no memory, and refuse with the reasons of all that fail."""
-    return for_each(network.names, lambda name: fit_subsystem(network, name, transitions(network, log, name)))
 
 
 def known_fits(network: Network, plant: Plant) -> dict[str, Fit]:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array, rms
+from dhinf_ros._arrays import Array, rms, triangle
 from dhinf_ros._data.neighborhood import neighborhood_log
 from dhinf_ros._data.transitions import Log, centred, delayed, spare_columns, transitions
 from dhinf_ros._distributed.graph import nearest
@@ -137,9 +137,7 @@ def _memory_cure(network: Network, name: str) -> str:
 
 
 def _weak_directions(problem: Regression) -> list[Finding]:
-    _, values, directions = np.linalg.svd(
-        np.linalg.qr((problem.Z / np.linalg.norm(problem.Z, axis=1)[:, None]).T, mode="r")
-    )
+    _, values, directions = np.linalg.svd(triangle((problem.Z / np.linalg.norm(problem.Z, axis=1)[:, None]).T))
     found = []
     for value, direction in zip(values, directions, strict=True):
         if value < _thresholds.NEARLY_DEPENDENT:

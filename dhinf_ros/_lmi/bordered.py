@@ -19,7 +19,6 @@ from dhinf_ros._lmi.static import Static
 _LEAST_SHORTFALL = 0.75
 _MOST_SHORTFALL = 2.0
 _LARGEST_ENTRY = 20.0
-_FREE = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
@@ -40,8 +39,7 @@ class Bordered(Static):
     largest: float = 1.0
 
     def variables(self, plant: LocalPlant) -> dict[Hashable, Variable]:
-        held = _held(plant)
-        return {label: variable for label, variable in super().variables(plant).items() if label not in held}
+        return {label: variable for label, variable in super().variables(plant).items() if label not in plant.given}
 
     def formula(self, plant: LocalPlant, v: Values) -> list[Array]:
         leading = np.broadcast_shapes(v["gamma"].shape[:-2], plant.given["g", "gamma"].shape[:-2])
@@ -71,7 +69,7 @@ class Bordered(Static):
 
     def _completed(self, plant: LocalPlant, v: Values) -> dict[Hashable, Array]:
         """The variables of the static design."""
-        return {**v, **_held(plant), **{bound: plant.given["g", bound] for bound in self.bounds}}
+        return {**v, **plant.given, **{bound: plant.given["g", bound] for bound in self.bounds}}
 
 
 def bordered(
@@ -87,41 +85,34 @@ def bordered(
         storages: The Lyapunov block of `gamma`, for each member that keeps its own.
         scales: By bound, for each neighbour outside, the scale of the edge to it.
     """
-    given: dict[object, Array] = {}
+    given: dict[Hashable, Array] = {}
     for bound, weight in normalisation.weights.items():
         given["g", bound] = np.array([[weight / plant.z_unit**2]])
         given["t", bound] = np.array([[weight / (normalisation.before[bound] * plant.w_unit) ** 2]])
-    # Every plant has every key, since plants are batched by the shapes of what they are given.
     for j, member in enumerate(plant.members):
-        given["held", ("Y", j)] = _FREE
         if member.name in storages:
             normalised = storages[member.name] * np.outer(member.x_unit, member.x_unit)
-            given["held", ("Y", j)] = symmetric(normalisation.weights["gamma"] * np.linalg.inv(normalised))
-    for bound, weight in normalisation.weights.items():
-        for j, member in enumerate(plant.members[1:], 1):
-            edge: dict[Hashable, Array] = {(bound, j): _FREE}
+            given["Y", j] = symmetric(normalisation.weights["gamma"] * np.linalg.inv(normalised))
+        for bound, weight in normalisation.weights.items():
             if member.name in scales[bound]:
-                Y = {end: given["held", ("Y", end)] for end in (0, j)}
-                edge = _edge_variables(plant, bound, j, Y, scales[bound][member.name] / weight)
-            given |= {("held", label): value for label, value in edge.items()}
+                given |= _edge_variables(plant, bound, j, given, scales[bound][member.name] / weight)
     return replace(plant, network_size=size, given=given)
 
 
 def largest_held(plant: LocalPlant) -> float:
     """The largest entry of what is held fixed, and 1 at least."""
-    return float(max([1.0, *(np.abs(value).max() for value in _held(plant).values())]))
+    held = (value for key, value in plant.given.items() if key[0] not in ("g", "t"))
+    return float(max([1.0, *(np.abs(value).max() for value in held)]))
 
 
-def _edge_variables(
-    plant: LocalPlant, bound: str, j: int, Y: Mapping[int, Array], scale: Array
-) -> dict[Hashable, Array]:
+def _edge_variables(plant: LocalPlant, bound: str, j: int, held: Values, scale: Array) -> dict[Hashable, Array]:
     """Undo `Static.scale`: split the form into one on the states, and a square for each input that is heard."""
     ends = (0, j) if plant.lower[j - 1] else (j, 0)
     heard = {0: j in plant.tells, j: j in plant.hears}
     maps = []
     for end in ends:
         member = plant.members[end]
-        maps += [member.x_unit[:, None] * Y[end], np.diag(member.u_unit) if heard[end] else _FREE]
+        maps += [member.x_unit[:, None] * held["Y", end], np.diag(member.u_unit if heard[end] else [])]
     to_signals = diagonal(*maps)
     form = to_signals.T @ scale @ to_signals
     places = spans(map(len, maps))
@@ -138,11 +129,6 @@ def _edge_variables(
             found["T", bound, (source, target)] = -inverse @ rows[:, np.r_[x[source], x[target]]]
             on_states = on_states - rows[:, states].T @ inverse @ rows[:, states]
     return found | {(bound, j): symmetric(on_states)}
-
-
-def _held(plant: LocalPlant) -> dict[Hashable, Array]:
-    labelled = ((key, value) for key, value in plant.given.items() if isinstance(key, tuple))
-    return {key[1]: value for key, value in labelled if key[0] == "held" and value.size}
 
 
 def _t(plant: LocalPlant, v: Values, bound: str) -> Array:

@@ -52,7 +52,8 @@ class Dynamic(OneHop):
         H = above(*(root_lambda * block.H for block, root_lambda in blocks))
         states, inputs, estimates = [], [], []
         for j, member in enumerate(plant.members):
-            X, C, Dv, Y_Ahat = v["X", j], member.C, member.Dv, Y @ plant.Mhat[..., plant.parts[j]]
+            X, C, Dv = v["X", j], member.C, member.Dv
+            Y_Ahat = Y @ plant.Mhat[..., plant.parts[j]]
             if j in case.missing:
                 a, b = Y_Ahat @ X, np.zeros((n, C.shape[-2]))
                 c, d = np.zeros((plant.m, member.n)), np.zeros((plant.m, C.shape[-2]))
@@ -78,7 +79,9 @@ class Dynamic(OneHop):
         )
 
     def gain(self, plant: LocalPlant, v: Values, missing: Pattern, j: int) -> Array:
-        Y, C, X_inverse = v["Y"], plant.members[j].C, np.linalg.inv(v["X", j])
+        """[AK, BK; CK, DK] for member j, by undoing the change of variables to (a, b, c, d)."""
+        Y, C = v["Y"], plant.members[j].C
+        X_inverse = np.linalg.inv(v["X", j])
         Ahat, Bhat = plant.Mhat[:, plant.parts[j]], plant.Mhat[:, plant.parts[-1]]
         a, b, c, d = _split(v["abcd", missing, j], plant.n, plant.members[j].n)
         N = np.linalg.inv(v["X", 0]) - Y

@@ -9,7 +9,7 @@ loop's signals on which y is zero, and Wd those of its transpose on which u has 
     Wp' Pi(P, X, alpha, g) Wp < 0,    Wd' Pi(Pb, Xb, 1/alpha, h) Wd > 0,    [P, I; I, Pb] > 0,    [g, 1; 1, h] > 0
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,8 +62,10 @@ def _open_loop(plant: LocalPlant) -> tuple[Array, Array, Array]:
 
 
 def with_projections(plant: LocalPlant) -> LocalPlant:
+    """The plant with Wp = [I; T] ker(C) and Wd = [-T'; I] ker(U') among its given matrices, where y = C a."""
     T, U, C = _open_loop(plant)
-    primal, dual = above(np.eye(T.shape[1]), T) @ kernel(C), above(-T.T, np.eye(len(T))) @ kernel(U.T)
+    primal = above(np.eye(T.shape[1]), T) @ kernel(C)
+    dual = above(-T.T, np.eye(len(T))) @ kernel(U.T)
     return plant.with_given({"Wp": primal, "Wd": dual})
 
 
@@ -97,19 +99,13 @@ class Elimination:
             *bounds,
         ]
 
-    def extended_scale(self, v: Values, j: int) -> Array:
-        """Xe on (e, the lower end's message, the higher end's). Its inverse has Xb as its leading block."""
-        E = v["X", j] - np.linalg.inv(v["Xb", j])
-        N, identity = beside(root(E), root(-E)), np.eye(len(E))
-        return symmetric(block([[v["X", j], N], [N.T, diagonal(identity, -identity)]]))
-
-    def draft(self, plant: LocalPlant, v: Values, extended: Mapping[int, Array]) -> Draft:
-        """Both ends of an edge must pass the same `extended` scale, bit for bit."""
+    def draft(self, plant: LocalPlant, v: Values) -> Draft:
+        """`v` also holds each edge's `extended_scale` as ("Xe", j), with the same bits at both ends."""
         n, own = plant.n, plant.members[0]
         N = root(v["P"] - np.linalg.inv(v["Pb"]))
         Pe = block([[np.eye(n), N], [N, v["P"]]])  # on (xi, x)
         sizes = [n + member.n for member in plant.members[1:]]
-        theta = _complete_square(plant, Pe, list(extended.values()), v["g"], sizes)
+        theta = _complete_square(plant, Pe, [v["Xe", j] for j in range(1, len(plant.members))], v["g"], sizes)
         theta[-plant.m or len(theta) :] *= plant.u_unit[:, None]
         theta[:, -len(own.C) :] /= own.y_unit
 
@@ -118,7 +114,7 @@ class Elimination:
             if lower:
                 x_low, o_low, x_high, o_high = selectors(n, size, other.n, size)
                 change = above(x_low / own.x_unit[:, None], x_high / other.x_unit[:, None], o_low, o_high)
-                scales[other.name] = weight * change.T @ extended[j] @ change
+                scales[other.name] = weight * change.T @ v["Xe", j] @ change
         proof = DraftProof(
             gamma=float(np.sqrt(v["g"].item() * weight)) / plant.w_unit,
             storage=symmetric(weight * Pe / np.outer(state_unit, state_unit)),
@@ -126,6 +122,13 @@ class Elimination:
             multipliers=[weight * plant.given["alpha"].item() / plant.d_unit**2],
         )
         return Draft(n, sizes, sizes, {(): theta}, {"gamma": proof})
+
+
+def extended_scale(v: Values, j: int) -> Array:
+    """Xe on (e, the lower end's message, the higher end's). Its inverse has Xb as its leading block."""
+    E = v["X", j] - np.linalg.inv(v["Xb", j])
+    N, identity = beside(root(E), root(-E)), np.eye(len(E))
+    return symmetric(block([[v["X", j], N], [N.T, diagonal(identity, -identity)]]))
 
 
 def _complete_square(plant: LocalPlant, Pe: Array, scales: list[Array], g: Array, sizes: list[int]) -> Array:
@@ -140,7 +143,9 @@ def _complete_square(plant: LocalPlant, Pe: Array, scales: list[Array], g: Array
     closed = _EdgeRows(above(xi, plain.x), above(xi_next, plain.following), edges, plain.d, plain.w, plain.q, plain.z)
     form = closed.form(plant, Pe, scales, plant.given["alpha"], g)
     free = len(a) + len(xi) + len(s)
-    F, L, H, V = form[:free, :free], form[free:, :free], form[free:, free:], above(xi, s, C @ a)[:, :free]
+    # The form is [F, L'; L, H] on what is free and Theta's outputs, and V takes the former to Theta's inputs.
+    F, L, H = form[:free, :free], form[free:, :free], form[free:, free:]
+    V = above(xi, s, C @ a)[:, :free]
     ideal = np.linalg.solve(H, L)
     weighted = np.linalg.solve(L.T @ ideal - F, V.T)
     return -ideal @ weighted @ np.linalg.inv(V @ weighted)

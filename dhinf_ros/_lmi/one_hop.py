@@ -127,16 +127,20 @@ class OneHop(ABC):
         return np.vstack([gains[:order], *[np.eye(gains.shape[1])[broadcast]] * len(plant.lower), gains[order:]])
 
     @abstractmethod
-    def order(self, n: int) -> int: ...
+    def order(self, n: int) -> int:
+        """The size of xi for a plant of n states."""
 
     @abstractmethod
-    def signal_sizes(self, plant: LocalPlant) -> list[int]: ...
+    def signal_sizes(self, plant: LocalPlant) -> list[int]:
+        """The size of what each member puts on an edge's scale."""
 
     @abstractmethod
-    def declare(self, plant: LocalPlant, v: Variables) -> None: ...
+    def declare(self, plant: LocalPlant, v: Variables) -> None:
+        """Add the variables beside each bound's g and scales."""
 
     @abstractmethod
-    def inequality(self, plant: LocalPlant, v: Values, case: Case) -> Array: ...
+    def inequality(self, plant: LocalPlant, v: Values, case: Case) -> Array:
+        """The matrix that must be positive definite, as (nodes, probes, size, size)."""
 
     @abstractmethod
     def gain(self, plant: LocalPlant, v: Values, missing: Pattern, j: int) -> Array:
@@ -147,7 +151,9 @@ class OneHop(ABC):
         """From member j's (xi, x, v) in the user's units to its signal in the LMI."""
 
     @abstractmethod
-    def storage(self, plant: LocalPlant, v: Values) -> Array: ...
+    def storage(self, plant: LocalPlant, v: Values) -> Array:
+        """The Lyapunov block, on the node's own `coordinates`."""
 
     @abstractmethod
-    def multiplier(self, v: Values, case: Case, block: int) -> float: ...
+    def multiplier(self, v: Values, case: Case, block: int) -> float:
+        """The weight lambda of |H p|^2 - |d|^2 for the uncertainty of that number."""

@@ -6,6 +6,7 @@ All units are powers of two, so the way back to the user's units is exact.
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,16 @@ class Uncertainty:
 
     R: Array
     H: Array
-    unit: float
+    unit: float = 1.0
+
+    def in_unit(self, factor: float) -> "Uncertainty":
+        """The same, with d counted in a unit that many times larger."""
+        return Uncertainty(self.R * factor, self.H / factor, self.unit * factor)
+
+    def even(self) -> "Uncertainty":
+        """The same, with d counted in a unit that makes R and H alike in size."""
+        ratio = np.abs(self.H).max() / np.abs(self.R).max() if self.R.any() else 1.0
+        return self.in_unit(float(power_of_two(np.sqrt(ratio))))
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ class LocalPlant:
     Cz: Array
     w_unit: float
     z_unit: float
-    given: dict[object, Array] = field(default_factory=dict)
+    given: dict[Any, Array] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -111,7 +121,7 @@ class LocalPlant:
     def shape(self) -> Hashable:
         """As `Data.shape`."""
         sizes = tuple((member.C.shape, member.Dv.shape, member.m) for member in self.members)
-        given = tuple(value.shape for value in self.given.values())
+        given = tuple((key, value.shape) for key, value in self.given.items())
         blocks = tuple((block.R.shape, block.H.shape) for block in self.blocks)
         return self.lower, self.hears, self.tells, sizes, self.Cz.shape, self.Bw.shape, blocks, given
 
@@ -147,15 +157,6 @@ class LocalPlant:
             Cz=self.Cz * p / z_factor,
             z_unit=self.z_unit * z_factor,
         )
-
-    def with_d_unit(self, factor: float) -> "LocalPlant":
-        """The same plant with the d of its consistency set counted in a unit that many times larger."""
-        first, *others = self.blocks
-        return replace(self, blocks=(Uncertainty(first.R * factor, first.H / factor, first.unit * factor), *others))
-
-    def with_even_blocks(self) -> "LocalPlant":
-        """The same plant with each d counted in a unit that makes its R and H alike in size."""
-        return replace(self, blocks=tuple(_even(block.R, block.H, block.unit) for block in self.blocks))
 
     def with_given(self, given: Mapping[object, Array | float]) -> "LocalPlant":
         return replace(self, given=self.given | {key: np.atleast_2d(value) for key, value in given.items()})
@@ -200,7 +201,7 @@ def local_plants(
                 degrees=(len(neighbors), *(len(other.neighbors) for _, other in neighbors)),
                 network_size=len(structures),
                 Mhat=model.Mhat * p_unit / x_unit,
-                blocks=tuple(_even(R / x_unit, H * p_unit) for R, H in model.blocks),
+                blocks=tuple(Uncertainty(R / x_unit, H * p_unit).even() for R, H in model.blocks),
                 Bw=model.Bw * w_unit / x_unit,
                 Bv=model.Bv * w_unit / x_unit,
                 Cz=model.Cz * p_unit / z_unit,
@@ -214,11 +215,6 @@ def local_plants(
 def unscaled(form: Array, units: Array) -> Array:
     """A quadratic form on signals in these `units`, as one in the user's units."""
     return symmetric(form / units / units[:, None])
-
-
-def _even(R: Array, H: Array, unit: float = 1.0) -> Uncertainty:
-    factor = float(power_of_two(np.sqrt(np.abs(H).max() / np.abs(R).max()))) if R.any() else 1.0
-    return Uncertainty(R * factor, H / factor, unit * factor)
 
 
 def _units(own: Structure, magnitudes: Array) -> Array:
@@ -255,17 +251,6 @@ class _Extended:
         regressor, own, models = Regressor(structures, name), structures[name], fit.models
         members = [structures[member] for member in (name, *own.neighbors)]
         self.heard = [other.name for other in members[1:] if own.hears_input_of(other)]
-        self.Mhat, self.Cz = models.center, own.Cz
-        self.Bw, self.Bv = np.eye(own.n), np.zeros((own.n, own.sensor_noises))
-        self.blocks = [(models.R, models.H)]
-        if margin:
-            self.blocks += [(R, margin * H) for R, H in actuator_errors(regressor, models)]
-        if own.memory or own.uncoupled or any(member.known_size for member in members):
-            self._add_known_states(regressor, members)
-        self.blocks[1:] = [(R, _without_spare_rows(H)) for R, H in self.blocks[1:]]
-
-    def _add_known_states(self, regressor: Regressor, members: list[Structure]) -> None:
-        own = regressor.own
         commanding = [own, *(other for other in members if other.name in self.heard)]
         sizes = [size for member in members for size in (member.known_size, member.n)]
         picks = selectors(*sizes, *(member.m for member in commanding))
@@ -274,11 +259,13 @@ class _Extended:
         u = {member.name: picks[len(sizes) + j] for j, member in enumerate(commanding)}
         p = regressor.from_known_states(x, known, u)
         y = {member.name: member.C @ x[member.name] for member in members}
-        self.Mhat = np.vstack([own.known.following(known[own.name], y, u[own.name]), self.Mhat @ p])
+        self.Mhat = np.vstack([own.known.following(known[name], y, u[name]), models.center @ p])
         self.Bw = np.eye(own.known_size + own.n)[:, own.known_size :]
-        self.Bv = np.vstack([own.known.By[own.name] @ own.Dv, self.Bv])
-        self.Cz = own.known.z_k @ known[own.name] + own.known.z_direct @ np.vstack([*x.values(), u[own.name]])
-        self.blocks = [(self.Bw @ R, H @ p) for R, H in self.blocks]
+        self.Bv = np.vstack([own.known.By[name] @ own.Dv, np.zeros((own.n, own.sensor_noises))])
+        self.Cz = own.known.z_k @ known[name] + own.known.z_direct @ np.vstack([*x.values(), u[name]])
+        self.blocks = [(self.Bw @ models.R, models.H @ p)]
+        for R, H in actuator_errors(regressor, models) if margin else ():
+            self.blocks.append((self.Bw @ R, _without_spare_rows(margin * H @ p)))
 
 
 def _without_spare_rows(H: Array) -> Array:

@@ -57,6 +57,7 @@ class Static(OneHop):
                 v.directed(("Q", bound, ends), kind + 1, ends, source.m, None)
 
     def inequality(self, plant: LocalPlant, v: Values, case: Case) -> Array:
+        """The module's LMI. Its first block is on the members' states, and on the remainder of each input it hears."""
         sizes, bound = self.signal_sizes(plant), case.bound
         picks = selectors(*sizes, *(plant.members[j].m for j in plant.hears))
         states, remainders = picks[: len(sizes)], dict(zip(plant.hears, picks[len(sizes) :], strict=True))
@@ -115,6 +116,8 @@ class Static(OneHop):
 
 
 class StaticH2(Static):
+    """The design for the H2 norm. It has no Bw Bw' in the LMI, and minimises g + trace W with W > Bw' Y^-1 Bw."""
+
     def declare(self, plant: LocalPlant, v: Variables) -> None:
         super().declare(plant, v)
         v.private("W", plant.Bw.shape[-1])

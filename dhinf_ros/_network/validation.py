@@ -22,6 +22,12 @@ def unknown(kind: str, found: str, known: Iterable[str]) -> str:
     return f"found the unknown {kind} '{found}'{guess}; expected one of: {listing(names, 25)}"
 
 
+class Stored(BaseModel):
+    """A record in a controller file. A user may add keys of their own, which are ignored."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
 class Section(BaseModel):
     """A mapping in a file. Unknown keys are errors, and so is a number or choice left empty."""
 

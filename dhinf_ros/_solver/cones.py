@@ -21,7 +21,9 @@ class Cone:
     """
 
     def __init__(self, block: Block, variables: int, nodes: int) -> None:
-        self.block, every, columns = block, slice(None), block.used
+        """Each node of the block has that many `variables`, and the whole network that many `nodes`."""
+        self.block = block
+        every, columns = slice(None), block.used
         # Where the block's variables lie in a batch's vectors and matrices. A slice is faster where it will do.
         self.variables: Any = every if len(columns) == variables else (every, columns)
         self.entries: Any = every if len(columns) == variables else (every, columns[:, None], columns)
@@ -41,7 +43,8 @@ class Cone:
         self._slopes.scale(self.R)
         F = symmetric(self.R @ self.block.constant @ tr(self.R) + self._slopes.combine(x[self.variables]))
         self.L = self.l[:, :, None] * self.identity
-        self.r, self._unit = F - self.L, 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
+        self.r = F - self.L
+        self._unit = 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
         try:
             np.linalg.cholesky(F)
         except np.linalg.LinAlgError:
@@ -73,6 +76,7 @@ class Cone:
         self.R = tr(root_Z @ U) @ self.R / np.sqrt(self.l)[:, :, None]
 
     def dual(self) -> Array:
+        """Z = R' diag(l) R, as (nodes, size, size)."""
         return tr(self.R) @ (self.R * self.l[:, :, None])
 
 

@@ -1,13 +1,13 @@
 """Factoring fronts. The variables of a front's `head` are eliminated in it, and those of its `tail` higher up."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, tr
 
-RAISES = (1e-13, 1e-10, 1e-7)
-"""The shares by which a diagonal is raised, in turn, until its matrix has a Cholesky factor."""
+_RAISES = (1e-13, 1e-10, 1e-7)  # the shares by which a diagonal is raised, in turn
 
 
 class Factor(Protocol):
@@ -21,38 +21,40 @@ class Factor(Protocol):
 
 
 class SmallFactors:
-    """Fronts of one shape, factored together. `matrices` is overwritten, and `complements` is on the tails."""
+    """Fronts [H, C; C', T] of one shape, factored together. `matrices` (fronts, size, size) is overwritten.
+
+    H is on the first `eliminated` variables, and `complements` holds T - C' H^-1 C.
+    """
 
     def __init__(self, matrices: Array, eliminated: int) -> None:
         head, tail = slice(eliminated), slice(eliminated, None)
-        self._inverse_root = _inverse_root(matrices[:, head, head])
+        self._inverse_root = factored(matrices[:, head, head], _inverse_root)
         self._coupling = self._inverse_root @ matrices[:, head, tail]
-        self._inverse_root_t, self._coupling_t = tr(self._inverse_root), tr(self._coupling)
-        self.complements = matrices[:, tail, tail] - self._coupling_t @ self._coupling
+        self.complements = matrices[:, tail, tail] - tr(self._coupling) @ self._coupling
 
     def forward(self, head: Array, tail: Array) -> Array:
         self._partial = self._inverse_root @ head
-        return tail - self._coupling_t @ self._partial
+        return tail - tr(self._coupling) @ self._partial
 
     def backward(self, mix: Array, tail: Array) -> Array:
-        return self._inverse_root_t @ (self._partial @ mix - self._coupling @ tail)
+        return tr(self._inverse_root) @ (self._partial @ mix - self._coupling @ tail)
 
 
-def lift(diagonals: Array, rise: float) -> None:
-    """After a failed factorisation, raise the entries that are too near zero for a share of themselves to help."""
-    diagonals += rise * 1e-6 * np.abs(diagonals).max(axis=-1, keepdims=True) + 1e-300
+def factored(matrices: Array, factor: Callable[[Array], Array]) -> Array:
+    """The Cholesky `factor` of `matrices` (..., size, size), whose diagonals are raised as little as will do."""
+    diagonals = np.einsum("...ii->...i", matrices)
+    for rise in _RAISES:
+        diagonals *= 1 + rise
+        try:
+            return factor(matrices)
+        except np.linalg.LinAlgError:
+            # Some entries may be too near zero for a share of themselves to help.
+            diagonals += rise * 1e-6 * np.abs(diagonals).max(axis=-1, keepdims=True) + 1e-300
+    return np.full(matrices.shape, np.nan)  # reaches every node with the sweep, and all stop together
 
 
 def _inverse_root(matrices: Array) -> Array:
-    """The inverse Cholesky factors, after raising the diagonals as little as will do."""
-    diagonals = np.einsum("kii->ki", matrices)
-    for rise in RAISES:
-        diagonals *= 1 + rise
-        try:
-            return _inverse_triangle(np.linalg.cholesky(matrices))
-        except np.linalg.LinAlgError:
-            lift(diagonals, rise)
-    return np.full(matrices.shape, np.nan)  # reaches every node with the sweep, and all stop together
+    return _inverse_triangle(np.linalg.cholesky(matrices))
 
 
 def _inverse_triangle(lower: Array) -> Array:

@@ -59,6 +59,7 @@ _TOTALS = len(_Totals._fields)
 def message_passing(
     site: Site, batches: list[Batch], accuracy: Accuracy, watch: Watcher, foresee: Foreseer | None = None
 ) -> Steps[Solution]:
+    """Minimise c'x subject to F_i(x) > 0 at every node i. `batches` hold the hosted nodes' share of c and their F_i."""
     fronts = yield from plan_fronts(site, batches)
     if foresee:
         foresee(fronts.effort.seconds, fronts.effort.bytes)

@@ -9,12 +9,12 @@ from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import cholesky
 from scipy.linalg.blas import dsyrk, dtrsm, dtrsv
-from scipy.linalg.lapack import dpotrf
 from threadpoolctl import ThreadpoolController
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._solver.factors import RAISES, lift
+from dhinf_ros._solver.factors import factored
 
 one_thread = partial(ThreadpoolController().limit, limits=1)
 """scipy brings a BLAS of its own, which a limit that was set before its import does not reach."""
@@ -40,16 +40,14 @@ class LargeFactor:
 
     def __init__(self, size: int, eliminated: int, summands: list[tuple[Array, Array]]) -> None:
         kept = size - eliminated
-        parts = head, coupling, tail = (
-            np.zeros((eliminated, eliminated)),
-            np.zeros((eliminated, kept)),
-            np.zeros((kept, kept)),
-        )
+        shapes = (eliminated, eliminated), (eliminated, kept), (kept, kept)
+        parts = head, coupling, tail = [np.zeros(shape) for shape in shapes]
         for places, matrix in summands:
             for part, target, source, transposed in _pieces(places.astype(int).tobytes(), eliminated):
                 view = parts[part][target]
                 view += matrix[source].T if transposed else matrix[source]
-        self._root, self._coupling, self._tail = _root(head), coupling.T, tail.T
+        self._root = factored(head.T, partial(cholesky, lower=True, check_finite=False))
+        self._coupling, self._tail = coupling.T, tail.T
         if kept:
             self._coupling = dtrsm(1.0, self._root, self._coupling, side=1, lower=1, trans_a=1, overwrite_b=1)
             self._tail = dsyrk(-1.0, self._coupling, beta=1.0, c=self._tail, lower=1, overwrite_c=1)
@@ -67,18 +65,6 @@ class LargeFactor:
     def backward(self, mix: Array, tail: Array) -> Array:
         side = self._partial @ mix - self._coupling.T @ tail[0]
         return dtrsv(self._root, side[:, 0], lower=1, trans=1)[None, :, None]
-
-
-def _root(matrix: Array) -> Array:
-    """The lower Cholesky factor, after raising the diagonal as little as will do."""
-    diagonal = np.einsum("ii->i", matrix)
-    for rise in RAISES:
-        diagonal *= 1 + rise
-        root, failed = dpotrf(matrix.T, lower=1, clean=0)
-        if not failed:
-            return root
-        lift(diagonal, rise)
-    return np.full(matrix.shape, np.nan)  # reaches every node with the sweep, and all stop together
 
 
 @lru_cache(maxsize=256)

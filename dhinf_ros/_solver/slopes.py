@@ -1,6 +1,6 @@
 """The linear part of a block, sum_k x_k F_k, as the interior-point method needs it: J has the rows vec(R F_k R')."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,22 +14,8 @@ _CACHED_ENTRIES = 1 << 15
 _CANCELLING = 1e3  # a variable's terms, squared, over its diagonal entry of J J'
 
 
-class Slopes(Protocol):
-    def scale(self, R: Array) -> None:
-        """Fix the scaling."""
-
-    def hessian(self, nodes: slice) -> Array:
-        """J J' of these nodes."""
-
-    def combine(self, x: Array) -> Array:
-        """The matrix J' x, exactly symmetric."""
-
-    def project(self, *matrices: Array) -> Array:
-        """J vec(M), a column for each symmetric M."""
-
-
-def slopes_for(block: Block) -> Slopes:
-    """The quicker form for this block."""
+def slopes_for(block: Block) -> "_Dense | _LowRank":
+    """The quicker of the two forms for this block. Both have the same methods."""
     entries = len(block.used) * block.size**2
     if entries * len(block.constant) < _FEW_ENTRIES or entries < _SMALL_BLOCK:
         return _Dense(block)
@@ -46,15 +32,19 @@ class _Dense:
         self._F[:, block.variables, block.columns, block.rows] = block.values
 
     def scale(self, R: Array) -> None:
+        """Fix the scaling R (nodes, size, size)."""
         self._J = (R[:, None] @ self._F @ tr(R)[:, None]).reshape(*self._F.shape[:2], R[0].size)
 
     def hessian(self, nodes: slice) -> Array:
+        """J J' of these nodes, as (nodes, variables, variables)."""
         return self._J[nodes] @ tr(self._J[nodes])
 
     def combine(self, x: Array) -> Array:
+        """The matrix J' x for x (nodes, variables), exactly symmetric."""
         return symmetric((x[:, None] @ self._J).reshape(len(x), *self._F.shape[2:]))
 
     def project(self, *matrices: Array) -> Array:
+        """J vec(M) as (nodes, variables, matrices), with a column for each symmetric M."""
         return self._J @ np.array(matrices).reshape(len(matrices), len(self._J), -1).transpose(1, 2, 0)
 
 

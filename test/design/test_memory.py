@@ -13,11 +13,12 @@ from networks import hinf_norm
 import dhinf_ros as dh
 from benchmarks.apart import run_apart
 from benchmarks.plants import unlogged
+from benchmarks.tools import fit_network
 from dhinf_ros._controller.file.reading import read_document
 from dhinf_ros._controller.file.writing import file_document
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.change.scope import ChangeScope
-from dhinf_ros._design.offline import design_from_fits, fit_network
+from dhinf_ros._design.offline import design_from_fits
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._distributed.graph import spanning_tree

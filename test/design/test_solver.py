@@ -9,10 +9,10 @@ from benchmarks.apart import run_apart
 from benchmarks.drawn_networks import drawn
 from benchmarks.large_nodes import three_masses_each
 from benchmarks.offline import solve_traffic
+from benchmarks.tools import fit_network
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._data.transitions import GAP, LINKED, Log
-from dhinf_ros._design.offline import fit_network
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._design.solve.synthesis import synthesis

@@ -10,9 +10,10 @@ from scipy import stats
 import dhinf_ros as dh
 from benchmarks.large_nodes import three_masses_each
 from benchmarks.plants import unlogged
+from benchmarks.tools import fit_network
 from dhinf_ros._data.neighborhood import neighborhood_log
 from dhinf_ros._data.transitions import transitions
-from dhinf_ros._design.offline import design_from_fits, fit_network
+from dhinf_ros._design.offline import design_from_fits
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._design.validation.on_log import verify_on_log
 from dhinf_ros._identification.diagnosis import diagnose

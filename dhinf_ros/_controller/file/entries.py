@@ -2,12 +2,13 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._identification.screening.record import Screening
 from dhinf_ros._identification.sets.premise import Basis
 from dhinf_ros._network.memory import MAX_DELAY
+from dhinf_ros._network.validation import Stored
 
 Number = Annotated[float, Field(strict=True)]
 Vector = list[Number]
@@ -17,19 +18,13 @@ Delay = Annotated[int, Field(ge=0, le=MAX_DELAY)]
 Flag = Annotated[bool, Field(strict=True)]
 
 
-class _Stored(BaseModel):
-    """A user may add keys of their own, which are ignored."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
-
-
-class SetEntry(_Stored):
+class SetEntry(Stored):
     center: Matrix
     R: Matrix
     H: Matrix
 
 
-class PremiseEntry(_Stored):
+class PremiseEntry(Stored):
     assumption: str
     statistical: Flag
     warning: str
@@ -40,13 +35,13 @@ class PremiseEntry(_Stored):
     findings: tuple[str, ...] = ()
 
 
-class ProofEntry(_Stored):
+class ProofEntry(Stored):
     storage: Matrix
     scales: dict[str, Matrix]
     multipliers: Vector
 
 
-class NoiseTestEntry(_Stored):
+class NoiseTestEntry(Stored):
     model: str
     models: SetEntry | None
     origin: Vector
@@ -57,19 +52,19 @@ class NoiseTestEntry(_Stored):
     extent: Matrix | None = None
 
 
-class FallbackEntry(_Stored):
+class FallbackEntry(Stored):
     missing: list[str]
     theta: Matrix
 
 
-class MemoryEntry(_Stored):
+class MemoryEntry(Stored):
     A: Matrix
     B: Vector
     dead_time: Delay
     coupled: list[str]
 
 
-class WeightingEntry(_Stored):
+class WeightingEntry(Stored):
     row: Whole
     A: Matrix
     B: Vector
@@ -79,13 +74,13 @@ class WeightingEntry(_Stored):
     from_inputs: Vector
 
 
-class LeaderEntry(_Stored):
+class LeaderEntry(Stored):
     name: str
     outputs: Whole
     pairs: list[tuple[Whole, Whole]]
 
 
-class StructureEntry(_Stored):
+class StructureEntry(Stored):
     states: Annotated[list[str], Field(min_length=1)]
     inputs: list[str]
     C: Matrix
@@ -116,7 +111,7 @@ class PartEntry(StructureEntry):
     outlook: Outlook | None = None
 
 
-class ClaimEntry(_Stored):
+class ClaimEntry(Stored):
     method: Literal["static", "dynamic", "elimination"]
     gamma: Number
     exchanges: Whole

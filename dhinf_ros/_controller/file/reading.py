@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, spectral_radius
 from dhinf_ros._controller.file.entries import (
     ClaimEntry,
     FileEntry,
@@ -143,7 +143,7 @@ def _weighting_from(entry: WeightingEntry, inputs: int) -> Weighting:
 
 def _memory_from(entry: MemoryEntry, neighbors: tuple[str, ...]) -> Memory:
     bank = Bank(_square(entry.A, "memory.A", len(entry.B)), np.array(entry.B))
-    if bank.order > MAX_ORDER or (bank.order and np.abs(np.linalg.eigvals(bank.A)).max() >= 1):
+    if bank.order > MAX_ORDER or spectral_radius(bank.A) >= 1:
         raise BadInput(f"memory.A: expected a stable filter of order {MAX_ORDER} at most")
     if entry.coupled != [other for other in neighbors if other in entry.coupled]:
         raise BadInput(f"memory.coupled: found {entry.coupled!r:.80}, expected neighbours, in their order")

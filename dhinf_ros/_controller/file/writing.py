@@ -2,8 +2,11 @@
 
 import hashlib
 import json
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from dhinf_ros._controller.local import Claim, LocalController, NetworkController
 from dhinf_ros._files import write_text
@@ -66,18 +69,11 @@ def part_document(part: LocalController) -> Document:
         "fallbacks": [
             {"missing": missing, "theta": theta.tolist()} for missing, theta in part.thetas.items() if missing
         ],
-        "operating_point": dict(zip(own.states + own.inputs, part.point.tolist(), strict=True)),
+        "operating_point": part.operating_point,
         **structure_document(own),
-        "models": _set_document(part.models),
+        "models": _plain(part.models),
         "premise": _premise_document(part.premise),
-        "proofs": {
-            bound: {
-                "storage": proof.storage.tolist(),
-                "scales": {other: scale.tolist() for other, scale in proof.scales.items()},
-                "multipliers": proof.multipliers,
-            }
-            for bound, proof in part.proofs.items()
-        },
+        "proofs": _plain(part.proofs),
         "noise_test": part.noise_test and _noise_test_document(part.noise_test, part.models),
         **_given(exogenous=part.exogenous, tuned=part.tuned, group=part.group),
         **_given(outlook=part.outlook and part.outlook.model_dump(exclude_none=True)),
@@ -85,25 +81,7 @@ def part_document(part: LocalController) -> Document:
 
 
 def structure_document(own: Structure) -> Document:
-    bank = own.memory.bank
-    memory = {
-        "A": bank.A.tolist(),
-        "B": bank.B.tolist(),
-        "dead_time": own.memory.dead_time,
-        "coupled": own.memory.coupled,
-    }
-    weightings = [
-        {
-            "row": weighting.row,
-            "A": weighting.A.tolist(),
-            "B": weighting.B.tolist(),
-            "C": weighting.C.tolist(),
-            "D": weighting.D,
-            "from_outputs": {name: row.tolist() for name, row in weighting.from_outputs.items()},
-            "from_inputs": weighting.from_inputs.tolist(),
-        }
-        for weighting in own.weightings
-    ]
+    memory = _plain(own.memory.bank) | {"dead_time": own.memory.dead_time, "coupled": own.memory.coupled}
     return {
         "states": own.states,
         "inputs": own.inputs,
@@ -112,7 +90,7 @@ def structure_document(own: Structure) -> Document:
         "sensor_weight": own.sensor_weight,
         "integrators": own.integrators,
         "input_delay": own.input_delay,
-        **_given(weightings=weightings, memory=memory if own.memory else None),
+        **_given(weightings=[_plain(one) for one in own.weightings], memory=memory if own.memory else None),
         **_given(leader=own.leader and own.leader._asdict(), uncoupled=own.uncoupled),
     }
 
@@ -131,21 +109,23 @@ def _premise_document(premise: Premise) -> Document:
 
 
 def _noise_test_document(test: NoiseTest, models: ConsistencySet) -> Document:
-    repeats = None if test.longest_repeat is None else test.longest_repeat.tolist()
     return {
         "model": test.model,
-        "models": _set_document(test.models) if len(test.models.H) > len(models.H) else None,
+        "models": _plain(test.models) if len(test.models.H) > len(models.H) else None,
         "origin": test.origin.tolist(),
         "level": test.level.tolist(),
         "count": test.count,
-        **_given(
-            longest_repeat=repeats, allowance=test.allowance, extent=test.extent is not None and test.extent.tolist()
-        ),
+        **_given(longest_repeat=_plain(test.longest_repeat), allowance=test.allowance, extent=_plain(test.extent)),
     }
 
 
-def _set_document(models: ConsistencySet) -> Document:
-    return {"center": models.center.tolist(), "R": models.R.tolist(), "H": models.H.tolist()}
+def _plain(value: Any) -> Any:
+    """As JSON. A record's keys are the names of its fields."""
+    if is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, dict):
+        return {key: _plain(one) for key, one in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def _given(**values: Any) -> Document:

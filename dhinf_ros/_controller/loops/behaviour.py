@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, balancing, diagonal, selectors, spans
+from dhinf_ros._arrays import Array, balancing, spans
 from dhinf_ros._controller.local import NetworkController
-from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model, interconnected, responses
+from dhinf_ros._controller.loops.closed_loop import WholeModel, loaded_loop, model_of_parts, on_logged_states, responses
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.sources import Held
 from dhinf_ros._controller.runtime.sensing.sample import Reading
@@ -70,31 +70,24 @@ class FittedLoop:
             names = names[: max(_FEWEST, int(np.sum(sizes <= _PATCH_STATES)))]
         self.parts = {name: parts[name] for name in names}
         self.whole = len(names) == len(parts)
-        self._structures = {name: own for part in self.parts.values() for name, own in part.structures.items()}
 
     def model(self, rng: np.random.Generator | None = None) -> WholeModel:
         """The best fit, or with `rng` a random member of the sets."""
-        centers = {name: part.models.sample(rng) if rng else part.models.center for name, part in self.parts.items()}
-        return fitted_model(self._structures, centers)
+        return model_of_parts(self.parts, rng)
 
     def margins(self, model: WholeModel) -> Margins | None:
         """None if there is no input. The inputs' units are those that balance the loop."""
-        gain, order = interconnected(self.parts)
-        state, xi, load = selectors(len(model.A), order, model.B.shape[1])
-        if not len(load):
+        inputs = model.B.shape[1]
+        if not inputs:
             return None
-        outputs = gain @ np.vstack(
-            [xi, diagonal(*(part.structure.C for part in self.parts.values())) @ model.C @ state]
-        )
-        applied = outputs[order:] + load
-        loop = np.vstack([model.A @ state + model.B @ applied, outputs[:order], applied])
+        loop, order = loaded_loop(model, on_logged_states(self.parts))
         angles = np.concatenate([np.geomspace(1e-3, 0.3, 40, endpoint=False), np.linspace(0.3, np.pi, 50)])
-        S = responses(loop, len(state) + order, angles)
-        couplings = np.abs(S).max(axis=0) * (1 - np.eye(len(load)))
-        scales = balancing(couplings[:, None] ** 2, np.ones(len(load)))
+        S = responses(loop[:, : order + inputs], order, angles)
+        couplings = np.abs(S).max(axis=0) * (1 - np.eye(inputs))
+        scales = balancing(couplings[:, None] ** 2, np.ones(inputs))
         S = S * scales[:, None] / scales
         curve = np.linalg.norm(S, 2, axis=(1, 2))
-        disk = 1 / np.linalg.norm(S - np.eye(len(load)) / 2, 2, axis=(1, 2)).max()
+        disk = 1 / np.linalg.norm(S - np.eye(inputs) / 2, 2, axis=(1, 2)).max()
         return Margins(float(curve.max()), float(disk), angles, curve)
 
     def step(

@@ -66,29 +66,29 @@ def _on_innovations(model: WholeModel, plant: Plant, structures: Mapping[str, St
 
 def fitted_model(structures: Mapping[str, Structure], centers: Mapping[str, Array]) -> WholeModel:
     """The subsystems of `centers`, each with its M. Any other of the `structures` stays at its operating point."""
-    plain = {name: structures[name].plain() for name in centers}
-    sizes = [size for own in plain.values() for size in (own.known_size, own.n)]
-    picks = selectors(*sizes, *(own.m for own in plain.values()))
-    known, x = (dict(zip(plain, picks[first : len(sizes) : 2], strict=True)) for first in (0, 1))
-    u, size = dict(zip(plain, picks[len(sizes) :], strict=True)), sum(sizes)
-    width, rows = picks[0].shape[1], []
-    for name, own in plain.items():
-        p = Regressor(structures, name).stack(
-            lambda member: x.get(member.name, np.zeros((member.n, width))),
-            lambda member: (
-                known[member.name][plain[member.name].known.memory]
-                if member.name in plain
-                else np.zeros((member.memory_size, width))
-            ),
-            lambda driver: (
-                plain[driver.name].known.acting(known[driver.name], u[driver.name])
-                if driver.name in plain
-                else np.zeros((driver.m, width))
-            ),
-        )
+    plain = {name: own.plain() for name, own in structures.items()}
+    moving = [plain[name] for name in centers]
+    sizes = [size for own in moving for size in (own.known_size, own.n)]
+    picks = selectors(*sizes, *(own.m for own in moving))
+    known, x = (dict(zip(centers, picks[first : len(sizes) : 2], strict=True)) for first in (0, 1))
+    u = dict(zip(centers, picks[len(sizes) :], strict=True))
+    size, width = sum(sizes), picks[0].shape[1]
+    for name in plain.keys() - centers.keys():
+        own = plain[name]
+        known[name], x[name], u[name] = (np.zeros((count, width)) for count in (own.known_size, own.n, own.m))
+    rows = []
+    for name, own in zip(centers, moving, strict=True):
+        p = Regressor(plain, name).from_known_states(x, known, u)
         rows += [own.known.following(known[name], {name: own.C @ x[name]}, u[name]), centers[name] @ p]
-    update, C = np.vstack(rows), np.vstack(list(x.values()))[:, :size]
+    update, C = np.vstack(rows), np.vstack([x[name] for name in centers])[:, :size]
     return WholeModel(update[:, :size], update[:, size:], C.T, C)
+
+
+def model_of_parts(parts: Mapping[str, LocalController], rng: np.random.Generator | None = None) -> WholeModel:
+    """These subsystems' best fit, or with `rng` a random member of their sets."""
+    structures = {name: own for part in parts.values() for name, own in part.structures.items()}
+    centers = {name: part.models.sample(rng) if rng else part.models.center for name, part in parts.items()}
+    return fitted_model(structures, centers)
 
 
 def interconnected(parts: Mapping[str, LocalController]) -> tuple[Array, int]:
@@ -120,6 +120,24 @@ def interconnected(parts: Mapping[str, LocalController]) -> tuple[Array, int]:
         whole[np.ix_(rows, columns)] = part.theta
     settled = np.linalg.solve(np.eye(loop) - whole[:loop, :loop], whole[:loop, loop:])
     return whole[loop:, loop:] + whole[loop:, :loop] @ settled, order
+
+
+def on_logged_states(parts: Mapping[str, LocalController]) -> Array:
+    """The matrix from (all xi, all x) to (all xi+, all u)."""
+    gain, order = interconnected(parts)
+    return np.asarray(gain @ diagonal(np.eye(order), *(part.structure.C for part in parts.values())))
+
+
+def loaded_loop(model: WholeModel, controller: Array) -> tuple[Array, int]:
+    """The matrix from (state, loads, sensors' offsets) to (next state, u + loads), and the size of the state.
+
+    `controller` takes (its state, all x) to (its next state, all u). Its state follows the model's.
+    """
+    inputs = model.B.shape[1]
+    order = len(controller) - inputs
+    state, own, load, offset = selectors(len(model.A), order, inputs, len(model.C))
+    own_next, u = np.split(controller @ np.vstack([own, model.C @ state + offset]), [order])
+    return np.vstack([model.A @ state + model.B @ (u + load), own_next, u + load]), len(model.A) + order
 
 
 def around(parts: Mapping[str, LocalController], model: WholeModel, feedback: bool = True) -> tuple[Array, int]:

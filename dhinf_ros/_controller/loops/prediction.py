@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array, diagonal, selectors
+from dhinf_ros._arrays import Array, spectral_radius
 from dhinf_ros._controller.compiled.scales import noise_of
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.loops.closed_loop import fitted_model, interconnected
+from dhinf_ros._controller.loops.closed_loop import loaded_loop, model_of_parts, on_logged_states
 from dhinf_ros._controller.loops.pi import pi_controllers
 from dhinf_ros._controller.outlook import LoadResponse, Prediction
 from dhinf_ros._network.model import Network, Signal
@@ -35,10 +35,8 @@ class Loads:
 
     def __init__(self, network: Network, parts: Mapping[str, LocalController]) -> None:
         self._network = network
-        self._parts = parts
         owns = [part.structure for part in parts.values()]
-        structures = {name: own for part in parts.values() for name, own in part.structures.items()}
-        self.model = fitted_model(structures, {name: part.models.center for name, part in parts.items()})
+        self.model = model_of_parts(parts)
         self.logged = [(own.name, state) for own in owns for state in own.states]
         self.inputs = [(own.name, signal) for own in owns for signal in own.inputs]
         self.outputs = [(name, state) for name in parts for state in network.subsystems[name].controlled]
@@ -47,32 +45,24 @@ class Loads:
         ranges = np.concatenate([_ranges(network, part) for part in parts.values()])
         self._sizes = np.array([float(f"{_thresholds.LOAD * size:.2g}") for size in ranges])
 
-        self.loop = self._under(parts)
+        self.loop = self._run(on_logged_states(parts))
         self.no_control = self._run(np.zeros((len(self.inputs), len(self.logged))))
         is_own = np.array([[owner == name for owner, _ in self.inputs] for name, _ in self.outputs])
         controllers = pi_controllers(self.model, self.places, is_own, self.noise[self.places], ranges)
         self.pi = min(filter(None, map(self._run, controllers)), key=self._summed_error, default=None)
 
-    def _under(self, parts: Mapping[str, LocalController]) -> _LoadRuns | None:
-        gain, order = interconnected(parts)
-        return self._run(gain @ diagonal(np.eye(order), *(part.structure.C for part in parts.values())))
-
     def error_under(self, parts: Mapping[str, LocalController]) -> float:
         """A typical controlled output's summed error under all loads, with these controllers of the same subsystems."""
-        run = self._under(parts)
+        run = self._run(on_logged_states(parts))
         return self._summed_error(run) if run else np.inf
 
     def _run(self, controller: Array) -> _LoadRuns | None:
         """`controller` takes (its state, x) to (its next state, u). None if the loop does not settle."""
         model, loads = self.model, len(self.inputs)
-        order = len(controller) - loads
-        state, own, load, offset = selectors(len(model.A), order, loads, len(model.C))
-        outputs = controller @ np.vstack([own, model.C @ state + offset])
-        following = np.vstack(
-            [model.A @ state + model.B @ (outputs[order:] + self._sizes[:, None] * load), outputs[:order]]
-        )
-        A, B = np.hsplit(following, [len(following)])
-        if not np.abs(np.linalg.eigvals(A)).max() < _SLOWEST:
+        loop, order = loaded_loop(model, controller)
+        A, B = np.hsplit(loop[:order], [order])
+        B[:, :loads] *= self._sizes
+        if not spectral_radius(A) < _SLOWEST:
             return None
         steady = np.linalg.solve(np.eye(len(A)) - A, B)
         # What is left of the way to rest, for twice as many samples in each round.

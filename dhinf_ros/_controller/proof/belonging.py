@@ -68,7 +68,7 @@ def check_belongs(controller: NetworkController, network: Network, rebuilt: Coll
             raise NoCertificate(f"the controller does not belong to this network: {name} differs in its memory")
         if not set(subsystem.keys.feedforward) <= set(part.exogenous):
             raise NoCertificate(f"the controller was not designed to feed the exogenous signals of {name} forward")
-        point = dict(zip(part.structure.states + part.structure.inputs, part.point, strict=True))
+        point = part.operating_point
         for signal, value in subsystem.keys.operating_point.items():
             if point[signal] != value:
                 raise NoCertificate(

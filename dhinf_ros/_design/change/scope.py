@@ -137,10 +137,9 @@ def _keeps_memory(now: Subsystem, before: Structure) -> bool:
 def _needs_data(network: Network, part: LocalController) -> bool:
     own = part.structure
     now = network.subsystems[own.name]
-    point = dict(zip(own.states + own.inputs, part.point.tolist(), strict=True))
     return (
         now.structure.neighbors != own.neighbors
-        or any(point[signal] != value for signal, value in now.keys.operating_point.items())
+        or not now.keys.operating_point.items() <= part.operating_point.items()
         or not set(now.keys.feedforward) <= set(part.exogenous)
         or (network.keys.tuning == "auto" and not keeps_tuning(network, part))
         or not is_current(network, part)

@@ -69,11 +69,16 @@ class Certifier:
 
     def earlier_iterate(self, solve: Solve[Any]) -> Steps[Certified | None]:
         """From the first iterate whose gamma is near the last one's."""
-        return self._certified(solve, next(solve.stopped_within(_thresholds.CONCESSION).candidates()))
+        return self._certified(solve, solve.first_within(_thresholds.CONCESSION))
 
     def _certified(self, solve: Solve[Any], values: Mapping[str, Values]) -> Steps[Certified | None]:
-        arguments = yield from self.request.method.draft_arguments(self.site, solve, values)
-        return (yield from self.of_drafts(_drafts(solve, values, arguments)))
+        values = yield from self.request.method.completed(self.site, solve, values)
+        try:
+            with np.errstate(all="ignore"):
+                drafts = {plant.name: solve.design.draft(plant, values[plant.name]) for plant in solve.plants}
+        except np.linalg.LinAlgError:
+            drafts = {}  # the iterate is too near singular to give a controller
+        return (yield from self.of_drafts(drafts))
 
     def of_drafts(self, drafts: Mapping[str, Draft]) -> Steps[Certified | None]:
         """A site that has no drafts gives an empty mapping."""
@@ -140,17 +145,6 @@ def with_bounds(site: Site, certified: Certified, bounds: Mapping[str, Any]) -> 
     if not clearance > 1:
         raise SolverFailed(UNCERTIFIED)
     return replace(certified, claim=claim, clearance=clearance, earlier_iterate=None)
-
-
-def _drafts(
-    solve: Solve[Any], values: Mapping[str, Values], arguments: Mapping[str, tuple[Any, ...]]
-) -> dict[str, Draft]:
-    """Empty if the iterate is too near singular to give a controller."""
-    try:
-        with np.errstate(all="ignore"):
-            return {p.name: solve.design.draft(p, values[p.name], *arguments[p.name]) for p in solve.plants}
-    except np.linalg.LinAlgError:
-        return {}
 
 
 def _local_controller(members: dict[str, Structure], fit: Fit, draft: Draft, received: _Scales) -> LocalController:

@@ -16,7 +16,7 @@ from dhinf_ros._lmi.affine import Inequalities, Program, Values
 from dhinf_ros._lmi.plant import LocalPlant
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._solver.interior_point import message_passing
-from dhinf_ros._solver.problem import Accuracy, Batch, Solution, Solver
+from dhinf_ros._solver.problem import Accuracy, Batch, Point, Solution, Solver
 
 SOLVERS = ("message_passing", "clarabel", "scs")
 _LONG_SECONDS = 5.0
@@ -88,21 +88,22 @@ class Solve(Generic[Formula]):
         ]
         return replace(self, solution=(yield from self.solve_for(batches)))
 
-    def stopped_within(self, share: float) -> "Solve[Formula]":
-        """As if the solver had stopped at its first iterate whose objective is within that share of the last."""
-        points = self.solution.points
-        first = next(index for index, point in enumerate(points) if point.objective <= (1 + share) * self.objective)
-        return replace(self, solution=replace(self.solution, points=points[: first + 1]))
+    def first_within(self, share: float) -> dict[str, Values]:
+        """The `values` of the first iterate whose objective is within that share of the last one's."""
+        return self.values(next(one for one in self.solution.points if one.objective <= (1 + share) * self.objective))
 
     @property
     def objective(self) -> float:
         return self.solution.points[-1].objective if self.solution.points else np.inf
 
+    def values(self, point: Point | None = None) -> dict[str, Values]:
+        """Each node's variables and given matrices at an iterate, by default the best."""
+        values = self.program.values(point or self.solution.points[-1])
+        return {plant.name: {**plant.given, **values[plant.name]} for plant in self.plants}
+
     def candidates(self) -> Iterator[dict[str, Values]]:
-        """Each node's variables and given matrices, best iterate first. Earlier ones lie further inside."""
-        for point in reversed(self.solution.points):
-            values = self.program.values(point)
-            yield {plant.name: {**plant.given, **values[plant.name]} for plant in self.plants}
+        """The `values` of each iterate, the best first. Earlier ones lie further inside."""
+        return map(self.values, reversed(self.solution.points))
 
 
 @dataclass
@@ -185,9 +186,17 @@ class SolverContext:
     def refusal(self, solution: Solution, what: str) -> Steps[DhinfError]:
         if solution.status != "infeasible":
             return SolverFailed(f"the solver failed: {solution.detail}. This does not rule a certificate out")
-        blocking = yield from self.blamed(solution)
-        where = f"; blocked at {listing(blocking)}" if blocking else ""
-        return Infeasible(f"{UNSUPPORTED} {what}{where}", blocking)
+        return _blocked(what, (yield from self.blamed(solution)))
+
+    def refuse_any(self, failed: list[str], what: str) -> Steps[None]:
+        """Every site raises `Infeasible` if any of them names subsystems that have `failed`."""
+        if blocking := (yield from self.site.union(failed)):
+            raise _blocked(what, blocking)
+
+
+def _blocked(what: str, blocking: list[str]) -> Infeasible:
+    where = f"; blocked at {listing(blocking)}" if blocking else ""
+    return Infeasible(f"{UNSUPPORTED} {what}{where}", blocking)
 
 
 def _duration(seconds: float) -> str:

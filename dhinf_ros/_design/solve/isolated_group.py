@@ -77,7 +77,7 @@ def _multipliers(
         solve = finish(at_once.solve("proving", AtFrequencies(), nodes, accuracy, np.sqrt))
         if not solve.solution.points:
             return None
-        v = next(solve.candidates())[nodes[0].name]
+        v = solve.values()[nodes[0].name]
         g = v["g"].item()
         multipliers = np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
         excess = np.linalg.eigvalsh(_on(signals, _form(loop, g, multipliers)))[:, -1]

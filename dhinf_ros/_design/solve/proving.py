@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, power_of_two, selectors, spans
+from dhinf_ros._arrays import Array, gram, power_of_two, selectors, spans
 from dhinf_ros._design.search.candidates import Tuning
 from dhinf_ros._design.solve.certifying import Certified, Certifier
-from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible, SolverContext
+from dhinf_ros._design.solve.context import UNCERTIFIED, SolverContext
 from dhinf_ros._design.solve.isolated_group import GroupProof, isolated_proof
 from dhinf_ros._design.tuning.subnetwork import Subnetwork
 from dhinf_ros._design.tuning.subsystem_model import SubsystemModel, model_of, models_around
 from dhinf_ros._distributed.groups import led_here, told_to_members
 from dhinf_ros._distributed.site import Steps
-from dhinf_ros._errors import UNSUPPORTED, SolverFailed, listing
+from dhinf_ros._errors import SolverFailed
 from dhinf_ros._lmi.dissipation import GroupLoop, OuterEdge, WithStorage
 from dhinf_ros._lmi.draft import Draft, DraftProof
 from dhinf_ros._lmi.plant import LocalPlant, local_plants, unscaled
@@ -101,8 +101,7 @@ class Prover:
         isolated = {
             group: isolated_proof(self.context, loop, accuracy) for group, loop in loops.items() if not loop.edges
         }
-        if blocking := (yield from site.union([name for group, one in isolated.items() if not one for name in group])):
-            raise Infeasible(f"{UNSUPPORTED} {what}; blocked at {listing(blocking)}", blocking)
+        yield from self.context.refuse_any([name for group, one in isolated.items() if not one for name in group], what)
         proven = {group[0]: one for group, one in isolated.items() if one}
         linked = {group[0]: loop for group, loop in loops.items() if loop.edges}
         if (yield from site.anywhere(linked)):
@@ -131,7 +130,7 @@ class Prover:
         )
         if not solve.solution.points:
             raise (yield from self.context.refusal(solve.solution, what))
-        values = next(solve.candidates())
+        values = solve.values()
         proven = {}
         for name, loop in loops.items():
             v = {label: unit * value for label, value in values[name].items()}
@@ -223,7 +222,7 @@ def _closed(
         vector += subnet.inputs[name].T @ model.gain @ subnet.heard_by(name) @ vector
 
     edges = []
-    unheard = 0 * _square(s)
+    unheard = 0 * gram(s)
     for name, other in subnet.outer_edges:
         sign = 1 if name < other else -1
         ours = used(other, name)
@@ -232,23 +231,19 @@ def _closed(
         unused = [sign * (1.0 - ours), -sign * (1.0 - theirs)]
         ends = min(numbers[name], numbers[other]), max(numbers[name], numbers[other])
         edges.append(OuterEdge(ends, sign, np.vstack(rows[::sign]) @ vector, np.concatenate(unused[::sign])))
-        unheard += _square(rows_of(name, other)[~ours] @ vector)
+        unheard += gram(rows_of(name, other)[~ours] @ vector)
     pairs = list(zip(subnet.blocks, uncertain, strict=True))
     return GroupLoop(
         name=subnet.names[0],
         number=numbers[subnet.names[0]],
         nodes=len(numbers),
         next_state=subnet.next_state @ vector + subnet.Bw @ w + sum(R @ d for (R, _), d in pairs),
-        performance=_square(subnet.z @ vector),
-        disturbance=_square(w),
-        uncertainties=tuple(_square(H @ vector) - _square(d) for (_, H), d in pairs),
+        performance=gram(subnet.z @ vector),
+        disturbance=gram(w),
+        uncertainties=tuple(gram(H @ vector) - gram(d) for (_, H), d in pairs),
         edges=tuple(edges),
         unheard=unheard,
     )
-
-
-def _square(rows: Array) -> Array:
-    return np.asarray(rows.T @ rows)
 
 
 def _gain(loop: GroupLoop) -> float:

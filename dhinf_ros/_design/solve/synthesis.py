@@ -111,7 +111,7 @@ def balanced(context: SolverContext, plants: list[LocalPlant]) -> Steps[list[Loc
         static = yield from solve_one_hop(context, "units", Static(), plants)
         if not static.solution.points:
             break
-        values = next(static.candidates())
+        values = static.values()
         z_factor = float(power_of_two(np.sqrt(values[plants[0].name]["gamma"].item())))
         found = plants = yield from _rescaled(context.site, plants, values, z_factor)
         if 1 / _NEAR_ONE <= z_factor <= _NEAR_ONE:
@@ -123,10 +123,8 @@ def _rescaled(
     site: Site, plants: list[LocalPlant], values: Mapping[str, Values], z_factor: float
 ) -> Steps[list[LocalPlant]]:
     factors = yield from site.share({plant.name: _x_factor(plant, values[plant.name], z_factor) for plant in plants})
-    return [
-        plant.in_units([factors[member.name] for member in plant.members], z_factor).with_even_blocks()
-        for plant in plants
-    ]
+    rescaled = [plant.in_units([factors[member.name] for member in plant.members], z_factor) for plant in plants]
+    return [replace(plant, blocks=tuple(block.even() for block in plant.blocks)) for plant in rescaled]
 
 
 def _x_factor(plant: LocalPlant, v: Values, z_factor: float) -> Array:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import MEAN_SIZE, Array, balancing, spans, tr
+from dhinf_ros._arrays import MEAN_SIZE, Array, balancing, spans, spectral_radius, tr
 from dhinf_ros._controller.spare_inputs import priced_alike
 from dhinf_ros._design.tuning.derivatives import Derivatives
 from dhinf_ros._design.tuning.subnetwork import Subnetwork, band_mean
@@ -219,7 +219,7 @@ class Cost:
     def _slow_poles(self, K: Array, derivatives: Derivatives | None) -> float:
         """sum log(least angle / (1 - |pole|))^2, over poles so slow that no other term keeps them from the edge."""
         closed = self._subnet.A + self._subnet.B @ K
-        if np.abs(np.linalg.eigvals(closed)).max() < 1 - ANGLES[0]:
+        if spectral_radius(closed) < 1 - ANGLES[0]:
             return 0.0
         poles, modes = np.linalg.eig(closed)
         slow = np.abs(poles) > 1 - ANGLES[0]

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array, symmetric
+from dhinf_ros._arrays import Array, spectral_radius, symmetric
 from dhinf_ros._design.tuning.cost import Cost, Evaluation
 from dhinf_ros._design.tuning.derivatives import Derivatives
 from dhinf_ros._design.tuning.subnetwork import Subnetwork
@@ -79,7 +79,7 @@ def _entries(subnet: Subnetwork) -> tuple[Array, Array]:
 
 
 def _is_stable(subnet: Subnetwork, K: Array) -> bool:
-    return bool(np.isfinite(K).all() and np.abs(np.linalg.eigvals(subnet.A + subnet.B @ K)).max() < _STABLE)
+    return bool(np.isfinite(K).all() and spectral_radius(subnet.A + subnet.B @ K) < _STABLE)
 
 
 def _first_gain(subnet: Subnetwork, cost: Cost) -> Array:

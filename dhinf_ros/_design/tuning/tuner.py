@@ -7,7 +7,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._design.solve.context import Infeasible, SolverContext
+from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.tuning.grouping import ADDED_STATES, groups_of
 from dhinf_ros._design.tuning.keys import Choice, Keys, first_choices, keys_for, stated_weights
 from dhinf_ros._design.tuning.shaping import NoGain, response_times, shaped
@@ -15,13 +15,13 @@ from dhinf_ros._design.tuning.subnetwork import Subnetwork
 from dhinf_ros._design.tuning.subsystem_model import SubsystemModel, model_of, models_around
 from dhinf_ros._distributed.groups import Group, Groups, led_here, told_to_members
 from dhinf_ros._distributed.site import Steps
-from dhinf_ros._errors import UNSUPPORTED, listing
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.model import Network, Structure
 
+_NO_GAINS = "no gains were found that are stable for every model that fits the log"
 _SECONDS_PER_STATE = 0.02  # for the budget
 _SECONDS_PER_SQUARE = 4e-4  # of a subnetwork's states; as measured on lines of heaters
 
@@ -91,7 +91,7 @@ class Tuner:
                 alone = Subnetwork(self.network, group, models)
                 choices |= {name: choices[name].at(alone, name, times[name]) for name in group}
         if gains == "shaped":  # else the guess stands, and the LMIs decide
-            yield from self._refuse_any(failed)
+            yield from self.context.refuse_any(failed, _NO_GAINS)
         return (yield from keys_of(choices))
 
     def gains(
@@ -117,7 +117,7 @@ class Tuner:
                     continue
                 gains = {name: K[subnet.u[name]] @ subnet.heard_by(name)[:, : subnet.size].T for name in group}
             results |= {name: [gains[name]] for name in group}
-        yield from self._refuse_any(failed)
+        yield from self.context.refuse_any(failed, _NO_GAINS)
         results = yield from told_to_members(site, groups, results)
         shapes = {name: (self.structures[name].m, int(models[name].sizes.sum())) for name in site.hosted}
         return {name: results[name][0].reshape(shape) for name, shape in shapes.items()}
@@ -128,11 +128,6 @@ class Tuner:
         graph = self.network.graph
         subnets = [set(group).union(*(graph[name] for name in group)) for group in led_here(self.context.site, groups)]
         return sum(_SECONDS_PER_SQUARE * sum(states[name] for name in subnet) ** 2 for subnet in subnets)
-
-    def _refuse_any(self, failed: list[str]) -> Steps[None]:
-        if blocking := (yield from self.context.site.union(failed)):
-            what = "no gains were found that are stable for every model that fits the log"
-            raise Infeasible(f"{UNSUPPORTED} {what}; blocked at {listing(blocking)}", blocking)
 
     def _with_neighbors(self, group: Group, models: Mapping[str, SubsystemModel]) -> Subnetwork:
         """A group is shaped together with its neighbours, whose gains are then their own groups' to choose."""

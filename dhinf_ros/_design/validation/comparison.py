@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, spectral_radius
 from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.loops.closed_loop import around, gains
@@ -56,5 +56,5 @@ def _error_ratio(network: Network, new: Parts, old: Parts) -> float:
 
 
 def _gain(matrix: Array, order: int) -> float:
-    is_stable = np.abs(np.linalg.eigvals(matrix[:order, :order])).max() < 1
+    is_stable = spectral_radius(matrix[:order, :order]) < 1
     return float(gains(matrix, order, ANGLES).max()) if is_stable else np.inf

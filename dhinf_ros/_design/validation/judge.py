@@ -12,7 +12,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, gram
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._design.validation.loop_equations import Equations, LoopEquations
 from dhinf_ros._distributed.site import Site, Steps
@@ -76,14 +76,14 @@ class Judge:
         if not np.isfinite(gain):
             return np.inf
         if self.claim.objective == "h2":
-            return (yield from self._root_mean_square(gain, upper_limit))
+            return (yield from self._root_meangram(gain, upper_limit))
         low, high = _ANGLES[np.clip(suspects[0] + np.array([-1, 1]), 0, len(_ANGLES) - 1)]
         finer = self._equations(np.linspace(low, high, _FINER))
         if np.isfinite((yield from self._test(self._below(gain, upper_limit), finer, np.arange(_FINER)))).all():
             return gain
         return (yield from self._peak(finer, _FINER, gain, upper_limit))[0]
 
-    def _root_mean_square(self, peak: float, upper_limit: bool) -> Steps[float]:
+    def _root_meangram(self, peak: float, upper_limit: bool) -> Steps[float]:
         """The H2 norm. The log-determinant falls by the trace of T' T / gamma^2, as long as that is small."""
         gamma = 20 * peak
         free = yield from self._test(self._below(gamma, upper_limit, 0.0, peak), self._grid, _EVERYWHERE)
@@ -118,7 +118,7 @@ class Judge:
             # A row's penalty is lighter where its rounding error would drown w. That can only raise the gain.
             on_x = np.abs(rows.controller[:, :, loop.is_x]).max(axis=2, keepdims=True)
             penalty = 1 / np.maximum(1 / self.penalty, on_x / (_WIDEST_RATIO * (peak or gamma)))
-            return _square(w) + _square(penalty * rows.controller) - z_weight * _square(rows.z)
+            return gram(w) + gram(penalty * rows.controller) - z_weight * gram(rows.z)
 
         return form
 
@@ -173,10 +173,6 @@ def _aligned(first: float, second: float, rival: int) -> _Form:
         goal = rows.rivals[:, rival] if 0 <= rival < rows.rivals.shape[1] else rows.richer
         before, after = ((rows.fitted + t * (goal - rows.fitted)) / loop.x_unit[:, None] for t in (first, second))
         product = before.conj().swapaxes(1, 2) @ after
-        return product + product.conj().swapaxes(1, 2) + _square(_PENALTY * rows.controller)
+        return product + product.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller)
 
     return form
-
-
-def _square(rows: Array) -> Array:
-    return rows.conj().swapaxes(1, 2) @ rows

@@ -51,7 +51,9 @@ def with_outlooks(
             continue
         with np.errstate(all="ignore"):
             loads = Loads(network, nearby)
-        faults = _faults(network, loads, nearby) if len(nearby) == len(group) else _worse_than_none(loads)
+        faults = _worse_than_none(loads)
+        if len(nearby) == len(group):
+            faults += _out_of_reach(network, loads, nearby)
         useless += [f"{group[0]}: {fault}" for fault in faults]
         for name in set(group) & set(parts):
             predictions = tuple(loads.prediction(output) for output in loads.outputs if output[0] == name)
@@ -65,10 +67,6 @@ def with_outlooks(
     return parts
 
 
-def _faults(network: Network, loads: Loads, parts: Mapping[str, LocalController]) -> list[str]:
-    return _worse_than_none(loads) + _out_of_reach(network, loads, parts)
-
-
 def _worse_than_none(loads: Loads) -> list[str]:
     """A loop that is cut out of a larger one may run away, which says nothing."""
     ratio = loads.error_over_no_control()
@@ -79,11 +77,7 @@ def _worse_than_none(loads: Loads) -> list[str]:
 
 def _out_of_reach(network: Network, loads: Loads, parts: Mapping[str, LocalController]) -> list[str]:
     """Whether the fitted model has a point of rest on the stated set points, with its inputs within their limits."""
-    point = {
-        (name, signal): value
-        for name, part in parts.items()
-        for signal, value in zip(part.structure.states + part.structure.inputs, part.point.tolist(), strict=True)
-    }
+    point = {(name, signal): value for name, part in parts.items() for signal, value in part.operating_point.items()}
     stated = {(name, one): value for name in parts for one, value in network.subsystems[name].keys.set_point.items()}
     for angle in {(name, one) for name in parts for one in network.subsystems[name].free_angles} & set(stated):
         stated[angle] = float(nearest_turn(stated[angle], point[angle]))

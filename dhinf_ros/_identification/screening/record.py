@@ -7,11 +7,12 @@ from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import listing
 from dhinf_ros._network.actuator_map import ActuatorMap, trailing
+from dhinf_ros._network.validation import Stored
 
 Reason = Literal[
     "sentinel", "limits", "clipped", "stuck", "stale", "spike", "far", "no effect", "idle", "rough", "new zero"
@@ -36,13 +37,11 @@ _BECAUSE: dict[Reason, str] = {
 _SHOWN = 5
 
 
-class Flaw(BaseModel):
+class Flaw(Stored):
     """The samples from `first` to `last` of one signal are left out, counted from 0.
 
     Where the sensor was set anew, `shift` is added to all its earlier samples.
     """
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
     subsystem: str
     signal: str
@@ -52,13 +51,11 @@ class Flaw(BaseModel):
     shift: float = 0.0
 
 
-class Screening(BaseModel):
+class Screening(Stored):
     """Of a subsystem and its neighbours. The `flaws` are those of the log whose `checksum` this is.
 
     `two_levels` names the subsystem's inputs that took only two values, between which a log shows no map.
     """
-
-    model_config = ConfigDict(frozen=True, defer_build=True)
 
     checksum: int
     flaws: list[Flaw] = Field(default_factory=list)

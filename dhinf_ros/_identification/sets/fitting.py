@@ -145,10 +145,7 @@ def load_allowance(network: Network, regressor: Regressor, models: ConsistencySe
     for member in regressor.members:
         bank = member.memory.bank
         for signal, load in network.subsystems[member.name].keys.expected_load.items():
-            entries = [
-                index for index, one in enumerate(regressor.signal_of_each_entry()) if one == (member.name, signal)
-            ]
-            effect = np.linalg.solve(level, models.center[:, entries])
+            effect = np.linalg.solve(level, models.center[:, regressor.entries_of((member.name, signal))])
             response = np.hstack([effect[:, : bank.order] @ bank.free_responses(500), effect[:, bank.order :]])
             total += load * float(np.linalg.norm(response, axis=0).sum())
     return total

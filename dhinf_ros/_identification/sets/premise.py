@@ -6,19 +6,20 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from dhinf_ros._errors import BadInput
 from dhinf_ros._identification.screening.record import Maps, Screening
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.regressor import Regressor
+from dhinf_ros._network.validation import Stored
 
 _Size = Annotated[float, Field(ge=0)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _NEAR_ITS_FIT = "the true system is near its fit"
 
 
-class Basis(BaseModel):
+class Basis(Stored):
     """All that the network file said when a set was fitted, besides the structures. Stored with the set.
 
     Attributes:
@@ -31,8 +32,6 @@ class Basis(BaseModel):
         recovered: It comes from a file of format 1 or 2, which holds numbers to six digits, and no `Rw`, `shape` or
             `neighbors_error`. An exogenous signal that such a file does not name is "".
     """
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
     model: Literal["energy", "per_sample", "quadratic", "estimate"]
     bound: _Size = 0.0

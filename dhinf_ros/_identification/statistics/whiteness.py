@@ -30,7 +30,6 @@ class ColouredFit:
 
     M: Array
     covariance: Array
-    lags: int
     freedom: int
 
 
@@ -91,7 +90,7 @@ def coloured_fit(Z: Array, X: Array, rows: Array) -> ColouredFit | None:
         fits.append((len(now) * np.linalg.slogdet(Sigma)[1] + 2 * lags * n * n, lags, M, information))
     _, lags, M, information = min(fits, key=lambda fit: fit[0])
     freedom = len(now) - len(Z) - n * lags
-    return ColouredFit(M, symmetric(np.linalg.inv(information)) / freedom, lags, freedom)
+    return ColouredFit(M, symmetric(np.linalg.inv(information)) / freedom, freedom)
 
 
 def _gauss_newton(M: Array, lags: int, moments: Array) -> tuple[Array, Array, Array]:

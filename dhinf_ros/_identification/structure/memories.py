@@ -1,15 +1,15 @@
 """The memories that subsystems could share: their poles, for which the prediction is best, and their evidence."""
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog
+from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._identification.statistics.regressors import Transients
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, shrunk_fit
 from dhinf_ros._network.memory import Bank, all_pole, lags_of
@@ -17,7 +17,7 @@ from dhinf_ros._network.memory import Bank, all_pole, lags_of
 _ROUNDS = 12
 _NEGLIGIBLE = 0.2  # in twice the log-likelihood, for each subsystem
 
-Pool = Callable[[Array], Generator[Any, Any, Array]]
+Pool = Callable[[Array], Steps[Array]]
 """Sums a vector over all who fit the same poles."""
 Problem = tuple[NeighborhoodLog, Array]
 """A subsystem's signals, and the same with each input delayed as it acts."""
@@ -81,6 +81,12 @@ def _terms(data: NeighborhoodLog, acting: Array, filters: _FilteredData) -> Arra
     return np.concatenate([[1, cost + bias], slope + bias_slope / 2, curvature.ravel()])
 
 
+def _likelihood(denominator: Array, terms: Array) -> Likelihood:
+    """From a sum of `_terms`."""
+    order = len(denominator) - 1
+    return Likelihood(denominator, terms[0], terms[1], terms[2 : 2 + order], terms[2 + order :].reshape(order, order))
+
+
 def _determinants(denominator: Array, filtered: float) -> tuple[Array, Array, Array]:
     """What integrating the numerators out adds to the cost, with its slope and a positive stand-in for its curvature.
 
@@ -105,26 +111,21 @@ def stable(denominator: Array) -> Array:
     """The denominator with every pole that is too slow, or unstable, drawn in."""
     poles = np.roots(denominator)
     radii = np.maximum(np.abs(poles), _thresholds.SLOWEST_POLE)
-    return (
-        np.poly(poles * _thresholds.SLOWEST_POLE / radii).real
-        if radii.max() > _thresholds.SLOWEST_POLE
-        else denominator
-    )
+    if radii.max() <= _thresholds.SLOWEST_POLE:
+        return denominator
+    return np.poly(poles * _thresholds.SLOWEST_POLE / radii).real
 
 
-def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Generator[Any, Any, Array]:
+def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Steps[Array]:
     """The best denominator of one order more than `lower`, from starts that extend it and starts that do not."""
     order = len(lower)
 
-    def predict(denominator: Array) -> Generator[Any, Any, Likelihood]:
+    def predict(denominator: Array) -> Steps[Likelihood]:
         filters = _FilteredData(denominator, Bank.with_denominator(denominator))
         total = np.zeros(2 + order + order**2)
         for data, acting in problems:
             total += _terms(data, acting, filters)
-        total = yield from pool(total)
-        return Likelihood(
-            denominator, total[0], total[1], total[2 : 2 + order], total[2 + order :].reshape(order, order)
-        )
+        return _likelihood(denominator, (yield from pool(total)))
 
     extended = [np.convolve(lower, [1, -pole]) for pole in (0.0, 0.6)]
     repeated = [np.poly([pole] * order) for pole in (0.4, 0.75)]
@@ -140,9 +141,7 @@ def fitted_poles(problems: Sequence[Problem], lower: Array, pool: Pool) -> Gener
     return (slower if slower.cost < faster.cost - _thresholds.SLOWER_POLES else faster).denominator
 
 
-def _descend(
-    predict: Callable[[Array], Generator[Any, Any, Likelihood]], best: Likelihood
-) -> Generator[Any, Any, Likelihood]:
+def _descend(predict: Callable[[Array], Steps[Likelihood]], best: Likelihood) -> Steps[Likelihood]:
     """Levenberg-Marquardt."""
     damping = 1e-6
     order = len(best.slope)
@@ -164,14 +163,6 @@ def _descend(
     return best
 
 
-def own_preference(problem: Problem, bank: Bank) -> float:
-    """About how much one subsystem's cost would fall with poles of its own in place of this bank's: a score test."""
-    terms = _terms(*problem, _FilteredData(bank.denominator, bank))
-    slope = terms[2 : 2 + bank.order]
-    curvature = terms[2 + bank.order :].reshape(bank.order, bank.order)
-    return float(slope @ np.linalg.lstsq(curvature, slope, rcond=1e-9)[0])
-
-
 @dataclass(frozen=True)
 class Option:
     """A bank, with each subsystem's input delay.
@@ -188,7 +179,7 @@ class Option:
 
 def memory_options(
     logs: Mapping[str, NeighborhoodLog], delays: Mapping[str, int], least_order: int, pool: Pool
-) -> Generator[Any, Any, list[Option]]:
+) -> Steps[list[Option]]:
     """One option for each order from 0: up to `least_order`, and on while the evidence grows."""
     recent = {name: around.newest(_ENOUGH_FOR_POLES) for name, around in logs.items()}
     problems = {name: (around, around.acting(delays)) for name, around in recent.items()}
@@ -224,19 +215,17 @@ def _deviance(around: NeighborhoodLog, acting: Array, bank: Bank) -> float:
 
 def own_bank(name: str, around: NeighborhoodLog, common: Option) -> Bank | None:
     """The best bank for this subsystem alone, if it predicts clearly better than the common one."""
-
-    def alone(own: Array) -> Generator[Any, Any, Array]:
-        yield from ()
-        return own
-
     recent = around.newest(_ENOUGH_FOR_POLES)
-    if (
-        not common.bank.order
-        or own_preference((recent, recent.acting(common.delays)), common.bank) < _thresholds.OWN_POLES
-    ):
+    if not common.bank.order or _own_preference(recent, common) < _thresholds.OWN_POLES:
         return None
-    try:
-        next(memory_options({name: around}, common.delays, 0, alone))
-    except StopIteration as stop:
-        best: Option = min(stop.value, key=lambda option: option.deviance)
+    alone = partial(Site({name: ()}).agree, merge=np.add)
+    best = min(finish(memory_options({name: around}, common.delays, 0, alone)), key=lambda option: option.deviance)
     return best.bank if best.gains[name] > common.gains.get(name, 0) + _thresholds.OWN_POLES else None
+
+
+def _own_preference(around: NeighborhoodLog, common: Option) -> float:
+    """About how much one subsystem's cost would fall with poles of its own in place of the common: a score test."""
+    denominator = common.bank.denominator
+    terms = _terms(around, around.acting(common.delays), _FilteredData(denominator, common.bank))
+    own = _likelihood(denominator, terms)
+    return float(own.slope @ np.linalg.lstsq(own.curvature, own.slope, rcond=1e-9)[0])

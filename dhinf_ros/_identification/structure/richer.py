@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, spectral_radius
 from dhinf_ros._data.neighborhood import NeighborhoodLog
 from dhinf_ros._identification.statistics.lagged import LAGS
 from dhinf_ros._identification.statistics.regressors import Transients
@@ -81,7 +81,7 @@ def richer_models(
     units = (around.spread[: around.n, None] / around.spread)[..., None]
 
     # After each gap the filters' unknown start is fitted, which takes up what the next time constants show of a pole.
-    time_constant = 1 / (1 - np.abs(np.linalg.eigvals(bank.A)).max(initial=0))
+    time_constant = 1 / (1 - spectral_radius(bank.A))
     unbroken = 1 / (1 + _LOST * time_constant * max(transients.spent - bank.order, 0) / max(len(around.rows), 1))
 
     def shrunk(Z: Array, X: Array, start: Shrunk | None = None) -> tuple[Shrunk, int]:

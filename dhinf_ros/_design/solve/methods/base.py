@@ -83,12 +83,10 @@ class Method(ABC):
         """The solves to try first when the best solve fails the certificate."""
         return []
 
-    def draft_arguments(
-        self, site: Site, solve: Solve[Any], values: Mapping[str, Values]
-    ) -> Steps[dict[str, tuple[Any, ...]]]:
-        """What the design's `draft` needs from the neighbours, for each hosted subsystem."""
+    def completed(self, site: Site, solve: Solve[Any], values: Mapping[str, Values]) -> Steps[Mapping[str, Values]]:
+        """Each hosted subsystem's `values`, with what the design's `draft` needs from the neighbours."""
         yield from ()
-        return {plant.name: () for plant in solve.plants}
+        return values
 
 
 def solve_one_hop(context: SolverContext, stage: str, design: OneHop, plants: list[LocalPlant]) -> Steps[Solve[Any]]:

@@ -1,18 +1,19 @@
 """The paper's method, with a search over its multiplier alpha."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, power_of_two
+from dhinf_ros._arrays import power_of_two
 from dhinf_ros._design.solve.context import Solve, SolverContext
 from dhinf_ros._design.solve.methods.base import DesignRequest, Method, Retry, Solves, line_search, solve_one_hop
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import BadInput
 from dhinf_ros._lmi.affine import Values
-from dhinf_ros._lmi.elimination import Elimination, with_projections
+from dhinf_ros._lmi.elimination import Elimination, extended_scale, with_projections
 from dhinf_ros._lmi.one_hop import Case
 from dhinf_ros._lmi.plant import LocalPlant
 from dhinf_ros._lmi.static import Static
@@ -44,14 +45,15 @@ class EliminationMethod(Method):
         if not static.solution.points:
             return [static]
         # State feedback tells the units in which P, g and alpha are near 1, which these LMIs need.
-        found, projected, own = next(static.candidates()), [], {}
+        found, projected, own = static.values(), [], {}
         for plant in plants:
             v = found[plant.name]
             z_factor = float(power_of_two(np.sqrt(v["gamma"].item())))
             x_factors = [power_of_two(np.sqrt(v["Y", j].diagonal())) for j in range(len(plant.members))]
             own_alpha = _own_alpha(plant, v) / z_factor**2
             d_factor = float(power_of_two(own_alpha**-0.5))
-            projected.append(with_projections(plant.in_units(x_factors, z_factor).with_d_unit(d_factor)))
+            rescaled = plant.in_units(x_factors, z_factor)
+            projected.append(with_projections(replace(rescaled, blocks=(rescaled.blocks[0].in_unit(d_factor),))))
             own[plant.name] = own_alpha * d_factor**2
         base = {plant.name: (plant.d_unit / plant.z_unit) ** 2 for plant in projected}
 
@@ -74,11 +76,22 @@ class EliminationMethod(Method):
     def variations(self, context: SolverContext, best: Solve[Any]) -> list[Retry]:
         return [partial(_solve, context, Elimination(reach), best.plants) for reach in _REACHES]
 
-    def draft_arguments(
-        self, site: Site, solve: Solve[Any], values: Mapping[str, Values]
-    ) -> Steps[dict[str, tuple[Any, ...]]]:
-        extended = yield from _extended_scales(site, solve.design, solve.plants, values)
-        return {name: (scales,) for name, scales in extended.items()}
+    def completed(self, site: Site, solve: Solve[Any], values: Mapping[str, Values]) -> Steps[Mapping[str, Values]]:
+        """With each edge's Xe. Matrix roots may round differently on two processors, so the lower end sends it."""
+        edges = [(plant, j, other) for plant in solve.plants for j, other in enumerate(plant.members[1:], 1)]
+        outgoing = {}
+        for plant, j, other in edges:
+            try:
+                scale = extended_scale(values[plant.name], j) if plant.lower[j - 1] else np.empty(0)
+            except np.linalg.LinAlgError:
+                scale = np.full(9 * (plant.n + other.n) ** 2, np.nan)
+            outgoing[plant.name, other.name] = scale.ravel()
+        scales = outgoing | (yield from site.exchange(outgoing))
+        completed = {name: dict(own) for name, own in values.items()}
+        for plant, j, other in edges:
+            lower, higher = sorted((plant.name, other.name))
+            completed[plant.name]["Xe", j] = scales[lower, higher].reshape(3 * (plant.n + other.n), -1)
+        return completed
 
 
 def _solve(context: SolverContext, design: Elimination, plants: list[LocalPlant]) -> Steps[Solve[Any]]:
@@ -91,25 +104,3 @@ def _own_alpha(plant: LocalPlant, v: Values) -> float:
     if np.abs(plant.R).max() * np.abs(plant.H).max() < 1e-6:
         return float(v["gamma"].item() / np.linalg.eigvalsh(v["Y", 0])[0])
     return float((v["gamma"] / v["beta", Case("gamma", ()), 0]).item())
-
-
-def _extended_scales(
-    site: Site, design: Elimination, plants: list[LocalPlant], values: Mapping[str, Values]
-) -> Steps[dict[str, dict[int, Array]]]:
-    """Matrix roots may round differently on two processors, so the lower end computes them for both."""
-    outgoing = {}
-    for plant in plants:
-        for j, other in enumerate(plant.members[1:], 1):
-            try:
-                scale = design.extended_scale(values[plant.name], j) if plant.lower[j - 1] else np.empty(0)
-            except np.linalg.LinAlgError:
-                scale = np.full(9 * (plant.n + other.n) ** 2, np.nan)
-            outgoing[plant.name, other.name] = scale.ravel()
-    scales = outgoing | (yield from site.exchange(outgoing))
-    return {
-        plant.name: {
-            j: scales[min(plant.name, other.name), max(plant.name, other.name)].reshape(2 * [3 * (plant.n + other.n)])
-            for j, other in enumerate(plant.members[1:], 1)
-        }
-        for plant in plants
-    }

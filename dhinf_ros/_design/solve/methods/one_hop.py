@@ -39,7 +39,7 @@ class DynamicMethod(Method):
         static = yield from solve_one_hop(context, "multipliers", Static(lossy, margin), plants)
         if not static.solution.points:
             return [static]
-        design, found = Dynamic(lossy, margin), next(static.candidates())
+        design, found = Dynamic(lossy, margin), static.values()
 
         def scaled(exponent: float) -> Steps[Solve[Any]]:
             factor, prepared = 2.0**exponent, []
@@ -65,7 +65,7 @@ class DynamicMethod(Method):
             best = min(solves, key=lambda solve: solve.objective)
             if not best.solution.points or (turn > 2 and best.objective > 0.995 * solves[-3].objective):
                 break
-            values = next(best.candidates())
+            values = best.values()
             prepared = [plant.with_given(_held(values[plant.name], held)) for plant in plants]
             solves.append((yield from solve_one_hop(context, "dynamic", design, prepared)))
         return solves

@@ -43,8 +43,8 @@ class _EdgeRows:
 
 def _signals(plant: LocalPlant, rows: Array) -> _EdgeRows:
     n, degree = plant.n, len(plant.lower)
-    a = [*(member.n for member in plant.members), plant.R.shape[-1], plant.Bw.shape[-1] + plant.Bv.shape[-1]]
-    b = [*[n] * (degree + 1), plant.H.shape[-2], plant.Cz.shape[-2]]
+    a = [*(member.n for member in plant.members), plant.models.R.shape[-1], plant.Bw.shape[-1] + plant.Bv.shape[-1]]
+    b = [*[n] * (degree + 1), plant.models.H.shape[-2], plant.Cz.shape[-2]]
     parts = [rows[..., span, :] for span in spans(a + b)]
     (x, *neighbors, d, w), (following, *copies, q, z) = parts[: len(a)], parts[len(a) :]
     edges = [above(r, v) if lower else above(v, r) for r, v, lower in zip(copies, neighbors, plant.lower, strict=True)]
@@ -55,8 +55,8 @@ def _open_loop(plant: LocalPlant) -> tuple[Array, Array, Array]:
     """T, U, and the matrix from a to y."""
     states, own = plant.parts[-1].start, plant.members[0]
     copies = [np.eye(plant.n, states + plant.m)] * len(plant.lower)
-    from_p = above(plant.Mhat, *copies, plant.H, plant.Cz)
-    disturbances = beside(plant.R, plant.Bw, plant.Bv)
+    from_p = above(plant.Mhat, *copies, plant.models.H, plant.Cz)
+    disturbances = beside(plant.models.R, plant.Bw, plant.Bv)
     T = beside(from_p[:, :states], np.eye(len(from_p), plant.n) @ disturbances)
     return T, from_p[:, states:], beside(own.C, np.zeros((len(own.C), T.shape[1] - plant.n - own.Dv.shape[1])), own.Dv)
 
@@ -119,7 +119,7 @@ class Elimination:
             gamma=float(np.sqrt(v["g"].item() * weight)) / plant.w_unit,
             storage=symmetric(weight * Pe / np.outer(state_unit, state_unit)),
             scales=scales,
-            multipliers=[weight * plant.given["alpha"].item() / plant.d_unit**2],
+            multipliers=[weight * plant.given["alpha"].item() / plant.models.unit**2],
         )
         return Draft(n, sizes, sizes, {(): theta}, {"gamma": proof})
 

@@ -101,16 +101,9 @@ class LocalPlant:
         return self.members[0].u_unit
 
     @property
-    def R(self) -> Array:
-        return self.blocks[0].R
-
-    @property
-    def H(self) -> Array:
-        return self.blocks[0].H
-
-    @property
-    def d_unit(self) -> float:
-        return self.blocks[0].unit
+    def models(self) -> Uncertainty:
+        """That of the consistency set."""
+        return self.blocks[0]
 
     @cached_property
     def parts(self) -> list[slice]:

@@ -1,12 +1,11 @@
 """The local part of an interior-point iteration, for a batch of nodes at once."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, symmetric, tr
-from dhinf_ros._solver.problem import Batch, Block
+from dhinf_ros._solver.problem import Block
 from dhinf_ros._solver.slopes import slopes_for
 
 _START = 100.0
@@ -80,26 +79,12 @@ class Cone:
         return tr(self.R) @ (self.R * self.l[:, :, None])
 
 
-class Hessians:
-    """Each node's sum of J J' over its blocks, computed when the fronts ask for it."""
-
-    def __init__(self, batches: list[Batch], cones: list[tuple[int, Cone]]) -> None:
-        self._batches = batches
-        self._cones: list[list[Cone]] = [[] for _ in batches]
-        for index, cone in cones:
-            self._cones[index].append(cone)
-
-    def of_batch(self, batch: int) -> Array:
-        """A matrix for each node, on all its variables."""
-        nodes, variables = len(self._batches[batch].names), len(self._batches[batch].cost)
-        total = np.zeros((nodes, variables, variables))
-        for cone in self._cones[batch]:
-            total[cone.entries] += cone.hessian(slice(None))
-        return total
-
-    def of_node(self, batch: int, node: int) -> Iterator[tuple[Array, Array]]:
-        """The matrices that add up to one node's, each after the variables that it is on."""
-        return ((cone.block.used, cone.hessian(slice(node, node + 1))) for cone in self._cones[batch])
+def summed_hessians(cones: list[Cone], nodes: int, variables: int) -> Array:
+    """Each node's sum of J J' over the `cones` of one batch, as (nodes, variables, variables)."""
+    total = np.zeros((nodes, variables, variables))
+    for cone in cones:
+        total[cone.entries] += cone.hessian(slice(None))
+    return total
 
 
 def _overshoots(stacks: Array) -> Array:

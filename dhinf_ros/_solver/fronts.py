@@ -12,7 +12,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._solver.cones import Hessians
+from dhinf_ros._solver.cones import Cone, summed_hessians
 from dhinf_ros._solver.factors import Factor, SmallFactors
 from dhinf_ros._solver.planning import Front, FrontPlan, planned
 from dhinf_ros._solver.problem import Batch, blocks_effort
@@ -92,15 +92,15 @@ class Fronts:
     def drop_cost(self) -> None:
         self._minus_cost.fill(0)
 
-    def factor(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
-        """Return the Schur complement on the site's separator. Only its lower triangle counts."""
-        return self._factor_in_turn(hessians, upward) if self._large else self._factor_together(hessians, upward)
+    def factor(self, cones: list[list[Cone]], upward: Mapping[str, Array]) -> Array:
+        """From each batch's `cones`, the Schur complement on the site's separator. Only its lower triangle counts."""
+        return self._factor_in_turn(cones, upward) if self._large else self._factor_together(cones, upward)
 
-    def _factor_together(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
+    def _factor_together(self, cones: list[list[Cone]], upward: Mapping[str, Array]) -> Array:
         entries = self._entries
         entries.fill(0)
-        for index, places in enumerate(self._own):
-            entries[places.entries] = hessians.of_batch(index).ravel()
+        for of_batch, places in zip(cones, self._own, strict=True):
+            entries[places.entries] = summed_hessians(of_batch, *places.rows.shape).ravel()
         for child, complement in upward.items():
             entries[self._remote[child].entries] += complement.ravel()
         for level in self._levels:
@@ -111,7 +111,7 @@ class Fronts:
                 np.add.at(entries, level.parents.entries, factors.complements.ravel())
         return factors.complements[0]
 
-    def _factor_in_turn(self, hessians: Hessians, upward: Mapping[str, Array]) -> Array:
+    def _factor_in_turn(self, cones: list[list[Cone]], upward: Mapping[str, Array]) -> Array:
         from dhinf_ros._solver.large_factor import LargeFactor, one_thread
 
         complements = dict(upward)
@@ -122,7 +122,7 @@ class Fronts:
                 (name,), front = level.names, level.first
                 batch, node = self._seats[name]
                 own = self._own[batch].rows[node] - front.row
-                summands = [(own[variables], matrix[0]) for variables, matrix in hessians.of_node(batch, node)]
+                summands = [(own[cone.block.used], cone.hessian(slice(node, node + 1))[0]) for cone in cones[batch]]
                 summands += [(np.array(places), complements.pop(child)) for child, places in front.children.items()]
                 level.factor = factor = LargeFactor(front.size, front.eliminated, summands)
                 complements[name] = factor.take_complement()

@@ -18,7 +18,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, packed_symmetric
 from dhinf_ros._distributed.site import Site, Steps
-from dhinf_ros._solver.cones import Cone, Hessians
+from dhinf_ros._solver.cones import Cone
 from dhinf_ros._solver.fronts import Fronts, plan_fronts
 from dhinf_ros._solver.problem import Accuracy, Batch, Foreseer, Point, Solution, Watcher
 
@@ -123,12 +123,8 @@ def _minimise(state: "_Iterate", accuracy: Accuracy | None, watch: Watcher) -> S
 class _Iterate:
     def __init__(self, site: Site, batches: list[Batch], fronts: Fronts) -> None:
         self.site, self.batches, self.fronts = site, batches, fronts
-        self.cones = [
-            (index, Cone(block, len(batch.cost), len(site.graph)))
-            for index, batch in enumerate(batches)
-            for block in batch.blocks
-        ]
-        self.hessians = Hessians(batches, self.cones)
+        self.by_batch = [[Cone(block, len(one.cost), len(site.graph)) for block in one.blocks] for one in batches]
+        self.cones = [(index, cone) for index, cones in enumerate(self.by_batch) for cone in cones]
         self.x = self._per_node()
         self.dx: list[Array] = []
         self.broken, self.ray = False, 0.0
@@ -153,7 +149,7 @@ class _Iterate:
             totals += message[:_TOTALS]
             complements[child], reduced[child] = _unpack(message[_TOTALS:])
         with np.errstate(all="ignore"):
-            complement = self.fronts.factor(self.hessians, complements)
+            complement = self.fronts.factor(self.by_batch, complements)
             side, squared = self.fronts.forward(sides, reduced, sum_last=True)
         totals[4] += math.nan if self.broken else squared
         lower = complement.take(packed_symmetric(len(side))[0])

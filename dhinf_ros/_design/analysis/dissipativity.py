@@ -154,7 +154,7 @@ def least_supply(
             v = values[plant.name]
             own = structures[plant.name]
             storage = unscaled(v["P"], plant.members[0].x_unit) * unit
-            multiplier = v["lambda", 0].item() * unit / plant.d_unit**2
+            multiplier = v["lambda", 0].item() * unit / plant.models.unit**2
             scales = [ours[own.name, other] for other in own.neighbors]
             t = found * found if gain else found
             regressor = Regressor(structures, own.name)
@@ -170,15 +170,16 @@ def least_supply(
 
 def _open_loop(plant: LocalPlant, fixed: Array, varied: Array) -> GroupLoop:
     """x+ = Mhat p + R d with the supply rate p' (fixed + g varied) p, as forms on (p, d)."""
-    p, d = selectors(plant.Mhat.shape[1], plant.R.shape[1])
+    R, H = plant.models.R, plant.models.H
+    p, d = selectors(plant.Mhat.shape[1], R.shape[1])
     own = plant.members[0].number
     edges = tuple(
         OuterEdge((min(own, other.number), max(own, other.number)), 1 if lower else -1, plant.edge_signal(j) @ p)
         for j, (other, lower) in enumerate(zip(plant.members[1:], plant.lower, strict=True), 1)
     )
-    uncertainty = p.T @ plant.H.T @ plant.H @ p - d.T @ d
+    uncertainty = p.T @ H.T @ H @ p - d.T @ d
     forms = -p.T @ fixed @ p, p.T @ varied @ p, (uncertainty,)
-    return GroupLoop(plant.name, own, plant.network_size, np.hstack([plant.Mhat, plant.R]), *forms, edges)
+    return GroupLoop(plant.name, own, plant.network_size, np.hstack([plant.Mhat, R]), *forms, edges)
 
 
 def _input_and_output(own: Structure, plant: LocalPlant) -> Array:

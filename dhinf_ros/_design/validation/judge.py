@@ -61,12 +61,12 @@ class Judge:
     def finds_stable(self) -> Steps[bool]:
         """On the richer model, and on each of its rivals."""
         (models,) = yield from self.site.maximum([max(len(loop.models) for loop in self.loops.values())])
-        for rival in range(-1, max(int(models) - 1, 0)):
+        for model in range(max(int(models), 1)):
             # One step for the whole way passes at most frequencies, and implies the shorter ones there.
-            whole_way = yield from self._test(_aligned(0.0, _STEPS[-1][1], rival), self._grid, _EVERYWHERE)
+            whole_way = yield from self._test(_aligned(0.0, _STEPS[-1][1], model), self._grid, _EVERYWHERE)
             failing = _EVERYWHERE[np.isinf(whole_way)]
             for first, second in _STEPS if len(failing) else ():
-                if np.isinf((yield from self._test(_aligned(first, second, rival), self._grid, failing))).any():
+                if np.isinf((yield from self._test(_aligned(first, second, model), self._grid, failing))).any():
                     return False
         return True
 
@@ -113,7 +113,7 @@ class Judge:
         """`peak` is the gain that the penalty is to suit, if that is not `gamma`."""
 
         def form(loop: LoopEquations, rows: Equations) -> Array:
-            w = rows.richer * np.minimum(gamma, self.penalty / loop.x_unit)[:, None]
+            w = rows.richer[:, 0] * np.minimum(gamma, self.penalty / loop.x_unit)[:, None]
             w = w / rows.noise_factor[:, None, None] if upper_limit else w
             # A row's penalty is lighter where its rounding error would drown w. That can only raise the gain.
             on_x = np.abs(rows.controller[:, :, loop.is_x]).max(axis=2, keepdims=True)
@@ -166,11 +166,11 @@ def judge_of(
     return Judge(site, loops, fronts, together, claim, _PENALTY * plants[0].z_unit, deviations)
 
 
-def _aligned(first: float, second: float, rival: int) -> _Form:
-    """A subsystem that has no `rival` of that number takes its richer model."""
+def _aligned(first: float, second: float, model: int) -> _Form:
+    """A subsystem that has no `model` of that number takes its richer one, which is the first."""
 
     def form(loop: LoopEquations, rows: Equations) -> Array:
-        goal = rows.rivals[:, rival] if 0 <= rival < rows.rivals.shape[1] else rows.richer
+        goal = rows.richer[:, model if model < rows.richer.shape[1] else 0]
         before, after = ((rows.fitted + t * (goal - rows.fitted)) / loop.x_unit[:, None] for t in (first, second))
         product = before.conj().swapaxes(1, 2) @ after
         return product + product.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller)

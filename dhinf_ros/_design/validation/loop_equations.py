@@ -17,9 +17,9 @@ _SIGNALS, _STATE, _MESSAGE = range(3)
 class Equations(NamedTuple):
     """Matrices on the node's variables, each as (points, rows, variables).
 
-    `controller` is zero where Theta is obeyed, in normalised units. `fitted`, `richer` and its `rivals` (points,
-    rivals, rows, variables) give the w that each model needs, and `z` the performance output. The true w may be
-    `noise_factor` (points,) times smaller than the richer one.
+    `controller` is zero where Theta is obeyed, in normalised units. `fitted` gives the w that the fitted model needs,
+    `richer` (points, models, rows, variables) that for the richer model and then its rivals, and `z` the performance
+    output. The true w may be `noise_factor` (points,) times smaller than the richer one.
     """
 
     controller: Array
@@ -27,7 +27,6 @@ class Equations(NamedTuple):
     richer: Array
     z: Array
     noise_factor: Array
-    rivals: Array
 
 
 class LoopEquations:
@@ -127,9 +126,7 @@ class LoopEquations:
         weighted = _times(own.known.z_direct, np.concatenate([*x.values(), u[own.name]]))
         weighted = weighted + _times(own.known.z_k, xi[own.name][part.order - own.known_size :])
         obeyed = np.concatenate(errors).swapaxes(0, 1)
-        return Equations(
-            obeyed, fitted, richer[0], weighted.swapaxes(0, 1), noise_factor, np.stack(richer, axis=1)[:, 1:]
-        )
+        return Equations(obeyed, fitted, np.stack(richer, axis=1), weighted.swapaxes(0, 1), noise_factor)
 
     def _state_units(self, size: int) -> Array:
         units = self._plant.members[0].x_unit

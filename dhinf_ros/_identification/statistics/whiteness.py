@@ -14,14 +14,10 @@ _MOST_PARAMETERS = 1000
 
 @dataclass(frozen=True)
 class Whiteness:
-    """`lag_one` is the lag-1 autocorrelation of largest size among the states."""
+    """The test's verdict. `lag_one` is the lag-1 autocorrelation of largest size among the states."""
 
-    p_value: float
+    white: bool
     lag_one: float
-
-    @property
-    def white(self) -> bool:
-        return self.p_value >= _thresholds.COLOURED_NOISE
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,8 @@ def whiteness(residuals: Array, rows: Array) -> Whiteness:
             p_value = chdtrc(1, statistic.max())
     if tested:
         p_value = min(p_value, chdtrc(tested, statistic.max()))
-    return Whiteness(min(1.0, float(p_value) * len(_TESTED_LAGS) * len(residuals)), lag_one)
+    chance = min(1.0, float(p_value) * len(_TESTED_LAGS) * len(residuals))
+    return Whiteness(chance >= _thresholds.COLOURED_NOISE, lag_one)
 
 
 def coloured_fit(Z: Array, X: Array, rows: Array) -> ColouredFit | None:

@@ -53,9 +53,9 @@ class EliminationMethod(Method):
             own_alpha = _own_alpha(plant, v) / z_factor**2
             d_factor = float(power_of_two(own_alpha**-0.5))
             rescaled = plant.in_units(x_factors, z_factor)
-            projected.append(with_projections(replace(rescaled, blocks=(rescaled.blocks[0].in_unit(d_factor),))))
+            projected.append(with_projections(replace(rescaled, blocks=(rescaled.models.in_unit(d_factor),))))
             own[plant.name] = own_alpha * d_factor**2
-        base = {plant.name: (plant.d_unit / plant.z_unit) ** 2 for plant in projected}
+        base = {plant.name: (plant.models.unit / plant.z_unit) ** 2 for plant in projected}
 
         def scaled(exponent: float) -> Steps[Solve[Any]]:
             prepared = [plant.with_given({"alpha": base[plant.name] * 2.0**exponent}) for plant in projected]
@@ -101,6 +101,6 @@ def _solve(context: SolverContext, design: Elimination, plants: list[LocalPlant]
 
 def _own_alpha(plant: LocalPlant, v: Values) -> float:
     """g / beta. With next to no uncertainty beta is arbitrary, and an alpha of the size of P is best conditioned."""
-    if np.abs(plant.R).max() * np.abs(plant.H).max() < 1e-6:
+    if np.abs(plant.models.R).max() * np.abs(plant.models.H).max() < 1e-6:
         return float(v["gamma"].item() / np.linalg.eigvalsh(v["Y", 0])[0])
     return float((v["gamma"] / v["beta", Case("gamma", ()), 0]).item())

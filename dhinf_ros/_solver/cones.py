@@ -1,12 +1,11 @@
 """The local part of an interior-point iteration, for a batch of nodes at once."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, symmetric, tr
-from dhinf_ros._solver.problem import Batch, Block
+from dhinf_ros._solver.problem import Block
 from dhinf_ros._solver.slopes import slopes_for
 
 _START = 100.0
@@ -21,7 +20,9 @@ class Cone:
     """
 
     def __init__(self, block: Block, variables: int, nodes: int) -> None:
-        self.block, every, columns = block, slice(None), block.used
+        """Each node of the block has that many `variables`, and the whole network that many `nodes`."""
+        self.block = block
+        every, columns = slice(None), block.used
         # Where the block's variables lie in a batch's vectors and matrices. A slice is faster where it will do.
         self.variables: Any = every if len(columns) == variables else (every, columns)
         self.entries: Any = every if len(columns) == variables else (every, columns[:, None], columns)
@@ -41,7 +42,8 @@ class Cone:
         self._slopes.scale(self.R)
         F = symmetric(self.R @ self.block.constant @ tr(self.R) + self._slopes.combine(x[self.variables]))
         self.L = self.l[:, :, None] * self.identity
-        self.r, self._unit = F - self.L, 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
+        self.r = F - self.L
+        self._unit = 1 / np.sqrt(self.l[:, :, None] * self.l[:, None, :])
         try:
             np.linalg.cholesky(F)
         except np.linalg.LinAlgError:
@@ -73,29 +75,16 @@ class Cone:
         self.R = tr(root_Z @ U) @ self.R / np.sqrt(self.l)[:, :, None]
 
     def dual(self) -> Array:
+        """Z = R' diag(l) R, as (nodes, size, size)."""
         return tr(self.R) @ (self.R * self.l[:, :, None])
 
 
-class Hessians:
-    """Each node's sum of J J' over its blocks, computed when the fronts ask for it."""
-
-    def __init__(self, batches: list[Batch], cones: list[tuple[int, Cone]]) -> None:
-        self._batches = batches
-        self._cones: list[list[Cone]] = [[] for _ in batches]
-        for index, cone in cones:
-            self._cones[index].append(cone)
-
-    def of_batch(self, batch: int) -> Array:
-        """A matrix for each node, on all its variables."""
-        nodes, variables = len(self._batches[batch].names), len(self._batches[batch].cost)
-        total = np.zeros((nodes, variables, variables))
-        for cone in self._cones[batch]:
-            total[cone.entries] += cone.hessian(slice(None))
-        return total
-
-    def of_node(self, batch: int, node: int) -> Iterator[tuple[Array, Array]]:
-        """The matrices that add up to one node's, each after the variables that it is on."""
-        return ((cone.block.used, cone.hessian(slice(node, node + 1))) for cone in self._cones[batch])
+def summed_hessians(cones: list[Cone], nodes: int, variables: int) -> Array:
+    """Each node's sum of J J' over the `cones` of one batch, as (nodes, variables, variables)."""
+    total = np.zeros((nodes, variables, variables))
+    for cone in cones:
+        total[cone.entries] += cone.hessian(slice(None))
+    return total
 
 
 def _overshoots(stacks: Array) -> Array:

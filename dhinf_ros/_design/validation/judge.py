@@ -12,7 +12,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, gram
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._design.validation.loop_equations import Equations, LoopEquations
 from dhinf_ros._distributed.site import Site, Steps
@@ -61,12 +61,12 @@ class Judge:
     def finds_stable(self) -> Steps[bool]:
         """On the richer model, and on each of its rivals."""
         (models,) = yield from self.site.maximum([max(len(loop.models) for loop in self.loops.values())])
-        for rival in range(-1, max(int(models) - 1, 0)):
+        for model in range(max(int(models), 1)):
             # One step for the whole way passes at most frequencies, and implies the shorter ones there.
-            whole_way = yield from self._test(_aligned(0.0, _STEPS[-1][1], rival), self._grid, _EVERYWHERE)
+            whole_way = yield from self._test(_aligned(0.0, _STEPS[-1][1], model), self._grid, _EVERYWHERE)
             failing = _EVERYWHERE[np.isinf(whole_way)]
             for first, second in _STEPS if len(failing) else ():
-                if np.isinf((yield from self._test(_aligned(first, second, rival), self._grid, failing))).any():
+                if np.isinf((yield from self._test(_aligned(first, second, model), self._grid, failing))).any():
                     return False
         return True
 
@@ -76,14 +76,14 @@ class Judge:
         if not np.isfinite(gain):
             return np.inf
         if self.claim.objective == "h2":
-            return (yield from self._root_mean_square(gain, upper_limit))
+            return (yield from self._root_meangram(gain, upper_limit))
         low, high = _ANGLES[np.clip(suspects[0] + np.array([-1, 1]), 0, len(_ANGLES) - 1)]
         finer = self._equations(np.linspace(low, high, _FINER))
         if np.isfinite((yield from self._test(self._below(gain, upper_limit), finer, np.arange(_FINER)))).all():
             return gain
         return (yield from self._peak(finer, _FINER, gain, upper_limit))[0]
 
-    def _root_mean_square(self, peak: float, upper_limit: bool) -> Steps[float]:
+    def _root_meangram(self, peak: float, upper_limit: bool) -> Steps[float]:
         """The H2 norm. The log-determinant falls by the trace of T' T / gamma^2, as long as that is small."""
         gamma = 20 * peak
         free = yield from self._test(self._below(gamma, upper_limit, 0.0, peak), self._grid, _EVERYWHERE)
@@ -113,12 +113,12 @@ class Judge:
         """`peak` is the gain that the penalty is to suit, if that is not `gamma`."""
 
         def form(loop: LoopEquations, rows: Equations) -> Array:
-            w = rows.richer * np.minimum(gamma, self.penalty / loop.x_unit)[:, None]
+            w = rows.richer[:, 0] * np.minimum(gamma, self.penalty / loop.x_unit)[:, None]
             w = w / rows.noise_factor[:, None, None] if upper_limit else w
             # A row's penalty is lighter where its rounding error would drown w. That can only raise the gain.
             on_x = np.abs(rows.controller[:, :, loop.is_x]).max(axis=2, keepdims=True)
             penalty = 1 / np.maximum(1 / self.penalty, on_x / (_WIDEST_RATIO * (peak or gamma)))
-            return _square(w) + _square(penalty * rows.controller) - z_weight * _square(rows.z)
+            return gram(w) + gram(penalty * rows.controller) - z_weight * gram(rows.z)
 
         return form
 
@@ -166,17 +166,13 @@ def judge_of(
     return Judge(site, loops, fronts, together, claim, _PENALTY * plants[0].z_unit, deviations)
 
 
-def _aligned(first: float, second: float, rival: int) -> _Form:
-    """A subsystem that has no `rival` of that number takes its richer model."""
+def _aligned(first: float, second: float, model: int) -> _Form:
+    """A subsystem that has no `model` of that number takes its richer one, which is the first."""
 
     def form(loop: LoopEquations, rows: Equations) -> Array:
-        goal = rows.rivals[:, rival] if 0 <= rival < rows.rivals.shape[1] else rows.richer
+        goal = rows.richer[:, model if model < rows.richer.shape[1] else 0]
         before, after = ((rows.fitted + t * (goal - rows.fitted)) / loop.x_unit[:, None] for t in (first, second))
         product = before.conj().swapaxes(1, 2) @ after
-        return product + product.conj().swapaxes(1, 2) + _square(_PENALTY * rows.controller)
+        return product + product.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller)
 
     return form
-
-
-def _square(rows: Array) -> Array:
-    return rows.conj().swapaxes(1, 2) @ rows

@@ -420,9 +420,9 @@ class Network:
         """Whether the file lets this subsystem run a controller that has no confidence level."""
         return self.keys.accept == "approximate" or self.subsystems[name].noise.correlated == "ignore"
 
-    def stated_value(self, signal: Signal) -> float:
-        """As `Subsystem.stated_value`."""
-        return self.subsystems[signal[0]].stated_value(signal[1])
+    def origin_of(self, signal: Signal) -> float:
+        """What a model with no offset measures a signal from: its stated operating point, or 0 whatever its limits."""
+        return self.subsystems[signal[0]].keys.operating_point.get(signal[1], 0.0)
 
     def kind_of(self, signal: Signal) -> Literal["state", "input", "exogenous"]:
         own = self.structures[signal[0]]

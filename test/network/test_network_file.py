@@ -173,7 +173,7 @@ def test_a_mistake_is_told_in_plain_words(keys, message):
 )
 def test_an_input_rests_within_its_limits_for_the_fit_and_for_the_nodes(limits, stated, expected):
     network = dh.load_network(a_room(limits={"heater": limits, "T": [15, 25]}, operating_point=stated))
-    assert [network.stated_value(signal) for signal in network.signals] == [0, expected]
+    assert network.origin_of(("room", "heater")) == stated.get("heater", 0)  # stored sets rest on that
     assert network.subsystems["room"].stated_point(("T", "heater")).tolist() == [0, expected]
     log = dh.log_from_arrays(network, *np.random.default_rng(0).normal(size=(2, 100)))
     fit = fit_subsystem(network, "room", transitions(network, log, "room"), point_from_log=False)

@@ -98,7 +98,7 @@ class SubsystemScreen:
         for place in predictor.inputs if predictor.usable else ():
             _, signal = predictor.signals[place]
             commands = self.values(signal)
-            anchor = self._network.stated_value((self._name, signal))
+            anchor = self._network.origin_of((self._name, signal))
             try:
                 found = learned_trailing(predictor, place, commands) or learned_map(predictor, place, commands, anchor)
             except NoInverse as error:

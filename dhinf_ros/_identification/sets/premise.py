@@ -52,7 +52,7 @@ def stated_basis(network: Network, regressor: Regressor, share: float | None = N
     noise = subsystem.noise
     keys: dict[str, Any] = {"model": noise.model, "exogenous": subsystem.keys.exogenous}
     if not subsystem.offset:
-        keys["origin"] = regressor.at_rest(network.stated_value).tolist()
+        keys["origin"] = regressor.at_rest(network.origin_of).tolist()
     if noise.estimated:
         risk = 1 - noise.confidence
         keys["confidence"] = noise.confidence

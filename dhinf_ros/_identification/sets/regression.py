@@ -80,7 +80,7 @@ def origin_of(network: Network, data: Transitions, offset: bool) -> Array:
     """What the regressors are deviations from: their means with an offset, and else the stated operating point."""
     if offset:
         return np.concatenate([data.Z.mean(axis=1), data.exogenous.mean(axis=1)])
-    point = data.regressor.at_rest(network.stated_value)
+    point = data.regressor.at_rest(network.origin_of)
     return np.concatenate([point, np.zeros(len(data.exogenous))])
 
 

@@ -83,7 +83,7 @@ def read_bag(path: Path, network: Network) -> Log | BagSignals:
     builders: dict[Signal, TrackBuilder] = {}
     for signal in network.signals:
         if source := network.sources.get(signal):
-            readers[absolute(source.topic)][signal] = FieldReader(source.field, near=network.stated_value(signal))
+            readers[absolute(source.topic)][signal] = FieldReader(source.field, near=network.origin_of(signal))
             builders[signal] = TrackBuilder(absolute(source.topic))
 
     bag = Bag(path)

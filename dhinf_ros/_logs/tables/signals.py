@@ -100,5 +100,5 @@ def _values(matcher: Matcher, signal: Signal, columns: list[Array]) -> Array:
     if len(columns) > 1:
         values = np.array([euler_angle(angle, *quaternion) for quaternion in np.column_stack(columns).tolist()])
     known = np.isfinite(values)
-    values[known] = np.unwrap(np.r_[matcher.network.stated_value(signal), values[known]])[1:]
+    values[known] = np.unwrap(np.r_[matcher.network.origin_of(signal), values[known]])[1:]
     return values

@@ -76,14 +76,14 @@ class Judge:
         if not np.isfinite(gain):
             return np.inf
         if self.claim.objective == "h2":
-            return (yield from self._root_meangram(gain, upper_limit))
+            return (yield from self._root_mean_square(gain, upper_limit))
         low, high = _ANGLES[np.clip(suspects[0] + np.array([-1, 1]), 0, len(_ANGLES) - 1)]
         finer = self._equations(np.linspace(low, high, _FINER))
         if np.isfinite((yield from self._test(self._below(gain, upper_limit), finer, np.arange(_FINER)))).all():
             return gain
         return (yield from self._peak(finer, _FINER, gain, upper_limit))[0]
 
-    def _root_meangram(self, peak: float, upper_limit: bool) -> Steps[float]:
+    def _root_mean_square(self, peak: float, upper_limit: bool) -> Steps[float]:
         """The H2 norm. The log-determinant falls by the trace of T' T / gamma^2, as long as that is small."""
         gamma = 20 * peak
         free = yield from self._test(self._below(gamma, upper_limit, 0.0, peak), self._grid, _EVERYWHERE)

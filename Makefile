@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 ROS_TESTS := test/ros
+READER_TESTS := test/logs
 TEST_TOOLS := pytest pytest-timeout pytest-xdist mujoco tclab
 # A file stays with one worker, so that its tests share their designs. A third worker fills the waits of the ROS tests.
 IN_PARALLEL := -n 3 --dist loadfile --no-loadscope-reorder
@@ -8,17 +9,21 @@ export ROS_AUTOMATIC_DISCOVERY_RANGE := LOCALHOST
 # The ROS wheels set this for their own environment; inherited from another, it hides their libraries.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test test-parallel test-realtime test-distros test-jazzy test-lowest lint style types bench
+.PHONY: demo test test-parallel test-readers test-realtime test-distros test-jazzy test-lowest lint style types bench
 
 demo: .venv/installed
 	rm -rf runs/demo
 	PATH="$(CURDIR)/$(BIN):$$PATH" demo/run.sh runs/demo
 
 test: test-parallel
-	$(MAKE) test-realtime
+	$(MAKE) --jobs 2 --output-sync test-realtime test-readers
 
 test-parallel: .venv/installed-dev
-	$(BIN)/pytest $(IN_PARALLEL) -m "not realtime" -rs
+	$(BIN)/pytest $(IN_PARALLEL) -m "not realtime" --ignore=$(READER_TESTS) -rs
+
+# The tests on the wall clock mostly sleep, so these use the cores meanwhile, and give way to them.
+test-readers: .venv/installed-dev
+	nice -n 19 $(BIN)/pytest -n 2 -p no:cacheprovider -rs $(READER_TESTS)
 
 test-realtime: .venv/installed-dev
 	$(BIN)/pytest -m realtime -rs

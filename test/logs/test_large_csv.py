@@ -9,6 +9,7 @@ import dhinf_ros as dh
 from dhinf_ros import _files
 from dhinf_ros._logs.csv.body import Body
 
+NETWORK = network()
 ROWS = 120
 VALUES = np.random.default_rng(4).normal(size=(ROWS, 4)) * [1, 1e-7, 1e9, 100]
 LINES = [",".join(map(repr, [k / 10, *row])) for k, row in enumerate(VALUES.tolist())]
@@ -36,7 +37,7 @@ def piece(request):
 
 def outcome(path):
     try:
-        log = dh.read_log(network(), path)
+        log = dh.read_log(NETWORK, path)
     except dh.BadInput as error:
         return str(error)
     return log.values.tobytes(), log.links.tolist(), log.notes

@@ -3,12 +3,14 @@
 import ast
 import graphlib
 import re
+from functools import cache
 
 from commands import ROOT
 
 PACKAGE = ROOT / "dhinf_ros"
 
 
+@cache
 def imports():
     """Each module's imports of the package, those inside functions too, but not those for the type checker alone."""
     modules = {

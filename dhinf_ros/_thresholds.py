@@ -48,12 +48,12 @@ FALSE_REFUTATIONS = 1e-3  # the chance that a right model of any subsystem of a 
 COLOURED_NOISE = 0.01  # significance; a needless finding only widens the set
 FORGOTTEN = 1e-5  # share of a memory's start that may be left when the monitor begins; far below any sensor's noise
 MISFIT = 2.0  # times the noise, as the residual's RMS value over a response time; the fitted plant seldom leaves half
-SWING = 0.05  # of an input's range; jitter stays well within it
-GROWING = 1.1  # from one swing to the next; noise changes a large swing by less
 RECOVERING = 0.9  # of the error one response time before; a loop that works cuts it by more
-WORSENING = 1.3  # times the error one response time before; only a loop that works against itself goes on so
 DEAD = 0.25  # of an actuator's logged effect; far from its operating point, a nonlinear plant may keep only a third
-SUSPECT = 25.0  # evidence, for the best of forty onsets; it must also last
+SURE = 5.0  # standard errors, as the test of a running loop is repeated many times
+BORNE_OUT = 0.3  # of an actuator's logged effect; a mild nonlinearity or another log changes it by less
+PROBE = 0.05  # of an input's range, at the most; about five times a command's jitter
+ROOM = 1.3  # times a measured gain, that a level must be stable for; the plant's dynamics may be off as well
 UNEXPLAINED = 0.25  # of the model's error, that a changed gain may leave; a nonlinearity leaves more
 
 # Choosing among designs
@@ -71,6 +71,8 @@ LARGEST_FOR_MARGIN = (
 # Tuning
 LOAD = 0.1  # of an input's range; the load for which a loop's behaviour is predicted
 PEAK_SENSITIVITY = 2.0  # the customary limit, which leaves 6 dB of gain and 29 degrees of phase
+DAMPED = 1.7  # the peak sensitivity of a detuned loop, below which its integrators need not be slowed further
+RINGING = 3.0  # the same, above which a detuned loop is worse than a stop
 PROVABLE = 0.95  # the gain around the sets that shaping aims to stay below, as a proof needs less than 1
 JITTER = 0.0105  # of an input's range, as a command's mean move in a sample; about that of a PI that is tuned by rule
 QUICKEST = 2.0  # samples beyond the dead time, for a response time; the hold itself takes half of one

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.detuning import Caution
 from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._controller.proof.definite import Entries
 from dhinf_ros._controller.record import SolveRecord
@@ -165,6 +166,7 @@ class LocalController:
     nearby: Nearby | None = None
     group: tuple[str, ...] = ()
     outlook: Outlook | None = None
+    caution: Caution | None = None
 
     @cached_property
     def structure(self) -> Structure:

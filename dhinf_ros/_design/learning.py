@@ -19,6 +19,7 @@ from dhinf_ros._design.solve.certifying import Certified
 from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import METHODS
 from dhinf_ros._design.solve.methods.base import DesignRequest
+from dhinf_ros._design.validation.caution import with_cautions
 from dhinf_ros._design.validation.usefulness import with_outlooks
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._identification.diagnosis import findings, suspects
@@ -107,6 +108,7 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
         change = ChangeRecord(gamma_before=scope.previous.claim.gamma, relearned=scope.relearned, solved=predicted)
         record = record.with_keys(change=change)
     parts = yield from with_outlooks(designer.context.site, network, parts, certified.claim, predicted)
+    parts = yield from with_cautions(designer.context.site, network, parts, certified.claim)
     return NetworkController(certified.claim, parts, record)
 
 

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._distributed.graph import Tree, spanning_tree
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.holding import held_inputs
 from dhinf_ros._network.memory import NO_MEMORY, Memory
@@ -396,6 +397,11 @@ class Network:
         if not any(own.posed for own in self.subsystems.values()):
             return self
         return Network(self.keys, {name: own.sensed for name, own in self.subsystems.items()})
+
+    @cached_property
+    def tree(self) -> Tree:
+        """The spanning tree that every node derives from its graph."""
+        return spanning_tree(self.graph)
 
     @cached_property
     def has_followers(self) -> bool:

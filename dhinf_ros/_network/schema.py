@@ -67,8 +67,10 @@ class RuntimeKeys(Section, use_attribute_docstrings=True):
     """The least time in seconds that one exchange is assumed to take."""
     switch_on_samples: int = Field(default=10, ge=0)
     """The length in samples of the fade at switch-on."""
-    on_model_change: Literal["safe", "warn", "redesign"] = "safe"
-    """What a node does when its monitor finds that the plant has changed."""
+    on_model_change: Literal["cautious", "safe", "warn", "redesign"] = "cautious"
+    """What a node or a runner does when the plant is not the one that was logged."""
+    probe: bool = True
+    """Whether a loop that doubts its model may add a small random signal to its commands."""
     reach: Literal["neighbors", "all"] = "neighbors"
     """Whom a node can exchange messages with. With all, a long network solves and agrees far sooner."""
 

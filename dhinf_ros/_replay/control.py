@@ -52,12 +52,13 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
     """
     parts, spell = controller.parts, run.spell(epoch)
     switched_on = not run.settings.starts_at_rest
-    steppers = {name: Stepper(ActiveModel(run.network, part)) for name, part in parts.items()}
+    models = {name: ActiveModel(run.network, part) for name, part in parts.items()}
+    steppers = {name: Stepper(model) for name, model in models.items()}
     neighbors = {name: np.array(part.structure.neighbors, dtype=object) for name, part in parts.items()}
     at = {name: {k: row for row, k in enumerate(rows.sample.tolist())} for name, rows in spell.items()}
-    y, wanted, cut, missing, offsets, recalls, leashes = (
+    y, wanted, cut, missing, offsets, recalls, leashes, levels = (
         {name: rows.extra(key) for name, rows in spell.items()}
-        for key in ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash")
+        for key in ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash", "#level")
     )
     # A run of format 1 records no offset, as it was the operating point.
     planned = any(offset.shape[1] for offset in offsets.values())
@@ -91,7 +92,8 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
             size = max(size, np.abs(outputs[name]).max(initial=0))
             altered += bool(np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size)
             sent = applied[name][row] if switched_on or planned else wanted[name][row] - cut[name][row]
-            steppers[name].advance(sent, cut[name][row] if cut[name][row].any() else None)
+            detuning = models[name].now.caution.at(int(levels[name][row].max(initial=0)))
+            steppers[name].advance(sent, cut[name][row] if cut[name][row].any() else None, detuning.integral_share)
     return error, size, altered, steps
 
 

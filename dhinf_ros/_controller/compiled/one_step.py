@@ -5,13 +5,17 @@ signals, the memory of those, and a 1.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, selectors
 from dhinf_ros._controller.local import LocalController
+from dhinf_ros._network.model import Structure
 from dhinf_ros._network.regressor import Regressor
+
+_FADED = 1e-3  # of a pulse; what is left then changes too smoothly to be taken for a probe
 
 
 @dataclass(frozen=True)
@@ -77,16 +81,13 @@ class OneStep:
         prediction: As (states, v).
         of_neighbors: How far a unit of each neighbour's input moves them, as (states, neighbours' inputs).
         whitening: Turns an error of the prediction into units of the noise, as (states, states).
-        actuators: The names of the inputs that act on the subsystem, and `acting` their places among the members'.
-        effects: Each such input's whitened share in the prediction, as (actuators * states, v).
+        pulse: What a pulse in each of its own inputs adds to the whitened prediction, as (samples, states, inputs).
     """
 
     prediction: Array
     of_neighbors: Array
     whitening: Array
-    actuators: list[str]
-    acting: list[int]
-    effects: Array
+    pulse: Array
 
 
 def one_step_of(part: LocalController, filters: Filters, travels: bool) -> OneStep:
@@ -102,15 +103,18 @@ def one_step_of(part: LocalController, filters: Filters, travels: bool) -> OneSt
         prediction += pull @ deviations[: own.n]
 
     whitening = np.linalg.inv(test.level)
-    white = whitening @ test.models.center
-    inputs = [(name, signal) for name, member in part.structures.items() for signal in member.inputs]
-    acting = [place for place, (name, _) in enumerate(inputs) if name not in own.uncoupled]
-    entries = [regressor.entries_of(inputs[place]) for place in acting]
     return OneStep(
         prediction=prediction,
         of_neighbors=np.abs(prediction[:, filters.u[own.m :]]),
         whitening=whitening,
-        actuators=["/".join(inputs[place]) for place in acting],
-        acting=acting,
-        effects=np.vstack([np.zeros((0, len(one))), *(white[:, own] @ deviations[own] for own in entries)]),
+        pulse=whitening @ prediction @ _after_pulse(own, filters),
     )
+
+
+def _after_pulse(own: Structure, filters: Filters) -> Array:
+    """v from a unit pulse in each input until the filters have forgotten it, as (samples, v, inputs)."""
+    vectors = np.zeros((1 + own.delay + own.memory.bank.settling(_FADED), len(filters.start), own.m))
+    vectors[0, filters.u[: own.m]] = np.eye(own.m)
+    for before, after in pairwise(vectors):
+        after[filters.filtered] = filters.update @ before
+    return vectors

@@ -12,6 +12,7 @@ from dhinf_ros._controller.compiled.one_step import Filters, OneStep, filters_of
 from dhinf_ros._controller.compiled.point import point_of, resting_input
 from dhinf_ros._controller.compiled.reach import Reach, reach_of
 from dhinf_ros._controller.compiled.scales import scales_of
+from dhinf_ros._controller.detuning import unjudged
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.spare_inputs import StandIns
 from dhinf_ros._network.model import Network
@@ -28,6 +29,7 @@ class Regime:
         noise_test: What its log has shown of the noise and of the signals' ranges, or None for a model that was given.
         is_statistical: Whether the noise was estimated, and has no hard bound.
         stated_inputs: The members' inputs at the network file's operating point, as (inputs,).
+        caution: The levels to which it can be detuned.
         maps: The learned maps of its actuators, by input.
     """
 
@@ -47,6 +49,7 @@ class Regime:
         self.stated_inputs = np.concatenate(stated)
         self.scales = scales_of(network, part)
         self.gains = gains_of(part)
+        self.caution = part.caution or unjudged(self.scales.response)
 
     def complete(self) -> "Regime":
         """Work out all that is left, so that no step has to."""
@@ -54,6 +57,11 @@ class Regime:
             if isinstance(attribute, cached_property):
                 getattr(self, name)
         return self
+
+    @cached_property
+    def tree_links(self) -> list[str]:
+        """The neighbours that it is joined to in the network's spanning tree."""
+        return [other for other in self.network.tree.links(self.structure.name) if other in self.members]
 
     @cached_property
     def resting_input(self) -> Array:

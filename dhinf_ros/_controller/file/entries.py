@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from dhinf_ros._controller.detuning import Caution
 from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._identification.screening.record import Screening
 from dhinf_ros._identification.sets.premise import Basis
@@ -109,6 +110,7 @@ class PartEntry(StructureEntry):
     tuned: dict[str, dict[str, Number] | Number | str] = Field(default_factory=dict)
     group: tuple[str, ...] = ()
     outlook: Outlook | None = None
+    caution: Caution | None = None
 
 
 class ClaimEntry(Stored):

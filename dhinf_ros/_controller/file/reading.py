@@ -200,6 +200,7 @@ def part_from(
         tuned=entry.tuned,
         group=entry.group,
         outlook=entry.outlook,
+        caution=entry.caution,
     )
     return part if premise.basis else replace(part, premise=recovered_premise(part, share))
 

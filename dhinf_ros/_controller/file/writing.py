@@ -77,6 +77,7 @@ def part_document(part: LocalController) -> Document:
         "noise_test": part.noise_test and _noise_test_document(part.noise_test, part.models),
         **_given(exogenous=part.exogenous, tuned=part.tuned, group=part.group),
         **_given(outlook=part.outlook and part.outlook.model_dump(exclude_none=True)),
+        **_given(caution=part.caution and part.caution.model_dump()),
     }
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.runtime.detuner import Detuner
 from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.messages import Layout, NeighborMessage, Signals
 from dhinf_ros._controller.runtime.reference.governor import LastInputs
@@ -13,6 +14,9 @@ from dhinf_ros._controller.runtime.reference.vehicle_guide import guide_for
 from dhinf_ros._controller.runtime.sensing.sample import Reading
 from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Confinement, Fade
 from dhinf_ros._controller.runtime.stepping import Stepper
+from dhinf_ros._controller.runtime.watch.monitor import Doings
+from dhinf_ros._controller.runtime.watch.probe import Probe
+from dhinf_ros._controller.runtime.watch.trust import Remedies
 from dhinf_ros._controller.runtime.watch.watch import Watch
 
 _AT_REST = 3  # response times, for which the signals must have been still
@@ -33,9 +37,10 @@ class Regulator:
         model: Gives the model, the gain and the operating point.
         actuator: Every command passes through it last.
         fade: The samples over which the difference from the last command fades at switch-on.
+        acts: Whether its commands move the plant. If not, as in a playback, it never doubts its model.
     """
 
-    def __init__(self, model: ActiveModel, actuator: Actuator, fade: int) -> None:
+    def __init__(self, model: ActiveModel, actuator: Actuator, fade: int, acts: bool = True) -> None:
         regime = model.now
         self.model = model
         self._own = own = regime.structure
@@ -43,13 +48,17 @@ class Regulator:
         self.stepper = Stepper(model)
         self.planner = Planner(model)
         self.guide = guide_for(model, self.planner)
-        self.watch = Watch(model)
+        self.detuner = Detuner(model, lambda: self.planner.u_offset)
+        self._confinement = Confinement()
+        self.probe = Probe(model, self._confinement)
+        self.watch = Watch(model, Remedies(self.detuner, self.probe) if acts else None)
 
         self.excitation = AddedExcitation()
         self._fade = Fade(self.acted, fade)
-        self._confinement = Confinement()
         inverse = Inverse(own.inputs, regime.maps, lambda: actuator.last) if regime.maps else None
-        self.chain = CommandChain([self.excitation, self._fade], actuator, inverse, self._confinement)
+        self.chain = CommandChain(
+            [self.detuner, self.excitation, self._fade, self.probe], actuator, inverse, self._confinement
+        )
 
         self.layouts = {other: Layout(regime, other, size) for other, size in self.stepper.sizes.items()}
         self._inputs = dict(zip(regime.members, spans(one.m for one in regime.members.values()), strict=True))
@@ -120,6 +129,12 @@ class Regulator:
             guide.has_relocated = False
             self.stepper.recall()
 
+        acted = self.acted() if self._amended is None else self._amended
+        self._amended = None
+        self._probed = self.probe.added
+        self._feedback = acted - planner.u_offset - self._probed
+        self.detuner.begin(self._feedback)
+
         feedforward = planner.feedforward
         shifts = self.watch.bands.shifts if self.watch.bands else {}
         adjustments = Adjustments(guide.pace.speed, guide.pace.held_back, shifts)
@@ -128,8 +143,6 @@ class Regulator:
         self.y = y - planner.y_offset
         self.stepper.measure(self.y)
 
-        acted = self.acted() if self._amended is None else self._amended
-        self._amended = None
         self._reading = reading
         self._is_watched = False
         self._signals = {self._own.name: Signals(acted, reading.x, reading.exact and not reading.is_bridged)}
@@ -138,7 +151,9 @@ class Regulator:
         """A packed `NeighborMessage` for each neighbour."""
         signals, feedforward = self._signals[self._own.name], self.planner.feedforward
         return {
-            other: NeighborMessage(theta, feedforward[other], signals, self._bounds_on(other)).packed()
+            other: NeighborMessage(
+                theta, feedforward[other], self.detuner.told(other), signals, self._bounds_on(other)
+            ).packed()
             for other, theta in self.stepper.messages().items()
         }
 
@@ -147,6 +162,7 @@ class Regulator:
         message = self.layouts[other].unpacked(packed)
         self.stepper.receive(other, message.theta)
         self.planner.hear(other, message.feedforward)
+        self.detuner.hear(other, message.level)
         self._signals[other] = message.signals
         if message.bounds.size:
             self._confinement.bounds[other] = message.bounds
@@ -166,7 +182,7 @@ class Regulator:
         chain, acted = self.chain, self.acted()
         applied = acted - self.planner.u_offset if chain.reasons else None
         unmet = chain.shortfall * self._has_no_stand_in() if chain.is_cut else None
-        self.stepper.advance(applied, unmet)
+        self.stepper.advance(applied, unmet, self.detuner.integral_share)
         self._end_sample(acted)
 
     def shadow(self, applied: Array) -> None:
@@ -222,7 +238,8 @@ class Regulator:
             self._is_watched = True
             is_commanded = self.planner.has_changed or self.excitation.added is not None
             self.watch.glitches.note(self._reading.x, self._reading.is_bridged)
-            self.watch.update(self._signals, self._reading.exogenous, self.y, is_commanded)
+            doings = Doings(self.y, self._feedback, self._probed, is_commanded)
+            self.watch.update(self._signals, self._reading.exogenous, doings)
 
     def _end_sample(self, acted: Array) -> None:
         self._update_watch()

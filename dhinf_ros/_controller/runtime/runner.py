@@ -13,6 +13,7 @@ from dhinf_ros._controller.runtime.reference.goal import Goal, Move
 from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
 from dhinf_ros._controller.runtime.sensing.senses import Senses
 from dhinf_ros._controller.runtime.together import NetworkRegulator
+from dhinf_ros._controller.runtime.watch.monitor import Monitor
 from dhinf_ros._errors import BadInput, DhinfError, within
 from dhinf_ros._network.course import checked_course, require_unfinished
 from dhinf_ros._network.model import Network
@@ -42,7 +43,7 @@ class Runner:
         self._last_input = {
             name: self._commands(name, given) for name, given in self._by_subsystem(last_input or {}).items()
         }
-        self._told = self._fault = ""
+        self._told = self._void = self._fault = ""
         self._sample = self._earlier_glitches = 0
         self._started = False
         self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
@@ -53,11 +54,11 @@ class Runner:
 
     @property
     def alarm(self) -> str:
-        """Why a node would have stopped, or "".
+        """Why the runner has stopped, or "".
 
-        If a sensor is the cause, `step` has raised, and the alarm ends with the next step that does not. If the plant
-        is no longer the one that was logged, it stays, the step that sets it issues a `RuntimeWarning`, and the runner
-        goes on.
+        If a sensor is the cause, `step` has raised, and the alarm ends with the next step that does not. If control
+        cannot work on this plant, the alarm stays, the step that sets it issues a `RuntimeWarning`, and every step from
+        then on returns the safe input. Under `on_model_change: warn` the runner goes on.
         """
         return self._fault or self._told
 
@@ -68,14 +69,14 @@ class Runner:
         Raises:
             BadInput: An input has an operating point other than 0, and the network file states no `safe_input` for it.
         """
-        for subsystem in self._network.subsystems.values():
-            subsystem.require_safe_input()
-        return self._stopped_commands()
+        self._require_safe_inputs()
+        return self._safe_commands() if self._has_stopped else self._stopped_commands()
 
     @property
     def warnings(self) -> list[str]:
-        """What stops nothing, but should be known: a band that acts, a glitch, or an output beyond the log's range."""
-        return [f"{name}: {text}" for name, one in self._all.regulators.items() for text in one.warnings]
+        """What stops nothing, but should be known: a cautious loop, a band that acts, or a glitch."""
+        found = [f"{name}: {text}" for name, one in self._all.regulators.items() for text in one.warnings]
+        return [f"the certificate is void: {self._void}", *found] if self._void and not self._told else found
 
     @property
     def glitches(self) -> int:
@@ -130,6 +131,8 @@ class Runner:
             goal.expire()
 
     def _change(self, moves: Mapping[str, Move]) -> None:
+        if self._has_stopped and moves:
+            raise DhinfError(f"the runner has stopped, and takes no goal: {self._told}")
         if self._fault and moves:
             raise DhinfError(f"the runner has stopped, and takes no goal until a step succeeds: {self._fault}")
         for name, move in moves.items():
@@ -155,6 +158,8 @@ class Runner:
         """
         given = self._by_subsystem(measurements)
         samples = {name: self._sample_of(name, given.get(name, {})) for name in self._all.regulators}
+        if self._has_stopped:
+            return self._safe_commands()
         readings = self._readings(samples)
         regulators = self._all.regulators
         if not self._started:
@@ -166,10 +171,30 @@ class Runner:
         commands = self._all.commands(readings)
         for name, goal in self._goals.items():
             goal.note(regulators[name].guide)
-            if not self._told and (alarm := regulators[name].watch.alarm):
-                self._told = f"{name}: {alarm}"
-                warnings.warn(f"the certificate is void: {self._told}", RuntimeWarning, stacklevel=2)
-        return self._by_input(commands)
+            self._heed(name, regulators[name].watch.monitor)
+        return self._safe_commands() if self._has_stopped else self._by_input(commands)
+
+    def _heed(self, name: str, monitor: Monitor) -> None:
+        if monitor.alarm and not self._told:
+            self._told = f"{name}: {monitor.alarm}"
+            warnings.warn(f"the certificate is void: {self._told}", RuntimeWarning, stacklevel=3)
+        elif monitor.contradiction and not (self._void or self._told):
+            self._void = f"{name}: {monitor.contradiction}"
+            warnings.warn(f"the certificate is void: {self._void}", RuntimeWarning, stacklevel=3)
+
+    @property
+    def _has_stopped(self) -> bool:
+        return bool(self._told) and self._network.keys.runtime.on_model_change != "warn"
+
+    def _safe_commands(self) -> dict[str, dict[str, float]]:
+        """As a node sends them: a position is held where it was at the stop."""
+        with within(f"the runner has stopped, as {self._told}; "):
+            self._require_safe_inputs()
+        return self._by_input({name: one.safe() for name, one in self._all.actuators.items()})
+
+    def _require_safe_inputs(self) -> None:
+        for subsystem in self._network.subsystems.values():
+            subsystem.require_safe_input()
 
     def _readings(self, samples: Mapping[str, Sample]) -> dict[str, Reading]:
         """Every subsystem is sensed, as by its own node, before any fault is raised."""

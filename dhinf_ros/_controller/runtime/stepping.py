@@ -133,17 +133,20 @@ class Stepper:
         """The input of the sample before turned out to be larger by `change` (inputs,)."""
         self.state[self._model.now.gains.known] += self._own.known.Bu.dot(change)
 
-    def advance(self, applied: Array | None = None, shortfall: Array | None = None) -> None:
+    def advance(self, applied: Array | None = None, shortfall: Array | None = None, integral_share: float = 1) -> None:
         """End the sample. An integrator stands still while it would push an input further beyond its limit.
 
         Args:
             applied: The deviation (inputs,) that acted, if it differed from `output`.
             shortfall: What a limit cut off each input, if any did.
+            integral_share: What the integrators' step is multiplied by.
         """
         gains = self._model.now.gains
         state, wanted = self._result[: len(self.state)], self._result[len(self.state) :]
         if applied is not None:
             state[gains.known] += self._own.known.Bu.dot(applied - wanted)
+        if integral_share != 1:
+            state[gains.integrators] -= (1 - integral_share) * (state - self.state)[gains.integrators]
         directions = list(self._told.values())
         if shortfall is not None or self._was_cut:
             cut = np.zeros(self._own.m) if shortfall is None else shortfall

@@ -34,6 +34,8 @@ def row_layout(subsystem: Subsystem) -> RowLayout:
         "missing": [f"#missing/{name}" for name in own.neighbors],  # whose message did not come
         "offset": [f"#offset/{name}" for name in own.inputs],  # what Theta's output was added to
         "recall": ["#recall"],  # whether `Stepper.recall` was called
+        "level": ["#level"],  # of caution
+        "probe": [f"#probe/{name}" for name in own.inputs],  # what a probe added
         "leash": ["#leash"] if own.leader else [],  # `Stepper.leash`
         "wanted": [f"#wanted/{name}" for name in pose],  # where a vehicle was to be
     }

@@ -40,7 +40,8 @@ class Control:
         self._max_misses = runtime.max_misses
         # From rest there is no bump to hide, and the filters are right at zero.
         self._from_rest = core.settings.starts_at_rest and not succeeds
-        self.regulator = Regulator(model, self._actuator, 0 if self._from_rest else runtime.switch_on_samples)
+        fade = 0 if self._from_rest else runtime.switch_on_samples
+        self.regulator = Regulator(model, self._actuator, fade, core.settings.actuates)
         self.stepper = self.regulator.stepper
         self.counters: Counters = succeeds.counters if succeeds else Counters()
         self._former_regulator: Regulator | None = succeeds.regulator if succeeds else None
@@ -158,6 +159,8 @@ class Control:
             "missing": [other in self.stepper.missing for other in self._own.neighbors],
             "offset": regulator.planner.u_offset,
             "recall": regulator.has_recalled,
+            "level": regulator.detuner.level,
+            "probe": regulator.probe.added,
             "leash": self.stepper.leash,
             "wanted": self._wanted_pose,
         }

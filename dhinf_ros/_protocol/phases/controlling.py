@@ -150,21 +150,22 @@ class Controlling(Holding):
             self.core.ports.status_changed()
         if latency >= self.core.timing.latest_command:
             self._regulator.watch.observer.note_gap()
-        if (alarm := self._regulator.watch.alarm) and self.core.settings.actuates:
-            self._on_alarm(alarm)
+        monitor = self._regulator.watch.monitor
+        if self.core.settings.actuates and (reason := monitor.alarm or monitor.contradiction):
+            self._set_aside(reason, must_act=bool(monitor.alarm))
 
-    def _on_alarm(self, alarm: str) -> None:
-        core, cause = self.core, f"the certificate is void: {alarm}"
+    def _set_aside(self, reason: str, must_act: bool) -> None:
+        """Mark the certificate void, and if the monitor `must_act`, do what the network file says."""
+        core, cause = self.core, f"the certificate is void: {reason}"
         assert core.design is not None
-        if core.design.void:
-            return
-        core.keep(replace(core.design, void=alarm))
-        core.ports.status_changed()
-        action = core.network.keys.runtime.on_model_change
+        action = core.network.keys.runtime.on_model_change if must_act else "warn"
+        if not core.design.void or action != "warn":
+            core.keep(replace(core.design, void=reason))
+            core.ports.status_changed()
         if action == "redesign":
             raise RedesignNeeded(cause)
-        if action == "safe":
-            raise NoCertificate(f"{cause}; {AFTER_AN_ALARM}. With on_model_change: warn, {CURE}")
+        if action != "warn":
+            raise NoCertificate(f"{cause}; {AFTER_AN_ALARM}")
 
 
 class Armed(Holding):

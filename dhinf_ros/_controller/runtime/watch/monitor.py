@@ -1,71 +1,132 @@
 """Testing a running subsystem's new transitions against its model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.moves import output_weights
 from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.runtime.watch.history import History
 from dhinf_ros._controller.runtime.watch.observer import Observer
-from dhinf_ros._controller.runtime.watch.symptoms import Symptoms
+from dhinf_ros._controller.runtime.watch.trust import Remedies, Trust
 from dhinf_ros._errors import listing
 from dhinf_ros._identification.sets.noise_test import ExcessSum
 
 CONTRADICTION = "new data contradict the consistency set"
 _BEYOND_THE_LOG = 0.25  # of its range there; a model is seldom much worse so near
+_REVIEWS = 3  # in a response time
+
+
+class Doings(NamedTuple):
+    """What a loop has just done.
+
+    Attributes:
+        errors: The outputs' deviations from their reference, as (outputs,).
+        feedback: Its share in the inputs that acted before this sample, as (inputs,). `probe` is the probe's.
+        is_commanded: Whether a plan or an excitation is moving the inputs, which may then jump.
+    """
+
+    errors: Array
+    feedback: Array
+    probe: Array
+    is_commanded: bool
 
 
 class Monitor:
-    """For a model that makes a `one_step` prediction. An `alarm` stays."""
+    """It tests nothing of a model that was given, as that has no noise to judge by.
 
-    def __init__(self, model: ActiveModel, observer: Observer) -> None:
+    Attributes:
+        contradiction: Says so once a hard noise bound is disproved, which voids the certificate. It stays.
+    """
+
+    def __init__(self, model: ActiveModel, observer: Observer, remedies: Remedies | None) -> None:
         regime = model.now
-        assert regime.noise_test is not None and regime.one_step is not None
-        own, scales = regime.structure, regime.scales
+        test = regime.noise_test
         self._model = model
         self._observer = observer
-        self.alarm = ""
+        self._remedies = remedies
+        self._is_cautious = regime.network.keys.runtime.on_model_change == "cautious"
+        self.contradiction = ""
         self._strayed: list[str] = []
-        self._sum = None if regime.noise_test.model == "estimate" else ExcessSum(regime.noise_test)
-        self._is_weighted = output_weights(own) > 0
-        limits = np.array([scales.low, scales.high, scales.ranges])[:, regime.one_step.acting]
-        self._symptoms = Symptoms(regime.one_step.actuators, limits, own.memory.bank, scales.response)
+        self._sum = ExcessSum(test) if test and test.model != "estimate" else None
+        weights = output_weights(regime.structure)
+        self._is_weighted = (weights > 0) | (not weights.any())  # it may work for its neighbours' outputs alone
+        self._error = self._misfit = 0.0
+        self._is_misfit = self._has_moved = False
+        self._trust = None
+        if test and remedies and regime.structure.m:
+            self._history = History(model)
+            self._trust = Trust(model, self._history, remedies)
+
+    @property
+    def alarm(self) -> str:
+        """Why `on_model_change` is to act, if so. It stays. A cautious loop goes on for as long as control works."""
+        return ("" if self._is_cautious else self.contradiction) or (self._trust.alarm if self._trust else "")
+
+    @property
+    def standing(self) -> str:
+        """What the plant has said of the model since control began, in a word or two."""
+        trust = self._trust
+        if self.alarm or self.contradiction or (trust and trust.finding()):
+            return "refuted"
+        if trust and trust.is_in_doubt:
+            return "in doubt"
+        return "borne out" if trust and trust.found else "untested"
 
     @property
     def warnings(self) -> list[str]:
         """What is amiss, but is no alarm."""
-        symptoms, found = self._symptoms, []
+        found = []
         if self._strayed:
             found.append(f"{listing(self._strayed)} has left the range of the log, where the model is a guess")
-        if symptoms.is_misfit and not self.alarm:
+        if self.alarm:
+            return found
+        if self._remedies and (level := self._remedies.detuner.level):
+            share = self._model.now.caution.at(level).share
+            cause = "its loop swung" if self._remedies.detuner.wish else "a neighbour asks for it"
+            found.append(f"it is cautious, at {share:.0%} of its gain, as {cause}; gamma is not proven for that")
+        if self._trust and (finding := self._trust.finding()):
+            found.append(f"the plant differs from its log: {finding}")
+        if self._trust and self._trust.is_in_doubt:
+            is_probed = self._remedies and self._remedies.probe.is_on
+            found.append("the model is in doubt" + (", so a small probe is added to the commands" if is_probed else ""))
+        elif self._is_misfit:
             found.append("the model's error is far above the noise, from a load or a plant that has changed")
-        if symptoms.suspicion and not self.alarm:
-            found.append(f"either a load is growing, or {symptoms.suspicion}")
         return found
 
-    def test(self, x: Array, errors: Array, exact: bool, is_commanded: bool) -> None:
+    def test(self, x: Array, exact: bool, doings: Doings) -> None:
         """Take a sample, while the observer is still at the one before.
 
         Args:
             x: Its states, as (states,).
-            errors: The outputs' deviations from their reference, as (outputs,).
             exact: Whether the states are fit to learn from.
-            is_commanded: Whether a plan or an excitation is moving the inputs.
         """
         regime, vector = self._model.now, self._observer.vector
         test, one_step = regime.noise_test, regime.one_step
-        assert test is not None and one_step is not None
+        if test is None or one_step is None:
+            return
         if test.extent is not None and not regime.subsystem.vehicle:
             self._note_range(x, test.extent)
-        if self.alarm:
-            return
-        if self._sum is None:
-            residual = one_step.whitening.dot(x - one_step.prediction.dot(vector))
-            error = max(np.abs(errors * self._is_weighted / regime.scales.output_noise).tolist())
-            inputs = vector[regime.filters.u[one_step.acting]]
-            self.alarm = self._symptoms.note(residual, one_step.effects.dot(vector), inputs, error, is_commanded)
-        elif exact and self._observer.is_settled:
+        if self._sum and not self.contradiction and exact and self._observer.is_settled:
             _, excess = test.residual_and_excess(regime.filters.regressors.dot(vector)[:, None], x[:, None])
-            self.alarm = CONTRADICTION if self._sum.alarms(excess.item()) else ""
+            self.contradiction = CONTRADICTION if self._sum.alarms(excess.item()) else ""
+        if self._trust and not self._trust.alarm:
+            residual = one_step.whitening.dot(x - one_step.prediction.dot(vector))
+            self._note(self._trust, residual, vector[regime.filters.u[: regime.structure.m]], doings)
+
+    def _note(self, trust: Trust, residual: Array, inputs: Array, doings: Doings) -> None:
+        history = self._history
+        error = max(np.abs(doings.errors * self._is_weighted / self._model.now.scales.output_noise).tolist())
+        history.add(residual, inputs, doings.feedback, doings.probe, error)
+        self._error += (error - self._error) / history.response
+        self._misfit += (float(residual.dot(residual)) / len(residual) - self._misfit) / history.response
+        self._is_misfit = self._misfit > ((1 if self._is_misfit else 2) * _thresholds.MISFIT) ** 2
+        self._has_moved |= doings.is_commanded
+        if history.count % max(history.response // _REVIEWS, 1) == 0:
+            trust.review(self._error > _thresholds.WITHIN_NOISE, self._has_moved)
+            self._has_moved = False
 
     def _note_range(self, x: Array, extent: Array) -> None:
         """A state has strayed once it is well beyond the log's `extent` (signals, 2), and until it is back within."""

@@ -10,8 +10,9 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.messages import Signals
 from dhinf_ros._controller.runtime.sensing.glitches import Glitches
 from dhinf_ros._controller.runtime.watch.bands import Bands
-from dhinf_ros._controller.runtime.watch.monitor import Monitor
+from dhinf_ros._controller.runtime.watch.monitor import Doings, Monitor
 from dhinf_ros._controller.runtime.watch.observer import Observer
+from dhinf_ros._controller.runtime.watch.trust import Remedies
 
 
 class Watch:
@@ -20,12 +21,12 @@ class Watch:
     `inputs` are the members' last known ones. Only while it `sees_all` their states is there a prediction.
     """
 
-    def __init__(self, model: ActiveModel) -> None:
+    def __init__(self, model: ActiveModel, remedies: Remedies | None) -> None:
         regime = model.now
         members = regime.members.values()
         self._model = model
         self.observer = Observer(model)
-        self._monitor = Monitor(model, self.observer) if regime.one_step else None
+        self.monitor = Monitor(model, self.observer, remedies)
         self.bands = Bands(model) if regime.edges else None
         self.glitches = Glitches(model)
         self._x = dict(zip(regime.members, spans(member.n for member in members), strict=True))
@@ -39,28 +40,21 @@ class Watch:
         self.sees_all = self._is_commanded = False
 
     @property
-    def alarm(self) -> str:
-        """Why the plant is no longer taken for the one that was logged, if so."""
-        return self._monitor.alarm if self._monitor else ""
-
-    @property
     def warnings(self) -> list[str]:
         """What the user should know, though the loop goes on."""
-        found = self._monitor.warnings if self._monitor else []
+        found = self.monitor.warnings
         if self.glitches.is_recent:
             found.append("a reading was wild or missing, and the model's prediction stood in for it")
         return found
 
-    def update(self, signals: Mapping[str, Signals], exogenous: Array, errors: Array, is_commanded: bool) -> None:
+    def update(self, signals: Mapping[str, Signals], exogenous: Array, doings: Doings) -> None:
         """Take a sample.
 
         Args:
             signals: The subsystem's own, and those of the neighbours that were heard.
-            errors: Its outputs' deviations from their reference, as (outputs,).
-            is_commanded: Whether a plan or an excitation is moving the inputs, which may then jump.
         """
         regime, observer = self._model.now, self.observer
-        self._is_commanded = is_commanded
+        self._is_commanded = doings.is_commanded
         before = self.inputs.copy()
         exact = len(signals) == len(self._x)
         for name, told in signals.items():
@@ -72,8 +66,7 @@ class Watch:
         self.sees_all = math.isfinite(sum(self._states.tolist()))
         if saw_all and self.sees_all:
             observer.vector[regime.filters.u] = self.inputs
-            if self._monitor:
-                self._monitor.test(signals[regime.structure.name].states, errors, exact, is_commanded)
+            self.monitor.test(signals[regime.structure.name].states, exact, doings)
             observer.advance(self._states, exogenous, exact)
         elif self.sees_all:
             observer.start(self._states, self.inputs, exogenous)

@@ -1,0 +1,127 @@
+"""A running subsystem's last samples, and the signs in them that its loop is in trouble."""
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array, spans
+from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.detuning import DELAYS
+from dhinf_ros._controller.runtime.watch.effect import Signals
+
+LONGEST = 16
+"""The response times that a window may have."""
+
+_SWING_WINDOW = 8  # response times; two cycles within them are about as fast as the loop, or faster
+_SWINGS = 4  # two cycles
+_TURN = 1 / 4  # of the widest swing; a smaller turn back is a ripple on it
+_LASTING = 0.7  # the last cycle's width over the first's; a loop that rings out loses more
+_NEAR_LIMIT = 1e-3  # of an input's range
+
+
+class History:
+    """Windows are counted in samples, back from the newest. Before the first sample, all was as in that one.
+
+    Attributes:
+        response: The loop's response time, in whole samples.
+        count: The samples so far.
+    """
+
+    def __init__(self, model: ActiveModel) -> None:
+        regime = model.now
+        assert regime.one_step is not None
+        own = regime.structure
+        self._model = model
+        self._unit = regime.caution.delay_unit
+        self.response = max(round(regime.scales.response), 4)
+        self._residuals, self._inputs, self._feedback, self._probes, last = spans([own.n, own.m, own.m, own.m, 1])
+        self._error = last.start
+        length = LONGEST * self.response + (max(DELAYS) + 1) * self._unit + len(regime.one_step.pulse)
+        self._rows = np.zeros((length, last.stop))
+        self.count = 0
+
+    def add(self, residual: Array, inputs: Array, feedback: Array, probe: Array, error: float) -> None:
+        """One sample.
+
+        Args:
+            residual: The prediction's error in units of the noise, as (states,).
+            inputs: Those that acted before it, as (inputs,). Of them, `feedback` and `probe` are those shares.
+            error: The largest of the controlled outputs' errors, in units of the noise.
+        """
+        row = np.concatenate((residual, inputs, feedback, probe, (error,)))
+        if self.count:
+            self._rows[self.count % len(self._rows)] = row
+        else:
+            self._rows[:] = row
+        self.count += 1
+
+    def _last(self, samples: int) -> Array:
+        return self._rows.take(np.arange(self.count - samples, self.count), axis=0, mode="wrap")
+
+    def signals(self, samples: int, is_probed: bool) -> Signals:
+        """A window for the test. A slow loop's samples are averaged, a `delay_unit` at a time."""
+        one_step = self._model.now.one_step
+        assert one_step is not None
+        pulse, unit = one_step.pulse, self._unit
+        samples = max(min(samples, LONGEST * self.response) // unit, 1) * unit
+        rows = self._last(samples + max(DELAYS) * unit + len(pulse) - 1)
+
+        def averaged(values: Array) -> Array:
+            return np.asarray(values.reshape(-1, unit, *values.shape[1:]).sum(axis=1) / np.sqrt(unit))
+
+        def effects(inputs: Array) -> Array:
+            pasts = np.lib.stride_tricks.sliding_window_view(inputs - inputs[-1], len(pulse), axis=0)
+            return averaged(np.einsum("kjl,lij->kij", pasts, pulse[::-1]))
+
+        probes = effects(rows[:, self._probes]) if is_probed else None
+        return Signals(averaged(rows[-samples:, self._residuals]), effects(rows[:, self._inputs]), probes)
+
+    def misfit(self, responses: float = 2) -> float:
+        """How far the residual has varied within so many response times. A steady load leaves only noise, or 1."""
+        return float(self._last(round(responses * self.response))[:, self._residuals].std(axis=0).max())
+
+    def is_failing(self) -> bool:
+        """Whether the error is beyond the noise, and has not fallen within a response time."""
+        earlier, latest = self._last(2 * self.response)[:, self._error].reshape(2, -1).mean(axis=1)
+        return bool(latest > max(_thresholds.RECOVERING * earlier, _thresholds.WITHIN_NOISE))
+
+    def pushed(self, samples: int) -> Array:
+        """How far feedback has moved each input within a window, as shares of their ranges."""
+        feedback = self._last(min(samples, len(self._rows)))[:, self._feedback]
+        return np.asarray(np.ptp(feedback, axis=0) / self._model.now.scales.ranges[: feedback.shape[1]])
+
+    def at_limit(self) -> Array:
+        """Marks the inputs that have been at a limit, but for the probe, in most of the last response time."""
+        rows, scales = self._last(self.response), self._model.now.scales
+        inputs = rows[:, self._inputs]
+        own = slice(inputs.shape[1])
+        near = _NEAR_LIMIT * scales.ranges[own] + 2 * np.abs(rows[:, self._probes])
+        is_at_limit = (inputs <= scales.low[own] + near) | (inputs >= scales.high[own] - near)
+        return np.asarray(is_at_limit.mean(axis=0) > 0.8)
+
+    def swinging(self, samples: int) -> int | None:
+        """The input whose feedback has swung through two cycles within a window, with no sign of dying away."""
+        rows = self._last(min(samples + 1, _SWING_WINDOW * self.response))
+        for place, values in enumerate(rows[:, self._feedback].T):
+            least = max(_TURN * np.ptp(values), 4 * np.abs(rows[:, self._probes][:, place]).max())
+            turns = _turns(values.tolist(), least)[-_SWINGS - 1 :]
+            if len(turns) <= _SWINGS:
+                continue
+            widths = np.abs(np.diff(values[turns]))
+            is_going_on = len(values) - turns[-2] <= turns[-2] - turns[-4]
+            if is_going_on and widths[-2:].max() > _LASTING * widths[:2].max():
+                return place
+        return None
+
+
+def _turns(values: list[float], least: float) -> list[int]:
+    """Where the values turn back by at least `least`, and last the furthest that they have come since."""
+    turns = [0]
+    direction = 0
+    for place, value in enumerate(values):
+        change = value - values[turns[-1]]
+        if change * direction > 0:
+            turns[-1] = place
+        elif abs(change) > least:
+            turns.append(place)
+            direction = 1 if change > 0 else -1
+    return turns[1:]

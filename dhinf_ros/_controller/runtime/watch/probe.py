@@ -1,0 +1,84 @@
+"""The small random signal that is added to the commands while the model is in doubt."""
+
+import zlib
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.runtime.stages import Confinement
+
+_BOUNDS = ""  # its key among those of the subsystems
+_FLIPS = 4  # in a response time; fewer would disturb the outputs more, and more would hardly pass a lag
+_CLEAR = 2.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
+_OF_MISFIT = 0.5  # so that it disturbs the plant less than what raised the doubt
+_FAINTEST = 0.1  # of the noise; an input whose largest probe shows less is left alone
+
+
+class Probe:
+    """A `Stage`. It is off until `size` is called, and again after `stop`.
+
+    A command at a limit is drawn back by the `confinement`, or only one of the probe's signs would act.
+
+    Attributes:
+        hold: The samples for which each random sign lasts.
+        added: What it added to the newest command, as (inputs,).
+    """
+
+    def __init__(self, model: ActiveModel, confinement: Confinement) -> None:
+        regime = model.now
+        own = regime.structure
+        self._model = model
+        self._confinement = confinement
+        self._rng = np.random.default_rng(zlib.crc32(own.name.encode()))
+        self.hold = max(int(regime.scales.response / _FLIPS), 1)
+        self.added = self._nothing = self._signs = np.zeros(own.m)
+        self._amplitudes: Array | None = None
+        self._samples = 0
+
+    @property
+    def is_on(self) -> bool:
+        """Whether the next command gets a probe."""
+        return self._amplitudes is not None
+
+    @property
+    def reaches(self) -> Array:
+        """Marks the inputs whose probe would show in the subsystem's own states."""
+        return np.asarray(self._largest() * self._strengths() > _FAINTEST)
+
+    def size(self, misfit: float, share: float) -> None:
+        """Go on with this `share` of the amplitudes that suit a `misfit`, which is in units of the noise."""
+        suited = max(_CLEAR, _OF_MISFIT * misfit) / (self._strengths() + 1e-300)
+        self._amplitudes = share * np.minimum(suited, self._largest()) * self.reaches
+
+    def stop(self) -> None:
+        """Add nothing from the next command on."""
+        self._amplitudes = None
+        self._confinement.bounds.pop(_BOUNDS, None)
+
+    def apply(self, command: Array) -> tuple[Array, str]:
+        """As `Stage.apply`."""
+        if self._amplitudes is None:
+            self.added = self._nothing
+            return command, ""
+        if self._samples % self.hold == 0:
+            self._signs = self._rng.choice([-1.0, 1.0], len(command))
+        self._samples += 1
+        scales, own = self._model.now.scales, slice(len(command))
+        self.added = self._signs * self._amplitudes
+        room = np.array([scales.low[own] + self._amplitudes, scales.high[own] - self._amplitudes])
+        self._confinement.bounds[_BOUNDS] = room + self.added
+        return command + self.added, "probe"
+
+    def _largest(self) -> Array:
+        regime = self._model.now
+        return _thresholds.PROBE * regime.scales.ranges[: regime.structure.m]
+
+    def _strengths(self) -> Array:
+        """The RMS value that a probe of size 1 on each input has in the prediction, in units of the noise."""
+        one_step = self._model.now.one_step
+        assert one_step is not None
+        steps = np.cumsum(np.pad(one_step.pulse, [(self.hold, self.hold), (0, 0), (0, 0)]), axis=0)
+        held = steps[self.hold :] - steps[: -self.hold]
+        return np.asarray(np.sqrt(np.sum(held**2, axis=(0, 1)) / self.hold))

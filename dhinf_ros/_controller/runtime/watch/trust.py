@@ -1,0 +1,287 @@
+"""How far a running loop trusts its model: when it doubts it, what it does then, and when it gives up.
+
+A loop that swings or fails at its job raises a *doubt*. That lasts until the one test of `effect.py` has told a load
+from a changed plant. docs/faults.md describes the rules.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.runtime.detuner import Detuner
+from dhinf_ros._controller.runtime.watch.effect import Effect, effect_at, measured_effect
+from dhinf_ros._controller.runtime.watch.history import LONGEST, History
+from dhinf_ros._controller.runtime.watch.probe import Probe
+
+# In response times:
+_PATIENCE = 2  # in which a sound loop has turned a step load round
+_UNPROBED_PATIENCE = 3  # more, for which a lost actuator must stay the best explanation if there is no probe
+_FIRST_REVIEW = 20  # after which a cautious loop tests its plant again; each further wait is twice as long
+_FIRST_TRUCE = 60  # for which a misfit that was explained raises no doubt; each further one is four times as long
+_LONGEST_WAIT = 1000
+_FORGETTING = 30  # in which the size of a load that has gone is forgotten
+
+_LEAST_FLIPS = 10  # of the probe, as a load may match a few of them by luck
+_NEWS = 2.0  # times the misfit that was last explained
+_CALMED = 0.5  # of a swing's misfit; that of a load does not depend on the controller
+_PUSHED = 0.1  # of an input's range; friction may hide a probe, but seldom holds against so much
+_WIDE = 0.9  # of an input's range
+
+
+class Remedies(NamedTuple):
+    """What a loop can do about a doubt."""
+
+    detuner: Detuner
+    probe: Probe
+
+
+@dataclass
+class _Doubt:
+    """Since this `sample`. If a swing raised it, that was at `swung_level` with `swung_misfit`."""
+
+    sample: int
+    swung_level: int | None = None
+    swung_misfit: float = 0.0
+    suspicion: str = ""
+
+
+class Trust:
+    """Call `review` a few times in each response time. It sets the detuner's wish and the probe.
+
+    Attributes:
+        alarm: Why control cannot work, if so. It stays.
+        found: The last effect that was measured well, if any.
+    """
+
+    def __init__(self, model: ActiveModel, history: History, remedies: Remedies) -> None:
+        runtime = model.now.network.keys.runtime
+        self._model = model
+        self._history = history
+        self._detuner, self._probe = remedies
+        self._may_detune = runtime.on_model_change == "cautious"
+        self._may_probe = runtime.probe and runtime.on_model_change != "warn" and bool(self._probe.reaches.any())
+        self.alarm = ""
+        self.found: Effect | None = None
+        self._doubt: _Doubt | None = None
+        self._level = self._level_since = self._troubled_since = self._free_until = self._reviewed = 0
+        self._explained_misfit = self._explained_at_limit = 0.0
+        self._truce_until = self._next_review = math.inf
+        self._truces = self._reviews = 0
+        self._swings: Counter[int] = Counter()
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether the test is under way."""
+        return self._doubt is not None
+
+    def review(self, is_troubled: bool, is_moving: bool) -> None:
+        """Take stock.
+
+        Args:
+            is_troubled: Whether the outputs' error has lately been beyond the noise.
+            is_moving: Whether a plan has moved the inputs since the last review.
+        """
+        history = self._history
+        now = history.count
+        if self._detuner.level != self._level:
+            self._level = self._detuner.level
+            self._level_since = now
+        if not is_troubled:
+            self._troubled_since = now
+        if not (is_troubled and history.at_limit().any()):
+            self._free_until = now
+        misfit = history.misfit() if is_troubled or self._doubt else 0.0
+        self._forget(misfit, now)
+        if self._doubt:
+            self._weigh(self._doubt, misfit, is_troubled)
+        elif is_troubled:
+            self._look_for_cause(misfit)
+        elif is_moving and not self._level:
+            self._note_move()
+        if not self._doubt and self._detuner.wish and self._may_probe and now >= self._next_review:
+            self._doubt = _Doubt(now)
+        if self._doubt and self._may_probe and not self.alarm:
+            # The plant may be far stronger than the model, so a cautious loop begins with a small probe.
+            growth = 2 ** ((now - self._doubt.sample) / history.response)
+            self._probe.size(misfit, min(self._model.now.caution.at(self._detuner.wish).share * growth, 1))
+        else:
+            self._probe.stop()
+
+    def _forget(self, misfit: float, now: int) -> None:
+        if now >= self._truce_until:
+            self._explained_misfit = self._explained_at_limit = 0.0
+            self._truce_until = math.inf
+        if misfit < self._explained_misfit / _NEWS:
+            self._explained_misfit *= math.exp((self._reviewed - now) / (_FORGETTING * self._history.response))
+        self._reviewed = now
+
+    def _look_for_cause(self, misfit: float) -> None:
+        """Raise a doubt for a swing, or for an error that stays while a steady load does not explain the signals."""
+        history = self._history
+        now = history.count
+        is_news = misfit > _NEWS * self._explained_misfit
+        if is_news and (place := self._swinging(misfit)) is not None:
+            self._doubt = _Doubt(now)
+            self._on_swing(self._doubt, place, misfit)
+        elif now - self._troubled_since >= _PATIENCE * history.response and history.is_failing():
+            is_pinned = now - self._free_until > max(history.response, _NEWS * self._explained_at_limit)
+            if is_pinned or (is_news and _differs(self._unprobed(round(1.5 * history.response)))):
+                self._doubt = _Doubt(now)
+
+    def _note_move(self) -> None:
+        """A move that the plant follows with no trouble tests the model for free."""
+        effect = self._unprobed(2 * self._history.response)
+        if _is_settled(effect, effect.errors < np.inf) and not _differs(effect):
+            self.found = effect
+
+    def _unprobed(self, samples: int) -> Effect:
+        return effect_at(self._history.signals(samples, is_probed=False), delay=0)
+
+    def _swinging(self, misfit: float) -> int | None:
+        """The input that has swung at the present level, if the model cannot account for that."""
+        if misfit < _thresholds.MISFIT:
+            return None
+        return self._history.swinging(self._history.count - self._level_since)
+
+    def _on_swing(self, doubt: _Doubt, place: int, misfit: float) -> None:
+        if doubt.swung_level is None:
+            doubt.swung_level = self._level
+            doubt.swung_misfit = misfit
+        caution = self._model.now.caution
+        if not self._may_detune:
+            self._stop_if_unstable(place)
+        elif (slower := max(caution.wide_level, self._level + 1)) < len(caution.levels):
+            self._detuner.wish = slower
+
+    def _stop_if_unstable(self, place: int) -> None:
+        """A load that swings looks like a plant that is just on the edge of stability, and no further."""
+        history = self._history
+        window = 4 * history.response
+        effect = measured_effect(history.signals(window, is_probed=False), _thresholds.SURE)
+        limit = self._model.now.caution.at(self._level).most_gain(effect.delay)
+        is_beyond = effect.unexplained < _thresholds.UNEXPLAINED and effect.gains[place] > _thresholds.ROOM * limit
+        if is_beyond or history.pushed(window)[place] > _WIDE:
+            self.alarm = self._endless(place)
+
+    def _weigh(self, doubt: _Doubt, misfit: float, is_troubled: bool) -> None:
+        history = self._history
+        age = history.count - doubt.sample
+        swinging = self._swinging(misfit)
+        effect = self._effect(age)
+        suspicion = self._lost_actuator(effect) if effect else ""
+        if suspicion and doubt.suspicion:  # twice in a row
+            self.alarm = suspicion
+        doubt.suspicion = suspicion
+        if effect and self._may_probe and _is_settled(effect, self._probe.reaches):
+            self._conclude(doubt, effect, misfit, swinging)
+        elif age >= LONGEST * history.response or not (is_troubled or self._detuner.wish):
+            if swinging is not None and self._level >= len(self._model.now.caution.levels) - 1:
+                self._stop_if_unstable(swinging)
+            self._conclude(doubt, None, misfit, swinging)
+        elif swinging is not None:
+            self._on_swing(doubt, swinging, misfit)
+
+    def _effect(self, age: int) -> Effect | None:
+        """What the test says after so many samples of doubt, if they are enough."""
+        history = self._history
+        if self._may_probe:
+            is_due = age >= _LEAST_FLIPS * self._probe.hold
+            return measured_effect(history.signals(age, is_probed=True), _thresholds.SURE) if is_due else None
+        if age < _UNPROBED_PATIENCE * history.response:
+            return None
+        effect = self._unprobed(max(history.count - self._troubled_since - history.response, age))
+        return effect if effect.unexplained < _thresholds.UNEXPLAINED else None
+
+    def _lost_actuator(self, effect: Effect) -> str:
+        """One that does next to nothing, or the opposite, while the loop fails at its job."""
+        history = self._history
+        if not history.is_failing():
+            return ""
+        gains, errors = effect.gains, effect.errors
+        is_off = 1 - gains > _thresholds.SURE * errors
+        is_reversed = is_off & (gains + 2 * errors < -_thresholds.DEAD)
+        is_needed = history.at_limit() | (history.pushed(history.count - self._troubled_since + 1) > _PUSHED)
+        is_dead = is_off & is_needed & (gains + errors < _thresholds.DEAD)
+        for place in np.flatnonzero(is_reversed | is_dead).tolist():
+            return self._name(place) + (" acts in reverse" if is_reversed[place] else " has no effect")
+        return ""
+
+    def _conclude(self, doubt: _Doubt, effect: Effect | None, misfit: float, swinging: int | None) -> None:
+        """End a doubt at the boldest level that suits the `effect`, or if none was found, the swing."""
+        now, detuner = self._history.count, self._detuner
+        has_calmed = doubt.swung_level is not None and misfit < _CALMED * doubt.swung_misfit
+        if effect and self.found and _differs(effect, self.found):
+            self._swings.clear()
+        if doubt.swung_level is not None and has_calmed:
+            self._swings[doubt.swung_level] += 1
+        wish = detuner.wish
+        if effect:
+            self.found = effect
+            wish = self._level_for(effect, swinging)
+        elif doubt.swung_level is not None and not has_calmed:
+            wish = doubt.swung_level if self.found and _differs(self.found) else 0
+        detuner.wish = wish if self._may_detune else 0
+        detuner.stronger = np.maximum(effect.gains, 1) if effect and detuner.wish else np.ones(len(detuner.stronger))
+        self._doubt = None
+
+        self._explained_at_limit = max(self._explained_at_limit, now - self._free_until)
+        if not has_calmed:
+            self._explained_misfit = max(self._explained_misfit, misfit)
+        if self._truce_until == math.inf:
+            self._truce_until = now + self._wait(_FIRST_TRUCE * 4**self._truces)
+            self._truces += 1
+        self._next_review = now + self._wait(_FIRST_REVIEW * 2**self._reviews)
+        self._reviews = self._reviews + 1 if detuner.wish else 0
+
+    def _wait(self, responses: int) -> int:
+        return min(responses, _LONGEST_WAIT) * self._history.response
+
+    def _level_for(self, effect: Effect, swinging: int | None) -> int:
+        """The boldest that is stable for this plant with room to spare, and has not swung by itself twice."""
+        levels = self._model.now.caution.levels
+        reaches = self._probe.reaches
+        gain = (effect.gains + effect.errors)[reaches].max() if _differs(effect) else 0.0
+        least = max((level + 1 for level, count in self._swings.items() if count > 1), default=0)
+        for level in range(least, len(levels) if self._may_detune else 1):
+            if levels[level].most_gain(effect.delay) >= _thresholds.ROOM * gain:
+                return level
+        if swinging is not None and (self._level >= len(levels) - 1 or not self._may_detune):
+            self.alarm = self._endless(swinging)
+        return len(levels) - 1
+
+    def _endless(self, place: int) -> str:
+        return f"{self._name(place)} swings without end, so the loop is no longer stable"
+
+    def _name(self, place: int) -> str:
+        own = self._model.now.structure
+        return f"{own.name}/{own.inputs[place]}"
+
+    def finding(self) -> str:
+        """What was last found, in words, if that differs from the model."""
+        if self.found is None or not _differs(self.found):
+            return ""
+        regime, found = self._model.now, self.found
+        place = int(np.argmax(np.abs(found.gains - 1) / found.errors))
+        later = found.delay * regime.caution.delay_unit * regime.structure.sample_time
+        return f"{self._name(place)} has {found.gains[place]:.2g} times its logged effect" + (
+            f", and acts {later:g} s later" if later else ""
+        )
+
+
+def _is_settled(effect: Effect, judged: np.ndarray) -> bool:
+    """Whether all the `judged` inputs clearly act, and in the right direction."""
+    return bool((effect.gains > _thresholds.SURE * effect.errors)[judged].all())
+
+
+def _differs(effect: Effect, other: Effect | None = None) -> bool:
+    """Whether it clearly differs from the `other`, or else from the model, by more than any fit may."""
+    gains, errors, delay = (other.gains, other.errors, other.delay) if other else (1.0, 0.0, 0)
+    allowed = np.maximum(
+        _thresholds.BORNE_OUT * np.abs(gains), _thresholds.WITHIN_NOISE * np.hypot(effect.errors, errors)
+    )
+    return effect.delay != delay or bool((np.abs(effect.gains - gains) > allowed).any())

@@ -1,0 +1,28 @@
+"""Giving each part of a controller its cautious levels."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from dhinf_ros._controller.compiled.scales import scales_of
+from dhinf_ros._controller.detuning import delay_unit_for
+from dhinf_ros._controller.gathering import parts_around
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.loops.margins import caution_for
+from dhinf_ros._design.validation.usefulness import predicted_together
+from dhinf_ros._distributed.site import Site, Steps
+from dhinf_ros._network.model import Network
+
+
+def with_cautions(
+    site: Site, network: Network, parts: Mapping[str, LocalController], claim: Claim
+) -> Steps[dict[str, LocalController]]:
+    """The hosted `parts`. A small network is judged as a whole, and a large one group by group."""
+    groups = predicted_together(network, {name: part.proven_with for name, part in parts.items()})
+    around = yield from parts_around(site, groups, parts, claim)
+    parts = dict(parts)
+    for group in dict.fromkeys(groups[name] for name in site.hosted):
+        members = {name: around[name] for name in group}
+        responses = [scales_of(network, part).response for part in members.values() if part.structure.m]
+        caution = caution_for(members, delay_unit_for(min(responses))) if responses else None
+        parts |= {name: replace(parts[name], caution=caution) for name in group if name in parts}
+    return parts

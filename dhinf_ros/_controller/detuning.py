@@ -54,7 +54,7 @@ class Caution(_Stored):
 
 def delay_unit_for(response: float) -> int:
     """The samples in which a loop with this response time, in samples, counts a dead time."""
-    return min(max(round(response / 10), 1), 1000)
+    return min(max(int(response / 10), 1), 1000)
 
 
 def unjudged(response: float) -> Caution:

@@ -16,7 +16,6 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.detuning import DELAYS
 
 _LOAD_ORDER = 3  # of the autoregression that takes a load out; it has room for a drift and a swing
-_ROUNDS = 2  # of fitting the load and the gains in turn
 _FAINT = 1e-4  # is added to the information, so that an actuator that shows nothing gets a wide error
 
 
@@ -61,38 +60,52 @@ def measured_effect(signals: Signals, significance: float) -> Effect:
 
 
 def effect_at(signals: Signals, delay: int) -> Effect:
-    """The instrumental-variable estimate g = (Z' E)^-1 Z' s for one delay, on signals that a load is taken out of."""
+    """The instrumental-variable estimate for one delay, on signals that the load is taken out of."""
     rows = len(signals.residuals)
     window = slice(max(DELAYS) - delay, max(DELAYS) - delay + rows)
     moved = signals.residuals + signals.effects[-rows:].sum(axis=2)
     effects = signals.effects[window]
-    count = effects.shape[2]
     instruments = effects if signals.probes is None else signals.probes[window]
     stacked = np.concatenate([moved[..., None], effects, instruments], axis=2)
-    order = 0 if signals.probes is None else _LOAD_ORDER
-    faint = _FAINT * np.eye(count)
-    gains = np.ones(count)
-    for _ in range(_ROUNDS if order else 1):
-        white = _whitened(stacked, moved - effects @ gains, order)
-        s, E, Z = np.split(white.reshape(-1, white.shape[2]), [1, 1 + count], axis=1)
-        inverse = np.linalg.pinv(Z.T @ E + faint)
-        gains = 1 + inverse @ Z.T @ (s[:, 0] - E.sum(axis=1))
-    left = (s[:, 0] - E @ gains).reshape(len(white), -1)
-    variances = np.maximum(np.sum(left**2, axis=0) / max(len(left) - order - count - 1, 1), 1)
-    spread = Z.T @ (Z * np.tile(variances, len(left))[:, None]) + faint
-    errors = np.sqrt(np.diag(inverse @ spread @ inverse.T))
+    if signals.probes is None:
+        gains, errors = _estimate(stacked - stacked.mean(axis=0), spent=1)
+    else:
+        # The load is first what the model leaves, and then what the estimate does. Either filter gives a true test.
+        first = _estimate(_whitened(stacked, moved - effects.sum(axis=2)), spent=1 + _LOAD_ORDER)
+        second = _estimate(_whitened(stacked, moved - effects @ first[0]), spent=1 + _LOAD_ORDER)
+        gains, errors = min(first, second, key=lambda one: np.prod(one[1]))
     unexplained = np.var(moved - effects @ gains, axis=0).sum() / (np.var(signals.residuals, axis=0).sum() + 1e-300)
     return Effect(gains, errors, delay, float(unexplained))
 
 
-def _whitened(signals: Array, loads: Array, order: int) -> Array:
+def _estimate(white: Array, spent: int) -> tuple[Array, Array]:
+    """g = (Z' E)^-1 Z' s and its standard errors, each as (inputs,).
+
+    Args:
+        white: The columns s, E and Z, as (rows, states, 1 + 2 inputs).
+        spent: The degrees of freedom that each state has lost to its load.
+    """
+    rows, _, columns = white.shape
+    count = columns // 2
+    s, E, Z = np.split(white.reshape(-1, columns), [1, 1 + count], axis=1)
+    faint = _FAINT * np.eye(count)
+    inverse = np.linalg.pinv(Z.T @ E + faint)
+    gains = 1 + inverse @ Z.T @ (s[:, 0] - E.sum(axis=1))
+    left = (s[:, 0] - E @ gains).reshape(rows, -1)
+    variances = np.maximum(np.sum(left**2, axis=0) / max(rows - spent - count, 1), 1)  # never below the log's noise
+    spread = Z.T @ (Z * np.tile(variances, rows)[:, None]) + faint
+    return gains, np.sqrt(np.diag(inverse @ spread @ inverse.T))
+
+
+def _whitened(signals: Array, loads: Array) -> Array:
     """`signals` (rows, states, columns) through each state's filter that makes its `loads` (rows, states) white.
 
-    They lose their first `order` rows and their means. With a filter, each state is also scaled to a like noise.
+    They lose their first rows and their means, and each state is scaled to a like noise.
     """
     rows = len(signals)
+    order = _LOAD_ORDER
     white = signals[order:].copy()
-    for state in range(signals.shape[1]) if order else ():
+    for state in range(signals.shape[1]):
         past = np.array([loads[order - lag : rows - lag, state] for lag in range(1, order + 1)]).T
         past -= past.mean(axis=0)
         weights = np.linalg.lstsq(past, loads[order:, state], rcond=None)[0]

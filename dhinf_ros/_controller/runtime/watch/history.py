@@ -90,8 +90,8 @@ class History:
         return np.asarray(np.ptp(feedback, axis=0) / self._model.now.scales.ranges[: feedback.shape[1]])
 
     def at_limit(self) -> Array:
-        """Marks the inputs that have been at a limit, but for the probe, in most of the last response time."""
-        rows, scales = self._last(self.response), self._model.now.scales
+        """Marks the inputs that have been at a limit, but for the probe, in most of the last half response time."""
+        rows, scales = self._last(max(self.response // 2, 4)), self._model.now.scales
         inputs = rows[:, self._inputs]
         own = slice(inputs.shape[1])
         near = _NEAR_LIMIT * scales.ranges[own] + 2 * np.abs(rows[:, self._probes])
@@ -99,7 +99,10 @@ class History:
         return np.asarray(is_at_limit.mean(axis=0) > 0.8)
 
     def swinging(self, samples: int) -> int | None:
-        """The input whose feedback has swung through two cycles within a window, with no sign of dying away."""
+        """The input whose feedback has swung through two cycles within a window, with no sign of dying away.
+
+        The model's error must swing too. Else the plant does as it should, and the loop only answers the noise.
+        """
         rows = self._last(min(samples + 1, _SWING_WINDOW * self.response))
         for place, values in enumerate(rows[:, self._feedback].T):
             least = max(_TURN * np.ptp(values), 4 * np.abs(rows[:, self._probes][:, place]).max())
@@ -108,9 +111,16 @@ class History:
                 continue
             widths = np.abs(np.diff(values[turns]))
             is_going_on = len(values) - turns[-2] <= turns[-2] - turns[-4]
-            if is_going_on and widths[-2:].max() > _LASTING * widths[:2].max():
+            is_lasting = is_going_on and widths[-2:].max() > _LASTING * widths[:2].max()
+            if is_lasting and _ripple(rows[turns[0] :, self._residuals]) > _thresholds.MISFIT:
                 return place
         return None
+
+
+def _ripple(values: Array) -> float:
+    """The largest RMS value that a parabola leaves of any column."""
+    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, len(values)), 3))[0]
+    return float((values - trends @ (trends.T @ values)).std(axis=0).max())
 
 
 def _turns(values: list[float], least: float) -> list[int]:

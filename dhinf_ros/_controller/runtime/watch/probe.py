@@ -10,7 +10,8 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.stages import Confinement
 
 _BOUNDS = ""  # its key among those of the subsystems
-_FLIPS = 4  # in a response time; fewer would disturb the outputs more, and more would hardly pass a lag
+_LONGEST_HOLD = 0.35  # response times; feedback would cancel a slower probe
+_TURNING = 0.7  # the chance that the sign turns after a hold; one that stays for long tells nothing
 _CLEAR = 2.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
 _OF_MISFIT = 0.5  # so that it disturbs the plant less than what raised the doubt
 _FAINTEST = 0.1  # of the noise; an input whose largest probe shows less is left alone
@@ -32,8 +33,11 @@ class Probe:
         self._model = model
         self._confinement = confinement
         self._rng = np.random.default_rng(zlib.crc32(own.name.encode()))
-        self.hold = max(int(regime.scales.response / _FLIPS), 1)
-        self.added = self._nothing = self._signs = np.zeros(own.m)
+        sizes = np.sqrt(np.sum(regime.one_step.pulse**2, axis=(1, 2))) if regime.one_step else np.ones(1)
+        width = sizes.sum() ** 2 / (sizes @ sizes + 1e-300)  # a quicker probe would hardly pass the plant's lag
+        self.hold = max(round(min(width, _LONGEST_HOLD * regime.scales.response)), 1)
+        self.added = self._nothing = np.zeros(own.m)
+        self._signs = self._rng.choice([-1.0, 1.0], own.m)
         self._amplitudes: Array | None = None
         self._samples = 0
 
@@ -63,7 +67,8 @@ class Probe:
             self.added = self._nothing
             return command, ""
         if self._samples % self.hold == 0:
-            self._signs = self._rng.choice([-1.0, 1.0], len(command))
+            turns = self._rng.random(len(command)) < _TURNING
+            self._signs = np.where(turns, -self._signs, self._signs)
         self._samples += 1
         scales, own = self._model.now.scales, slice(len(command))
         self.added = self._signs * self._amplitudes

@@ -24,12 +24,14 @@ _UNPROBED_PATIENCE = 3  # more, for which a lost actuator must stay the best exp
 _FIRST_REVIEW = 20  # after which a cautious loop tests its plant again; each further wait is twice as long
 _FIRST_TRUCE = 60  # for which a misfit that was explained raises no doubt; each further one is four times as long
 _LONGEST_WAIT = 1000
-_FORGETTING = 30  # in which the size of a load that has gone is forgotten
+_FORGETTING = 100  # in which the size of a load that has gone is forgotten
 
-_LEAST_FLIPS = 10  # of the probe, as a load may match a few of them by luck
+_LEAST_HOLDS = 4  # of the probe, as a load may match a few of them by luck
+_LEAST_ROWS = 12  # of the test, so that it can tell the noise
 _NEWS = 2.0  # times the misfit that was last explained
 _CALMED = 0.5  # of a swing's misfit; that of a load does not depend on the controller
 _PUSHED = 0.1  # of an input's range; friction may hide a probe, but seldom holds against so much
+_MIRRORED = 0.15  # of the model's error, that reversed actuators may leave
 _WIDE = 0.9  # of an input's range
 
 
@@ -42,12 +44,18 @@ class Remedies(NamedTuple):
 
 @dataclass
 class _Doubt:
-    """Since this `sample`. If a swing raised it, that was at `swung_level` with `swung_misfit`."""
+    """Since this `sample`, before which the level of this `wish` was enough. If a swing raised it, that was at `swung_level` with `swung_misfit`.
+
+    `misfit` is the largest since, and `troubled` the last sample with an error beyond the noise.
+    """
 
     sample: int
+    wish: int
     swung_level: int | None = None
     swung_misfit: float = 0.0
     suspicion: str = ""
+    misfit: float = 0.0
+    troubled: int = 0
 
 
 class Trust:
@@ -104,11 +112,12 @@ class Trust:
         elif is_moving and not self._level:
             self._note_move()
         if not self._doubt and self._detuner.wish and self._may_probe and now >= self._next_review:
-            self._doubt = _Doubt(now)
+            self._doubt = _Doubt(now, self._detuner.wish)
         if self._doubt and self._may_probe and not self.alarm:
             # The plant may be far stronger than the model, so a cautious loop begins with a small probe.
             growth = 2 ** ((now - self._doubt.sample) / history.response)
-            self._probe.size(misfit, min(self._model.now.caution.at(self._detuner.wish).share * growth, 1))
+            level = self._doubt.wish if self._doubt.swung_level is None else self._detuner.wish
+            self._probe.size(misfit, min(self._model.now.caution.at(level).share * growth, 1))
         else:
             self._probe.stop()
 
@@ -126,12 +135,17 @@ class Trust:
         now = history.count
         is_news = misfit > _NEWS * self._explained_misfit
         if is_news and (place := self._swinging(misfit)) is not None:
-            self._doubt = _Doubt(now)
+            self._doubt = _Doubt(now, self._detuner.wish)
             self._on_swing(self._doubt, place, misfit)
-        elif now - self._troubled_since >= _PATIENCE * history.response and history.is_failing():
-            is_pinned = now - self._free_until > max(history.response, _NEWS * self._explained_at_limit)
-            if is_pinned or (is_news and _differs(self._unprobed(round(1.5 * history.response)))):
-                self._doubt = _Doubt(now)
+        elif history.is_failing():
+            if is_news and self._mirrored().any():
+                self._doubt = _Doubt(now, self._detuner.wish)
+                self._detuner.wish = self._model.now.caution.wide_level if self._may_detune else 0
+                return
+            is_pinned = now - self._free_until > _NEWS * self._explained_at_limit
+            is_overdue = is_news and now - self._troubled_since >= _PATIENCE * history.response
+            if is_pinned or (is_overdue and _differs(self._unprobed(round(1.5 * history.response)))):
+                self._doubt = _Doubt(now, self._detuner.wish)
 
     def _note_move(self) -> None:
         """A move that the plant follows with no trouble tests the model for free."""
@@ -171,6 +185,9 @@ class Trust:
     def _weigh(self, doubt: _Doubt, misfit: float, is_troubled: bool) -> None:
         history = self._history
         age = history.count - doubt.sample
+        doubt.misfit = max(doubt.misfit, misfit)
+        doubt.troubled = history.count if is_troubled else doubt.troubled
+        has_passed = not self._detuner.wish and history.count - doubt.troubled > _PATIENCE * history.response
         swinging = self._swinging(misfit)
         effect = self._effect(age)
         suspicion = self._lost_actuator(effect) if effect else ""
@@ -179,7 +196,7 @@ class Trust:
         doubt.suspicion = suspicion
         if effect and self._may_probe and _is_settled(effect, self._probe.reaches):
             self._conclude(doubt, effect, misfit, swinging)
-        elif age >= LONGEST * history.response or not (is_troubled or self._detuner.wish):
+        elif age >= LONGEST * history.response or has_passed:
             if swinging is not None and self._level >= len(self._model.now.caution.levels) - 1:
                 self._stop_if_unstable(swinging)
             self._conclude(doubt, None, misfit, swinging)
@@ -190,8 +207,11 @@ class Trust:
         """What the test says after so many samples of doubt, if they are enough."""
         history = self._history
         if self._may_probe:
-            is_due = age >= _LEAST_FLIPS * self._probe.hold
-            return measured_effect(history.signals(age, is_probed=True), _thresholds.SURE) if is_due else None
+            least = max(_LEAST_HOLDS * self._probe.hold, _LEAST_ROWS * self._model.now.caution.delay_unit)
+            # What raised the doubt may drown the probe at first, so the later half is tested alone too.
+            windows = [history.signals(samples, is_probed=True) for samples in (age, age // 2) if samples >= least]
+            effects = [measured_effect(window, _thresholds.SURE) for window in windows]
+            return min(effects, key=lambda one: np.prod(one.errors), default=None)
         if age < _UNPROBED_PATIENCE * history.response:
             return None
         effect = self._unprobed(max(history.count - self._troubled_since - history.response, age))
@@ -203,13 +223,22 @@ class Trust:
         if not history.is_failing():
             return ""
         gains, errors = effect.gains, effect.errors
-        is_off = 1 - gains > _thresholds.SURE * errors
-        is_reversed = is_off & (gains + 2 * errors < -_thresholds.DEAD)
-        is_needed = history.at_limit() | (history.pushed(history.count - self._troubled_since + 1) > _PUSHED)
+        troubled = history.count - self._troubled_since + 1
+        is_mirrored = self._mirrored()  # a load seldom is, so less evidence will do
+        is_off = 1 - gains > np.where(is_mirrored, _thresholds.SURE / 2, _thresholds.SURE) * errors
+        is_reversed = is_off & (gains + np.where(is_mirrored, 0, 2 * errors) < -_thresholds.DEAD)
+        is_needed = history.at_limit() | (history.pushed(troubled) > _PUSHED)
         is_dead = is_off & is_needed & (gains + errors < _thresholds.DEAD)
         for place in np.flatnonzero(is_reversed | is_dead).tolist():
             return self._name(place) + (" acts in reverse" if is_reversed[place] else " has no effect")
         return ""
+
+    def _mirrored(self) -> np.ndarray:
+        """Marks the inputs for which a load would have to have run away as the mirror image of their commands."""
+        history = self._history
+        effect = self._unprobed(history.count - self._troubled_since + history.response)
+        is_reversed = effect.gains + _thresholds.WITHIN_NOISE * effect.errors < -0.5
+        return np.asarray(is_reversed & (effect.unexplained < _MIRRORED))
 
     def _conclude(self, doubt: _Doubt, effect: Effect | None, misfit: float, swinging: int | None) -> None:
         """End a doubt at the boldest level that suits the `effect`, or if none was found, the swing."""
@@ -223,15 +252,15 @@ class Trust:
         if effect:
             self.found = effect
             wish = self._level_for(effect, swinging)
-        elif doubt.swung_level is not None and not has_calmed:
-            wish = doubt.swung_level if self.found and _differs(self.found) else 0
+        elif not has_calmed:
+            wish = doubt.wish
         detuner.wish = wish if self._may_detune else 0
         detuner.stronger = np.maximum(effect.gains, 1) if effect and detuner.wish else np.ones(len(detuner.stronger))
         self._doubt = None
 
         self._explained_at_limit = max(self._explained_at_limit, now - self._free_until)
         if not has_calmed:
-            self._explained_misfit = max(self._explained_misfit, misfit)
+            self._explained_misfit = max(self._explained_misfit, doubt.misfit if doubt.swung_level is None else misfit)
         if self._truce_until == math.inf:
             self._truce_until = now + self._wait(_FIRST_TRUCE * 4**self._truces)
             self._truces += 1

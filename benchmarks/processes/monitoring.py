@@ -21,12 +21,23 @@ _SHOWING = 5  # times the error's RMS value before the fault
 _AFTER = 300  # samples
 FAULTS = {"reversed": (-1, False), "dead": (0, True), "too strong": (16, False)}
 """The gain of the first actuator, or of all that are too strong, and whether the load comes with it."""
-GRADUAL_LOADS: dict[str, Callable[[float], float]] = {
+LOADS: dict[str, Callable[[float], float]] = {
+    "step": lambda age: 1,
+    "large step": lambda age: -2.5,
+    "pulses": lambda age: 1.5 * (age % 6 < 3),
+    "quick pulses": lambda age: 1.5 * (age % 2.5 < 1),
     "quick lag": lambda age: 2 * (1 - np.exp(-age)),
     "lag": lambda age: 2 * (1 - np.exp(-age / 3)),
     "slow lag": lambda age: 2 * (1 - np.exp(-age / 10)),
     "ramp": lambda age: 2 * min(age / 6, 1),
+    "long ramp": lambda age: -2.5 * min(age / 25, 1),
+    "quickening": lambda age: 2 * min((age / 5) ** 3, 1),
+    "sawtooth": lambda age: age % 8 / 4,
+    "slow sine": lambda age: 2 * np.sin(age / 5),
     "sine": lambda age: 1.5 * np.sin(age / 2),
+    "quick sine": lambda age: 1.5 * np.sin(age),
+    "very quick sine": lambda age: 1.5 * np.sin(2.5 * age),
+    "growing sine": lambda age: 2 * min(age / 20, 1) * np.sin(1.5 * age),
 }
 """On the first input, in amplitudes of its excitation, at an age in response times."""
 
@@ -74,14 +85,13 @@ def with_fault(process: Process, fault: str) -> Process:
     return _altered(process, lambda u, _: (rest + gains * (u - rest)).clip(process.each("low"), process.each("high")))
 
 
-def alarms_under(process: Process, runner: dh.Runner, load: str, response: float, seed: int) -> bool:
-    """Whether one of the `GRADUAL_LOADS` is taken for a fault."""
+def under_load(process: Process, runner: dh.Runner, load: str, response: float, seed: int) -> trial.Run:
+    """A run under one of the `LOADS`."""
     first = process.each("amplitude") * np.eye(len(process.loops))[0]
-    loaded = _altered(process, lambda u, since: u + first * GRADUAL_LOADS[load](since / response))
+    loaded = _altered(process, lambda u, since: u + first * LOADS[load](since / response))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        trial.run(loaded, trial.law_of(process, runner), [Stage(_AFTER)], seed)
-    return bool(runner.alarm)
+        return trial.run(loaded, trial.law_of(process, runner), [Stage(_AFTER)], seed)
 
 
 def delay(process: Process, runner: dh.Runner, fault: str, seed: int) -> float:
@@ -99,7 +109,7 @@ def delay(process: Process, runner: dh.Runner, fault: str, seed: int) -> float:
         trial.run(with_fault(process, fault), noting, [Stage(_AFTER, loaded=FAULTS[fault][1])], seed)
     usual = np.sqrt(np.mean(np.square(errors[: process.lead]), axis=0))
     showing = (np.abs(errors) > _SHOWING * usual).any(axis=1)
-    if not showing[-30:].any():
+    if not (showing[-30:].any() or any(alarmed)):
         return np.nan
     return float(max(np.argmax(alarmed) - np.argmax(showing), 0)) if any(alarmed) else np.inf
 

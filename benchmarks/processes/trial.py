@@ -37,6 +37,7 @@ def network_of(process: Process) -> dict[str, Any]:
         "inputs": {name: list(own) for name, own in by_subsystem(inputs, inputs).items()},
         "limits": by_subsystem(inputs, [[loop.low, loop.high] for loop in process.loops]),
         "operating_point": by_subsystem(inputs, [loop.rest for loop in process.loops]),
+        "safe_input": by_subsystem(inputs, [loop.rest for loop in process.loops]),
         "set_point": by_subsystem([loop.output for loop in process.loops], at_rest),
     }
     names = list(per_key["outputs"])
@@ -83,7 +84,8 @@ def law_of(process: Process, runner: dh.Runner) -> Law:
     outputs = outputs_of(process)
 
     def law(y: Array, target: Array) -> Array:
-        runner.set_point(by_subsystem(outputs, target.tolist()))
+        if not runner.alarm:
+            runner.set_point(by_subsystem(outputs, target.tolist()))
         commands = runner.step(by_subsystem(outputs, y.tolist()))
         return np.array([commands[name][signal] for name, signal in (loop.input.split("/") for loop in process.loops)])
 

@@ -8,14 +8,20 @@ Feedback makes e depend on the load, so least squares cannot tell a load from a 
 load, so with the probe as the instrument the estimate is right under any load.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.detuning import DELAYS
 
-_LOAD_ORDER = 3  # of the autoregression that takes a load out; it has room for a drift and a swing
+_SMOOTHNESS = (np.inf, 16, 8)  # rows for each further term of the trend that stands for a load; all are tried
+_SWING_ORDER = 3  # of the autoregression that is tried for a load that swings quickly
+_ROWS_FOR_SWINGS = 30  # with fewer, that fit follows the noise
+_COLOUR = 6  # lags over which what is left of a load may be correlated
+_FEW = 4  # degrees of freedom at which a standard error is doubled, as Student's tails are heavy
 _FAINT = 1e-4  # is added to the information, so that an actuator that shows nothing gets a wide error
 
 
@@ -48,68 +54,87 @@ class Effect(NamedTuple):
     unexplained: float
 
 
-def measured_effect(signals: Signals, significance: float) -> Effect:
-    """With the delay at which the actuators show most clearly, if that is by so many standard errors, and else none.
+def measured_effect(signals: Signals) -> Effect:
+    """With the delay that the actuators show at, if that is clearly better than none.
 
     With no probe, the load is taken to be steady.
     """
     fits = [effect_at(signals, delay) for delay in DELAYS]
-    clarity = [np.sum((one.gains / one.errors) ** 2) for one in fits]
+    clarity = np.array([np.sum((one.gains / one.errors) ** 2) for one in fits])
     best = int(np.argmax(clarity))
-    return fits[best if clarity[best] - clarity[0] > significance**2 else 0]
+    # Each further delay is one more chance to match the probe by luck.
+    return fits[best if clarity[best] > 2 * clarity[0] + _thresholds.SURE**2 else 0]
 
 
 def effect_at(signals: Signals, delay: int) -> Effect:
-    """The instrumental-variable estimate for one delay, on signals that the load is taken out of."""
+    """The instrumental-variable estimate for one delay.
+
+    Any way to take the load out leaves the estimate true, so that with the least error is chosen.
+    """
     rows = len(signals.residuals)
     window = slice(max(DELAYS) - delay, max(DELAYS) - delay + rows)
     moved = signals.residuals + signals.effects[-rows:].sum(axis=2)
     effects = signals.effects[window]
     instruments = effects if signals.probes is None else signals.probes[window]
     stacked = np.concatenate([moved[..., None], effects, instruments], axis=2)
-    if signals.probes is None:
-        gains, errors = _estimate(stacked - stacked.mean(axis=0), spent=1)
-    else:
-        # The load is first what the model leaves, and then what the estimate does. Either filter gives a true test.
-        first = _estimate(_whitened(stacked, moved - effects.sum(axis=2)), spent=1 + _LOAD_ORDER)
-        second = _estimate(_whitened(stacked, moved - effects @ first[0]), spent=1 + _LOAD_ORDER)
-        gains, errors = min(first, second, key=lambda one: np.prod(one[1]))
+    trends = {1} if signals.probes is None else {2 + int(rows / each) for each in _SMOOTHNESS}
+    estimates = [_estimate(detrended(stacked, terms), terms) for terms in trends]
+    if signals.probes is not None and rows >= _ROWS_FOR_SWINGS:
+        white = _whitened(stacked, moved - effects.sum(axis=2))
+        estimates.append(_estimate(detrended(white, 2), 2 + _SWING_ORDER))
+    gains, errors = min(estimates, key=lambda one: np.prod(one[1]))
     unexplained = np.var(moved - effects @ gains, axis=0).sum() / (np.var(signals.residuals, axis=0).sum() + 1e-300)
     return Effect(gains, errors, delay, float(unexplained))
 
 
-def _estimate(white: Array, spent: int) -> tuple[Array, Array]:
+def _estimate(signals: Array, spent: int) -> tuple[Array, Array]:
     """g = (Z' E)^-1 Z' s and its standard errors, each as (inputs,).
 
     Args:
-        white: The columns s, E and Z, as (rows, states, 1 + 2 inputs).
+        signals: The columns s, E and Z, as (rows, states, 1 + 2 inputs).
         spent: The degrees of freedom that each state has lost to its load.
     """
-    rows, _, columns = white.shape
+    rows, _, columns = signals.shape
     count = columns // 2
-    s, E, Z = np.split(white.reshape(-1, columns), [1, 1 + count], axis=1)
+    s, E, Z = np.split(signals, [1, 1 + count], axis=2)
+    wrong = s[..., 0] - E.sum(axis=2)
+    weighted = Z / np.maximum(wrong.var(axis=0), 1)[:, None]  # a state that bears a large load tells less
     faint = _FAINT * np.eye(count)
-    inverse = np.linalg.pinv(Z.T @ E + faint)
-    gains = 1 + inverse @ Z.T @ (s[:, 0] - E.sum(axis=1))
-    left = (s[:, 0] - E @ gains).reshape(rows, -1)
-    variances = np.maximum(np.sum(left**2, axis=0) / max(rows - spent - count, 1), 1)  # never below the log's noise
-    spread = Z.T @ (Z * np.tile(variances, rows)[:, None]) + faint
-    return gains, np.sqrt(np.diag(inverse @ spread @ inverse.T))
+    inverse = np.linalg.pinv(np.einsum("kij,kil->jl", weighted, E) + faint)
+    change = inverse @ np.einsum("kij,ki->j", weighted, wrong)
+    left = wrong - E @ change
+
+    # Each gain's error is the sum of `influences` times what is left, whose spectrum is estimated with a taper.
+    influences = weighted @ inverse.T
+    freedom = max(rows - spent - count, 1)
+    lags = np.arange(min(_COLOUR, rows // 3) + 1)
+    tapers = np.where(lags, 2 * (1 - lags / len(lags)), 1)
+    of_left = np.array([np.sum(left[lag:] * left[: rows - lag], axis=0) for lag in lags]) / freedom
+    of_influences = np.array([np.sum(influences[lag:] * influences[: rows - lag], axis=0) for lag in lags])
+    coloured = np.einsum("l,li,lij->j", tapers, of_left, of_influences) * (1 + _FEW / freedom) ** 2
+    variances = np.maximum(coloured, of_influences[0].sum(axis=0))  # never below the log's noise
+    return 1 + change, np.sqrt(variances + _FAINT * np.sum(inverse**2, axis=1))
+
+
+def detrended(values: Array, terms: int) -> Array:
+    """`values` (rows, ...) less the polynomial with so many `terms` that fits each column best."""
+    trends = _polynomials(len(values), terms)
+    return np.asarray(values - np.tensordot(trends, np.tensordot(trends, values, (0, 0)), 1))
+
+
+@lru_cache(maxsize=256)
+def _polynomials(rows: int, terms: int) -> Array:
+    return np.asarray(np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, rows), terms - 1))[0])
 
 
 def _whitened(signals: Array, loads: Array) -> Array:
-    """`signals` (rows, states, columns) through each state's filter that makes its `loads` (rows, states) white.
-
-    They lose their first rows and their means, and each state is scaled to a like noise.
-    """
+    """`signals` (rows, states, columns) through each state's filter that makes its `loads` (rows, states) white."""
     rows = len(signals)
-    order = _LOAD_ORDER
-    white = signals[order:].copy()
+    lags = range(1, _SWING_ORDER + 1)
+    white = signals[_SWING_ORDER:].copy()
     for state in range(signals.shape[1]):
-        past = np.array([loads[order - lag : rows - lag, state] for lag in range(1, order + 1)]).T
-        past -= past.mean(axis=0)
-        weights = np.linalg.lstsq(past, loads[order:, state], rcond=None)[0]
-        for lag, weight in enumerate(weights, 1):
-            white[:, state] -= weight * signals[order - lag : rows - lag, state]
-        white[:, state] /= max(np.std(loads[order:, state] - past @ weights), 1)
-    return np.asarray(white - white.mean(axis=0))
+        past = np.transpose([loads[_SWING_ORDER - lag : rows - lag, state] for lag in lags])
+        weights = np.linalg.lstsq(past - past.mean(axis=0), loads[_SWING_ORDER:, state], rcond=None)[0]
+        for lag, weight in zip(lags, weights, strict=True):
+            white[:, state] -= weight * signals[_SWING_ORDER - lag : rows - lag, state]
+    return white

@@ -6,7 +6,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.detuning import DELAYS
-from dhinf_ros._controller.runtime.watch.effect import Signals
+from dhinf_ros._controller.runtime.watch.effect import Signals, detrended
 
 LONGEST = 16
 """The response times that a window may have."""
@@ -112,15 +112,9 @@ class History:
             widths = np.abs(np.diff(values[turns]))
             is_going_on = len(values) - turns[-2] <= turns[-2] - turns[-4]
             is_lasting = is_going_on and widths[-2:].max() > _LASTING * widths[:2].max()
-            if is_lasting and _ripple(rows[turns[0] :, self._residuals]) > _thresholds.MISFIT:
+            if is_lasting and detrended(rows[turns[0] :, self._residuals], 3).std(axis=0).max() > _thresholds.MISFIT:
                 return place
         return None
-
-
-def _ripple(values: Array) -> float:
-    """The largest RMS value that a parabola leaves of any column."""
-    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, len(values)), 3))[0]
-    return float((values - trends @ (trends.T @ values)).std(axis=0).max())
 
 
 def _turns(values: list[float], least: float) -> list[int]:

@@ -10,9 +10,9 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.stages import Confinement
 
 _BOUNDS = ""  # its key among those of the subsystems
-_LONGEST_HOLD = 0.35  # response times; feedback would cancel a slower probe
+_LONGEST_HOLD = 0.5  # response times; feedback would cancel a slower probe
 _TURNING = 0.7  # the chance that the sign turns after a hold; one that stays for long tells nothing
-_CLEAR = 2.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
+_CLEAR = 4.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
 _OF_MISFIT = 0.5  # so that it disturbs the plant less than what raised the doubt
 _FAINTEST = 0.1  # of the noise; an input whose largest probe shows less is left alone
 

@@ -26,8 +26,8 @@ _FIRST_TRUCE = 60  # for which a misfit that was explained raises no doubt; each
 _LONGEST_WAIT = 1000
 _FORGETTING = 100  # in which the size of a load that has gone is forgotten
 
-_LEAST_HOLDS = 4  # of the probe, as a load may match a few of them by luck
-_LEAST_ROWS = 12  # of the test, so that it can tell the noise
+_LEAST_HOLDS = 3  # of the probe, as a load may match a few of them by luck
+_LEAST_ROWS = 10  # of the test, so that it can tell the noise
 _NEWS = 2.0  # times the misfit that was last explained
 _CALMED = 0.5  # of a swing's misfit; that of a load does not depend on the controller
 _PUSHED = 0.1  # of an input's range; friction may hide a probe, but seldom holds against so much
@@ -144,7 +144,9 @@ class Trust:
                 return
             is_pinned = now - self._free_until > _NEWS * self._explained_at_limit
             is_overdue = is_news and now - self._troubled_since >= _PATIENCE * history.response
-            if is_pinned or (is_overdue and _differs(self._unprobed(round(1.5 * history.response)))):
+            # A step load has come and settled by then, so its onset is left out.
+            since_onset = max(now - self._troubled_since - history.response, 2)
+            if is_pinned or (is_overdue and _differs(self._unprobed(min(since_onset, 4 * history.response)))):
                 self._doubt = _Doubt(now, self._detuner.wish)
 
     def _note_move(self) -> None:
@@ -176,7 +178,7 @@ class Trust:
         """A load that swings looks like a plant that is just on the edge of stability, and no further."""
         history = self._history
         window = 4 * history.response
-        effect = measured_effect(history.signals(window, is_probed=False), _thresholds.SURE)
+        effect = measured_effect(history.signals(window, is_probed=False))
         limit = self._model.now.caution.at(self._level).most_gain(effect.delay)
         is_beyond = effect.unexplained < _thresholds.UNEXPLAINED and effect.gains[place] > _thresholds.ROOM * limit
         if is_beyond or history.pushed(window)[place] > _WIDE:
@@ -210,7 +212,7 @@ class Trust:
             least = max(_LEAST_HOLDS * self._probe.hold, _LEAST_ROWS * self._model.now.caution.delay_unit)
             # What raised the doubt may drown the probe at first, so the later half is tested alone too.
             windows = [history.signals(samples, is_probed=True) for samples in (age, age // 2) if samples >= least]
-            effects = [measured_effect(window, _thresholds.SURE) for window in windows]
+            effects = [measured_effect(window) for window in windows]
             return min(effects, key=lambda one: np.prod(one.errors), default=None)
         if age < _UNPROBED_PATIENCE * history.response:
             return None

@@ -1,6 +1,8 @@
 """The cautious forms of a controller, and the plants on which each was found stable. No proof rests on them."""
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from dhinf_ros._network.validation import Stored
 
 DELAYS = (0, 1, 2, 3, 4, 6, 8)
 """The further dead times that are judged, and that a probe looks for, in units of `Caution.delay_unit`."""
@@ -13,11 +15,7 @@ STANDING = (
 )
 
 
-class _Stored(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
-
-
-class Detuning(_Stored):
+class Detuning(Stored):
     """One level: Theta's output is multiplied by `share`, and what its integrators sum by `integral_share`.
 
     Attributes:
@@ -34,7 +32,7 @@ class Detuning(_Stored):
         return self.stable_gains[DELAYS.index(delay)][1]
 
 
-class Caution(_Stored):
+class Caution(Stored):
     """A subsystem's `levels`: the full controller, and then ever slower ones. `delay_unit` is in samples."""
 
     standing: str = STANDING

@@ -3,10 +3,10 @@
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array, diagonal, spans
+from dhinf_ros._arrays import Array, diagonal, spans, spectral_radius
 from dhinf_ros._controller.detuning import DELAYS, Caution, Detuning
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.loops.closed_loop import fitted_model, interconnected, responses
+from dhinf_ros._controller.loops.closed_loop import interconnected, model_of_parts, responses
 
 _ANGLES = np.concatenate([np.geomspace(1e-4, 0.3, 56, endpoint=False), np.linspace(0.3, np.pi, 40)])
 _GAINS = 2 ** np.arange(-3, 6.1, 0.25)
@@ -23,8 +23,7 @@ class OpenedLoop:
 
     def __init__(self, parts: dict[str, LocalController]) -> None:
         owns = [part.structure for part in parts.values()]
-        structures = {name: own for part in parts.values() for name, own in part.structures.items()}
-        model = fitted_model(structures, {name: part.models.center for name, part in parts.items()})
+        model = model_of_parts(parts)
         self._A = model.A
         self._B = model.B
         self._C = diagonal(*(own.C for own in owns)) @ model.C
@@ -52,7 +51,7 @@ class OpenedLoop:
         By = self._By * np.where(self._is_integrator, integral_share, 1)
         free = np.block([[self._Ak, By @ self._C], [np.zeros((len(self._A), len(self._Ak))), self._A]])
         closed = free + share * np.vstack([self._Bu, self._B]) @ self._output @ on_state
-        return bool(np.abs(np.linalg.eigvals(closed)).max() < 1)
+        return spectral_radius(closed) < 1
 
     def complementary(self, share: float, integral_share: float) -> Array:
         """The complementary sensitivity at the actuators, as (angles, inputs, inputs)."""

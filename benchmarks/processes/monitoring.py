@@ -1,5 +1,6 @@
-"""The monitor on every process: no alarm through glitches and loads, and a quick one for a fault."""
+"""The monitor on every process: no stop through glitches and loads, and a quick one for a fault."""
 
+import contextlib
 import itertools
 import warnings
 from collections.abc import Callable, Iterator
@@ -18,9 +19,10 @@ from dhinf_ros._arrays import Array
 
 _GLITCH_PERIOD, _SPIKE = 200, 30  # samples, and times the noise
 _SHOWING = 5  # times the error's RMS value before the fault
+_CALM = 0.02  # of an input's range, as its mean move in a sample
 _AFTER = 300  # samples
-FAULTS = {"reversed": (-1, False), "dead": (0, True), "too strong": (16, False)}
-"""The gain of the first actuator, or of all that are too strong, and whether the load comes with it."""
+FAULTS = {"reversed": (-1, False), "dead": (0, True), "frozen": (1, True)}
+"""The gain of the first actuator, and whether the load comes with it. Under the last, the first sensor freezes."""
 LOADS: dict[str, Callable[[float], float]] = {
     "step": lambda age: 1,
     "large step": lambda age: -2.5,
@@ -78,10 +80,10 @@ def _altered(process: Process, acts: Callable[[Array, int], Array]) -> Process:
     return replace(process, start=start)
 
 
-def with_fault(process: Process, fault: str) -> Process:
-    """It strikes at the end of the lead."""
-    gain, rest = FAULTS[fault][0], process.each("rest")
-    gains = np.where((np.arange(len(rest)) == 0) | (gain > 1), gain, 1)
+def with_gain(process: Process, gain: float, everywhere: bool = False) -> Process:
+    """From the end of the lead, the first actuator has this gain, or else they all have."""
+    rest = process.each("rest")
+    gains = np.where((np.arange(len(rest)) == 0) | everywhere, gain, 1)
     return _altered(process, lambda u, _: (rest + gains * (u - rest)).clip(process.each("low"), process.each("high")))
 
 
@@ -96,22 +98,39 @@ def under_load(process: Process, runner: dh.Runner, load: str, response: float, 
 
 def delay(process: Process, runner: dh.Runner, fault: str, seed: int) -> float:
     """The samples from the fault's showing in the outputs to the alarm. NaN if it never shows, and inf if missed."""
-    law, errors, alarmed = trial.law_of(process, runner), [], []
+    law = trial.law_of(process, runner)
+    gain, loaded = FAULTS[fault]
+    readings: list[Array] = []
+    errors, alarmed = [], []
 
     def noting(y: Array, target: Array) -> Array:
         errors.append(y[: len(target)] - target)
-        commands = law(y, target)
+        is_frozen = fault == "frozen" and len(readings) >= process.lead
+        readings.append(np.r_[readings[-1][0], y[1:]] if is_frozen else y)
+        commands = process.each("rest")
+        with contextlib.suppress(dh.DhinfError):  # the alarm names the sensor
+            commands = law(readings[-1], target)
         alarmed.append(bool(runner.alarm))
         return commands
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        trial.run(with_fault(process, fault), noting, [Stage(_AFTER, loaded=FAULTS[fault][1])], seed)
+        trial.run(with_gain(process, gain), noting, [Stage(_AFTER, loaded=loaded)], seed)
     usual = np.sqrt(np.mean(np.square(errors[: process.lead]), axis=0))
     showing = (np.abs(errors) > _SHOWING * usual).any(axis=1)
     if not (showing[-30:].any() or any(alarmed)):
         return np.nan
     return float(max(np.argmax(alarmed) - np.argmax(showing), 0)) if any(alarmed) else np.inf
+
+
+def kept_when_stronger(process: Process, runner: dh.Runner, gain: float, seed: int) -> bool:
+    """Whether the loop ends calm, and on its set points, under a load and actuators that are all so much stronger."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        run = trial.run(
+            with_gain(process, gain, True), trial.law_of(process, runner), [Stage(_AFTER, loaded=True)], seed
+        )
+    return not runner.alarm and run.jitter < _CALM and run.offset < 1
 
 
 def response_samples(controller: dh.Controller) -> float:
@@ -122,24 +141,36 @@ def response_samples(controller: dh.Controller) -> float:
 
 
 def watched(process: Process, seed: int) -> dict[str, Any]:
-    """The false alarms, the response time in samples, and each fault's delay in response times."""
+    """The stops for no cause, the response time in samples, and each fault's delay in response times."""
     keys = trial.network_of(process)
     controller = trial.designed(process, keys, *trial.experiment(process, seed))
     response = response_samples(controller)
-    delays = {fault: delay(process, controller.runner(keys), fault, seed) / response for fault in FAULTS}
-    gradual = sum(alarms_under(process, controller.runner(keys), load, response, seed) for load in GRADUAL_LOADS)
-    alarms = false_alarms(process, lambda: controller.runner(keys), seed)
-    return {"false alarms": alarms, "gradual": gradual, "response": response} | delays
+    stops = false_alarms(process, lambda: controller.runner(keys), seed)
+    costs = []
+    for load in LOADS:
+        runners = controller.runner(keys), controller.runner(keys | {"runtime": {"on_model_change": "warn"}})
+        ours, undoubting = (under_load(process, one, load, response, seed).error for one in runners)
+        costs.append(ours / undoubting)
+        stops += [f"{load}: {runners[0].alarm}"] * bool(runners[0].alarm)
+    figures = {fault: delay(process, controller.runner(keys), fault, seed) / response for fault in FAULTS}
+    figures |= {"mean cost": np.mean(costs), "most cost": max(costs), "response time, samples": response}
+    figures["kept at 4 times the gain"] = kept_when_stronger(process, controller.runner(keys), 4, seed)
+    return {"stops": stops} | figures
 
 
 def monitor(_: Path) -> Iterator[str]:
-    """For each of three seeds. A delay is nan where the loop does its job in spite of the fault."""
-    headings = ["plant", "false alarms", f"of {len(GRADUAL_LOADS)} gradual loads", "response time, samples", *FAULTS]
-    yield f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}"
-    for name, make in PROCESSES.items():
+    """For each of three seeds. A delay is nan where the loop does its job in spite of the fault.
+
+    The cost is the error under one of the `LOADS`, over that of a loop that never doubts its model.
+    """
+    for place, (name, make) in enumerate(PROCESSES.items()):
         runs = [watched(make(), seed) for seed in range(3)]
-        cells = [", ".join(f"{one[key]:.2g}" for one in runs) for key in ("gradual", "response", *FAULTS)]
-        yield f"| {name} | {[alarm for one in runs for alarm in one['false alarms']] or 0} | {' | '.join(cells)} |"
+        stops = [stop for one in runs for stop in one.pop("stops")]
+        if not place:
+            headings = ["plant", f"stops in {3 * len(LOADS)} runs under loads, and in the scenarios", *runs[0]]
+            yield f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}"
+        cells = [", ".join(f"{one[key]:.3g}" for one in runs) for key in runs[0]]
+        yield f"| {name} | {stops or 0} | {' | '.join(cells)} |"
 
 
 JOBS = [monitor]

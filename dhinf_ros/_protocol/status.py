@@ -45,6 +45,8 @@ class NodeStatus:
     glitches: int = 0
     void: bool = False
     verdict: str | None = None
+    model: str | None = None
+    level: int | None = None
     on_enable: str | None = None
     collected: int | None = None
     to_collect: int | None = None
@@ -98,6 +100,8 @@ def status_of(
         known |= core.design.claim.bounds | {"solve_time": results.solve_time}
         known["verdict"] = "approximate" if core.design.part.premise.refuted else "certified"
         warnings = [*warnings, *core.design.part.findings]
+    if isinstance(phase, Controlling):
+        known["model"], known["level"] = phase.standing
     if not order.active and core.settings.on_hardware:
         known["on_enable"] = expected_of(core)
     if latencies := sorted(counters.latencies):

@@ -31,11 +31,12 @@ def test_loads_set_points_and_glitches_raise_no_alarm_and_faults_do(name):
 
 
 @needs_pcgym
-@pytest.mark.parametrize("load", monitoring.GRADUAL_LOADS)
+@pytest.mark.parametrize("load", ["quick lag", "lag", "slow lag", "ramp", "sine"])
 def test_a_load_that_builds_up_is_not_taken_for_a_lost_actuator(load):
     process, keys, controller = prepared("series")
     response = monitoring.response_samples(controller)
-    assert not monitoring.alarms_under(process, controller.runner(keys), load, response, 0)
+    monitoring.under_load(process, runner := controller.runner(keys), load, response, 0)
+    assert not runner.alarm
 
 
 def heaters(**keys):
@@ -48,7 +49,7 @@ def heaters(**keys):
 def test_a_runner_tells_of_an_alarm():
     process, runner = heaters()
     with pytest.warns(RuntimeWarning, match="left/power acts in reverse"):
-        trial.run(monitoring.with_fault(process, "reversed"), trial.law_of(process, runner), [Stage(100)], 0)
+        trial.run(monitoring.with_gain(process, -1), trial.law_of(process, runner), [Stage(100)], 0)
     assert "acts in reverse" in runner.alarm
 
 

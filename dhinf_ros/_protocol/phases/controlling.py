@@ -134,6 +134,11 @@ class Controlling(Holding):
     def warnings(self) -> list[str]:
         return self._regulator.warnings
 
+    @property
+    def standing(self) -> tuple[str, int]:
+        """What the plant has said of the model, and the level of caution."""
+        return self._regulator.watch.monitor.standing, self._regulator.detuner.level
+
     def longest_step(self) -> float:
         """Skipped samples cost an experiment some data, but leave a controller blind."""
         return self.core.network.keys.runtime.max_misses

@@ -17,7 +17,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.detuning import DELAYS
 
-_SMOOTHNESS = (np.inf, 16, 8)  # rows for each further term of the trend that stands for a load; all are tried
+_SMOOTHNESS = (np.inf, 12, 6)  # rows for each further term of the trend that stands for a load; all are tried
 _SWING_ORDER = 3  # of the autoregression that is tried for a load that swings quickly
 _ROWS_FOR_SWINGS = 30  # with fewer, that fit follows the noise
 _COLOUR = 6  # lags over which what is left of a load may be correlated
@@ -46,24 +46,29 @@ class Effect(NamedTuple):
         gains: Each one's effect over that in the model, as (inputs,), and `errors` their standard errors.
         delay: The one of the `DELAYS` by which they act later than in the model.
         unexplained: The share of the residual's variation that is left with these gains.
+        roughness: The mean square of what is left beside a trend.
     """
 
     gains: Array
     errors: Array
     delay: int
     unexplained: float
+    roughness: float
 
 
 def measured_effect(signals: Signals) -> Effect:
-    """With the delay that the actuators show at, if that is clearly better than none.
+    """With the delay that the actuators show at. With no probe, the load is taken to be steady.
 
-    With no probe, the load is taken to be steady.
+    Each further delay is one more chance to match the probe by luck, so one must show more clearly than none, and fit
+    better too. If it only shows more clearly, nothing is known yet.
     """
     fits = [effect_at(signals, delay) for delay in DELAYS]
-    clarity = np.array([np.sum((one.gains / one.errors) ** 2) for one in fits])
-    best = int(np.argmax(clarity))
-    # Each further delay is one more chance to match the probe by luck.
-    return fits[best if clarity[best] > 2 * clarity[0] + _thresholds.SURE**2 else 0]
+    clarity = [np.sum((one.gains / one.errors) ** 2) for one in fits]
+    best = fits[int(np.argmax(clarity))]
+    if max(clarity) < 2 * clarity[0] + _thresholds.SURE**2:
+        return fits[0]
+    evidence = signals.residuals.size * np.log(fits[0].roughness / best.roughness)
+    return best if evidence > _thresholds.SURE**2 / 2 else fits[0]._replace(errors=fits[0].errors + np.inf)
 
 
 def effect_at(signals: Signals, delay: int) -> Effect:
@@ -83,8 +88,9 @@ def effect_at(signals: Signals, delay: int) -> Effect:
         white = _whitened(stacked, moved - effects.sum(axis=2))
         estimates.append(_estimate(detrended(white, 2), 2 + _SWING_ORDER))
     gains, errors = min(estimates, key=lambda one: np.prod(one[1]))
-    unexplained = np.var(moved - effects @ gains, axis=0).sum() / (np.var(signals.residuals, axis=0).sum() + 1e-300)
-    return Effect(gains, errors, delay, float(unexplained))
+    left = moved - effects @ gains
+    unexplained = np.var(left, axis=0).sum() / (np.var(signals.residuals, axis=0).sum() + 1e-300)
+    return Effect(gains, errors, delay, float(unexplained), float(np.mean(detrended(left, max(trends)) ** 2) + 1e-300))
 
 
 def _estimate(signals: Array, spent: int) -> tuple[Array, Array]:
@@ -102,18 +108,30 @@ def _estimate(signals: Array, spent: int) -> tuple[Array, Array]:
     faint = _FAINT * np.eye(count)
     inverse = np.linalg.pinv(np.einsum("kij,kil->jl", weighted, E) + faint)
     change = inverse @ np.einsum("kij,ki->j", weighted, wrong)
-    left = wrong - E @ change
-
-    # Each gain's error is the sum of `influences` times what is left, whose spectrum is estimated with a taper.
     influences = weighted @ inverse.T
-    freedom = max(rows - spent - count, 1)
+
+    # A faint probe lets the estimate slip towards that of least squares, with a small residual. So the error is the
+    # largest under three hypotheses, each less what the probe explains, as in Anderson and Rubin's test.
+    lefts = np.array([wrong - E @ change, wrong, s[..., 0]])
+    probes = Z.reshape(-1, count)
+    explained = probes @ np.linalg.lstsq(probes, lefts.reshape(len(lefts), -1).T, rcond=None)[0]
+    lefts -= explained.T.reshape(lefts.shape)
+    variances = _variances(influences, lefts, freedom=max(rows - spent - count, 1)).max(axis=0)
+    least = np.sum(influences**2, axis=(0, 1)) + _FAINT * np.sum(inverse**2, axis=1)  # that of the log's noise
+    return 1 + change, np.sqrt(np.maximum(variances, least))
+
+
+def _variances(influences: Array, lefts: Array, freedom: int) -> Array:
+    """Those of the sums of `influences` (rows, states, inputs) times a noise like each of `lefts` (., rows, states).
+
+    The noise's spectrum is estimated with Bartlett's taper. The result is (len(lefts), inputs).
+    """
+    rows = len(influences)
     lags = np.arange(min(_COLOUR, rows // 3) + 1)
     tapers = np.where(lags, 2 * (1 - lags / len(lags)), 1)
-    of_left = np.array([np.sum(left[lag:] * left[: rows - lag], axis=0) for lag in lags]) / freedom
+    of_lefts = np.array([np.sum(lefts[:, lag:] * lefts[:, : rows - lag], axis=1) for lag in lags]) / freedom
     of_influences = np.array([np.sum(influences[lag:] * influences[: rows - lag], axis=0) for lag in lags])
-    coloured = np.einsum("l,li,lij->j", tapers, of_left, of_influences) * (1 + _FEW / freedom) ** 2
-    variances = np.maximum(coloured, of_influences[0].sum(axis=0))  # never below the log's noise
-    return 1 + change, np.sqrt(variances + _FAINT * np.sum(inverse**2, axis=1))
+    return np.asarray(np.einsum("l,lhi,lij->hj", tapers, of_lefts, of_influences) * (1 + _FEW / freedom) ** 2)
 
 
 def detrended(values: Array, terms: int) -> Array:

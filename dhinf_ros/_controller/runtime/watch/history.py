@@ -112,7 +112,8 @@ class History:
             widths = np.abs(np.diff(values[turns]))
             is_going_on = len(values) - turns[-2] <= turns[-2] - turns[-4]
             is_lasting = is_going_on and widths[-2:].max() > _LASTING * widths[:2].max()
-            if is_lasting and detrended(rows[turns[0] :, self._residuals], 3).std(axis=0).max() > _thresholds.MISFIT:
+            cycles = (rows[turns[first] : turns[first + 2] + 1, self._residuals] for first in (0, 2))
+            if is_lasting and all(detrended(one, 2).std(axis=0).max() > _thresholds.MISFIT for one in cycles):
                 return place
         return None
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.detuner import Detuner
 from dhinf_ros._controller.runtime.watch.effect import Effect, effect_at, measured_effect
@@ -32,6 +33,8 @@ _NEWS = 2.0  # times the misfit that was last explained
 _CALMED = 0.5  # of a swing's misfit; that of a load does not depend on the controller
 _PUSHED = 0.1  # of an input's range; friction may hide a probe, but seldom holds against so much
 _MIRRORED = 0.15  # of the model's error, that reversed actuators may leave
+_OUTRUN = -1.5  # an apparent gain; a load that looks so dwarfs the actuator, so that easing off costs little
+_FAIRLY_SURE = 3.5  # standard errors
 _WIDE = 0.9  # of an input's range
 
 
@@ -44,9 +47,10 @@ class Remedies(NamedTuple):
 
 @dataclass
 class _Doubt:
-    """Since this `sample`, before which the level of this `wish` was enough. If a swing raised it, that was at `swung_level` with `swung_misfit`.
+    """Since this `sample`, before which the level of this `wish` was enough.
 
-    `misfit` is the largest since, and `troubled` the last sample with an error beyond the noise.
+    If the loop has swung, that was at `swung_level` with `swung_misfit`. `misfit` is the largest so far, and
+    `troubled` the last sample with an error beyond the noise.
     """
 
     sample: int
@@ -138,15 +142,12 @@ class Trust:
             self._doubt = _Doubt(now, self._detuner.wish)
             self._on_swing(self._doubt, place, misfit)
         elif history.is_failing():
-            if is_news and self._mirrored().any():
-                self._doubt = _Doubt(now, self._detuner.wish)
-                self._detuner.wish = self._model.now.caution.wide_level if self._may_detune else 0
-                return
             is_pinned = now - self._free_until > _NEWS * self._explained_at_limit
             is_overdue = is_news and now - self._troubled_since >= _PATIENCE * history.response
             # A step load has come and settled by then, so its onset is left out.
             since_onset = max(now - self._troubled_since - history.response, 2)
-            if is_pinned or (is_overdue and _differs(self._unprobed(min(since_onset, 4 * history.response)))):
+            is_unexplained = is_overdue and _differs(self._unprobed(min(since_onset, 4 * history.response)))
+            if is_pinned or is_unexplained or (is_news and self._mirrored(-0.5, 1).any()):
                 self._doubt = _Doubt(now, self._detuner.wish)
 
     def _note_move(self) -> None:
@@ -190,6 +191,8 @@ class Trust:
         doubt.misfit = max(doubt.misfit, misfit)
         doubt.troubled = history.count if is_troubled else doubt.troubled
         has_passed = not self._detuner.wish and history.count - doubt.troubled > _PATIENCE * history.response
+        if self._may_detune and (history.at_limit() & self._mirrored(_OUTRUN, 0.5)).any():
+            self._detuner.wish = len(self._model.now.caution.levels) - 1
         swinging = self._swinging(misfit)
         effect = self._effect(age)
         suspicion = self._lost_actuator(effect) if effect else ""
@@ -216,7 +219,10 @@ class Trust:
             return min(effects, key=lambda one: np.prod(one.errors), default=None)
         if age < _UNPROBED_PATIENCE * history.response:
             return None
-        effect = self._unprobed(max(history.count - self._troubled_since - history.response, age))
+        troubled = history.count - self._troubled_since
+        # The onset may hold a load's step, and is left out unless the whole of it looks like a runaway.
+        samples = troubled + history.response if self._mirrored(-0.5, 1).any() else troubled - history.response
+        effect = self._unprobed(max(samples, age))
         return effect if effect.unexplained < _thresholds.UNEXPLAINED else None
 
     def _lost_actuator(self, effect: Effect) -> str:
@@ -226,21 +232,26 @@ class Trust:
             return ""
         gains, errors = effect.gains, effect.errors
         troubled = history.count - self._troubled_since + 1
-        is_mirrored = self._mirrored()  # a load seldom is, so less evidence will do
-        is_off = 1 - gains > np.where(is_mirrored, _thresholds.SURE / 2, _thresholds.SURE) * errors
+        is_mirrored = self._mirrored(-0.5, 1)  # a load seldom is, so less evidence will do
+        is_off = 1 - gains > np.where(is_mirrored, _FAIRLY_SURE, _thresholds.SURE) * errors
         is_reversed = is_off & (gains + np.where(is_mirrored, 0, 2 * errors) < -_thresholds.DEAD)
         is_needed = history.at_limit() | (history.pushed(troubled) > _PUSHED)
-        is_dead = is_off & is_needed & (gains + errors < _thresholds.DEAD)
+        is_dead = is_off & is_needed & (gains < _thresholds.DEAD) & (gains + 2 * errors < 2 * _thresholds.DEAD)
         for place in np.flatnonzero(is_reversed | is_dead).tolist():
             return self._name(place) + (" acts in reverse" if is_reversed[place] else " has no effect")
         return ""
 
-    def _mirrored(self) -> np.ndarray:
-        """Marks the inputs for which a load would have to have run away as the mirror image of their commands."""
+    def _mirrored(self, gain: float, responses: float) -> Array:
+        """Marks the inputs that look reversed, to below this `gain`, in a trouble of at least so many `responses`.
+
+        A load would have to have run away as the mirror image of the command. Any load looks so while it sets in.
+        """
         history = self._history
-        effect = self._unprobed(history.count - self._troubled_since + history.response)
-        is_reversed = effect.gains + _thresholds.WITHIN_NOISE * effect.errors < -0.5
-        return np.asarray(is_reversed & (effect.unexplained < _MIRRORED))
+        troubled = history.count - self._troubled_since
+        if troubled < responses * history.response:
+            return np.zeros(len(self._probe.added), dtype=bool)
+        effect = self._unprobed(troubled + history.response)
+        return np.asarray((effect.gains + 2 * effect.errors < gain) & (effect.unexplained < _MIRRORED))
 
     def _conclude(self, doubt: _Doubt, effect: Effect | None, misfit: float, swinging: int | None) -> None:
         """End a doubt at the boldest level that suits the `effect`, or if none was found, the swing."""
@@ -304,9 +315,10 @@ class Trust:
         )
 
 
-def _is_settled(effect: Effect, judged: np.ndarray) -> bool:
+def _is_settled(effect: Effect, judged: Array) -> bool:
     """Whether all the `judged` inputs clearly act, and in the right direction."""
-    return bool((effect.gains > _thresholds.SURE * effect.errors)[judged].all())
+    least = np.maximum(_thresholds.SURE * effect.errors, _thresholds.DEAD)
+    return bool((effect.gains > least)[judged].all())
 
 
 def _differs(effect: Effect, other: Effect | None = None) -> bool:

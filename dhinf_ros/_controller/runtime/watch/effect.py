@@ -17,11 +17,11 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.detuning import DELAYS
 
-_SMOOTHNESS = (np.inf, 12, 6)  # rows for each further term of the trend that stands for a load; all are tried
+_SMOOTHNESS = (4, 2)  # holds of the probe for each further term of the trend that stands for a load; both are tried
+_FEWEST_ROWS = 3  # that count as a hold there
 _SWING_ORDER = 3  # of the autoregression that is tried for a load that swings quickly
 _ROWS_FOR_SWINGS = 30  # with fewer, that fit follows the noise
-_COLOUR = 6  # lags over which what is left of a load may be correlated
-_FEW = 4  # degrees of freedom at which a standard error is doubled, as Student's tails are heavy
+_FEW = 4  # holds of the probe at which a standard error is doubled
 _FAINT = 1e-4  # is added to the information, so that an actuator that shows nothing gets a wide error
 
 
@@ -32,11 +32,13 @@ class Signals(NamedTuple):
         residuals: r, as (rows, states).
         effects: e, as (rows + lead, states, inputs).
         probes: The probe's part in e, or None if there was no probe.
+        hold: The rows for which each of the probe's signs lasts.
     """
 
     residuals: Array
     effects: Array
     probes: Array | None
+    hold: float = 1
 
 
 class Effect(NamedTuple):
@@ -82,23 +84,27 @@ def effect_at(signals: Signals, delay: int) -> Effect:
     effects = signals.effects[window]
     instruments = effects if signals.probes is None else signals.probes[window]
     stacked = np.concatenate([moved[..., None], effects, instruments], axis=2)
-    trends = {1} if signals.probes is None else {2 + int(rows / each) for each in _SMOOTHNESS}
-    estimates = [_estimate(detrended(stacked, terms), terms) for terms in trends]
+    holds = rows / max(signals.hold, 1)
+    trends = (
+        {1} if signals.probes is None else {3 + int(min(holds, rows / _FEWEST_ROWS) / each) for each in _SMOOTHNESS}
+    )
+    estimates = [_estimate(detrended(stacked, terms), terms, holds) for terms in trends]
     if signals.probes is not None and rows >= _ROWS_FOR_SWINGS:
         white = _whitened(stacked, moved - effects.sum(axis=2))
-        estimates.append(_estimate(detrended(white, 2), 2 + _SWING_ORDER))
+        estimates.append(_estimate(detrended(white, min(trends)), min(trends) + _SWING_ORDER, holds))
     gains, errors = min(estimates, key=lambda one: np.prod(one[1]))
     left = moved - effects @ gains
     unexplained = np.var(left, axis=0).sum() / (np.var(signals.residuals, axis=0).sum() + 1e-300)
     return Effect(gains, errors, delay, float(unexplained), float(np.mean(detrended(left, max(trends)) ** 2) + 1e-300))
 
 
-def _estimate(signals: Array, spent: int) -> tuple[Array, Array]:
+def _estimate(signals: Array, spent: int, holds: float) -> tuple[Array, Array]:
     """g = (Z' E)^-1 Z' s and its standard errors, each as (inputs,).
 
     Args:
         signals: The columns s, E and Z, as (rows, states, 1 + 2 inputs).
         spent: The degrees of freedom that each state has lost to its load.
+        holds: How many of the probe's signs the rows cover.
     """
     rows, _, columns = signals.shape
     count = columns // 2
@@ -116,22 +122,13 @@ def _estimate(signals: Array, spent: int) -> tuple[Array, Array]:
     probes = Z.reshape(-1, count)
     explained = probes @ np.linalg.lstsq(probes, lefts.reshape(len(lefts), -1).T, rcond=None)[0]
     lefts -= explained.T.reshape(lefts.shape)
-    variances = _variances(influences, lefts, freedom=max(rows - spent - count, 1)).max(axis=0)
-    least = np.sum(influences**2, axis=(0, 1)) + _FAINT * np.sum(inverse**2, axis=1)  # that of the log's noise
-    return 1 + change, np.sqrt(np.maximum(variances, least))
-
-
-def _variances(influences: Array, lefts: Array, freedom: int) -> Array:
-    """Those of the sums of `influences` (rows, states, inputs) times a noise like each of `lefts` (., rows, states).
-
-    The noise's spectrum is estimated with Bartlett's taper. The result is (len(lefts), inputs).
-    """
-    rows = len(influences)
-    lags = np.arange(min(_COLOUR, rows // 3) + 1)
-    tapers = np.where(lags, 2 * (1 - lags / len(lags)), 1)
-    of_lefts = np.array([np.sum(lefts[:, lag:] * lefts[:, : rows - lag], axis=1) for lag in lags]) / freedom
-    of_influences = np.array([np.sum(influences[lag:] * influences[: rows - lag], axis=0) for lag in lags])
-    return np.asarray(np.einsum("l,lhi,lij->hj", tapers, of_lefts, of_influences) * (1 + _FEW / freedom) ** 2)
+    of_noise = np.sum(influences**2, axis=(0, 1)) + _FAINT * np.sum(inverse**2, axis=1)
+    of_lefts = np.abs(np.fft.rfft(lefts, 2 * rows, axis=1)) ** 2 / max(rows - spent - count, 1)
+    of_influences = np.abs(np.fft.rfft(influences, 2 * rows, axis=0)) ** 2 / rows
+    of_loads = np.einsum("hfi,fij->hj", of_lefts, of_influences).max(axis=0)  # a load counts where the probe is
+    errors = np.sqrt(np.maximum(of_loads, of_noise))
+    # A load may match a probe that has turned only a few times, and a trend leaves even fewer turns to go by.
+    return 1 + change, errors * (1 + _FEW / max(holds - spent + 2, 1))
 
 
 def detrended(values: Array, terms: int) -> Array:

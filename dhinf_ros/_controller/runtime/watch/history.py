@@ -8,7 +8,7 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.detuning import DELAYS
 from dhinf_ros._controller.runtime.watch.effect import Signals, detrended
 
-LONGEST = 16
+LONGEST = 24
 """The response times that a window may have."""
 
 _SWING_WINDOW = 8  # response times; two cycles within them are about as fast as the loop, or faster
@@ -57,8 +57,11 @@ class History:
     def _last(self, samples: int) -> Array:
         return self._rows.take(np.arange(self.count - samples, self.count), axis=0, mode="wrap")
 
-    def signals(self, samples: int, is_probed: bool) -> Signals:
-        """A window for the test. A slow loop's samples are averaged, a `delay_unit` at a time."""
+    def signals(self, samples: int, hold: int | None = None) -> Signals:
+        """A window for the test, with the probe if its `hold` is given.
+
+        A slow loop's samples are averaged, a `delay_unit` at a time.
+        """
         one_step = self._model.now.one_step
         assert one_step is not None
         pulse, unit = one_step.pulse, self._unit
@@ -72,8 +75,10 @@ class History:
             pasts = np.lib.stride_tricks.sliding_window_view(inputs - inputs[-1], len(pulse), axis=0)
             return averaged(np.einsum("kjl,lij->kij", pasts, pulse[::-1]))
 
-        probes = effects(rows[:, self._probes]) if is_probed else None
-        return Signals(averaged(rows[-samples:, self._residuals]), effects(rows[:, self._inputs]), probes)
+        probes = effects(rows[:, self._probes]) if hold else None
+        return Signals(
+            averaged(rows[-samples:, self._residuals]), effects(rows[:, self._inputs]), probes, (hold or 1) / unit
+        )
 
     def misfit(self, responses: float = 2) -> float:
         """How far the residual has varied within so many response times. A steady load leaves only noise, or 1."""

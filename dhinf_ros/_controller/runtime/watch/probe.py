@@ -10,9 +10,9 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.stages import Confinement
 
 _BOUNDS = ""  # its key among those of the subsystems
-_LONGEST_HOLD = 0.5  # response times; feedback would cancel a slower probe
 _TURNING = 0.7  # the chance that the sign turns after a hold; one that stays for long tells nothing
 _CLEAR = 4.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
+_ENOUGH = 2.0  # times the noise; a longer hold would show more clearly, but turn less often
 _OF_MISFIT = 0.5  # so that it disturbs the plant less than what raised the doubt
 _FAINTEST = 0.1  # of the noise; an input whose largest probe shows less is left alone
 
@@ -33,9 +33,9 @@ class Probe:
         self._model = model
         self._confinement = confinement
         self._rng = np.random.default_rng(zlib.crc32(own.name.encode()))
-        sizes = np.sqrt(np.sum(regime.one_step.pulse**2, axis=(1, 2))) if regime.one_step else np.ones(1)
-        width = sizes.sum() ** 2 / (sizes @ sizes + 1e-300)  # a quicker probe would hardly pass the plant's lag
-        self.hold = max(round(min(width, _LONGEST_HOLD * regime.scales.response)), 1)
+        holds = np.unique(np.geomspace(1, max(regime.scales.response, 1), 12).round().astype(int)).tolist()
+        shown = [min(np.max(self._largest() * self._strengths(hold), initial=0), _ENOUGH) for hold in holds]
+        self.hold: int = holds[int(np.argmax(shown))]  # the shortest that passes the plant's lag
         self.added = self._nothing = np.zeros(own.m)
         self._signs = self._rng.choice([-1.0, 1.0], own.m)
         self._amplitudes: Array | None = None
@@ -49,11 +49,11 @@ class Probe:
     @property
     def reaches(self) -> Array:
         """Marks the inputs whose probe would show in the subsystem's own states."""
-        return np.asarray(self._largest() * self._strengths() > _FAINTEST)
+        return np.asarray(self._largest() * self._strengths(self.hold) > _FAINTEST)
 
     def size(self, misfit: float, share: float) -> None:
         """Go on with this `share` of the amplitudes that suit a `misfit`, which is in units of the noise."""
-        suited = max(_CLEAR, _OF_MISFIT * misfit) / (self._strengths() + 1e-300)
+        suited = max(_CLEAR, _OF_MISFIT * misfit) / (self._strengths(self.hold) + 1e-300)
         self._amplitudes = share * np.minimum(suited, self._largest()) * self.reaches
 
     def stop(self) -> None:
@@ -80,10 +80,11 @@ class Probe:
         regime = self._model.now
         return _thresholds.PROBE * regime.scales.ranges[: regime.structure.m]
 
-    def _strengths(self) -> Array:
-        """The RMS value that a probe of size 1 on each input has in the prediction, in units of the noise."""
-        one_step = self._model.now.one_step
-        assert one_step is not None
-        steps = np.cumsum(np.pad(one_step.pulse, [(self.hold, self.hold), (0, 0), (0, 0)]), axis=0)
-        held = steps[self.hold :] - steps[: -self.hold]
-        return np.asarray(np.sqrt(np.sum(held**2, axis=(0, 1)) / self.hold))
+    def _strengths(self, hold: int) -> Array:
+        """The size that a probe of size 1 on each input has in the prediction, in units of the noise."""
+        regime = self._model.now
+        if regime.one_step is None:
+            return np.zeros(regime.structure.m)
+        pulse = regime.one_step.pulse
+        wave = np.exp(1j * np.pi * _TURNING / hold * np.arange(len(pulse)))
+        return np.asarray(np.linalg.norm(np.tensordot(wave, pulse, 1), axis=0))

@@ -27,7 +27,7 @@ _FIRST_TRUCE = 60  # for which a misfit that was explained raises no doubt; each
 _LONGEST_WAIT = 1000
 _FORGETTING = 100  # in which the size of a load that has gone is forgotten
 
-_LEAST_HOLDS = 3  # of the probe, as a load may match a few of them by luck
+_LEAST_HOLDS = 4  # of the probe, as a load may match a few of them by luck
 _LEAST_ROWS = 10  # of the test, so that it can tell the noise
 _NEWS = 2.0  # times the misfit that was last explained
 _CALMED = 0.5  # of a swing's misfit; that of a load does not depend on the controller
@@ -157,7 +157,7 @@ class Trust:
             self.found = effect
 
     def _unprobed(self, samples: int) -> Effect:
-        return effect_at(self._history.signals(samples, is_probed=False), delay=0)
+        return effect_at(self._history.signals(samples), delay=0)
 
     def _swinging(self, misfit: float) -> int | None:
         """The input that has swung at the present level, if the model cannot account for that."""
@@ -179,7 +179,7 @@ class Trust:
         """A load that swings looks like a plant that is just on the edge of stability, and no further."""
         history = self._history
         window = 4 * history.response
-        effect = measured_effect(history.signals(window, is_probed=False))
+        effect = measured_effect(history.signals(window))
         limit = self._model.now.caution.at(self._level).most_gain(effect.delay)
         is_beyond = effect.unexplained < _thresholds.UNEXPLAINED and effect.gains[place] > _thresholds.ROOM * limit
         if is_beyond or history.pushed(window)[place] > _WIDE:
@@ -214,7 +214,7 @@ class Trust:
         if self._may_probe:
             least = max(_LEAST_HOLDS * self._probe.hold, _LEAST_ROWS * self._model.now.caution.delay_unit)
             # What raised the doubt may drown the probe at first, so the later half is tested alone too.
-            windows = [history.signals(samples, is_probed=True) for samples in (age, age // 2) if samples >= least]
+            windows = [history.signals(samples, self._probe.hold) for samples in (age, age // 2) if samples >= least]
             effects = [measured_effect(window) for window in windows]
             return min(effects, key=lambda one: np.prod(one.errors), default=None)
         if age < _UNPROBED_PATIENCE * history.response:

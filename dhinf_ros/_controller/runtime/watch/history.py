@@ -15,6 +15,7 @@ _SWING_WINDOW = 8  # response times; two cycles within them are about as fast as
 _SWINGS = 4  # two cycles
 _TURN = 1 / 4  # of the widest swing; a smaller turn back is a ripple on it
 _LASTING = 0.7  # the last cycle's width over the first's; a loop that rings out loses more
+_RELENTING = 0.7  # of the error's peak
 _NEAR_LIMIT = 1e-3  # of an input's range
 
 
@@ -88,6 +89,12 @@ class History:
         """Whether the error is beyond the noise, and has not fallen within a response time."""
         earlier, latest = self._last(2 * self.response)[:, self._error].reshape(2, -1).mean(axis=1)
         return bool(latest > max(_thresholds.RECOVERING * earlier, _thresholds.WITHIN_NOISE))
+
+    def has_relented(self) -> bool:
+        """Whether the error has fallen by much within three response times, as under a load that comes and goes."""
+        half = self.response // 2
+        errors = self._last(6 * half)[:, self._error].reshape(6, half).mean(axis=1)
+        return bool((errors < _RELENTING * np.maximum.accumulate(errors)).any())
 
     def pushed(self, samples: int) -> Array:
         """How far feedback has moved each input within a window, as shares of their ranges."""

@@ -10,7 +10,7 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.stages import Confinement
 
 _BOUNDS = ""  # its key among those of the subsystems
-_TURNING = 0.7  # the chance that the sign turns after a hold; one that stays for long tells nothing
+_RUN = 1.5  # holds for which a sign lasts on average; one that stayed for over two would tell nothing
 _CLEAR = 4.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
 _ENOUGH = 2.0  # times the noise; a longer hold would show more clearly, but turn less often
 _OF_MISFIT = 0.5  # so that it disturbs the plant less than what raised the doubt
@@ -33,12 +33,11 @@ class Probe:
         self._model = model
         self._confinement = confinement
         self._rng = np.random.default_rng(zlib.crc32(own.name.encode()))
-        holds = np.unique(np.geomspace(1, max(regime.scales.response, 1), 12).round().astype(int)).tolist()
-        shown = [min(np.max(self._largest() * self._strengths(hold), initial=0), _ENOUGH) for hold in holds]
-        self.hold: int = holds[int(np.argmax(shown))]  # the shortest that passes the plant's lag
+        self.allow(_thresholds.PROBE)
         self.added = self._nothing = np.zeros(own.m)
         self._signs = self._rng.choice([-1.0, 1.0], own.m)
         self._amplitudes: Array | None = None
+        self._has_turned = np.ones(own.m, dtype=bool)
         self._samples = 0
 
     @property
@@ -50,6 +49,13 @@ class Probe:
     def reaches(self) -> Array:
         """Marks the inputs whose probe would show in the subsystem's own states."""
         return np.asarray(self._largest() * self._strengths(self.hold) > _FAINTEST)
+
+    def allow(self, share: float) -> None:
+        """Allow up to this `share` of each input's range, and choose the shortest hold at which that shows."""
+        self._share = share
+        holds = np.unique(np.geomspace(1, max(self._model.now.scales.response, 1), 12).round().astype(int)).tolist()
+        shown = [min(np.max(self._largest() * self._strengths(hold), initial=0), _ENOUGH) for hold in holds]
+        self.hold: int = holds[int(np.argmax(shown))]
 
     def size(self, misfit: float, share: float) -> None:
         """Go on with this `share` of the amplitudes that suit a `misfit`, which is in units of the noise."""
@@ -67,8 +73,8 @@ class Probe:
             self.added = self._nothing
             return command, ""
         if self._samples % self.hold == 0:
-            turns = self._rng.random(len(command)) < _TURNING
-            self._signs = np.where(turns, -self._signs, self._signs)
+            self._has_turned = ~self._has_turned | (self._rng.random(len(command)) < 0.5)
+            self._signs = np.where(self._has_turned, -self._signs, self._signs)
         self._samples += 1
         scales, own = self._model.now.scales, slice(len(command))
         self.added = self._signs * self._amplitudes
@@ -78,7 +84,7 @@ class Probe:
 
     def _largest(self) -> Array:
         regime = self._model.now
-        return _thresholds.PROBE * regime.scales.ranges[: regime.structure.m]
+        return self._share * regime.scales.ranges[: regime.structure.m]
 
     def _strengths(self, hold: int) -> Array:
         """The size that a probe of size 1 on each input has in the prediction, in units of the noise."""
@@ -86,5 +92,5 @@ class Probe:
         if regime.one_step is None:
             return np.zeros(regime.structure.m)
         pulse = regime.one_step.pulse
-        wave = np.exp(1j * np.pi * _TURNING / hold * np.arange(len(pulse)))
+        wave = np.exp(1j * np.pi / (_RUN * hold) * np.arange(len(pulse)))
         return np.asarray(np.linalg.norm(np.tensordot(wave, pulse, 1), axis=0))

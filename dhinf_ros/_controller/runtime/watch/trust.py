@@ -50,7 +50,7 @@ class _Doubt:
     """Since this `sample`, before which the level of this `wish` was enough.
 
     If the loop has swung, that was at `swung_level` with `swung_misfit`. `misfit` is the largest so far, and
-    `troubled` the last sample with an error beyond the noise.
+    `troubled` the last sample with an error beyond the noise. It `is_outrun` once the loop has eased off.
     """
 
     sample: int
@@ -60,6 +60,7 @@ class _Doubt:
     suspicion: str = ""
     misfit: float = 0.0
     troubled: int = 0
+    is_outrun: bool = False
 
 
 class Trust:
@@ -191,8 +192,9 @@ class Trust:
         doubt.misfit = max(doubt.misfit, misfit)
         doubt.troubled = history.count if is_troubled else doubt.troubled
         has_passed = not self._detuner.wish and history.count - doubt.troubled > _PATIENCE * history.response
-        if self._may_detune and (history.at_limit() & self._mirrored(_OUTRUN, 0.5)).any():
-            self._detuner.wish = len(self._model.now.caution.levels) - 1
+        if not doubt.is_outrun and (history.at_limit() & self._mirrored(_OUTRUN, 0.5)).any():
+            self._ease_off(doubt)
+            return
         swinging = self._swinging(misfit)
         effect = self._effect(age)
         suspicion = self._lost_actuator(effect) if effect else ""
@@ -207,6 +209,14 @@ class Trust:
             self._conclude(doubt, None, misfit, swinging)
         elif swinging is not None:
             self._on_swing(doubt, swinging, misfit)
+
+    def _ease_off(self, doubt: _Doubt) -> None:
+        """The plant runs away from a command at its limit. Slow down, and begin the test anew with a larger probe."""
+        doubt.is_outrun = True
+        doubt.sample = self._history.count
+        self._probe.allow(_thresholds.PROBE_AT_LIMIT)
+        if self._may_detune:
+            self._detuner.wish = len(self._model.now.caution.levels) - 1
 
     def _effect(self, age: int) -> Effect | None:
         """What the test says after so many samples of doubt, if they are enough."""
@@ -228,7 +238,7 @@ class Trust:
     def _lost_actuator(self, effect: Effect) -> str:
         """One that does next to nothing, or the opposite, while the loop fails at its job."""
         history = self._history
-        if not history.is_failing():
+        if not history.is_failing() or history.has_relented():
             return ""
         gains, errors = effect.gains, effect.errors
         troubled = history.count - self._troubled_since + 1
@@ -270,6 +280,7 @@ class Trust:
         detuner.wish = wish if self._may_detune else 0
         detuner.stronger = np.maximum(effect.gains, 1) if effect and detuner.wish else np.ones(len(detuner.stronger))
         self._doubt = None
+        self._probe.allow(_thresholds.PROBE)
 
         self._explained_at_limit = max(self._explained_at_limit, now - self._free_until)
         if not has_calmed:

@@ -12,7 +12,9 @@ SLOW_FOLDERS = ("ros", "protocol", "controller", "design")
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "realtime: follows the wall clock, so only tests of a lower priority run beside it")
+    config.addinivalue_line(
+        "markers", "realtime: follows the wall clock, so only tests of a lower priority run beside it"
+    )
 
 
 def pytest_collection_modifyitems(items):

@@ -8,6 +8,7 @@ Feedback makes e depend on the load, so least squares cannot tell a load from a 
 load, so with the probe as the instrument the estimate is right under any load.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -57,6 +58,17 @@ class Effect(NamedTuple):
     unexplained: float
     roughness: float
 
+    def is_settled(self, judged: Array) -> bool:
+        """Whether all the inputs that are marked as `judged` clearly act, and in the right direction."""
+        return bool((self.gains > np.maximum(_thresholds.SURE * self.errors, _thresholds.DEAD))[judged].all())
+
+    def differs(self, other: "Effect | None" = None) -> bool:
+        """Whether it clearly differs from the `other`, or else from the model, by more than any fit may."""
+        gains, errors, delay = (other.gains, other.errors, other.delay) if other else (1.0, 0.0, 0)
+        by_chance = _thresholds.WITHIN_NOISE * np.hypot(self.errors, errors)
+        allowed = np.maximum(_thresholds.BORNE_OUT * np.abs(gains), by_chance)
+        return self.delay != delay or bool((np.abs(self.gains - gains) > allowed).any())
+
 
 def measured_effect(signals: Signals) -> Effect:
     """With the delay that the actuators show at. With no probe, the load is taken to be steady.
@@ -64,7 +76,7 @@ def measured_effect(signals: Signals) -> Effect:
     Each further delay is one more chance to match the probe by luck, so one must show more clearly than none, and fit
     better too. If it only shows more clearly, nothing is known yet.
     """
-    fits = [effect_at(signals, delay) for delay in DELAYS]
+    fits = effects_at(signals, DELAYS)
     clarity = [np.sum((one.gains / one.errors) ** 2) for one in fits]
     best = fits[int(np.argmax(clarity))]
     if max(clarity) < 2 * clarity[0] + _thresholds.SURE**2:
@@ -73,68 +85,71 @@ def measured_effect(signals: Signals) -> Effect:
     return best if evidence > _thresholds.SURE**2 / 2 else fits[0]._replace(errors=fits[0].errors + np.inf)
 
 
-def effect_at(signals: Signals, delay: int) -> Effect:
-    """The instrumental-variable estimate for one delay.
+def effects_at(signals: Signals, delays: Sequence[int]) -> list[Effect]:
+    """The instrumental-variable estimate for each of the `delays`.
 
-    Any way to take the load out leaves the estimate true, so that with the least error is chosen.
+    Any way to take the load out leaves an estimate true, so that with the least error is chosen.
     """
     rows = len(signals.residuals)
-    window = slice(max(DELAYS) - delay, max(DELAYS) - delay + rows)
-    moved = signals.residuals + signals.effects[-rows:].sum(axis=2)
-    effects = signals.effects[window]
-    instruments = effects if signals.probes is None else signals.probes[window]
-    stacked = np.concatenate([moved[..., None], effects, instruments], axis=2)
+    windows = np.arange(rows)[:, None] + max(DELAYS) - np.array(delays)
+    effects = signals.effects[windows]  # (rows, delays, states, inputs)
+    instruments = effects if signals.probes is None else signals.probes[windows]
+    moved = (signals.residuals + signals.effects[-rows:].sum(axis=2))[:, None]
+    wrong = moved - effects.sum(axis=3)
+    stacked = np.concatenate([wrong[..., None], effects, instruments], axis=3)
+
     holds = rows / max(signals.hold, 1)
-    trends = (
-        {1} if signals.probes is None else {3 + int(min(holds, rows / _FEWEST_ROWS) / each) for each in _SMOOTHNESS}
-    )
-    estimates = [_estimate(detrended(stacked, terms), terms, holds) for terms in trends]
+    trends = {1}
+    if signals.probes is not None:
+        trends = {3 + int(min(holds, rows / _FEWEST_ROWS) / each) for each in _SMOOTHNESS}
+    estimates = [_estimates(detrended(stacked, terms), terms, holds) for terms in trends]
     if signals.probes is not None and rows >= _ROWS_FOR_SWINGS:
-        white = _whitened(stacked, moved - effects.sum(axis=2))
-        estimates.append(_estimate(detrended(white, min(trends)), min(trends) + _SWING_ORDER, holds))
-    gains, errors = min(estimates, key=lambda one: np.prod(one[1]))
-    left = moved - effects @ gains
-    unexplained = np.var(left, axis=0).sum() / (np.var(signals.residuals, axis=0).sum() + 1e-300)
-    return Effect(gains, errors, delay, float(unexplained), float(np.mean(detrended(left, max(trends)) ** 2) + 1e-300))
+        white = detrended(_whitened(stacked, signals.residuals), min(trends))
+        estimates.append(_estimates(white, min(trends) + _SWING_ORDER, holds))
+    best = np.argmin([errors.prod(axis=1) for _, errors in estimates], axis=0)
+    gains, errors = np.array(estimates)[best, :, np.arange(len(delays))].swapaxes(0, 1)
+
+    left = moved - np.einsum("kdij,dj->kdi", effects, gains)
+    unexplained = left.var(axis=0).sum(axis=1) / (signals.residuals.var(axis=0).sum() + 1e-300)
+    roughness = np.mean(detrended(left, max(trends)) ** 2, axis=(0, 2)) + 1e-300
+    return list(map(Effect, gains, errors, delays, unexplained.tolist(), roughness.tolist()))
 
 
-def _estimate(signals: Array, spent: int, holds: float) -> tuple[Array, Array]:
-    """g = (Z' E)^-1 Z' s and its standard errors, each as (inputs,).
+def _estimates(signals: Array, spent: int, holds: float) -> tuple[Array, Array]:
+    """g = 1 + (Z' E)^-1 Z' w and its standard errors, each as (delays, inputs).
 
     Args:
-        signals: The columns s, E and Z, as (rows, states, 1 + 2 inputs).
+        signals: As (rows, delays, states, 1 + 2 inputs). The columns are what is wrong if g is 1, w, and then the
+            effects E and the instruments Z.
         spent: The degrees of freedom that each state has lost to its load.
         holds: How many of the probe's signs the rows cover.
     """
-    rows, _, columns = signals.shape
-    count = columns // 2
-    s, E, Z = np.split(signals, [1, 1 + count], axis=2)
-    wrong = s[..., 0] - E.sum(axis=2)
-    weighted = Z / np.maximum(wrong.var(axis=0), 1)[:, None]  # a state that bears a large load tells less
+    rows, count = len(signals), signals.shape[3] // 2
+    wrong, E, Z = signals[..., 0], signals[..., 1 : 1 + count], signals[..., 1 + count :]
+    weighted = Z / np.maximum(wrong.var(axis=0), 1)[..., None]  # a state that bears a large load tells less
     faint = _FAINT * np.eye(count)
-    inverse = np.linalg.pinv(np.einsum("kij,kil->jl", weighted, E) + faint)
-    change = inverse @ np.einsum("kij,ki->j", weighted, wrong)
-    influences = weighted @ inverse.T
+    inverse = np.linalg.pinv(np.einsum("kdij,kdil->djl", weighted, E) + faint)
+    influences = np.einsum("djl,kdil->kdij", inverse, weighted)
+    change = np.einsum("kdij,kdi->dj", influences, wrong)
 
     # A faint probe lets the estimate slip towards that of least squares, with a small residual. So the error is the
-    # largest under three hypotheses, each less what the probe explains, as in Anderson and Rubin's test.
-    lefts = np.array([wrong - E @ change, wrong, s[..., 0]])
-    probes = Z.reshape(-1, count)
-    explained = probes @ np.linalg.lstsq(probes, lefts.reshape(len(lefts), -1).T, rcond=None)[0]
-    lefts -= explained.T.reshape(lefts.shape)
-    of_noise = np.sum(influences**2, axis=(0, 1)) + _FAINT * np.sum(inverse**2, axis=1)
-    of_lefts = np.abs(np.fft.rfft(lefts, 2 * rows, axis=1)) ** 2 / max(rows - spent - count, 1)
+    # largest under three gains, each with what the probe explains taken out, as in Anderson and Rubin's test.
+    lefts = np.stack([wrong - np.einsum("kdij,dj->kdi", E, change), wrong, wrong + E.sum(axis=3)], axis=3)
+    explained = np.linalg.solve(np.einsum("kdij,kdil->djl", Z, Z) + faint, np.einsum("kdij,kdih->djh", Z, lefts))
+    lefts -= np.einsum("kdij,djh->kdih", Z, explained)
+    of_lefts = np.abs(np.fft.rfft(lefts, 2 * rows, axis=0)) ** 2 / max(rows - spent - count, 1)
     of_influences = np.abs(np.fft.rfft(influences, 2 * rows, axis=0)) ** 2 / rows
-    of_loads = np.einsum("hfi,fij->hj", of_lefts, of_influences).max(axis=0)  # a load counts where the probe is
-    errors = np.sqrt(np.maximum(of_loads, of_noise))
+    of_loads = np.einsum("fdih,fdij->hdj", of_lefts, of_influences).max(axis=0)  # a load counts where the probe is
+    of_noise = np.sum(influences**2, axis=(0, 2)) + _FAINT * np.sum(inverse**2, axis=2)  # as in the log
     # A load may match a probe that has turned only a few times, and a trend leaves even fewer turns to go by.
-    return 1 + change, errors * (1 + _FEW / max(holds - spent + 2, 1))
+    return 1 + change, np.sqrt(np.maximum(of_loads, of_noise)) * (1 + _FEW / max(holds - spent + 2, 1))
 
 
 def detrended(values: Array, terms: int) -> Array:
     """`values` (rows, ...) less the polynomial with so many `terms` that fits each column best."""
     trends = _polynomials(len(values), terms)
-    return np.asarray(values - np.tensordot(trends, np.tensordot(trends, values, (0, 0)), 1))
+    columns = values.reshape(len(values), -1)
+    return np.asarray(values - (trends @ (trends.T @ columns)).reshape(values.shape))
 
 
 @lru_cache(maxsize=256)
@@ -143,13 +158,13 @@ def _polynomials(rows: int, terms: int) -> Array:
 
 
 def _whitened(signals: Array, loads: Array) -> Array:
-    """`signals` (rows, states, columns) through each state's filter that makes its `loads` (rows, states) white."""
+    """`signals` (rows, ., states, .) through each state's filter that makes its `loads` (rows, states) white."""
     rows = len(signals)
-    lags = range(1, _SWING_ORDER + 1)
+    pasts = [slice(_SWING_ORDER - lag, rows - lag) for lag in range(1, _SWING_ORDER + 1)]
     white = signals[_SWING_ORDER:].copy()
-    for state in range(signals.shape[1]):
-        past = np.transpose([loads[_SWING_ORDER - lag : rows - lag, state] for lag in lags])
-        weights = np.linalg.lstsq(past - past.mean(axis=0), loads[_SWING_ORDER:, state], rcond=None)[0]
-        for lag, weight in zip(lags, weights, strict=True):
-            white[:, state] -= weight * signals[_SWING_ORDER - lag : rows - lag, state]
+    for state, load in enumerate(loads.T):
+        before = np.transpose([load[past] for past in pasts])
+        weights = np.linalg.lstsq(before - before.mean(axis=0), load[_SWING_ORDER:], rcond=None)[0]
+        for past, weight in zip(pasts, weights, strict=True):
+            white[:, :, state] -= weight * signals[past, :, state]
     return white

@@ -8,6 +8,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.moves import output_weights
 from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.runtime.watch.effect import Effect
 from dhinf_ros._controller.runtime.watch.history import History
 from dhinf_ros._controller.runtime.watch.observer import Observer
 from dhinf_ros._controller.runtime.watch.trust import Remedies, Trust
@@ -69,7 +70,7 @@ class Monitor:
     def standing(self) -> str:
         """What the plant has said of the model since control began, in a word or two."""
         trust = self._trust
-        if self.alarm or self.contradiction or (trust and trust.finding()):
+        if self.alarm or self.contradiction or (trust and trust.found and trust.found.differs()):
             return "refuted"
         if trust and trust.is_in_doubt:
             return "in doubt"
@@ -87,14 +88,21 @@ class Monitor:
             share = self._model.now.caution.at(level).share
             cause = "its loop swung" if self._remedies.detuner.wish else "a neighbour asks for it"
             found.append(f"it is cautious, at {share:.0%} of its gain, as {cause}; gamma is not proven for that")
-        if self._trust and (finding := self._trust.finding()):
-            found.append(f"the plant differs from its log: {finding}")
+        if self._trust and self._trust.found and self._trust.found.differs():
+            found.append(f"the plant differs from its log: {self._in_words(self._trust.found)}")
         if self._trust and self._trust.is_in_doubt:
             is_probed = self._remedies and self._remedies.probe.is_on
             found.append("the model is in doubt" + (", so a small probe is added to the commands" if is_probed else ""))
         elif self._is_misfit:
             found.append("the model's error is far above the noise, from a load or a plant that has changed")
         return found
+
+    def _in_words(self, effect: Effect) -> str:
+        regime = self._model.now
+        place = int(np.argmax(np.abs(effect.gains - 1) / effect.errors))
+        words = f"{regime.structure.inputs[place]} has {effect.gains[place]:.2g} times its logged effect"
+        later = effect.delay * regime.caution.delay_unit * regime.structure.sample_time
+        return f"{words}, and acts {later:g} s later" if later else words
 
     def test(self, x: Array, exact: bool, doings: Doings) -> None:
         """Take a sample, while the observer is still at the one before.
@@ -124,7 +132,7 @@ class Monitor:
         self._misfit += (float(residual.dot(residual)) / len(residual) - self._misfit) / history.response
         self._is_misfit = self._misfit > ((1 if self._is_misfit else 2) * _thresholds.MISFIT) ** 2
         self._has_moved |= doings.is_commanded
-        if history.count % max(history.response // _REVIEWS, 1) == 0:
+        if history.count % max(history.response // _REVIEWS, 2) == 0:
             trust.review(self._error > _thresholds.WITHIN_NOISE, self._has_moved)
             self._has_moved = False
 

@@ -1,0 +1,129 @@
+"""What the test of `effect.py` says of a loop's present trouble: which windows it is put to, and what it rules out."""
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.runtime.watch.effect import Effect, effects_at, measured_effect
+from dhinf_ros._controller.runtime.watch.history import History
+
+PATIENCE = 2
+"""The response times in which a sound loop has turned a step load round."""
+
+_UNPROBED_PATIENCE = 3  # response times more, for which a lost actuator must stay the best explanation with no probe
+_RECENT = 4  # response times
+_LEAST_HOLDS = 4  # of the probe
+_LEAST_ROWS = 10  # of the test, so that it can tell the noise
+_PUSHED = 0.1  # of an input's range; friction may hide a probe, but seldom holds against so much
+_WIDE = 0.9  # of an input's range
+_REVERSED = -0.5  # an apparent gain
+_OUTRUN = -1.5  # an apparent gain; a load that looks so dwarfs the actuator, so that easing off costs little
+_MIRRORED = 0.15  # of the model's error, that reversed actuators may leave
+_FAIRLY_SURE = 3.5  # standard errors
+
+
+class Evidence:
+    """A *trouble* is a stretch in which the outputs' error is beyond the noise. Call `note` at each review."""
+
+    def __init__(self, model: ActiveModel, history: History) -> None:
+        self._model = model
+        self._history = history
+        self._calm_until = self._free_until = 0
+
+    def note(self, is_troubled: bool) -> None:
+        """Take whether the error has lately been beyond the noise."""
+        if not is_troubled:
+            self._calm_until = self._history.count
+        if not (is_troubled and self._history.at_limit().any()):
+            self._free_until = self._history.count
+
+    @property
+    def troubled(self) -> int:
+        """The samples for which the trouble has lasted."""
+        return self._history.count - self._calm_until
+
+    @property
+    def pinned(self) -> int:
+        """The samples of it for which an input has been at a limit."""
+        return self._history.count - self._free_until
+
+    def unprobed(self, samples: int) -> Effect:
+        """What the actuators seem to have done in so many samples, if the load was steady."""
+        return effects_at(self._history.signals(samples), delays=[0])[0]
+
+    def needs_a_moving_load(self) -> bool:
+        """Whether no step load explains the trouble. A step has settled by then, so the onset is left out."""
+        response = self._history.response
+        if self.troubled >= PATIENCE * response:
+            return self.unprobed(min(self.troubled - response, _RECENT * response)).differs() or self._runs_away()
+        return self._runs_away()
+
+    def is_outrun(self) -> bool:
+        """Whether the plant runs away from a command at its limit, far faster than that could hold it."""
+        at_limit = self._history.at_limit()
+        return bool(at_limit.any() and (at_limit & self._mirrored(_OUTRUN, responses=0.5)).any())
+
+    def _runs_away(self) -> bool:
+        return bool(self._mirrored(_REVERSED).any())
+
+    def _mirrored(self, gain: float, responses: float = 1) -> Array:
+        """Marks the inputs that look reversed, to below this `gain`, in a trouble of at least so many `responses`.
+
+        A load would have to have run away as the mirror image of the command. Any load looks so while it sets in.
+        """
+        response = self._history.response
+        if self.troubled < responses * response:
+            return np.zeros(self._model.now.structure.m, dtype=bool)
+        effect = self.unprobed(self.troubled + response)
+        return np.asarray((effect.gains + 2 * effect.errors < gain) & (effect.unexplained < _MIRRORED))
+
+    def with_probe(self, age: int, hold: int) -> Effect | None:
+        """The effect after `age` samples of a probe with this `hold`, if they are enough."""
+        least = max(_LEAST_HOLDS * hold, _LEAST_ROWS * self._model.now.caution.delay_unit)
+        # What raised the doubt may drown the probe at first, so the later half is tested alone too.
+        windows = [self._history.signals(samples, hold) for samples in (age, age // 2) if samples >= least]
+        return min(map(measured_effect, windows), key=lambda one: one.errors.prod(), default=None)
+
+    def with_no_probe(self, age: int) -> Effect | None:
+        """The effect after `age` samples of doubt, if they are enough and it explains them."""
+        response = self._history.response
+        if age < _UNPROBED_PATIENCE * response:
+            return None
+        # The onset may hold a load's step, and is left out unless the whole of it looks like a runaway.
+        effect = self.unprobed(max(self.troubled + (response if self._runs_away() else -response), age))
+        return effect if effect.unexplained < _thresholds.UNEXPLAINED else None
+
+    def lost_actuator(self, effect: Effect) -> str:
+        """Names one that does next to nothing, or the opposite, while the loop fails at its job."""
+        history = self._history
+        gains, errors = effect.gains, effect.errors
+        if gains.min() >= _thresholds.DEAD or not history.is_failing() or history.has_relented():
+            return ""
+        is_mirrored = self._mirrored(_REVERSED)  # a load seldom is, so less evidence will do
+        is_off = 1 - gains > np.where(is_mirrored, _FAIRLY_SURE, _thresholds.SURE) * errors
+        is_reversed = is_off & (gains + np.where(is_mirrored, 0, 2 * errors) < -_thresholds.DEAD)
+        is_needed = history.at_limit() | (history.pushed(self.troubled + 1) > _PUSHED)
+        is_dead = is_off & is_needed & (gains < _thresholds.DEAD) & (gains + 2 * errors < 2 * _thresholds.DEAD)
+        for place in np.flatnonzero(is_reversed | is_dead).tolist():
+            return self._name(place) + (" acts in reverse" if is_reversed[place] else " has no effect")
+        return ""
+
+    def instability(self, place: int, level: int) -> str:
+        """Says so if the swing of this input, at this level of caution, is the loop's own by the signals alone.
+
+        A load that swings looks like a plant that is just on the edge of stability, and no further.
+        """
+        window = _RECENT * self._history.response
+        effect = measured_effect(self._history.signals(window))
+        limit = self._model.now.caution.at(level).most_gain(effect.delay)
+        is_beyond = effect.unexplained < _thresholds.UNEXPLAINED and effect.gains[place] > _thresholds.ROOM * limit
+        return self.endless(place) if is_beyond or self._history.pushed(window)[place] > _WIDE else ""
+
+    def endless(self, place: int) -> str:
+        """The alarm for a swing of this input."""
+        return f"{self._name(place)} swings without end, so the loop is no longer stable"
+
+    def _name(self, place: int) -> str:
+        own = self._model.now.structure
+        return f"{own.name}/{own.inputs[place]}"

@@ -53,7 +53,7 @@ DEAD = 0.25  # of an actuator's logged effect; far from its operating point, a n
 SURE = 5.0  # standard errors, as the test of a running loop is repeated many times
 BORNE_OUT = 0.3  # of an actuator's logged effect; a mild nonlinearity or another log changes it by less
 PROBE = 0.05  # of an input's range, at the most; about five times a command's jitter
-PROBE_AT_LIMIT = 0.12  # the same, while the plant runs away from a command at its limit; it then only eases off
+URGENT_PROBE = 0.12  # the same, once a command is at its limit or the plant runs away, and the test is urgent
 ROOM = 1.3  # times a measured gain, that a level must be stable for; the plant's dynamics may be off as well
 UNEXPLAINED = 0.25  # of the model's error, that a changed gain may leave; a nonlinearity leaves more
 

@@ -56,15 +56,16 @@ class Evidence:
         """Whether no step load explains the trouble. A step has settled by then, so the onset is left out."""
         response = self._history.response
         if self.troubled >= PATIENCE * response:
-            return self.unprobed(min(self.troubled - response, _RECENT * response)).differs() or self._runs_away()
-        return self._runs_away()
+            return self.unprobed(min(self.troubled - response, _RECENT * response)).differs() or self.runs_away()
+        return self.runs_away()
 
     def is_outrun(self) -> bool:
         """Whether the plant runs away from a command at its limit, far faster than that could hold it."""
         at_limit = self._history.at_limit()
         return bool(at_limit.any() and (at_limit & self._mirrored(_OUTRUN, responses=0.5)).any())
 
-    def _runs_away(self) -> bool:
+    def runs_away(self) -> bool:
+        """Whether an actuator has looked reversed for a response time."""
         return bool(self._mirrored(_REVERSED).any())
 
     def _mirrored(self, gain: float, responses: float = 1) -> Array:
@@ -91,7 +92,7 @@ class Evidence:
         if age < _UNPROBED_PATIENCE * response:
             return None
         # The onset may hold a load's step, and is left out unless the whole of it looks like a runaway.
-        effect = self.unprobed(max(self.troubled + (response if self._runs_away() else -response), age))
+        effect = self.unprobed(max(self.troubled + (response if self.runs_away() else -response), age))
         return effect if effect.unexplained < _thresholds.UNEXPLAINED else None
 
     def lost_actuator(self, effect: Effect) -> str:

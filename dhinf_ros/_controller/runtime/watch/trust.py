@@ -37,7 +37,7 @@ class _Doubt:
     """Since this `sample`, before which the level of this `wish` was enough.
 
     If the loop has swung, that was at `swung_level` with `swung_misfit`. `misfit` is the largest so far, and
-    `troubled` the last sample with an error beyond the noise. It `is_outrun` once the loop has eased off.
+    `troubled` the last sample with an error beyond the noise. It `is_urgent` once the probe may be larger.
     """
 
     sample: int
@@ -47,7 +47,7 @@ class _Doubt:
     suspicion: str = ""
     misfit: float = 0.0
     troubled: int = 0
-    is_outrun: bool = False
+    is_urgent: bool = False
 
 
 class Trust:
@@ -132,6 +132,7 @@ class Trust:
             self._habit.is_long(self._evidence.pinned) or (is_news and self._evidence.needs_a_moving_load())
         ):
             self._doubt = doubt
+            self._weigh(doubt, misfit, is_troubled=True)
 
     def _swinging(self, misfit: float) -> int | None:
         """The input that has swung at the present level, if the model cannot account for that."""
@@ -157,8 +158,10 @@ class Trust:
         age = history.count - doubt.sample
         doubt.misfit = max(doubt.misfit, misfit)
         doubt.troubled = history.count if is_troubled else doubt.troubled
-        if not doubt.is_outrun and evidence.is_outrun():
-            self._ease_off(doubt)
+        if self._may_detune and evidence.is_outrun():
+            self._detuner.wish = self._slowest
+        if self._may_probe and not doubt.is_urgent and (evidence.pinned or evidence.runs_away()):
+            self._urge(doubt)
             return
         effect = evidence.with_probe(age, self._probe.hold) if self._may_probe else evidence.with_no_probe(age)
         suspicion = evidence.lost_actuator(effect) if effect else ""
@@ -178,12 +181,11 @@ class Trust:
         elif swinging is not None:
             self._on_swing(doubt, swinging, misfit)
 
-    def _ease_off(self, doubt: _Doubt) -> None:
-        """The plant runs away from a command at its limit. Slow down, and begin the test anew with a larger probe."""
-        doubt.is_outrun = True
+    def _urge(self, doubt: _Doubt) -> None:
+        """The loop has lost hold of its plant. Begin the test anew, with a larger probe that ends it sooner."""
+        doubt.is_urgent = True
         doubt.sample = self._history.count
-        self._probe.allow(_thresholds.PROBE_AT_LIMIT)
-        self._detuner.wish = self._slowest
+        self._probe.allow(_thresholds.URGENT_PROBE)
 
     def _conclude(self, doubt: _Doubt, effect: Effect | None, misfit: float, swinging: int | None) -> None:
         """End a doubt at the boldest level that suits the `effect`. With none, stay cautious if that has helped."""

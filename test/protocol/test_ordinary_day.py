@@ -147,7 +147,7 @@ def test_a_redesign_under_a_steady_load_pools_its_data():
 def test_a_redesign_takes_a_worse_controller_only_when_asked(accept_worse):
     world = ChangingWorld("abc", deployed=False, samples=100).enabled()
     before = world.controller("abc").gamma
-    world.propose(forget=True, samples=8, amplitude=0.012, accept_worse=accept_worse)
+    world.propose(forget=True, samples=8, amplitude=0.009, accept_worse=accept_worse)
     world.settle()
     assert (world.controller("abc").gamma > before) == accept_worse
     assert accept_worse or "the running controller stays" in world.hosts["a"].node.status().revision.detail

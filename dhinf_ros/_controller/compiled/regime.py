@@ -59,6 +59,13 @@ class Regime:
         return self
 
     @cached_property
+    def keeps_time(self) -> bool:
+        """Whether it is a vehicle, a leader or a follower. Others steer by its error, so its reference never waits."""
+        own = self.structure
+        leads = any(member.leader and member.leader.name == own.name for member in self.members.values())
+        return bool(leads or own.leader or self.subsystem.vehicle)
+
+    @cached_property
     def tree_links(self) -> list[str]:
         """The neighbours that it is joined to in the network's spanning tree."""
         return [other for other in self.network.tree.links(self.structure.name) if other in self.members]

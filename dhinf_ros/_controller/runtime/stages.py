@@ -116,19 +116,34 @@ BAND = "band"
 
 
 class Confinement:
-    """Keeps the inputs within the `bounds` (2, inputs) that each subsystem's bands put on them."""
+    """Keeps the inputs within the `bounds` (2, inputs) that each subsystem's bands put on them.
+
+    While a command holds a probe, `probe` is that (inputs,) and the bounds that leave it room. The bands then bound
+    the rest of the command, or they would silence the probe just where a lost actuator has let an output out.
+    """
 
     def __init__(self) -> None:
         self.bounds: dict[str, Array] = {}
+        self.probe: tuple[Array, Array] | None = None
 
     def apply(self, command: Array) -> tuple[Array, str]:
-        """As `Stage.apply`. Bounds that contradict each other meet halfway."""
+        """As `Stage.apply`."""
+        if self.probe is None:
+            confined = self._within_bands(command)
+            return (command, "") if confined is command else (confined, BAND)
+        added, room = self.probe
+        rest = command - added
+        confined = self._within_bands(rest).clip(*room)
+        return (command, "") if confined.tolist() == rest.tolist() else (confined + added, BAND)
+
+    def _within_bands(self, command: Array) -> Array:
+        """The same array if it is within them. Bounds that contradict each other meet halfway."""
         if not self.bounds:
-            return command, ""
+            return command
         lows, highs = np.swapaxes(list(self.bounds.values()), 0, 1)
         low, high = np.fmax.reduce(lows, initial=-np.inf), np.fmin.reduce(highs, initial=np.inf)
         confined = (np.minimum(np.maximum(command, low), high) + np.maximum(np.minimum(command, high), low)) / 2
-        return (command, "") if confined.tolist() == command.tolist() else (confined, BAND)
+        return command if confined.tolist() == command.tolist() else np.asarray(confined)
 
 
 class CommandChain:

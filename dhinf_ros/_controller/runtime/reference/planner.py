@@ -63,9 +63,7 @@ class Planner:
 
         bands, limits = subsystem.bands, subsystem.limits(own.states)
         self._range = np.maximum(bands[0], limits[0]), np.minimum(bands[1], limits[1])
-        # Others steer by the error of a leader or a vehicle, so its reference must not wait for its plant.
-        leads = any(member.leader and member.leader.name == own.name for member in regime.members.values())
-        self.keeps_time = bool(leads or own.leader or subsystem.vehicle)
+        self.keeps_time = regime.keeps_time
         self._fed = [subsystem.keys.exogenous.index(name) for name in subsystem.keys.feedforward]
         # An angle with limits may have to take the long way.
         free = [own.states.index(angle) for angle in subsystem.free_angles]

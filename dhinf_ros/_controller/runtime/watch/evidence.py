@@ -20,6 +20,8 @@ _WIDE = 0.9  # of an input's range
 _REVERSED = -0.5  # an apparent gain
 _OUTRUN = -1.5  # an apparent gain; a load that looks so dwarfs the actuator, so that easing off costs little
 _MIRRORED = 0.15  # of the model's error, that reversed actuators may leave
+_EXACTLY = 0.01  # the same; a step load that sends a command to its limit leaves more, as the command comes later
+_STALL = 15.0  # seconds, for which a robot may be held back
 _FAIRLY_SURE = 3.5  # standard errors
 
 
@@ -64,11 +66,18 @@ class Evidence:
         at_limit = self._history.at_limit()
         return bool(at_limit.any() and (at_limit & self._mirrored(_OUTRUN, responses=0.5)).any())
 
+    def plainly_reversed(self) -> str:
+        """Names an actuator that needs no probe: a load would have had to mirror it exactly, into its limit too."""
+        if self.pinned < self._history.response / 2:
+            return ""
+        is_reversed = self._history.at_limit() & self._mirrored(_REVERSED, unexplained=_EXACTLY)
+        return f"{self._name(int(is_reversed.argmax()))} acts in reverse" if is_reversed.any() else ""
+
     def runs_away(self) -> bool:
         """Whether an actuator has looked reversed for a response time."""
         return bool(self._mirrored(_REVERSED).any())
 
-    def _mirrored(self, gain: float, responses: float = 1) -> Array:
+    def _mirrored(self, gain: float, responses: float = 1, unexplained: float = _MIRRORED) -> Array:
         """Marks the inputs that look reversed, to below this `gain`, in a trouble of at least so many `responses`.
 
         A load would have to have run away as the mirror image of the command. Any load looks so while it sets in.
@@ -77,7 +86,7 @@ class Evidence:
         if self.troubled < responses * response:
             return np.zeros(self._model.now.structure.m, dtype=bool)
         effect = self.unprobed(self.troubled + response)
-        return np.asarray((effect.gains + 2 * effect.errors < gain) & (effect.unexplained < _MIRRORED))
+        return np.asarray((effect.gains + 2 * effect.errors < gain) & (effect.unexplained < unexplained))
 
     def with_probe(self, age: int, hold: int) -> Effect | None:
         """The effect after `age` samples of a probe with this `hold`, if they are enough."""
@@ -107,8 +116,14 @@ class Evidence:
         is_needed = history.at_limit() | (history.pushed(self.troubled + 1) > _PUSHED)
         is_dead = is_off & is_needed & (gains < _thresholds.DEAD) & (gains + 2 * errors < 2 * _thresholds.DEAD)
         for place in np.flatnonzero(is_reversed | is_dead).tolist():
-            return self._name(place) + (" acts in reverse" if is_reversed[place] else " has no effect")
+            return self._name(place) + (" acts in reverse" if is_reversed[place] else " has no effect, or a sensor is stuck")
         return ""
+
+    def may_be_held_back(self) -> bool:
+        """Whether the trouble may be a robot's passing stall, for which its followers wait."""
+        regime = self._model.now
+        is_brief = self.troubled * regime.structure.sample_time < _STALL
+        return regime.keeps_time and is_brief and not self.runs_away()
 
     def instability(self, place: int, level: int) -> str:
         """Says so if the swing of this input, at this level of caution, is the loop's own by the signals alone.

@@ -9,7 +9,6 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.stages import Confinement
 
-_BOUNDS = ""  # its key among those of the subsystems
 _RUN = 1.5  # holds for which a sign lasts on average; one that stayed for over two would tell nothing
 _CLEAR = 4.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
 _ENOUGH = 2.0  # times the noise; a longer hold would show more clearly, but turn less often
@@ -65,7 +64,7 @@ class Probe:
     def stop(self) -> None:
         """Add nothing from the next command on."""
         self._amplitudes = None
-        self._confinement.bounds.pop(_BOUNDS, None)
+        self._confinement.probe = None
 
     def apply(self, command: Array) -> tuple[Array, str]:
         """As `Stage.apply`."""
@@ -79,7 +78,7 @@ class Probe:
         scales, own = self._model.now.scales, slice(len(command))
         self.added = self._signs * self._amplitudes
         room = np.array([scales.low[own] + self._amplitudes, scales.high[own] - self._amplitudes])
-        self._confinement.bounds[_BOUNDS] = room + self.added
+        self._confinement.probe = self.added, room
         return command + self.added, "probe"
 
     def _largest(self) -> Array:

@@ -164,9 +164,12 @@ class Trust:
             self._urge(doubt)
             return
         effect = evidence.with_probe(age, self._probe.hold) if self._may_probe else evidence.with_no_probe(age)
-        suspicion = evidence.lost_actuator(effect) if effect else ""
+        suspicion = evidence.plainly_reversed() or (evidence.lost_actuator(effect) if effect else "")
         if suspicion and doubt.suspicion:  # twice in a row
-            self.alarm = suspicion
+            if evidence.may_be_held_back():
+                doubt.sample = history.count  # test anew, as it may come free
+            else:
+                self.alarm = suspicion
             return
         doubt.suspicion = suspicion
 

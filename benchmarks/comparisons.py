@@ -34,6 +34,13 @@ def mujoco_arm(_: Path) -> Iterator[str]:
     yield from table([arm.compared(seed) for seed in range(3)], ["PID", "weak baseline"])
 
 
+def raw_torques(_: Path) -> Iterator[str]:
+    """The same arm in moves far beyond its log, none of which should stop it."""
+    for seed in range(3):
+        for name, error, alarm in arm.large_moves(arm.designed(seed), seed):
+            yield f"seed {seed}, {name}: {alarm or 'no stop'}, and a mean error of {1e3 * error:.3g} mrad"
+
+
 def robot_formation(_: Path) -> Iterator[str]:
     yield from table([formation.compared(seed) for seed in range(5)], ["consensus"])
 
@@ -60,4 +67,4 @@ def robots_over_ros(folder: Path) -> Iterator[str]:
         )
 
 
-JOBS = [two_heaters, mujoco_arm, robot_formation, four_tanks, robots_over_ros]
+JOBS = [two_heaters, mujoco_arm, raw_torques, robot_formation, four_tanks, robots_over_ros]

@@ -1,5 +1,7 @@
 """A three-link arm that hangs in MuJoCo, with one subsystem for each joint, and encoder angles only."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import mujoco
@@ -117,3 +119,29 @@ def compared(seed: int) -> tuple[dh.Controller, dict[str, float], dict[str, floa
         for law in (lambda: law_of(controller, network()), simc, weak)
     )
     return controller, ours, pid_figures, weak_figures
+
+
+def large_moves(controller: dh.Controller, seed: int, **runtime: Any) -> Iterator[tuple[str, float, str]]:
+    """Each run's name, mean error and alarm. It takes four poses far from the log, in steps or in so many seconds."""
+    keys = network() | {"runtime": runtime}
+    for own in keys["subsystems"].values():
+        own["safe_input"] = {"torque": 0}
+    rng = np.random.default_rng(seed)
+    times = STEP * np.arange(600)
+    for reach, seconds in itertools.product((0.6, 1.2), (0, 1, 2.5)):
+        poses = POSE + np.vstack([np.zeros(len(JOINTS)), rng.uniform(-reach, reach, (4, len(JOINTS)))])
+        leg = (times // 3).astype(int)
+        done = (1 - np.cos(np.pi * np.minimum((times % 3 + STEP) / (seconds or STEP), 1)))[:, None] / 2
+        targets = (1 - done) * poses[leg] + done * poses[leg + 1]
+        runner = controller.runner(keys)
+        if seconds:
+            runner.follow({joint: {"time": times, "angle": one} for joint, one in zip(JOINTS, targets.T, strict=True)})
+        drive, angles = posed()
+        errors = []
+        for target in targets:
+            if not (seconds or runner.alarm):
+                runner.set_point({joint: {"angle": one} for joint, one in zip(JOINTS, target, strict=True)})
+            commands = runner.step({joint: {"angle": one} for joint, one in zip(JOINTS, angles, strict=True)})
+            angles = drive(np.array([commands[joint]["torque"] for joint in JOINTS]))
+            errors.append(np.abs(angles - target).mean())
+        yield f"{reach} rad in {seconds} s", float(np.mean(errors)), runner.alarm

@@ -1,4 +1,4 @@
-"""A six-joint arm in MuJoCo under speed commands or torques, on sines of 1 rad."""
+"""A six-joint arm in MuJoCo with gravity compensated, under speed commands or torques, on sines of 1 rad."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,11 +27,10 @@ _PERIODS = np.array([7.0, 6.2, 5.3, 4.6, 4.1, 3.7])
 
 @dataclass(frozen=True)
 class Arm:
-    """`command` is `speed` or `torque`. Unless it is `compensated`, the commands bear its weight."""
+    """`command` is `speed` or `torque`."""
 
     command: str
     response_time: float | None = None
-    compensated: bool = True
 
     @property
     def tops(self) -> Array:
@@ -41,7 +40,7 @@ class Arm:
         bodies = drives = ""
         for i, joint in enumerate(JOINTS):
             bodies += (
-                f'<body pos="{_LENGTHS[i - 1] * (i > 0)} 0 0" gravcomp="{int(self.compensated)}">'
+                f'<body pos="{_LENGTHS[i - 1] * (i > 0)} 0 0" gravcomp="1">'
                 f'<joint name="{joint}" axis="{_AXES[i]}" armature="{_ROTORS[i]}" damping="{2 * _ROTORS[i]}"/>'
                 f'<geom type="capsule" fromto="0 0 0 {_LENGTHS[i]} 0 0" size="0.035" mass="{_MASSES[i]}" contype="0"/>'
             )
@@ -67,17 +66,14 @@ class Arm:
     def network(self) -> dict[str, Any]:
         """A chain, whose commands share one array, as on a forward controller of ros2_control."""
         subsystems = {}
-        holding = self._at_pose()[1].qfrc_bias * (not self.compensated)
-        stiffness = 0.1 if self.compensated else 0.5  # of the largest command, for each radian
         for i, (joint, top) in enumerate(zip(JOINTS, self.tops.tolist(), strict=True)):
             subsystems[joint] = {
                 "outputs": ["angle"],
                 "inputs": [self.command],
                 "neighbors": list(JOINTS[:i][-1:]),
-                "operating_point": {"angle": float(POSE[i]), self.command: float(holding[i])},
-                "safe_input": {self.command: 0},
+                "operating_point": {"angle": float(POSE[i]), self.command: 0},
                 "limits": {self.command: [-top, top]},
-                "baseline": {"gains": {self.command: {"angle": -top * stiffness}}},
+                "baseline": {"gains": {self.command: {"angle": -top / 10}}},
                 "excitation": {"kind": "binary", "amplitude": top / 10, "bandwidth": 6},
                 "topics": {
                     "angle": {"topic": "/joint_states", "field": f"position[{joint}]"},
@@ -133,16 +129,3 @@ def sines() -> Array:
     """From rest, and for longer than a trial lasts."""
     clock = motion.eased(STEP * np.arange(SAMPLES + 200), 2.0)
     return np.asarray(POSE + np.sin(2 * np.pi * clock[:, None] / _PERIODS))
-
-
-def large_moves(seed: int) -> dict[str, Array]:
-    """References as (samples, joints): the `sines` at two sizes, and moves of up to 1.2 rad between rests."""
-    rng = np.random.default_rng(seed)
-    moves = {"sines": sines(), "wide sines": POSE + 1.5 * (sines() - POSE)}
-    times = STEP * np.arange(len(sines()))
-    for seconds in (0.8, 1.2, 2, 3):
-        poses = np.vstack([POSE, POSE + rng.uniform(-0.6, 0.6, (6, len(POSE)))])
-        leg, since = np.divmod(times, 4)
-        done = (1 - np.cos(np.pi * np.minimum(since / seconds, 1)))[:, None] / 2
-        moves[f"moves of {seconds} s"] = (1 - done) * poses[leg.astype(int)] + done * poses[leg.astype(int) + 1]
-    return moves

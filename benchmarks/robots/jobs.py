@@ -70,18 +70,4 @@ def moving_over_ros(folder: Path) -> Iterator[str]:
         yield from (f"  {line}" for line in replayed.splitlines() if line.startswith(("Verified", "Theta run")))
 
 
-def raw_torques(_: Path) -> Iterator[str]:
-    """An arm that bears its own weight, in moves far beyond its log. None of them should stop it."""
-    robot = arm.Arm("torque", compensated=False)
-    for seed in range(3):
-        controller = robot.designed(seed)
-        for name, references in arm.large_moves(seed).items():
-            runner = controller.runner(robot.network())
-            readings, _ = motion.driven(
-                motion.tracking(runner, robot.network(), references), *robot.plant(), arm.SAMPLES
-            )
-            error = motion.rms(readings - references[: len(readings)])
-            yield f"seed {seed}, {name}: {runner.alarm or 'no stop'}, an error of {1e3 * error:.3g} mrad"
-
-
-JOBS = [reference_fleets, long_column, moving_arm, raw_torques, quadrotors, moving_over_ros]
+JOBS = [reference_fleets, long_column, moving_arm, quadrotors, moving_over_ros]

@@ -58,13 +58,8 @@ def designed(keys: dict[str, Any], plant: Plant, y: Array, samples: int, seed: i
 
 
 def following(controller: dh.Controller, keys: dict[str, Any], references: Array) -> Tracker:
-    """A new runner, on `references` (samples, outputs)."""
-    return tracking(controller.runner(keys), keys, references)
-
-
-def tracking(runner: dh.Runner, keys: dict[str, Any], references: Array) -> Tracker:
-    """This runner, on `references` (samples, outputs)."""
-    times = keys["sample_time"] * np.arange(len(references))
+    """The runner, on `references` (samples, outputs)."""
+    runner, times = controller.runner(keys), keys["sample_time"] * np.arange(len(references))
     runner.follow({name: own | {"time": times} for name, own in by_subsystem(keys, references.T).items()})
 
     def step(_: int, y: Array) -> Array:

@@ -15,7 +15,6 @@ from dhinf_ros._controller.file.writing import digest_of
 from dhinf_ros._controller.runtime.stepping import exchange_messages
 
 RAIL, RAILS, DRIVES = Column(1), Column(3), Column(2, steers=True)
-STALLS = pytest.mark.filterwarnings("ignore:the certificate is void")
 
 
 @cache
@@ -41,7 +40,6 @@ def test_a_column_follows_its_route_to_about_its_sensors_noise(column):
     assert not column.steers or np.abs(np.diff(readings[:, 2])).max() > 6, "the yaw wraps on the way"
 
 
-@STALLS
 @pytest.mark.parametrize("column", [RAILS, DRIVES])
 def test_followers_stop_behind_a_robot_that_stalls_and_all_catch_up(column):
     plant = column.plant(1, stall=range(100, 130))

@@ -228,10 +228,10 @@ def warmed(T, power, outside, rng):
     return T + 0.1 * (outside + 0.6 * power - T) + rng.uniform(-0.03, 0.03)
 
 
-def heated(noise, sensor=lambda k, T: T, weather=lambda k: 10.0, push=0.0):
+def heated(noise, sensor=lambda k, T: T, weather=lambda k: 10.0, push=0.0, **runtime):
     """The temperatures and the commands from sample 60 on, which is when a `push` comes."""
     controller, keys = room(noise)
-    runner, rng, T, rows = controller.runner(keys), np.random.default_rng(1), 40.0, []
+    runner, rng, T, rows = controller.runner(keys | {"runtime": runtime}), np.random.default_rng(1), 40.0, []
     for k in range(140):
         T += push * (k == 60)
         power = runner.step({"room": {"T": sensor(k, T), "outside": weather(k)}})["room"]["power"]
@@ -301,4 +301,6 @@ def test_a_runner_finds_a_frozen_sensor():
 def test_a_sensor_that_seems_to_have_come_to_rest_is_frozen_once_its_input_is_pushed():
     last = iter([39.0, 39.0 + 1e-9])
     with pytest.raises(dh.DhinfError, match="room: the state T is frozen at 39"):
-        heated("estimate", lambda k, T: next(last, 39.0 + 2e-9) if k > 20 else T)
+        heated(
+            "estimate", lambda k, T: next(last, 39.0 + 2e-9) if k > 20 else T, on_model_change="warn"
+        )  # no probe finds it first

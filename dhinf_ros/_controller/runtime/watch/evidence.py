@@ -64,20 +64,24 @@ class Evidence:
     def is_outrun(self) -> bool:
         """Whether the plant runs away from a command at its limit, far faster than that could hold it."""
         at_limit = self._history.at_limit()
-        return bool(at_limit.any() and (at_limit & self._mirrored(_OUTRUN, responses=0.5)).any())
+        if not at_limit.any() or self.may_be_held_back(None):
+            return False
+        return bool((at_limit & self._mirrored(_OUTRUN, responses=0.5)).any())
 
     def plainly_reversed(self) -> str:
         """Names an actuator that needs no probe: a load would have had to mirror it exactly, into its limit too."""
         if self.pinned < self._history.response / 2:
             return ""
-        is_reversed = self._history.at_limit() & self._mirrored(_REVERSED, unexplained=_EXACTLY)
+        effect = self.unprobed(self.troubled + self._history.response)
+        is_exact = effect.unexplained < _EXACTLY and effect.roughness < _thresholds.MISFIT**2
+        is_reversed = self._history.at_limit() & self._mirrored(_REVERSED) & is_exact
         return f"{self._name(int(is_reversed.argmax()))} acts in reverse" if is_reversed.any() else ""
 
     def runs_away(self) -> bool:
         """Whether an actuator has looked reversed for a response time."""
         return bool(self._mirrored(_REVERSED).any())
 
-    def _mirrored(self, gain: float, responses: float = 1, unexplained: float = _MIRRORED) -> Array:
+    def _mirrored(self, gain: float, responses: float = 1) -> Array:
         """Marks the inputs that look reversed, to below this `gain`, in a trouble of at least so many `responses`.
 
         A load would have to have run away as the mirror image of the command. Any load looks so while it sets in.
@@ -86,7 +90,7 @@ class Evidence:
         if self.troubled < responses * response:
             return np.zeros(self._model.now.structure.m, dtype=bool)
         effect = self.unprobed(self.troubled + response)
-        return np.asarray((effect.gains + 2 * effect.errors < gain) & (effect.unexplained < unexplained))
+        return np.asarray((effect.gains + 2 * effect.errors < gain) & (effect.unexplained < _MIRRORED))
 
     def with_probe(self, age: int, hold: int) -> Effect | None:
         """The effect after `age` samples of a probe with this `hold`, if they are enough."""
@@ -116,14 +120,20 @@ class Evidence:
         is_needed = history.at_limit() | (history.pushed(self.troubled + 1) > _PUSHED)
         is_dead = is_off & is_needed & (gains < _thresholds.DEAD) & (gains + 2 * errors < 2 * _thresholds.DEAD)
         for place in np.flatnonzero(is_reversed | is_dead).tolist():
-            return self._name(place) + (" acts in reverse" if is_reversed[place] else " has no effect, or a sensor is stuck")
+            return self._name(place) + (
+                " acts in reverse" if is_reversed[place] else " has no effect, or a sensor is stuck"
+            )
         return ""
 
-    def may_be_held_back(self) -> bool:
-        """Whether the trouble may be a robot's passing stall, for which its followers wait."""
+    def may_be_held_back(self, effect: Effect | None) -> bool:
+        """Whether the trouble may be a robot's passing stall, for which its followers wait.
+
+        A robot that stalls on its way looks reversed, so only the probe's `effect` can rule that out.
+        """
         regime = self._model.now
         is_brief = self.troubled * regime.structure.sample_time < _STALL
-        return regime.keeps_time and is_brief and not self.runs_away()
+        is_reversed = effect is not None and (effect.gains + _FAIRLY_SURE * effect.errors < -_thresholds.DEAD).any()
+        return regime.keeps_time and is_brief and not is_reversed
 
     def instability(self, place: int, level: int) -> str:
         """Says so if the swing of this input, at this level of caution, is the loop's own by the signals alone.

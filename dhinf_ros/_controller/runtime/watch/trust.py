@@ -37,7 +37,8 @@ class _Doubt:
     """Since this `sample`, before which the level of this `wish` was enough.
 
     If the loop has swung, that was at `swung_level` with `swung_misfit`. `misfit` is the largest so far, and
-    `troubled` the last sample with an error beyond the noise. It `is_urgent` once the probe may be larger.
+    `troubled` the last sample with an error beyond the noise. It `is_urgent` once the probe may be larger,
+    and `is_held_back` once a robot's stall has been found.
     """
 
     sample: int
@@ -48,6 +49,7 @@ class _Doubt:
     misfit: float = 0.0
     troubled: int = 0
     is_urgent: bool = False
+    is_held_back: bool = False
 
 
 class Trust:
@@ -165,13 +167,16 @@ class Trust:
             return
         effect = evidence.with_probe(age, self._probe.hold) if self._may_probe else evidence.with_no_probe(age)
         suspicion = evidence.plainly_reversed() or (evidence.lost_actuator(effect) if effect else "")
-        if suspicion and doubt.suspicion:  # twice in a row
-            if evidence.may_be_held_back():
-                doubt.sample = history.count  # test anew, as it may come free
-            else:
-                self.alarm = suspicion
-            return
+        is_confirmed = suspicion and doubt.suspicion  # twice in a row
         doubt.suspicion = suspicion
+        if is_confirmed and not evidence.may_be_held_back(effect if self._may_probe else None):
+            self.alarm = suspicion
+            return
+        doubt.is_held_back |= bool(is_confirmed)
+        if doubt.is_held_back:
+            if history.has_relented() or not is_troubled:  # it has come free, and the window says nothing of it now
+                self._end(doubt.wish)
+            return
 
         swinging = self._swinging(misfit)
         has_passed = not self._detuner.wish and history.count - doubt.troubled > PATIENCE * history.response
@@ -198,22 +203,25 @@ class Trust:
             self._swings.clear()
         if doubt.swung_level is not None and has_calmed:
             self._swings[doubt.swung_level] += 1
+        wish = detuner.wish if has_calmed else doubt.wish
         if effect:
             self.found = effect
             level = self._level_for(effect)
             if level is None and swinging is not None and self._level >= self._slowest:
                 self.alarm = self._evidence.endless(swinging)
-            detuner.wish = self._slowest if level is None else level
-            detuner.stronger = np.maximum(effect.gains * (self._probe.reaches & (detuner.wish > 0)), 1)
-        elif not has_calmed:
-            detuner.wish = doubt.wish
-        self._doubt = None
-        self._probe.allow(_thresholds.PROBE)
+            wish = self._slowest if level is None else level
+            detuner.stronger = np.maximum(effect.gains * (self._probe.reaches & (wish > 0)), 1)
+        self._end(wish)
 
         explained = doubt.misfit if doubt.swung_level is None else misfit
         self._habit.accept(0.0 if has_calmed else explained, self._evidence.pinned)
         self._retest_at = self._history.count + self._retest * self._history.response
         self._retest = min(2 * self._retest, _LONGEST_RETEST) if detuner.wish else _FIRST_RETEST
+
+    def _end(self, wish: int) -> None:
+        self._doubt = None
+        self._detuner.wish = wish
+        self._probe.allow(_thresholds.PROBE)
 
     def _level_for(self, effect: Effect) -> int | None:
         """The boldest that is stable for this plant with room to spare, and has not swung by itself twice."""

@@ -123,7 +123,7 @@ def compared(seed: int) -> tuple[dh.Controller, dict[str, float], dict[str, floa
 
 def large_moves(controller: dh.Controller, seed: int, **runtime: Any) -> Iterator[tuple[str, float, str]]:
     """Each run's name, mean error and alarm. It takes four poses far from the log, in steps or in so many seconds."""
-    keys = network() | {"runtime": runtime}
+    keys = network() | {"accept": "approximate", "runtime": runtime}
     for own in keys["subsystems"].values():
         own["safe_input"] = {"torque": 0}
     rng = np.random.default_rng(seed)

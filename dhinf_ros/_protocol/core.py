@@ -32,6 +32,7 @@ class Counters:
     misses: int = 0
     saturated: int = 0
     glitches: int = 0
+    cautious: int = 0  # at a slower level, or with a probe
     latencies: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
 
 

@@ -43,6 +43,7 @@ class NodeStatus:
     saturated: int = 0
     saturated_now: bool = False
     glitches: int = 0
+    cautious: int = 0
     void: bool = False
     verdict: str | None = None
     model: str | None = None
@@ -124,6 +125,7 @@ def status_of(
         saturated=counters.saturated,
         saturated_now=core.drive.actuator.saturated,
         glitches=counters.glitches,
+        cautious=counters.cautious,
         void=bool(core.design and core.design.void),
         analysis_gamma=results.analysis_gamma,
         revision=change,

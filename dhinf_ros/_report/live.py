@@ -20,6 +20,7 @@ Statuses = Mapping[str, NodeStatus | None]
 SILENT = "silent"
 _KEYS = ("phase", "verdict", "gamma", "set_point", "outputs", "commands", "warnings", "cause", "lacking", "void")
 _MORE_KEYS = ("on_trajectory", "on_enable", "collected", "to_collect", "steps", "misses", "saturated", "glitches")
+_MONITOR_KEYS = ("model", "level", "cautious")
 _COLOURS = {"controlling": "green", "safe": "red", SILENT: "red"}
 _BARS, _POINTS = "▁▂▃▄▅▆▇█", 30
 
@@ -27,7 +28,8 @@ _BARS, _POINTS = "▁▂▃▄▅▆▇█", 30
 def document_of(statuses: Statuses) -> dict[str, Any]:
     """A silent subsystem has the same keys as the others."""
     documents = {name: asdict(status or NodeStatus(name, SILENT)) for name, status in statuses.items()}
-    return {"subsystems": {name: {key: own[key] for key in _KEYS + _MORE_KEYS} for name, own in documents.items()}}
+    keys = _KEYS + _MORE_KEYS + _MONITOR_KEYS
+    return {"subsystems": {name: {key: own[key] for key in keys} for name, own in documents.items()}}
 
 
 class LiveView:
@@ -71,6 +73,8 @@ class LiveView:
         remarks = [status.cause * (status.phase == "safe"), status.lacking, status.stage or ""]
         if status.collected and status.to_collect:
             remarks.append(words.progress_of_experiment(status.collected, status.to_collect, self._network.sample_time))
+        if status.model:
+            remarks.append(f"the model is {status.model}" + (" by the running plant" * (status.model != "in doubt")))
         remarks += [f"warning: {text}" for text in status.warnings]
         return remarks + [f"on `dhinf enable`, {status.on_enable}"] * bool(status.on_enable)
 

@@ -32,6 +32,13 @@ PREDICTED = ["output", "load", "this controller", "a tuned PI", "no control"]
 _MOST_PREDICTIONS = 10
 COLUMNS = ("structure", "order", "weights", "margin", "share of the set", "gamma", "gain", "outcome", "cause")
 
+_STANDINGS = {
+    "borne out": "The plant has borne out the model of {}, in a set-point move or under a probe.",
+    "refuted": "The plant has refuted the model of {}.",
+    "in doubt": "The model of {} was in doubt when the run ended.",
+    "untested": "Nothing in the run has tested the model of {}.",
+}
+
 
 def grouped(texts: Iterable[tuple[str, str]], everyone: int) -> list[str]:
     """One line for each distinct text, with the subsystems it is about unless that is all of them."""
@@ -238,6 +245,11 @@ def measured(summary: Mapping[str, Any]) -> Iterator[str]:
         yield f"An input limit was reached in {saturated} node samples. Saturation is outside the certificate."
     if glitches := summary.get("glitches"):
         yield f"A prediction stood in for a wild or missing reading in {glitches} node samples."
+    if cautious := summary.get("cautious"):
+        yield f"The loop was cautious, or probed its plant, in {cautious} node samples, which gamma does not cover."
+    for standing, said in _STANDINGS.items():
+        if names := [name for name, own in summary.get("model", {}).items() if own == standing]:
+            yield said.format(listing(names))
     if void := summary.get("void"):
         yield f"The certificate is void: the monitor of {listing(void)} found the plant changed."
 

@@ -151,3 +151,21 @@ def test_a_redesign_takes_a_worse_controller_only_when_asked(accept_worse):
     world.settle()
     assert (world.controller("abc").gamma > before) == accept_worse
     assert accept_worse or "the running controller stays" in world.hosts["a"].node.status().revision.detail
+
+
+def test_nodes_grow_cautious_together_for_a_stronger_actuator_and_do_not_stop():
+    world = everyday()
+    world.B[1] = 5
+    world.run(15)
+    statuses = [node.status() for node in world.nodes]
+    assert world.all_in("controlling") and np.abs(world.x).max() < 0.05 and not any(one.void for one in statuses)
+    assert {one.level for one in statuses} == {statuses[1].level} != {0} and statuses[1].model == "refuted"
+    assert "times its logged effect" in " ".join(statuses[1].warnings)
+
+
+def test_a_disproved_hard_bound_voids_the_certificate_and_stops_nothing():
+    world = World().enabled()
+    world.run(1)
+    world.disturbance = 0.1
+    world.run(10)
+    assert world.all_in("controlling") and all(node.status().void for node in world.nodes)

@@ -79,3 +79,16 @@ def test_a_set_point_beyond_the_limits_is_refused_before_anything_starts(tmp_pat
     files = [write_yaml(tmp_path / "network.yaml", network), "--plant", write_yaml(tmp_path / "plant.yaml", plant)]
     result = dhinf("up", *files, "--out", tmp_path / "run")
     assert result.code == 2 and "left.scenario: set point: found temperature = 45" in result.err
+
+
+@needs_ros
+def test_a_run_that_grows_cautious_says_so_and_replays(tmp_path):
+    network, plant = example("heaters")
+    plant["right"]["scenario"] = [{"time": 20 + 16 * k, "load": {"power": 30 * (-1) ** k}} for k in range(14)]
+    summary, recorded = up(tmp_path, network, plant, "--samples", 300, "--steps", 200)
+    levels = [recorded.recording.rows(name).during("controlling").extra("#level") for name in plant]
+    assert levels[0].max() > 0 and np.array_equal(*levels)
+    assert summary["cautious"] and summary["void"] == [] and summary["model"].keys() == plant.keys()
+    assert "The loop was cautious" in (tmp_path / "run" / "report.html").read_text()
+    replayed = dhinf("replay", tmp_path / "run", "--json").json()
+    assert replayed["steps_rerun"] >= 200 and replayed["input_error"] < 1e-9

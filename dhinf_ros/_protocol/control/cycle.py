@@ -168,6 +168,7 @@ class Control:
     def settle(self, latency: float) -> None:
         """After the command is out. Raises `DhinfError` after too many misses in a row."""
         counters, saturated, missing = self.counters, self._actuator.saturated, self.stepper.missing
+        counters.cautious += bool(self.regulator.detuner.level or self.regulator.probe.is_on)
         self.regulator.settle()
         self.sample = None
         counters.steps += 1

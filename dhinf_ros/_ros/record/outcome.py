@@ -41,6 +41,7 @@ class Outcome:
         self._plant = load_plant(run.plant, run.network.structures) if run.plant else None
         self._began = time.monotonic()
         self._hardware = run.settings.on_hardware
+        self._standings: dict[str, str] = {}
         self._statuses: dict[str, NodeStatus] = {}
         self._designs: dict[str, NodeDesign] = {}
         self._controller: NetworkController | None = None
@@ -66,6 +67,7 @@ class Outcome:
         self._run = run
         self._names = run.network.names
         self._statuses = {name: status for name, status in self._statuses.items() if name in self._names}
+        self._standings = {}
         self._designs = {}
         self._controller = None
 
@@ -79,6 +81,8 @@ class Outcome:
         name = status.subsystem
         earlier = self._statuses.get(name) or NodeStatus(name, status.phase)
         self._statuses[name] = status
+        if status.model:
+            self._standings[name] = status.model
         if status.epoch > self._order.epoch:
             self._order = Order(status.epoch, status.code, status.cause)
             self.say(("fault: " if status.code else "") + status.cause, "order")
@@ -249,6 +253,8 @@ class Outcome:
             "simulator_slips": measurement.get("slips"),
             "saturated": sum(status.saturated for status in statuses),
             "glitches": sum(status.glitches for status in statuses),
+            "cautious": sum(status.cautious for status in statuses),
+            "model": self._standings,
             "void": [name for name, status in self._statuses.items() if status.void],
             "latency_median": statistics.median(medians) if medians else None,
             "latency_p99": max(status.latency_p99 or 0.0 for status in statuses) if medians else None,

@@ -85,6 +85,8 @@ STRONG_COUPLING = 0.5  # of a subsystem's own effect; two loops then change each
 USELESS = 0.95  # of the error with no control; the fit cannot tell a smaller gain from none
 REACHED = 0.1  # of a step, which an output may end short of it
 WITHIN_NOISE = 3.0  # deviations
+PREDICTS_WELL = 0.1  # of an output's change, as the error on unseen data; true loops then kept near their predictions
+PREDICTS_ROUGHLY = 0.25  # the same; about what the least room in the gain, ROOM, allows for
 
 # Changing a network
 GROWTH = 0.05  # the share by which a bound may grow before more subsystems solve; about the spread between two logs

@@ -2,6 +2,7 @@
 
 from dhinf_ros._api.controller import Controller, load_controller
 from dhinf_ros._api.functions import Analysis, analyze, consistency_set, simulate, synthesize, synthesize_from_model
+from dhinf_ros._controller.assessment import Assessment
 from dhinf_ros._controller.runtime.runner import Runner
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate, SolverFailed

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.assessment import Assessment, assessment_of
 from dhinf_ros._controller.file.reading import read_controller
 from dhinf_ros._controller.file.writing import write_controller
 from dhinf_ros._controller.local import LocalController, NetworkController
@@ -80,6 +81,11 @@ class Controller:
     def premise_refuted(self) -> bool:
         """Whether the result is approximate: the log speaks against the model, so gamma has no confidence level."""
         return self._record.verdict.premise_refuted
+
+    @property
+    def assessment(self) -> Assessment:
+        """How well the model predicts data that its fit has not seen, and by how much its gain and delay may be off."""
+        return assessment_of(self._record)
 
     @property
     def warnings(self) -> list[str]:

@@ -20,6 +20,7 @@ from dhinf_ros._design.solve.context import SolverContext
 from dhinf_ros._design.solve.methods import METHODS
 from dhinf_ros._design.solve.methods.base import DesignRequest
 from dhinf_ros._design.validation.caution import with_cautions
+from dhinf_ros._design.validation.cross_validation import cross_validated
 from dhinf_ros._design.validation.usefulness import with_outlooks
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._identification.diagnosis import findings, suspects
@@ -107,7 +108,12 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
         predicted = certified.solved
         change = ChangeRecord(gamma_before=scope.previous.claim.gamma, relearned=scope.relearned, solved=predicted)
         record = record.with_keys(change=change)
-    parts = yield from with_outlooks(designer.context.site, network, parts, certified.claim, predicted)
+    parts = yield from with_outlooks(
+        designer.context.site, network, parts, certified.claim, predicted, record.bottleneck
+    )
+    judged = network.names if network.estimated else suspects(network, certified.bottleneck)
+    logs = {name: designer.surveys[name].data.log for name in judged if name in designer.surveys}
+    parts = yield from cross_validated(designer.context.site, network, parts, certified.claim, logs, scope.staying)
     parts = yield from with_cautions(designer.context.site, network, parts, certified.claim)
     return NetworkController(certified.claim, parts, record)
 

@@ -12,14 +12,14 @@ from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
 from dhinf_ros._arrays import Array, rms
+from dhinf_ros._controller.compiled.scales import scales_of
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, around, gains
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.validation.on_log import data_of, residuals_of
 from dhinf_ros._distributed.graph import nearest
-from dhinf_ros._errors import NoCertificate
+from dhinf_ros._identification.halves import halves_of
 from dhinf_ros._identification.screening.record import Flaw, without
-from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._network.actuator_map import ActuatorMap
 from dhinf_ros._network.model import Network
 from dhinf_ros._report.preview import Preview
@@ -47,10 +47,7 @@ _MOST_NODES, _MOST_POINTS = 150, 1500
 _MOST_PANELS = 4
 _SAMPLES = 6
 _MOST_SAMPLED = 48  # subsystems in all sampled models together, as each is stepped by itself
-_FITTED_SHARE = 0.75
 _MOST_PREVIEWED = 600
-AHEAD = 20
-"""The samples over which a held-out prediction runs on its own."""
 
 
 @dataclass(frozen=True)
@@ -280,46 +277,21 @@ def sensitivity(preview: Preview) -> Figure:
 
 
 def held_out(preview: Preview, log: Log) -> Figure | None:
-    """Fit the same structure to the first part of the log, and predict the rest. None if that part is too short."""
-    network, name, structures = preview.network, preview.name, preview.controller.structures
-    log = data_of(network, preview.controller.parts[name], log)
-    cut = int(_FITTED_SHARE * log.values.shape[1])
-    first = Log(log.signals, log.values[:, :cut], log.links[: cut - 1])
-    try:
-        test = fit_subsystem(network, name, transitions(network, first, name, structures)).noise_test
-    except (NoCertificate, ValueError):
+    """Around the middle of the log, what the fit to the other half predicts. None if a half is too short or still."""
+    network, name = preview.network, preview.name
+    part = preview.controller.parts[name]
+    data = transitions(network, data_of(network, part, log), name, part.structures)
+    if (halves := halves_of(network, data, part.premise)) is None:
         return None
-    data = transitions(network, log, name, structures)
-    chosen = np.flatnonzero(data.rows >= cut)[:_MOST_PREVIEWED]
-    if test is None or len(chosen) < 2:
-        return None
-    regressors = np.ones((len(test.models.H), len(chosen)))
-    regressors[: len(test.origin)] = np.vstack([data.Z, data.exogenous])[:, chosen] - test.origin[:, None]
-    logged, time = data.following[:, chosen], preview.own.sample_time * (data.rows[chosen] + 1)
+    errors = halves.errors_ahead(halves.horizon(scales_of(network, part).response))
+    shown = np.abs(np.arange(data.count) - data.count // 2) <= _MOST_PREVIEWED // 2
+    logged, time = data.following[preview.state, shown], preview.own.sample_time * (data.rows[shown] + 1)
     figure, axes = _panel()
-    rng = np.random.default_rng(0)
-    axes.plot(time, logged[preview.state], ".", color=GREY, markersize=3, label="logged")
-    sampled = [(test.models.sample(rng), _FAINT) for _ in range(3)]
-    for M, style in [*sampled, (test.models.center, {"label": "predicted"})]:
-        errors = M @ regressors + test.origin[: len(M), None] - logged
-        axes.plot(time, (logged + _running_on(preview, M, errors, data.age[chosen]))[preview.state], color=RED, **style)
+    axes.plot(time, logged, ".", color=GREY, markersize=3, label="logged")
+    axes.plot(time, logged - errors[preview.state, shown], color=RED, label="predicted")
     axes.set(xlabel="time in the log (s)", ylabel=f"{short(name)}: {short(preview.own.states[preview.state])}")
     _legend_below(axes)
     return figure
-
-
-def _running_on(preview: Preview, M: Array, errors: Array, age: Array) -> Array:
-    """The errors of a prediction that feeds on its own outputs, and starts afresh every `AHEAD` samples."""
-    own, regressor = preview.own, preview.controller.parts[preview.name].regressor
-    bank, total = own.memory.bank, np.empty_like(errors)
-    on_memory = M[:, regressor.memory[own.name]][:, : own.n * bank.order]
-    for k in range(errors.shape[1]):
-        if k % AHEAD == 0 or not age[k]:
-            x, memory = np.zeros(own.n), np.zeros((own.n, bank.order))
-        total[:, k] = errors[:, k] + M[:, regressor.x[own.name]] @ x + on_memory @ memory.ravel()
-        memory = memory @ bank.A.T + np.outer(x, bank.B)
-        x = total[:, k]
-    return total
 
 
 def _legend_below(axes: Axes, markerscale: float = 1) -> None:

@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from dhinf_ros._controller.assessment import assessment_of
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import fitted_model, true_model
 from dhinf_ros._controller.record import Attempt
@@ -97,7 +98,9 @@ def write_log_report(network: Network, log: Log, result: NetworkController | NoC
 def write_report(report: Report, path: Path) -> None:
     controller = report.controller
     is_good = (controller or report.headline) and not report.failure
-    tone = "bad" if not is_good else "caveat" if controller and controller.verdict.premise_refuted else "good"
+    tone = "good" if is_good else "bad"
+    if is_good and controller and controller.verdict.premise_refuted:
+        tone = "bad" if assessment_of(controller).grade == "poor" else "caveat"
     preview = Preview(report.network, controller) if controller else None
     with matplotlib.rc_context(figures.STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the browser has the glyphs that matplotlib's font lacks
@@ -112,8 +115,9 @@ def write_report(report: Report, path: Path) -> None:
         cautions = words.cautions(controller) + preview.cautions()
         predicted = [" ".join(line.strip() for line in preview.lines())] if preview.margins else []
         next_step = [] if report.failure else [words.next_step(controller)]
-        usual = words.recommendation(controller, cautions)
-        opening = _items(predicted) + _items(cautions, "caution") + _items(next_step)
+        usual = preview.recommendation(cautions)
+        opening = _items([*assessment_of(controller).sentences, *predicted])
+        opening += _items(cautions, "caution") + _items(next_step)
     write_text(
         path,
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
@@ -201,10 +205,10 @@ def _preview_sections(preview: Preview, log: Log | None) -> Iterator[str]:
     if log:
         figure = figures.held_out(preview, log)
         caption = (
-            "The same structure, fitted again to the first three quarters of the log, predicts the last quarter, up "
-            f"to {figures.AHEAD} samples ahead, from the logged inputs and neighbours."
+            "The same structure, fitted again to each half of the log, predicts the other half about a response time "
+            "ahead, from the logged inputs and neighbours, and but for slow loads."
         )
-        yield _section("Prediction", caption if figure else "The log is too short to spare a part.", figure)
+        yield _section("Prediction", caption if figure else "The log cannot spare a half.", figure)
 
 
 def _table_section(title: str, caption: str, columns: Sequence[str], rows: list[list[str]]) -> str:

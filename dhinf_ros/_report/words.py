@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from dhinf_ros._controller.assessment import assessment_of
 from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.outlook import LoadResponse
 from dhinf_ros._controller.record import Attempt
@@ -17,6 +18,12 @@ REFUTED = (
     "The log contradicts the model, so no confidence level is claimed: gamma holds for the models near the fit, and "
     "the true network may not be among them."
 )
+_OF_APPROXIMATE = {
+    "good": "This controller can be used: its model is not exact but predicts well, and the loop has room for error.",
+    "fair": "Use this controller with care: its model fits the log only roughly, so watch its first run.",
+    "poor": "Do not rely on this controller: its model may be too far off, so try it only where a swing does no harm.",
+    "unknown": "Use this controller with care: its model does not quite fit the log, so watch its first run.",
+}
 _FATES = {
     "refuted": "the log refutes",
     "too few data": "there are too few data for",
@@ -29,6 +36,8 @@ PREDICTION = (
     "Predicted after a load, on the fitted model: the peak, the time to recover to a tenth of it, and the offset."
 )
 PREDICTED = ["output", "load", "this controller", "a tuned PI", "no control"]
+# The whole fitted loop is proven stable. One that does not settle is cut out of a larger one, or has a very slow mode.
+_LACKS = ("not predicted", "none found", "does not settle")
 _MOST_PREDICTIONS = 10
 COLUMNS = ("structure", "order", "weights", "margin", "share of the set", "gamma", "gain", "outcome", "cause")
 
@@ -72,8 +81,11 @@ def verdict(controller: NetworkController) -> str:
 
 def recommendation(controller: NetworkController, cautions: Sequence[str]) -> str:
     """Whether to use it, given all that there is to warn of."""
+    grade = assessment_of(controller).grade
     if controller.verdict.premise_refuted:
-        return "Use this controller with care: its model does not quite fit the log, so watch its first run."
+        return _OF_APPROXIMATE[grade]
+    if grade == "poor" and controller.verdict.guarantee == "statistical":
+        return "Use this controller with care: the log does not refute its model, but read how far that may be off."
     if cautions:
         return "This controller can be used, once you have read the warnings."
     return "This controller is ready to use."
@@ -174,15 +186,19 @@ def safe_inputs(network: Network) -> list[str]:
 def predictions(controller: NetworkController) -> list[list[str]]:
     """A row under `PREDICTED` for each controlled output."""
     return [
-        [f"{name}/{one.output}", f"{one.size:g} in {one.load}", *map(_answer, (one.loop, one.pi, one.no_control))]
+        [
+            f"{name}/{one.output}",
+            f"{one.size:g} in {one.load}",
+            *map(_answer, (one.loop, one.pi, one.no_control), _LACKS),
+        ]
         for name, part in controller.parts.items()
         for one in (part.outlook.predictions if part.outlook else ())
     ]
 
 
-def _answer(answer: LoadResponse | None) -> str:
+def _answer(answer: LoadResponse | None, lack: str) -> str:
     if answer is None:
-        return "runs away"
+        return lack
     return f"{answer.peak:.3g}, {'never' if answer.recovery is None else f'{answer.recovery:g} s'}, {answer.offset:.2g}"
 
 

@@ -1,5 +1,7 @@
 """PI controllers that are tuned on a model, as the yardstick for a design."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from dhinf_ros import _thresholds
@@ -10,15 +12,22 @@ _ANGLES = np.geomspace(1e-4, np.pi, 64)
 _CROSSOVERS = np.arange(4, 62)  # among the angles
 _INTEGRAL_TIMES = np.array([0.1, 0.3, 1, 2, 4, 8, 16])  # over the crossover
 _SLOW = slice(12, 24)  # the angles at which inputs and outputs are paired
+_QUICK = slice(40, 52)  # and those of a second pairing
 _OWN = 1.5  # how much more effect a neighbour's input must have to be paired with an output
 _RINGING = 10.0  # a peak sensitivity at which the angles are too few to count a loop's turns
 _DETUNINGS = (1, 2, 4, 8)
+_FAR_CALMER = (1, 16, 256)  # a sharp resonance may lie between the angles
+
+_Pairs = Sequence[tuple[int, int]]  # of an output and an input
 
 
-def pi_controllers(model: WholeModel, outputs: Array, is_own: Array, noise: Array, ranges: Array) -> list[Array]:
-    """Matrices from (integrals, all x) to (integrals+, all u): one whose loops are each tuned alone, and calmer ones.
+def pi_controllers(
+    model: WholeModel, outputs: Array, is_own: Array, noise: Array, ranges: Array
+) -> Iterator[list[Array]]:
+    """Families of matrices from (integrals, all x) to (integrals+, all u), each of one tuning and its calmer forms.
 
-    Each loop has the most integral action that the caps on peak sensitivity and jitter allow.
+    Each loop has the most integral action that the caps on peak sensitivity and jitter allow. In the first family the
+    loops are each tuned alone. In the others they are closed one after another, as on a plant whose loops interact.
 
     Args:
         outputs: The logged states to control, by their places in x.
@@ -29,17 +38,39 @@ def pi_controllers(model: WholeModel, outputs: Array, is_own: Array, noise: Arra
     size, inputs = model.B.shape
     system = np.block([[model.A, model.B], [model.C[outputs], np.zeros((len(outputs), inputs))]])
     plant = responses(system, size, _ANGLES)
-    effects = np.abs(plant[_SLOW]).mean(axis=0) * ranges + 1e-300
-    pairs = paired(effects * np.where(is_own, _OWN, 1))
-    sums = np.zeros((len(pairs), len(pairs) + len(model.C)))
-    commands = np.zeros((inputs, sums.shape[1]))
-    for loop, (output, driven) in enumerate(pairs):
-        calmest = _thresholds.JITTER * ranges[driven] / (MEAN_SIZE * np.sqrt(2) * noise[output] + 1e-300)
-        proportional, integral = _tuned(plant[:, output, driven], calmest)
-        places = [loop, len(pairs) + outputs[output]]
-        sums[loop, places] = 1
-        commands[driven, places] = -integral, -proportional
-    return [np.vstack([sums, commands / detuning]) for detuning in _DETUNINGS]
+    calmest = _thresholds.JITTER * ranges / (MEAN_SIZE * np.sqrt(2) * noise[:, None] + 1e-300)
+
+    def family(pairs: _Pairs, gains: list[tuple[float, float]], calmer: int = 1) -> list[Array]:
+        sums = np.zeros((len(pairs), len(pairs) + len(model.C)))
+        commands = np.zeros((inputs, sums.shape[1]))
+        for loop, ((output, driven), (proportional, integral)) in enumerate(zip(pairs, gains, strict=True)):
+            places = [loop, len(pairs) + outputs[output]]
+            sums[loop, places] = 1
+            commands[driven, places] = -integral, -proportional
+        return [np.vstack([sums, commands / (calmer * detuning)]) for detuning in _DETUNINGS]
+
+    def pairing(angles: slice) -> _Pairs:
+        effects = np.abs(plant[angles]).mean(axis=0) * ranges + 1e-300
+        return paired(effects * np.where(is_own, _OWN, 1))
+
+    pairs = pairing(_SLOW)
+    yield family(pairs, [_tuned(plant[:, output, driven], calmest[output, driven]) for output, driven in pairs])
+    orders = [order for one in (pairs, pairing(_QUICK)) for order in (tuple(one), tuple(one[::-1]))]
+    tunings = {order: _in_turn(plant, order, calmest) for order in dict.fromkeys(orders)}
+    for calmer in _FAR_CALMER:
+        yield from (family(order, gains, calmer) for order, gains in tunings.items())
+
+
+def _in_turn(plant: Array, pairs: _Pairs, calmest: Array) -> list[tuple[float, float]]:
+    """Each loop's gains, on the `plant` (angles, outputs, inputs) with the loops before it closed."""
+    gains = []
+    for output, driven in pairs:
+        proportional, integral = _tuned(plant[:, output, driven], calmest[output, driven])
+        law = proportional + integral / (np.exp(1j * _ANGLES) - 1)
+        closed = law / (1 + law * plant[:, output, driven])
+        plant = plant - plant[:, :, [driven]] * closed[:, None, None] * plant[:, [output]]
+        gains.append((proportional, integral))
+    return gains
 
 
 def _tuned(plant: Array, calmest: float) -> tuple[float, float]:

@@ -48,8 +48,9 @@ class Loads:
         self.loop = self._run(on_logged_states(parts))
         self.no_control = self._run(np.zeros((len(self.inputs), len(self.logged))))
         is_own = np.array([[owner == name for owner, _ in self.inputs] for name, _ in self.outputs])
-        controllers = pi_controllers(self.model, self.places, is_own, self.noise[self.places], ranges)
-        self.pi = min(filter(None, map(self._run, controllers)), key=self._summed_error, default=None)
+        families = pi_controllers(self.model, self.places, is_own, self.noise[self.places], ranges)
+        best = (min(filter(None, map(self._run, one)), key=self._summed_error, default=None) for one in families)
+        self.pi = next(filter(None, best), None)
 
     def error_under(self, parts: Mapping[str, LocalController]) -> float:
         """A typical controlled output's summed error under all loads, with these controllers of the same subsystems."""

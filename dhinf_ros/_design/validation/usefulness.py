@@ -8,9 +8,11 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.gathering import parts_around
-from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._controller.local import Claim, LocalController, NetworkController
 from dhinf_ros._controller.loops.prediction import Loads
+from dhinf_ros._controller.loops.trial_step import TrialStep
 from dhinf_ros._controller.outlook import Outlook, Prediction
+from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._controller.spare_inputs import vital_inputs
 from dhinf_ros._distributed.graph import connected_pieces, with_neighbors
 from dhinf_ros._distributed.groups import Group
@@ -32,11 +34,17 @@ def predicted_together(network: Network, groups: Mapping[str, Group]) -> dict[st
 
 
 def with_outlooks(
-    site: Site, network: Network, parts: Mapping[str, LocalController], claim: Claim, wanted: Collection[str]
+    site: Site,
+    network: Network,
+    parts: Mapping[str, LocalController],
+    claim: Claim,
+    wanted: Collection[str],
+    bottleneck: list[str],
 ) -> Steps[dict[str, LocalController]]:
     """The hosted parts with their outlooks. In a large network, only the `wanted` ones get a new one.
 
-    Under `tuning: auto`, every site raises `NoCertificate` for a loop that is useless.
+    Every site raises `NoCertificate` if the trial step at the `bottleneck` runs away, and under `tuning: auto` for a
+    loop that is useless.
     """
     groups = predicted_together(network, {name: part.proven_with for name, part in parts.items()})
     chosen = {*wanted, *predicted_together(network, {})}
@@ -62,9 +70,21 @@ def with_outlooks(
             )
             warnings = (*faults, *filter(None, offsets), *_lost_at_limits(network, parts[name]))
             parts[name] = replace(parts[name], outlook=Outlook(predictions=predictions, warnings=warnings))
-    if network.keys.tuning == "auto" and (fault := (yield from site.first_given(useless))):
+    refusals = useless if network.keys.tuning == "auto" else []
+    if len(around) == len(network.names):
+        whole = NetworkController(
+            claim, {name: around[name] for name in network.names}, SolveRecord(bottleneck=bottleneck)
+        )
+        refusals += _runaway(TrialStep(network, whole))
+    if fault := (yield from site.first_given(refusals)):
         raise NoCertificate(f"no useful controller was found: {fault[0]}")
     return parts
+
+
+def _runaway(step: TrialStep) -> list[str]:
+    if not (step.own.m and step.runs_away):
+        return []
+    return [f"on the fitted model, a {step} takes the inputs to their limits, and the loop runs away"]
 
 
 def _worse_than_none(loads: Loads) -> list[str]:

@@ -97,11 +97,11 @@ def richer_models(
 
     chosen = [part[around.rows] for part in parts]
     whole = shrunk(Z, X)
-    fits = [whole, *(shrunk(Z[:, some], X[:, some], whole[0]) for some in chosen if _tells(Z[:, some], Z))]
+    fits = [whole, *(shrunk(Z[:, some], X[:, some], whole[0]) for some in chosen if tells(Z[:, some], Z))]
     return [model(*fit) for fit in fits]
 
 
-def _tells(some: Array, whole: Array) -> bool:
+def tells(some: Array, whole: Array) -> bool:
     """Whether these columns are enough for a fit, and every regressor moves in them."""
     enough = some.shape[1] >= _ROWS_PER_REGRESSOR * len(some)
     return enough and bool(np.all(some.std(axis=1) >= _LEAST_MOTION * whole.std(axis=1)))

@@ -26,6 +26,7 @@ from benchmarks import (
     spoiled,
     stopping,
     unasked,
+    verdicts,
 )
 from benchmarks.processes import comparison, exploring, monitoring
 from benchmarks.robots import jobs as robots
@@ -37,6 +38,7 @@ MODULES = (
     exploring,
     robots,
     unasked,
+    verdicts,
     memory,
     spoiled,
     changing,

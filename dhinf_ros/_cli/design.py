@@ -133,7 +133,7 @@ def synthesize(
         try:
             result = design_from_log(network, log, request, solver, progress(verbose), on_interrupt=stopped.set)
         except NoCertificate as error:
-            result = with_advice(error, network, log, request)
+            result = with_advice(error, network, log, request, logs)
         if report:  # of a refusal too
             from dhinf_ros._report.page import write_log_report
 

@@ -41,7 +41,7 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
             "premise_refuted": controller.verdict.premise_refuted,
         }
     except NoCertificate as error:
-        raise with_advice(error, network, log, request) from None
+        raise with_advice(error, network, log, request, logs) from None
     finally:
         if as_json:
             click.echo(json.dumps(result))

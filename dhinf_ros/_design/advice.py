@@ -9,7 +9,8 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._controller.local import NetworkController
-from dhinf_ros._data.transitions import LINKED, Log, centred, transitions
+from dhinf_ros._data.neighborhood import neighborhood_log
+from dhinf_ros._data.transitions import Log, centred, transitions
 from dhinf_ros._design.offline import design_from_fits, design_from_log
 from dhinf_ros._design.search.search import Refused
 from dhinf_ros._design.solve.context import Budget, OverBudget
@@ -18,42 +19,46 @@ from dhinf_ros._errors import DhinfError, NoCertificate, listing
 from dhinf_ros._identification.diagnosis import all_findings, suspects
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.regression import regression
-from dhinf_ros._identification.survey import NO_EFFECT
-from dhinf_ros._logs.time.resampling import Series, resampled
+from dhinf_ros._identification.statistics.lagged import lag_count, lagged_regression
+from dhinf_ros._logs.reading import LogLike, read_with_account
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 
 _MOST_SUBSYSTEMS = 500
 _MOST_ALIKE = 3
 _MOST_SHRINK = 4096
+_LOOSE = 3.0  # times the least noise bound that the log allows
+_TIGHT = 1.2  # the same, for the bound that is tried in its place
+_LAGS_BESIDE_TIME = 3  # more of them would take up a drift
+_TREND_DEGREE = 3
 
 
-def with_advice(error: NoCertificate, network: Network, log: Log, request: DesignRequest) -> NoCertificate:
-    """The same refusal, whose message now ends with what would help."""
-    if tips := _advice(network, log, request, error):
+def with_advice(
+    error: NoCertificate, network: Network, log: Log, request: DesignRequest, source: LogLike | None = None
+) -> NoCertificate:
+    """The same refusal, whose message now ends with what would help. `source` is where the `log` was read from."""
+    if tips := _advice(network, log, request, error, source):
         error.args = ("\n  - ".join([f"{error}\nWhat would help:", *tips]),)
     return error
 
 
-def _advice(network: Network, log: Log, request: DesignRequest, error: NoCertificate) -> list[str]:
+def _advice(
+    network: Network, log: Log, request: DesignRequest, error: NoCertificate, source: LogLike | None
+) -> list[str]:
     """What the log shows comes first, since no excitation cures a wrong structure."""
     blocking = getattr(error, "blocking", [])
     found = [(name, finding) for name in suspects(network, blocking) for finding in all_findings(network, log, name)]
     tips = [f"{name}: {finding.text}" for name, finding in found if not (finding.dependent or finding.covered)]
     dependent = [f"{name}: {finding.text}" for name, finding in found if finding.dependent][:_MOST_ALIKE]
     tips += dependent
-    if not isinstance(error, Refused):
+    if not isinstance(error, Refused) or len(network.names) > _MOST_SUBSYSTEMS:
         return tips
-    if len(network.names) > _MOST_SUBSYSTEMS:
-        return tips or [f"excite {listing(blocking)} and their neighbours more, or reduce their noise"]
-    if isinstance(request.alpha, float):
+    if isinstance(request.alpha, float) and _designed(network, log, replace(request, alpha=None)):
         return ["leave alpha out, so that it is searched", *tips]
     if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
         tips += _more_data(network, log, request, error, bool(dependent))
-    elif not tips and NO_EFFECT not in str(error):
-        tips.append("record a longer log, with an excitation that also moves faster than the loop should")
-    tips += _other_keys(network, log, request) + _loose_bounds(network, log, blocking)
-    return tips + _longer_sample_time(network, log, request)
+    tips += _other_keys(network, log, request) + _loose_bounds(network, log, request, blocking)
+    return tips + (_longer_sample_time(network, source, request) if source is not None else [])
 
 
 def _more_data(network: Network, log: Log, request: DesignRequest, error: Refused, dependent: bool) -> list[str]:
@@ -62,17 +67,19 @@ def _more_data(network: Network, log: Log, request: DesignRequest, error: Refuse
     structures = error.candidate.structures
     fits = error.candidate.fits
 
-    def certifies(factor: float) -> float | None:
-        return _gamma(lambda: design_from_fits(network, _shrunk(fits, factor), request, structures=structures))
+    def certifies(factor: float) -> bool:
+        try:
+            design_from_fits(network, _shrunk(fits, factor), request, structures=structures)
+        except DhinfError:
+            return False
+        return True
 
     if not certifies(_MOST_SHRINK):
         unless = "unless an excitation of its own on each input moves the signals apart, " if dependent else ""
-        lossy = ", or drop link_loss" if request.lossy else ""
-        margin = ", or lower `margin`" if request.margin else ""
         return [
             f"{unless}more excitation or less noise will not do: even the best-fitting model has no such controller. "
-            f"Check that the inputs of {listing(error.blocking or network.names)} act on their unstable states, that "
-            f"those are measured{lossy}{margin}"
+            f"Check that the inputs of {listing(error.blocking or network.names)} act on their unstable states, and "
+            "that those are measured"
         ]
     low = 1.0
     high = float(_MOST_SHRINK)
@@ -83,9 +90,22 @@ def _more_data(network: Network, log: Log, request: DesignRequest, error: Refuse
     tip = f"record again with {factor} times the excitation on every input, or with {factor} times less noise"
     if passed := _beyond_limits(network, log, factor):
         tip = f"record again with {factor} times less noise; more excitation would take {listing(passed)} past a limit"
-    if all(fit.premise.statistical and not fit.premise.warning for fit in fits.values()):
+    is_white = all(fit.premise.statistical and not fit.premise.warning for fit in fits.values())
+    is_near = factor**2 <= _thresholds.LONGEST_ADVISED
+    if is_white and is_near and not any(_drifts(network, log, name) for name in suspects(network, error.blocking)):
         return [tip, f"record a log {factor**2} times as long"]
     return [tip]
+
+
+def _drifts(network: Network, log: Log, name: str) -> bool:
+    """Whether time itself helps to predict the outputs. Such noise does not average out in a longer log."""
+    around = neighborhood_log(network, log, name)
+    lags = range(min(lag_count(len(around.rows), len(around.signals)), _LAGS_BESIDE_TIME))
+    around = around.settled(len(lags) - 1)
+    fit = lagged_regression(around.values, around.rows, dict.fromkeys(range(len(around.signals)), lags))
+    trends = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(around.rows)), _TREND_DEGREE).T[1:]
+    _, (chance,) = fit.f_test(around.following, trends[None])
+    return bool(chance < _thresholds.FINDING)
 
 
 def _beyond_limits(network: Network, log: Log, factor: float) -> list[str]:
@@ -101,7 +121,7 @@ def _beyond_limits(network: Network, log: Log, factor: float) -> list[str]:
 
 
 def _other_keys(network: Network, log: Log, request: DesignRequest) -> list[str]:
-    """A memory where the file rules one out, an approximate result where it does so, and a bound on each sample."""
+    """What the file rules out or asks for besides: a memory, an approximate result, lost messages, a margin."""
     changes: dict[str, Callable[[dict[str, Any]], object]] = {}
     if all(own.noise.estimated for own in network.subsystems.values()):
         if any(own.order is not None for own in network.subsystems.values()):
@@ -110,13 +130,19 @@ def _other_keys(network: Network, log: Log, request: DesignRequest) -> list[str]
             changes["`correlated: prefer_widen` gives"] = lambda keys: (keys.get("noise") or {}).pop("correlated", None)
     if all(own.noise.model == "energy" for own in network.subsystems.values()):
         changes["if the bound holds at every sample, `model: per_sample` certifies"] = _bound_each_sample
+    if request.lossy:
+        changes["leaving out `link_loss` gives"] = lambda keys: keys.pop("link_loss", None)
+    if request.margin:
+        changes["leaving out `margin` gives"] = lambda keys: keys.pop("margin", None)
     tips = []
     for words, change in changes.items():
         document: dict[str, Any] = copy.deepcopy(network.document)
         for keys in (document, *document["subsystems"].values()):
             change(keys)
-        if gamma := _certifies(load_network(document), log, request):
-            tips.append(f"{words} gamma = {gamma:g} from this same log")
+        changed = load_network(document)
+        asked = replace(request, lossy=changed.keys.link_loss == "any", margin=changed.keys.margin)
+        if controller := _designed(changed, log, asked):
+            tips.append(f"{words} {_offer(controller)}")
     return tips
 
 
@@ -129,45 +155,55 @@ def _shrunk(fits: Mapping[str, Fit], factor: float) -> dict[str, Fit]:
     return {name: replace(fit, models=replace(fit.models, R=fit.models.R / factor)) for name, fit in fits.items()}
 
 
-def _certifies(network: Network, log: Log, request: DesignRequest, budget: Budget | None = None) -> float | None:
-    """The gamma of a whole design, or None if there is none within the budget."""
-    return _gamma(lambda: design_from_log(network, log, request, budget=budget or Budget(_thresholds.ADVICE_WORK)))
-
-
-def _gamma(design: Callable[[], NetworkController]) -> float | None:
+def _designed(
+    network: Network, log: Log, request: DesignRequest, budget: Budget | None = None
+) -> NetworkController | None:
+    """A whole design, or None if there is none within the budget."""
     try:
-        return design().claim.gamma
+        return design_from_log(network, log, request, budget=budget or Budget(_thresholds.ADVICE_WORK))
     except (DhinfError, OverBudget):
         return None
 
 
-def _loose_bounds(network: Network, log: Log, blocking: list[str]) -> list[str]:
-    tips = []
-    for name in blocking[:2]:
-        own = network.subsystems[name]
+def _offer(controller: NetworkController) -> str:
+    return (
+        f"gamma = {controller.claim.gamma:g} from this same log" + " (approximate)" * controller.verdict.premise_refuted
+    )
+
+
+def _loose_bounds(network: Network, log: Log, request: DesignRequest, blocking: list[str]) -> list[str]:
+    """All bounds that are far above what the log shows are tried together, as one is often stated for all."""
+    document: dict[str, Any] = copy.deepcopy(network.document)
+    tighter = {}
+    for name, own in network.subsystems.items():
         if own.noise.model in ("energy", "per_sample"):
             least = regression(network, transitions(network, log, name), own.offset).smallest_bound(own.noise.model)
-            if own.noise.bound > 3 * least:
-                tips.append(
-                    f"the log of {name} allows a bound as low as {least:.3g}; if {own.noise.bound:g} is a loose "
-                    "guess, tighten it"
-                )
-    return tips
+            if own.noise.bound > _LOOSE * least:
+                tighter[name] = float(f"{_TIGHT * least:.3g}")
+                noise = own.noise.model_dump(exclude_unset=True) | {"bound": tighter[name]}
+                document["subsystems"][name]["noise"] = noise
+    if not (tighter and (controller := _designed(load_network(document), log, request))):
+        return []
+    named = sorted(tighter, key=lambda name: name not in blocking)
+    bounds = listing((f"{tighter[name]:g} for {name}" for name in named), _MOST_ALIKE)
+    return [
+        f"if the noise bound is a loose guess, tighten it: the log allows {bounds}, which gives {_offer(controller)}"
+    ]
 
 
-def _longer_sample_time(network: Network, log: Log, request: DesignRequest) -> list[str]:
+def _longer_sample_time(network: Network, source: LogLike, request: DesignRequest) -> list[str]:
+    """The source is read again, as its samples on a longer grid are not those of the log thinned out."""
     if any(own.structure.input_delay or own.order for own in network.subsystems.values()):
         return []
-    stamps = network.sample_time * np.r_[0, np.cumsum(np.where(log.links == LINKED, 1, 64))]
-    series = [Series(stamps, values, np.arange(len(stamps))) for values in log.of(network.signals)]
     budget = Budget(_thresholds.ADVICE_WORK)
     for factor in (2, 4, 8, 16):
         try:
-            slower = load_network(network.document | {"sample_time": factor * network.sample_time})
+            slower = load_network(network.document | {"sample_time": float(f"{factor * network.sample_time:g}")})
+            log, _ = read_with_account(slower, source)
         except DhinfError:
-            break  # it has outgrown the response time
-        if gamma := _certifies(slower, resampled(slower, series, []), request, budget):
+            break  # it has outgrown the response time, or the log
+        if controller := _designed(slower, log, request, budget):
             hard = not all(own.noise.estimated for own in network.subsystems.values())
             caveat = ", if the noise bound holds over that longer step" if hard else ""
-            return [f"`sample_time: {slower.sample_time:g}` gives gamma = {gamma:g} from this same log{caveat}"]
+            return [f"`sample_time: {slower.sample_time:g}` gives {_offer(controller)}{caveat}"]
     return []

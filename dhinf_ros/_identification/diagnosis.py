@@ -8,13 +8,13 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, rms, triangle
-from dhinf_ros._data.neighborhood import neighborhood_log
+from dhinf_ros._data.neighborhood import NeighborhoodLog, neighborhood_log
 from dhinf_ros._data.transitions import Log, centred, delayed, spare_columns, transitions
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import NoCertificate, listing
 from dhinf_ros._identification.screening.screen import Screened, nonlinearity_in, screened_alone
 from dhinf_ros._identification.sets.regression import Regression, regression
-from dhinf_ros._identification.statistics.lagged import LAGS, LinearRegression, lag_count, lagged_regression
+from dhinf_ros._identification.statistics.lagged import LAGS, LinearRegression, lag_count, lagged, lagged_regression
 from dhinf_ros._identification.statistics.regressors import slow_share
 from dhinf_ros._identification.structure.inputs import dead_times
 from dhinf_ros._identification.structure.refutation import leftover
@@ -223,16 +223,41 @@ def _shifted_input(network: Network, log: Log, name: str, problem: Regression, d
     delay = min((delay for delay in range(-1, stated + LAGS) if delay != stated), key=ratio)
     if not ratio(delay) < clear or (sought and delay > 0):
         return []
-    # A hidden lag makes a later input fit better too, though the plant answers at once.
-    if delay > stated and (dead_times(neighborhood_log(network, log, name), [name])[name] or 0) < delay:
+    if not _bears_out(neighborhood_log(network, log, name), name, delay, stated):
         return []
-    cure = f"it acts {delay} sample(s) late: set `input_delay: {delay}`, or shift the column"
-    if delay <= 0:
+    cure = f"it acts {delay} sample(s) late: set `input_delay: {delay}`"
+    if delay == 0:
         cure = "it acts at once: remove `input_delay`"
     if delay < 0:
-        cure = "each row holds the input of the row before; shift the column up, unless feedback explains it"
+        cure = "each row holds the input of the row before; shift the column up"
     covered = delay > 0 and own.seeks_dead_time
     if covered:
         cure = f"the design finds that by itself; it is as if you had set `input_delay: {delay}`, or a memory"
     text = f"the input looks shifted (the residual falls by {100 * (1 - ratio(delay) ** 0.5):.0f}%): {cure}"
     return [Finding(text, covered=covered)]
+
+
+def _bears_out(around: NeighborhoodLog, name: str, delay: int, stated: int) -> bool:
+    """Whether a model with many lags shows this timing too. With one lag, any other may stand in for a hidden state."""
+    if delay < 0:
+        return _acts_before_its_row(around, name)
+    onset = dead_times(around, [name])[name]
+    return onset is not None and (onset >= delay if delay > stated else onset <= delay)
+
+
+def _acts_before_its_row(around: NeighborhoodLog, name: str) -> bool:
+    """Whether the outputs follow the input of their own row, with no feedback in the log to make it seem so."""
+    inputs = around.inputs_of(name)
+    lags = range(lag_count(len(around.rows), len(around.signals)))
+    around = around.settled(len(lags) - 1)
+    states = [signal for signal, kind in enumerate(around.kinds) if kind == "state"]
+    others = [signal for signal in range(len(around.signals)) if signal not in states]
+    if not inputs or len(around.rows) <= 2 * len(lags) * len(around.signals):
+        return False
+    following = around.values[inputs][:, around.rows + 1]
+    without_states = lagged_regression(around.values, around.rows, dict.fromkeys(others, lags))
+    past_states = np.vstack(list(lagged(around.values[states], around.rows, lags)))
+    _, (chance_of_no_feedback,) = without_states.f_test(following, past_states[None])
+    whole = lagged_regression(around.values, around.rows, dict.fromkeys(states + others, lags))
+    (share,), (chance,) = whole.f_test(around.following, following[None])
+    return bool(chance < _thresholds.FINDING < chance_of_no_feedback and share > _thresholds.WORTH_TELLING)

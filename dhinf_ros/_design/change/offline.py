@@ -80,11 +80,15 @@ class OfflineChange:
         if not (was_high or any(name in touched or name not in changed.parts for name in limiting)):
             return None
         try:
-            if any(part.group for part in changed.parts.values()):  # shaping needs the log
-                full = design_from_log(network, evidence.log, self.request, solver) if evidence.whole else changed
-            else:
+            if not any(part.group for part in changed.parts.values()):  # shaping needs the log
                 fits = {name: part.stored_fit() for name, part in changed.parts.items()}
                 full = design_from_fits(network, fits, self.request, solver, changed.structures)
+                if changed.claim.gamma <= FAR_ABOVE * full.claim.gamma:
+                    return None
+                if not (evidence.whole or network.estimated):
+                    return full.claim.gamma
+            # A full design fits, searches and judges anew, so only it tells what it gives.
+            full = design_from_log(network, evidence.log, self.request, solver) if evidence.whole else changed
         except (NoCertificate, SolverFailed):
             return None
         return full.claim.gamma if changed.claim.gamma > FAR_ABOVE * full.claim.gamma else None

@@ -6,6 +6,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
+from dhinf_ros._identification.screening import causes
 from dhinf_ros._identification.screening.predictor import Predictor
 from dhinf_ros._identification.statistics.lagged import LAGS, lagged, lagged_regression
 from dhinf_ros._network.model import Signal
@@ -14,20 +15,24 @@ _ALL_BUT_LINEAR = 0.02  # of a shape's size; of an input with two levels, only a
 
 
 class Nonlinearity(NamedTuple):
-    """The `share` of the errors' power that depends on the level of a `signal`, or if `of_change` on its change."""
+    """The `share` of the errors' power that depends on the level of a `signal`, or if `of_change` on its change.
+
+    The signal is named only if it `is_the_cause`, and less excitation is advised only if it `is_straighter_within`.
+    """
 
     signal: Signal
     of_change: bool
     share: float
+    is_the_cause: bool = False
+    is_straighter_within: bool = False
 
     def __str__(self) -> str:
-        name = self.signal[1]
-        cause = f"a bend in the effect of {name}"
-        cure = "record with less excitation around the operating point"
-        if self.of_change:
-            cause = f"the size or direction of the changes of {name}"
-            cure = "look for a rate limit or backlash"
-        return f"the plant is not linear over this range: {cause} explains {self.share:.0%} of the residual; {cure}"
+        cause = "a term whose cause the log does not tell"
+        if self.is_the_cause:
+            kind = "the size or direction of the changes" if self.of_change else "a bend in the effect"
+            cause = f"{kind} of {self.signal[1]}"
+        cure = "; record with less excitation around the operating point" * self.is_straighter_within
+        return f"the plant is not linear over this range: {cause} explains {self.share:.0%} of the residual{cure}"
 
 
 def nonlinearity(predictor: Predictor, subsystems: int) -> Nonlinearity | None:
@@ -56,7 +61,10 @@ def _strongest(predictor: Predictor, tests: list[tuple[int, bool]], subsystems: 
     best = int(np.argmax(shares))
     if not shares[best]:
         return None
-    return Nonlinearity(predictor.signals[tests[best][0]], tests[best][1], float(shares[best]))
+    signal, of_change = tests[best]
+    named = causes.is_the_cause(predictor, groups[best])
+    cured = named and not of_change and causes.is_straighter_within(predictor, signal)
+    return Nonlinearity(predictor.signals[signal], of_change, float(shares[best]), named, cured)
 
 
 def _shapes(predictor: Predictor, signal: int, of_change: bool) -> Array:

@@ -1,29 +1,29 @@
 """Whether the grade of a controller foretells its true loop, and whether advice holds once it is followed."""
 
+import itertools
 import re
-import subprocess
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 import dhinf_ros as dh
+from benchmarks.plants import unlogged
 from benchmarks.processes import trial
 from benchmarks.processes.catalog import Loop, Process, Stage
-from benchmarks.tools import DHINF
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.loops.closed_loop import model_of_parts
-from dhinf_ros._logs.csv.file import write_csv
+from dhinf_ros._design.advice import with_advice
+from dhinf_ros._design.solve.methods import request_for
 
 Law = Callable[[Array, float, float], tuple[float, float]]
 """From the two states, the input and the strength of the nonlinearity to the next states. The first is logged."""
 
 _LOAD = 0.2
+_SHORT = 80  # samples
 _ASTRAY = 1.5  # times the error that was predicted
 
 
@@ -89,6 +89,15 @@ def process_of(law: Law, strength: float, noise: float = 0.005) -> Process:
     return Process(start, 1.0, [Loop("a/y", "a/u", 0, -5, 5, 1, noise)], {}, samples=1200)
 
 
+def steps_of_any_size(process: Process, seed: int) -> tuple[Array, Array]:
+    """As `trial.experiment`, whose steps have only two levels."""
+    rng, (advance, y) = np.random.default_rng(seed), process.start()
+    held = np.cumsum(rng.random(process.samples) < 1 / process.hold)
+    inputs = rng.uniform(-1, 1, (process.samples + 1, 1))[held]
+    outputs = np.array([y, *(advance(u, False) for u in inputs[:-1])])
+    return outputs + process.noise * rng.standard_normal(outputs.shape), inputs
+
+
 def error_over_predicted(process: Process, keys: dict[str, Any], controller: dh.Controller, readings: Array) -> float:
     """Under steps within the log's range and a load: the true loop's error over that of the fitted loop."""
     model = model_of_parts(controller._record.parts)
@@ -114,70 +123,64 @@ def error_over_predicted(process: Process, keys: dict[str, Any], controller: dh.
     return true / fitted
 
 
+def graded(experiment: Callable[[Process, int], tuple[Array, Array]]) -> Iterator[tuple[str, float]]:
+    """The grade and the `error_over_predicted` for each plant at four strengths, on two seeds."""
+    for law, strength, seed in itertools.product(LAWS, (0.1, 0.3, 0.6, 1.0), (1, 2)):
+        process = process_of(law, strength)
+        keys, (readings, inputs) = trial.network_of(process), experiment(process, seed)
+        try:
+            controller = trial.designed(process, keys, readings, inputs)
+        except dh.NoCertificate:
+            continue
+        yield controller.assessment.grade, error_over_predicted(process, keys, controller, readings)
+
+
 def grades(_: Path) -> Iterator[str]:
-    """Seven nonlinear plants at four strengths, on two seeds."""
-    ratios = defaultdict(list)
-    for law in LAWS:
-        for strength, seed in ((strength, seed) for strength in (0.1, 0.3, 0.6, 1.0) for seed in (1, 2)):
-            process = process_of(law, strength)
-            keys, logged = trial.network_of(process), trial.experiment(process, seed)
-            try:
-                controller = trial.designed(process, keys, *logged)
-            except dh.NoCertificate as error:
-                yield f"{law.__name__} {strength} seed {seed}: {' '.join(str(error).split())[:110]}"
-                continue
-            judged = controller.assessment
-            ratio = error_over_predicted(process, keys, controller, logged[0])
-            ratios[judged.grade].append(ratio)
-            verdict = "approximate" if controller.premise_refuted else "certified"
-            yield f"{law.__name__} {strength} seed {seed}: {verdict}, {judged.grade}, {judged.errors}, {ratio:.3g}"
-    yield f"| grade | controllers | true error over predicted: median | worst | over {_ASTRAY} |\n|---|---|---|---|---|"
-    for grade, found in ratios.items():
-        astray = sum(ratio > _ASTRAY for ratio in found)
-        yield f"| {grade} | {len(found)} | {np.median(found):.2f} | {max(found):.3g} | {astray} |"
+    """On seven nonlinear plants."""
+    yield f"| steps | grade | controllers | true error over predicted: median | worst | over {_ASTRAY} |"
+    yield "|---" * 6 + "|"
+    for steps, experiment in (("of any size", steps_of_any_size), ("of two levels", trial.experiment)):
+        results = list(graded(experiment))
+        for grade in ("good", "fair", "poor"):
+            if ratios := [ratio for given, ratio in results if given == grade]:
+                astray = sum(ratio > _ASTRAY for ratio in ratios)
+                yield f"| {steps} | {grade} | {len(ratios)} | {np.median(ratios):.2f} | {max(ratios):.3g} | {astray} |"
 
 
-WEAK = {
-    "sample_time": 1,
-    "noise": {"correlated": "widen"},
-    "subsystems": {"a": {"outputs": ["y"], "inputs": ["u"], "weights": {"y": 1, "u": 0.3}, "integral": {"y": 0.05}}},
-}
+def weak_case(drift: float) -> tuple[dict[str, Any], Callable[[int, int], dh.Log]]:
+    """A network whose inputs are weak beside its noise, and its log of so many samples from a seed.
+
+    The first output grows by `drift` in each sample.
+    """
+    case = unlogged.case("quantised", 0)
+    case = replace(case, B=case.B / 4, quantum=0, hold=10)
+
+    def log(samples: int, seed: int) -> dh.Log:
+        logged = case.log(samples, seed)
+        logged.values[0] += drift * np.arange(samples + 1)
+        return logged
+
+    return case.network | {"noise": {"correlated": "widen"}}, log
 
 
-def weak_log(samples: int, seed: int, drift: float = 0.0) -> dh.Log:
-    """A lag whose input is small beside its noise, under a load that grows by `drift` in each sample."""
-    rng = np.random.default_rng(seed)
-    u = np.repeat(rng.choice([-1.0, 1.0], samples), 5)[:samples]
-    y = np.zeros(samples)
-    for k in range(samples - 1):
-        y[k + 1] = 0.8 * y[k] + 0.2 * (u[k] + drift * k) + 0.6 * rng.normal()
-    return dh.log_from_arrays(WEAK, y, u)
+def refusal(keys: dict[str, Any], log: dh.Log) -> str | None:
+    """With its advice. None if there is a controller."""
+    network = dh.load_network(keys)
+    try:
+        dh.synthesize(network, log)
+    except dh.NoCertificate as error:
+        return str(with_advice(error, network, log, request_for(network)))
+    return None
 
 
-def advice(folder: Path) -> Iterator[str]:
-    """Short logs with and without a drift. Each longer log and each sample time that is advised is then tried."""
-
-    def synthesized(keys: dict[str, Any], log: dh.Log) -> subprocess.CompletedProcess[str]:
-        (folder / "network.yaml").write_text(yaml.safe_dump(keys))
-        write_csv(log, 1, folder / "log.csv")
-        command = [*DHINF, "synthesize", "network.yaml", "log.csv", "--out", "controller.json"]
-        return subprocess.run(command, cwd=folder, capture_output=True, text=True)
-
-    for drift in (0.0, 0.05):
-        counts: dict[str, list[bool]] = {"a longer log": [], "a sample time's gamma": []}
-        refusals = 0
-        for seed in range(8):
-            log = weak_log(120, seed, drift)
-            done = synthesized(WEAK, log)
-            refusals += done.returncode == 3
-            if times := re.search(r"(\d+) times as long", done.stderr):
-                longer = weak_log(120 * int(times[1]), seed + 100, drift)
-                counts["a longer log"].append(synthesized(WEAK, longer).returncode == 0)
-            if offer := re.search(r"`sample_time: (\S+)` gives (gamma = \S+)", done.stderr):
-                said = synthesized(WEAK | {"sample_time": float(offer[1])}, log).stdout
-                counts["a sample time's gamma"].append(offer[2] in said)
-        held = "; ".join(f"{kind} held in {sum(found)} of {len(found)}" for kind, found in counts.items())
-        yield f"drift {drift}: {refusals} refusals; {held}"
+def longer_logs(_: Path) -> Iterator[str]:
+    """Short logs with and without a drift. Each longer log that is advised is then recorded."""
+    for drift in (0.0, 0.01):
+        keys, log = weak_case(drift)
+        refusals = {seed: said for seed in range(12) if (said := refusal(keys, log(_SHORT, seed)))}
+        advised = {seed: re.search(r"(\d+) times as long", said) for seed, said in refusals.items()}
+        held = [not refusal(keys, log(_SHORT * int(times[1]), seed + 50)) for seed, times in advised.items() if times]
+        yield f"drift {drift}: {len(refusals)} refusals; {len(held)} advise a longer log, and {sum(held)} of those work"
 
 
-JOBS = (grades, advice)
+JOBS = (grades, longer_logs)

@@ -101,5 +101,6 @@ WORTH_TELLING = 0.2  # share of a residual's power; curing less would shrink the
 FINDING = 0.01  # significance, over all the tests of one kind
 NEARLY_DEPENDENT = 0.02  # of regressors' motion that is independent; the set is then 50 times as long as it is wide
 ADVICE_ALLOWANCE = 2  # a new log has other noise, and a certificate at the very edge has a useless gamma
+MAY_DRIFT = 0.05  # significance; lax, as a needless finding only withholds the advice of a longer log
 LONGEST_ADVISED = 150  # times a log's length; it cannot vouch for a plant that stays the same for far longer
 ADVICE_WORK = 15.0  # estimated seconds for trying one kind of advice; counted, so every machine gives the same

@@ -46,19 +46,24 @@ class Assessment:
 def assessment_of(controller: NetworkController) -> Assessment:
     """The worst subsystem decides."""
     parts = controller.parts
-    held_out = {name: part.outlook.held_out for name, part in parts.items() if part.outlook and part.outlook.held_out}
-    errors = {f"{name}/{output}": error for name, own in held_out.items() for output, error in own.errors.items()}
+    judged = [
+        (error, f"{name}/{output}", held_out.horizon)
+        for name, part in parts.items()
+        if (held_out := part.outlook and part.outlook.held_out)
+        for output, error in held_out.errors.items()
+    ]
+    errors = {output: error for error, output, _ in judged}
     grade: Grade = "unknown"
     sentences = []
-    if errors:
-        worst = max(errors, key=errors.__getitem__)
-        seconds = controller.sample_time * held_out[worst.partition("/")[0]].horizon
-        grade = _grade_of(errors[worst])
+    if judged:
+        error, output, horizon = max(judged)
+        grade = _grade_of(error)
         among = f", the worst of {len(errors)} outputs" * (len(errors) > 1)
         sentences.append(
-            f"On data that its fit has not seen, the model predicts {_PREDICTS[grade]}: {seconds:g} s ahead, it misses "
-            f"{errors[worst]:.0%} of the change in {worst}{among}."
+            f"On data that its fit has not seen, the model predicts {_PREDICTS[grade]}: "
+            f"{horizon * controller.sample_time:g} s ahead, it misses {error:.0%} of the change in {output}{among}."
         )
+        sentences += _limits_of_the_test(controller, grade)
     cautions = [part.caution for part in parts.values() if part.caution]
     if any(part.premise.basis for part in parts.values()) and cautions and not errors:
         sentences.append("The log is too short or too uneven to test the model on data that its fit has not seen.")
@@ -78,6 +83,15 @@ def assessment_of(controller: NetworkController) -> Assessment:
 
 def _grade_of(error: float) -> Grade:
     return "good" if error <= _thresholds.PREDICTS_WELL else "fair" if error <= _thresholds.PREDICTS_ROUGHLY else "poor"
+
+
+def _limits_of_the_test(controller: NetworkController, grade: Grade) -> list[str]:
+    if grade != "good":
+        return [] if controller.verdict.premise_refuted else ["The log does not tell that error from noise."]
+    screenings = [part.premise.screening for part in controller.parts.values()]
+    if any(one and one.two_levels for one in screenings):
+        return ["That is for steps between the log's two levels; smaller ones may meet friction or another gain."]
+    return []
 
 
 def _tolerated(cautions: Sequence[Caution], level: int) -> tuple[float, float, int]:

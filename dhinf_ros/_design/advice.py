@@ -29,8 +29,6 @@ _MOST_ALIKE = 3
 _MOST_SHRINK = 4096
 _LOOSE = 3.0  # times the least noise bound that the log allows
 _TIGHT = 1.2  # the same, for the bound that is tried in its place
-_LAGS_BESIDE_TIME = 3  # more of them would take up a drift
-_TREND_DEGREE = 3
 
 
 def with_advice(
@@ -93,19 +91,20 @@ def _more_data(network: Network, log: Log, request: DesignRequest, error: Refuse
     is_white = all(fit.premise.statistical and not fit.premise.warning for fit in fits.values())
     is_near = factor**2 <= _thresholds.LONGEST_ADVISED
     if is_white and is_near and not any(_drifts(network, log, name) for name in suspects(network, error.blocking)):
-        return [tip, f"record a log {factor**2} times as long"]
+        return [tip, f"record a log {factor**2} times as long, over which the plant and its loads do not drift"]
     return [tip]
 
 
 def _drifts(network: Network, log: Log, name: str) -> bool:
-    """Whether time itself helps to predict the outputs. Such noise does not average out in a longer log."""
+    """Whether time itself may help to predict the outputs. Such noise does not average out in a longer log."""
     around = neighborhood_log(network, log, name)
-    lags = range(min(lag_count(len(around.rows), len(around.signals)), _LAGS_BESIDE_TIME))
-    around = around.settled(len(lags) - 1)
-    fit = lagged_regression(around.values, around.rows, dict.fromkeys(range(len(around.signals)), lags))
-    trends = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(around.rows)), _TREND_DEGREE).T[1:]
-    _, (chance,) = fit.f_test(around.following, trends[None])
-    return bool(chance < _thresholds.FINDING)
+    count = lag_count(len(around.rows), len(around.signals))
+    around = around.settled(count - 1)
+    # Further lags of the states would take up a drift.
+    lags = {signal: range(1 if kind == "state" else count) for signal, kind in enumerate(around.kinds)}
+    ramp = (around.rows - around.rows.mean()) / around.rows.std()
+    _, (chance,) = lagged_regression(around.values, around.rows, lags).f_test(around.following, ramp[None, None])
+    return bool(chance < _thresholds.MAY_DRIFT)
 
 
 def _beyond_limits(network: Network, log: Log, factor: float) -> list[str]:

@@ -24,6 +24,9 @@ def test_the_nodes_shape_what_one_process_does(monkeypatch, largest, group):
         assert len(part.group) == group and part.tuned["gains"] == "shaped"
         assert part.theta == pytest.approx(offline._record.parts[name].theta, rel=0.05, abs=0.01)
         assert part.outlook.predictions[0].loop.offset < 1e-6
+        assert part.outlook.held_out.errors == pytest.approx(
+            offline._record.parts[name].outlook.held_out.errors, abs=0.01
+        )
     assert hinf_norm(ours.closed_loop(plant_of("abcd"))) < ours.gamma
 
     world.disturbance = np.array([0, 0.2, 0, 0, 0])

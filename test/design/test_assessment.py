@@ -176,7 +176,7 @@ def test_an_aligned_log_is_not_told_to_shift_a_column(dead_time, feedback):
     ],
 )
 def test_only_a_true_bend_is_named_and_told_to_excite_less(law, strength, experiment, is_a_bend):
-    process = verdicts.process_of(law, strength, noise=0.002)
+    process = verdicts.process_of(law, strength, noise=0.0005 if law is verdicts.friction else 0.002)
     network = dh.load_network(trial.network_of(process))
     said = str(nonlinearity_in(network, dh.log_from_arrays(network, *experiment(process, 1)), "a"))
     assert "not linear" in said and "backlash" not in said

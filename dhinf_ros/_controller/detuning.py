@@ -56,7 +56,7 @@ def delay_unit_for(response: float) -> int:
 
 
 def unjudged(response: float) -> Caution:
-    """For a controller that has no cautious form. It is taken to have the customary gain margin of 2, and no more."""
+    """For a loop that cannot be judged. It is taken to have the customary gain margin of 2, and no more."""
     gains = ((0.5, 2.0), (0.5, 1.0), *[(0.0, 0.0)] * (len(DELAYS) - 2))
     full = Detuning(share=1, integral_share=1, stable_gains=gains)
     return Caution(delay_unit=delay_unit_for(response), levels=(full,))

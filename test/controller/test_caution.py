@@ -126,14 +126,19 @@ def test_a_load_that_swings_is_no_fault(period):
     assert not run.runner.alarm and run.error < 1.3 * Run(acts, on_model_change="warn").error
 
 
-def test_a_controller_with_no_cautious_form_stops_for_a_swing(tmp_path):
+def test_a_file_with_no_levels_gets_them_when_it_runs(tmp_path):
     controller().save(tmp_path / "c.json")
     document = json.loads((tmp_path / "c.json").read_text())
     for part in document["subsystems"].values():
         assert "no proof" in part.pop("caution")["standing"]
     document["digest"] = digest_of({key: value for key, value in document.items() if key not in ("digest", "solve")})
     (tmp_path / "c.json").write_text(json.dumps(document))
-    assert "swings" in Run(changed(5), 200, dh.load_controller(tmp_path / "c.json")).runner.alarm
+    run = Run(changed(5), 250, dh.load_controller(tmp_path / "c.json"))
+    assert not run.runner.alarm and run.levels[-1][0] > 0 and run.error < 4 * sound().error
+
+
+def test_a_plant_beyond_the_slowest_level_is_stopped():
+    assert "swings without end" in Run(changed(100), 400).runner.alarm
 
 
 @pytest.mark.parametrize("delay", [0, 1, 3])

@@ -12,8 +12,9 @@ from dhinf_ros._controller.compiled.one_step import Filters, OneStep, filters_of
 from dhinf_ros._controller.compiled.point import point_of, resting_input
 from dhinf_ros._controller.compiled.reach import Reach, reach_of
 from dhinf_ros._controller.compiled.scales import scales_of
-from dhinf_ros._controller.detuning import unjudged
+from dhinf_ros._controller.detuning import Caution, delay_unit_for, unjudged
 from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.loops.margins import caution_for
 from dhinf_ros._controller.spare_inputs import StandIns
 from dhinf_ros._network.model import Network
 
@@ -29,7 +30,6 @@ class Regime:
         noise_test: What its log has shown of the noise and of the signals' ranges, or None for a model that was given.
         is_statistical: Whether the noise was estimated, and has no hard bound.
         stated_inputs: The members' inputs at the network file's operating point, as (inputs,).
-        caution: The levels to which it can be detuned.
         maps: The learned maps of its actuators, by input.
     """
 
@@ -49,7 +49,6 @@ class Regime:
         self.stated_inputs = np.concatenate(stated)
         self.scales = scales_of(network, part)
         self.gains = gains_of(part)
-        self.caution = part.caution or unjudged(self.scales.response)
 
     def complete(self) -> "Regime":
         """Work out all that is left, so that no step has to."""
@@ -57,6 +56,14 @@ class Regime:
             if isinstance(attribute, cached_property):
                 getattr(self, name)
         return self
+
+    @cached_property
+    def caution(self) -> Caution:
+        """The levels that it can be detuned to. If none are stored, they are judged with all others at rest."""
+        part, response = self._part, self.scales.response
+        if part.caution or not self.structure.m:
+            return part.caution or unjudged(response)
+        return caution_for({self.structure.name: part}, delay_unit_for(response)) or unjudged(response)
 
     @cached_property
     def keeps_time(self) -> bool:

@@ -6,7 +6,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, diagonal, spans, spectral_radius
 from dhinf_ros._controller.detuning import DELAYS, Caution, Detuning
 from dhinf_ros._controller.local import LocalController
-from dhinf_ros._controller.loops.closed_loop import interconnected, model_of_parts, responses
+from dhinf_ros._controller.loops.closed_loop import interconnected, model_of_parts
 
 _ANGLES = np.concatenate([np.geomspace(1e-4, 0.3, 56, endpoint=False), np.linspace(0.3, np.pi, 40)])
 _GAINS = 2 ** np.arange(-3, 6.1, 0.25)
@@ -60,7 +60,9 @@ class OpenedLoop:
 
 
 def _response(A: Array, B: Array, C: Array) -> Array:
-    return responses(np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]]), len(A), _ANGLES)
+    """C (z I - A)^-1 B at the `_ANGLES`, as (angles, outputs, inputs)."""
+    points = np.array_split(np.exp(1j * _ANGLES)[:, None, None], 1 + len(A) // 50)  # in parts, to bound the memory
+    return np.concatenate([C @ np.linalg.solve(z * np.eye(len(A)) - A, B[None]) for z in points])
 
 
 def caution_for(parts: dict[str, LocalController], delay_unit: int) -> Caution | None:
@@ -74,8 +76,12 @@ def caution_for(parts: dict[str, LocalController], delay_unit: int) -> Caution |
     full = loop.complementary(1, 1)
     levels = [Detuning(share=1, integral_share=1, stable_gains=stable_gains(full, delay_unit))]
     for share in _SHARES:
-        options = {share**power: loop.complementary(share, share**power) for power in _INTEGRAL_POWERS}
-        peaks = {one: max(_peak_sensitivity(T), _thresholds.DAMPED) for one, T in options.items()}
+        options = {}
+        for power in _INTEGRAL_POWERS:
+            options[share**power] = loop.complementary(share, share**power)
+            if _peak_sensitivity(options[share**power]) < _thresholds.DAMPED:
+                break
+        peaks = {one: _peak_sensitivity(T) for one, T in options.items()}
         usable = (one for one in sorted(peaks, key=peaks.__getitem__) if peaks[one] < _thresholds.RINGING)
         integral_share = next((one for one in usable if loop.is_stable(share, one)), None)
         if integral_share is None:
@@ -100,13 +106,14 @@ def stable_gains(T: Array, delay_unit: int) -> tuple[tuple[float, float], ...]:
         delay_unit: In samples.
     """
     turns = np.exp(-1j * np.outer(np.multiply(DELAYS, delay_unit), _ANGLES))
-    changes = _GAINS[:, None, None] * turns - 1
-    singles = np.einsum("fii->if", T)
+    changes = (_GAINS[:, None, None] * turns - 1).astype(np.complex64)  # the winding needs few digits
+    singles = np.einsum("fii->if", T).astype(np.complex64)
     determinants = [1 + changes * one for one in singles]
     if len(singles) > 1:
         determinants.append(np.prod([1 + changes * one for one in np.linalg.eigvals(T).T], axis=0))
-    windings = [np.angle(one[..., 1:] * one[..., :-1].conj()).sum(axis=-1) for one in determinants]
-    is_stable = (np.abs(windings) < np.pi / 2).all(axis=0)
+    is_stable = np.ones(changes.shape[:2], dtype=bool)
+    for one in determinants:
+        is_stable &= np.abs(np.angle(one[..., 1:] * one[..., :-1].conj()).sum(axis=-1)) < np.pi / 2
     return tuple(_first_run(column) for column in is_stable.T)
 
 

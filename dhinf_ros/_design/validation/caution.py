@@ -1,6 +1,6 @@
 """Giving each part of a controller its cautious levels."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from dhinf_ros._controller.compiled.scales import scales_of
@@ -14,15 +14,22 @@ from dhinf_ros._network.model import Network
 
 
 def with_cautions(
-    site: Site, network: Network, parts: Mapping[str, LocalController], claim: Claim
+    site: Site, network: Network, parts: Mapping[str, LocalController], claim: Claim, kept: Collection[str]
 ) -> Steps[dict[str, LocalController]]:
-    """The hosted `parts`. A small network is judged as a whole, and a large one group by group."""
+    """The hosted `parts`. A small network is judged as a whole, and a large one group by group.
+
+    Those that are `kept` in a change stay as they are. Under a hard bound a design is so quick that judging would
+    double its time, so a subsystem of a large network that is in no group is left to its own node.
+    """
     groups = predicted_together(network, {name: part.proven_with for name, part in parts.items()})
     around = yield from parts_around(site, groups, parts, claim)
     parts = dict(parts)
     for group in dict.fromkeys(groups[name] for name in site.hosted):
+        judged = [name for name in group if name in parts and not (name in kept and parts[name].caution)]
+        if not judged or not (network.estimated or len(group) > 1 or not network.graph[group[0]]):
+            continue
         members = {name: around[name] for name in group}
         responses = [scales_of(network, part).response for part in members.values() if part.structure.m]
         caution = caution_for(members, delay_unit_for(min(responses))) if responses else None
-        parts |= {name: replace(parts[name], caution=caution) for name in group if name in parts}
+        parts |= {name: replace(parts[name], caution=caution) for name in judged}
     return parts

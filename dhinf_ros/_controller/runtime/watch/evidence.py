@@ -57,9 +57,15 @@ class Evidence:
     def needs_a_moving_load(self) -> bool:
         """Whether no step load explains the trouble. A step has settled by then, so the onset is left out."""
         response = self._history.response
-        if self.troubled >= PATIENCE * response:
+        if self.troubled >= PATIENCE * response and self._pushes_on():
             return self.unprobed(min(self.troubled - response, _RECENT * response)).differs() or self.runs_away()
         return self.runs_away()
+
+    def _pushes_on(self) -> bool:
+        """Whether feedback is moving an input by more than a probe would, or has moved it far. Else no probe is due."""
+        history = self._history
+        is_quick = history.pushed(history.response) > _thresholds.PROBE
+        return bool((is_quick | (history.pushed(self.troubled) > 2 * _PUSHED)).any())
 
     def is_outrun(self) -> bool:
         """Whether the plant runs away from a command at its limit, far faster than that could hold it."""

@@ -162,7 +162,8 @@ class Trust:
         doubt.troubled = history.count if is_troubled else doubt.troubled
         if self._may_detune and evidence.is_outrun():
             self._detuner.wish = self._slowest
-        if self._may_probe and not doubt.is_urgent and (evidence.pinned or evidence.runs_away()):
+        may_urge = self._may_probe and not doubt.is_urgent and doubt.swung_level is None
+        if may_urge and (evidence.pinned >= history.response / 2 or evidence.runs_away()):
             self._urge(doubt)
             return
         effect = evidence.with_probe(age, self._probe.hold) if self._may_probe else evidence.with_no_probe(age)

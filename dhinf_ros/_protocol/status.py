@@ -43,8 +43,11 @@ class NodeStatus:
     saturated: int = 0
     saturated_now: bool = False
     glitches: int = 0
+    cautious: int = 0
     void: bool = False
     verdict: str | None = None
+    model: str | None = None
+    level: int | None = None
     on_enable: str | None = None
     collected: int | None = None
     to_collect: int | None = None
@@ -98,6 +101,8 @@ def status_of(
         known |= core.design.claim.bounds | {"solve_time": results.solve_time}
         known["verdict"] = "approximate" if core.design.part.premise.refuted else "certified"
         warnings = [*warnings, *core.design.part.findings]
+    if isinstance(phase, Controlling):
+        known["model"], known["level"] = phase.standing
     if not order.active and core.settings.on_hardware:
         known["on_enable"] = expected_of(core)
     if latencies := sorted(counters.latencies):
@@ -120,6 +125,7 @@ def status_of(
         saturated=counters.saturated,
         saturated_now=core.drive.actuator.saturated,
         glitches=counters.glitches,
+        cautious=counters.cautious,
         void=bool(core.design and core.design.void),
         analysis_gamma=results.analysis_gamma,
         revision=change,

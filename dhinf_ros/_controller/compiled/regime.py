@@ -12,7 +12,9 @@ from dhinf_ros._controller.compiled.one_step import Filters, OneStep, filters_of
 from dhinf_ros._controller.compiled.point import point_of, resting_input
 from dhinf_ros._controller.compiled.reach import Reach, reach_of
 from dhinf_ros._controller.compiled.scales import scales_of
+from dhinf_ros._controller.detuning import Caution, delay_unit_for, unjudged
 from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.loops.margins import caution_for
 from dhinf_ros._controller.spare_inputs import StandIns
 from dhinf_ros._network.model import Network
 
@@ -54,6 +56,26 @@ class Regime:
             if isinstance(attribute, cached_property):
                 getattr(self, name)
         return self
+
+    @cached_property
+    def caution(self) -> Caution:
+        """The levels that it can be detuned to. If none are stored, they are judged with all others at rest."""
+        part, response = self._part, self.scales.response
+        if part.caution or not self.structure.m:
+            return part.caution or unjudged(response)
+        return caution_for({self.structure.name: part}, delay_unit_for(response)) or unjudged(response)
+
+    @cached_property
+    def keeps_time(self) -> bool:
+        """Whether it is a vehicle, a leader or a follower. Others steer by its error, so its reference never waits."""
+        own = self.structure
+        leads = any(member.leader and member.leader.name == own.name for member in self.members.values())
+        return bool(leads or own.leader or self.subsystem.vehicle)
+
+    @cached_property
+    def tree_links(self) -> list[str]:
+        """The neighbours that it is joined to in the network's spanning tree."""
+        return [other for other in self.network.tree.links(self.structure.name) if other in self.members]
 
     @cached_property
     def resting_input(self) -> Array:

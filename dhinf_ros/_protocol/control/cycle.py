@@ -40,7 +40,8 @@ class Control:
         self._max_misses = runtime.max_misses
         # From rest there is no bump to hide, and the filters are right at zero.
         self._from_rest = core.settings.starts_at_rest and not succeeds
-        self.regulator = Regulator(model, self._actuator, 0 if self._from_rest else runtime.switch_on_samples)
+        fade = 0 if self._from_rest else runtime.switch_on_samples
+        self.regulator = Regulator(model, self._actuator, fade, core.settings.actuates)
         self.stepper = self.regulator.stepper
         self.counters: Counters = succeeds.counters if succeeds else Counters()
         self._former_regulator: Regulator | None = succeeds.regulator if succeeds else None
@@ -158,6 +159,8 @@ class Control:
             "missing": [other in self.stepper.missing for other in self._own.neighbors],
             "offset": regulator.planner.u_offset,
             "recall": regulator.has_recalled,
+            "level": regulator.detuner.level,
+            "probe": regulator.probe.added,
             "leash": self.stepper.leash,
             "wanted": self._wanted_pose,
         }
@@ -165,6 +168,7 @@ class Control:
     def settle(self, latency: float) -> None:
         """After the command is out. Raises `DhinfError` after too many misses in a row."""
         counters, saturated, missing = self.counters, self._actuator.saturated, self.stepper.missing
+        counters.cautious += bool(self.regulator.detuner.level or self.regulator.probe.is_on)
         self.regulator.settle()
         self.sample = None
         counters.steps += 1

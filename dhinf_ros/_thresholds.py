@@ -67,6 +67,10 @@ PRICE_OF_MARGIN = 1.5  # the factor by which a margin that nobody asked for may 
 LARGEST_FOR_MARGIN = (
     30  # states of a neighbourhood or a group; a margin's second inequality makes a larger one too slow
 )
+MOST_PRICES = 5  # on the commands' moves, that are tried for room; a price of 16 leaves hardly any feedback
+WORTH_A_PRICE = 1.1  # a design's gain over that of one with no room; below it, a price between them would win about 5%
+ONLY_DEARER = 1.9  # gamma's rise with a doubled price; the moves then no longer shrink, as the plant needs them
+NOT_YET = 0.2  # of an input's effect a sample later; three lags in a row give 0.25 within the first sample
 
 # Tuning
 LOAD = 0.1  # of an input's range; the load for which a loop's behaviour is predicted

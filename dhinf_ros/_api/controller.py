@@ -62,6 +62,11 @@ class Controller:
         return self._record.claim.gamma_margin
 
     @property
+    def has_room(self) -> bool | None:
+        """Whether it was found stable with commands that act a sample earlier or later. None if that was not open."""
+        return self._record.claim.has_room
+
+    @property
     def richer_gain(self) -> float | None:
         """Under the `estimate` noise model, the gain that was found on a richer model of the log. It is no bound."""
         return self._record.claim.richer_gain

@@ -92,6 +92,7 @@ class Claim:
 
     `exchanges` is the number of message rounds a sample. `gamma_margin` holds under a relative error of `margin`
     in every actuator. `richer_gain` is no bound: it is the gain that was found on a richer model of the log.
+    `has_room` says whether the loop was found stable there with commands a sample off, if that was to be tested.
     """
 
     method: str
@@ -102,6 +103,7 @@ class Claim:
     margin: float = 0.0
     objective: str = "hinf"
     richer_gain: float | None = None
+    has_room: bool | None = None
 
     @property
     def bounds(self) -> dict[str, float]:

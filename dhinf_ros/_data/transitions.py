@@ -61,7 +61,8 @@ class Log:
 
     `values` has a row per signal and a column per sample, NaN where unknown. `links[k]` is LINKED if
     sample k+1 is one sample time after sample k, and otherwise says why not. `signals` names the rows, as
-    (subsystem, signal), and `notes` holds the warnings of the reader.
+    (subsystem, signal), and `notes` holds the warnings of the reader. A log is `recorded` if the nodes or `simulate`
+    made it, so that its timing is known.
 
     Example:
         >>> log.signals[0], log.values.shape
@@ -73,6 +74,7 @@ class Log:
     links: Array
     notes: list[str] = field(default_factory=list)
     _spare: dict[str, Array] = field(default_factory=dict, compare=False)
+    recorded: bool = False
 
     def __repr__(self) -> str:
         return f"<Log of {self.values.shape[1]} samples of {len(self.signals)} signals>"
@@ -126,7 +128,8 @@ def pooled(logs: Sequence[Log]) -> Log:
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
     filled = [log for log in logs if log.values.shape[1]] or logs[:1]
     links = np.concatenate([np.append(log.links, NEXT_LOG) for log in filled])[:-1]
-    return Log(logs[0].signals, np.hstack([log.of(logs[0].signals) for log in filled]), links, notes)
+    values = np.hstack([log.of(logs[0].signals) for log in filled])
+    return Log(logs[0].signals, values, links, notes, recorded=all(log.recorded for log in filled))
 
 
 def transitions(

@@ -14,6 +14,7 @@ from dhinf_ros._design.change.scope import ChangeScope, Previous, kept_structure
 from dhinf_ros._design.following import with_following
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidates
+from dhinf_ros._design.search.room import with_verdict_on_room
 from dhinf_ros._design.search.search import Found, Search
 from dhinf_ros._design.solve.certifying import Certified
 from dhinf_ros._design.solve.context import SolverContext
@@ -70,7 +71,8 @@ def _first_design(designer: Designer, point_from_log: bool) -> Steps[Found[Certi
     candidates = Candidates(context.site, network, designer.scope, designer.surveys, designer.request, point_from_log)
     is_open = network.keys.tuning == "auto" and "margin" not in network.keys.model_fields_set
     margins = _thresholds.MARGINS if is_open and designer.request.method.covers_margin else ()
-    return (yield from Search(context, candidates, designer.afresh, narrows=True, margins=margins).best())
+    search = Search(context, candidates, designer.afresh, narrows=True, margins=margins, calmed=designer.calmed)
+    return (yield from search.best())
 
 
 def _changed_design(
@@ -91,7 +93,10 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
     """The controller with what no proof rests on: labels, findings, predictions, and how it came about."""
     network = designer.network
     scope = designer.scope
-    certified = found.result
+    is_timed = not (yield from designer.context.site.anywhere(designer.surveys and not log.recorded))
+    if scope.previous and not scope.relearned:  # with no new log, only a former verdict vouches for the timing
+        is_timed = scope.previous.claim.has_room is False
+    certified = with_verdict_on_room(designer.context, network, found.result, is_timed)
     tuned = found.candidate.tuning.keys
     parts = {
         name: _labelled(network, certified.parts[name], tuned) for name in network.names if name in certified.parts

@@ -269,6 +269,6 @@ def shared_memories(site: Site, network: Network, own: Mapping[str, Memory]) -> 
     structures = dict(network.structures)
     for name, vector in (yield from site.share(packed)).items():
         memory = own[name] if name in own else Memory.unpacked(vector, network.graph[name])
-        if memory:
+        if memory or memory.move_weights:
             structures[name] = replace(structures[name], memory=memory)
     return structures

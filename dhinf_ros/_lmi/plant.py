@@ -224,7 +224,7 @@ def _units(own: Structure, magnitudes: Array) -> Array:
         known.append(np.full(len(weighting.A), from_outputs + np.abs(weighting.from_inputs) @ u))
     for index, _ in own.leader.pairs if own.leader else ():
         known.append(np.full(own.memory.bank.order, y[own.integrators[index][0]]))
-    known += [np.tile(u, own.delay), np.repeat(units, own.memory.bank.order)]
+    known += [np.tile(u, own.past_inputs), np.repeat(units, own.memory.bank.order)]
     return np.concatenate([power_of_two(np.concatenate(known)), units])
 
 
@@ -256,6 +256,9 @@ class _Extended:
         self.Bw = np.eye(own.known_size + own.n)[:, own.known_size :]
         self.Bv = np.vstack([own.known.By[name] @ own.Dv, np.zeros((own.n, own.sensor_noises))])
         self.Cz = own.known.z_k @ known[name] + own.known.z_direct @ np.vstack([*x.values(), u[name]])
+        if own.memory.move_weights:  # a proof with these further rows holds without them too
+            moves = u[name] - known[name][own.known.delayed][: own.m]
+            self.Cz = np.vstack([self.Cz, np.diag(own.memory.move_weights) @ moves])
         self.blocks = [(self.Bw @ models.R, models.H @ p)]
         for R, H in actuator_errors(regressor, models) if margin else ():
             self.blocks.append((self.Bw @ R, _without_spare_rows(margin * H @ p)))

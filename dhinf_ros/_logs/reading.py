@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Union
@@ -13,6 +13,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import Log, pooled, unbroken, with_angles_unwrapped, with_odometry
 from dhinf_ros._errors import BadInput, listing, within
+from dhinf_ros._logs.csv.receipt import has_receipt
 from dhinf_ros._logs.formats import is_bag, open_tables
 from dhinf_ros._logs.joining import Part, joined
 from dhinf_ros._logs.tables.columns import Matcher
@@ -152,7 +153,10 @@ class _Sources:
             for table in tables:
                 label = f"{path} ({table.title})" if len(tables) > 1 and table.title else str(path)
                 parts.append(table_part(table, matcher_for(table.title), label))
+        whole = len(self.logs)
         self._add_parts(parts)
+        if has_receipt(path):
+            self.logs[whole:] = [replace(log, recorded=True) for log in self.logs[whole:]]
 
     def _add_bag(self, path: Path) -> None:
         from dhinf_ros._logs.bags.clocks import timed_parts  # the bag libraries are slow to import

@@ -106,11 +106,13 @@ class Memory:
 
     One copy of `bank` filters each logged state and each input. `dead_time` is the samples by which the inputs
     act later than stated. `coupled` names the neighbours whose inputs act on this subsystem within a sample.
+    `move_weights` are those that the design put on each input's u(k) - u(k-1), if any. They are no part of the model.
     """
 
     bank: Bank = field(default_factory=Bank)
     dead_time: int = 0
     coupled: tuple[str, ...] = ()
+    move_weights: tuple[float, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.bank.order or self.dead_time or self.coupled)
@@ -118,14 +120,15 @@ class Memory:
     def packed(self, neighbors: tuple[str, ...]) -> Array:
         """As one vector, for a message."""
         coupled = [other in self.coupled for other in neighbors]
-        return np.concatenate([[self.bank.order, self.dead_time, *coupled], self.bank.B, self.bank.A.ravel()])
+        numbers = [self.bank.order, self.dead_time, *coupled]
+        return np.concatenate([numbers, self.bank.B, self.bank.A.ravel(), self.move_weights])
 
     @classmethod
     def unpacked(cls, vector: Array, neighbors: tuple[str, ...]) -> "Memory":
         order = int(vector[0])
-        coupled, B, A = np.split(np.array(vector[2:]), [len(neighbors), len(neighbors) + order])
+        coupled, B, A, weights = np.split(np.array(vector[2:]), np.cumsum([len(neighbors), order, order * order]))
         names = tuple(other for other, flag in zip(neighbors, coupled, strict=True) if flag)
-        return cls(Bank(A.reshape(order, order), B), int(vector[1]), names)
+        return cls(Bank(A.reshape(order, order), B), int(vector[1]), names, tuple(weights.tolist()))
 
 
 NO_MEMORY = Memory()

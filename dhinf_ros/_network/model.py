@@ -60,7 +60,7 @@ def known_states_of(own: "Structure") -> KnownStates:
     bank, outputs = own.memory.bank, len(own.C)
     filters = [len(weighting.A) for weighting in own.weightings]
     integrators, weightings, of_leader, delayed, memory = spans(
-        [len(own.integrators), sum(filters), own.leaders_memory_size, own.delay * own.m, bank.order * (own.n + own.m)]
+        [len(own.integrators), sum(filters), own.leaders_memory_size, own.past_inputs * own.m, own.memory_size]
     )
     size = memory.stop
     A, Bu, By = np.zeros((size, size)), np.zeros((size, own.m)), {own.name: np.zeros((size, outputs))}
@@ -89,9 +89,9 @@ def known_states_of(own: "Structure") -> KnownStates:
         z_direct[weighting.row] *= weighting.D
 
     acting_k, acting_u = np.zeros((own.m, size)), np.eye(own.m)
+    A[delayed, delayed] = np.eye(own.past_inputs * own.m, k=-own.m)
+    Bu[delayed] = np.eye(own.past_inputs * own.m, own.m)
     if own.delay:
-        A[delayed, delayed] = np.eye(own.delay * own.m, k=-own.m)
-        Bu[delayed] = np.eye(own.delay * own.m, own.m)
         acting_k, acting_u = np.eye(own.m, size, delayed.stop - own.m), np.zeros((own.m, own.m))
 
     if bank.order:
@@ -154,6 +154,11 @@ class Structure:
         """The samples from a command to its effect."""
         return self.input_delay + self.memory.dead_time
 
+    @property
+    def past_inputs(self) -> int:
+        """How many of its past commands are known states. A weight on a command's move needs the last one."""
+        return max(self.delay, 1 if self.memory.move_weights else 0)
+
     @cached_property
     def memory_size(self) -> int:
         return self.memory.bank.order * (self.n + self.m)
@@ -176,7 +181,8 @@ class Structure:
     @cached_property
     def known_size(self) -> int:
         filters = sum(len(weighting.A) for weighting in self.weightings)
-        return len(self.integrators) + filters + self.leaders_memory_size + self.delay * self.m + self.memory_size
+        delayed = self.past_inputs * self.m
+        return len(self.integrators) + filters + self.leaders_memory_size + delayed + self.memory_size
 
     @property
     def reads_neighbors(self) -> bool:
@@ -255,9 +261,18 @@ class Subsystem:
         return self.keys.excitation == "auto" and bool(self.keys.inputs)
 
     @property
+    def states_delay(self) -> bool:
+        """Whether the file asserts when its commands act."""
+        return self.keys.input_delay != "auto" and "input_delay" in self.keys.model_fields_set
+
+    @property
     def seeks_dead_time(self) -> bool:
-        stated = self.keys.input_delay != "auto" and "input_delay" in self.keys.model_fields_set
-        return self.keys.input_delay == "auto" or (self.order is None and not stated)
+        return self.keys.input_delay == "auto" or (self.order is None and not self.states_delay)
+
+    @property
+    def needs_room(self) -> bool:
+        """Whether its commands may act a sample earlier or later than the log says."""
+        return self.noise.estimated and bool(self.keys.inputs) and not self.states_delay
 
     @property
     def signals(self) -> list[str]:

@@ -111,6 +111,8 @@ def conditions(controller: NetworkController) -> list[str]:
         lines += [f"Memory: {line}." for line in of_each(lambda part: _memory(part.structure))]
     if claim.richer_gain is not None:
         lines.append(f"On a richer model of the same log the loop is stable, with a gain of {claim.richer_gain:g}.")
+    if claim.has_room:
+        lines.append("It stays stable there if commands whose delay is not stated act one sample earlier or later.")
     if claim.exchanges > 1:
         lines.append(f"Each sample takes {claim.exchanges} exchanges between neighbours.")
     lines += fall_back(controller.solve.attempts)

@@ -1,6 +1,7 @@
 """The experiment of a whole network in one process, on any plant."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ def experiment_log(
             signals += [reading, commands[-1], exogenous]
         rows.append(np.concatenate(signals))
         inputs = np.concatenate(commands)
-    log = unbroken(network.sensed.signals, np.array(rows).T.copy())
+    log = replace(unbroken(network.sensed.signals, np.array(rows).T.copy()), recorded=True)
     for name, explorer in explorers.items():
         log.notes.extend(f"{name}: {text}" for text in advice_on_sample_time(subsystems[name], explorer))
     return log

@@ -90,6 +90,7 @@ class StructureEntry(Stored):
     input_delay: Delay
     weightings: list[WeightingEntry] = Field(default_factory=list)
     memory: MemoryEntry | None = None
+    move_weights: Vector = Field(default_factory=list)
     leader: LeaderEntry | None = None
     uncoupled: list[str] = Field(default_factory=list)
 
@@ -120,6 +121,7 @@ class ClaimEntry(Stored):
     margin: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     objective: Literal["hinf", "h2"] = "hinf"
     richer_gain: Number | None = None
+    has_room: Flag | None = None
 
 
 class FileEntry(ClaimEntry):

@@ -114,6 +114,9 @@ def structure_from(entry: StructureEntry, name: str, neighbors: tuple[str, ...],
         raise BadInput("leader: expected a neighbour, and pairs of an integrator and one of that neighbour's outputs")
     if not set(entry.uncoupled) <= set(neighbors) - set(entry.memory.coupled if entry.memory else ()):
         raise BadInput("uncoupled: expected neighbours whose inputs do not act on it")
+    if len(entry.move_weights) not in (0, len(entry.inputs)):
+        raise BadInput(f"move_weights: expected one for each of the {len(entry.inputs)} inputs")
+    memory = _memory_from(entry.memory, neighbors) if entry.memory else NO_MEMORY
     return Structure(
         name=name,
         states=tuple(entry.states),
@@ -127,7 +130,7 @@ def structure_from(entry: StructureEntry, name: str, neighbors: tuple[str, ...],
         input_delay=entry.input_delay,
         sample_time=sample_time,
         weightings=tuple(_weighting_from(weighting, len(entry.inputs)) for weighting in entry.weightings),
-        memory=_memory_from(entry.memory, neighbors) if entry.memory else NO_MEMORY,
+        memory=replace(memory, move_weights=tuple(entry.move_weights)),
         leader=leader,
         uncoupled=tuple(entry.uncoupled),
     )

@@ -56,6 +56,8 @@ def digest_of(certified: Document) -> str:
 def claim_document(claim: Claim) -> Document:
     objective = claim.objective if claim.objective != "hinf" else None
     optional = _given(margin=claim.margin, objective=objective, richer_gain=claim.richer_gain)
+    if claim.has_room is not None:
+        optional["has_room"] = claim.has_room
     return claim.bounds | {"method": claim.method, "exchanges": claim.exchanges} | optional
 
 
@@ -92,6 +94,7 @@ def structure_document(own: Structure) -> Document:
         "input_delay": own.input_delay,
         **_given(weightings=[_plain(one) for one in own.weightings], memory=memory if own.memory else None),
         **_given(leader=own.leader and own.leader._asdict(), uncoupled=own.uncoupled),
+        **_given(move_weights=own.memory.move_weights),
     }
 
 

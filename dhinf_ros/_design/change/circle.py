@@ -9,6 +9,7 @@ whole network cannot keep gamma, the smallest circle that comes near the best on
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from dhinf_ros._controller.record import Attempt
 from dhinf_ros._design.change.scope import Previous
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidate
-from dhinf_ros._design.search.search import Found, failed_attempt
+from dhinf_ros._design.search.room import NO_ROOM
+from dhinf_ros._design.search.search import Found, failed_attempt, with_room
 from dhinf_ros._design.solve.certifying import Certified, Certifier, with_bounds
 from dhinf_ros._design.solve.context import Infeasible, SolverContext
 from dhinf_ros._design.solve.methods.base import DesignRequest
@@ -47,6 +49,7 @@ class Widening:
         """The smallest circle whose bounds are near the previous ones, or failing that near the best of any circle.
 
         Shaped gains are not chosen for gamma, so for them the smallest circle that has a proof will do.
+        A circle that leaves room for one sample goes before any that does not.
         """
         previous = self.previous
         graph = self.designer.context.site.graph
@@ -54,21 +57,40 @@ class Widening:
         found: list[Found[Certified]] = []
         for members in _circles(graph, self.designer.scope.changed):
             try:
-                found.append((yield from self._of_circle(candidate, members)))
+                found.append((yield from self._with_room((yield from self._of_circle(candidate, members)))))
             except (Infeasible, SolverFailed) as error:
                 if len(members) == len(graph) and not found:
                     raise
                 self._note(members, failed_attempt(candidate, error))
                 continue
-            if previous.is_shaped or self._near(found[-1].result.claim, previous.claim):
+            loses_room = found[-1].lacks_room and previous.claim.has_room is not False
+            if not loses_room and (previous.is_shaped or self._near(found[-1].result.claim, previous.claim)):
                 break
-        least = min((one.result.claim for one in found), key=lambda claim: claim.gamma)
-        near = [one for goal in (previous.claim, least) for one in found if self._near(one.result.claim, goal)]
+        eligible = [one for one in found if not one.lacks_room] or found
+        least = min((one.result.claim for one in eligible), key=lambda claim: claim.gamma)
+        near = [one for goal in (previous.claim, least) for one in eligible if self._near(one.result.claim, goal)]
         for one in found:
             if one is not near[0]:
                 cause = "its bounds grow too much, or a smaller circle is as good"
+                cause = NO_ROOM if one.lacks_room > near[0].lacks_room else cause
                 self._note(one.result.solved, candidate.attempt("passed over", cause, one.gamma, one.gain))
         return near[0]
+
+    def _with_room(self, plain: Found[Certified]) -> Steps[Found[Certified]]:
+        """The same circle with a price on its commands' moves, where it needs one."""
+        graph = self.designer.context.site.graph
+        members = plain.result.solved
+        outside = set(graph) - set(members)
+        calmed = partial(self.designer.calmed, kept=outside, rim=with_neighbors(graph, outside))
+
+        def attempt(candidate: Candidate) -> Steps[Found[Certified] | None]:
+            try:
+                return (yield from self._of_circle(candidate, members))
+            except (Infeasible, SolverFailed) as error:
+                self._note(members, failed_attempt(candidate, error))
+                return None
+
+        return with_room(plain, calmed, attempt)
 
     def _of_circle(self, candidate: Candidate, members: list[str]) -> Steps[Found[Certified]]:
         """Shaped gains outside the circle stay, but every proof is then made anew."""

@@ -17,10 +17,13 @@ from dhinf_ros._design.solve.proving import Prover
 from dhinf_ros._design.solve.synthesis import synthesis
 from dhinf_ros._design.tuning.tuner import Tuner
 from dhinf_ros._design.validation.judge import Judge, judge_of
+from dhinf_ros._design.validation.timing import has_room
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, SolverFailed
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._network.model import Network
+
+_FAST = np.exp(1j * np.geomspace(0.1, np.pi, 24))  # at lower frequencies, one sample is a small angle
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Designer:
         if tuning.gains:
             return candidate
         kept = {name: part for name, part in self.scope.staying.items() if name in keeping}
-        gains = yield from self._tuner(candidate).gains(tuning.groups, tuning.keys, self.network.keys.margin, kept)
+        tuner = self._tuner(candidate)
+        gains = yield from tuner.gains(tuning.groups, tuning.keys, self.network.keys.margin, kept, candidate.room)
         return replace(candidate, tuning=replace(tuning, gains=gains, proofs={}))
 
     def certified(self, candidate: Candidate) -> Steps[Certified]:
@@ -85,15 +89,45 @@ class Designer:
             raise Unstable(f"{UNSUPPORTED} the fitted models' controller is not stable on a richer model of the log")
         # Shaped gains are not chosen for gamma, so a loose one says nothing against them.
         loose = gamma > _thresholds.LOOSE_BOUND * gain and candidate.weights != SHAPED
-        claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"))
-        return Found(candidate, replace(certified, claim=claim), gamma, gain, loose)
+        room = yield from has_room(judge, self.network, certified.parts)
+        claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"), has_room=room)
+        return Found(candidate, replace(certified, claim=claim), gamma, gain, loose, lacks_room=room is False)
+
+    def calmed(
+        self, found: Found[Certified], strength: float, kept: Collection[str] = (), rim: Collection[str] = ()
+    ) -> Steps[Candidate]:
+        """Its candidate, with a price on the moves of the commands whose timing is open.
+
+        A command that is a sample off is wrong by its move. A `strength` of 1 aims at a gain below 1 from that error to
+        the next moves. In a change, the `kept` subsystems get no price, and those on the `rim` no further state.
+        """
+        candidate = replace(found.candidate, room=strength)
+        if candidate.weights == SHAPED:
+            return replace(candidate, tuning=replace(candidate.tuning, gains={}))
+        site = self.context.site
+        judge = yield from self._judge(candidate, found.result, {})
+        unit = found.gamma / np.sqrt(len(site.graph) if self.request.objective == "h2" else 1)
+        weights = {}
+        for name in site.hosted:
+            own = candidate.structures[name]
+            weights[name] = np.array(own.memory.move_weights)
+            may_change = name not in kept and (own.past_inputs or name not in rim)
+            if may_change and self.network.subsystems[name].needs_room:
+                added = strength * unit * judge.loops[name].effects(_FAST)
+                weights[name] = np.hypot(added, own.memory.move_weights or 0)
+        structures = dict(candidate.structures)
+        for name, own_weights in (yield from site.share(weights)).items():
+            memory = replace(structures[name].memory, move_weights=tuple(own_weights.tolist()))
+            structures[name] = replace(structures[name], memory=memory)
+        return replace(candidate, structures=structures)
 
     def _with_earlier_iterate(self, last: Found[Certified]) -> Steps[Found[Certified]]:
         """The last per cent of a loose bound is won on unlikely models, and paid for with peaks on the likely ones."""
         if last.result.earlier_iterate and (certified := (yield from last.result.earlier_iterate())):
             with suppress(Unstable):
                 earlier = yield from self.judged(last.candidate, replace(certified, bottleneck=last.result.bottleneck))
-                if earlier.expected_gain < _thresholds.AS_GOOD * last.expected_gain:
+                is_as_good = earlier.expected_gain < _thresholds.AS_GOOD * last.expected_gain
+                if is_as_good and earlier.lacks_room <= last.lacks_room:
                     return replace(earlier, loose=True)
         return last
 

@@ -94,6 +94,7 @@ class Candidate:
         fits: Those of the hosted subsystems, or none if any subsystem has too few data.
         refuted: Whether the log speaks against any subsystem's model. `has_memory` and `order` are of all, too.
         share: That of the statistical sets' radius.
+        room: The strength of the price on the commands' moves, where a design lacked room for one sample without it.
         tuning: What was chosen for it, once it has been tuned. The `structures` then have those weights.
     """
 
@@ -107,6 +108,7 @@ class Candidate:
     has_memory: bool
     order: int
     share: float = 1.0
+    room: float = 0.0
     tuning: Tuning = field(default_factory=Tuning)
 
     def narrowed(self, share: float) -> "Candidate":

@@ -1,5 +1,6 @@
 """The one search behind a first design, a change and an analysis. docs/memory.md lists its order."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
@@ -30,13 +31,17 @@ class Refused(Infeasible):
 
 @dataclass(frozen=True)
 class Found(Generic[Result]):
-    """What a candidate gave. `gain` is that on the richer model, if any, and a `loose` gamma is far above it."""
+    """What a candidate gave. `gain` is that on the richer model, if any, and a `loose` gamma is far above it.
+
+    It `lacks_room` if commands that act a sample earlier or later may upset its loop.
+    """
 
     candidate: Candidate
     result: Result
     gamma: float
     gain: float | None = None
     loose: bool = False
+    lacks_room: bool = False
 
     @property
     def expected_gain(self) -> float:
@@ -52,6 +57,7 @@ class Search(Generic[Result]):
         solve: Gives a candidate's result, or raises `Infeasible` or `SolverFailed` on every site.
         narrows: Whether an approximate result may rest on narrowed sets, of which several are then compared.
         margins: Those to try on the winner, the largest first.
+        calmed: Gives a result's candidate with a price of some strength on its moves, for a winner that lacks room.
     """
 
     context: SolverContext
@@ -59,6 +65,7 @@ class Search(Generic[Result]):
     solve: Callable[[Candidate], Steps[Found[Result]]]
     narrows: bool = False
     margins: Sequence[float] = ()
+    calmed: Callable[[Found[Result], float], Steps[Candidate]] | None = None
 
     def best(self) -> Steps[Found[Result]]:
         """The winner. Raises `Refused`, or `SolverFailed` if no attempt was decided."""
@@ -69,13 +76,15 @@ class Search(Generic[Result]):
             if not (self.context.on_interrupt and self._successes):
                 raise
             self.context.on_interrupt()
-            return self._chosen(min(self._successes.values(), key=lambda one: one.expected_gain))
+            return self._chosen(min(self._successes.values(), key=lambda one: (one.lacks_room, one.expected_gain)))
 
     def _searched(self) -> Steps[Found[Result]]:
         for weights in self.candidates.weightings:
             self._failures: list[tuple[DhinfError, Candidate]] = []
             self._made: list[Candidate] = []
             if found := (yield from self._certified(weights)) or (yield from self._approximate()):
+                if self.calmed:
+                    found = yield from with_room(found, self.calmed, self._attempt)
                 return self._chosen((yield from self._with_margin(found)))
         raise self._refusal()
 
@@ -147,7 +156,8 @@ class Search(Generic[Result]):
         for place, margin in enumerate(self.margins):
             self.context.attempts_left = 0, len(self.margins) - place - 1
             one = yield from self._attempt(replace(plain.candidate, margin=margin))
-            if one and one.expected_gain <= _thresholds.PRICE_OF_MARGIN * plain.expected_gain:
+            keeps_room = one and one.lacks_room <= plain.lacks_room
+            if one and keeps_room and one.expected_gain <= _thresholds.PRICE_OF_MARGIN * plain.expected_gain:
                 return one
         return plain
 
@@ -197,6 +207,31 @@ class Search(Generic[Result]):
         return Refused(self.candidates.failure or NoCertificate(f"{UNSUPPORTED} a subsystem has no fit"), attempts)
 
 
+def with_room(
+    plain: Found[Result],
+    calmed: Callable[[Found[Result], float], Steps[Candidate]],
+    attempt: Callable[[Candidate], Steps[Found[Result] | None]],
+) -> Steps[Found[Result]]:
+    """The design with about the least price on its moves that leaves room for one sample, or else `plain` as it is.
+
+    The price's strength doubles until there is room, and is then bisected while that may still win much.
+    """
+    lacking, roomy = plain, None
+    low, high = 0.0, math.inf
+    for _ in range(_thresholds.MOST_PRICES if plain.lacks_room else 0):
+        strength = (math.sqrt(low * high) if low else high / 2) if roomy else max(2 * low, 1.0)
+        one = yield from attempt((yield from calmed(plain, strength)))
+        if one and not one.lacks_room:
+            roomy, high = one, strength
+        elif one and low and not roomy and one.gamma > _thresholds.ONLY_DEARER * lacking.gamma:
+            break
+        else:
+            lacking, low = one or lacking, strength
+        if roomy and roomy.expected_gain < _thresholds.WORTH_A_PRICE * lacking.expected_gain:
+            break
+    return roomy or plain
+
+
 def failed_attempt(candidate: Candidate, error: DhinfError) -> Attempt:
     """The record of a candidate that ended in this `Infeasible` or `SolverFailed`."""
     outcome: Outcome = "undecided"
@@ -206,6 +241,14 @@ def failed_attempt(candidate: Candidate, error: DhinfError) -> Attempt:
 
 
 def _why_passed_over(found: Found[Result], winner: Found[Result]) -> str:
+    if found.lacks_room > winner.lacks_room:
+        return "it has no room for commands that act a sample earlier or later"
+    if found.candidate.room > winner.candidate.room:
+        return (
+            "a price on its moves leaves it no room either"
+            if found.lacks_room
+            else "a lower price on its moves will do"
+        )
     if found.candidate.margin > winner.candidate.margin:
         return f"it raises the gain over {_thresholds.PRICE_OF_MARGIN:g} times"
     if found.candidate.fits is winner.candidate.fits:

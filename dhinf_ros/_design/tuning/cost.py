@@ -2,9 +2,10 @@
 
     cost = log(load errors + noise errors + price of jitter) + penalties
 
-The penalties are on an uneven use of the inputs, on ringing, on slow poles, on the peak sensitivity, and on the gain
-around the uncertainties. Beside a logarithm, a penalty's weight is the per cent of error that one per cent of it is
-worth. A *point* is one of the `ANGLES` on one of two models, which count alike: the fitted one, and then the richer.
+The penalties are on an uneven use of the inputs, on ringing, on slow poles, on the peak sensitivity, and on the gains
+around a shift of the commands and around the uncertainties. Beside a logarithm, a penalty's weight is the per cent of
+error that one per cent of it is worth. A *point* is one of the `ANGLES` on one of two models, which count alike: the
+fitted one, and then the richer.
 """
 
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ class CostWeights:
     ringing: float = 0.01
     slow_poles: float = 0.3
     sensitivity: float = 3.0  # above the 1 to 1.5 that passing the cap gains, so it is passed only where it must be
+    room: float = 6.0
     robust_gain: float = 6.0
 
 
@@ -70,10 +72,15 @@ class _Transfers(NamedTuple):
 
 
 class Cost:
-    """The response `times` (m,), in samples, set how dear each input's jitter is."""
+    """The response `times` (m,), in samples, set how dear each input's jitter is.
 
-    def __init__(self, subnet: Subnetwork, times: Array) -> None:
+    The gain from a load on the inputs to their moves is held below 1 / `rooms` (m,). Below 1, the loop is stable with
+    commands that act a sample earlier or later.
+    """
+
+    def __init__(self, subnet: Subnetwork, times: Array, rooms: Array) -> None:
         self._subnet = subnet
+        self._rooms = rooms[:, None]
         self._load_to_w = -subnet.innovations[..., subnet.n :].reshape(-1, subnet.n, subnet.m)
         self._input_scale = _effects(subnet, times)[:, None]
         self._set_loads(float(np.exp(np.log(times).mean())))
@@ -138,6 +145,10 @@ class Cost:
         S = np.eye(len(scale)) + scale * loads[:, n:]
         penalty, _ = self._peak(S / cap, scale * loop.of_u[:, n:] / cap, loads, WEIGHTS.sensitivity, derivatives)
         value += penalty
+
+        if self._rooms.any():
+            moved = self._rooms * scale * np.abs(_Z - 1)
+            value += self._peak(moved * loads[:, n:], moved * loop.of_u[:, n:], loads, WEIGHTS.room, derivatives)[0]
 
         of_d = loop.of_w[:_FITTED] @ self._R
         H = self._H / _thresholds.PROVABLE

@@ -29,9 +29,9 @@ class NoGain(Exception):
     """None was found that is stable on all of the sets, and that each subsystem can compute from its messages."""
 
 
-def shaped(subnet: Subnetwork) -> Array:
-    """K (inputs, states) for the models' response times. Raises `NoGain`."""
-    cost = _cost(subnet, _times(subnet))
+def shaped(subnet: Subnetwork, rooms: Mapping[str, float]) -> Array:
+    """K (inputs, states) for the models' response times, and each subsystem's `rooms` as in `Cost`. Raises `NoGain`."""
+    cost = Cost(subnet, _by_input(subnet, _times(subnet)), _by_input(subnet, rooms))
     return _descended(subnet, cost, _first_gain(subnet, cost), _SETTLED)[0]
 
 
@@ -63,7 +63,11 @@ def _times(subnet: Subnetwork) -> dict[str, float]:
 
 
 def _cost(subnet: Subnetwork, times: Mapping[str, float]) -> Cost:
-    return Cost(subnet, np.concatenate([np.full(len(own.ranges), times[name]) for name, own in subnet.models.items()]))
+    return Cost(subnet, _by_input(subnet, times), np.zeros(subnet.m))
+
+
+def _by_input(subnet: Subnetwork, values: Mapping[str, float]) -> Array:
+    return np.concatenate([np.full(len(own.ranges), values[name]) for name, own in subnet.models.items()])
 
 
 def _entries(subnet: Subnetwork) -> tuple[Array, Array]:

@@ -95,7 +95,7 @@ class Tuner:
         return (yield from keys_of(choices))
 
     def gains(
-        self, groups: Groups, keys: Mapping[str, Keys], margin: float, kept: Mapping[str, LocalController]
+        self, groups: Groups, keys: Mapping[str, Keys], margin: float, kept: Mapping[str, LocalController], room: float
     ) -> Steps[dict[str, Array]]:
         """Each hosted subsystem's gain on its members' states, in normalised units. Raises `Infeasible` on every site.
 
@@ -111,7 +111,7 @@ class Tuner:
             gains = {name: models[name].gain for name in group}
             if any(len(models[name].ranges) and not gains[name].size for name in group):
                 try:
-                    K = shaped(subnet)
+                    K = shaped(subnet, {name: room * self.network.subsystems[name].needs_room for name in subnet.names})
                 except NoGain:
                     failed += group
                     continue

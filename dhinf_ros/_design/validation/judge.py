@@ -8,6 +8,7 @@ A penalty stands in for obeying the controller, and a grid for all frequencies. 
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -35,6 +36,8 @@ _HOPELESS = 1e4
 _MOST_ENTRIES = 1 << 22  # of one front, over the frequencies that are tested together
 
 _Form = Callable[[LoopEquations, Equations], Array]
+_Way = Callable[[LoopEquations, Equations], tuple[Array, Array]]
+"""Gives the D of a model on which the loop is stable, and that of the one to test."""
 
 
 @dataclass
@@ -62,12 +65,24 @@ class Judge:
         """On the richer model, and on each of its rivals."""
         (models,) = yield from self.site.maximum([max(len(loop.models) for loop in self.loops.values())])
         for model in range(max(int(models), 1)):
-            # One step for the whole way passes at most frequencies, and implies the shorter ones there.
-            whole_way = yield from self._test(_aligned(0.0, _STEPS[-1][1], model), self._grid, _EVERYWHERE)
-            failing = _EVERYWHERE[np.isinf(whole_way)]
-            for first, second in _STEPS if len(failing) else ():
-                if np.isinf((yield from self._test(_aligned(first, second, model), self._grid, failing))).any():
-                    return False
+            if not (yield from self._stays_stable(partial(_to_richer, model))):
+                return False
+        return True
+
+    def finds_stable_when_late(self, lateness: Mapping[str, int]) -> Steps[bool]:
+        """From the richer model, on which the loop must be stable, to one whose commands act so many samples later.
+
+        `lateness` is that of the hosted subsystems and their neighbours. It is negative for commands that act sooner.
+        """
+        return self._stays_stable(partial(_to_late, lateness))
+
+    def _stays_stable(self, way: _Way) -> Steps[bool]:
+        # One step for the whole way passes at most frequencies, and implies the shorter ones there.
+        whole_way = yield from self._test(_aligned(way, 0.0, _STEPS[-1][1]), self._grid, _EVERYWHERE)
+        failing = _EVERYWHERE[np.isinf(whole_way)]
+        for first, second in _STEPS if len(failing) else ():
+            if np.isinf((yield from self._test(_aligned(way, first, second), self._grid, failing))).any():
+                return False
         return True
 
     def gain(self, upper_limit: bool = False) -> Steps[float]:
@@ -166,12 +181,21 @@ def judge_of(
     return Judge(site, loops, fronts, together, claim, _PENALTY * plants[0].z_unit, deviations)
 
 
-def _aligned(first: float, second: float, model: int) -> _Form:
+def _to_richer(model: int, _: LoopEquations, rows: Equations) -> tuple[Array, Array]:
     """A subsystem that has no `model` of that number takes its richer one, which is the first."""
+    return rows.fitted, rows.richer[:, model if model < rows.richer.shape[1] else 0]
 
+
+def _to_late(lateness: Mapping[str, int], loop: LoopEquations, rows: Equations) -> tuple[Array, Array]:
+    """Only the plant sees the shift. The controller's filters go on taking the commands as they were given."""
+    samples = sum(lateness[name] * is_input for name, is_input in loop.is_input_of.items())
+    return rows.richer[:, 0], rows.richer[:, 0] * rows.points[:, None, None] ** -samples
+
+
+def _aligned(way: _Way, first: float, second: float) -> _Form:
     def form(loop: LoopEquations, rows: Equations) -> Array:
-        goal = rows.richer[:, model if model < rows.richer.shape[1] else 0]
-        before, after = ((rows.fitted + t * (goal - rows.fitted)) / loop.x_unit[:, None] for t in (first, second))
+        start, goal = way(loop, rows)
+        before, after = ((start + t * (goal - start)) / loop.x_unit[:, None] for t in (first, second))
         product = before.conj().swapaxes(1, 2) @ after
         return product + product.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller)
 

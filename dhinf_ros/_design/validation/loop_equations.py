@@ -19,7 +19,7 @@ class Equations(NamedTuple):
 
     `controller` is zero where Theta is obeyed, in normalised units. `fitted` gives the w that the fitted model needs,
     `richer` (points, models, rows, variables) that for the richer model and then its rivals, and `z` the performance
-    output. The true w may be `noise_factor` (points,) times smaller than the richer one.
+    output. The true w may be `noise_factor` (points,) times smaller than the richer one. The `points` are complex.
     """
 
     controller: Array
@@ -27,6 +27,7 @@ class Equations(NamedTuple):
     richer: Array
     z: Array
     noise_factor: Array
+    points: Array
 
 
 class LoopEquations:
@@ -54,8 +55,10 @@ class LoopEquations:
         sizes = [size for size, _ in variables.values()]
         self.declared: Declared = list(variables), sizes, [users for _, users in variables.values()]
         self._picks = dict(zip(variables, selectors(*sizes), strict=True))
-        states = (self._picks[_SIGNALS, seen.number, -1][: m.n] for m, seen in zip(members, plant.members, strict=True))
-        self.is_x = np.vstack(list(states)).any(axis=0)
+        signals = [self._picks[_SIGNALS, seen.number, -1] for seen in plant.members]
+        self.is_x = np.vstack([rows[: one.n] for one, rows in zip(members, signals, strict=True)]).any(axis=0)
+        self.is_input_of = {one.name: rows[one.n :].any(axis=0) for one, rows in zip(members, signals, strict=True)}
+        self._is_own = np.vstack([rows for key, rows in self._picks.items() if key[1] == own]).any(axis=0)
         # Looping messages, and the state that makes them, are in the unit that the Lyapunov block shows.
         # Where y drives them far beyond it, so heavy a penalty would drown the rest in rounding error.
         outputs = len(part.structure.C)
@@ -87,8 +90,8 @@ class LoopEquations:
         for member, seen in zip(part.structures.values(), plant.members, strict=True):
             name = member.name
             x[name], u[name] = np.split(picked(_SIGNALS, seen.number, -1), [member.n])
-            line = [u[name] * z[:, None] ** -lag for lag in range(member.delay + 1)]
-            acting[name] = line[-1]
+            line = [u[name] * z[:, None] ** -lag for lag in range(member.past_inputs + 1)]
+            acting[name] = line[member.delay]
             driving = np.concatenate([x[name], acting[name]])
             states = driving[:, None] * member.memory.bank.response(z).T[:, :, None]
             memory[name] = states.reshape(-1, *driving.shape[1:])
@@ -126,7 +129,21 @@ class LoopEquations:
         weighted = _times(own.known.z_direct, np.concatenate([*x.values(), u[own.name]]))
         weighted = weighted + _times(own.known.z_k, xi[own.name][part.order - own.known_size :])
         obeyed = np.concatenate(errors).swapaxes(0, 1)
-        return Equations(obeyed, fitted, np.stack(richer, axis=1), weighted.swapaxes(0, 1), noise_factor)
+        return Equations(obeyed, fitted, np.stack(richer, axis=1), weighted.swapaxes(0, 1), noise_factor, z)
+
+    def effects(self, z: Array) -> Array:
+        """(inputs,) The w that a unit of each input makes, as far as the controller answers it at these points.
+
+        A command that is a sample off is wrong by its move, and this takes that move to the w that drives the next one.
+        The neighbours stay at rest.
+        """
+        rows = self.at(z, 0.0)
+        is_u = self.is_input_of[self._part.structure.name]
+        equations = np.concatenate([rows.controller, rows.fitted], axis=1)[:, :, self._is_own]
+        of_w = np.linalg.inv(equations)[:, is_u[self._is_own], rows.controller.shape[1] :]
+        moves = (1 - 1 / z)[:, None, None] * of_w
+        around = np.abs(moves @ rows.fitted[:, :, is_u]).diagonal(axis1=1, axis2=2).max(axis=0)
+        return np.asarray(around / (np.linalg.norm(moves, axis=2).max(axis=0) + 1e-300))
 
     def _state_units(self, size: int) -> Array:
         units = self._plant.members[0].x_unit
@@ -136,7 +153,7 @@ class LoopEquations:
 
 def _implied(member: Structure) -> int:
     """The delayed inputs and the memory follow from x and u."""
-    return member.delay * member.m + member.memory_size
+    return member.past_inputs * member.m + member.memory_size
 
 
 def _times(matrix: Array, rows: Array) -> Array:

@@ -103,4 +103,6 @@ class Recording:
             signals = network.subsystems[name].signals
             blocks.append(np.full((len(signals), len(samples)), np.nan))
             blocks[-1][:, np.searchsorted(samples, own.sample)] = own.signals(signals).T
-        return Log(network.signals, np.vstack(blocks), np.where(np.diff(samples) == 1, LINKED, GAP))
+        links = np.where(np.diff(samples) == 1, LINKED, GAP)
+        is_played = (self.settings or {}).get("settings", {}).get("mode") == "playback"  # and timed by another logger
+        return Log(network.signals, np.vstack(blocks), links, recorded=not is_played)

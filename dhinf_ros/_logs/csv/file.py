@@ -20,6 +20,7 @@ from dhinf_ros._files import progress_bar, text_blocks, write_text
 from dhinf_ros._logs.csv.body import Body
 from dhinf_ros._logs.csv.echo import echo_table, is_echo
 from dhinf_ros._logs.csv.header import MOST_LINES_AROUND, Header, header_of
+from dhinf_ros._logs.csv.receipt import write_receipt
 from dhinf_ros._logs.tables.cells import Cells, Selection, Table, as_text
 from dhinf_ros._logs.tables.columns import Matcher
 from dhinf_ros._logs.tables.frames import frame_column
@@ -42,6 +43,8 @@ def write_csv(log: Log, sample_time: float, path: Path) -> None:
     writer.writerow(["time", *(escaped("/".join(signal)) for signal in log.signals)])
     writer.writerows([f"{k * sample_time:.12g}", *row.tolist()] for k, row in enumerate(log.values.T))
     write_text(path, text.getvalue())
+    if log.recorded:
+        write_receipt(path)
 
 
 def open_csv(path: Path, keys: LogKeys, matcher: Matcher | None, title: str = "", notes: Sequence[str] = ()) -> Table:

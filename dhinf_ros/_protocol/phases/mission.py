@@ -233,6 +233,7 @@ def design_together(
     """This node's design. Its log is empty unless `scope` relearns it."""
     (name,) = context.site.hosted
     request = request_for(network, settings.method, settings.alpha)
+    log = replace(log, recorded=settings.actuates)
     try:
         hosted = yield from learned_design(context, network, log, request, scope, settings.point_from_log, growth)
     except NoCertificate as error:

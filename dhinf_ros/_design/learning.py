@@ -93,10 +93,7 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
     """The controller with what no proof rests on: labels, findings, predictions, and how it came about."""
     network = designer.network
     scope = designer.scope
-    is_timed = not (yield from designer.context.site.anywhere(designer.surveys and not log.recorded))
-    if scope.previous and not scope.relearned:  # with no new log, only a former verdict vouches for the timing
-        is_timed = scope.previous.claim.has_room is False
-    certified = with_verdict_on_room(designer.context, network, found.result, is_timed)
+    certified = found.result
     tuned = found.candidate.tuning.keys
     parts = {
         name: _labelled(network, certified.parts[name], tuned) for name in network.names if name in certified.parts
@@ -105,6 +102,7 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
         data = designer.surveys[name].data
         texts = [one.text for one in findings(without_following(network), log, name, data, designed=True)]
         parts[name] = replace(parts[name], premise=replace(parts[name].premise, findings=(*data.findings, *texts)))
+    parts = yield from with_verdict_on_room(designer, parts, certified.claim, log.recorded)
     record = solve_record(designer.context, certified).with_keys(full_design_because=scope.obstacle)
     predicted = network.names if network.is_tuned else certified.bottleneck[:1]
     if scope.previous:

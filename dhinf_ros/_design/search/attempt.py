@@ -101,12 +101,12 @@ class Designer:
         A command that is a sample off is wrong by its move. A `strength` of 1 aims at a gain below 1 from that error to
         the next moves. In a change, the `kept` subsystems get no price, and those on the `rim` no further state.
         """
-        candidate = replace(found.candidate, room=strength)
-        if candidate.weights == SHAPED:
-            return replace(candidate, tuning=replace(candidate.tuning, gains={}))
         site = self.context.site
+        candidate = replace(found.candidate, room=strength, tuning=replace(found.candidate.tuning, gains={}))
         judge = yield from self._judge(candidate, found.result, {})
         unit = found.gamma / np.sqrt(len(site.graph) if self.request.objective == "h2" else 1)
+        if candidate.weights == SHAPED:  # their cost holds the price, and they need only the last commands as states
+            unit = 0.0
         weights = {}
         for name in site.hosted:
             own = candidate.structures[name]

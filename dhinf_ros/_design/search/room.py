@@ -1,12 +1,13 @@
 """What a result says if no design had room for one sample."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
+from dhinf_ros._controller.local import Claim, LocalController
+from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.search import Refused
-from dhinf_ros._design.solve.certifying import Certified
-from dhinf_ros._design.solve.context import SolverContext
+from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, NoCertificate
-from dhinf_ros._network.model import Network
 
 NO_ROOM = "the loop may be unstable if the commands act one sample earlier or later than in the log"
 _UNKNOWN_TIMING = (
@@ -15,22 +16,30 @@ _UNKNOWN_TIMING = (
 )
 
 
-def with_verdict_on_room(context: SolverContext, network: Network, certified: Certified, is_timed: bool) -> Certified:
-    """With no room, it is certified only if the log `is_timed` by the nodes' own clock, and else it is approximate.
+def with_verdict_on_room(
+    designer: Designer, parts: Mapping[str, LocalController], claim: Claim, is_recorded: bool
+) -> Steps[dict[str, LocalController]]:
+    """The hosted `parts`. With no room they are approximate, unless the nodes or a simulation recorded the log.
 
-    Raises `Refused` on every site if the network accepts no approximate result.
+    Raises `Refused` on every site if the network then accepts no approximate result.
     """
-    lacks_room = certified.claim.has_room is False
+    network = designer.network
+    scope = designer.scope
+    lacks_room = claim.has_room is False
+    is_timed = not (yield from designer.context.site.anywhere(designer.surveys and not is_recorded))
+    if scope.previous and not scope.relearned:  # with no new log, only a former verdict vouches for the timing
+        is_timed = scope.previous.claim.has_room is False
     if lacks_room and not (is_timed or network.allows_approximate):
-        attempts = [attempt.passed_over(NO_ROOM) for attempt in context.attempts]
+        attempts = [attempt.passed_over(NO_ROOM) for attempt in designer.context.attempts]
         raise Refused(NoCertificate(f"{UNSUPPORTED} {_UNKNOWN_TIMING}"), attempts)
-    parts = {}
-    for name, part in certified.parts.items():
+
+    def with_verdict(name: str, part: LocalController) -> LocalController:
         findings = tuple(one for one in part.premise.findings if one != NO_ROOM)  # a kept part may hold it
         premise = replace(part.premise, findings=findings)
-        if lacks_room and network.subsystems[name].needs_room:
-            premise = (
-                replace(premise, findings=(*findings, NO_ROOM)) if is_timed else premise.refuted_by(_UNKNOWN_TIMING)
-            )
-        parts[name] = replace(part, premise=premise)
-    return replace(certified, parts=parts)
+        if not (lacks_room and network.subsystems[name].needs_room):
+            return replace(part, premise=premise)
+        if is_timed:
+            return replace(part, premise=replace(premise, findings=(*findings, NO_ROOM)))
+        return replace(part, premise=premise.refuted_by(_UNKNOWN_TIMING))
+
+    return {name: with_verdict(name, part) for name, part in parts.items()}

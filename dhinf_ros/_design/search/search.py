@@ -223,13 +223,19 @@ def with_room(
         one = yield from attempt((yield from calmed(plain, strength)))
         if one and not one.lacks_room:
             roomy, high = one, strength
-        elif one and low and not roomy and one.gamma > _thresholds.ONLY_DEARER * lacking.gamma:
+        elif one and lacking is not plain and not roomy and _needs_its_moves(plain, lacking, one):
             break
         else:
             lacking, low = one or lacking, strength
         if roomy and roomy.expected_gain < _thresholds.WORTH_A_PRICE * lacking.expected_gain:
             break
     return roomy or plain
+
+
+def _needs_its_moves(plain: Found[Result], weaker: Found[Result], stronger: Found[Result]) -> bool:
+    """The least gamma rises with the price by the gain around a shift, times the plain gamma, that no design avoids."""
+    rise = (stronger.gamma - weaker.gamma) / (stronger.candidate.room - weaker.candidate.room)
+    return plain.candidate.weights != SHAPED and rise > _thresholds.UNAVOIDABLE * plain.gamma
 
 
 def failed_attempt(candidate: Candidate, error: DhinfError) -> Attempt:

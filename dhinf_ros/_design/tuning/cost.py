@@ -148,7 +148,9 @@ class Cost:
 
         if self._rooms.any():
             moved = self._rooms * scale * np.abs(_Z - 1)
-            value += self._peak(moved * loads[:, n:], moved * loop.of_u[:, n:], loads, WEIGHTS.room, derivatives)[0]
+            # An unstable plant cannot get far below 1, so a lower cap also weighs more against the other terms.
+            weight = WEIGHTS.room * max(self._rooms.max(), 1)
+            value += self._peak(moved * loads[:, n:], moved * loop.of_u[:, n:], loads, weight, derivatives)[0]
 
         of_d = loop.of_w[:_FITTED] @ self._R
         H = self._H / _thresholds.PROVABLE

@@ -6,7 +6,7 @@ stable, and no pole crosses the unit circle on the way from Da to Db if the real
 A penalty stands in for obeying the controller, and a grid for all frequencies. So this is a test, and no proof.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from statistics import NormalDist
@@ -65,23 +65,33 @@ class Judge:
         """On the richer model, and on each of its rivals."""
         (models,) = yield from self.site.maximum([max(len(loop.models) for loop in self.loops.values())])
         for model in range(max(int(models), 1)):
-            if not (yield from self._stays_stable(partial(_to_richer, model))):
+            if not (yield from self._stays_stable(partial(_to_richer, model), [dict.fromkeys(self.loops, 1.0)])):
                 return False
         return True
 
-    def finds_stable_when_late(self, lateness: Mapping[str, int]) -> Steps[bool]:
+    def finds_stable_when_late(
+        self, lateness: Mapping[str, int], scalings: Sequence[Mapping[str, float]]
+    ) -> Steps[bool]:
         """From the richer model, on which the loop must be stable, to one whose commands act so many samples later.
 
-        `lateness` is that of the hosted subsystems and their neighbours. It is negative for commands that act sooner.
+        Args:
+            lateness: That of the hosted subsystems and their neighbours. It is negative for commands that act sooner.
+            scalings: Positive weights for the hosted subsystems' forms. Any one of them may pass a frequency.
         """
-        return self._stays_stable(partial(_to_late, lateness))
+        return self._stays_stable(partial(_to_late, lateness), scalings)
 
-    def _stays_stable(self, way: _Way) -> Steps[bool]:
+    def _stays_stable(self, way: _Way, scalings: Sequence[Mapping[str, float]]) -> Steps[bool]:
+        def failing(points: Array, first: float, second: float) -> Steps[Array]:
+            for scaling in scalings:
+                if len(points):
+                    form = _aligned(way, first, second, scaling)
+                    points = points[np.isinf((yield from self._test(form, self._grid, points)))]
+            return points
+
         # One step for the whole way passes at most frequencies, and implies the shorter ones there.
-        whole_way = yield from self._test(_aligned(way, 0.0, _STEPS[-1][1]), self._grid, _EVERYWHERE)
-        failing = _EVERYWHERE[np.isinf(whole_way)]
-        for first, second in _STEPS if len(failing) else ():
-            if np.isinf((yield from self._test(_aligned(way, first, second), self._grid, failing))).any():
+        doubtful = yield from failing(_EVERYWHERE, 0.0, _STEPS[-1][1])
+        for first, second in _STEPS:
+            if len((yield from failing(doubtful, first, second))):
                 return False
         return True
 
@@ -192,11 +202,11 @@ def _to_late(lateness: Mapping[str, int], loop: LoopEquations, rows: Equations) 
     return rows.richer[:, 0], rows.richer[:, 0] * rows.points[:, None, None] ** -samples
 
 
-def _aligned(way: _Way, first: float, second: float) -> _Form:
+def _aligned(way: _Way, first: float, second: float, scaling: Mapping[str, float]) -> _Form:
     def form(loop: LoopEquations, rows: Equations) -> Array:
         start, goal = way(loop, rows)
         before, after = ((start + t * (goal - start)) / loop.x_unit[:, None] for t in (first, second))
         product = before.conj().swapaxes(1, 2) @ after
-        return product + product.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller)
+        return scaling[loop.name] * (product + product.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller))
 
     return form

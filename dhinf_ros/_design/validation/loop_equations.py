@@ -37,6 +37,7 @@ class LoopEquations:
         """`models` are the richer one and its rivals, if there is one."""
         self._part = part
         self._plant = plant
+        self.name = plant.name
         self.models = models
         self._broadcasts = claim.messaging.broadcasts
         members = list(part.structures.values())
@@ -138,7 +139,7 @@ class LoopEquations:
         The neighbours stay at rest.
         """
         rows = self.at(z, 0.0)
-        is_u = self.is_input_of[self._part.structure.name]
+        is_u = self.is_input_of[self.name]
         equations = np.concatenate([rows.controller, rows.fitted], axis=1)[:, :, self._is_own]
         of_w = np.linalg.inv(equations)[:, is_u[self._is_own], rows.controller.shape[1] :]
         moves = (1 - 1 / z)[:, None, None] * of_w

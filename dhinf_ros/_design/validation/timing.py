@@ -17,6 +17,8 @@ from dhinf_ros._distributed.site import Steps
 from dhinf_ros._network.model import Network
 
 _LATENESS = (1, -1, 0)  # in samples
+_PER_FOLLOWER = (4, 8, 16)  # powers of two, by which a follower's form may count less than its leader's
+_WIDEST = 800  # the same, between the head of a column and its end; floats reach about 2^1000
 
 
 def has_room(judge: Judge, network: Network, parts: Mapping[str, LocalController]) -> Steps[bool | None]:
@@ -36,10 +38,11 @@ def has_room(judge: Judge, network: Network, parts: Mapping[str, LocalController
         return None
     in_use[:, -1] = True
     *timings, _ = product(*map(np.flatnonzero, in_use))  # in the last, all are on time
+    scalings = _scalings(network)
     for timing in timings:
         chosen = {name: timing[half[name]] for name in allowed}
         lateness = {name: _LATENESS[one] * int(allowed[name][one]) for name, one in chosen.items()}
-        if not (yield from judge.finds_stable_when_late(lateness)):
+        if not (yield from judge.finds_stable_when_late(lateness, scalings)):
             return False
     return True
 
@@ -53,6 +56,19 @@ def _may_be_early(part: LocalController) -> bool:
     at_once = np.abs([effect[:, -1] for effect in effects])
     a_sample_later = np.abs([effect[:, :-1] @ own.memory.bank.B for effect in effects])
     return bool((at_once.max(axis=1) < _thresholds.NOT_YET * a_sample_later.max(axis=1)).all())
+
+
+def _scalings(network: Network) -> list[dict[str, float]]:
+    """A follower's strong feed goes one way and so upsets nothing, but the test sees that only if it counts less."""
+    places: dict[str, int] = {}
+    for name in network.names:
+        ahead: str | None = name
+        places[name] = 0
+        while ahead and (ahead := network.subsystems[ahead].keys.follows):
+            places[name] += 1
+    last = max(places.values())
+    powers = {0, *(min(power, _WIDEST / last) for power in _PER_FOLLOWER if last)}
+    return [{name: 2.0 ** (power * (last / 2 - place)) for name, place in places.items()} for power in sorted(powers)]
 
 
 def _halves(graph: Graph) -> dict[str, int]:

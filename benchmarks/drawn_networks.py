@@ -1,6 +1,6 @@
 """Small random networks whose premises hold, with every feature of a design and units from 1e-6 to 1e6."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,8 @@ def drawn(seed: int) -> Drawn:
         for name, terms in model.items()
     }
     x, u = ({name: units[name, kind] * signals[name, kind].T for name in subsystems} for kind in "xu")
-    return Drawn(seed, method, network, scaled, dh.log_from_arrays(network, x=x, u=u))
+    log = replace(dh.log_from_arrays(network, x=x, u=u), recorded=True)  # a loop with no room still makes its claim
+    return Drawn(seed, method, network, scaled, log)
 
 
 def _units(rng: np.random.Generator, count: int) -> Array:

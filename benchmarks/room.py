@@ -102,7 +102,8 @@ def room_in_own_families(_: Path) -> Iterator[str]:
             case = unlogged.case(family, seed)
             controller = dh.synthesize(case.network, case.log(2000, seed))
             found.append((controller.has_room, Truth(case.A, case.B, case.C).worst_radius(controller)))
-        yield f"| {family} | {sum(bool(one) for one, _ in found)} of {len(found)} | {max(one for _, one in found):.2f} |"
+        rooms, radii = zip(*found, strict=True)
+        yield f"| {family} | {rooms.count(True)} of {len(rooms)} | {max(radii):.3f} |"
 
 
 JOBS = [room, room_in_own_families]

@@ -69,7 +69,6 @@ LARGEST_FOR_MARGIN = (
 )
 MOST_PRICES = 5  # on the commands' moves, that are tried for room; a price of 16 leaves hardly any feedback
 WORTH_A_PRICE = 1.1  # a design's gain over that of one with no room; below it, a price between them would win about 5%
-UNAVOIDABLE = 1.5  # the gain around a shift, beyond which no further price is tried; a pole at 2.5 needs that much
 NOT_YET = 0.2  # of an input's effect a sample later; three lags in a row give 0.25 within the first sample
 
 # Tuning

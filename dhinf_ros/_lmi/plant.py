@@ -156,13 +156,16 @@ class LocalPlant:
 
 
 def local_plants(
-    site: Site, structures: Mapping[str, Structure], fits: Mapping[str, Fit], margin: float = 0.0
+    site: Site, structures: Mapping[str, Structure], fits: Mapping[str, Fit], margin: float = 0.0, priced: bool = False
 ) -> Steps[list[LocalPlant]]:
-    """Agree on units with the neighbours and the network, and express each hosted model in them."""
+    """Agree on units with the neighbours and the network, and express each hosted model in them.
+
+    If they are `priced`, z also holds the commands' weighted moves. A proof with those rows holds without them too.
+    """
     shared = yield from site.share({name: _units(structures[name], fits[name].magnitudes) for name in site.hosted})
     x_units = {name: units[: len(units) - structures[name].m] for name, units in shared.items()}
     u_units = {name: units[len(x_units[name]) :] for name, units in shared.items()}
-    models = {name: _Extended(structures, name, fits[name], margin) for name in site.hosted}
+    models = {name: _Extended(structures, name, fits[name], margin, priced) for name in site.hosted}
     p_units = {
         name: np.concatenate(
             [
@@ -240,7 +243,7 @@ def _member(own: Structure, number: int, x_unit: Array, u_unit: Array, w_unit: f
 class _Extended:
     """A subsystem's model in the user's units, on states that are each member's (known states, logged states)."""
 
-    def __init__(self, structures: Mapping[str, Structure], name: str, fit: Fit, margin: float) -> None:
+    def __init__(self, structures: Mapping[str, Structure], name: str, fit: Fit, margin: float, priced: bool) -> None:
         regressor, own, models = Regressor(structures, name), structures[name], fit.models
         members = [structures[member] for member in (name, *own.neighbors)]
         self.heard = [other.name for other in members[1:] if own.hears_input_of(other)]
@@ -256,7 +259,7 @@ class _Extended:
         self.Bw = np.eye(own.known_size + own.n)[:, own.known_size :]
         self.Bv = np.vstack([own.known.By[name] @ own.Dv, np.zeros((own.n, own.sensor_noises))])
         self.Cz = own.known.z_k @ known[name] + own.known.z_direct @ np.vstack([*x.values(), u[name]])
-        if own.memory.move_weights:  # a proof with these further rows holds without them too
+        if priced and own.memory.move_weights:
             moves = u[name] - known[name][own.known.delayed][: own.m]
             self.Cz = np.vstack([self.Cz, np.diag(own.memory.move_weights) @ moves])
         self.blocks = [(self.Bw @ models.R, models.H @ p)]

@@ -59,6 +59,8 @@ def test_noise_free_data_give_the_model_based_gamma(method, model):
     network, plant = random_network(3, noise=0, most=3)
     log = dh.simulate(network, plant, samples=40)
     network["noise"] = {"model": model} | ({"bound": 0} if model == "energy" else {})
+    for own in network["subsystems"].values():
+        own.setdefault("input_delay", 0)  # as a given model asserts its timing too
     assert dh.synthesize(network, log, method=method).gamma == pytest.approx(
         dh.synthesize_from_model(network, plant).gamma, rel=0.01
     )

@@ -80,8 +80,7 @@ class Widening:
         """The same circle with a price on its commands' moves, where it needs one."""
         graph = self.designer.context.site.graph
         members = plain.result.solved
-        outside = set(graph) - set(members)
-        calmed = partial(self.designer.calmed, kept=outside, rim=with_neighbors(graph, outside))
+        calmed = partial(self.designer.calmed, held=with_neighbors(graph, set(graph) - set(members)))
 
         def attempt(candidate: Candidate) -> Steps[Found[Certified] | None]:
             try:
@@ -173,7 +172,9 @@ class Circle:
         """The whole network's new controller. All sites return one, or all raise `Infeasible` or `SolverFailed`."""
         site = self.context.site
         claim = self.previous.claim
-        plants = yield from local_plants(site, self.candidate.structures, self.candidate.fits, claim.margin)
+        plants = yield from local_plants(
+            site, self.candidate.structures, self.candidate.fits, claim.margin, priced=True
+        )
         self._plants = {plant.name: plant for plant in plants}
         self._normalisation = yield from normalisation_of(site, self.previous, plants[0].w_unit)
         self.context.announce(SOLVING)

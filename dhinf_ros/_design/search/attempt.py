@@ -93,13 +93,11 @@ class Designer:
         claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"), has_room=room)
         return Found(candidate, replace(certified, claim=claim), gamma, gain, loose, lacks_room=room is False)
 
-    def calmed(
-        self, found: Found[Certified], strength: float, kept: Collection[str] = (), rim: Collection[str] = ()
-    ) -> Steps[Candidate]:
+    def calmed(self, found: Found[Certified], strength: float, held: Collection[str] = ()) -> Steps[Candidate]:
         """Its candidate, with a price on the moves of the commands whose timing is open.
 
         A command that is a sample off is wrong by its move. A `strength` of 1 aims at a gain below 1 from that error to
-        the next moves. In a change, the `kept` subsystems get no price, and those on the `rim` no further state.
+        the next moves. The subsystems whose Lyapunov block is `held` in a change keep their price and their states.
         """
         site = self.context.site
         candidate = replace(found.candidate, room=strength, tuning=replace(found.candidate.tuning, gains={}))
@@ -111,10 +109,9 @@ class Designer:
         for name in site.hosted:
             own = candidate.structures[name]
             weights[name] = np.array(own.memory.move_weights)
-            may_change = name not in kept and (own.past_inputs or name not in rim)
-            if may_change and self.network.subsystems[name].needs_room:
+            if name not in held and self.network.subsystems[name].needs_room:
                 added = strength * unit * judge.loops[name].effects(_FAST)
-                weights[name] = np.hypot(added, own.memory.move_weights or 0)
+                weights[name] = np.maximum(added, own.memory.move_weights or 0)
         structures = dict(candidate.structures)
         for name, own_weights in (yield from site.share(weights)).items():
             memory = replace(structures[name].memory, move_weights=tuple(own_weights.tolist()))

@@ -218,24 +218,19 @@ def with_room(
     """
     lacking, roomy = plain, None
     low, high = 0.0, math.inf
+    failures = 0
     for _ in range(_thresholds.MOST_PRICES if plain.lacks_room else 0):
         strength = (math.sqrt(low * high) if low else high / 2) if roomy else max(2 * low, 1.0)
         one = yield from attempt((yield from calmed(plain, strength)))
+        failures += one is None
         if one and not one.lacks_room:
             roomy, high = one, strength
-        elif one and lacking is not plain and not roomy and _needs_its_moves(plain, lacking, one):
-            break
         else:
             lacking, low = one or lacking, strength
-        if roomy and roomy.expected_gain < _thresholds.WORTH_A_PRICE * lacking.expected_gain:
+        is_near_enough = roomy and roomy.expected_gain < _thresholds.WORTH_A_PRICE * lacking.expected_gain
+        if is_near_enough or failures > 1:  # what fails twice does not depend on the price
             break
     return roomy or plain
-
-
-def _needs_its_moves(plain: Found[Result], weaker: Found[Result], stronger: Found[Result]) -> bool:
-    """The least gamma rises with the price by the gain around a shift, times the plain gamma, that no design avoids."""
-    rise = (stronger.gamma - weaker.gamma) / (stronger.candidate.room - weaker.candidate.room)
-    return plain.candidate.weights != SHAPED and rise > _thresholds.UNAVOIDABLE * plain.gamma
 
 
 def failed_attempt(candidate: Candidate, error: DhinfError) -> Attempt:

@@ -43,7 +43,7 @@ def synthesis(
     context: SolverContext, structures: Mapping[str, Structure], fits: Mapping[str, Fit], request: DesignRequest
 ) -> Steps[Certified]:
     """Solve and certify for these structures and sets. Every site gets a result, or all raise the same error."""
-    plants = yield from local_plants(context.site, structures, fits, request.margin)
+    plants = yield from local_plants(context.site, structures, fits, request.margin, priced=True)
     certifier = Certifier(context.site, structures, fits, request)
     outcome = yield from _outcome(context, certifier, plants)
     unsettled = outcome.stopped_early if isinstance(outcome, Certified) else isinstance(outcome, SolverFailed)

@@ -139,7 +139,7 @@ class LoopEquations:
         The neighbours stay at rest.
         """
         rows = self.at(z, 0.0)
-        is_u = self.is_input_of[self.name]
+        is_u = np.asarray(self.is_input_of[self.name])
         equations = np.concatenate([rows.controller, rows.fitted], axis=1)[:, :, self._is_own]
         of_w = np.linalg.inv(equations)[:, is_u[self._is_own], rows.controller.shape[1] :]
         moves = (1 - 1 / z)[:, None, None] * of_w

@@ -90,6 +90,19 @@ def test_a_dead_time_that_the_log_has_wrong_by_a_row_leaves_the_loop_stable(logg
     assert truth.shifted([2]).radius(controller) < 1
 
 
+def test_a_runner_reaches_its_set_point_though_its_commands_come_a_sample_late():
+    network, truth = line([1.0], runtime={"on_model_change": "warn"})
+    network["subsystems"]["s0"] |= {"integral": {"x": 0.2}, "limits": {"u": [-2, 2]}}
+    controller = dh.synthesize(network, logged(network, truth, feedback=0.5))
+    assert controller._record.structures["s0"].memory.move_weights
+    runner = controller.runner(network)
+    runner.set_point({"s0": {"x": 5}})
+    x = on_its_way = 0.0
+    for _ in range(150):
+        x, on_its_way = x + on_its_way, runner.step({"s0": {"x": x}})["s0"]["u"]
+    assert x == pytest.approx(5, abs=0.05)
+
+
 def test_a_stated_delay_asserts_the_timing_of_that_subsystem_alone():
     network, truth = line([1.1, 1.1])
     network["subsystems"]["s0"]["input_delay"] = 0

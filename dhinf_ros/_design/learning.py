@@ -14,6 +14,7 @@ from dhinf_ros._design.change.scope import ChangeScope, Previous, kept_structure
 from dhinf_ros._design.following import with_following
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidates
+from dhinf_ros._design.search.room import with_verdict_on_room
 from dhinf_ros._design.search.search import Found, Search
 from dhinf_ros._design.solve.certifying import Certified
 from dhinf_ros._design.solve.context import SolverContext
@@ -72,7 +73,8 @@ def _first_design(designer: Designer, point_from_log: bool) -> Steps[Found[Certi
     candidates = Candidates(context.site, network, designer.scope, designer.surveys, designer.request, point_from_log)
     is_open = network.keys.tuning == "auto" and "margin" not in network.keys.model_fields_set
     margins = _thresholds.MARGINS if is_open and designer.request.method.covers_margin else ()
-    return (yield from Search(context, candidates, designer.afresh, narrows=True, margins=margins).best())
+    search = Search(context, candidates, designer.afresh, narrows=True, margins=margins, calmed=designer.calmed)
+    return (yield from search.best())
 
 
 def _changed_design(
@@ -102,6 +104,7 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
         data = designer.surveys[name].data
         texts = [one.text for one in findings(without_following(network), log, name, data, designed=True)]
         parts[name] = replace(parts[name], premise=replace(parts[name].premise, findings=(*data.findings, *texts)))
+    parts = yield from with_verdict_on_room(designer, parts, certified.claim, log.recorded)
     record = solve_record(designer.context, certified).with_keys(full_design_because=scope.obstacle)
     predicted = network.names if network.is_tuned else certified.bottleneck[:1]
     if scope.previous:

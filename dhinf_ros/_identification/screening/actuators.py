@@ -12,6 +12,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._identification.screening.nonlinearity import Nonlinearity
 from dhinf_ros._identification.screening.predictor import PENALTY, Predictor
+from dhinf_ros._identification.screening.routine import experimental_share
 from dhinf_ros._identification.statistics.lagged import LinearRegression, lagged
 from dhinf_ros._network.actuator_map import ActuatorMap
 
@@ -63,7 +64,8 @@ def learned_map(predictor: Predictor, signal: int, commands: Array, anchor: floa
         curves.append(fitting.refined(fitting.with_a_corner(curves[-1])))
     curve = max(curves, key=lambda one: fitting.evidence(straight, one) - PENALTY * len(one.corners))
     curve = fitting.pruned(curve)
-    if fitting.evidence(straight, curve) < _thresholds.DECISIVE:
+    telling = min(experimental_share(predictor, signal), fitting.evenness(curve))  # the share of rows that count
+    if telling * fitting.evidence(straight, curve) < _thresholds.DECISIVE:
         return None
     bent = 1 - np.corrcoef(u[usual], curve.at(u[usual]))[0, 1] ** 2 > _thresholds.BENT**2
     if not (bent or curve.squares < (1 - _thresholds.WORTH_TELLING / 2) * straight.squares):
@@ -110,6 +112,11 @@ class _Fitting:
 
     def evidence(self, simpler: _Curve, richer: _Curve) -> float:
         return float(self._outputs.size * np.log(simpler.squares / richer.squares))
+
+    def evenness(self, curve: _Curve) -> float:
+        """The share of the rows over which as large Gaussian errors would spread. A few large ones decide a fit."""
+        errors = self._plant(curve).residuals(self._outputs)
+        return float(3 * _squares(errors) ** 2 / (errors.size * np.sum(errors**4) + 1e-300))
 
     def may_bend(self, straight: _Curve) -> bool:
         """A score test of corners at every other place, which spares a straight actuator the search."""

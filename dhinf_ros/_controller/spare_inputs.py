@@ -2,12 +2,17 @@
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spectral_radius
+from dhinf_ros._controller.compiled.scales import Scales
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import loaded_loop, model_of_parts, on_logged_states
 
-# Of the other's strength. A weaker input would gain little, while the saturated one wound up for long.
+# Of the other's strength. To take a weaker input through its range, the integrator would wind the other up for long.
 _ABLE = 1 / 3
+# In shares of the two ranges. A higher gain would make the taker jitter, and a lower one would wind the giver up.
+_HANDOVERS = (4, 2, 1, 1 / 2, _ABLE)
+_GAIN_MARGIN = 2
 _LASTING = 10  # response times, after which a step's effect is an input's strength; a slow input has caught up by then
 
 
@@ -31,16 +36,21 @@ def priced_alike(effects: Array, ranges: Array, weights: Array, inputs: slice, o
 class StandIns:
     """An input stands in for another if one integrator alone drives both, and it is strong enough on that output.
 
+    The integrator hardly drives a weaker one. So what a limit cuts off an input is handed over to the next weaker, at
+    the highest gain that the fitted loop bears.
+
     Args:
         pushes: The integrators' gains on the inputs, as (inputs, integrators), with the subsystem's own first.
-        ranges: Those of the inputs.
-        response: The loop's response time in samples.
+
+    Attributes:
+        handovers: What each input gets for a unit that is cut off each other, as (inputs, inputs).
     """
 
-    def __init__(self, part: LocalController, pushes: Array, ranges: Array, response: float) -> None:
+    def __init__(self, part: LocalController, pushes: Array, scales: Scales) -> None:
         own, effects = part.structure, np.zeros(pushes.shape)
+        self._low, self._high, ranges = scales.low[: own.m], scales.high[: own.m], scales.ranges[: own.m]
         if own.m > len(own.integrators) > 0:
-            effects[:, : len(own.integrators)] = _step_effects(part, round(_LASTING * response))
+            effects[:, : len(own.integrators)] = _step_effects(part, round(_LASTING * scales.response))
         drives = (pushes != 0) & (np.count_nonzero(pushes, axis=1) == 1)[:, None]
         self._signs = np.sign((pushes * drives).sum(axis=1))
         strengths = (effects * drives).sum(axis=1) * ranges
@@ -48,34 +58,91 @@ class StandIns:
         able = lessens_error & (np.abs(strengths) >= _ABLE * np.abs(strengths)[:, None])
         self._can = (drives @ drives.T) & able & ~np.eye(own.m, dtype=bool)
 
-    def covered(self, shortfall: Array) -> Array:
-        """Marks the inputs that have a stand-in with room, given what a limit cut off each one's last command."""
+        self.handovers = np.zeros((own.m, own.m))
+        self._givers: list[int] = []
+        ranked = np.argsort(-np.abs(strengths))
+        for sharing in drives.T:
+            line = [index for index in ranked.tolist() if sharing[index] and strengths[index]]
+            if len(line) > 1 and lessens_error[line[0]] and not able[line[0], line].all():
+                self._hand_down(part, [index for index in line if _is_felt(part, index)], strengths, ranges)
+        self._gets = np.eye(own.m) < np.linalg.matrix_power(np.eye(own.m) + np.abs(self.handovers), own.m).T
+        takers = self.handovers.any(axis=1)
+        self._signs[takers] = -np.sign(strengths[takers])
+
+    def handed_over(self, command: Array) -> Array:
+        """The command (inputs,) with the `handovers` added, and not yet cut."""
+        for giver in self._givers:
+            if cut := command[giver] - min(max(command[giver], self._low[giver]), self._high[giver]):
+                command = command + cut * self.handovers[:, giver]
+        return command
+
+    def covered(self, aimed: Array, shortfall: Array) -> Array:
+        """Marks the inputs that have a stand-in with room, given the last command and what a limit cut off it."""
         winding = np.sign(shortfall) * self._signs
         # A stand-in that is cut the other way is about to come off its limit.
         has_room = (winding == 0) | (winding == -winding[:, None])
-        return np.asarray((self._can & has_room).any(axis=1))
+        is_beyond = (aimed < self._low) | (aimed > self._high)  # nothing is handed over for a rate limit or a band
+        return np.asarray(((self._can | self._gets & is_beyond[:, None]) & has_room).any(axis=1))
+
+    def _hand_down(self, part: LocalController, line: list[int], strengths: Array, ranges: Array) -> None:
+        """Join up the inputs of the `line`, in which the strongest comes first. One that bears no gain is left out."""
+        loop = _LimitedLoop(part)
+        chain = line[:1]
+        for taker in line[1:]:
+            giver = chain[-1]
+            ratio = strengths[giver] / strengths[taker]
+            unit = np.zeros(self.handovers.shape)
+            unit[taker, giver] = np.sign(ratio) * ranges[taker] / ranges[giver]
+            helds = [np.isin(np.arange(len(ranges)), chain[first:]) for first in range(len(chain))]
+            for gain in np.minimum(_HANDOVERS, abs(ratio)):
+                trials = (self.handovers + factor * gain * unit for factor in (1, _GAIN_MARGIN))
+                if all(loop.is_stable(held, trial) for trial in trials for held in helds):
+                    self.handovers += gain * unit
+                    self._givers.append(giver)
+                    chain.append(taker)
+                    break
 
 
-def vital_inputs(part: LocalController) -> Array:
+def vital_inputs(part: LocalController, handovers: Array) -> Array:
     """Marks the inputs without which the loop is unstable, in a subsystem with several inputs for one integrator.
 
-    The certificate does not cover this. It is judged on the fitted model, with the neighbours at rest.
+    The certificate does not cover this. It is judged on the fitted model, with the `handovers` of its `StandIns`.
     """
     own = part.structure
     if not own.m > len(own.integrators) == 1:
         return np.zeros(own.m, dtype=bool)
-    model = model_of_parts({own.name: part})
-    following, wanted = np.split(on_logged_states({own.name: part}), [part.order])
+    loop = _LimitedLoop(part)
+    # A loop that needs its neighbours to be stable says nothing about its inputs.
+    can_judge = loop.is_stable(np.zeros(own.m), handovers)
+    return np.array([can_judge and not loop.is_stable(held, handovers) for held in np.eye(own.m)])
 
-    def is_stable_without(held: Array) -> bool:
-        cut, told = wanted * held[:, None], following.copy()
-        told[part.order - own.known_size :] -= own.known.Bu @ cut  # the filters take the input that was applied
-        loop, order = loaded_loop(model, np.vstack([told, wanted - cut]))
+
+class _LimitedLoop:
+    """A subsystem's loop on its fitted model, with the neighbours at rest and some inputs at their limits."""
+
+    def __init__(self, part: LocalController) -> None:
+        self._known = part.structure.known
+        self._model = model_of_parts({part.structure.name: part})
+        self._following, self._wanted = np.split(on_logged_states({part.structure.name: part}), [part.order])
+
+    def is_stable(self, held: Array, handovers: Array) -> bool:
+        """`held` marks those inputs, as (inputs,)."""
+        aimed = np.linalg.solve(np.eye(len(held)) - handovers * held, self._wanted)
+        applied, told = aimed * (1 - held[:, None]), self._following.copy()
+        # The filters take the input that was applied.
+        told[len(told) - self._known.size :] += self._known.Bu @ (applied - self._wanted)
+        loop, order = loaded_loop(self._model, np.vstack([told, applied]))
         return spectral_radius(loop[:order, :order]) < 1
 
-    # A loop that needs its neighbours to be stable says nothing about its inputs.
-    can_judge = is_stable_without(np.zeros(own.m))
-    return np.array([can_judge and not is_stable_without(held) for held in np.eye(own.m)])
+
+def _is_felt(part: LocalController, index: int) -> bool:
+    """Whether the log shows that this input has a lasting effect. One that may have none is not to be driven hard."""
+    own, models = part.structure, part.models
+    held = part.regressor.held([(own.name, own.inputs[index])])
+    if not models.R.any():
+        return True
+    effect = np.linalg.norm(np.linalg.solve(models.R, models.center @ held))
+    return bool(effect > _thresholds.CAN_HOLD * np.linalg.norm(models.H @ held))
 
 
 def _step_effects(part: LocalController, samples: int) -> Array:

@@ -108,7 +108,7 @@ class Regime:
     def stand_ins(self) -> StandIns:
         """Which of its inputs can take over from which."""
         pushes = np.hstack(list(self.gains.pushes.values()))
-        return StandIns(self._part, pushes, self.scales.ranges[: self.structure.m], self.scales.response)
+        return StandIns(self._part, pushes, self.scales)
 
 
 def regime_of(network: Network, part: LocalController) -> Regime:

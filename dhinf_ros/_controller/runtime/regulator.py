@@ -6,6 +6,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.detuner import Detuner
+from dhinf_ros._controller.runtime.handover import Handover
 from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.messages import Layout, NeighborMessage, Signals
 from dhinf_ros._controller.runtime.reference.governor import LastInputs
@@ -57,7 +58,10 @@ class Regulator:
         self._fade = Fade(self.acted, fade)
         inverse = Inverse(own.inputs, regime.maps, lambda: actuator.last) if regime.maps else None
         self.chain = CommandChain(
-            [self.detuner, self.excitation, self._fade, self.probe], actuator, inverse, self._confinement
+            [self.detuner, self.excitation, self._fade, Handover(model), self.probe],
+            actuator,
+            inverse,
+            self._confinement,
         )
 
         self.layouts = {other: Layout(regime, other, size) for other, size in self.stepper.sizes.items()}
@@ -208,7 +212,7 @@ class Regulator:
         return bool((drift <= _thresholds.WITHIN_NOISE * scales.output_noise).all() and (moved <= _STILL).all())
 
     def _has_no_stand_in(self) -> Array:
-        return ~self.model.now.stand_ins.covered(self.chain.shortfall)
+        return ~self.model.now.stand_ins.covered(self.chain.aimed, self.chain.shortfall)
 
     def _last_inputs(self) -> LastInputs:
         """A neighbour's signals are one sample older, so they lack one feedforward. Its shortfall is not known."""

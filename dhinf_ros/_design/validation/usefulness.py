@@ -7,6 +7,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.regime import regime_of
 from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.loops.prediction import Loads
@@ -137,7 +138,8 @@ def _lost_at_limits(network: Network, part: LocalController) -> list[str]:
     """Warnings where a user would expect a spare input to take over, and it may do harm instead."""
     own = part.structure
     low, high, _ = network.subsystems[own.name].input_limits
+    vital = vital_inputs(part, regime_of(network, part).stand_ins.handovers)
     return [
         f"while {own.inputs[index]} is at a limit, the loop through the other inputs is predicted to be unstable"
-        for index in np.flatnonzero(vital_inputs(part) & (np.isfinite(low) | np.isfinite(high)))
+        for index in np.flatnonzero(vital & (np.isfinite(low) | np.isfinite(high)))
     ]

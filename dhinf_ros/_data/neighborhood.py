@@ -7,6 +7,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, rms
 from dhinf_ros._data.transitions import LINKED, Log, ages, centred
+from dhinf_ros._network.drift import Drift
 from dhinf_ros._network.memory import lags_of
 from dhinf_ros._network.model import Network, Signal
 
@@ -17,7 +18,7 @@ class NeighborhoodLog:
 
     Each is less its mean and over its `spread`, and zero where unknown. `rows` are the samples from which a whole
     transition starts, and `age` counts the unbroken samples before each. `kinds` says of each signal whether it is
-    a `state`, an `input` or `exogenous`.
+    a `state`, an `input` or `exogenous`. With a `drift`, the values have passed the filters that take it out.
     """
 
     signals: list[Signal]
@@ -27,6 +28,7 @@ class NeighborhoodLog:
     spread: Array
     rows: Array
     age: Array
+    drift: Drift = ()
 
     @property
     def following(self) -> Array:

@@ -8,12 +8,13 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.neighborhood import NeighborhoodLog, neighborhood_log
-from dhinf_ros._data.transitions import Transitions, transitions
+from dhinf_ros._data.transitions import Transitions, centred, transitions
 from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import UNSUPPORTED, for_each, listing
 from dhinf_ros._identification.screening.screen import Screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.regression import Unexcited
+from dhinf_ros._identification.structure.drifting import likeliest_drift, without_drift
 from dhinf_ros._identification.structure.inputs import (
     dead_times,
     effect_chances,
@@ -38,7 +39,8 @@ NO_EFFECT = (
 class Survey:
     """One subsystem's `data`. `stated` is the fit of the structure in the network file, and `hidden` what that leaves.
 
-    Where its residuals are not white, `stated` has a refuted premise, as it is not yet widened.
+    Where its residuals are not white, `stated` has a refuted premise, as it is not yet widened. Where the log drifts,
+    there is no such fit, and `around` has that drift taken out.
     `options` holds the network's common memory of each order from 0, and is empty where no log gives a reason to
     look for one. `remembers` says that this subsystem, or a neighbour, predicts better with memory, and
     `own_bank` is there if it does better still with poles of its own. `idle` says that no input moves any output.
@@ -139,6 +141,10 @@ def look_deeper(
         if not fixed:
             sought = stated | (yield from _delays(site, network, searched))
         options, rival = yield from _pooled_options(site, network, searched, stated, sought, announce)
+        drifting = [name for name in searched if _takes_out_drift(network, surveys[name], name, options, sought)]
+        if (yield from site.anywhere(drifting)):
+            searched = {name: surveys[name].around for name in searched}
+            options, rival = yield from _pooled_options(site, network, searched, stated, sought, announce)
     gains = {name: max((option.gains.get(name, 0) for option in options), default=0) for name in site.hosted}
     wanted = yield from site.share(
         {name: np.array([gain > _thresholds.WORTH_A_MEMORY], float) for name, gain in gains.items()}
@@ -161,6 +167,21 @@ def look_deeper(
                 survey.rivals.append(survey.retimed)
 
 
+def _takes_out_drift(
+    network: Network, survey: Survey, name: str, options: list[Option], delays: Mapping[str, int]
+) -> bool:
+    """Do so if the log shows one. A subsystem that may have no memory has its set widened instead."""
+    own = network.subsystems[name]
+    if own.order == 0 or not own.structure.can_have_memory:
+        return False
+    settled = survey.around.settled(max(delays[member] for member in (name, *network.graph[name])))
+    if not (drift := likeliest_drift(name, settled, min(options, key=_deviance))):
+        return False
+    survey.around = without_drift(survey.around, drift)
+    survey.stated = None
+    return True
+
+
 def _require_own_inputs(survey: Survey, name: str) -> None:
     """A memory takes in the neighbours' inputs too, and only its prior would say which of two alike ones acts."""
     if copied := inputs_from_neighbors(survey.around, name):
@@ -177,7 +198,7 @@ def _fit_richer_models(survey: Survey, bank: Bank, delays: Mapping[str, int]) ->
     middle = around.rows[len(around.rows) // 2] if len(around.rows) else 0
     parts = [samples < middle, samples >= middle]
     if (found := survey.data.nonlinearity) and found.signal in around.signals:
-        level = around.values[around.signals.index(found.signal)]
+        (level,), _ = centred(survey.data.log.of([found.signal]))
         level = np.abs(np.diff(level, prepend=0)) if found.of_change else level
         low, high = np.quantile(level[around.rows], [1 / 3, 2 / 3])
         parts += [level <= low, level >= high]
@@ -260,7 +281,8 @@ def acting_neighbors(network: Network, survey: Survey, structures: Mapping[str, 
     data = transitions(network, survey.data.log, name, structures)
     acting = around.acting({other: structures[other].delay for other in others})[:, data.rows]
     groups = {other: acting[around.inputs_of(other)] for other in others}
-    return [other for other, chance in effect_chances(data, groups) if chance < _thresholds.ACTS_AT_ONCE / len(others)]
+    chances = effect_chances(data, groups, around.drift)
+    return [other for other, chance in chances if chance < _thresholds.ACTS_AT_ONCE / len(others)]
 
 
 def shared_memories(site: Site, network: Network, own: Mapping[str, Memory]) -> Steps[dict[str, Structure]]:

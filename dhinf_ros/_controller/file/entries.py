@@ -8,6 +8,7 @@ from dhinf_ros._controller.detuning import Caution
 from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._identification.screening.record import Screening
 from dhinf_ros._identification.sets.premise import Basis
+from dhinf_ros._network.drift import Notch
 from dhinf_ros._network.memory import MAX_DELAY
 from dhinf_ros._network.validation import Stored
 
@@ -34,6 +35,7 @@ class PremiseEntry(Stored):
     basis: Basis | None = None
     screening: Screening | None = None
     findings: tuple[str, ...] = ()
+    drift: tuple[Notch, ...] = ()
 
 
 class ProofEntry(Stored):

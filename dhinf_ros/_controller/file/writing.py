@@ -105,7 +105,7 @@ def _premise_document(premise: Premise) -> Document:
         "narrowed": premise.narrowed,
         "basis": premise.basis and premise.basis.model_dump(exclude_defaults=True),
         **_given(screening=premise.screening and premise.screening.model_dump(exclude_defaults=True)),
-        **_given(findings=premise.findings),
+        **_given(findings=premise.findings, drift=premise.drift),
     }
 
 

@@ -258,7 +258,15 @@ class Candidates:
         found = survey.hidden
         if not (fit and as_stated and widen and not fit.premise.refuted and share is None):
             data = transitions(network, survey.data.log, name, structures)
-            fit = fit_subsystem(network, name, data, point_from_log=self.point_from_log, widen=widen, share=share)
+            fit = fit_subsystem(
+                network,
+                name,
+                data,
+                point_from_log=self.point_from_log,
+                widen=widen,
+                share=share,
+                drift=survey.around.drift,
+            )
             found = leftover(survey.around, data, fit.coloured)
         premise = replace(fit.premise, screening=survey.data.record, findings=tuple(survey.data.findings))
         for caveat in survey.data.caveats:

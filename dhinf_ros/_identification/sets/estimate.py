@@ -8,14 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, rms, triangle
+from dhinf_ros._arrays import Array, diagonal, rms, triangle
 from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.premise import Basis, Premise
-from dhinf_ros._identification.sets.regression import Regression, Unexcited, factor, origin_of
+from dhinf_ros._identification.sets.regression import Regression, Unexcited, factor, leading_columns, origin_of
 from dhinf_ros._identification.statistics.regressors import Transients
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, shrunk_fit
 from dhinf_ros._identification.statistics.whiteness import coloured_fit, whiteness
+from dhinf_ros._network.drift import Drift, steadied
 from dhinf_ros._network.model import Network
 
 _SPARE_TRANSITIONS = 3
@@ -98,13 +99,16 @@ class MemorySet:
     level: Array
 
 
-def memory_set(network: Network, data: Transitions, risk: float) -> MemorySet:
-    """The posterior's ellipsoid. The entries that one signal drives share a prior, and the own states have none."""
+def memory_set(network: Network, data: Transitions, risk: float, drift: Drift = ()) -> MemorySet:
+    """The posterior's ellipsoid. The entries that one signal drives share a prior, and the own states have none.
+
+    A `drift` is filtered out first. The constant that is then fitted is no longer the offset.
+    """
     from scipy.special import fdtri
 
     own = data.regressor.own
     offset = network.subsystems[own.name].offset
-    transients = Transients(data.age, [member.memory.bank for member in data.regressor.members])
+    transients = Transients(data.age, [member.memory.bank for member in data.regressor.members], drift)
     needed = len(data.labels) + own.n + _SPARE_FOR_MEMORY + transients.spent
     if data.count < needed:
         raise Unexcited(f"too few data for this memory: {data.summary()}, and at least {needed} are needed")
@@ -114,10 +118,12 @@ def memory_set(network: Network, data: Transitions, risk: float) -> MemorySet:
     spread = rms(Z)[groups]
     spread[spread == 0] = 1
     groups[: own.n] = UNSHRUNK
-    if offset:
-        Z, groups, spread = np.vstack([Z, np.ones(data.count)]), np.r_[groups, UNSHRUNK], np.r_[spread, 1]
     unit = spread[: own.n, None]
-    X = (data.following - origin[: own.n, None]) / unit
+    following = data.following - origin[: own.n, None]
+    Z = steadied(Z, drift)
+    X = steadied(following, drift) / unit
+    if offset or drift:
+        Z, groups, spread = np.vstack([Z, np.ones(data.count)]), np.r_[groups, UNSHRUNK], np.r_[spread, 1]
     count = data.count - transients.spent
     fit = shrunk_fit(transients.removed(Z / spread[:, None]), transients.removed(X), groups, count)
 
@@ -126,4 +132,9 @@ def memory_set(network: Network, data: Transitions, risk: float) -> MemorySet:
     radius = np.sqrt(parameters * fdtri(parameters, freedom, 1 - risk))
     level = unit * np.linalg.cholesky(fit.noise * count / freedom)
     models = ConsistencySet(unit * fit.M / spread, level * radius, fit.F / spread)
+    if drift:
+        models = leading_columns(models, len(origin))
+    if drift and offset:  # the regressors' means are zero, so this is the constant under the mean load
+        center = np.column_stack([models.center, following.mean(axis=1)])
+        models = ConsistencySet(center, models.R, diagonal(models.H, np.full((1, 1), count**-0.5)))
     return MemorySet(models, origin, level)

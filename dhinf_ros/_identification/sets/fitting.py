@@ -22,6 +22,7 @@ from dhinf_ros._identification.sets.regression import (
     regression,
 )
 from dhinf_ros._identification.sets.sample_weights import smallest_peak, tightest_weights
+from dhinf_ros._network.drift import Drift
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.schema import Noise
@@ -80,6 +81,7 @@ def fit_subsystem(
     point_from_log: bool = True,
     widen: bool = True,
     share: float | None = None,
+    drift: Drift = (),
 ) -> Fit:
     """One subsystem's set.
 
@@ -87,19 +89,17 @@ def fit_subsystem(
         point_from_log: With an offset, the log's mean is the operating point where the file gives none.
         widen: If False, `estimate` keeps its white-noise set even where the residuals refute it.
         share: This set's part of the network's risk, by default an equal one.
+        drift: The filters that take a moving load out, under `estimate`.
     """
     subsystem, regressor = network.subsystems[name], data.regressor
     structure, noise = subsystem.structure, subsystem.noise
     coloured = None
     try:
         basis = stated_basis(network, regressor, share)
-        if regressor.filtered and noise.estimated:
-            found = memory_set(network, data, basis.risk)
+        if noise.estimated and (regressor.filtered or drift):
+            found = memory_set(network, data, basis.risk, drift)
             full, origin, level = found.models, found.origin, found.level
-            assumption = "a linear filter of the logged signals predicts each output up to white noise"
-            premise = Premise(
-                f"{assumption}; gamma then holds with about {100 * noise.confidence:g}% confidence", basis
-            )
+            premise = Premise(_filter_assumption(noise.confidence, drift), basis, drift=drift)
         else:
             if regressor.filtered:
                 data = data.settled(max(member.memory.bank.settling(1e-11) for member in regressor.members))
@@ -137,6 +137,15 @@ def fit_subsystem(
         ),
         coloured=coloured,
     )
+
+
+def _filter_assumption(confidence: float, drift: Drift) -> str:
+    predicts = "a linear filter of the logged signals predicts each output up to white noise"
+    holds = f"holds with about {100 * confidence:g}% confidence"
+    if not drift:
+        return f"{predicts}; gamma then {holds}"
+    load = "a load that wanders by itself, as one did in the log"
+    return f"{predicts} and {load}; gamma, as the gain from the sum of the two, then {holds}"
 
 
 def load_allowance(network: Network, regressor: Regressor, models: ConsistencySet, level: Array) -> float:

@@ -10,6 +10,7 @@ from pydantic import Field
 
 from dhinf_ros._errors import BadInput
 from dhinf_ros._identification.screening.record import Maps, Screening
+from dhinf_ros._network.drift import Drift
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.regressor import Regressor
 from dhinf_ros._network.validation import Stored
@@ -82,7 +83,8 @@ class Premise:
 
     A given model has no `basis`. `refuted` means that the log itself speaks against the premise, so no confidence
     level is claimed. Such a set may be `narrowed` to a share of its radius. `screening` says how the data came from
-    the log, and `findings` are what else the user should know of that log.
+    the log, and `findings` are what else the user should know of that log. `drift` has the filters that took
+    a moving load out of the fit.
     """
 
     assumption: str
@@ -92,6 +94,7 @@ class Premise:
     narrowed: float = 1.0
     screening: Screening | None = None
     findings: tuple[str, ...] = ()
+    drift: Drift = ()
 
     @property
     def maps(self) -> Maps:

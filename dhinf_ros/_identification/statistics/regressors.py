@@ -4,7 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, tr
+from dhinf_ros._network.drift import Drift, with_own_starts
 from dhinf_ros._network.memory import Bank
 
 _DEPENDENT = 1e-12  # the mean square below which a mixture of rows counts as zero
@@ -76,12 +78,16 @@ class Transients:
     """Projects regressors and targets off the banks' free responses, in each unbroken stretch.
 
     `age` is each column's place in its stretch. `spent` counts the degrees of freedom that this costs.
+    Where the columns have passed the filters of a `drift`, their start is unknown too.
     """
 
-    def __init__(self, age: Array, banks: Iterable[Bank]) -> None:
+    def __init__(self, age: Array, banks: Iterable[Bank], drift: Drift = ()) -> None:
         self.spent = 0
-        length = min(_LONGEST, int(age.max(initial=0)) + 1)
+        slowest = max([_thresholds.SLOWEST_POLE, *(notch.radius for notch in drift)])
+        length = min(round(_LONGEST * (1 - _thresholds.SLOWEST_POLE) / (1 - slowest)), int(age.max(initial=0)) + 1)
         responses = [bank.free_responses(length) for bank in {id(bank): bank for bank in banks}.values() if bank.order]
+        if drift:
+            responses = [with_own_starts(np.vstack([np.empty((0, length)), *responses]), drift)]
         self._columns = np.flatnonzero(age < length) if responses else np.empty(0, dtype=int)
         if not len(self._columns):
             return

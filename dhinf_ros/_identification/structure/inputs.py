@@ -17,6 +17,7 @@ from dhinf_ros._identification.statistics.lagged import (
     lagged_regression,
 )
 from dhinf_ros._identification.statistics.regressors import Transients, beyond, explained
+from dhinf_ros._network.drift import Drift, steadied
 
 
 def inputs_from_feedback(around: NeighborhoodLog, name: str) -> list[str]:
@@ -76,11 +77,15 @@ def responds(around: NeighborhoodLog, longest_delay: int) -> bool | None:
     return bool(min(chances) * len(chances) * len(inputs) < _thresholds.ANY_EFFECT)
 
 
-def effect_chances(data: Transitions, groups: Mapping[str, Array]) -> Iterator[tuple[str, float]]:
-    """For each group of further regressors, the chance of its effect beside all the others."""
-    transients = Transients(data.age, [member.memory.bank for member in data.regressor.members])
-    common = transients.removed(np.vstack([np.ones(data.count), data.Z, data.exogenous]))
-    left = beyond(common, transients.removed(np.vstack([*groups.values(), data.following])))
+def effect_chances(data: Transitions, groups: Mapping[str, Array], drift: Drift) -> Iterator[tuple[str, float]]:
+    """For each group of further regressors, the chance of its effect beside all the others.
+
+    The `groups` have passed the filter of the `drift`, and the `data` have not.
+    """
+    transients = Transients(data.age, [member.memory.bank for member in data.regressor.members], drift)
+    regressors = steadied(np.vstack([data.Z, data.exogenous]), drift)
+    common = transients.removed(np.vstack([np.ones(data.count), regressors]))
+    left = beyond(common, transients.removed(np.vstack([*groups.values(), steadied(data.following, drift)])))
     further, residuals = np.split(left, [len(left) - len(data.following)])
     for name, span in zip(groups, spans(map(len, groups.values())), strict=True):
         rest = np.delete(further, span, axis=0)

@@ -1,6 +1,6 @@
 """The memories that subsystems could share: their poles, for which the prediction is best, and their evidence."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -21,7 +21,7 @@ Pool = Callable[[Array], Steps[Array]]
 """Sums a vector over all who fit the same poles."""
 Problem = tuple[NeighborhoodLog, Array]
 """A subsystem's signals, and the same with each input delayed as it acts."""
-_ENOUGH_FOR_POLES = 5000  # transitions
+ENOUGH_FOR_POLES = 5000  # transitions
 _ALWAYS_FITTED = 2
 
 
@@ -43,12 +43,12 @@ class _FilteredData:
         self.denominator = denominator
         self.bank = bank
         self.determinants = cache(partial(_determinants, denominator))
-        self._transients: dict[bytes, Transients] = {}
+        self._transients: dict[Hashable, Transients] = {}
 
-    def transients(self, age: Array) -> Transients:
-        if (gaps := age.tobytes()) not in self._transients:
-            self._transients[gaps] = Transients(age, [self.bank])
-        return self._transients[gaps]
+    def transients(self, data: NeighborhoodLog) -> Transients:
+        if (key := (data.age.tobytes(), data.drift)) not in self._transients:
+            self._transients[key] = Transients(data.age, [self.bank], data.drift)
+        return self._transients[key]
 
 
 def _terms(data: NeighborhoodLog, acting: Array, filters: _FilteredData) -> Array:
@@ -56,7 +56,7 @@ def _terms(data: NeighborhoodLog, acting: Array, filters: _FilteredData) -> Arra
     denominator = filters.denominator
     bank = filters.bank
     states = bank.states(acting)
-    transients = filters.transients(data.age)
+    transients = filters.transients(data)
     regressors = np.vstack([acting, np.ones(acting.shape[1]), states])
     Z = transients.removed(regressors[:, data.rows])
     X = transients.removed(data.following)
@@ -181,7 +181,7 @@ def memory_options(
     logs: Mapping[str, NeighborhoodLog], delays: Mapping[str, int], least_order: int, pool: Pool
 ) -> Steps[list[Option]]:
     """One option for each order from 0: up to `least_order`, and on while the evidence grows."""
-    recent = {name: around.newest(_ENOUGH_FOR_POLES) for name, around in logs.items()}
+    recent = {name: around.newest(ENOUGH_FOR_POLES) for name, around in logs.items()}
     problems = {name: (around, around.acting(delays)) for name, around in recent.items()}
     options: list[Option] = []
     denominator = np.ones(1)
@@ -193,7 +193,7 @@ def memory_options(
                 break
             denominator = yield from fitted_poles(list(problems.values()), denominator, pool)
         bank = Bank.with_denominator(denominator)
-        deviances = {name: _deviance(*problem, bank) for name, problem in problems.items()}
+        deviances = {name: bank_deviance(*problem, bank) for name, problem in problems.items()}
         without = without or deviances
         counts = sum(len(around.rows) for around in recent.values())
         total, count = yield from pool(np.array([sum(deviances.values()), counts], dtype=float))
@@ -204,8 +204,9 @@ def memory_options(
     return options
 
 
-def _deviance(around: NeighborhoodLog, acting: Array, bank: Bank) -> float:
-    transients = Transients(around.age, [bank])
+def bank_deviance(around: NeighborhoodLog, acting: Array, bank: Bank) -> float:
+    """Minus twice the log of one subsystem's marginal likelihood. `acting` are its values with the inputs delayed."""
+    transients = Transients(around.age, [bank], around.drift)
     signals = np.arange(len(acting))
     Z = transients.removed(np.vstack([np.ones(acting.shape[1]), acting, bank.states(acting)])[:, around.rows])
     groups = np.r_[UNSHRUNK, np.where(signals < around.n, UNSHRUNK, signals), np.repeat(signals, bank.order)]
@@ -215,12 +216,17 @@ def _deviance(around: NeighborhoodLog, acting: Array, bank: Bank) -> float:
 
 def own_bank(name: str, around: NeighborhoodLog, common: Option) -> Bank | None:
     """The best bank for this subsystem alone, if it predicts clearly better than the common one."""
-    recent = around.newest(_ENOUGH_FOR_POLES)
+    recent = around.newest(ENOUGH_FOR_POLES)
     if not common.bank.order or _own_preference(recent, common) < _thresholds.OWN_POLES:
         return None
-    alone = partial(Site({name: ()}).agree, merge=np.add)
-    best = min(finish(memory_options({name: around}, common.delays, 0, alone)), key=lambda option: option.deviance)
+    best = best_alone(name, around, common.delays)
     return best.bank if best.gains[name] > common.gains.get(name, 0) + _thresholds.OWN_POLES else None
+
+
+def best_alone(name: str, around: NeighborhoodLog, delays: Mapping[str, int]) -> Option:
+    """The likeliest option for a subsystem that shares its poles with no other."""
+    alone = partial(Site({name: ()}).agree, merge=np.add)
+    return min(finish(memory_options({name: around}, delays, 0, alone)), key=lambda option: option.deviance)
 
 
 def _own_preference(around: NeighborhoodLog, common: Option) -> float:

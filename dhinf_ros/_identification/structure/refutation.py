@@ -12,6 +12,7 @@ from dhinf_ros._data.neighborhood import NeighborhoodLog
 from dhinf_ros._data.transitions import Transitions, ages
 from dhinf_ros._identification.statistics.lagged import LAGS, lagged
 from dhinf_ros._identification.statistics.regressors import Transients, beyond, explained
+from dhinf_ros._network.drift import steadied
 from dhinf_ros._network.memory import all_pole
 
 _SLOW_POLES = (0.8, 0.95)
@@ -67,7 +68,7 @@ def _layout(around: NeighborhoodLog, data: Transitions) -> Hashable:
     members = tuple((member.delay, id(member.memory.bank)) for member in data.regressor.members)
     samples = around.rows.tobytes(), around.age.tobytes(), data.rows.tobytes()
     shapes = around.n, around.values.shape, data.Z.shape, data.exogenous.shape
-    return members, samples, shapes, tuple(around.kinds), _delays(around, data)
+    return members, samples, shapes, tuple(around.kinds), _delays(around, data), around.drift
 
 
 def _delays(around: NeighborhoodLog, data: Transitions) -> tuple[int, ...]:
@@ -88,12 +89,13 @@ def _leftovers_of_alike(alike: list[_Logged], noise: Array | None = None) -> lis
     rows, columns, _ = np.intersect1d(data.rows, settled, assume_unique=True, return_indices=True)
 
     basis = [np.ones((len(alike), 1, len(rows)))]
-    basis.append(np.array([np.concatenate([one.Z, one.exogenous]) for _, one in alike])[..., columns])
+    regressors = [steadied(np.concatenate([one.Z, one.exogenous]), around.drift) for _, one in alike]
+    basis.append(np.array(regressors)[..., columns])
     if noise is not None:
         past = np.zeros((1, len(noise), around.values.shape[1]))
         past[..., data.rows] = noise
         basis.append(lagged(past, rows, range(1, lags + 1)).reshape(1, -1, len(rows)))
-    transients = Transients(ages(rows), [member.memory.bank for member in members])
+    transients = Transients(ages(rows), [member.memory.bank for member in members], around.drift)
     fitted = transients.removed(np.concatenate(basis, axis=1))
     freedom = len(rows) - fitted.shape[1] - transients.spent
     if freedom < 5:

@@ -75,14 +75,15 @@ def richer_models(
         groups += [direct if lag == shift else count + signal for lag in range(shift + lags)]
     rows.append(bank.states(around.acting(delays))[:, around.rows])
     groups += np.repeat(np.arange(count), bank.order).tolist()
-    transients = Transients(around.age, [bank])
+    transients = Transients(around.age, [bank], around.drift)
     Z = transients.removed(np.vstack(rows))
     X = transients.removed(around.following)
     units = (around.spread[: around.n, None] / around.spread)[..., None]
 
     # After each gap the filters' unknown start is fitted, which takes up what the next time constants show of a pole.
     time_constant = 1 / (1 - spectral_radius(bank.A))
-    unbroken = 1 / (1 + _LOST * time_constant * max(transients.spent - bank.order, 0) / max(len(around.rows), 1))
+    at_start = bank.order + sum(notch.order for notch in around.drift)
+    unbroken = 1 / (1 + _LOST * time_constant * max(transients.spent - at_start, 0) / max(len(around.rows), 1))
 
     def shrunk(Z: Array, X: Array, start: Shrunk | None = None) -> tuple[Shrunk, int]:
         freedom = max(X.shape[1] - transients.spent * X.shape[1] // len(around.rows), 1)

@@ -17,7 +17,8 @@ _SAMPLES = 300
 class Room:
     """Each input has a gain, a lag, a dead time and a unit of its own. The first is the strongest, by up to 100 times.
 
-    Commands are in per cent here. `span` is how far all inputs together can raise the output from its `rest`.
+    Commands are in per cent here. `span` is how far all inputs together can raise the output from its `rest`,
+    and `weakest` is the least share of any input in that.
     """
 
     def __init__(self, seed: int) -> None:
@@ -29,6 +30,7 @@ class Room:
         self._lags = np.exp(-1 / rng.choice([0.1, 2, 6], count))
         self._delays = rng.choice([0, 0, 0, _LATEST], count)
         self.rest, self.span = _REST * self._gains.sum(), _REST * np.abs(self._gains).sum()
+        self.weakest = np.abs(self._gains).min() / np.abs(self._gains).sum()
         self._inputs = [f"u{index}" for index in range(count)]
         own = {"outputs": ["t"], "inputs": self._inputs}
         limits = {name: [0, _FULL * unit] for name, unit in zip(self._inputs, self._units, strict=True)}
@@ -76,11 +78,14 @@ class Room:
 
 
 def figures(seed: int) -> dict[str, float]:
-    """The offsets where 70% of the span is needed, and the return from out of reach over that from within."""
+    """The offsets where 70% of the span or nearly all is needed, and the return from out of reach over that from within."""
     room = Room(seed)
     controller = room.designed()
     far, near = (np.abs(room.errors(controller, (offset, 0), (0, 0))).sum() for offset in (2.0, 0.99))
+    nearly_all = 1 - room.weakest / 2
+    left = max(abs(room.errors(controller, *stages)[-60:].mean()) for stages in ([(nearly_all, 0)], [(0, 0), (0, -nearly_all)]))
     return {
+        "offset where half of the weakest input is needed, over that half": left / (room.weakest / 2),
         "offset at a far set point": abs(room.errors(controller, (0.7, 0))[-20:].mean()),
         "offset under a large load": abs(room.errors(controller, (0, 0), (0, -0.7))[-20:].mean()),
         "error of a return": far / near,

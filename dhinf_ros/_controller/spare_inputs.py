@@ -65,7 +65,8 @@ class StandIns:
             line = [index for index in ranked.tolist() if sharing[index] and strengths[index]]
             if len(line) > 1 and lessens_error[line[0]] and not able[line[0], line].all():
                 self._hand_down(part, [index for index in line if _is_felt(part, index)], strengths, ranges)
-        self._gets = np.eye(own.m) < np.linalg.matrix_power(np.eye(own.m) + np.abs(self.handovers), own.m).T
+        paths = np.linalg.matrix_power(np.eye(own.m) + np.abs(self.handovers), own.m)
+        self._hands_to = paths.T > np.eye(own.m)  # at once, or through others
         takers = self.handovers.any(axis=1)
         self._signs[takers] = -np.sign(strengths[takers])
 
@@ -82,7 +83,9 @@ class StandIns:
         # A stand-in that is cut the other way is about to come off its limit.
         has_room = (winding == 0) | (winding == -winding[:, None])
         is_beyond = (aimed < self._low) | (aimed > self._high)  # nothing is handed over for a rate limit or a band
-        return np.asarray(((self._can | self._gets & is_beyond[:, None]) & has_room).any(axis=1))
+        hands_to = self._hands_to & is_beyond[:, None]
+        # Whether a limit holds the loop up is for the giver to say, as the loop itself may ask the opposite of a taker.
+        return np.asarray(((self._can | hands_to) & has_room).any(axis=1) | hands_to.any(axis=0))
 
     def _hand_down(self, part: LocalController, line: list[int], strengths: Array, ranges: Array) -> None:
         """Join up the inputs of the `line`, in which the strongest comes first. One that bears no gain is left out."""

@@ -77,15 +77,18 @@ class Room:
         return np.array(errors[-_SAMPLES:]) / self.span
 
 
-def figures(seed: int) -> dict[str, float]:
-    """The offsets where 70% of the span or nearly all is needed, and the return from out of reach over that from within."""
+def last_reach(room: Room, controller: dh.Controller) -> float:
+    """The offset at a set point that needs all other inputs and half of the weakest one, as a share of that half."""
+    half = room.weakest / 2
+    return float(abs(room.errors(controller, (1 - half, 0))[-60:].mean()) / half)
+
+
+def figures(seed: int, controller: dh.Controller | None = None) -> dict[str, float]:
+    """The offsets where 70% of the span is needed, and the return from out of reach over that from within."""
     room = Room(seed)
-    controller = room.designed()
+    controller = controller or room.designed()
     far, near = (np.abs(room.errors(controller, (offset, 0), (0, 0))).sum() for offset in (2.0, 0.99))
-    nearly_all = 1 - room.weakest / 2
-    left = max(abs(room.errors(controller, *stages)[-60:].mean()) for stages in ([(nearly_all, 0)], [(0, 0), (0, -nearly_all)]))
     return {
-        "offset where half of the weakest input is needed, over that half": left / (room.weakest / 2),
         "offset at a far set point": abs(room.errors(controller, (0.7, 0))[-20:].mean()),
         "offset under a large load": abs(room.errors(controller, (0, 0), (0, -0.7))[-20:].mean()),
         "error of a return": far / near,
@@ -94,7 +97,11 @@ def figures(seed: int) -> dict[str, float]:
 
 
 def spare_inputs(_: Path) -> Iterator[str]:
-    runs = [figures(seed) for seed in _PLANTS]
+    runs = []
+    for seed in _PLANTS:
+        room = Room(seed)
+        controller = room.designed()
+        runs.append({"offset at the last reach": last_reach(room, controller)} | figures(seed, controller))
     for key in runs[0]:
         values = np.array([run[key] for run in runs])
         yield f"{key}: median {np.median(values):.2g}, three largest {np.sort(values)[-3:].round(4)}"

@@ -63,7 +63,7 @@ class StandIns:
         ranked = np.argsort(-np.abs(strengths))
         for sharing in drives.T:
             line = [index for index in ranked.tolist() if sharing[index] and strengths[index]]
-            if len(line) > 1 and lessens_error[line[0]] and not able[line[0], line].all():
+            if len(line) > 1 and lessens_error[line[0]]:
                 self._hand_down(part, [index for index in line if _is_felt(part, index)], strengths, ranges)
         paths = np.linalg.matrix_power(np.eye(own.m) + np.abs(self.handovers), own.m)
         self._hands_to = paths.T > np.eye(own.m)  # at once, or through others

@@ -36,6 +36,12 @@ class Room:
         limits = {name: [0, _FULL * unit] for name, unit in zip(self._inputs, self._units, strict=True)}
         self._keys = {"sample_time": 1.0, "tuning": "auto", "subsystems": {"room": own | {"limits": limits}}}
 
+    def pin(self, name: str) -> None:
+        """Put the limits of this input at its rest, as if it were saturated there."""
+        limits = self._keys["subsystems"]["room"]["limits"]
+        rest = limits[name][1] * _REST / _FULL
+        limits[name] = [rest, rest * (1 + 1e-9)]
+
     def _started(self) -> Callable[[Array, float], float]:
         """A function that applies commands and a load for a sample, and returns the true output."""
         output, acting = self.rest, np.full(len(self._gains), _REST)

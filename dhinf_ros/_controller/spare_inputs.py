@@ -66,7 +66,7 @@ class StandIns:
             if len(line) > 1 and lessens_error[line[0]]:
                 self._hand_down(part, [index for index in line if _is_felt(part, index)], strengths, ranges)
         paths = np.linalg.matrix_power(np.eye(own.m) + np.abs(self.handovers), own.m)
-        self._hands_to = paths.T > np.eye(own.m)  # at once, or through others
+        self._hands_to = np.eye(own.m) < paths.T  # at once, or through others
         takers = self.handovers.any(axis=1)
         self._signs[takers] = -np.sign(strengths[takers])
 

@@ -21,10 +21,14 @@ def test_a_weak_input_lets_no_strong_one_wind_up(seed):
     assert spare_inputs.figures(seed)["error of a return"] < 1.5
 
 
-@pytest.mark.parametrize("seed", [0, 1083])
-def test_a_design_warns_where_the_loop_is_lost_at_a_limit(seed):
-    found = spare_inputs.figures(seed)
-    assert found["warnings of a limit"] == (found["offset under a large load"] > 0.005)
+@pytest.mark.parametrize(("seed", "is_lost"), [(1083, False), (12, True)])
+def test_a_design_warns_where_the_loop_is_lost_at_a_limit(seed, is_lost):
+    room = spare_inputs.Room(seed)
+    controller = room.designed()
+    assert any("u1 is at a limit" in line for line in controller.warnings) == is_lost
+    assert spare_inputs.figures(seed, controller)["offset under a large load"] < 0.005
+    room.pin("u1")
+    assert (abs(room.errors(controller, (0, 0.1))[-20:].mean()) > 0.005) == is_lost
 
 
 def test_two_rooms_are_heated_while_their_coolers_are_off():

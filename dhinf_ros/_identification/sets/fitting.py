@@ -144,7 +144,7 @@ def _filter_assumption(confidence: float, drift: Drift) -> str:
     holds = f"holds with about {100 * confidence:g}% confidence"
     if not drift:
         return f"{predicts}; gamma then {holds}"
-    load = "a load that wanders by itself, as one did in the log"
+    load = "a load that moves by itself, as one did in the log"
     return f"{predicts} and {load}; gamma, as the gain from the sum of the two, then {holds}"
 
 

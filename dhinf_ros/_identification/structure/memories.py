@@ -75,8 +75,10 @@ def _terms(data: NeighborhoodLog, acting: Array, filters: _FilteredData) -> Arra
     changes = (changes - changes @ Z.T @ inverse @ Z).reshape(bank.order, -1)
     slope = changes @ (whitening @ residuals).ravel()
     cost = 2 * count * float(np.log(level.diagonal()).sum())
-    filtered = len(acting) + transients.spent / bank.order
-    bias, bias_slope, bias_curvature = (len(X) * term for term in filters.determinants(filtered))
+    stretches = int(np.sum(data.age == 0)) if data.drift else 0
+    poles = tuple(pole for notch in data.drift for pole in notch.poles)
+    filtered = len(acting) + max(transients.spent - stretches * len(poles), 0) / bank.order
+    bias, bias_slope, bias_curvature = (len(X) * term for term in filters.determinants(filtered, poles, stretches))
     curvature = changes @ changes.T + bias_curvature / 2
     return np.concatenate([[1, cost + bias], slope + bias_slope / 2, curvature.ravel()])
 
@@ -87,11 +89,14 @@ def _likelihood(denominator: Array, terms: Array) -> Likelihood:
     return Likelihood(denominator, terms[0], terms[1], terms[2 : 2 + order], terms[2 + order :].reshape(order, order))
 
 
-def _determinants(denominator: Array, filtered: float) -> tuple[Array, Array, Array]:
+def _determinants(
+    denominator: Array, filtered: float, poles: tuple[complex, ...], stretches: int
+) -> tuple[Array, Array, Array]:
     """What integrating the numerators out adds to the cost, with its slope and a positive stand-in for its curvature.
 
     Without it a short log favours slow poles, which explain slow noise away. It is the log-determinant of the
-    regressors of `filtered` white signals and a constant (restricted maximum likelihood).
+    regressors of `filtered` white signals, a constant, and a free response of each of a drift's `poles` in so many
+    `stretches` (restricted maximum likelihood).
     """
     order = len(denominator) - 1
     shifts = np.array([np.eye(order, k=-lag) for lag in range(order + 1)])
@@ -101,10 +106,14 @@ def _determinants(denominator: Array, filtered: float) -> tuple[Array, Array, Ar
     inverse = np.linalg.inv(L @ L.T - U @ U.T)
     halves = np.array([shifts[k] @ L.T - shifts[order - k] @ U.T for k in range(1, order + 1)])
     changes = inverse @ (halves + halves.swapaxes(1, 2))
-    at_rest = denominator.sum()
-    value = filtered * np.linalg.slogdet(inverse)[1] - 2 * np.log(at_rest)
-    slope = -filtered * np.einsum("kii->k", changes) - 2 / at_rest
-    return value, slope, filtered * np.einsum("kij,lji->kl", changes, changes) + 2 / at_rest**2
+    powers = np.array([1, *poles])[:, None] ** np.arange(order + 1)  # a constant is the response of a pole at 1
+    counts = np.array([2] + [2 * stretches] * len(poles))
+    at_poles = powers @ denominator
+    relative = powers[:, 1:] / at_poles[:, None]
+    value = filtered * np.linalg.slogdet(inverse)[1] - counts @ np.log(np.abs(at_poles))
+    slope = -filtered * np.einsum("kii->k", changes) - counts @ relative.real
+    curvature = filtered * np.einsum("kij,lji->kl", changes, changes) + ((relative.conj().T * counts) @ relative).real
+    return value, slope, curvature
 
 
 def stable(denominator: Array) -> Array:

@@ -82,7 +82,7 @@ def richer_models(
 
     # After each gap the filters' unknown start is fitted, which takes up what the next time constants show of a pole.
     time_constant = 1 / (1 - spectral_radius(bank.A))
-    at_start = bank.order + sum(notch.order for notch in around.drift)
+    at_start = bank.order + sum(len(notch.poles) for notch in around.drift)
     unbroken = 1 / (1 + _LOST * time_constant * max(transients.spent - at_start, 0) / max(len(around.rows), 1))
 
     def shrunk(Z: Array, X: Array, start: Shrunk | None = None) -> tuple[Shrunk, int]:

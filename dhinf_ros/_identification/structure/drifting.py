@@ -20,9 +20,10 @@ from dhinf_ros._identification.structure.memories import ENOUGH_FOR_POLES, Optio
 from dhinf_ros._network.drift import Drift, Notch, steadied
 from dhinf_ros._network.memory import Bank
 
-_RADII = (0.997, 0.99, 0.97, 0.93, 0.85, 0.7, 0.4, 0.0)  # each about halves the time over which the load is averaged
-_FIRST_RADIUS = 0.99  # of a mode, whose frequency may be a little off
+_RADII = (0.99, 0.97, 0.93, 0.85, 0.7, 0.4, 0.0)  # each about halves the time over which the load is averaged
+_NARROWEST = 0.997  # a further radius, for a long log with no gaps
 _SHIFTS = np.array([-0.3, -0.1, 0.1, 0.3])  # radians or time constants, over the whole log
+_SETTLING = 4  # time constants
 _MOST_NOTCHES = 4  # a walk, and a cycle with two harmonics
 _ROUNDS = 3
 
@@ -69,6 +70,10 @@ class _Models:
         self._name = name
         self._around = around
         self._delays = delays
+        self._slowest_decay = 1 / (2 * around.values.shape[1])  # a slower one cannot be told from a walk with a ramp
+        # A notch that never settles only fits the noise, by its unknown start.
+        stretch = len(around.rows) / np.sum(around.age == 0)
+        self._radii = (_NARROWEST, *_RADII) if stretch * (1 - _NARROWEST) > _SETTLING else _RADII
 
     def of(self, drift: Drift, bank: Bank) -> _Model:
         """Each pole and each mode's frequency or decay has the price that Schwarz's criterion gives it."""
@@ -82,15 +87,16 @@ class _Models:
 
     def promising(self, present: _Model) -> list[Drift]:
         """The drifts of one more notch that are worth a fit of their own poles. A steady log has none as a rule."""
-        glances = (self._glance(present, Notch(0.0, radius)) for radius in _RADII[1:])
+        glances = (self._glance(present, Notch(0.0, radius)) for radius in _RADII)
         near = takewhile(lambda one: one.deviance < present.deviance + _thresholds.STEADY, glances)
         glance = min(near, key=_deviance, default=present)
         may_wander = glance.deviance < present.deviance
         mode = self._mode(present.drift)
-        notch = Notch(mode.angle, _FIRST_RADIUS, mode.decay)
+        notch = Notch(mode.angle, _RADII[0], mode.decay)
         # Less than a whole cycle looks much like a walk, and plain lags predict it nearly as well as a notch does.
         is_suspect = may_wander or mode.evidence > _thresholds.SOME_MODE
-        has_mode = is_suspect or self._glance(present, notch).deviance < present.deviance
+        is_walk = not mode.angle and mode.decay < self._slowest_decay
+        has_mode = not is_walk and (is_suspect or self._glance(present, notch).deviance < present.deviance)
         return [glance.drift] * may_wander + [(*present.drift, notch)] * has_mode
 
     def refined(self, drift: Drift) -> _Model:
@@ -108,11 +114,11 @@ class _Models:
 
     def _variants(self, notch: Notch) -> list[Notch]:
         """With each other radius, and with its mode a little quicker or slower."""
-        variants = [notch._replace(radius=radius) for radius in _RADII if radius != notch.radius]
+        variants = [notch._replace(radius=radius) for radius in self._radii if radius != notch.radius]
         for shift in _SHIFTS / self._around.values.shape[1]:
             if notch.angle > abs(shift):
                 variants.append(notch._replace(angle=float(notch.angle + shift)))
-            if notch.decay > abs(shift):
+            if notch.decay and notch.decay + shift > self._slowest_decay:
                 variants.append(notch._replace(decay=float(notch.decay + shift)))
         return variants
 

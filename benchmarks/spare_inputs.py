@@ -17,7 +17,8 @@ _SAMPLES = 300
 class Room:
     """Each input has a gain, a lag, a dead time and a unit of its own. The first is the strongest, by up to 100 times.
 
-    Commands are in per cent here. `span` is how far all inputs together can raise the output from its `rest`.
+    Commands are in per cent here. `span` is how far all inputs together can raise the output from its `rest`,
+    and `weakest` is the least share of any input in that.
     """
 
     def __init__(self, seed: int) -> None:
@@ -29,10 +30,17 @@ class Room:
         self._lags = np.exp(-1 / rng.choice([0.1, 2, 6], count))
         self._delays = rng.choice([0, 0, 0, _LATEST], count)
         self.rest, self.span = _REST * self._gains.sum(), _REST * np.abs(self._gains).sum()
+        self.weakest = np.abs(self._gains).min() / np.abs(self._gains).sum()
         self._inputs = [f"u{index}" for index in range(count)]
         own = {"outputs": ["t"], "inputs": self._inputs}
         limits = {name: [0, _FULL * unit] for name, unit in zip(self._inputs, self._units, strict=True)}
         self._keys = {"sample_time": 1.0, "tuning": "auto", "subsystems": {"room": own | {"limits": limits}}}
+
+    def pin(self, name: str) -> None:
+        """Put the limits of this input at its rest, as if it were saturated there."""
+        limits = self._keys["subsystems"]["room"]["limits"]
+        rest = limits[name][1] * _REST / _FULL
+        limits[name] = [rest, rest * (1 + 1e-9)]
 
     def _started(self) -> Callable[[Array, float], float]:
         """A function that applies commands and a load for a sample, and returns the true output."""
@@ -75,10 +83,16 @@ class Room:
         return np.array(errors[-_SAMPLES:]) / self.span
 
 
-def figures(seed: int) -> dict[str, float]:
+def last_reach(room: Room, controller: dh.Controller) -> float:
+    """The offset at a set point that needs all other inputs and half of the weakest one, as a share of that half."""
+    half = room.weakest / 2
+    return float(abs(room.errors(controller, (1 - half, 0))[-60:].mean()) / half)
+
+
+def figures(seed: int, controller: dh.Controller | None = None) -> dict[str, float]:
     """The offsets where 70% of the span is needed, and the return from out of reach over that from within."""
     room = Room(seed)
-    controller = room.designed()
+    controller = controller or room.designed()
     far, near = (np.abs(room.errors(controller, (offset, 0), (0, 0))).sum() for offset in (2.0, 0.99))
     return {
         "offset at a far set point": abs(room.errors(controller, (0.7, 0))[-20:].mean()),
@@ -89,7 +103,11 @@ def figures(seed: int) -> dict[str, float]:
 
 
 def spare_inputs(_: Path) -> Iterator[str]:
-    runs = [figures(seed) for seed in _PLANTS]
+    runs = []
+    for seed in _PLANTS:
+        room = Room(seed)
+        controller = room.designed()
+        runs.append({"offset at the last reach": last_reach(room, controller)} | figures(seed, controller))
     for key in runs[0]:
         values = np.array([run[key] for run in runs])
         yield f"{key}: median {np.median(values):.2g}, three largest {np.sort(values)[-3:].round(4)}"

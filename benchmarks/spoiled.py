@@ -4,10 +4,14 @@ import importlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.ndimage import gaussian_filter1d, median_filter, uniform_filter1d
+from scipy.signal import butter, filtfilt, savgol_filter
 
 import dhinf_ros as dh
 from benchmarks.memory import ABSENT, SHARED, reference_judge
@@ -22,6 +26,7 @@ SAMPLES = 1500
 FAMILIES = ("quantised", "unalike", "conveyor", "shared_shaft")
 POOR = 1.15  # times the clean log's gain
 _Edit = Callable[[Array, Array, int], object]
+_Process = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,57 @@ SPOILERS = {
 }
 
 
+def _slow(every: int, fill: Callable[[Array, Array], Callable[[Array], Array]]) -> _Process:
+    return lambda values, rows: fill(rows[::every], values[::every])(rows)
+
+
+def _lines(times: Array, values: Array) -> Callable[[Array], Array]:
+    return lambda rows: np.interp(rows, times, values)
+
+
+def _at_random(values: Array, rows: Array) -> Array:
+    kept = np.random.default_rng(0).random(len(rows)) < 0.3
+    return _lines(rows[kept], values[kept])(rows)
+
+
+def _on_change(values: Array, rows: Array) -> Array:
+    band = 0.03 * np.ptp(values)
+    return np.array(list(accumulate(values, lambda last, value: value if abs(value - last) > band else last)))
+
+
+def _noisy(values: Array, rows: Array) -> Array:
+    return values + 0.25 * values.std() * np.random.default_rng(np.argmax(values)).normal(size=len(rows))
+
+
+# What was done to every output, and then to every input. Each takes a column and the numbers of its rows.
+OF_OUTPUTS: dict[str, _Process] = {
+    "lines through every second": _slow(2, _lines),
+    "lines through every sixth, rounded": lambda values, rows: _slow(6, _lines)(values, rows).round(2),
+    "lines through random samples": _at_random,
+    "cubic splines": _slow(5, CubicSpline),
+    "monotone splines": _slow(4, PchipInterpolator),
+    "held for five": lambda values, rows: values[rows // 5 * 5],
+    "sent on change": _on_change,
+    "blank but for every fourth": lambda values, rows: np.where(rows % 4, np.nan, values),
+    "centred mean of five, rounded": lambda values, rows: uniform_filter1d(values, 5).round(3),
+    "Savitzky-Golay": lambda values, rows: savgol_filter(values, 7, 2),
+    "Gaussian": lambda values, rows: gaussian_filter1d(values, 1.5),
+    "Butterworth, both ways": lambda values, rows: filtfilt(*butter(2, 0.3), values),
+    "centred median": lambda values, rows: median_filter(values, 5),
+    "three rows early": lambda values, rows: values[np.minimum(rows + 3, rows[-1])],
+}
+OF_INPUTS: dict[str, _Process] = {"inputs with 25% of noise": _noisy}
+
+
+def processed_log(case: unlogged.Case, kind: str, seed: int) -> dh.Log:
+    """With one of the kinds of processing in `OF_OUTPUTS` or `OF_INPUTS`."""
+    log = case.log(SAMPLES, seed)
+    for (_, signal), values in zip(log.signals, log.values, strict=True):
+        if process := (OF_OUTPUTS if signal.startswith("y") else OF_INPUTS).get(kind):
+            values[:] = process(values.copy(), np.arange(len(values)))
+    return log
+
+
 def spoiled_log(case: unlogged.Case, spoiler: Spoiler, seed: int) -> dh.Log:
     """For a case with one output and one input in each subsystem."""
     acted = [np.zeros(case.B.shape[1])]
@@ -123,6 +179,15 @@ def own_flaws(_: Path) -> Iterator[str]:
             for flaw, spoiler in SPOILERS.items():
                 verdict, gain = judged(case, spoiled_log(case, spoiler, seed))
                 verdicts[flaw] += [verdict] + ["poor"] * (spoiler.mendable and gain > POOR * clean)
+    yield from _table(verdicts)
+
+
+def own_processing(_: Path) -> Iterator[str]:
+    verdicts: dict[str, list[str]] = {kind: [] for kind in OF_OUTPUTS | OF_INPUTS}
+    for family in FAMILIES:
+        case = unlogged.case(family, 0)
+        for kind, found in verdicts.items():
+            found.append(judged(case, processed_log(case, kind, 0))[0])
     yield from _table(verdicts)
 
 
@@ -190,4 +255,4 @@ def screening_time(_: Path) -> Iterator[str]:
         yield f"| {size} | {samples:,} | {screening:.0f} | {design:.0f} |"
 
 
-JOBS = [reference_flaws, own_flaws, dead_band, screening_time]
+JOBS = [reference_flaws, own_flaws, own_processing, dead_band, screening_time]

@@ -161,6 +161,10 @@ def look_deeper(
         if subsystems[name].noise.estimated or network.is_tuned:
             bank = survey.own_bank or (best.bank if survey.remembers else Bank())
             _fit_richer_models(survey, bank, {member: best.delays[member] for member in members})
+            for log in survey.data.rivals:
+                survey.rivals += richer_models(
+                    neighborhood_log(network, log, name), bank, {one: best.delays[one] for one in members}
+                )
             if rival and any(rival.delays[member] != best.delays[member] for member in members):
                 other_delays = {member: rival.delays[member] for member in members}
                 (survey.retimed,) = richer_models(survey.around, rival.bank, other_delays)

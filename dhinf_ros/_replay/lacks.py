@@ -14,6 +14,7 @@ from dhinf_ros._data.neighborhood import part_of
 from dhinf_ros._data.transitions import GAP, Log, transitions
 from dhinf_ros._errors import NoCertificate, listing
 from dhinf_ros._identification.screening.record import acting, checksum, without
+from dhinf_ros._identification.screening.restoring import restored
 from dhinf_ros._identification.sets.fitting import fit_subsystem
 from dhinf_ros._logs.bags.recording import Rows
 from dhinf_ros._network.loading import without_following
@@ -38,11 +39,11 @@ def experiment_lacks(run: RecordedRun, controller: NetworkController, statuses: 
 def _against_fit(network: Network, part: LocalController, log: Log) -> str:
     name, screening = part.structure.name, part.premise.screening
     log = _as_gathered(network, log, name)
-    if screening and screening.flaws:
+    if screening and (screening.flaws or screening.processing):
         log = part_of(without_following(network), log, name)
         if checksum(log) != screening.checksum:  # its flaws cannot be found again, so the counts would say nothing
             return f"the experiment is not the one that {name} screened"
-        log = without(log, screening.flaws)
+        log = without(restored(log, screening.processing), screening.flaws)
     data = transitions(network, acting(log, part.premise.maps), name, part.structures)
     count = data.count
     with suppress(NoCertificate):  # then the count is too low, or the verification says why

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import listing
+from dhinf_ros._identification.screening.restoring import Processing, restored
 from dhinf_ros._network.actuator_map import ActuatorMap, trailing
 from dhinf_ros._network.validation import Stored
 
@@ -52,7 +53,8 @@ class Flaw(Stored):
 
 
 class Screening(Stored):
-    """Of a subsystem and its neighbours. The `flaws` are those of the log whose `checksum` this is.
+    """Of a subsystem and its neighbours. The `flaws` are those of the log whose `checksum` this is, once its
+    `processing` is undone.
 
     `two_levels` names the subsystem's inputs that took only two values, between which a log shows no map.
     """
@@ -61,10 +63,13 @@ class Screening(Stored):
     flaws: list[Flaw] = Field(default_factory=list)
     maps: Maps = Field(default_factory=dict)
     two_levels: list[str] = Field(default_factory=list)
+    processing: list[Processing] = Field(default_factory=list)
 
     def applied(self, log: Log) -> Log:
         """A neighbourhood's log with the inputs that act, and without the flaws if it is the one that has them."""
-        return acting(without(log, self.flaws) if self.flaws and checksum(log) == self.checksum else log, self.maps)
+        if (self.flaws or self.processing) and checksum(log) == self.checksum:
+            log = without(restored(log, self.processing), self.flaws)
+        return acting(log, self.maps)
 
 
 def checksum(log: Log) -> int:

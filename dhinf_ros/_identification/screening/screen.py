@@ -5,7 +5,7 @@ its neighbourhood's log, and a node finds the same as a design offline. Only the
 are exchanged, as those show only beside all of a subsystem's neighbours.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -17,7 +17,8 @@ from dhinf_ros._data.transitions import Log
 from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import NoCertificate, for_each
 from dhinf_ros._identification.screening.nonlinearity import Nonlinearity, nonlinearity
-from dhinf_ros._identification.screening.record import Flaw, Maps, Screening, checksum, flaws_in_words
+from dhinf_ros._identification.screening.record import Flaw, Maps, Screening, acting, checksum, flaws_in_words, without
+from dhinf_ros._identification.screening.restoring import Processing, recognised, rivals, with_bridges
 from dhinf_ros._identification.screening.signals import Span, is_tonal
 from dhinf_ros._identification.screening.subsystem import SubsystemScreen
 from dhinf_ros._identification.sets.regression import Unexcited
@@ -30,7 +31,8 @@ class Screened:
     """A neighbourhood's `log` as it is learned from, and the `record` of how it came about; None under a hard bound.
 
     `findings` are for the user. `caveats` are findings that leave no confidence level, such as any `nonlinearity`,
-    or a `stretch` in which the plant was somewhat different.
+    or a `stretch` in which the plant was somewhat different. Where samples were bridged, the `rivals` are logs that
+    are as likely.
     """
 
     log: Log
@@ -39,6 +41,7 @@ class Screened:
     caveats: list[str] = field(default_factory=list)
     nonlinearity: Nonlinearity | None = None
     stretch: Span | None = None
+    rivals: list[Log] = field(default_factory=list)
 
 
 def screened(
@@ -61,26 +64,28 @@ def screened(
     if not network.estimated:
         return data
     alone = len(data) < len(network.names)
-    screens = {
-        name: SubsystemScreen(network, part_of(network, log, name), name)
-        for name in data
-        if network.subsystems[name].noise.estimated
-    }
     searched = []
-    neighbor = cache(lambda name: _own_signals(network, log, name))
+    done_to = cache(lambda name: recognised(network, log, name) if network.subsystems[name].noise.estimated else [])
+    neighbor = cache(lambda name: _own_signals(network, log, name, done_to(name)))
 
-    def find_cells(name: str) -> None:
-        screen = screens[name]
+    def find_cells(name: str) -> SubsystemScreen:
+        logged = part_of(network, log, name)
         earlier = (stored or {}).get(name)
-        if earlier and earlier.checksum == checksum(screen.logged):
+        if earlier and earlier.checksum == checksum(logged):
+            screen = SubsystemScreen(network, logged, name, earlier.processing)
             screen.leave_out(earlier.flaws)
-        elif network.keys.log.screen:
+        elif not network.keys.log.screen:
+            screen = SubsystemScreen(network, logged, name)
+        else:
             searched.append(name)
+            found = [one for member in (name, *network.graph[name]) for one in done_to(member)]
+            screen = SubsystemScreen(network, logged, name, with_bridges(network, logged, found))
             screen.leave_out([flaw for other in network.graph[name] for flaw in neighbor(other).flaws])
             screen.find_cells()
         _require_rich_inputs(network, screen, name)
+        return screen
 
-    for_each(screens, find_cells, alone)
+    screens = for_each([name for name in data if network.subsystems[name].noise.estimated], find_cells, alone)
     maps = yield from _shared_maps(site, network, screens, kept or {}, alone)
     for other in {other for name in searched for other in network.graph[name]}:
         neighbor(other).take_maps(maps)
@@ -120,9 +125,9 @@ def nonlinearity_in(network: Network, log: Log, name: str) -> Nonlinearity | Non
     return nonlinearity(SubsystemScreen(network, part_of(network, log, name), name).predictor, len(network.names))
 
 
-def _own_signals(network: Network, log: Log, name: str) -> SubsystemScreen:
-    """A subsystem as its neighbours see it, with the wrong cells left out."""
-    screen = SubsystemScreen(network, part_of(network, log, name, alone=True), name)
+def _own_signals(network: Network, log: Log, name: str, found: Sequence[Processing] = ()) -> SubsystemScreen:
+    """A subsystem as its neighbours see it, with the wrong cells left out. Its true samples need no bridge for that."""
+    screen = SubsystemScreen(network, part_of(network, log, name, alone=True), name, found)
     with suppress(NoCertificate):  # it speaks for itself
         screen.find_cells()
     return screen
@@ -168,7 +173,12 @@ def _concluded(network: Network, screen: SubsystemScreen, name: str, learners: C
     """The `learners` tell of their own flaws, and the subsystem of those of its other neighbours."""
     told = [flaw for flaw in screen.flaws if flaw.subsystem == name or flaw.subsystem not in learners]
     findings = flaws_in_words(told, name, network.sample_time)
-    caveats = []
+    # No set allows for what was drawn or guessed in place of a sample.
+    caveats = [
+        one.in_words(name) for one in screen.processing if one.subsystem == name or one.subsystem not in learners
+    ]
+    if screen.processing and not caveats:
+        caveats.append("its model rests on a neighbour's columns that had to be restored")
     stretch = None
     if screen.changed:
         stretch, finding = screen.changed
@@ -182,5 +192,12 @@ def _concluded(network: Network, screen: SubsystemScreen, name: str, learners: C
         caveats.append(str(bend))
     inputs = {signal: screen.values(signal) for signal in network.structures[name].inputs}
     two_levels = [signal for signal, values in inputs.items() if len(np.unique(values[np.isfinite(values)])) == 2]
-    record = Screening(checksum=checksum(screen.logged), flaws=screen.flaws, maps=screen.maps, two_levels=two_levels)
-    return Screened(screen.log, record, findings, caveats, bend, stretch)
+    record = Screening(
+        checksum=checksum(screen.logged),
+        flaws=screen.flaws,
+        maps=screen.maps,
+        two_levels=two_levels,
+        processing=screen.processing,
+    )
+    others = [acting(without(log, screen.flaws), screen.maps) for log in rivals(screen.logged, screen.processing)]
+    return Screened(screen.log, record, findings, caveats, bend, stretch, others)

@@ -1,5 +1,7 @@
 """The steps of screening one subsystem's signals, in their order."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dhinf_ros import _thresholds
@@ -12,6 +14,7 @@ from dhinf_ros._identification.screening.cells import stale_rows, wrong_cells
 from dhinf_ros._identification.screening.nonlinearity import Nonlinearity
 from dhinf_ros._identification.screening.predictor import ROUNDS, Predictor
 from dhinf_ros._identification.screening.record import Flaw, Maps, Reason, acting, rows_in_words, without
+from dhinf_ros._identification.screening.restoring import Processing, restored
 from dhinf_ros._identification.screening.trailing import learned_trailing
 from dhinf_ros._network.actuator_map import ActuatorMap
 from dhinf_ros._network.angles import TURN, turn_jumps
@@ -22,17 +25,20 @@ class SubsystemScreen:
     """One subsystem's signals in `logged`, which may hold its neighbours' too, with what has been found in them.
 
     Attributes:
+        restored: That log with its `processing` undone. The flaws are sought in this one.
         maps: The actuators' maps, of the subsystem and its neighbours.
         bend: A nonlinearity in an input's effect that is not its actuator's.
         changed: A stretch in which the plant was another, and which stays in the log; with that finding.
     """
 
-    def __init__(self, network: Network, logged: Log, name: str) -> None:
+    def __init__(self, network: Network, logged: Log, name: str, processing: Sequence[Processing] = ()) -> None:
         self._network = network
         self._own = network.subsystems[name]
         self._name = name
         self._predictor: Predictor | None = None
         self.logged = logged
+        self.processing = list(processing)
+        self.restored = restored(logged, processing)
         self.flaws: list[Flaw] = []
         self.maps: Maps = {}
         self.bend: Nonlinearity | None = None
@@ -40,7 +46,7 @@ class SubsystemScreen:
 
     @property
     def log(self) -> Log:
-        return acting(without(self.logged, self.flaws), self.maps)
+        return acting(without(self.restored, self.flaws), self.maps)
 
     @property
     def predictor(self) -> Predictor:
@@ -53,7 +59,7 @@ class SubsystemScreen:
 
     def values(self, signal: str) -> Array:
         """As logged, but for the flaws."""
-        return without(self.logged, self.flaws).of([(self._name, signal)])[0]
+        return without(self.restored, self.flaws).of([(self._name, signal)])[0]
 
     def leave_out(self, flaws: list[Flaw]) -> None:
         if flaws:

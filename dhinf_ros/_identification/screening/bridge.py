@@ -1,0 +1,219 @@
+"""Bridging the unknown samples of an output, by a model that is fitted to the known ones alone.
+
+    A(q) x = B(q) u + c + w,     y = x + v
+
+The noises w and v are white. Given the known y, all of x is Gaussian with a banded precision, so one factorisation
+gives both the likelihood and the smoother. An unknown sample is then *drawn*, with its noises. The smoother's mean
+would be one more interpolation: it has no noise, and its past foretells its future.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.transitions import LINKED, centred
+from dhinf_ros._identification.statistics.lagged import LAGS, MOST_ROWS, ROWS_PER_TERM, lagged
+from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, Shrunk, shrunk_fit
+
+FEWEST = 40  # known samples
+_ALIKE = 2  # neighbouring lags of an input, which share a prior
+_VAGUE = 1e-10  # the precision of a state that nothing else tells of
+_LOG_RATIOS = (-8.0, 14.0)  # of the variances of v and w; beyond them, one of the two no longer counts
+_STEP = 1e-7  # for a slope
+_ITERATIONS = 40
+_NEEDED = 0.05  # the share of a coefficient that the data must determine, for its lag to stay in the search
+
+
+@dataclass(frozen=True)
+class _Smoother:
+    """For the model's `denominator` A and the `ratio` of the variances of v and w.
+
+    The equation holds at the `rows`. `factor` is the Cholesky factor of the states' precision, in units of w.
+    """
+
+    denominator: Array
+    ratio: float
+    rows: Array
+    known: Array
+    factor: Array
+
+    def states(self, drive: Array, outputs: Array) -> Array:
+        """The likeliest x (columns, samples), for B u + c (columns, rows) and the known y (columns, known)."""
+        from scipy.linalg import cho_solve_banded
+
+        spread = np.zeros((len(drive), self.factor.shape[1]))
+        spread[:, self.rows] = drive
+        pull = self.denominator[0] * spread
+        for lag, weight in enumerate(self.denominator[1:], 1):
+            pull[:, :-lag] += weight * spread[:, lag:]
+        pull[:, self.known] += outputs / self.ratio
+        return np.asarray(cho_solve_banded((self.factor, True), pull.T, check_finite=False).T)
+
+    def errors(self, drive: Array, outputs: Array) -> Array:
+        """The w and v of the likeliest states, side by side and in units of w. They are linear in both arguments."""
+        x = self.states(drive, outputs)
+        left = self.denominator[0] * x
+        for lag, weight in enumerate(self.denominator[1:], 1):
+            left[:, lag:] += weight * x[:, :-lag]
+        return np.hstack([left[:, self.rows] - drive, (x[:, self.known] - outputs) / np.sqrt(self.ratio)])
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the known samples' covariance, in units of w."""
+        return float(2 * np.log(self.factor[0]).sum() + len(self.known) * np.log(self.ratio))
+
+
+class Bridge:
+    """An output (samples,) and the `inputs` (inputs, samples) around it, both NaN where unknown.
+
+    A model's `parameters` are the coefficients of A after the first, and then the log of the noises' ratio.
+    `usable` says that there are enough known samples for one.
+    """
+
+    def __init__(self, output: Array, inputs: Array, links: Array) -> None:
+        self._output = output
+        self._links = links
+        self._inputs = inputs
+        is_known = np.isfinite(output)
+        moving = [row for row in inputs if 2 * np.isfinite(row).sum() > len(row) and np.nanstd(row) > 0]
+        inputs = np.reshape(moving, (-1, len(output)))
+        afforded = np.count_nonzero(is_known) // (2 * max(len(inputs), 1))
+        whole = np.isfinite(inputs).all(axis=0) & np.r_[links == LINKED, False]
+        longest = _thresholds.LONGEST_DEAD_TIME + _thresholds.HIGHEST_ORDER
+        # Each gap costs as many equations as there are lags.
+        unbroken = np.count_nonzero(whole) // (ROWS_PER_TERM * max(np.count_nonzero(np.diff(whole.astype(int)) < 0), 1))
+        self._span = span = max(min(longest, afforded, unbroken), _thresholds.HIGHEST_ORDER)
+        self._rows = np.flatnonzero(np.convolve(whole, np.ones(span))[: len(output) - 1] == span) + 1
+        within = np.zeros(len(output), dtype=bool)
+        within[self._rows] = True
+        self._within = within
+        self._known = np.flatnonzero(is_known & within)
+        self.usable = len(self._known) >= FEWEST and bool(np.ptp(output[self._known]))
+        if not self.usable:
+            return
+        self._mean = output[self._known].mean()
+        self._spread = output[self._known].std()
+        self._y = (output[self._known] - self._mean) / self._spread
+        u = centred(inputs)[0] / np.nanstd(inputs, axis=1)[:, None]
+        terms = lagged(u, self._rows, range(1, span + 1)).reshape(-1, len(self._rows))
+        self._terms = np.vstack([terms, np.ones(len(self._rows))])
+        self._groups = np.r_[(span * np.arange(len(u))[:, None] + np.arange(span) // _ALIKE).ravel(), UNSHRUNK]
+
+    def fitted(self) -> list[float]:
+        """The parameters of the likeliest order. Each order starts from the one below, with one more pole."""
+        if len(self._output) > MOST_ROWS and (recent := self._recent()).usable:
+            return recent.fitted()
+        best = np.array([0.0])
+        least = np.inf
+        for order in range(1, _thresholds.HIGHEST_ORDER + 1):
+            pole = 0.9 if order == 1 else 0.5
+            parameters = np.r_[np.convolve(np.r_[1, best[:-1]], [1, -pole])[1:], best[-1] + 1]
+            parameters = self._descended(self._descended(parameters))
+            cost = self._deviance(parameters) + order * np.log(len(self._known))
+            if cost < least:
+                best = parameters
+                least = cost
+            else:
+                break
+        return [float(f"{one:.10g}") for one in best]
+
+    def drawn(self, parameters: Sequence[float], rng: np.random.Generator, is_rival: bool = False) -> Array:
+        """The output with its unknown samples drawn. For a rival, so is B, which is otherwise the likeliest."""
+        smoother = self._smoother(np.array(parameters))
+        fit, sizes = self._numerator(smoother)
+        deviation = np.sqrt(fit.noise[0, 0])
+        B = (fit.M + is_rival * deviation * rng.standard_normal(len(fit.F)) @ fit.F) / sizes
+        # The likeliest states of data with fresh noises are a draw from the posterior.
+        drive = B @ self._terms + deviation * rng.standard_normal(len(self._rows))
+        v = deviation * np.sqrt(smoother.ratio) * rng.standard_normal((2, len(self._output)))
+        (x,) = smoother.states(drive, self._y[None] + v[0, self._known])
+        filled = np.where(self._enclosed(), self._mean + self._spread * (x + v[1]), np.nan)
+        return np.where(np.isfinite(self._output), self._output, filled)
+
+    def _recent(self) -> "Bridge":
+        count = max(MOST_ROWS, len(self._output) - self._known[-min(len(self._known), ROWS_PER_TERM * FEWEST)])
+        if count >= len(self._output):
+            count = 0
+        return Bridge(
+            self._output[-count:] if count else self._output[:0], self._inputs[:, -count:], self._links[1 - count :]
+        )
+
+    def _enclosed(self) -> Array:
+        """The samples between two known ones that no gap separates, and that are not unusually far apart."""
+        samples = np.arange(len(self._output))
+        after = np.searchsorted(self._known, samples).clip(1, len(self._known) - 1)
+        first, last = self._known[after - 1], self._known[after]
+        breaks = np.cumsum(~self._within)
+        longest = LAGS * np.diff(self._known).mean()
+        return np.asarray(
+            (first < samples) & (samples < last) & (breaks[first] == breaks[last]) & (last - first < longest)
+        )
+
+    def _smoother(self, parameters: Array) -> _Smoother:
+        from scipy.linalg import cholesky_banded
+
+        denominator = np.r_[1, parameters[:-1]]
+        ratio = float(np.exp(parameters[-1]))
+        count = len(self._output)
+        bands = np.zeros((len(denominator), count))
+        for older, weight in enumerate(denominator):
+            for newer in range(older + 1):
+                bands[older - newer, : count - older] += weight * denominator[newer] * self._within[older:]
+        bands[0] += _VAGUE
+        bands[0, self._known] += 1 / ratio
+        factor = cholesky_banded(bands, lower=True, check_finite=False)
+        return _Smoother(denominator, ratio, self._rows, self._known, factor)
+
+    def _whitened(self, smoother: _Smoother, terms: Array) -> tuple[Array, Array]:
+        """A regression with white errors for the coefficients of these `terms`: its regressors and its target."""
+        outputs = np.zeros((len(terms) + 1, len(self._known)))
+        outputs[-1] = self._y
+        errors = smoother.errors(np.vstack([terms, np.zeros(len(self._rows))]), outputs)
+        return -errors[:-1], errors[-1]
+
+    def _numerator(self, smoother: _Smoother) -> tuple[Shrunk, Array]:
+        """The fit of B and c, each times its entry of the sizes. Their priors remove the lags that have no effect."""
+        Z, target = self._whitened(smoother, self._terms)
+        sizes = np.full(len(Z), np.sqrt(np.sum(Z**2) / len(Z) / len(self._known)))
+        return shrunk_fit(Z / sizes[:, None], target[None], self._groups, len(self._known)), sizes
+
+    def _deviance(self, parameters: Array) -> float:
+        """Minus twice the log of the marginal likelihood, up to a constant."""
+        smoother = self._smoother(parameters)
+        fit, sizes = self._numerator(smoother)
+        # That of the fit counts each of its errors as a sample, and has the constant in units of its size.
+        of_B = fit.deviance - len(self._rows) * np.log(fit.noise[0, 0]) + 2 * np.log(sizes[-1])
+        # Each further state at the start of a stretch is vague, and takes one sample to fix.
+        starts = (len(parameters) - 1) * np.count_nonzero(np.diff(self._rows, prepend=-1) > 1)
+        vague = (len(self._output) - len(self._rows) - starts) * np.log(_VAGUE)
+        return float(of_B - starts * np.log(fit.noise[0, 0]) + smoother.log_determinant - vague)
+
+    def _descended(self, start: Array) -> Array:
+        """Likelier parameters, under the priors of B that suit the `start`."""
+        from scipy.optimize import minimize
+
+        fit, sizes = self._numerator(self._smoother(start))
+        needed = fit.effective > _NEEDED
+        terms = self._terms[needed]
+        places = np.searchsorted(np.unique(self._groups[:-1]), self._groups[:-1])
+        prior = (np.r_[fit.precisions[places], 0] * sizes**2)[needed]
+
+        def cost(smoother: _Smoother, B: Array) -> float:
+            squares = np.sum(smoother.errors(B[None] @ terms, self._y[None]) ** 2) + prior @ B**2
+            return float(len(self._known) * np.log(squares) + smoother.log_determinant)
+
+        def with_slope(parameters: Array) -> tuple[float, Array]:
+            smoother = self._smoother(parameters)
+            Z, target = self._whitened(smoother, terms)
+            B = np.linalg.lstsq(Z @ Z.T + np.diag(prior), Z @ target, rcond=None)[0]
+            here = cost(smoother, B)
+            # B is at its best, so its own change adds nothing to the slope.
+            beside = [cost(self._smoother(parameters + step), B) for step in _STEP * np.eye(len(parameters))]
+            return here, (np.array(beside) - here) / _STEP
+
+        bounds = [(-8.0, 8.0)] * (len(start) - 1) + [_LOG_RATIOS]
+        options = {"maxiter": _ITERATIONS, "ftol": 1e-6}
+        return np.asarray(minimize(with_slope, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)

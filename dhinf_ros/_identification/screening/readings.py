@@ -1,0 +1,88 @@
+"""Recognising an input that is a noisy reading of a command in steps.
+
+A dither looks the same, but the plant answers it. So the steps alone must predict the outputs better than the column.
+"""
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.transitions import LINKED, centred
+from dhinf_ros._identification.statistics.lagged import (
+    LAGS,
+    MOST_ROWS,
+    ROWS_PER_TERM,
+    LinearRegression,
+    lag_count,
+    lagged,
+    whole_rows,
+)
+
+_QUARTILE = 0.45  # of the size of the difference of two Gaussians, in their deviations
+_STEP = 7.0  # evidence; noise alone passes it in one sample of a hundred
+_FLOOR = 0.5  # of an input's spread; above it there are no steps to be seen
+
+
+def noise_floor(values: Array) -> float:
+    """The deviation of white noise between an input's steps, or 0 if it has no such floor."""
+    sizes = np.abs(np.diff(values))
+    sizes = sizes[np.isfinite(sizes)]
+    floor = float(np.quantile(sizes, 0.25)) / _QUARTILE if len(sizes) else 0.0
+    if not 0 < floor < _FLOOR * np.nanstd(values):
+        return 0.0
+    for _ in range(2):  # the steps themselves raise the quartile
+        levels = steps_of(values, floor)
+        freedom = np.count_nonzero(np.diff(levels) == 0)
+        floor = float(np.sqrt(np.nansum((values - levels) ** 2) / max(freedom, 1)))
+    return float(f"{floor:.3g}")
+
+
+def steps_of(values: Array, floor: float) -> Array:
+    """Each stretch of one level as its mean. Stretches are joined, the most alike first, while noise explains them."""
+    known = np.isfinite(values)
+    sums = np.r_[0, np.cumsum(values[known] - values[known][0])]
+    edges = np.arange(len(sums))
+    while True:
+        counts = np.diff(edges)
+        means = np.diff(sums[edges]) / counts
+        evidence = np.diff(means) ** 2 / (1 / counts[1:] + 1 / counts[:-1])
+        beside = np.r_[np.inf, evidence, np.inf]
+        joined = (evidence < _STEP * floor**2) & (evidence <= beside[:-2]) & (evidence <= beside[2:])
+        if not joined.any():
+            break
+        edges = edges[np.r_[True, ~joined, True]]
+    levels = np.full(len(values), np.nan)
+    levels[known] = np.repeat(means, counts) + values[known][0]
+    return levels
+
+
+def is_reading(outputs: Array, inputs: Array, links: Array, which: int, floor: float) -> bool:
+    """Whether the plant answers the steps of one of the `inputs`, and decisively less its `floor`.
+
+    Args:
+        outputs: As (outputs, samples), and NaN where unknown. So are the `inputs`.
+    """
+    values = np.vstack([outputs, inputs, inputs[which] - steps_of(inputs[which], floor)])
+    lags = lag_count(len(links) // 2, len(values))
+    span = min(_thresholds.LONGEST_DEAD_TIME + LAGS, len(links) // (2 * ROWS_PER_TERM * len(values)))
+    if span < 1:
+        return False
+    rows = whole_rows(values, links == LINKED, outputs, span)[-MOST_ROWS:]
+    if 2 * len(rows) < min(len(links), MOST_ROWS):
+        return False
+    values = centred(values)[0]
+    values[:-1] /= np.maximum(values[:-1].std(axis=1, keepdims=True), 1e-300)
+    values[-1] /= np.nanstd(inputs[which])
+    n = len(outputs)
+    targets = values[:n, rows + 1]
+    past = np.vstack([np.ones(len(rows)), *lagged(values[:n], rows, range(lags))])
+
+    def squares(kept: float) -> Array:
+        """With this share of the floor."""
+        acting = values[n:-1].copy()
+        acting[which] -= (1 - kept) * values[-1]
+        regression = LinearRegression(np.vstack([past, *lagged(acting, rows, range(span))]))
+        return np.asarray(np.mean(regression.residuals(targets) ** 2, axis=1) + _thresholds.LEAST_NOISE**2)
+
+    # Small steps are lost with the floor, so even a reading predicts best with some of it.
+    return bool(len(rows) * np.log(squares(1.0) / squares(0.5)).sum() > _thresholds.EARLY)

@@ -1,0 +1,181 @@
+"""Undoing what loggers, historians and spreadsheets do to whole columns, before any cell is judged.
+
+What was done is recognised in a subsystem's own signals, so its neighbours find the same. The true samples are then
+recovered, and all others are unknown. Where too few whole transitions remain, for whatever reason, they are bridged.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.neighborhood import part_of
+from dhinf_ros._data.transitions import LINKED, Log, delayed
+from dhinf_ros._errors import NoCertificate
+from dhinf_ros._identification.screening import readings, signals
+from dhinf_ros._identification.screening.bridge import FEWEST, Bridge
+from dhinf_ros._identification.screening.pieces import Pieces, pieces_of, true_samples
+from dhinf_ros._identification.screening.shifts import rows_late
+from dhinf_ros._identification.screening.smoothing import Spectrum, unfiltered
+from dhinf_ros._network.model import Network, Signal
+from dhinf_ros._network.validation import Stored
+
+_RIVALS = 2
+_FILLED = {
+    "held": "only repeats its last reading between true samples",
+    "lines": "was interpolated or compressed, with straight lines between true samples",
+    "splines": "was interpolated, with splines between true samples",
+    "sparse": "is unknown in most rows",
+}
+_RAW = "log the readings as the sensor gives them"
+
+
+class Processing(Stored):
+    """What was done to one signal's column, with all that it takes to undo that.
+
+    Attributes:
+        rows: The period of the true samples, or 0 if they have none. For a `late` input, by how much it moves up.
+        taps: Those of the filter by which an output was `smoothed`.
+        floor: The deviation of the noise on a `noisy` input.
+        model: The parameters of the bridge over an output's unknown samples, from these `inputs`.
+    """
+
+    subsystem: str
+    signal: str
+    kind: Literal["held", "lines", "splines", "sparse", "smoothed", "noisy", "late"]
+    rows: Annotated[int, Field(ge=0)] = 0
+    taps: list[float] = Field(default_factory=list)
+    floor: float = 0.0
+    model: list[float] = Field(default_factory=list)
+    inputs: list[Signal] = Field(default_factory=list)
+
+    def undone(self, values: Array, links: Array) -> Array:
+        """The column's true samples, and NaN for the others."""
+        values = _without_sentinels(values)
+        match self.kind:
+            case "held" | "lines" | "splines":
+                return np.where(true_samples(values, Pieces(self.kind, self.rows)), values, np.nan)
+            case "smoothed":
+                return unfiltered(values, links, self.taps)
+            case "noisy":
+                return readings.steps_of(values, self.floor)
+            case "late":
+                return delayed(values[None], links, -self.rows)[0]
+        return values
+
+    def in_words(self, name: str) -> str:
+        """As the subsystem `name` would say it."""
+        signal = self.signal if self.subsystem == name else f"{self.subsystem}/{self.signal}"
+        if self.kind == "smoothed":
+            return f"{signal} was smoothed over {len(self.taps)} rows, which was undone; {_RAW}"
+        if self.kind == "noisy":
+            return f"{signal} is a reading with noise of {self.floor:g}, so only its steps were used; log the command"
+        if self.kind == "late":
+            moved = f"the outputs move before {signal}, so its column was moved up by {self.rows} row(s)"
+            return f"{moved}; any dead time of the plant is hidden by such a shift, unless `input_delay` states it"
+        period = f", which are {self.rows} rows apart" * bool(self.rows)
+        return f"{signal} {_FILLED[self.kind]}{period}; a model bridged the others, and control needs every sample"
+
+
+def recognised(network: Network, log: Log, name: str) -> list[Processing]:
+    """In the order in which it is undone, and with no bridges yet. Raises `NoCertificate` for what cannot be."""
+    own = network.structures[name]
+    log = part_of(network, log, name, alone=True)
+    values = np.array([_without_sentinels(row) for row in log.values])
+    outputs, inputs = values[: own.n], values[own.n :]
+    found = []
+
+    def undo(row: int, **how: object) -> None:
+        found.append(Processing.model_validate({"subsystem": name, "signal": log.signals[row][1]} | how))
+        values[row] = found[-1].undone(values[row], log.links)
+
+    for row, output in enumerate(outputs):
+        if _is_sparse(output, log.links):
+            undo(row, kind="sparse")
+        elif pieces := pieces_of(output, inputs):
+            undo(row, kind=pieces.filling, rows=pieces.period)
+        elif taps := _filter_of(output, inputs, log.links, f"{name}: {own.states[row]}"):
+            undo(row, kind="smoothed", taps=taps)
+    whole = outputs[[not _is_sparse(output, log.links) for output in outputs]]
+    if late := rows_late(whole, inputs, log.links):
+        for row in range(own.n, len(values)):
+            undo(row, kind="late", rows=late + own.input_delay)
+    for which, command in enumerate(inputs if len(whole) else ()):
+        if (floor := readings.noise_floor(command)) and readings.is_reading(whole, inputs, log.links, which, floor):
+            undo(own.n + which, kind="noisy", floor=floor)
+    return found
+
+
+def with_bridges(network: Network, log: Log, found: Sequence[Processing]) -> list[Processing]:
+    """With a model for each output that lost samples, from all the inputs and exogenous signals in the `log`."""
+    log = _undone(log, found)
+    inputs = [signal for signal in log.signals if network.kind_of(signal) != "state"]
+
+    def bridged(one: Processing) -> Processing:
+        bridge = Bridge(log.of([(one.subsystem, one.signal)])[0], log.of(inputs), log.links)
+        if not bridge.usable:
+            raise NoCertificate(
+                f"{one.subsystem}: {one.signal} {_FILLED[one.kind]}, and fewer than {FEWEST} samples are left; {_RAW}"
+            )
+        return one.model_copy(update={"model": bridge.fitted(), "inputs": inputs})
+
+    return [bridged(one) if one.kind in _FILLED else one for one in found]
+
+
+def restored(log: Log, found: Sequence[Processing], rival: int = 0) -> Log:
+    """The log as it may have been before. Each number of a `rival` gives another that is as likely."""
+    if not found:
+        return log
+    log = _undone(log, found)
+    for one in found:
+        if one.model:
+            row = log.signals.index((one.subsystem, one.signal))
+            bridge = Bridge(log.values[row], log.of(one.inputs), log.links)
+            rng = np.random.default_rng([rival, *f"{one.subsystem}/{one.signal}".encode()])
+            log.values[row] = bridge.drawn(one.model, rng, bool(rival))
+    return log
+
+
+def rivals(log: Log, found: Sequence[Processing]) -> Iterator[Log]:
+    """Other ways to restore the log, where that is in doubt. A loop must be stable on the fit to each."""
+    if any(one.model for one in found):
+        yield from (restored(log, found, rival) for rival in range(1, _RIVALS + 1))
+
+
+def _undone(log: Log, found: Sequence[Processing]) -> Log:
+    values = log.values.copy()
+    for one in found:
+        row = log.signals.index((one.subsystem, one.signal))
+        values[row] = one.undone(values[row], log.links)
+    return replace(log, values=values)
+
+
+def _filter_of(output: Array, inputs: Array, links: Array, label: str) -> list[float] | None:
+    spectrum = Spectrum(output, inputs, links)
+    if spectrum.magnification < _thresholds.NOTCHED:
+        return None
+    taps = spectrum.usual_filter(may_share=rows_late(output[None], inputs, links) > 0)
+    if not taps and (fall := spectrum.fall()) > _thresholds.STEEP:
+        raise NoCertificate(
+            f"{label} was smoothed by a filter that cannot be undone: it falls off by {fall:.0f} dB in an octave, with "
+            f"no sensor noise; {_RAW}, or set `log: {{screen: false}}` if that filter also runs under control"
+        )
+    return taps
+
+
+def _is_sparse(output: Array, links: Array) -> bool:
+    """Whether most of its samples start no transition, as the next is unknown."""
+    known = np.isfinite(output)
+    starts = known[:-1] & (links == LINKED)
+    return bool(starts.sum() >= FEWEST and 2 * np.count_nonzero(starts & known[1:]) < starts.sum())
+
+
+def _without_sentinels(values: Array) -> Array:
+    values = values.copy()
+    for first, last in signals.sentinels(values):
+        values[first : last + 1] = np.nan
+    return values

@@ -1,0 +1,120 @@
+"""Recognising inputs that were logged rows after they acted, so that the outputs move before them.
+
+Feedback also ties an output to the inputs of the same row and of later ones. Two things tell it from a shift. It
+opposes the plant, so the early move has the other sign than the later ones. And its cause is the output's noise, so
+the input is the mixture of two sources, and is the more Gaussian for it (as in LiNGAM, of Shimizu and others).
+"""
+
+import numpy as np
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array, triangle
+from dhinf_ros._data.transitions import LINKED, centred
+from dhinf_ros._identification.statistics.lagged import (
+    LAGS,
+    MOST_ROWS,
+    RIDGE,
+    ROWS_PER_TERM,
+    LinearRegression,
+    lag_count,
+    lagged,
+    whole_rows,
+)
+
+
+def rows_late(outputs: Array, inputs: Array, links: Array) -> int:
+    """The fewest rows by which the `inputs` must move up, for no output to move before them. It is at most `LAGS`.
+
+    Args:
+        outputs: As (outputs, samples), and NaN where unknown. So are the `inputs`.
+    """
+    outputs, inputs = (signals[centred(signals)[0].any(axis=1)] for signals in (outputs, inputs))
+    values = np.vstack([outputs, inputs])
+    lags = lag_count(len(links) // 2, len(values) + len(inputs))
+    if not len(outputs) or not len(inputs) or len(links) < 2 * lags:
+        return 0
+    rows = whole_rows(values, links == LINKED, values, 2 * lags)[-MOST_ROWS:] + 1 - lags
+    if len(rows) < 2 * ROWS_PER_TERM * max(lags * (len(values) + len(inputs)), LAGS):
+        return 0
+    values = centred(values)[0]
+    leads = _Leads(values / values.std(axis=1, keepdims=True), len(outputs), rows, lags)
+    early = [lead for lead in range(lags) if leads.evidence[lead] > _thresholds.EARLY]
+    opposed = any(leads.opposes(lead) for lead in early)
+    for lead in reversed(early):
+        direction = leads.direction(lead)
+        is_cause = direction > _thresholds.EARLY or (direction > -_thresholds.EARLY and not opposed)
+        if is_cause and leads.goes_on(lead):
+            return lead + 1
+    return 0
+
+
+class _Leads:
+    """Regressions of the first `n` of the `values` on the past of all, and on the inputs up to some *lead* ahead.
+
+    Attributes:
+        evidence: For each lead, the most that one output has for the inputs there, beside all earlier ones.
+    """
+
+    def __init__(self, values: Array, n: int, rows: Array, lags: int) -> None:
+        self._n = n
+        self._m = m = len(values) - n
+        self._lags = lags
+        past = lagged(values, rows, range(1, lags + 1)).reshape(-1, len(rows))
+        ahead = lagged(values[n:], rows, range(0, -lags, -1)).swapaxes(0, 1).reshape(-1, len(rows))
+        self._terms = np.vstack([past, np.ones(len(rows)), ahead])
+        self._outputs = values[:n, rows]
+        size = len(self._terms)
+        ridge = np.sqrt(RIDGE * len(rows)) * np.eye(size, size + n)
+        upper = triangle(np.vstack([np.vstack([self._terms, self._outputs]).T, ridge]))
+        left = np.cumsum(upper[::-1, size:] ** 2, axis=0)[::-1][len(past) + 1 : size + 1 : m]
+        left += len(rows) * _thresholds.LEAST_NOISE**2
+        self.evidence = (len(rows) - size) * np.log(left[:-1] / left[1:]).max(axis=1) - m
+
+    def direction(self, lead: int) -> float:
+        """The evidence that the inputs at this lead move the outputs, against the other way round."""
+        y, u = self._news(lead)
+        ways, _, parts = np.linalg.svd(y @ u.T)
+        y, u = ways[:, 0] @ y, parts[0] @ u
+        share = y @ u
+        return float(2 * len(y) * (_entropy(y) + _entropy(u - share * y) - _entropy(u) - _entropy(y - share * u)))
+
+    def goes_on(self, lead: int) -> bool:
+        """Whether the outputs' answer to a step, if it starts at this lead, keeps the direction of that start."""
+        response = self._step_response(lead + 1)
+        return bool(np.sum(response[0] * response[1:].mean(axis=0)) > 0)
+
+    def opposes(self, lead: int) -> bool:
+        """Whether the early move is against the answer of the plant as logged, as under negative feedback."""
+        early = self._step_response(lead + 1)[0]
+        return bool(np.sum(early * self._step_response(0).mean(axis=0)) < 0)
+
+    def _regression(self, leads: int) -> LinearRegression:
+        return LinearRegression(self._terms[: len(self._terms) - (self._lags - leads) * self._m])
+
+    def _news(self, lead: int) -> tuple[Array, Array]:
+        """What the earlier values leave of the outputs, and of the inputs at this lead, each in rows of unit length."""
+        earlier = self._regression(lead)
+        left = earlier.residuals(self._outputs), earlier.residuals(self._terms[len(earlier.gram) :][: self._m])
+        y, u = (one / np.maximum(np.linalg.norm(one, axis=1, keepdims=True), 1e-300) for one in left)
+        return y, u
+
+    def _step_response(self, leads: int) -> Array:
+        """Of the model with so many leads, from its first lag on, as (lags, outputs, inputs)."""
+        n, m, lags = self._n, self._m, self._lags
+        M = self._regression(leads).coefficients(self._outputs)
+        past = M[:, : (n + m) * lags].reshape(n, n + m, lags)
+        ahead = M[:, (n + m) * lags + 1 :].reshape(n, leads, m).swapaxes(1, 2)[..., ::-1]
+        driven = np.cumsum(np.concatenate([ahead, past[:, n:]], axis=-1), axis=-1)
+        response = np.zeros((max(lags // 2, 2), n, m))
+        for k in range(len(response)):
+            response[k] = driven[..., min(k, driven.shape[-1] - 1)]
+            response[k] += sum(past[:, :n, lag] @ response[k - 1 - lag] for lag in range(k))
+        return response
+
+
+def _entropy(values: Array) -> float:
+    """Vasicek's estimate from the spacings, up to a constant."""
+    ordered = np.sort(values)
+    window = int(np.sqrt(len(values)))
+    spacings = np.pad(ordered, (0, window), "edge")[window:] - np.pad(ordered, (window, 0), "edge")[:-window]
+    return float(np.log(np.maximum(spacings, 1e-9)).mean())

@@ -15,7 +15,7 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import LINKED, centred
-from dhinf_ros._identification.statistics.lagged import LAGS, MOST_ROWS, ROWS_PER_TERM, lagged
+from dhinf_ros._identification.statistics.lagged import LAGS, ROWS_PER_TERM, lagged
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, Shrunk, shrunk_fit
 
 FEWEST = 40  # known samples
@@ -24,7 +24,9 @@ _VAGUE = 1e-10  # the precision of a state that nothing else tells of
 _LOG_RATIOS = (-8.0, 14.0)  # of the variances of v and w; beyond them, one of the two no longer counts
 _STEP = 1e-7  # for a slope
 _ITERATIONS = 40
-_NEEDED = 0.05  # the share of a coefficient that the data must determine, for its lag to stay in the search
+_CLEAR = 14.0  # evidence for a pair of lags; chance gives it to one in a thousand
+_MASK = 1.0
+_NEEDED = 0.3  # the share of a coefficient that the data must determine, for its lag to stay in the search
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,6 @@ class Bridge:
 
     def __init__(self, output: Array, inputs: Array, links: Array) -> None:
         self._output = output
-        self._links = links
-        self._inputs = inputs
         is_known = np.isfinite(output)
         moving = [row for row in inputs if 2 * np.isfinite(row).sum() > len(row) and np.nanstd(row) > 0]
         inputs = np.reshape(moving, (-1, len(output)))
@@ -104,42 +104,39 @@ class Bridge:
 
     def fitted(self) -> list[float]:
         """The parameters of the likeliest order. Each order starts from the one below, with one more pole."""
-        if len(self._output) > MOST_ROWS and (recent := self._recent()).usable:
-            return recent.fitted()
         best = np.array([0.0])
         least = np.inf
         for order in range(1, _thresholds.HIGHEST_ORDER + 1):
             pole = 0.9 if order == 1 else 0.5
-            parameters = np.r_[np.convolve(np.r_[1, best[:-1]], [1, -pole])[1:], best[-1] + 1]
+            parameters = np.r_[np.convolve(np.r_[1, best[:-1]], [1, -pole])[1:], max(best[-1], 0) + 1]
             parameters = self._descended(self._descended(parameters))
             cost = self._deviance(parameters) + order * np.log(len(self._known))
-            if cost < least:
-                best = parameters
-                least = cost
-            else:
+            if cost > least:
                 break
+            best = parameters
+            least = cost
         return [float(f"{one:.10g}") for one in best]
 
     def drawn(self, parameters: Sequence[float], rng: np.random.Generator, is_rival: bool = False) -> Array:
-        """The output with its unknown samples drawn. For a rival, so is B, which is otherwise the likeliest."""
-        smoother = self._smoother(np.array(parameters))
-        fit, sizes = self._numerator(smoother)
-        deviation = np.sqrt(fit.noise[0, 0])
-        B = (fit.M + is_rival * deviation * rng.standard_normal(len(fit.F)) @ fit.F) / sizes
-        # The likeliest states of data with fresh noises are a draw from the posterior.
-        drive = B @ self._terms + deviation * rng.standard_normal(len(self._rows))
-        v = deviation * np.sqrt(smoother.ratio) * rng.standard_normal((2, len(self._output)))
-        (x,) = smoother.states(drive, self._y[None] + v[0, self._known])
-        filled = np.where(self._enclosed(), self._mean + self._spread * (x + v[1]), np.nan)
-        return np.where(np.isfinite(self._output), self._output, filled)
+        """The output with its unknown samples drawn. For a rival, so is B.
 
-    def _recent(self) -> "Bridge":
-        count = max(MOST_ROWS, len(self._output) - self._known[-min(len(self._known), ROWS_PER_TERM * FEWEST)])
-        if count >= len(self._output):
-            count = 0
-        return Bridge(
-            self._output[-count:] if count else self._output[:0], self._inputs[:, -count:], self._links[1 - count :]
-        )
+        Otherwise B has only the lags that the log clearly shows, as any other would pass for a fact once it is drawn.
+        """
+        smoother = self._smoother(np.array(parameters))
+        fit, size, kept = self._numerator(smoother, only_clear=not is_rival)
+        deviation = np.sqrt(fit.noise[0, 0])
+        B = (fit.M + is_rival * deviation * rng.standard_normal(len(fit.F)) @ fit.F) / size
+        # The likeliest states of noises alone are the smoother's errors, so adding them makes a draw.
+        w = deviation * rng.standard_normal((1, len(self._rows)))
+        v = deviation * np.sqrt(smoother.ratio) * rng.standard_normal((2, len(self._output)))
+        (doubt,) = smoother.states(w, v[:1, self._known])
+        (x,) = smoother.states(B @ self._terms[kept], self._y[None])
+        enclosed = self._enclosed()
+        y = np.where(enclosed, x + doubt + v[1], np.nan)
+        y = np.where(np.isfinite(self._output), (self._output - self._mean) / self._spread, y)
+        # The model is least sure of the highest frequencies, and a design must not count on a sensor better than that.
+        lacking = _MASK * np.mean(doubt[enclosed] ** 2) - deviation**2 * smoother.ratio
+        return np.asarray(self._mean + self._spread * (y + np.sqrt(max(lacking, 0)) * rng.standard_normal(len(y))))
 
     def _enclosed(self) -> Array:
         """The samples between two known ones that no gap separates, and that are not unusually far apart."""
@@ -174,18 +171,29 @@ class Bridge:
         errors = smoother.errors(np.vstack([terms, np.zeros(len(self._rows))]), outputs)
         return -errors[:-1], errors[-1]
 
-    def _numerator(self, smoother: _Smoother) -> tuple[Shrunk, Array]:
-        """The fit of B and c, each times its entry of the sizes. Their priors remove the lags that have no effect."""
+    def _numerator(self, smoother: _Smoother, only_clear: bool = False) -> tuple[Shrunk, float, Array]:
+        """The fit of B and c times a size, that size, and the terms that it has. Priors shrink those of no effect."""
         Z, target = self._whitened(smoother, self._terms)
-        sizes = np.full(len(Z), np.sqrt(np.sum(Z**2) / len(Z) / len(self._known)))
-        return shrunk_fit(Z / sizes[:, None], target[None], self._groups, len(self._known)), sizes
+        size = float(np.sqrt(np.sum(Z**2) / len(Z) / len(self._known)))
+        kept = np.ones(len(Z), dtype=bool)
+        fit = shrunk_fit(Z / size, target[None], self._groups, len(self._known))
+        if only_clear:
+            covariance = fit.F.T @ fit.F * fit.noise[0, 0]
+            for group in np.unique(self._groups[:-1]):
+                own = self._groups == group
+                kept[own] = fit.M[0, own] @ np.linalg.solve(covariance[own][:, own], fit.M[0, own]) > _CLEAR
+            kept[: -1 - _ALIKE] |= kept[_ALIKE:-1] & (
+                np.arange(_ALIKE, len(Z) - 1) % self._span >= _ALIKE
+            )  # a weak onset
+            fit = shrunk_fit(Z[kept] / size, target[None], self._groups[kept], len(self._known))
+        return fit, size, kept
 
     def _deviance(self, parameters: Array) -> float:
         """Minus twice the log of the marginal likelihood, up to a constant."""
         smoother = self._smoother(parameters)
-        fit, sizes = self._numerator(smoother)
+        fit, size, _ = self._numerator(smoother)
         # That of the fit counts each of its errors as a sample, and has the constant in units of its size.
-        of_B = fit.deviance - len(self._rows) * np.log(fit.noise[0, 0]) + 2 * np.log(sizes[-1])
+        of_B = fit.deviance - len(self._rows) * np.log(fit.noise[0, 0]) + 2 * np.log(size)
         # Each further state at the start of a stretch is vague, and takes one sample to fix.
         starts = (len(parameters) - 1) * np.count_nonzero(np.diff(self._rows, prepend=-1) > 1)
         vague = (len(self._output) - len(self._rows) - starts) * np.log(_VAGUE)
@@ -195,11 +203,11 @@ class Bridge:
         """Likelier parameters, under the priors of B that suit the `start`."""
         from scipy.optimize import minimize
 
-        fit, sizes = self._numerator(self._smoother(start))
+        fit, size, _ = self._numerator(self._smoother(start))
         needed = fit.effective > _NEEDED
         terms = self._terms[needed]
         places = np.searchsorted(np.unique(self._groups[:-1]), self._groups[:-1])
-        prior = (np.r_[fit.precisions[places], 0] * sizes**2)[needed]
+        prior = (np.r_[fit.precisions[places], 0] * size**2)[needed]
 
         def cost(smoother: _Smoother, B: Array) -> float:
             squares = np.sum(smoother.errors(B[None] @ terms, self._y[None]) ** 2) + prior @ B**2
@@ -215,5 +223,5 @@ class Bridge:
             return here, (np.array(beside) - here) / _STEP
 
         bounds = [(-8.0, 8.0)] * (len(start) - 1) + [_LOG_RATIOS]
-        options = {"maxiter": _ITERATIONS, "ftol": 1e-6}
+        options = {"maxiter": _ITERATIONS, "ftol": 1e-5}
         return np.asarray(minimize(with_slope, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)

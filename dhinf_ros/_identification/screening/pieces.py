@@ -140,4 +140,5 @@ class _Differences:
         changes /= changes.std(axis=1, keepdims=True) + np.abs(changes.mean(axis=1, keepdims=True))
         left = lagged_regression(changes, rows, dict.fromkeys(range(len(changes)), range(span))).residuals(differences)
         of_rounding = max(self._rounding, self._step) ** 2 / 4 * (self._order > 1)
-        return bool(np.mean(left[bent] ** 2) < (1 - _NEARLY_ALL) * np.mean(differences[bent] ** 2) + of_rounding)
+        share = 1 - _NEARLY_ALL if is_periodic else _thresholds.LEAST_NOISE**2
+        return bool(np.mean(left[bent] ** 2) < share * np.mean(differences[bent] ** 2) + of_rounding)

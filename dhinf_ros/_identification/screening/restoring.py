@@ -1,7 +1,7 @@
 """Undoing what loggers, historians and spreadsheets do to whole columns, before any cell is judged.
 
-What was done is recognised in a subsystem's own signals, so its neighbours find the same. The true samples are then
-recovered, and all others are unknown. Where too few whole transitions remain, for whatever reason, they are bridged.
+The true samples are recovered, and all others are unknown. Where that leaves few whole transitions, or where a slow
+sensor or many gaps did, the unknown samples are bridged.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,18 +13,18 @@ from pydantic import Field
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
-from dhinf_ros._data.neighborhood import part_of
 from dhinf_ros._data.transitions import LINKED, Log, delayed
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.screening import readings, signals
 from dhinf_ros._identification.screening.bridge import FEWEST, Bridge
 from dhinf_ros._identification.screening.pieces import Pieces, pieces_of, true_samples
 from dhinf_ros._identification.screening.shifts import rows_late
-from dhinf_ros._identification.screening.smoothing import Spectrum, unfiltered
+from dhinf_ros._identification.screening.smoothing import Spectrum, Unfilter
 from dhinf_ros._network.model import Network, Signal
 from dhinf_ros._network.validation import Stored
 
 _RIVALS = 2
+_ENOUGH = 1500  # true samples
 _FILLED = {
     "held": "only repeats its last reading between true samples",
     "lines": "was interpolated or compressed, with straight lines between true samples",
@@ -41,7 +41,8 @@ class Processing(Stored):
         rows: The period of the true samples, or 0 if they have none. For a `late` input, by how much it moves up.
         taps: Those of the filter by which an output was `smoothed`.
         floor: The deviation of the noise on a `noisy` input.
-        model: The parameters of the bridge over an output's unknown samples, from these `inputs`.
+        model: The parameters of the bridge over an output's unknown samples.
+        inputs: The signals from which that bridge, or the undoing of that filter, predicts the output.
     """
 
     subsystem: str
@@ -53,14 +54,14 @@ class Processing(Stored):
     model: list[float] = Field(default_factory=list)
     inputs: list[Signal] = Field(default_factory=list)
 
-    def undone(self, values: Array, links: Array) -> Array:
-        """The column's true samples, and NaN for the others."""
+    def undone(self, values: Array, inputs: Array, links: Array) -> Array:
+        """The column's true samples, and NaN for the others. `inputs` (inputs, samples) are those that drive it."""
         values = _without_sentinels(values)
         match self.kind:
             case "held" | "lines" | "splines":
                 return np.where(true_samples(values, Pieces(self.kind, self.rows)), values, np.nan)
             case "smoothed":
-                return unfiltered(values, links, self.taps)
+                return Unfilter(values, inputs, links).undone(self.taps)
             case "noisy":
                 return readings.steps_of(values, self.floor)
             case "late":
@@ -82,30 +83,37 @@ class Processing(Stored):
 
 
 def recognised(network: Network, log: Log, name: str) -> list[Processing]:
-    """In the order in which it is undone, and with no bridges yet. Raises `NoCertificate` for what cannot be."""
+    """What was done to a subsystem's columns, in the order in which it is undone, and with no bridges yet.
+
+    The `log` is its part, with or without its neighbours. Raises `NoCertificate` for what cannot be undone.
+    """
     own = network.structures[name]
-    log = part_of(network, log, name, alone=True)
-    values = np.array([_without_sentinels(row) for row in log.values])
-    outputs, inputs = values[: own.n], values[own.n :]
+    columns = [(name, signal) for signal in own.states + own.inputs]
+    columns += [signal for signal in _driving(network, log) if signal not in columns]
+    values = np.array([_without_sentinels(row) for row in log.of(columns)])
+    outputs, inputs, driving = values[: own.n], values[own.n : own.n + own.m], values[own.n :]
     found = []
 
     def undo(row: int, **how: object) -> None:
-        found.append(Processing.model_validate({"subsystem": name, "signal": log.signals[row][1]} | how))
-        values[row] = found[-1].undone(values[row], log.links)
+        found.append(Processing.model_validate({"subsystem": name, "signal": columns[row][1]} | how))
+        values[row] = found[-1].undone(values[row], driving, log.links)
 
     for row, output in enumerate(outputs):
         if _is_sparse(output, log.links):
             undo(row, kind="sparse")
-        elif pieces := pieces_of(output, inputs):
+        elif pieces := pieces_of(output, driving):
             undo(row, kind=pieces.filling, rows=pieces.period)
-        elif taps := _filter_of(output, inputs, log.links, f"{name}: {own.states[row]}"):
-            undo(row, kind="smoothed", taps=taps)
-    whole = outputs[[not _is_sparse(output, log.links) for output in outputs]]
-    if late := rows_late(whole, inputs, log.links):
-        for row in range(own.n, len(values)):
-            undo(row, kind="late", rows=late + own.input_delay)
-    for which, command in enumerate(inputs if len(whole) else ()):
-        if (floor := readings.noise_floor(command)) and readings.is_reading(whole, inputs, log.links, which, floor):
+    whole = [row for row, state in enumerate(own.states) if all(one.signal != state for one in found)]
+    late = rows_late(outputs[whole], inputs, log.links)
+    for row in whole:
+        if taps := _filter_of(Spectrum(outputs[row], driving, log.links), late > 0, f"{name}: {own.states[row]}"):
+            undo(row, kind="smoothed", taps=taps, inputs=columns[own.n :])
+    if late and (late := rows_late(outputs[whole], inputs, log.links)):  # a centred filter looks like a shift too
+        for which in range(own.m):
+            undo(own.n + which, kind="late", rows=late + own.input_delay)
+    for which, command in enumerate(inputs if whole else ()):
+        floor = readings.noise_floor(command)
+        if floor and readings.is_reading(outputs[whole], driving, log.links, which, floor):
             undo(own.n + which, kind="noisy", floor=floor)
     return found
 
@@ -113,10 +121,13 @@ def recognised(network: Network, log: Log, name: str) -> list[Processing]:
 def with_bridges(network: Network, log: Log, found: Sequence[Processing]) -> list[Processing]:
     """With a model for each output that lost samples, from all the inputs and exogenous signals in the `log`."""
     log = _undone(log, found)
-    inputs = [signal for signal in log.signals if network.kind_of(signal) != "state"]
+    inputs = _driving(network, log)
 
     def bridged(one: Processing) -> Processing:
-        bridge = Bridge(log.of([(one.subsystem, one.signal)])[0], log.of(inputs), log.links)
+        (output,) = log.of([(one.subsystem, one.signal)])
+        # The newest samples are enough for the poles.
+        first = np.flatnonzero(np.isfinite(output))[-_ENOUGH:].min(initial=len(output) - 1)
+        bridge = Bridge(output[first:], log.of(inputs)[:, first:], log.links[first:])
         if not bridge.usable:
             raise NoCertificate(
                 f"{one.subsystem}: {one.signal} {_FILLED[one.kind]}, and fewer than {FEWEST} samples are left; {_RAW}"
@@ -150,15 +161,19 @@ def _undone(log: Log, found: Sequence[Processing]) -> Log:
     values = log.values.copy()
     for one in found:
         row = log.signals.index((one.subsystem, one.signal))
-        values[row] = one.undone(values[row], log.links)
+        values[row] = one.undone(values[row], log.of(list(filter(log.holds, one.inputs))), log.links)
     return replace(log, values=values)
 
 
-def _filter_of(output: Array, inputs: Array, links: Array, label: str) -> list[float] | None:
-    spectrum = Spectrum(output, inputs, links)
-    if spectrum.magnification < _thresholds.NOTCHED:
+def _driving(network: Network, log: Log) -> list[Signal]:
+    return [signal for signal in log.signals if network.kind_of(signal) != "state"]
+
+
+def _filter_of(spectrum: Spectrum, is_early: bool, label: str) -> list[float] | None:
+    """`is_early` says that the outputs move before the inputs, which a centred filter explains as well as a shift."""
+    if spectrum.magnification < _thresholds.NOTCHED and not is_early:
         return None
-    taps = spectrum.usual_filter(may_share=rows_late(output[None], inputs, links) > 0)
+    taps = spectrum.usual_filter(may_share=is_early)
     if not taps and (fall := spectrum.fall()) > _thresholds.STEEP:
         raise NoCertificate(
             f"{label} was smoothed by a filter that cannot be undone: it falls off by {fall:.0f} dB in an octave, with "

@@ -1,11 +1,11 @@
 """From a log to the data that each subsystem learns from.
 
 A subsystem judges its neighbours' signals on those alone, and its own in the light of theirs. So it needs no more than
-its neighbourhood's log, and a node finds the same as a design offline. Only the actuators' maps and the rough stretches
-are exchanged, as those show only beside all of a subsystem's neighbours.
+its neighbourhood's log, and a node finds the same as a design offline. Only what was done to whole columns, the
+actuators' maps and the rough stretches are exchanged, as those show only beside all of a subsystem's neighbours.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -65,7 +65,8 @@ def screened(
         return data
     alone = len(data) < len(network.names)
     searched = []
-    done_to = cache(lambda name: recognised(network, log, name) if network.subsystems[name].noise.estimated else [])
+    estimated = [name for name in data if network.subsystems[name].noise.estimated]
+    done_to = yield from _shared_processing(site, network, log, estimated, alone)
     neighbor = cache(lambda name: _own_signals(network, log, name, done_to(name)))
 
     def find_cells(name: str) -> SubsystemScreen:
@@ -85,7 +86,7 @@ def screened(
         _require_rich_inputs(network, screen, name)
         return screen
 
-    screens = for_each([name for name in data if network.subsystems[name].noise.estimated], find_cells, alone)
+    screens = for_each(estimated, find_cells, alone)
     maps = yield from _shared_maps(site, network, screens, kept or {}, alone)
     for other in {other for name in searched for other in network.graph[name]}:
         neighbor(other).take_maps(maps)
@@ -126,7 +127,7 @@ def nonlinearity_in(network: Network, log: Log, name: str) -> Nonlinearity | Non
 
 
 def _own_signals(network: Network, log: Log, name: str, found: Sequence[Processing] = ()) -> SubsystemScreen:
-    """A subsystem as its neighbours see it, with the wrong cells left out. Its true samples need no bridge for that."""
+    """A subsystem as its neighbours see it, with the wrong cells left out. Nothing is bridged for that."""
     screen = SubsystemScreen(network, part_of(network, log, name, alone=True), name, found)
     with suppress(NoCertificate):  # it speaks for itself
         screen.find_cells()
@@ -142,6 +143,29 @@ def _require_rich_inputs(network: Network, screen: SubsystemScreen, name: str) -
                 f"{name}: too little excitation: {signal} is no more than one or two sines, which many "
                 "plants would answer alike; record again with steps of random length"
             )
+
+
+def _shared_processing(
+    site: Site, network: Network, log: Log, names: Sequence[str], alone: bool
+) -> Steps[Callable[[str], list[Processing]]]:
+    """Gives what was done to the columns of any of these subsystems, or of a neighbour."""
+    names = names if network.keys.log.screen else []
+    found = for_each(names, lambda name: recognised(network, part_of(network, log, name), name), alone)
+    documents = dict.fromkeys(site.hosted)
+    for name, own in found.items():
+        record = Screening(checksum=checksum(part_of(network, log, name, alone=True)), processing=own)
+        documents[name] = record.model_dump(exclude_defaults=True)
+    shared = yield from site.share_documents(documents)
+
+    @cache
+    def done_to(name: str) -> list[Processing]:
+        own = part_of(network, log, name, alone=True)
+        if shared.get(name) and (theirs := Screening(**shared[name])).checksum == checksum(own):
+            return theirs.processing
+        # It learns nothing this time, or from other experiments.
+        return recognised(network, own, name) if network.subsystems[name].noise.estimated else []
+
+    return done_to
 
 
 def _shared_maps(

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, rms
 from dhinf_ros._data.transitions import LINKED, centred
 from dhinf_ros._identification.screening.pieces import resolution
 from dhinf_ros._identification.screening.signals import spans_of
@@ -28,6 +28,7 @@ _WIDEST = 15  # samples
 _FREQUENCIES = 1 << 14
 _EXACT = 1e-6  # of an output's spread; a prediction with less error is that of a plant with no noise
 _OCTAVES = 0.4 / 2 ** np.arange(4)  # where each starts, in shares of the highest frequency
+_LAGS = range(-LAGS, _thresholds.LONGEST_DEAD_TIME + LAGS)
 _SEGMENT = 256  # samples
 _LEAST_DAMPING = 1e-9  # of the inverse, which has no limit where the filter's gain is zero
 
@@ -69,12 +70,11 @@ class Spectrum:
         Unless it `may_share` a notch with the inputs, one that does is not tried.
         """
         # The inputs may have notches of their own, so all that they explain is taken out, before and after.
-        lags = range(-LAGS, _thresholds.LONGEST_DEAD_TIME + LAGS)
-        around = whole_rows(self._output[None], self._links == LINKED, self._output[None], len(lags) + _WIDEST)
+        around = whole_rows(self._output[None], self._links == LINKED, self._output[None], len(_LAGS) + _WIDEST)
         rows = around - _WIDEST
-        if len(rows) < ROWS_PER_TERM * (len(lags) * len(self._inputs) + LAGS):
+        if len(rows) < ROWS_PER_TERM * (len(_LAGS) * len(self._inputs) + LAGS):
             return None
-        driven = lagged_regression(self._inputs, rows, dict.fromkeys(range(len(self._inputs)), lags))
+        driven = lagged_regression(self._inputs, rows, dict.fromkeys(range(len(self._inputs)), _LAGS))
         spread = self._output[rows].std()
 
         def variance(values: Array) -> float:
@@ -85,11 +85,13 @@ class Spectrum:
         if as_logged < _EXACT**2:
             return None
 
+        inverse_filter = Unfilter(self._output, self._inputs, self._links)
+
         def evidence(taps: Array) -> float:
             gain = np.abs(np.fft.rfft(taps, _FREQUENCIES))
             roughness = np.abs(np.fft.rfft([1, -1], _FREQUENCIES)) ** 2
-            inverse = np.maximum(gain, 1 / _FREQUENCIES) / (gain**2 + _damping(self._output) * roughness)
-            undone = variance(unfiltered(self._output, self._links, taps.tolist()))
+            inverse = np.maximum(gain, 1 / _FREQUENCIES) / (gain**2 + inverse_filter.damping * roughness)
+            undone = variance(inverse_filter.undone(taps.tolist()))
             return float(len(rows) * (np.log(as_logged / undone) + 2 * np.log(inverse).mean()))
 
         filters = [taps for taps in _usual_filters() if may_share or not self._shares_notch(taps)]
@@ -98,7 +100,7 @@ class Spectrum:
         if max(scores, default=0) < _thresholds.DECISIVE:
             return None
         taps: list[float] = filters[int(np.argmax(scores))].tolist()
-        undone = Spectrum(unfiltered(self._output, self._links, taps), self._inputs, self._links)
+        undone = Spectrum(inverse_filter.undone(taps), self._inputs, self._links)
         return None if undone.magnification > _thresholds.NO_FLOOR else taps
 
     def fall(self) -> float:
@@ -125,29 +127,48 @@ class Spectrum:
         return bool(np.any(np.abs(np.polyval(taps, notches)) < _EXACT))
 
 
-def unfiltered(values: Array, links: Array, taps: Sequence[float]) -> Array:
-    """The smoothest signal of which the `values` are the centred filter, up to their rounding.
+class Unfilter:
+    """Undoes a centred filter on an `output` (samples,). What a notch took out comes from the `inputs`, as far as they
+    explain it.
 
-    It is unknown where the filter reached over an end or a gap, as each tool has its own way with those.
+    Attributes:
+        damping: That of Wiener's inverse: the power of the rounding, over that of the output's steps.
     """
-    from scipy.linalg import solveh_banded
 
-    count = len(values)
-    width = len(taps)
-    half = width // 2
-    (deviations,), (mean,) = centred(values[None])
-    whole = np.convolve(np.isfinite(values), np.ones(width), "valid") == width
-    whole &= np.convolve(links == LINKED, np.ones(width - 1), "valid") == width - 1
-    bands = np.zeros((width, count))
-    for later, weight in enumerate(taps):
-        for earlier in range(later + 1):
-            bands[later - earlier, earlier : earlier + len(whole)] += weight * taps[earlier] * whole
-    bands[:2] += _damping(values) * np.array([[2], [-1]])
-    pull = np.convolve(deviations[half : half + len(whole)] * whole, taps)
-    known = np.r_[np.zeros(half, bool), whole, np.zeros(width - 1 - half, bool)]
-    return np.where(known, mean + solveh_banded(bands, pull, lower=True), np.nan)
+    def __init__(self, output: Array, inputs: Array, links: Array) -> None:
+        self._output = output
+        self._links = links
+        self.damping = max(resolution(output) ** 2 / 12 / float(np.nanvar(np.diff(output))), _LEAST_DAMPING)
+        steps = np.nan_to_num(np.diff(inputs))
+        self._steps = steps[steps.any(axis=1)] / rms(steps[steps.any(axis=1)])[:, None]
+        rows = whole_rows(output[None], links == LINKED, output[None], len(_LAGS) + _WIDEST)[-MOST_ROWS:] - _WIDEST
+        self._rows = rows
+        self._driven = lagged_regression(self._steps, rows, dict.fromkeys(range(len(self._steps)), _LAGS))
 
+    def undone(self, taps: Sequence[float]) -> Array:
+        """It is unknown where the filter reached over an end or a gap, as each tool has its own way with those."""
+        alone = self._smoothest(self._output, taps)
+        weights = self._driven.coefficients(np.diff(alone)[self._rows])[:-1].reshape(-1, len(_LAGS))
+        driven = np.zeros(len(alone))
+        for steps, response in zip(self._steps, weights, strict=True):
+            driven[1:] += np.cumsum(np.convolve(steps, response)[LAGS:][: len(steps)])
+        smoothed = np.convolve(driven, taps)[(len(taps) - 1) // 2 :][: len(driven)]
+        return np.asarray(driven + self._smoothest(self._output - smoothed, taps))
 
-def _damping(values: Array) -> float:
-    """That of Wiener's inverse: the power of the rounding, over that of the signal's steps."""
-    return max(resolution(values) ** 2 / 12 / float(np.nanvar(np.diff(values))), _LEAST_DAMPING)
+    def _smoothest(self, values: Array, taps: Sequence[float]) -> Array:
+        """The smoothest signal of which the `values` are the centred filter, up to their rounding."""
+        from scipy.linalg import solveh_banded
+
+        width = len(taps)
+        half = width // 2
+        (deviations,), (mean,) = centred(values[None])
+        whole = np.convolve(np.isfinite(values), np.ones(width), "valid") == width
+        whole &= np.convolve(self._links == LINKED, np.ones(width - 1), "valid") == width - 1
+        bands = np.zeros((width, len(values)))
+        for later, weight in enumerate(taps):
+            for earlier in range(later + 1):
+                bands[later - earlier, earlier : earlier + len(whole)] += weight * taps[earlier] * whole
+        bands[:2] += self.damping * np.array([[2], [-1]])
+        pull = np.convolve(deviations[half : half + len(whole)] * whole, taps)
+        known = np.r_[np.zeros(half, bool), whole, np.zeros(width - 1 - half, bool)]
+        return np.where(known, mean + solveh_banded(bands, pull, lower=True), np.nan)

@@ -23,7 +23,7 @@ FLAT = 0.1  # of the steepest slope; the inverse of a weaker piece would magnify
 SWITCHING = 0.2  # of an actuator's whole rise, within a piece too narrow to resolve; such a jump makes a loop hunt
 NOTCHED = 3.0  # times, that a prediction magnifies a sine in an output; with a sensor's noise it seldom does more
 NO_FLOOR = 10.0  # the same; only an output with no sensor noise at all gets there
-WORTH_A_TAP = 10.0  # evidence, for each row that a filter spans
+NOTCH = 10.0  # evidence for a filter; each of its notches gives about 30, and costs more if it is not there
 STEEP = 36.0  # decibels in an octave, as behind six lags; a sensor's noise ends a plant's fall long before
 EARLY = 25.0  # evidence that an output moves before an input; five deviations, for the best of eight rows
 

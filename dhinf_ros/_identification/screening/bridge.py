@@ -72,11 +72,13 @@ class Bridge:
     """An output (samples,) and the `inputs` (inputs, samples) around it, both NaN where unknown.
 
     A model's `parameters` are the coefficients of A after the first, and then the log of the noises' ratio.
-    `usable` says that there are enough known samples for one.
+    `usable` says that there are enough known samples for one. If the output `drifts` under a wandering load, A has a
+    pole near 1 that the inputs do not excite, so the model is on their changes.
     """
 
-    def __init__(self, output: Array, inputs: Array, links: Array) -> None:
+    def __init__(self, output: Array, inputs: Array, links: Array, drifts: bool = False) -> None:
         self._output = output
+        self._drifts = drifts
         is_known = np.isfinite(output)
         moving = [row for row in inputs if 2 * np.isfinite(row).sum() > len(row) and np.nanstd(row) > 0]
         inputs = np.reshape(moving, (-1, len(output)))
@@ -98,16 +100,18 @@ class Bridge:
         self._spread = output[self._known].std()
         self._y = (output[self._known] - self._mean) / self._spread
         u = centred(inputs)[0] / np.nanstd(inputs, axis=1)[:, None]
+        if drifts:
+            u = np.diff(u, prepend=u[:, :1])
         terms = lagged(u, self._rows, range(1, span + 1)).reshape(-1, len(self._rows))
         self._terms = np.vstack([terms, np.ones(len(self._rows))])
         self._groups = np.r_[(span * np.arange(len(u))[:, None] + np.arange(span) // _ALIKE).ravel(), UNSHRUNK]
 
-    def fitted(self) -> list[float]:
-        """The parameters of the likeliest order. Each order starts from the one below, with one more pole."""
-        best = np.array([0.0])
+    def fitted(self) -> tuple[float, list[float]]:
+        """The deviance and the parameters of the likeliest order. Each order starts from the one below, with one more pole."""
+        best = np.array([-1.0, 2.0] if self._drifts else [0.0])
         least = np.inf
-        for order in range(1, _thresholds.HIGHEST_ORDER + 1):
-            pole = 0.9 if order == 1 else 0.5
+        for order in range(len(best), _thresholds.HIGHEST_ORDER + 1):
+            pole = 0.9 if least == np.inf else 0.5
             parameters = np.r_[np.convolve(np.r_[1, best[:-1]], [1, -pole])[1:], max(best[-1], 0) + 1]
             parameters = self._descended(self._descended(parameters))
             cost = self._deviance(parameters) + order * np.log(len(self._known))
@@ -115,7 +119,7 @@ class Bridge:
                 break
             best = parameters
             least = cost
-        return [float(f"{one:.10g}") for one in best]
+        return least, [float(f"{one:.10g}") for one in best]
 
     def drawn(self, parameters: Sequence[float], rng: np.random.Generator, is_rival: bool = False) -> Array:
         """The output with its unknown samples drawn. For a rival, so is B.

@@ -5,6 +5,7 @@ has such pieces too, but no sharp corners between them. A plant with no noise ma
 explain the corners.
 """
 
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ Filling = Literal["held", "lines", "splines"]
 _ORDERS: dict[Filling, int] = {"held": 1, "lines": 2, "splines": 4}  # of the difference that vanishes
 _FEWEST = 20  # pieces
 _LONGEST_PERIOD = 64
+_LONGEST_PIECE = LAGS  # samples; readings that are closer would share the error of their line
+_NARROW = 0.25  # of a signal's spread
 _SHARP = 5  # times as many differences are far from rounding as near it
 _NEARLY_ALL = 0.95
 _DIGITS = range(3, 8)  # a logger may keep more, but single precision does not
@@ -44,12 +47,24 @@ def pieces_of(values: Array, inputs: Array) -> Pieces | None:
 
 
 def true_samples(values: Array, pieces: Pieces) -> Array:
-    """Which of the `values` the sensor really gave."""
+    """Which of the `values` are readings: the corners, and a few within the long pieces of a compressed column.
+
+    A historian ends a piece when the signal leaves a narrow band, so a long one tells that it stayed there.
+    """
     corners = _Differences(values, pieces.filling).corners
     if pieces.period:
         phases = np.arange(len(values)) % pieces.period
         corners = phases == np.argmax(np.bincount(phases, corners))
+    elif _is_narrow(values, np.flatnonzero(corners)):
+        for first, last in pairwise(np.flatnonzero(corners)):
+            corners[np.linspace(first, last, 2 + (last - first - 1) // _LONGEST_PIECE).round().astype(int)] = True
     return np.asarray(corners & np.isfinite(values))
+
+
+def _is_narrow(values: Array, corners: Array) -> bool:
+    """Whether each corner is usually near the line between those beside it, so that no piece can be far off."""
+    line = np.interp(corners[1::2], corners[::2], values[corners[::2]])
+    return bool(np.median(np.abs(values[corners[1::2]] - line)) < _NARROW * np.nanstd(values))
 
 
 def resolution(values: Array) -> float:

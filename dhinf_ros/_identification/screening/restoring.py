@@ -41,7 +41,7 @@ class Processing(Stored):
         rows: The period of the true samples, or 0 if they have none. For a `late` input, by how much it moves up.
         taps: Those of the filter by which an output was `smoothed`.
         floor: The deviation of the noise on a `noisy` input.
-        model: The parameters of the bridge over an output's unknown samples.
+        model: The parameters of the bridge over an output's unknown samples, and whether that one `drifts`.
         inputs: The signals from which that bridge, or the undoing of that filter, predicts the output.
     """
 
@@ -52,6 +52,7 @@ class Processing(Stored):
     taps: list[float] = Field(default_factory=list)
     floor: float = 0.0
     model: list[float] = Field(default_factory=list)
+    drifts: bool = False
     inputs: list[Signal] = Field(default_factory=list)
 
     def undone(self, values: Array, inputs: Array, links: Array) -> Array:
@@ -127,12 +128,17 @@ def with_bridges(network: Network, log: Log, found: Sequence[Processing]) -> lis
         (output,) = log.of([(one.subsystem, one.signal)])
         # The newest samples are enough for the poles.
         first = np.flatnonzero(np.isfinite(output))[-_ENOUGH:].min(initial=len(output) - 1)
-        bridge = Bridge(output[first:], log.of(inputs)[:, first:], log.links[first:])
-        if not bridge.usable:
+        data = output[first:], log.of(inputs)[:, first:], log.links[first:]
+        if not (bridge := Bridge(*data)).usable:
             raise NoCertificate(
                 f"{one.subsystem}: {one.signal} {_FILLED[one.kind]}, and fewer than {FEWEST} samples are left; {_RAW}"
             )
-        return one.model_copy(update={"model": bridge.fitted(), "inputs": inputs})
+        deviance, model = bridge.fitted()
+        if np.abs(np.roots([1, *model[:-1]])).max() > _thresholds.SLOWEST_POLE:
+            other, drifting = Bridge(*data, drifts=True).fitted()
+            if other < deviance:
+                return one.model_copy(update={"model": drifting, "inputs": inputs, "drifts": True})
+        return one.model_copy(update={"model": model, "inputs": inputs})
 
     return [bridged(one) if one.kind in _FILLED else one for one in found]
 
@@ -145,7 +151,7 @@ def restored(log: Log, found: Sequence[Processing], rival: int = 0) -> Log:
     for one in found:
         if one.model:
             row = log.signals.index((one.subsystem, one.signal))
-            bridge = Bridge(log.values[row], log.of(one.inputs), log.links)
+            bridge = Bridge(log.values[row], log.of(one.inputs), log.links, one.drifts)
             rng = np.random.default_rng([rival, *f"{one.subsystem}/{one.signal}".encode()])
             log.values[row] = bridge.drawn(one.model, rng, bool(rival))
     return log

@@ -5,9 +5,10 @@ and so would a controller. Only a filter's gain is undone. If it was not centred
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, rms
@@ -18,18 +19,18 @@ from dhinf_ros._identification.statistics.lagged import (
     LAGS,
     MOST_ROWS,
     ROWS_PER_TERM,
-    LinearRegression,
-    lagged,
     lagged_regression,
     whole_rows,
 )
 
 _WIDEST = 15  # samples
-_FREQUENCIES = 1 << 14
-_EXACT = 1e-6  # of an output's spread; a prediction with less error is that of a plant with no noise
+_EXACT = 1e-5  # of an output's spread; a prediction with less error leaves no noise in which a notch could show
 _OCTAVES = 0.4 / 2 ** np.arange(4)  # where each starts, in shares of the highest frequency
 _LAGS = range(-LAGS, _thresholds.LONGEST_DEAD_TIME + LAGS)
+_BAND = 1.25  # a level is the mean from a frequency to this multiple of it
 _SEGMENT = 256  # samples
+_KAISER = 16  # its window then leaks less than the digits of a log
+_SMOOTH = 41  # frequencies, over which a plant's spectrum changes little
 _LEAST_DAMPING = 1e-9  # of the inverse, which has no limit where the filter's gain is zero
 
 
@@ -56,89 +57,89 @@ class Spectrum:
         inputs = inputs[inputs.any(axis=1)]
         self._inputs = inputs / inputs.std(axis=1, keepdims=True)
         self.magnification = 0.0
+        self._error = 0.0
         rows = whole_rows(self._output[None], self._links == LINKED, self._output[None], LAGS) + 1
         if len(rows) < 2 * ROWS_PER_TERM * LAGS * (len(inputs) + 1) or not np.ptp(self._output[rows]):
             return
         values = np.vstack([centred(self._output[None])[0] / self._output[rows].std(), self._inputs])
         regression = lagged_regression(values, rows, dict.fromkeys(range(len(values)), range(1, LAGS + 1)))
         weights = regression.coefficients(values[0, rows])[:LAGS]
+        self._error = float(rms(regression.residuals(values[0, rows])))
         self.magnification = float(np.abs(np.fft.rfft(np.r_[1, -weights], 8 * LAGS)).max())
 
     def usual_filter(self, may_share: bool) -> list[float] | None:
-        """The taps of the one whose undoing makes the output decisively likelier, if any.
+        """The taps of the one whose notches the output has, if any.
 
-        Unless it `may_share` a notch with the inputs, one that does is not tried.
+        Inputs that step on a grid have notches too. Unless it `may_share` them with the inputs, those do not count.
         """
-        # The inputs may have notches of their own, so all that they explain is taken out, before and after.
-        around = whole_rows(self._output[None], self._links == LINKED, self._output[None], len(_LAGS) + _WIDEST)
-        rows = around - _WIDEST
-        if len(rows) < ROWS_PER_TERM * (len(_LAGS) * len(self._inputs) + LAGS):
+        if self._stretch.shape[1] < 2 * _SEGMENT or self._error < _EXACT:
             return None
-        driven = lagged_regression(self._inputs, rows, dict.fromkeys(range(len(self._inputs)), _LAGS))
-        spread = self._output[rows].std()
-
-        def variance(values: Array) -> float:
-            left = driven.residuals(lagged(values - values[rows].mean(), rows, range(LAGS + 1)) / spread)
-            return float(np.mean(LinearRegression(left[1:]).residuals(left[0]) ** 2))
-
-        as_logged = variance(self._output)
-        if as_logged < _EXACT**2:
+        output, *inputs = self._stretch
+        rounding = resolution(self._output) ** 2 / 12
+        evidence = _notch_evidence(output, _usual_filters(), rounding)
+        taps = _usual_filters()[int(np.argmax(evidence))]
+        if evidence.max() < _thresholds.NOTCH:
             return None
-
-        inverse_filter = Unfilter(self._output, self._inputs, self._links)
-
-        def evidence(taps: Array) -> float:
-            gain = np.abs(np.fft.rfft(taps, _FREQUENCIES))
-            roughness = np.abs(np.fft.rfft([1, -1], _FREQUENCIES)) ** 2
-            inverse = np.maximum(gain, 1 / _FREQUENCIES) / (gain**2 + inverse_filter.damping * roughness)
-            undone = variance(inverse_filter.undone(taps.tolist()))
-            return float(len(rows) * (np.log(as_logged / undone) + 2 * np.log(inverse).mean()))
-
-        filters = [taps for taps in _usual_filters() if may_share or not self._shares_notch(taps)]
-        # A wider filter may hold the zeros of the true one, and the prediction then cancels the others.
-        scores = [evidence(taps) - _thresholds.WORTH_A_TAP * len(taps) for taps in filters]
-        if max(scores, default=0) < _thresholds.DECISIVE:
+        if not may_share and any(_notch_evidence(one, _usual_filters(), 0).max() > 0 for one in inputs if np.ptp(one)):
             return None
-        taps: list[float] = filters[int(np.argmax(scores))].tolist()
-        undone = Spectrum(inverse_filter.undone(taps), self._inputs, self._links)
-        return None if undone.magnification > _thresholds.NO_FLOOR else taps
+        undone = Unfilter(self._output, self._inputs, self._links).undone(taps.tolist())
+        has_floor = Spectrum(undone, self._inputs, self._links).magnification < _thresholds.NO_FLOOR
+        return taps.tolist() if has_floor else None
 
     def fall(self) -> float:
         """The most decibels by which the output falls off within an octave, where the inputs hardly do."""
-        first, last = max(spans_of(np.isfinite(self._output[1:]) & (self._links == LINKED)), key=lambda s: s[1] - s[0])
-        if last - first < 2 * _SEGMENT or not len(self._inputs):
+        if self._stretch.shape[1] < 2 * _SEGMENT or not len(self._inputs):
             return 0.0
-        values = np.vstack([self._output, self._inputs])[:, first + 1 : last + 2]
-        segments = np.lib.stride_tricks.sliding_window_view(np.diff(values), _SEGMENT, axis=1)[:, :: _SEGMENT // 4]
-        power = np.mean(np.abs(np.fft.rfft(segments * np.kaiser(_SEGMENT, 16))) ** 2, axis=1) + 1e-300
+        segments = sliding_window_view(np.diff(self._stretch), _SEGMENT, axis=1)[:, :: _SEGMENT // 4]
+        power = np.mean(np.abs(np.fft.rfft(segments * np.kaiser(_SEGMENT, _KAISER))) ** 2, axis=1) + 1e-300
+        shares = np.linspace(0, 1, power.shape[1])
 
-        def level(share: float) -> Array:
-            return np.asarray(
-                10 * np.log10(power[:, int(share * _SEGMENT / 2) : int(share * _SEGMENT * 0.625) + 1].mean(axis=1))
-            )
+        def level(start: float) -> Array:
+            return np.asarray(10 * np.log10(power[:, (start <= shares) & (shares <= _BAND * start)].mean(axis=1)))
 
         falls = np.array([level(start) - level(2 * start) for start in _OCTAVES])
         return float(np.max(falls[:, 0], initial=0, where=falls[:, 1:].max(axis=1) < _thresholds.STEEP / 3))
 
-    def _shares_notch(self, taps: Array) -> bool:
-        """Inputs that step on a grid lack some frequencies, and so may a neighbour's, which is noise here."""
-        period = int(np.gcd.reduce(np.diff(np.flatnonzero(np.diff(self._inputs).any(axis=0)))))
-        notches = np.exp(2j * np.pi * np.arange(1, period) / max(period, 1))
-        return bool(np.any(np.abs(np.polyval(taps, notches)) < _EXACT))
+    @cached_property
+    def _stretch(self) -> Array:
+        """The output and the inputs in the longest unbroken stretch, but for its ends, where filters go their own ways."""
+        unbroken = spans_of(np.isfinite(np.diff(self._output)) & (self._links == LINKED))
+        first, last = max(unbroken, key=lambda span: span[1] - span[0], default=(0, 0))
+        return np.vstack([self._output, self._inputs])[:, first + LAGS : max(last - LAGS, 0)]
+
+
+def _notch_evidence(values: Array, filters: Sequence[Array], rounding: float) -> Array:
+    """For each filter, that the spectrum is a smooth one behind it, and not a smooth one (Whittle's likelihood).
+
+    `rounding` is the power of the white noise that came after the filter.
+    """
+    from scipy.ndimage import convolve1d
+
+    steps = np.diff(values)
+    window = np.hanning(len(steps))
+    power = np.abs(np.fft.rfft(steps * window)) ** 2 / (window @ window) + 1e-300
+    gains = np.array([np.abs(np.fft.rfft(taps, len(steps))) ** 2 for taps in (np.ones(1), *filters)])
+    gains = convolve1d(gains, [1 / 6, 2 / 3, 1 / 6], mode="mirror")  # as the window blurs them
+
+    def smooth(spectra: Array) -> Array:
+        return np.asarray(convolve1d(spectra, np.ones(_SMOOTH) / _SMOOTH, mode="mirror"))
+
+    gains += rounding * np.abs(np.fft.rfft([1, -1], len(steps))) ** 2 * smooth(gains) / smooth(power)
+    expected = gains * smooth(power / gains)
+    deviances = np.sum(np.log(expected) + power / expected, axis=1)
+    return np.asarray(deviances[0] - deviances[1:])
 
 
 class Unfilter:
     """Undoes a centred filter on an `output` (samples,). What a notch took out comes from the `inputs`, as far as they
     explain it.
-
-    Attributes:
-        damping: That of Wiener's inverse: the power of the rounding, over that of the output's steps.
     """
 
     def __init__(self, output: Array, inputs: Array, links: Array) -> None:
         self._output = output
         self._links = links
-        self.damping = max(resolution(output) ** 2 / 12 / float(np.nanvar(np.diff(output))), _LEAST_DAMPING)
+        # That of Wiener's inverse: the power of the rounding, over that of the output's steps.
+        self._damping = max(resolution(output) ** 2 / 12 / float(np.nanvar(np.diff(output))), _LEAST_DAMPING)
         steps = np.nan_to_num(np.diff(inputs))
         self._steps = steps[steps.any(axis=1)] / rms(steps[steps.any(axis=1)])[:, None]
         rows = whole_rows(output[None], links == LINKED, output[None], len(_LAGS) + _WIDEST)[-MOST_ROWS:] - _WIDEST
@@ -168,7 +169,7 @@ class Unfilter:
         for later, weight in enumerate(taps):
             for earlier in range(later + 1):
                 bands[later - earlier, earlier : earlier + len(whole)] += weight * taps[earlier] * whole
-        bands[:2] += self.damping * np.array([[2], [-1]])
+        bands[:2] += self._damping * np.array([[2], [-1]])
         pull = np.convolve(deviations[half : half + len(whole)] * whole, taps)
         known = np.r_[np.zeros(half, bool), whole, np.zeros(width - 1 - half, bool)]
         return np.where(known, mean + solveh_banded(bands, pull, lower=True), np.nan)

@@ -25,7 +25,6 @@ _LOG_RATIOS = (-8.0, 14.0)  # of the variances of v and w; beyond them, one of t
 _STEP = 1e-7  # for a slope
 _ITERATIONS = 40
 _CLEAR = 14.0  # evidence for a pair of lags; chance gives it to one in a thousand
-_MASK = 1.0
 _NEEDED = 0.3  # the share of a coefficient that the data must determine, for its lag to stay in the search
 
 
@@ -139,7 +138,7 @@ class Bridge:
         y = np.where(enclosed, x + doubt + v[1], np.nan)
         y = np.where(np.isfinite(self._output), (self._output - self._mean) / self._spread, y)
         # The model is least sure of the highest frequencies, and a design must not count on a sensor better than that.
-        lacking = _MASK * np.mean(doubt[enclosed] ** 2) - deviation**2 * smoother.ratio
+        lacking = np.mean(doubt[enclosed] ** 2) - deviation**2 * smoother.ratio
         return np.asarray(self._mean + self._spread * (y + np.sqrt(max(lacking, 0)) * rng.standard_normal(len(y))))
 
     def _enclosed(self) -> Array:

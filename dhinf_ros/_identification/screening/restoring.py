@@ -119,28 +119,43 @@ def recognised(network: Network, log: Log, name: str) -> list[Processing]:
     return found
 
 
-def with_bridges(network: Network, log: Log, found: Sequence[Processing]) -> list[Processing]:
-    """With a model for each output that lost samples, from all the inputs and exogenous signals in the `log`."""
-    log = _undone(log, found)
-    inputs = _driving(network, log)
+class Bridges:
+    """Fits the bridges of one log. Neighbours that see the same inputs share the fit for an output."""
 
-    def bridged(one: Processing) -> Processing:
-        (output,) = log.of([(one.subsystem, one.signal)])
-        # The newest samples are enough for the poles.
-        first = np.flatnonzero(np.isfinite(output))[-_ENOUGH:].min(initial=len(output) - 1)
-        data = output[first:], log.of(inputs)[:, first:], log.links[first:]
-        if not (bridge := Bridge(*data)).usable:
-            raise NoCertificate(
-                f"{one.subsystem}: {one.signal} {_FILLED[one.kind]}, and fewer than {FEWEST} samples are left; {_RAW}"
-            )
-        deviance, model = bridge.fitted()
-        if np.abs(np.roots([1, *model[:-1]])).max() > _thresholds.SLOWEST_POLE:
-            other, drifting = Bridge(*data, drifts=True).fitted()
-            if other < deviance:
-                return one.model_copy(update={"model": drifting, "inputs": inputs, "drifts": True})
-        return one.model_copy(update={"model": model, "inputs": inputs})
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        self._fitted: dict[tuple[Signal, ...], Processing] = {}
 
-    return [bridged(one) if one.kind in _FILLED else one for one in found]
+    def added(self, log: Log, found: Sequence[Processing]) -> list[Processing]:
+        """With a model for each output that lost samples, from all the inputs and exogenous signals in this part."""
+        if not any(one.kind in _FILLED for one in found):
+            return list(found)
+        log = _undone(log, found)
+        inputs = sorted(_driving(self._network, log))
+
+        def bridged(one: Processing) -> Processing:
+            if (key := ((one.subsystem, one.signal), *inputs)) not in self._fitted:
+                self._fitted[key] = _with_model(one.model_copy(update={"inputs": inputs}), log)
+            return self._fitted[key]
+
+        return [bridged(one) if one.kind in _FILLED else one for one in found]
+
+
+def _with_model(one: Processing, log: Log) -> Processing:
+    (output,) = log.of([(one.subsystem, one.signal)])
+    # The newest samples are enough for the poles.
+    first = np.flatnonzero(np.isfinite(output))[-_ENOUGH:].min(initial=len(output) - 1)
+    data = output[first:], log.of(one.inputs)[:, first:], log.links[first:]
+    if not (bridge := Bridge(*data)).usable:
+        raise NoCertificate(
+            f"{one.subsystem}: {one.signal} {_FILLED[one.kind]}, and fewer than {FEWEST} samples are left; {_RAW}"
+        )
+    deviance, model = bridge.fitted()
+    if np.abs(np.roots([1, *model[:-1]])).max() > _thresholds.SLOWEST_POLE:
+        other, drifting = Bridge(*data, drifts=True).fitted()
+        if other < deviance:
+            return one.model_copy(update={"model": drifting, "drifts": True})
+    return one.model_copy(update={"model": model})
 
 
 def restored(log: Log, found: Sequence[Processing], rival: int = 0) -> Log:

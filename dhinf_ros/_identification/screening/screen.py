@@ -18,7 +18,7 @@ from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import NoCertificate, for_each
 from dhinf_ros._identification.screening.nonlinearity import Nonlinearity, nonlinearity
 from dhinf_ros._identification.screening.record import Flaw, Maps, Screening, acting, checksum, flaws_in_words, without
-from dhinf_ros._identification.screening.restoring import Processing, recognised, rivals, with_bridges
+from dhinf_ros._identification.screening.restoring import Bridges, Processing, recognised, rivals
 from dhinf_ros._identification.screening.signals import Span, is_tonal
 from dhinf_ros._identification.screening.subsystem import SubsystemScreen
 from dhinf_ros._identification.sets.regression import Unexcited
@@ -67,6 +67,7 @@ def screened(
     searched = []
     estimated = [name for name in data if network.subsystems[name].noise.estimated]
     done_to = yield from _shared_processing(site, network, log, estimated, alone)
+    bridges = Bridges(network)
     neighbor = cache(lambda name: _own_signals(network, log, name, done_to(name)))
 
     def find_cells(name: str) -> SubsystemScreen:
@@ -80,7 +81,7 @@ def screened(
         else:
             searched.append(name)
             found = [one for member in (name, *network.graph[name]) for one in done_to(member)]
-            screen = SubsystemScreen(network, logged, name, with_bridges(network, logged, found))
+            screen = SubsystemScreen(network, logged, name, bridges.added(logged, found))
             screen.leave_out([flaw for other in network.graph[name] for flaw in neighbor(other).flaws])
             screen.find_cells()
         _require_rich_inputs(network, screen, name)

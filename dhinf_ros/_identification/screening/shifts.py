@@ -38,7 +38,7 @@ def rows_late(outputs: Array, inputs: Array, links: Array) -> int:
         return 0
     values = centred(values)[0]
     leads = _Leads(values / values.std(axis=1, keepdims=True), len(outputs), rows, lags)
-    early = [lead for lead in range(lags) if leads.evidence[lead] > _thresholds.EARLY]
+    early = [lead for lead in range(lags) if leads.evidence[lead] > _thresholds.EARLY and leads.recurs(lead)]
     opposed = any(leads.opposes(lead) for lead in early)
     for lead in reversed(early):
         direction = leads.direction(lead)
@@ -70,11 +70,15 @@ class _Leads:
         left += len(rows) * _thresholds.LEAST_NOISE**2
         self.evidence = (len(rows) - size) * np.log(left[:-1] / left[1:]).max(axis=1) - m
 
+    def recurs(self, lead: int) -> bool:
+        """Whether each half of the log shows it. After a few wrong inputs, the later ones tell of those too."""
+        y, u = self._news(lead)
+        halves = zip(np.array_split(y, 2), np.array_split(u, 2), strict=True)
+        return all(a @ b > np.sqrt(_thresholds.EARLY / 4 * (a @ a) * (b @ b) / len(a)) for a, b in halves)
+
     def direction(self, lead: int) -> float:
         """The evidence that the inputs at this lead move the outputs, against the other way round."""
         y, u = self._news(lead)
-        ways, _, parts = np.linalg.svd(y @ u.T)
-        y, u = ways[:, 0] @ y, parts[0] @ u
         share = y @ u
         return float(2 * len(y) * (_entropy(y) + _entropy(u - share * y) - _entropy(u) - _entropy(y - share * u)))
 
@@ -92,11 +96,12 @@ class _Leads:
         return LinearRegression(self._terms[: len(self._terms) - (self._lags - leads) * self._m])
 
     def _news(self, lead: int) -> tuple[Array, Array]:
-        """What the earlier values leave of the outputs, and of the inputs at this lead, each in rows of unit length."""
+        """What the earlier values leave of the outputs and of the inputs at this lead, as their most alike mixtures."""
         earlier = self._regression(lead)
         left = earlier.residuals(self._outputs), earlier.residuals(self._terms[len(earlier.gram) :][: self._m])
         y, u = (one / np.maximum(np.linalg.norm(one, axis=1, keepdims=True), 1e-300) for one in left)
-        return y, u
+        of_y, _, of_u = np.linalg.svd(y @ u.T)
+        return of_y[:, 0] @ y, of_u[0] @ u
 
     def _step_response(self, leads: int) -> Array:
         """Of the model with so many leads, from its first lag on, as (lags, outputs, inputs)."""

@@ -26,6 +26,7 @@ NO_FLOOR = 10.0  # the same; only an output with no sensor noise at all gets the
 NOTCH = 10.0  # evidence for a filter; each of its notches gives about 30, and costs more if it is not there
 STEEP = 36.0  # decibels in an octave, as behind six lags; a sensor's noise ends a plant's fall long before
 EARLY = 25.0  # evidence that an output moves before an input; five deviations, for the best of eight rows
+CAUSE = 30.0  # evidence that the input is the cause of that, and not feedback; Gaussian signals gave up to 23
 
 # Whether the log tells anything
 ONLY_TONES = 0.005  # of an input's power, beside two sines; rounding a sine to 20 levels leaves less

@@ -38,8 +38,9 @@ def pieces_of(values: Array, inputs: Array) -> Pieces | None:
     """Of an output (samples,) beside the `inputs` (inputs, samples) that drive it. Both are NaN where unknown."""
     if np.count_nonzero(np.abs(np.diff(values)) > 0) < _FEWEST:
         return None
-    for filling in _ORDERS:
-        differences = _Differences(values, filling)
+    tried = {filling: _Differences(values, filling) for filling in _ORDERS}
+    # A spline is straight here and there, and a line is a spline, so the kind that leaves the fewest bends is first.
+    for filling, differences in sorted(tried.items(), key=lambda pair: np.count_nonzero(pair[1].bent)):
         period = differences.period()
         if (period or differences.are_sharp()) and not differences.follow(inputs, bool(period)):
             return Pieces(filling, period)

@@ -3,12 +3,15 @@
 Feedback also ties an output to the inputs of the same row and of later ones. Two things tell it from a shift. It
 opposes the plant, so the early move has the other sign than the later ones. And its cause is the output's noise, so
 the input is the mixture of two sources, and is the more Gaussian for it (as in LiNGAM, of Shimizu and others).
+Under a Gaussian excitation nothing tells the two apart, so the log is left as it is.
 """
+
+from itertools import takewhile
 
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array, triangle
+from dhinf_ros._arrays import Array, rms, triangle
 from dhinf_ros._data.transitions import LINKED, centred
 from dhinf_ros._identification.statistics.lagged import (
     LAGS,
@@ -20,6 +23,9 @@ from dhinf_ros._identification.statistics.lagged import (
     lagged,
     whole_rows,
 )
+
+_LENIENCE = 4  # where only a feedback that pushes the output further would explain the move
+_DEGREE = 12  # of the polynomials that describe a distribution
 
 
 def rows_late(outputs: Array, inputs: Array, links: Array) -> int:
@@ -38,14 +44,14 @@ def rows_late(outputs: Array, inputs: Array, links: Array) -> int:
         return 0
     values = centred(values)[0]
     leads = _Leads(values / values.std(axis=1, keepdims=True), len(outputs), rows, lags)
-    early = [lead for lead in range(lags) if leads.evidence[lead] > _thresholds.EARLY and leads.recurs(lead)]
-    opposed = any(leads.opposes(lead) for lead in early)
-    for lead in reversed(early):
-        direction = leads.direction(lead)
-        is_cause = direction > _thresholds.EARLY or (direction > -_thresholds.EARLY and not opposed)
-        if is_cause and leads.goes_on(lead):
-            return lead + 1
-    return 0
+
+    def is_shift(lead: int) -> bool:
+        if leads.evidence[lead] < _thresholds.EARLY or not leads.recurs(lead) or not leads.goes_on(lead):
+            return False
+        return leads.direction(lead) > _thresholds.CAUSE / (_LENIENCE if leads.reinforces(lead) else 1)
+
+    # A plant's first answer may be weaker than its second.
+    return max(takewhile(is_shift, range(int(np.argmax(leads.evidence)), lags)), default=-1) + 1
 
 
 class _Leads:
@@ -80,17 +86,25 @@ class _Leads:
         """The evidence that the inputs at this lead move the outputs, against the other way round."""
         y, u = self._news(lead)
         share = y @ u
-        return float(2 * len(y) * (_entropy(y) + _entropy(u - share * y) - _entropy(u) - _entropy(y - share * u)))
+        forwards = _negentropy(u) + _negentropy(y - share * u)
+        backwards = _negentropy(y) + _negentropy(u - share * y)
+        return 2 * len(y) * (forwards - backwards)
 
     def goes_on(self, lead: int) -> bool:
         """Whether the outputs' answer to a step, if it starts at this lead, keeps the direction of that start."""
         response = self._step_response(lead + 1)
         return bool(np.sum(response[0] * response[1:].mean(axis=0)) > 0)
 
-    def opposes(self, lead: int) -> bool:
-        """Whether the early move is against the answer of the plant as logged, as under negative feedback."""
+    def reinforces(self, lead: int) -> bool:
+        """Whether the move at this lead clearly has the sign of the answer that would be the first without it."""
+        earlier = self._regression(lead)
+        size = len(earlier.gram)
+        newest = np.arange(size - self._m, size) if lead else self._lags * np.arange(self._n, self._n + self._m)
         early = self._step_response(lead + 1)[0]
-        return bool(np.sum(early * self._step_response(0).mean(axis=0)) < 0)
+        agreement = np.sum(early * earlier.coefficients(self._outputs)[:, newest])
+        covariance = np.linalg.inv(earlier.gram)[np.ix_(newest, newest)]
+        variance = rms(earlier.residuals(self._outputs)) ** 2 @ np.diag(early @ covariance @ early.T)
+        return bool(agreement > np.sqrt(_thresholds.EARLY * variance))
 
     def _regression(self, leads: int) -> LinearRegression:
         return LinearRegression(self._terms[: len(self._terms) - (self._lags - leads) * self._m])
@@ -117,9 +131,10 @@ class _Leads:
         return response
 
 
-def _entropy(values: Array) -> float:
-    """Vasicek's estimate from the spacings, up to a constant."""
-    ordered = np.sort(values)
-    window = int(np.sqrt(len(values)))
-    spacings = np.pad(ordered, (0, window), "edge")[window:] - np.pad(ordered, (window, 0), "edge")[:-window]
-    return float(np.log(np.maximum(spacings, 1e-9)).mean())
+def _negentropy(values: Array) -> float:
+    """About how far their entropy is below a Gaussian's of the same variance (Neyman's smooth test)."""
+    from scipy.special import erf
+
+    uniform = erf(values / max(np.sqrt(2) * values.std(), 1e-300))
+    moments = np.polynomial.legendre.legvander(uniform, _DEGREE).mean(axis=0)
+    return float(np.log1p(np.sum(moments[1:] ** 2 * (2 * np.arange(1, _DEGREE + 1) + 1))) / 2)

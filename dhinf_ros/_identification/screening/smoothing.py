@@ -28,6 +28,7 @@ _EXACT = 1e-5  # of an output's spread; a prediction with less error leaves no n
 _OCTAVES = 0.4 / 2 ** np.arange(4)  # where each starts, in shares of the highest frequency
 _LAGS = range(-LAGS, _thresholds.LONGEST_DEAD_TIME + LAGS)
 _BAND = 1.25  # a level is the mean from a frequency to this multiple of it
+_SMOOTH_INPUT = 0.1  # of its spread, as its fourth difference; steps leave far more
 _SEGMENT = 256  # samples
 _KAISER = 16  # its window then leaks less than the digits of a log
 _SMOOTH = 41  # frequencies, over which a plant's spectrum changes little
@@ -75,6 +76,8 @@ class Spectrum:
         if self._stretch.shape[1] < 2 * _SEGMENT or self._error < _EXACT:
             return None
         output, *inputs = self._stretch
+        if self.magnification > _thresholds.NO_FLOOR and np.all(rms(np.diff(self._stretch[1:], 4)) < _SMOOTH_INPUT):
+            return None  # with no noise, the output has only the inputs' few frequencies
         rounding = resolution(self._output) ** 2 / 12
         evidence = _notch_evidence(output, _usual_filters(), rounding)
         taps = _usual_filters()[int(np.argmax(evidence))]

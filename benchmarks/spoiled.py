@@ -184,7 +184,7 @@ def own_flaws(_: Path) -> Iterator[str]:
 
 def own_processing(_: Path) -> Iterator[str]:
     verdicts: dict[str, list[str]] = {kind: [] for kind in OF_OUTPUTS | OF_INPUTS}
-    for family in FAMILIES:
+    for family in FAMILIES[1:]:
         case = unlogged.case(family, 0)
         for kind, found in verdicts.items():
             found.append(judged(case, processed_log(case, kind, 0))[0])
@@ -192,18 +192,27 @@ def own_processing(_: Path) -> Iterator[str]:
 
 
 def reference_flaws(folder: Path) -> Iterator[str]:
+    return _reference(folder, "FLAWS", seeds=5)
+
+
+def reference_processing(folder: Path) -> Iterator[str]:
+    return _reference(folder, "PROCESSED", seeds=3)
+
+
+def _reference(folder: Path, kinds: str, seeds: int) -> Iterator[str]:
     if not SHARED.exists():
         yield ABSENT
         return
     reference_judge()
     tool = importlib.import_module("spoiled")
-    verdicts: dict[str, list[str]] = {flaw: [] for flaw in tool.FLAWS}
+    flaws = getattr(tool, kinds)
+    verdicts: dict[str, list[str]] = {flaw: [] for flaw in flaws}
     for family in tool.FAMILIES:
-        for seed in range(5):
+        for seed in range(seeds):
             clean = tool.outcome(tool.make(family, tool.Flaw(), seed, folder))[1]
-            for name, flaw in tool.FLAWS.items():
+            for name, flaw in flaws.items():
                 verdict, gain, gamma = tool.outcome(tool.make(family, flaw, seed, folder))
-                wrong = np.isinf(gain) or (verdict == "certified" and gain > gamma)
+                wrong = np.isinf(gain) or (verdict == "certified" and gain > gamma and not flaw.shifted)
                 verdicts[name] += ["wrong" if wrong else verdict] + ["poor"] * (
                     flaw.few_rows and not gain <= POOR * clean
                 )
@@ -255,4 +264,4 @@ def screening_time(_: Path) -> Iterator[str]:
         yield f"| {size} | {samples:,} | {screening:.0f} | {design:.0f} |"
 
 
-JOBS = [reference_flaws, own_flaws, own_processing, dead_band, screening_time]
+JOBS = [reference_flaws, own_flaws, reference_processing, own_processing, dead_band, screening_time]

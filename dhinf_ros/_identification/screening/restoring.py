@@ -83,10 +83,11 @@ class Processing(Stored):
         return f"{signal} {_FILLED[self.kind]}{period}; a model bridged the others, and control needs every sample"
 
 
-def recognised(network: Network, log: Log, name: str) -> list[Processing]:
+def recognised(network: Network, log: Log, name: str, any_late: bool = False) -> list[Processing]:
     """What was done to a subsystem's columns, in the order in which it is undone, and with no bridges yet.
 
-    The `log` is its part, with or without its neighbours. Raises `NoCertificate` for what cannot be undone.
+    The `log` is its part, with or without its neighbours. `any_late` says that another subsystem's inputs are late.
+    Raises `NoCertificate` for what cannot be undone.
     """
     own = network.structures[name]
     columns = [(name, signal) for signal in own.states + own.inputs]
@@ -105,11 +106,12 @@ def recognised(network: Network, log: Log, name: str) -> list[Processing]:
         elif pieces := pieces_of(output, driving):
             undo(row, kind=pieces.filling, rows=pieces.period)
     whole = [row for row, state in enumerate(own.states) if all(one.signal != state for one in found)]
-    late = rows_late(outputs[whole], inputs, log.links)
+    late = rows_late(outputs[whole], inputs, log.links, any_late)
     for row in whole:
         if taps := _filter_of(Spectrum(outputs[row], driving, log.links), late > 0, f"{name}: {own.states[row]}"):
             undo(row, kind="smoothed", taps=taps, inputs=columns[own.n :])
-    if late and (late := rows_late(outputs[whole], inputs, log.links)):  # a centred filter looks like a shift too
+    # A centred filter looks like a shift too.
+    if late and (late := rows_late(outputs[whole], inputs, log.links, any_late)):
         for which in range(own.m):
             undo(own.n + which, kind="late", rows=late + own.input_delay)
     for which, command in enumerate(inputs if whole else ()):

@@ -152,6 +152,9 @@ def _shared_processing(
     """Gives what was done to the columns of any of these subsystems, or of a neighbour."""
     names = names if network.keys.log.screen else []
     found = for_each(names, lambda name: recognised(network, part_of(network, log, name), name), alone)
+    on_time = [name for name, own in found.items() if all(one.kind != "late" for one in own)]
+    if (yield from site.anywhere(len(on_time) < len(found))):
+        found |= for_each(on_time, lambda name: recognised(network, part_of(network, log, name), name, True), alone)
     documents = dict.fromkeys(site.hosted)
     for name, own in found.items():
         record = Screening(checksum=checksum(part_of(network, log, name, alone=True)), processing=own)

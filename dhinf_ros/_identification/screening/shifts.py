@@ -28,11 +28,12 @@ _LENIENCE = 4  # where only a feedback that pushes the output further would expl
 _DEGREE = 12  # of the polynomials that describe a distribution
 
 
-def rows_late(outputs: Array, inputs: Array, links: Array) -> int:
+def rows_late(outputs: Array, inputs: Array, links: Array, is_known: bool = False) -> int:
     """The fewest rows by which the `inputs` must move up, for no output to move before them. It is at most `LAGS`.
 
     Args:
         outputs: As (outputs, samples), and NaN where unknown. So are the `inputs`.
+        is_known: Other inputs of the same log are late, so an early move need not be told from feedback by its cause.
     """
     outputs, inputs = (signals[centred(signals)[0].any(axis=1)] for signals in (outputs, inputs))
     values = np.vstack([outputs, inputs])
@@ -48,7 +49,8 @@ def rows_late(outputs: Array, inputs: Array, links: Array) -> int:
     def is_shift(lead: int) -> bool:
         if leads.evidence[lead] < _thresholds.EARLY or not leads.recurs(lead) or not leads.goes_on(lead):
             return False
-        return leads.direction(lead) > _thresholds.CAUSE / (_LENIENCE if leads.reinforces(lead) else 1)
+        least = _thresholds.CAUSE / (_LENIENCE if leads.reinforces(lead) else 1)
+        return leads.direction(lead) > (-_thresholds.CAUSE if is_known else least)
 
     # A plant's first answer may be weaker than its second.
     return max(takewhile(is_shift, range(int(np.argmax(leads.evidence)), lags)), default=-1) + 1

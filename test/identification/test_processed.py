@@ -9,9 +9,8 @@ from scipy.signal import lfilter
 import dhinf_ros as dh
 from benchmarks.plants import unlogged
 from benchmarks.spoiled import OF_OUTPUTS, judged, processed_log
-from dhinf_ros._data.neighborhood import part_of
 from dhinf_ros._distributed.site import Site, finish
-from dhinf_ros._identification.screening.restoring import recognised, restored
+from dhinf_ros._identification.screening.restoring import recognised
 from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._logs.csv.file import write_csv
 
@@ -137,11 +136,9 @@ def test_neighbours_move_a_late_input_alike():
     log = processed_log(case, "three rows early", 0)
     controller = dh.synthesize(case.network, log)
     network = dh.load_network(case.network)
-    for name, part in controller.parts.items():
-        own = part_of(network, log, name)
-        inputs = [row for row, (_, signal) in enumerate(own.signals) if signal == "u0"]
-        moved = restored(own, part.premise.screening.processing).values[inputs]
-        assert np.array_equal(moved[:, :-3], own.values[inputs, 3:])
+    for data in finish(screened(Site(network.graph), network, log, network.names)).values():
+        inputs = [signal for signal in data.log.signals if signal[1] == "u0"]
+        assert np.array_equal(data.log.of(inputs)[:, :-3], log.of(inputs)[:, 3:])
     assert controller.premise_refuted and case.gains(controller)[0] < np.inf
 
 

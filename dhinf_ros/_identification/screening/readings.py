@@ -62,7 +62,7 @@ def is_reading(outputs: Array, inputs: Array, links: Array, which: int, floor: f
     Args:
         outputs: As (outputs, samples), and NaN where unknown. So are the `inputs`.
     """
-    values = np.vstack([outputs, inputs, inputs[which] - steps_of(inputs[which], floor)])
+    values = np.vstack([outputs, inputs, _from_mean_so_far(inputs[which], steps_of(inputs[which], floor))])
     lags = lag_count(len(links) // 2, len(values))
     span = min(_thresholds.LONGEST_DEAD_TIME + LAGS, len(links) // (2 * ROWS_PER_TERM * len(values)))
     if span < 1:
@@ -86,3 +86,11 @@ def is_reading(outputs: Array, inputs: Array, links: Array, which: int, floor: f
 
     # Small steps are lost with the floor, so even a reading predicts best with some of it.
     return bool(len(rows) * np.log(squares(1.0) / squares(0.5)).sum() > _thresholds.EARLY)
+
+
+def _from_mean_so_far(values: Array, levels: Array) -> Array:
+    """Each value less the mean of its stretch up to there. Under feedback, the later ones would foretell the output."""
+    samples = np.arange(len(values))
+    starts = np.maximum.accumulate(np.where(np.diff(levels, prepend=np.nan) != 0, samples, 0))
+    sums = np.r_[0, np.nancumsum(values - levels)]
+    return np.asarray(values - levels - (sums[1:] - sums[starts]) / (samples + 1 - starts))

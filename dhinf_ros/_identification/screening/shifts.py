@@ -25,6 +25,7 @@ from dhinf_ros._identification.statistics.lagged import (
 )
 
 _LENIENCE = 4  # where only a feedback that pushes the output further would explain the move
+_OPPOSED = 2.0  # deviations; lax, as a shift that is missed is still named
 _DEGREE = 12  # of the polynomials that describe a distribution
 
 
@@ -49,8 +50,13 @@ def rows_late(outputs: Array, inputs: Array, links: Array, is_known: bool = Fals
     def is_shift(lead: int) -> bool:
         if leads.evidence[lead] < _thresholds.EARLY or not leads.recurs(lead) or not leads.goes_on(lead):
             return False
-        least = _thresholds.CAUSE / (_LENIENCE if leads.reinforces(lead) else 1)
-        return leads.direction(lead) > (-_thresholds.CAUSE if is_known else least)
+        if is_known:
+            return leads.direction(lead) > -_thresholds.CAUSE
+        agreement = leads.agreement(lead)
+        if agreement < -_OPPOSED:
+            return False  # a relay's input is far from Gaussian too
+        least = _thresholds.CAUSE / (_LENIENCE if agreement > _thresholds.SURE else 1)
+        return leads.direction(lead) > least
 
     # A plant's first answer may be weaker than its second.
     return max(takewhile(is_shift, range(int(np.argmax(leads.evidence)), lags)), default=-1) + 1
@@ -97,8 +103,8 @@ class _Leads:
         response = self._step_response(lead + 1)
         return bool(np.sum(response[0] * response[1:].mean(axis=0)) > 0)
 
-    def reinforces(self, lead: int) -> bool:
-        """Whether the move at this lead clearly has the sign of the answer that would be the first without it."""
+    def agreement(self, lead: int) -> float:
+        """By how many deviations the move at this lead has the sign of the answer that would be the first without it."""
         earlier = self._regression(lead)
         size = len(earlier.gram)
         newest = np.arange(size - self._m, size) if lead else self._lags * np.arange(self._n, self._n + self._m)
@@ -106,7 +112,7 @@ class _Leads:
         agreement = np.sum(early * earlier.coefficients(self._outputs)[:, newest])
         covariance = np.linalg.inv(earlier.gram)[np.ix_(newest, newest)]
         variance = rms(earlier.residuals(self._outputs)) ** 2 @ np.diag(early @ covariance @ early.T)
-        return bool(agreement > np.sqrt(_thresholds.EARLY * variance))
+        return float(agreement / np.sqrt(variance))
 
     def _regression(self, leads: int) -> LinearRegression:
         return LinearRegression(self._terms[: len(self._terms) - (self._lags - leads) * self._m])

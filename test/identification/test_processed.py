@@ -1,4 +1,4 @@
-"""Columns that were processed as a whole are restored or refused. Coarse, resting and noise-free ones are left alone."""
+"""Processed columns are restored or refused. Coarse, resting and noise-free ones are left alone."""
 
 import numpy as np
 import pytest

@@ -15,6 +15,7 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import LINKED, centred
+from dhinf_ros._identification.screening.signals import spans_of
 from dhinf_ros._identification.statistics.lagged import LAGS, ROWS_PER_TERM, lagged
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, Shrunk, shrunk_fit
 
@@ -81,17 +82,12 @@ class Bridge:
         is_known = np.isfinite(output)
         moving = [row for row in inputs if 2 * np.isfinite(row).sum() > len(row) and np.nanstd(row) > 0]
         inputs = np.reshape(moving, (-1, len(output)))
-        afforded = np.count_nonzero(is_known) // (2 * max(len(inputs), 1))
         whole = np.isfinite(inputs).all(axis=0) & np.r_[links == LINKED, False]
-        longest = _thresholds.LONGEST_DEAD_TIME + _thresholds.HIGHEST_ORDER
-        # Each gap costs as many equations as there are lags.
-        unbroken = np.count_nonzero(whole) // (ROWS_PER_TERM * max(np.count_nonzero(np.diff(whole.astype(int)) < 0), 1))
-        self._span = span = max(min(longest, afforded, unbroken), _thresholds.HIGHEST_ORDER)
+        self._span = span = _afforded_lags(int(is_known.sum()), len(inputs), whole)
         self._rows = np.flatnonzero(np.convolve(whole, np.ones(span))[: len(output) - 1] == span) + 1
-        within = np.zeros(len(output), dtype=bool)
-        within[self._rows] = True
-        self._within = within
-        self._known = np.flatnonzero(is_known & within)
+        self._within = np.zeros(len(output), dtype=bool)
+        self._within[self._rows] = True
+        self._known = np.flatnonzero(is_known & self._within)
         self.usable = len(self._known) >= FEWEST and bool(np.ptp(output[self._known]))
         if not self.usable:
             return
@@ -106,7 +102,7 @@ class Bridge:
         self._groups = np.r_[(span * np.arange(len(u))[:, None] + np.arange(span) // _ALIKE).ravel(), UNSHRUNK]
 
     def fitted(self) -> tuple[float, list[float]]:
-        """The deviance and the parameters of the likeliest order. Each order starts from the one below, with one more pole."""
+        """The deviance and the parameters of the likeliest order. Each order adds a pole to the one below."""
         best = np.array([-1.0, 2.0] if self._drifts else [0.0])
         least = np.inf
         for order in range(len(best), _thresholds.HIGHEST_ORDER + 1):
@@ -185,9 +181,9 @@ class Bridge:
             for group in np.unique(self._groups[:-1]):
                 own = self._groups == group
                 kept[own] = fit.M[0, own] @ np.linalg.solve(covariance[own][:, own], fit.M[0, own]) > _CLEAR
-            kept[: -1 - _ALIKE] |= kept[_ALIKE:-1] & (
-                np.arange(_ALIKE, len(Z) - 1) % self._span >= _ALIKE
-            )  # a weak onset
+            # An effect may start weakly, and without those lags it would seem to come later.
+            has_earlier = np.arange(_ALIKE, len(Z) - 1) % self._span >= _ALIKE
+            kept[: -1 - _ALIKE] |= kept[_ALIKE:-1] & has_earlier
             fit = shrunk_fit(Z[kept] / size, target[None], self._groups[kept], len(self._known))
         return fit, size, kept
 
@@ -228,3 +224,10 @@ class Bridge:
         bounds = [(-8.0, 8.0)] * (len(start) - 1) + [_LOG_RATIOS]
         options = {"maxiter": _ITERATIONS, "ftol": 1e-5}
         return np.asarray(minimize(with_slope, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x)
+
+
+def _afforded_lags(known: int, inputs: int, whole: Array) -> int:
+    """Of each input, for so many `known` outputs. Each gap among the `whole` samples costs an equation for each lag."""
+    longest = _thresholds.LONGEST_DEAD_TIME + _thresholds.HIGHEST_ORDER
+    usual_stretch = int(whole.sum()) // max(len(spans_of(whole)), 1)
+    return max(min(longest, known // (2 * max(inputs, 1)), usual_stretch // ROWS_PER_TERM), _thresholds.HIGHEST_ORDER)

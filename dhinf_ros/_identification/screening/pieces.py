@@ -119,11 +119,11 @@ class _Differences:
         far = sizes > _thresholds.QUANTA * max(self._rounding, self._step)
         near = np.count_nonzero(self.bent & ~far)
         if self._order == 1:
-            return self._are_held(sizes) and np.count_nonzero(far) > _SHARP * near
+            return self._are_held(sizes) and bool(far.sum() > _SHARP * near)
         moving = np.abs(np.diff(self._values))[: len(sizes)] > self._step
         straight = self.straight & moving
         is_common = len(spans_of(straight)) >= _FEWEST and straight.mean() > _thresholds.RARELY
-        return is_common and min(np.count_nonzero(far), np.count_nonzero(straight)) > _SHARP * near
+        return bool(is_common and min(far.sum(), straight.sum()) > _SHARP * near)
 
     def _are_held(self, steps: Array) -> bool:
         """A plant at rest leaves a value slowly, and a clipped sensor repeats only the ends of its range."""

@@ -104,7 +104,7 @@ class _Leads:
         return bool(np.sum(response[0] * response[1:].mean(axis=0)) > 0)
 
     def agreement(self, lead: int) -> float:
-        """By how many deviations the move at this lead has the sign of the answer that would be the first without it."""
+        """By how many deviations the move at this lead has the sign of what is otherwise the first answer."""
         earlier = self._regression(lead)
         size = len(earlier.gram)
         newest = np.arange(size - self._m, size) if lead else self._lags * np.arange(self._n, self._n + self._m)

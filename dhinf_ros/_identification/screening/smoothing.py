@@ -105,7 +105,7 @@ class Spectrum:
 
     @cached_property
     def _stretch(self) -> Array:
-        """The output and the inputs in the longest unbroken stretch, but for its ends, where filters go their own ways."""
+        """The output and the inputs in the longest unbroken stretch, but for the ends, where filters differ."""
         unbroken = spans_of(np.isfinite(np.diff(self._output)) & (self._links == LINKED))
         first, last = max(unbroken, key=lambda span: span[1] - span[0], default=(0, 0))
         return np.vstack([self._output, self._inputs])[:, first + LAGS : max(last - LAGS, 0)]

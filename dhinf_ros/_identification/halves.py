@@ -97,7 +97,7 @@ def _best_fit(network: Network, data: Transitions, premise: Premise) -> Array:
     own = network.subsystems[data.regressor.own.name]
     if not premise.statistical:
         return regression(network, data, own.offset).plain.M[:, : len(data.labels)]
-    test = fit_subsystem(network, own.structure.name, data, widen=False).noise_test
+    test = fit_subsystem(network, own.structure.name, data, widen=False, drift=premise.drift).noise_test
     assert test is not None
     return test.models.center[:, : len(data.labels)]
 

@@ -1,6 +1,7 @@
 """Recognising an input that is a noisy reading of a command in steps.
 
-A dither looks the same, but the plant answers it. So the steps alone must predict the outputs better than the column.
+A dither looks the same, but the plant answers it. A slow plant hardly shows whether it does. So white noise between
+steps, which no feedback explains, is a reading's unless the plant clearly answers it.
 """
 
 import numpy as np
@@ -21,6 +22,9 @@ from dhinf_ros._identification.statistics.lagged import (
 _QUARTILE = 0.45  # of the size of the difference of two Gaussians, in their deviations
 _STEP = 7.0  # evidence; noise alone passes it in one sample of a hundred
 _FLOOR = 0.5  # of an input's spread; above it there are no steps to be seen
+_FAR = 4  # deviations of the floor; a larger change is a step
+_ALTERNATING = 0.6  # the share of changes that turn back, which is 2/3 for white noise and 1/2 for a random walk
+_SHOWN = 10.0  # evidence that the plant could give on a floor; one with less does the fit no harm
 
 
 def noise_floor(values: Array) -> float:
@@ -57,7 +61,7 @@ def steps_of(values: Array, floor: float) -> Array:
 
 
 def is_reading(outputs: Array, inputs: Array, links: Array, which: int, floor: float) -> bool:
-    """Whether the plant answers the steps of one of the `inputs`, and decisively less its `floor`.
+    """Whether the plant may answer the steps of one of the `inputs`, and not its `floor`.
 
     Args:
         outputs: As (outputs, samples), and NaN where unknown. So are the `inputs`.
@@ -85,7 +89,25 @@ def is_reading(outputs: Array, inputs: Array, links: Array, which: int, floor: f
         return np.asarray(np.mean(regression.residuals(targets) ** 2, axis=1) + _thresholds.LEAST_NOISE**2)
 
     # Small steps are lost with the floor, so even a reading predicts best with some of it.
-    return bool(len(rows) * np.log(squares(1.0) / squares(0.5)).sum() > _thresholds.EARLY)
+    for_half, for_none = (len(rows) * np.log(squares(1.0) / squares(kept)).sum() for kept in (0.5, 0.0))
+    if for_half > _thresholds.EARLY:
+        return True
+    shown = 4 * for_half - 2 * for_none  # the curvature of the evidence
+    return bool(for_half > -_thresholds.DECISIVE and shown > _SHOWN and _is_bare_noise(inputs[which], outputs, floor))
+
+
+def _is_bare_noise(values: Array, outputs: Array, floor: float) -> bool:
+    """Whether the `values` have steps, and between them white noise that does not follow the `outputs`."""
+    changes, moves = np.diff(values), np.diff(outputs)
+    is_quiet = (np.abs(changes) < _FAR * floor) & np.isfinite(moves).all(axis=0)
+    pairs = np.flatnonzero(is_quiet[:-1] & is_quiet[1:])
+    if np.mean(np.abs(changes) > 2 * _FAR * floor) < _thresholds.RARELY or len(pairs) < ROWS_PER_TERM * LAGS:
+        return False
+    if np.mean(changes[pairs] * changes[pairs + 1] < 0) < _ALTERNATING:
+        return False
+    moves = moves / (moves[:, pairs].std(axis=1, keepdims=True) + 1e-300)
+    left = LinearRegression(np.vstack([moves[:, pairs], moves[:, pairs + 1]])).residuals(changes[pairs + 1])
+    return bool(left.var() > (1 - _thresholds.WORTH_TELLING) * changes[pairs + 1].var())
 
 
 def _from_mean_so_far(values: Array, levels: Array) -> Array:

@@ -162,9 +162,8 @@ def look_deeper(
             bank = survey.own_bank or (best.bank if survey.remembers else Bank())
             _fit_richer_models(survey, bank, {member: best.delays[member] for member in members})
             for log in survey.data.rivals:
-                survey.rivals += richer_models(
-                    neighborhood_log(network, log, name), bank, {one: best.delays[one] for one in members}
-                )
+                around = without_drift(neighborhood_log(network, log, name), survey.around.drift)
+                survey.rivals += richer_models(around, bank, {one: best.delays[one] for one in members})
             if rival and any(rival.delays[member] != best.delays[member] for member in members):
                 other_delays = {member: rival.delays[member] for member in members}
                 (survey.retimed,) = richer_models(survey.around, rival.bank, other_delays)

@@ -285,7 +285,7 @@ class Candidates:
                 f"the log shows hidden dynamics: {found}. Gamma holds only if that is noise, and not feedback; "
                 "under `noise: {model: estimate}` the design learns a memory for it"
             )
-        fit = fit.covering(Regressor(structures, name), premise.maps)
+        fit = fit.covering(Regressor(structures, name), premise.screening)
         return replace(fit, premise=premise.warning_of(NO_EFFECT) if survey.idle else premise)
 
 

@@ -62,14 +62,14 @@ def _rebuilt(controller: NetworkController, network: Network, log: Log, name: st
     """A set is unwidened or narrowed only where the controller admits to that, and the network allows it."""
     part = controller.parts[name]
     data = transitions(network, log, name, controller.structures)
-    fit = fit_subsystem(network, name, data, drift=part.premise.drift).covering(data.regressor, part.premise.maps)
+    fit = fit_subsystem(network, name, data, drift=part.premise.drift).covering(data.regressor, part.premise.screening)
     if not part.premise.refuted or network.subsystems[name].noise.correlated == "widen":
         return fit
     try:
         check_groups(controller.parts | {name: replace(part, models=fit.models)}, [name], controller.claim)
     except NoCertificate:
         fit = fit_subsystem(network, name, data, widen=False, drift=part.premise.drift)
-        fit = fit.covering(data.regressor, part.premise.maps)
+        fit = fit.covering(data.regressor, part.premise.screening)
     return fit.narrowed(part.premise.narrowed)
 
 

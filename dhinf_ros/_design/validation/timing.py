@@ -33,10 +33,10 @@ def has_room(judge: Judge, network: Network, parts: Mapping[str, LocalController
     in_use = np.zeros((2, len(_LATENESS)))
     for name in site.hosted:
         in_use[half[name]] = np.maximum(in_use[half[name]], own[name])
+    in_use[:, -1] = True
     in_use = (yield from site.maximum(in_use.ravel())).reshape(in_use.shape)
     if not in_use[:, 0].any():
         return None
-    in_use[:, -1] = True
     *timings, _ = product(*map(np.flatnonzero, in_use))  # in the last, all are on time
     scalings = _scalings(network)
     for timing in timings:

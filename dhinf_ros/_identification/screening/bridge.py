@@ -25,6 +25,7 @@ _VAGUE = 1e-10  # the precision of a state that nothing else tells of
 _LOG_RATIOS = (-8.0, 14.0)  # of the variances of v and w; beyond them, one of the two no longer counts
 _STEP = 1e-7  # for a slope
 _ITERATIONS = 40
+_OF_A_HINT = 1 / LAGS  # of a reading's weight, as hints that are so close share their error
 _CLEAR = 14.0  # evidence for a pair of lags; chance gives it to one in a thousand
 _NEEDED = 0.3  # the share of a coefficient that the data must determine, for its lag to stay in the search
 
@@ -33,13 +34,15 @@ _NEEDED = 0.3  # the share of a coefficient that the data must determine, for it
 class _Smoother:
     """For the model's `denominator` A and the `ratio` of the variances of v and w.
 
-    The equation holds at the `rows`. `factor` is the Cholesky factor of the states' precision, in units of w.
+    The equation holds at the `rows`. Each `known` y counts with one of the `weights`.
+    `factor` is the Cholesky factor of the states' precision, in units of w.
     """
 
     denominator: Array
     ratio: float
     rows: Array
     known: Array
+    weights: Array
     factor: Array
 
     def states(self, drive: Array, outputs: Array) -> Array:
@@ -51,7 +54,7 @@ class _Smoother:
         pull = self.denominator[0] * spread
         for lag, weight in enumerate(self.denominator[1:], 1):
             pull[:, :-lag] += weight * spread[:, lag:]
-        pull[:, self.known] += outputs / self.ratio
+        pull[:, self.known] += outputs * self.weights / self.ratio
         return np.asarray(cho_solve_banded((self.factor, True), pull.T, check_finite=False).T)
 
     def errors(self, drive: Array, outputs: Array) -> Array:
@@ -60,12 +63,13 @@ class _Smoother:
         left = self.denominator[0] * x
         for lag, weight in enumerate(self.denominator[1:], 1):
             left[:, lag:] += weight * x[:, :-lag]
-        return np.hstack([left[:, self.rows] - drive, (x[:, self.known] - outputs) / np.sqrt(self.ratio)])
+        of_sensor = (x[:, self.known] - outputs) * np.sqrt(self.weights / self.ratio)
+        return np.hstack([left[:, self.rows] - drive, of_sensor])
 
     @property
     def log_determinant(self) -> float:
         """Of the known samples' covariance, in units of w."""
-        return float(2 * np.log(self.factor[0]).sum() + len(self.known) * np.log(self.ratio))
+        return float(2 * np.log(self.factor[0]).sum() + self.weights.sum() * np.log(self.ratio))
 
 
 class Bridge:
@@ -73,22 +77,26 @@ class Bridge:
 
     A model's `parameters` are the coefficients of A after the first, and then the log of the noises' ratio.
     `usable` says that there are enough known samples for one. If the output `drifts` under a wandering load, A has a
-    pole near 1 that the inputs do not excite, so the model is on their changes.
+    pole near 1 that the inputs do not excite, so the model is on their changes. `hints` (samples,) are near
+    the output where that is unknown, and may be NaN too.
     """
 
-    def __init__(self, output: Array, inputs: Array, links: Array, drifts: bool = False) -> None:
+    def __init__(self, output: Array, inputs: Array, links: Array, hints: Array, drifts: bool = False) -> None:
         self._output = output
         self._drifts = drifts
-        is_known = np.isfinite(output)
+        weights = np.where(np.isfinite(output), 1, _OF_A_HINT * np.isfinite(hints))
+        output = np.where(np.isfinite(output), output, hints)
         moving = [row for row in inputs if 2 * np.isfinite(row).sum() > len(row) and np.nanstd(row) > 0]
         inputs = np.reshape(moving, (-1, len(output)))
         whole = np.isfinite(inputs).all(axis=0) & np.r_[links == LINKED, False]
-        self._span = span = _afforded_lags(int(is_known.sum()), len(inputs), whole)
+        self._span = span = _afforded_lags(int(weights.sum()), len(inputs), whole)
         self._rows = np.flatnonzero(np.convolve(whole, np.ones(span))[: len(output) - 1] == span) + 1
         self._within = np.zeros(len(output), dtype=bool)
         self._within[self._rows] = True
-        self._known = np.flatnonzero(is_known & self._within)
-        self.usable = len(self._known) >= FEWEST and bool(np.ptp(output[self._known]))
+        self._known = np.flatnonzero(weights * self._within)
+        self._weights = weights[self._known]
+        self._count = round(self._weights.sum())
+        self.usable = self._count >= FEWEST and bool(np.ptp(output[self._known]))
         if not self.usable:
             return
         self._mean = output[self._known].mean()
@@ -109,7 +117,7 @@ class Bridge:
             pole = 0.9 if least == np.inf else 0.5
             parameters = np.r_[np.convolve(np.r_[1, best[:-1]], [1, -pole])[1:], max(best[-1], 0) + 1]
             parameters = self._descended(self._descended(parameters))
-            cost = self._deviance(parameters) + order * np.log(len(self._known))
+            cost = self._deviance(parameters) + order * np.log(self._count)
             if cost > least:
                 break
             best = parameters
@@ -128,7 +136,7 @@ class Bridge:
         # The likeliest states of noises alone are the smoother's errors, so adding them makes a draw.
         w = deviation * rng.standard_normal((1, len(self._rows)))
         v = deviation * np.sqrt(smoother.ratio) * rng.standard_normal((2, len(self._output)))
-        (doubt,) = smoother.states(w, v[:1, self._known])
+        (doubt,) = smoother.states(w, v[:1, self._known] / np.sqrt(self._weights))
         (x,) = smoother.states(B @ self._terms[kept], self._y[None])
         enclosed = self._enclosed()
         y = np.where(enclosed, x + doubt + v[1], np.nan)
@@ -145,7 +153,7 @@ class Bridge:
         breaks = np.cumsum(~self._within)
         longest = LAGS * np.diff(self._known).mean()
         return np.asarray(
-            (first < samples) & (samples < last) & (breaks[first] == breaks[last]) & (last - first < longest)
+            (first < samples) & (samples <= last) & (breaks[first] == breaks[last]) & (last - first < longest)
         )
 
     def _smoother(self, parameters: Array) -> _Smoother:
@@ -159,9 +167,9 @@ class Bridge:
             for newer in range(older + 1):
                 bands[older - newer, : count - older] += weight * denominator[newer] * self._within[older:]
         bands[0] += _VAGUE
-        bands[0, self._known] += 1 / ratio
+        bands[0, self._known] += self._weights / ratio
         factor = cholesky_banded(bands, lower=True, check_finite=False)
-        return _Smoother(denominator, ratio, self._rows, self._known, factor)
+        return _Smoother(denominator, ratio, self._rows, self._known, self._weights, factor)
 
     def _whitened(self, smoother: _Smoother, terms: Array) -> tuple[Array, Array]:
         """A regression with white errors for the coefficients of these `terms`: its regressors and its target."""
@@ -173,9 +181,9 @@ class Bridge:
     def _numerator(self, smoother: _Smoother, only_clear: bool = False) -> tuple[Shrunk, float, Array]:
         """The fit of B and c times a size, that size, and the terms that it has. Priors shrink those of no effect."""
         Z, target = self._whitened(smoother, self._terms)
-        size = float(np.sqrt(np.sum(Z**2) / len(Z) / len(self._known)))
+        size = float(np.sqrt(np.sum(Z**2) / len(Z) / self._count))
         kept = np.ones(len(Z), dtype=bool)
-        fit = shrunk_fit(Z / size, target[None], self._groups, len(self._known))
+        fit = shrunk_fit(Z / size, target[None], self._groups, self._count)
         if only_clear:
             covariance = fit.F.T @ fit.F * fit.noise[0, 0]
             for group in np.unique(self._groups[:-1]):
@@ -184,7 +192,7 @@ class Bridge:
             # An effect may start weakly, and without those lags it would seem to come later.
             has_earlier = np.arange(_ALIKE, len(Z) - 1) % self._span >= _ALIKE
             kept[: -1 - _ALIKE] |= kept[_ALIKE:-1] & has_earlier
-            fit = shrunk_fit(Z[kept] / size, target[None], self._groups[kept], len(self._known))
+            fit = shrunk_fit(Z[kept] / size, target[None], self._groups[kept], self._count)
         return fit, size, kept
 
     def _deviance(self, parameters: Array) -> float:
@@ -210,7 +218,7 @@ class Bridge:
 
         def cost(smoother: _Smoother, B: Array) -> float:
             squares = np.sum(smoother.errors(B[None] @ terms, self._y[None]) ** 2) + prior @ B**2
-            return float(len(self._known) * np.log(squares) + smoother.log_determinant)
+            return float(self._count * np.log(squares) + smoother.log_determinant)
 
         def with_slope(parameters: Array) -> tuple[float, Array]:
             smoother = self._smoother(parameters)

@@ -5,7 +5,6 @@ has such pieces too, but no sharp corners between them. A plant with no noise ma
 explain the corners.
 """
 
-from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -20,7 +19,6 @@ Filling = Literal["held", "lines", "splines"]
 _ORDERS: dict[Filling, int] = {"held": 1, "lines": 2, "splines": 4}  # of the difference that vanishes
 _FEWEST = 20  # pieces
 _LONGEST_PERIOD = 64
-_LONGEST_PIECE = LAGS  # samples; readings that are closer would share the error of their line
 _NARROW = 0.25  # of a signal's spread
 _SHARP = 5  # times as many differences are far from rounding as near it
 _NEARLY_ALL = 0.95
@@ -48,22 +46,22 @@ def pieces_of(values: Array, inputs: Array) -> Pieces | None:
 
 
 def true_samples(values: Array, pieces: Pieces) -> Array:
-    """Which of the `values` are readings: the corners, and a few within the long pieces of a compressed column.
-
-    A historian ends a piece when the signal leaves a narrow band, so a long one tells that it stayed there.
-    """
+    """Marks those of the `values` that are readings: the corners."""
     corners = _Differences(values, pieces.filling).corners
     if pieces.period:
         phases = np.arange(len(values)) % pieces.period
         corners = phases == np.argmax(np.bincount(phases, corners))
-    elif _is_narrow(values, np.flatnonzero(corners)):
-        for first, last in pairwise(np.flatnonzero(corners)):
-            corners[np.linspace(first, last, 2 + (last - first - 1) // _LONGEST_PIECE).round().astype(int)] = True
     return np.asarray(corners & np.isfinite(values))
 
 
-def _is_narrow(values: Array, corners: Array) -> bool:
-    """Whether each corner is usually near the line between those beside it, so that no piece can be far off."""
+def is_compressed(values: Array, pieces: Pieces) -> bool:
+    """Whether a piece ended when the signal left a narrow band, as in a historian. Then no value is far off.
+
+    Each corner is then usually near the line between those beside it.
+    """
+    if pieces.period:
+        return False
+    corners = np.flatnonzero(true_samples(values, pieces))
     line = np.interp(corners[1::2], corners[::2], values[corners[::2]])
     return bool(np.median(np.abs(values[corners[1::2]] - line)) < _NARROW * np.nanstd(values))
 

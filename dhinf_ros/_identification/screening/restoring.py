@@ -17,7 +17,7 @@ from dhinf_ros._data.transitions import LINKED, Log, delayed
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._identification.screening import readings, signals
 from dhinf_ros._identification.screening.bridge import FEWEST, Bridge
-from dhinf_ros._identification.screening.pieces import Pieces, pieces_of, true_samples
+from dhinf_ros._identification.screening.pieces import Pieces, is_compressed, pieces_of, true_samples
 from dhinf_ros._identification.screening.shifts import rows_late
 from dhinf_ros._identification.screening.smoothing import Spectrum, Unfilter
 from dhinf_ros._network.model import Network, Signal
@@ -42,6 +42,7 @@ class Processing(Stored):
         taps: Those of the filter by which an output was `smoothed`.
         floor: The deviation of the noise on a `noisy` input.
         model: The parameters of the bridge over an output's unknown samples, and whether that one `drifts`.
+        share: That of the true samples, where the others were bridged.
         inputs: The signals from which that bridge, or the undoing of that filter, predicts the output.
     """
 
@@ -53,6 +54,7 @@ class Processing(Stored):
     floor: float = 0.0
     model: list[float] = Field(default_factory=list)
     drifts: bool = False
+    share: Annotated[float, Field(gt=0, le=1)] = 1.0
     inputs: list[Signal] = Field(default_factory=list)
 
     def undone(self, values: Array, inputs: Array, links: Array) -> Array:
@@ -68,6 +70,14 @@ class Processing(Stored):
             case "late":
                 return delayed(values[None], links, -self.rows)[0]
         return values
+
+    def hints(self, logged: Log) -> Array:
+        """The values that are near the true ones, as those of a compressed column are, and NaN for the others."""
+        values = _without_sentinels(logged.of([(self.subsystem, self.signal)])[0])
+        match self.kind:
+            case "held" | "lines" | "splines" if is_compressed(values, Pieces(self.kind, self.rows)):
+                return values
+        return np.full(len(values), np.nan)
 
     def in_words(self, name: str) -> str:
         """As the subsystem `name` would say it."""
@@ -128,30 +138,31 @@ class Bridges:
         self._network = network
         self._fitted: dict[tuple[Signal, ...], Processing] = {}
 
-    def added(self, log: Log, found: Sequence[Processing]) -> list[Processing]:
+    def added(self, logged: Log, found: Sequence[Processing]) -> list[Processing]:
         """With a model for each output that lost samples, from all the inputs and exogenous signals in this part."""
         if not any(one.kind in _FILLED for one in found):
             return list(found)
-        log = _undone(log, found)
+        log = _undone(logged, found)
         inputs = sorted(_driving(self._network, log))
 
         def bridged(one: Processing) -> Processing:
             if (key := ((one.subsystem, one.signal), *inputs)) not in self._fitted:
-                self._fitted[key] = _with_model(one.model_copy(update={"inputs": inputs}), log)
+                self._fitted[key] = _with_model(one.model_copy(update={"inputs": inputs}), log, one.hints(logged))
             return self._fitted[key]
 
         return [bridged(one) if one.kind in _FILLED else one for one in found]
 
 
-def _with_model(one: Processing, log: Log) -> Processing:
+def _with_model(one: Processing, log: Log, hints: Array) -> Processing:
     (output,) = log.of([(one.subsystem, one.signal)])
     # The newest samples are enough for the poles.
     first = np.flatnonzero(np.isfinite(output))[-_ENOUGH:].min(initial=len(output) - 1)
-    data = output[first:], log.of(one.inputs)[:, first:], log.links[first:]
+    data = output[first:], log.of(one.inputs)[:, first:], log.links[first:], hints[first:]
     if not (bridge := Bridge(*data)).usable:
         raise NoCertificate(
             f"{one.subsystem}: {one.signal} {_FILLED[one.kind]}, and fewer than {FEWEST} samples are left; {_RAW}"
         )
+    one = one.model_copy(update={"share": float(f"{np.isfinite(output).mean():.3g}")})
     deviance, model = bridge.fitted()
     if np.abs(np.roots([1, *model[:-1]])).max() > _thresholds.SLOWEST_POLE:
         other, drifting = Bridge(*data, drifts=True).fitted()
@@ -160,15 +171,15 @@ def _with_model(one: Processing, log: Log) -> Processing:
     return one.model_copy(update={"model": model})
 
 
-def restored(log: Log, found: Sequence[Processing], rival: int = 0) -> Log:
+def restored(logged: Log, found: Sequence[Processing], rival: int = 0) -> Log:
     """The log as it may have been before. Each number of a `rival` gives another that is as likely."""
     if not found:
-        return log
-    log = _undone(log, found)
+        return logged
+    log = _undone(logged, found)
     for one in found:
         if one.model:
             row = log.signals.index((one.subsystem, one.signal))
-            bridge = Bridge(log.values[row], log.of(one.inputs), log.links, one.drifts)
+            bridge = Bridge(log.values[row], log.of(one.inputs), log.links, one.hints(logged), one.drifts)
             rng = np.random.default_rng([rival, *f"{one.subsystem}/{one.signal}".encode()])
             log.values[row] = bridge.drawn(one.model, rng, bool(rival))
     return log

@@ -58,8 +58,11 @@ def rows_late(outputs: Array, inputs: Array, links: Array, is_known: bool = Fals
         least = _thresholds.CAUSE / (_LENIENCE if agreement > _thresholds.SURE else 1)
         return leads.direction(lead) > least
 
+    strongest = int(np.argmax(leads.evidence))
+    if strongest and not leads.is_peak(strongest):
+        return 0
     # A plant's first answer may be weaker than its second.
-    return max(takewhile(is_shift, range(int(np.argmax(leads.evidence)), lags)), default=-1) + 1
+    return max(takewhile(is_shift, range(strongest, lags)), default=-1) + 1
 
 
 class _Leads:
@@ -89,6 +92,16 @@ class _Leads:
         y, u = self._news(lead)
         halves = zip(np.array_split(y, 2), np.array_split(u, 2), strict=True)
         return all(a @ b > np.sqrt(_thresholds.EARLY / 4 * (a @ a) * (b @ b) / len(a)) for a, b in halves)
+
+    def is_peak(self, lead: int) -> bool:
+        """Whether the inputs weigh about as much at this lead as in any earlier row, as an answer has one peak.
+
+        Else the plant answers on time, and the inputs also follow something that is not logged, such as a clock.
+        """
+        n, m, lags = self._n, self._m, self._lags
+        M = self._regression(lead + 1).coefficients(self._outputs)
+        on_time = M[:, n * lags : (n + m) * lags].reshape(n, m, lags)
+        return bool(2 * np.linalg.norm(M[:, -m:]) > np.linalg.norm(on_time, axis=(0, 1)).max())
 
     def direction(self, lead: int) -> float:
         """The evidence that the inputs at this lead move the outputs, against the other way round."""

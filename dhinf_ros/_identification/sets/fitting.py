@@ -8,7 +8,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, rms, triangle
 from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._errors import BadInput, NoCertificate
-from dhinf_ros._identification.screening.record import Maps, rows_in_words
+from dhinf_ros._identification.screening.record import Screening, rows_in_words
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.estimate import confidence_set, memory_set
 from dhinf_ros._identification.sets.noise_test import NoiseTest
@@ -58,19 +58,25 @@ class Fit:
         models = replace(self.models, R=self.models.R / self.premise.narrowed)
         return replace(self, models=models, premise=replace(self.premise, narrowed=1.0))
 
-    def covering(self, regressor: Regressor, maps: Maps) -> "Fit":
-        """With a set that also holds the plant if each of these maps has its `error` in the slope."""
+    def covering(self, regressor: Regressor, screening: Screening | None) -> "Fit":
+        """With a set that allows for what the `screening` has guessed.
+
+        Only the true samples of a bridged output count as data, and each map may have its `error` in the slope.
+        """
+        if screening is None:
+            return self
         models = self.models
+        shares = [one.share for one in screening.processing if one.subsystem == regressor.own.name]
+        models = replace(models, H=models.H / np.sqrt(min(shares, default=1)))
         labels = regressor.signal_of_each_entry()
         errors = [
             np.linalg.solve(models.R, models.center) * curve.error * [label == (name, signal) for label in labels]
-            for name, own in maps.items()
+            for name, own in screening.maps.items()
             for signal, curve in own.items()
         ]
-        if not errors:
-            return self
-        # They are independent of the fit's own errors, so the squares add up.
-        return replace(self, models=replace(models, H=triangle(np.vstack([models.H, *errors]))))
+        if errors:  # they are independent of the fit's own errors, so the squares add up
+            models = replace(models, H=triangle(np.vstack([models.H, *errors])))
+        return replace(self, models=models)
 
 
 def fit_subsystem(

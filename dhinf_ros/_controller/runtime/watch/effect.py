@@ -74,7 +74,8 @@ def measured_effect(signals: Signals) -> Effect:
     """With the delay that the actuators show at. With no probe, the load is taken to be steady.
 
     Each further delay is one more chance to match the probe by luck, so one must show more clearly than none, and fit
-    better too. If it only shows more clearly, nothing is known yet.
+    better too. If it only shows more clearly, nothing is known yet. Nor is it if the gain is then negative, as a
+    swing that is half a cycle later looks reversed.
     """
     fits = effects_at(signals, DELAYS)
     clarity = [np.sum((one.gains / one.errors) ** 2) for one in fits]
@@ -82,7 +83,8 @@ def measured_effect(signals: Signals) -> Effect:
     if max(clarity) < 2 * clarity[0] + _thresholds.SURE**2:
         return fits[0]
     evidence = signals.residuals.size * np.log(fits[0].roughness / best.roughness)
-    return best if evidence > _thresholds.SURE**2 / 2 else fits[0]._replace(errors=fits[0].errors + np.inf)
+    is_late = evidence > _thresholds.SURE**2 / 2 and best.gains[np.argmax(np.abs(best.gains / best.errors))] > 0
+    return best if is_late else fits[0]._replace(errors=fits[0].errors + np.inf)
 
 
 def effects_at(signals: Signals, delays: Sequence[int]) -> list[Effect]:

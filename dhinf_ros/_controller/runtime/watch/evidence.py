@@ -57,7 +57,7 @@ class Evidence:
     def needs_a_moving_load(self) -> bool:
         """Whether no step load explains the trouble. A step has settled by then, so the onset is left out."""
         response = self._history.response
-        if self.troubled >= PATIENCE * response and self._pushes_on():
+        if self.troubled >= PATIENCE * response and self._pushes_on() and not self._history.has_turned():
             return self.unprobed(min(self.troubled - response, _RECENT * response)).differs() or self.runs_away()
         return self.runs_away()
 
@@ -66,6 +66,10 @@ class Evidence:
         history = self._history
         is_quick = history.pushed(history.response) > _thresholds.PROBE
         return bool((is_quick | (history.pushed(self.troubled) > 2 * _PUSHED)).any())
+
+    def has_regained_hold(self) -> bool:
+        """Whether the error has come down with no input at a limit. That is never so if a needed actuator is lost."""
+        return self._history.has_turned() and self._history.has_relented() and not self._history.at_limit().any()
 
     def is_outrun(self) -> bool:
         """Whether the plant runs away from a command at its limit, far faster than that could hold it."""

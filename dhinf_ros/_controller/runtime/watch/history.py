@@ -90,11 +90,21 @@ class History:
         earlier, latest = self._last(2 * self.response)[:, self._error].reshape(2, -1).mean(axis=1)
         return bool(latest > max(_thresholds.RECOVERING * earlier, _thresholds.WITHIN_NOISE))
 
+    def has_turned(self) -> bool:
+        """Whether the error is below its peak of the last three response times, as when a load is being taken up."""
+        errors = self._errors()
+        return bool(errors[-1] < _thresholds.RECOVERING * errors.max())
+
     def has_relented(self) -> bool:
         """Whether the error has fallen by much within three response times, as under a load that comes and goes."""
+        errors = self._errors()
+        peaks = np.maximum.accumulate(errors)
+        return bool(((errors < _RELENTING * peaks) & (peaks > _thresholds.WITHIN_NOISE)).any())
+
+    def _errors(self) -> Array:
+        """The means over the last six halves of a response time."""
         half = self.response // 2
-        errors = self._last(6 * half)[:, self._error].reshape(6, half).mean(axis=1)
-        return bool((errors < _RELENTING * np.maximum.accumulate(errors)).any())
+        return np.asarray(self._last(6 * half)[:, self._error].reshape(6, half).mean(axis=1))
 
     def pushed(self, samples: int) -> Array:
         """How far feedback has moved each input within a window, as shares of their ranges."""

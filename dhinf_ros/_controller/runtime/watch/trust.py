@@ -71,7 +71,8 @@ class Trust:
         self.found: Effect | None = None
         self._doubt: _Doubt | None = None
         self._evidence = Evidence(model, history)
-        self._habit = Habit(history.response)
+        self._of_swings = Habit(history.response)
+        self._of_loads = Habit(history.response)
         self._level = self._level_since = self._retest_at = self._move_tested_at = 0
         self._retest = _FIRST_RETEST
         self._swings: Counter[int] = Counter()  # how often the loop has swung by itself at each level
@@ -94,7 +95,8 @@ class Trust:
             self._level_since = now
         self._evidence.note(is_troubled)
         misfit = self._history.misfit() if is_troubled or self._doubt else 0.0
-        self._habit.pass_time(now, misfit)
+        self._of_swings.pass_time(now, misfit)
+        self._of_loads.pass_time(now, misfit)
         if self._doubt:
             self._weigh(self._doubt, misfit, is_troubled)
         elif self._detuner.wish and self._may_probe and now >= self._retest_at:
@@ -126,12 +128,13 @@ class Trust:
     def _look_for_cause(self, misfit: float) -> None:
         """Raise a doubt for a swing, or for an error that stays while a steady load does not explain it."""
         doubt = _Doubt(self._history.count, self._detuner.wish)
-        is_news = self._habit.is_news(misfit)
-        if is_news and (place := self._swinging(misfit)) is not None:
+        evidence = self._evidence
+        is_pinned = evidence.troubled >= self._history.response and self._of_loads.is_long(evidence.pinned)
+        if self._of_swings.is_news(misfit) and (place := self._swinging(misfit)) is not None:
             self._doubt = doubt
             self._on_swing(doubt, place, misfit)
         elif self._history.is_failing() and (
-            self._habit.is_long(self._evidence.pinned) or (is_news and self._evidence.needs_a_moving_load())
+            is_pinned or (self._of_loads.is_news(misfit) and evidence.needs_a_moving_load())
         ):
             self._doubt = doubt
             self._weigh(doubt, misfit, is_troubled=True)
@@ -189,6 +192,9 @@ class Trust:
             self._conclude(doubt, None, misfit, swinging)
         elif swinging is not None:
             self._on_swing(doubt, swinging, misfit)
+        elif not self._detuner.wish and doubt.swung_level is None and evidence.has_regained_hold():
+            self._of_loads.accept(doubt.misfit, 0)
+            self._end(doubt.wish)
 
     def _urge(self, doubt: _Doubt) -> None:
         """The loop has lost hold of its plant. Begin the test anew, with a larger probe that ends it sooner."""
@@ -215,7 +221,8 @@ class Trust:
         self._end(wish)
 
         explained = doubt.misfit if doubt.swung_level is None else misfit
-        self._habit.accept(0.0 if has_calmed else explained, self._evidence.pinned)
+        for habit in (self._of_swings, self._of_loads):
+            habit.accept(0.0 if has_calmed else explained, self._evidence.pinned)
         self._retest_at = self._history.count + self._retest * self._history.response
         self._retest = min(2 * self._retest, _LONGEST_RETEST) if detuner.wish else _FIRST_RETEST
 

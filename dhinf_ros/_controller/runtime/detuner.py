@@ -24,6 +24,7 @@ class Detuner:
     Attributes:
         wish: The level that this subsystem needs, where 0 is the full controller.
         stronger: By what factor (inputs,) the actuators were found stronger than in the model, and at least 1.
+        held: A feedback (inputs,) that stands in for Theta's while it is not None.
         level: That of the newest command.
         integral_share: What the integrators' next step is multiplied by.
     """
@@ -35,6 +36,7 @@ class Detuner:
         self._heard = dict.fromkeys(own.neighbors, 0)
         self.wish = self._told_wish = self.level = 0
         self.stronger = np.ones(own.m)
+        self.held: Array | None = None
         self._share = self.integral_share = 1.0
         self._offset: Array | None = None
         self._mean = np.zeros(own.m)
@@ -68,6 +70,8 @@ class Detuner:
             offset = offset - (1 - 1 / self.stronger) * (planned - self._planned_before)
         if len(regime.structure.integrators) < regime.structure.m:
             offset = offset * (1 - self._share / (_FORGOTTEN * regime.scales.response))
+        if self.held is not None:
+            offset = self.held - self._share * (command - planned)
         self._offset = offset
         self._planned_before = planned
         return planned + offset + self._share * (command - planned), "caution"

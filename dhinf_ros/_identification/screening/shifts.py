@@ -94,14 +94,14 @@ class _Leads:
         return all(a @ b > np.sqrt(_thresholds.EARLY / 4 * (a @ a) * (b @ b) / len(a)) for a, b in halves)
 
     def is_peak(self, lead: int) -> bool:
-        """Whether the inputs weigh about as much at this lead as in any earlier row, as an answer has one peak.
+        """Whether the inputs have a fair share of their greatest weight at this lead, as an answer has one peak.
 
         Else the plant answers on time, and the inputs also follow something that is not logged, such as a clock.
         """
         n, m, lags = self._n, self._m, self._lags
         M = self._regression(lead + 1).coefficients(self._outputs)
         on_time = M[:, n * lags : (n + m) * lags].reshape(n, m, lags)
-        return bool(2 * np.linalg.norm(M[:, -m:]) > np.linalg.norm(on_time, axis=(0, 1)).max())
+        return bool(np.linalg.norm(M[:, -m:]) > _thresholds.NOT_YET * np.linalg.norm(on_time, axis=(0, 1)).max())
 
     def direction(self, lead: int) -> float:
         """The evidence that the inputs at this lead move the outputs, against the other way round."""

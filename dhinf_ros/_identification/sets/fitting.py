@@ -37,6 +37,7 @@ class Fit:
     """What one subsystem learns from its log. `magnitudes` and `point` are of its states, then its inputs.
 
     `coloured` holds the residuals of the fit with coloured noise, where the set was widened for one.
+    Its radius has the factor `widening` where samples were bridged.
     """
 
     models: ConsistencySet
@@ -45,6 +46,7 @@ class Fit:
     premise: Premise
     noise_test: NoiseTest | None = None
     coloured: Array | None = None
+    widening: float = 1.0
 
     def narrowed(self, share: float) -> "Fit":
         """A statistical set with that share of its radius, and no confidence level. Any other stays as it is."""
@@ -54,9 +56,9 @@ class Fit:
         return replace(self, models=replace(self.models, R=share * self.models.R), premise=premise)
 
     def whole(self) -> "Fit":
-        """With the set's radius as it was before any narrowing."""
-        models = replace(self.models, R=self.models.R / self.premise.narrowed)
-        return replace(self, models=models, premise=replace(self.premise, narrowed=1.0))
+        """With the set's radius as it was fitted. That suits the steady gains, which a bridge leaves as they were."""
+        models = replace(self.models, R=self.models.R / (self.premise.narrowed * self.widening))
+        return replace(self, models=models, widening=1.0, premise=replace(self.premise, narrowed=1.0))
 
     def covering(self, regressor: Regressor, screening: Screening | None) -> "Fit":
         """With a set that allows for what the `screening` has guessed.
@@ -65,9 +67,9 @@ class Fit:
         """
         if screening is None:
             return self
-        models = self.models
         shares = [one.share for one in screening.processing if one.subsystem == regressor.own.name]
-        models = replace(models, H=models.H / np.sqrt(min(shares, default=1)))
+        widening = min(shares, default=1) ** -0.5
+        models = replace(self.models, R=widening * self.models.R)
         labels = regressor.signal_of_each_entry()
         errors = [
             np.linalg.solve(models.R, models.center) * curve.error * [label == (name, signal) for label in labels]
@@ -76,7 +78,7 @@ class Fit:
         ]
         if errors:  # they are independent of the fit's own errors, so the squares add up
             models = replace(models, H=triangle(np.vstack([models.H, *errors])))
-        return replace(self, models=models)
+        return replace(self, models=models, widening=widening)
 
 
 def fit_subsystem(

@@ -47,6 +47,7 @@ class Effect(NamedTuple):
 
     Attributes:
         gains: Each one's effect over that in the model, as (inputs,), and `errors` their standard errors.
+        wary_errors: The same, if the probe may be too faint to tell a load from the feedback. A stop rests on these.
         delay: The one of the `DELAYS` by which they act later than in the model.
         unexplained: The share of the residual's variation that is left with these gains.
         roughness: The mean square of what is left beside a trend.
@@ -54,6 +55,7 @@ class Effect(NamedTuple):
 
     gains: Array
     errors: Array
+    wary_errors: Array
     delay: int
     unexplained: float
     roughness: float
@@ -78,13 +80,14 @@ def measured_effect(signals: Signals) -> Effect:
     swing that is half a cycle later looks reversed.
     """
     fits = effects_at(signals, DELAYS)
-    clarity = [np.sum((one.gains / one.errors) ** 2) for one in fits]
+    clarity = [np.sum((one.gains / one.wary_errors) ** 2) for one in fits]
     best = fits[int(np.argmax(clarity))]
     if max(clarity) < 2 * clarity[0] + _thresholds.SURE**2:
         return fits[0]
     evidence = signals.residuals.size * np.log(fits[0].roughness / best.roughness)
     is_late = evidence > _thresholds.SURE**2 / 2 and best.gains[np.argmax(np.abs(best.gains / best.errors))] > 0
-    return best if is_late else fits[0]._replace(errors=fits[0].errors + np.inf)
+    unknown = np.full(len(best.gains), np.inf)
+    return best if is_late else fits[0]._replace(errors=unknown, wary_errors=unknown)
 
 
 def effects_at(signals: Signals, delays: Sequence[int]) -> list[Effect]:
@@ -108,17 +111,17 @@ def effects_at(signals: Signals, delays: Sequence[int]) -> list[Effect]:
     if signals.probes is not None and rows >= _ROWS_FOR_SWINGS:
         white = detrended(_whitened(stacked, signals.residuals), min(trends))
         estimates.append(_estimates(white, min(trends) + _SWING_ORDER, holds))
-    best = np.argmin([errors.prod(axis=1) for _, errors in estimates], axis=0)
-    gains, errors = np.array(estimates)[best, :, np.arange(len(delays))].swapaxes(0, 1)
+    best = np.argmin([wary.prod(axis=1) for *_, wary in estimates], axis=0)
+    gains, errors, wary = np.array(estimates)[best, :, np.arange(len(delays))].swapaxes(0, 1)
 
     left = moved - np.einsum("kdij,dj->kdi", effects, gains)
     unexplained = left.var(axis=0).sum(axis=1) / (signals.residuals.var(axis=0).sum() + 1e-300)
     roughness = np.mean(detrended(left, max(trends)) ** 2, axis=(0, 2)) + 1e-300
-    return list(map(Effect, gains, errors, delays, unexplained.tolist(), roughness.tolist()))
+    return list(map(Effect, gains, errors, wary, delays, unexplained.tolist(), roughness.tolist()))
 
 
-def _estimates(signals: Array, spent: int, holds: float) -> tuple[Array, Array]:
-    """g = 1 + (Z' E)^-1 Z' w and its standard errors, each as (delays, inputs).
+def _estimates(signals: Array, spent: int, holds: float) -> tuple[Array, Array, Array]:
+    """g = 1 + (Z' E)^-1 Z' w, its standard errors and its wary ones, each as (delays, inputs).
 
     Args:
         signals: As (rows, delays, states, 1 + 2 inputs). The columns are what is wrong if g is 1, w, and then the
@@ -134,17 +137,18 @@ def _estimates(signals: Array, spent: int, holds: float) -> tuple[Array, Array]:
     influences = np.einsum("djl,kdil->kdij", inverse, weighted)
     change = np.einsum("kdij,kdi->dj", influences, wrong)
 
-    # A faint probe lets the estimate slip towards that of least squares, with a small residual. So the error is the
-    # largest under three gains, each with what the probe explains taken out, as in Anderson and Rubin's test.
+    # A faint probe lets the estimate slip towards that of least squares, with a small residual. So the wary error is
+    # the largest under three gains, each with what the probe explains taken out, as in Anderson and Rubin's test.
     lefts = np.stack([wrong - np.einsum("kdij,dj->kdi", E, change), wrong, wrong + E.sum(axis=3)], axis=3)
     explained = np.linalg.solve(np.einsum("kdij,kdil->djl", Z, Z) + faint, np.einsum("kdij,kdih->djh", Z, lefts))
     lefts -= np.einsum("kdij,djh->kdih", Z, explained)
     of_lefts = np.abs(np.fft.rfft(lefts, 2 * rows, axis=0)) ** 2 / max(rows - spent - count, 1)
     of_influences = np.abs(np.fft.rfft(influences, 2 * rows, axis=0)) ** 2 / rows
-    of_loads = np.einsum("fdih,fdij->hdj", of_lefts, of_influences).max(axis=0)  # a load counts where the probe is
+    of_loads = np.einsum("fdih,fdij->hdj", of_lefts, of_influences)  # a load counts where the probe is
     of_noise = np.sum(influences**2, axis=(0, 2)) + _FAINT * np.sum(inverse**2, axis=2)  # as in the log
     # A load may match a probe that has turned only a few times, and a trend leaves even fewer turns to go by.
-    return 1 + change, np.sqrt(np.maximum(of_loads, of_noise)) * (1 + _FEW / max(holds - spent + 2, 1))
+    errors = np.sqrt(np.maximum(of_loads, of_noise)) * (1 + _FEW / max(holds - spent + 2, 1))
+    return 1 + change, errors[0], errors.max(axis=0)
 
 
 def detrended(values: Array, terms: int) -> Array:

@@ -21,6 +21,7 @@ _REVERSED = -0.5  # an apparent gain
 _OUTRUN = -1.5  # an apparent gain; a load that looks so dwarfs the actuator, so that easing off costs little
 _MIRRORED = 0.15  # of the model's error, that reversed actuators may leave
 _EXACTLY = 0.01  # the same; a step load that sends a command to its limit leaves more, as the command comes later
+_FAR = 2  # times an output's range in the log
 _STALL = 15.0  # seconds, for which a robot may be held back
 _FAIRLY_SURE = 3.5  # standard errors
 
@@ -91,6 +92,28 @@ class Evidence:
         """Whether an actuator has looked reversed for a response time."""
         return bool(self._mirrored(_REVERSED).any())
 
+    def follows_in_reverse(self, samples: int) -> str:
+        """Names an actuator that a load would have had to mirror in all these samples, in which it was drawn back."""
+        effect = self.unprobed(samples)
+        is_reversed = (effect.gains + 2 * effect.errors < _OUTRUN) & (effect.unexplained < _MIRRORED)
+        return f"{self._name(int(is_reversed.argmax()))} acts in reverse" if is_reversed.any() else ""
+
+    def is_escaping(self) -> bool:
+        """Whether the error is far beyond all that the log has seen, and still grows under a command at its limit."""
+        regime, history = self._model.now, self._history
+        if regime.noise_test is None or regime.noise_test.extent is None:
+            return False
+        spans = np.abs(regime.structure.C) @ np.ptp(regime.noise_test.extent[: regime.structure.n], axis=1)
+        far = _FAR * (spans / regime.scales.output_noise).max()
+        return self.pinned >= _RECENT * history.response and history.is_growing_beyond(far)
+
+    def looks_dead(self) -> bool:
+        """Whether feedback has moved an input far within this trouble, to no effect that shows."""
+        response = self._history.response
+        effect = self.unprobed(min(max(self.troubled - response, response), _RECENT * response))
+        is_idle = effect.gains + 2 * effect.errors < 2 * _thresholds.DEAD
+        return bool((is_idle & (self._history.pushed(self.troubled) > 2 * _PUSHED)).any())
+
     def _mirrored(self, gain: float, responses: float = 1) -> Array:
         """Marks the inputs that look reversed, to below this `gain`, in a trouble of at least so many `responses`.
 
@@ -100,14 +123,14 @@ class Evidence:
         if self.troubled < responses * response:
             return np.zeros(self._model.now.structure.m, dtype=bool)
         effect = self.unprobed(self.troubled + response)
-        return np.asarray((effect.gains + 2 * effect.errors < gain) & (effect.unexplained < _MIRRORED))
+        return np.asarray((effect.gains + 2 * effect.wary_errors < gain) & (effect.unexplained < _MIRRORED))
 
     def with_probe(self, age: int, hold: int) -> Effect | None:
         """The effect after `age` samples of a probe with this `hold`, if they are enough."""
         least = max(_LEAST_HOLDS * hold, _LEAST_ROWS * self._model.now.caution.delay_unit)
         # What raised the doubt may drown the probe at first, so the later half is tested alone too.
         windows = [self._history.signals(samples, hold) for samples in (age, age // 2) if samples >= least]
-        return min(map(measured_effect, windows), key=lambda one: one.errors.prod(), default=None)
+        return min(map(measured_effect, windows), key=lambda one: one.wary_errors.prod(), default=None)
 
     def with_no_probe(self, age: int) -> Effect | None:
         """The effect after `age` samples of doubt, if they are enough and it explains them."""
@@ -121,13 +144,13 @@ class Evidence:
     def lost_actuator(self, effect: Effect) -> str:
         """Names one that does next to nothing, or the opposite, while the loop fails at its job."""
         history = self._history
-        gains, errors = effect.gains, effect.errors
+        gains, errors = effect.gains, effect.wary_errors
         if gains.min() >= _thresholds.DEAD or not history.is_failing() or history.has_relented():
             return ""
         is_mirrored = self._mirrored(_REVERSED)  # a load seldom is, so less evidence will do
         is_off = 1 - gains > np.where(is_mirrored, _FAIRLY_SURE, _thresholds.SURE) * errors
         is_reversed = is_off & (gains + np.where(is_mirrored, 0, 2 * errors) < -_thresholds.DEAD)
-        is_needed = history.at_limit() | (history.pushed(self.troubled + 1) > _PUSHED)
+        is_needed = history.at_limit() | (history.pushed(self.troubled) > _PUSHED)
         is_dead = is_off & is_needed & (gains < _thresholds.DEAD) & (gains + 2 * errors < 2 * _thresholds.DEAD)
         for place in np.flatnonzero(is_reversed | is_dead).tolist():
             return self._name(place) + (
@@ -142,7 +165,9 @@ class Evidence:
         """
         regime = self._model.now
         is_brief = self.troubled * regime.structure.sample_time < _STALL
-        is_reversed = effect is not None and (effect.gains + _FAIRLY_SURE * effect.errors < -_thresholds.DEAD).any()
+        is_reversed = (
+            effect is not None and (effect.gains + _FAIRLY_SURE * effect.wary_errors < -_thresholds.DEAD).any()
+        )
         return regime.keeps_time and is_brief and not is_reversed
 
     def instability(self, place: int, level: int) -> str:

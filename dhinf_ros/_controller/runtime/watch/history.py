@@ -101,6 +101,11 @@ class History:
         peaks = np.maximum.accumulate(errors)
         return bool(((errors < _RELENTING * peaks) & (peaks > _thresholds.WITHIN_NOISE)).any())
 
+    def is_growing_beyond(self, size: float) -> bool:
+        """Whether the error is larger than that, and has grown throughout three response times."""
+        errors = self._errors()
+        return bool(errors[0] > size and (np.diff(errors) > 0).all())
+
     def _errors(self) -> Array:
         """The means over the last six halves of a response time."""
         half = self.response // 2
@@ -108,8 +113,12 @@ class History:
 
     def pushed(self, samples: int) -> Array:
         """How far feedback has moved each input within a window, as shares of their ranges."""
-        feedback = self._last(min(samples, len(self._rows)))[:, self._feedback]
+        feedback = self._last(min(samples + 1, len(self._rows)))[:, self._feedback]
         return np.asarray(np.ptp(feedback, axis=0) / self._model.now.scales.ranges[: feedback.shape[1]])
+
+    def feedback_before(self, samples: int) -> Array:
+        """Its share in the inputs just before a window, as (inputs,)."""
+        return self._last(min(samples + 1, len(self._rows)))[0, self._feedback]
 
     def at_limit(self) -> Array:
         """Marks the inputs that have been at a limit, but for the probe, in most of the last half response time."""

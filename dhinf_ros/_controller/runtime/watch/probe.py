@@ -32,12 +32,12 @@ class Probe:
         self._model = model
         self._confinement = confinement
         self._rng = np.random.default_rng(zlib.crc32(own.name.encode()))
-        self.allow(_thresholds.PROBE)
         self.added = self._nothing = np.zeros(own.m)
         self._signs = self._rng.choice([-1.0, 1.0], own.m)
         self._amplitudes: Array | None = None
         self._has_turned = np.ones(own.m, dtype=bool)
         self._samples = 0
+        self.allow(_thresholds.PROBE)
 
     @property
     def is_on(self) -> bool:
@@ -50,8 +50,13 @@ class Probe:
         return np.asarray(self._largest() * self._strengths(self.hold) > _FAINTEST)
 
     def allow(self, share: float) -> None:
-        """Allow up to this `share` of each input's range, and choose the shortest hold at which that shows."""
+        """Allow up to this `share` of each input's range, and choose the shortest hold at which that shows.
+
+        A probe that is on keeps its hold, so that its test goes on.
+        """
         self._share = share
+        if self.is_on:
+            return
         holds = np.unique(np.geomspace(1, max(self._model.now.scales.response, 1), 12).round().astype(int)).tolist()
         shown = [min(np.max(self._largest() * self._strengths(hold), initial=0), _ENOUGH) for hold in holds]
         self.hold: int = holds[int(np.argmax(shown))]

@@ -22,6 +22,7 @@ from dhinf_ros._controller.runtime.watch.probe import Probe
 _FIRST_RETEST = 20  # response times, after which a cautious loop tests its plant again; each further wait doubles
 _LONGEST_RETEST = 1000
 _MOVE = 4  # response times of a planned move that are tested at a time
+_WORSE = 3  # times the least misfit, for a swing that is smaller than the probe which would test it
 _CALMED = 0.5  # of a swing's misfit; that of a load does not depend on the controller
 
 
@@ -37,8 +38,8 @@ class _Doubt:
     """Since this `sample`, before which the level of this `wish` was enough.
 
     If the loop has swung, that was at `swung_level` with `swung_misfit`. `misfit` is the largest so far, and
-    `troubled` the last sample with an error beyond the noise. It `is_urgent` once the probe may be larger,
-    and `is_held_back` once a robot's stall has been found.
+    `troubled` the last sample with an error beyond the noise. `retreat` has the samples at which a runaway began
+    and at which the command was drawn back, if it was. It `is_held_back` once a robot's stall has been found.
     """
 
     sample: int
@@ -48,7 +49,7 @@ class _Doubt:
     suspicion: str = ""
     misfit: float = 0.0
     troubled: int = 0
-    is_urgent: bool = False
+    retreat: tuple[int, int] | None = None
     is_held_back: bool = False
 
 
@@ -114,7 +115,8 @@ class Trust:
         """A plant that has swung may be far stronger than the model, so its probe begins small."""
         level = doubt.wish if doubt.swung_level is None else self._detuner.wish
         growth = 2 ** ((self._history.count - doubt.sample) / self._history.response)
-        self._probe.size(misfit, min(self._model.now.caution.at(level).share * growth, 1))
+        share = min(self._model.now.caution.at(level).share * growth, 1)
+        self._probe.size(misfit, share / np.max(self._detuner.stronger))
 
     def _test_move(self) -> None:
         """A planned move that the plant follows as it should bears the model out for free."""
@@ -141,9 +143,11 @@ class Trust:
 
     def _swinging(self, misfit: float) -> int | None:
         """The input that has swung at the present level, if the model cannot account for that."""
-        if misfit < _thresholds.MISFIT:
+        history = self._history
+        is_wide = history.pushed(PATIENCE * history.response).max() > _thresholds.PROBE
+        if misfit < _thresholds.MISFIT * (1 if is_wide else _WORSE):
             return None
-        return self._history.swinging(self._history.count - self._level_since)
+        return history.swinging(history.count - self._level_since)
 
     def _on_swing(self, doubt: _Doubt, place: int, misfit: float) -> None:
         if doubt.swung_level is None:
@@ -163,11 +167,12 @@ class Trust:
         age = history.count - doubt.sample
         doubt.misfit = max(doubt.misfit, misfit)
         doubt.troubled = history.count if is_troubled else doubt.troubled
-        if self._may_detune and evidence.is_outrun():
-            self._detuner.wish = self._slowest
-        may_urge = self._may_probe and not doubt.is_urgent and doubt.swung_level is None
-        if may_urge and (evidence.pinned >= history.response / 2 or evidence.runs_away()):
-            self._urge(doubt)
+        if self._may_detune:
+            self._retreat(doubt)
+        is_urgent = evidence.pinned >= history.response / 2 or evidence.runs_away() or evidence.looks_dead()
+        if is_urgent and doubt.swung_level is None:
+            self._probe.allow(_thresholds.URGENT_PROBE)
+        if self.alarm or self._detuner.held is not None:
             return
         effect = evidence.with_probe(age, self._probe.hold) if self._may_probe else evidence.with_no_probe(age)
         suspicion = evidence.plainly_reversed() or (evidence.lost_actuator(effect) if effect else "")
@@ -196,11 +201,16 @@ class Trust:
             self._of_loads.accept(doubt.misfit, 0)
             self._end(doubt.wish)
 
-    def _urge(self, doubt: _Doubt) -> None:
-        """The loop has lost hold of its plant. Begin the test anew, with a larger probe that ends it sooner."""
-        doubt.is_urgent = True
-        doubt.sample = self._history.count
-        self._probe.allow(_thresholds.URGENT_PROBE)
+    def _retreat(self, doubt: _Doubt) -> None:
+        """Draw a command that the plant outruns back for a response time. If the runaway ends with that, it was the cause."""
+        history, evidence, detuner = self._history, self._evidence, self._detuner
+        if doubt.retreat is None and evidence.is_outrun():
+            doubt.retreat = history.count - evidence.troubled - history.response, history.count
+            detuner.wish = self._slowest
+            detuner.held = history.feedback_before(evidence.troubled)
+        elif doubt.retreat and detuner.held is not None and history.count >= doubt.retreat[1] + history.response:
+            detuner.held = None
+            self.alarm = evidence.follows_in_reverse(history.count - doubt.retreat[0])
 
     def _conclude(self, doubt: _Doubt, effect: Effect | None, misfit: float, swinging: int | None) -> None:
         """End a doubt at the boldest level that suits the `effect`. With none, stay cautious if that has helped."""
@@ -216,6 +226,10 @@ class Trust:
             level = self._level_for(effect)
             if level is None and swinging is not None and self._level >= self._slowest:
                 self.alarm = self._evidence.endless(swinging)
+            if effect.differs() and self._evidence.is_escaping():
+                self.alarm = (
+                    f"{self._model.now.structure.name} runs away from commands at their limits, unlike its model"
+                )
             wish = self._slowest if level is None else level
             detuner.stronger = np.maximum(effect.gains * (self._probe.reaches & (wish > 0)), 1)
         self._end(wish)
@@ -229,6 +243,7 @@ class Trust:
     def _end(self, wish: int) -> None:
         self._doubt = None
         self._detuner.wish = wish
+        self._probe.stop()
         self._probe.allow(_thresholds.PROBE)
 
     def _level_for(self, effect: Effect) -> int | None:

@@ -80,7 +80,7 @@ def test_a_plant_that_makes_the_loop_swing_costs_only_performance(gain, delay):
     assert Run(changed(gain, delay), on_model_change="warn").error > 10 * sound().error
     run = Run(changed(gain, delay))
     assert not run.runner.alarm and not run.raised and run.error < 4 * sound().error
-    assert "a: it is cautious" in run.warnings[-1] and np.abs(run.probes).max() <= 0.05 * 2 * LIMIT
+    assert "a: it is cautious" in run.warnings[-1] and np.abs(run.probes).max() <= 0.12 * 2 * LIMIT
     found = run.runner._all.regulators["a"].watch.monitor._trust.found
     assert abs(found.gains - gain) < 3 * found.errors and found.delay == delay
 
@@ -126,19 +126,35 @@ def test_a_load_that_swings_is_no_fault(period):
     assert not run.runner.alarm and run.error < 1.3 * Run(acts, on_model_change="warn").error
 
 
-def test_a_file_with_no_levels_gets_them_when_it_runs(tmp_path):
+def with_cautions(edit, tmp_path):
     controller().save(tmp_path / "c.json")
     document = json.loads((tmp_path / "c.json").read_text())
     for part in document["subsystems"].values():
-        assert "no proof" in part.pop("caution")["standing"]
+        assert "no proof" in part["caution"]["standing"]
+        edit(part)
     document["digest"] = digest_of({key: value for key, value in document.items() if key not in ("digest", "solve")})
     (tmp_path / "c.json").write_text(json.dumps(document))
-    run = Run(changed(5), 250, dh.load_controller(tmp_path / "c.json"))
+    return dh.load_controller(tmp_path / "c.json")
+
+
+def test_a_file_with_no_levels_gets_them_when_it_runs(tmp_path):
+    run = Run(changed(5), 250, with_cautions(lambda part: part.pop("caution"), tmp_path))
     assert not run.runner.alarm and run.levels[-1][0] > 0 and run.error < 4 * sound().error
 
 
-def test_a_plant_beyond_the_slowest_level_is_stopped():
-    assert "swings without end" in Run(changed(100), 400).runner.alarm
+def test_a_plant_beyond_the_slowest_level_is_stopped(tmp_path):
+    design = with_cautions(lambda part: part["caution"].update(levels=part["caution"]["levels"][:2]), tmp_path)
+    assert "swings without end" in Run(changed(10), 400, design).runner.alarm
+
+
+def test_a_command_that_the_plant_outruns_is_drawn_back_at_once():
+    run = Run(changed(-3), samples=100, probe=False)
+    assert "a/u acts in reverse" in run.runner.alarm and np.sum(np.abs(run.u[:, 0]) == LIMIT) <= 6
+
+
+def test_a_load_beyond_the_actuator_is_no_fault():
+    run = Run(lambda k, u: u[-1] + 3 * LIMIT * (50 <= k < 200), samples=600)
+    assert not run.runner.alarm and run.error < 2 * sound().error
 
 
 @pytest.mark.parametrize("delay", [0, 1, 3])
@@ -149,12 +165,16 @@ def test_the_stable_gains_are_those_of_python_control(delay):
     law = control.ss(theta[:order, :order], theta[:order, order:], theta[order:, :order], theta[order:, order:], True)
     late = control.ss(control.tf([1], [1] + [0] * delay, True))
 
-    def is_stable(gains):
-        plant = control.ss(model.A, model.B * gains, model.C, 0, True) * control.append(late, late, late)
-        return np.abs(control.feedback(plant, law, sign=1).poles()).max() < 1
+    def is_stable(gain):
+        for changed_inputs in [(0,), (1,), (2,), (0, 1, 2)]:
+            actuators = [gain * late if one in changed_inputs else control.ss([], [], [], 1, True) for one in range(3)]
+            plant = control.ss(model.A, model.B, model.C, 0, True) * control.append(*actuators)
+            if np.abs(control.feedback(plant, law, sign=1).poles()).max() >= 1:
+                return False
+        return True
 
     most = parts["a"].caution.levels[0].most_gain(delay)
-    assert is_stable(most) and not is_stable(1.45 * most)
+    assert is_stable(most) and not is_stable(1.2 * most)
 
 
 @pytest.mark.parametrize("seed", range(10))

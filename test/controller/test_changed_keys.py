@@ -162,7 +162,8 @@ def assert_true_of(keys, controller, change, logs=None):
     parts = controller._record.parts
     for name, part in parts.items():
         log = (logs or {}).get(name, first_log())
-        allowed = fit_subsystem(network, name, transitions(network, log, name, part.structures)).models
+        data = transitions(network, log, name, part.structures)
+        allowed = fit_subsystem(network, name, data, drift=part.premise.drift).models
         for _ in range(20):
             assert part.models.contains(allowed.sample(rng, boundary=True), 1e-6), change
     assert controller.sample_time == network.sample_time, change

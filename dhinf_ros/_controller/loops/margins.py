@@ -1,5 +1,7 @@
 """By how much the actuators' gain and dead time may be off, under a controller and under its detuned forms."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from dhinf_ros import _thresholds
@@ -107,14 +109,26 @@ def stable_gains(T: Array, delay_unit: int) -> tuple[tuple[float, float], ...]:
     """
     turns = np.exp(-1j * np.outer(np.multiply(DELAYS, delay_unit), _ANGLES))
     changes = (_GAINS[:, None, None] * turns - 1).astype(np.complex64)  # the winding needs few digits
-    singles = np.einsum("fii->if", T).astype(np.complex64)
-    determinants = [1 + changes * one for one in singles]
-    if len(singles) > 1:
-        determinants.append(np.prod([1 + changes * one for one in np.linalg.eigvals(T).T], axis=0))
-    is_stable = np.ones(changes.shape[:2], dtype=bool)
-    for one in determinants:
-        is_stable &= np.abs(np.angle(one[..., 1:] * one[..., :-1].conj()).sum(axis=-1)) < np.pi / 2
+
+    def winding(locus: Array) -> Array:
+        curve = 1 + changes * locus.astype(np.complex64)
+        return np.asarray(np.angle(curve[..., 1:] * curve[..., :-1].conj()).sum(axis=-1))
+
+    windings = [winding(one) for one in np.einsum("fii->if", T)]
+    if len(windings) > 1:
+        windings.append(np.sum([winding(one) for one in _loci(T)], axis=0))
+    is_stable = (np.abs(windings) < np.pi / 2).all(axis=0)
     return tuple(_first_run(column) for column in is_stable.T)
+
+
+def _loci(T: Array) -> Array:
+    """The eigenvalues as curves (inputs, angles). Their product may turn too fast for the grid, where each does not."""
+    from scipy.optimize import linear_sum_assignment
+
+    values = np.linalg.eigvals(T)
+    for before, after in pairwise(values):
+        after[:] = after[linear_sum_assignment(np.abs(before[:, None] - after))[1]]
+    return values.T
 
 
 def _first_run(is_stable: Array) -> tuple[float, float]:

@@ -20,8 +20,7 @@ from dhinf_ros._identification.structure.memories import ENOUGH_FOR_POLES, Optio
 from dhinf_ros._network.drift import Drift, Notch, steadied
 from dhinf_ros._network.memory import Bank
 
-_RADII = (0.99, 0.97, 0.93, 0.85, 0.7, 0.4, 0.0)  # each about halves the time over which the load is averaged
-_NARROWEST = 0.997  # a further radius, for a long log with no gaps
+_RADII = (0.997, 0.99, 0.97, 0.93, 0.85, 0.7, 0.4, 0.0)  # each about halves the time over which the load is averaged
 _SHIFTS = np.array([-0.3, -0.1, 0.1, 0.3])  # radians or time constants, over the whole log
 _SETTLING = 4  # time constants
 _MOST_NOTCHES = 4  # a walk, and a cycle with two harmonics
@@ -73,7 +72,8 @@ class _Models:
         self._slowest_decay = 1 / (2 * around.values.shape[1])  # a slower one cannot be told from a walk with a ramp
         # A notch that never settles only fits the noise, by its unknown start.
         stretch = len(around.rows) / np.sum(around.age == 0)
-        self._radii = (_NARROWEST, *_RADII) if stretch * (1 - _NARROWEST) > _SETTLING else _RADII
+        self._radii = [radius for radius in _RADII if stretch * (1 - radius) > _SETTLING]
+        self._first_radii = [radius for radius in self._radii if radius < _RADII[0]]  # a mode may be a little off yet
 
     def of(self, drift: Drift, bank: Bank) -> _Model:
         """Each pole and each mode's frequency or decay has the price that Schwarz's criterion gives it."""
@@ -87,12 +87,14 @@ class _Models:
 
     def promising(self, present: _Model) -> list[Drift]:
         """The drifts of one more notch that are worth a fit of their own poles. A steady log has none as a rule."""
-        glances = (self._glance(present, Notch(0.0, radius)) for radius in _RADII)
+        if not self._first_radii:
+            return []
+        glances = (self._glance(present, Notch(0.0, radius)) for radius in self._first_radii)
         near = takewhile(lambda one: one.deviance < present.deviance + _thresholds.STEADY, glances)
         glance = min(near, key=_deviance, default=present)
         may_wander = glance.deviance < present.deviance
         mode = self._mode(present.drift)
-        notch = Notch(mode.angle, _RADII[0], mode.decay)
+        notch = Notch(mode.angle, self._first_radii[0], mode.decay)
         # Less than a whole cycle looks much like a walk, and plain lags predict it nearly as well as a notch does.
         is_suspect = may_wander or mode.evidence > _thresholds.SOME_MODE
         is_walk = not mode.angle and mode.decay < self._slowest_decay

@@ -12,6 +12,7 @@ from dhinf_ros._network.model import Subsystem
 
 _FEWEST_REPEATS = 30
 _RESPONSES = 4  # a quick loop does harm sooner, so a third of those repeats may be enough
+_FINE = 30  # steps of a sensor, in its last change; friction brings a joint to a halt by smaller ones
 _TIMES_THE_LOGS_LONGEST = 10
 _CHANGES_TO_KNOW_A_SENSOR = 10
 _SHARE_OF_A_BOUND = 0.1  # the noise that a stated bound is taken to stand for
@@ -105,7 +106,9 @@ class FrozenSensors:
         if self._stated_limit is not None:
             return 0 < self._stated_limit <= reading.repeats
         test = regime.noise_test
-        fewest = np.clip(_RESPONSES * regime.scales.response, _FEWEST_REPEATS / 3, _FEWEST_REPEATS)
+        fewest: float = _FEWEST_REPEATS
+        if abs(reading.last_change) > _FINE * reading.resolution:
+            fewest = np.clip(_RESPONSES * regime.scales.response, fewest / 3, fewest)
         if reading.repeats < fewest or test is None:
             return False
         longest = 0 if test.longest_repeat is None else int(test.longest_repeat[reading.index])

@@ -92,10 +92,11 @@ class Evidence:
         """Whether an actuator has looked reversed for a response time."""
         return bool(self._mirrored(_REVERSED).any())
 
-    def follows_in_reverse(self, samples: int) -> str:
-        """Names an actuator that a load would have had to mirror in all these samples, in which it was drawn back."""
-        effect = self.unprobed(samples)
-        is_reversed = (effect.gains + 2 * effect.errors < _OUTRUN) & (effect.unexplained < _MIRRORED)
+    def follows_in_reverse(self, since_calm: int, since_retreat: int) -> str:
+        """Names an actuator that a load would have had to mirror, both on its way out and when it was drawn back."""
+        effects = [self.unprobed(since_calm), self.unprobed(since_retreat + self._history.response // 2)]
+        is_reversed = np.all([one.gains + 2 * one.errors < _OUTRUN for one in effects], axis=0)
+        is_reversed &= effects[0].unexplained < _MIRRORED
         return f"{self._name(int(is_reversed.argmax()))} acts in reverse" if is_reversed.any() else ""
 
     def is_escaping(self) -> bool:

@@ -4,6 +4,7 @@ A loop that swings or fails at its job raises a *doubt*. That lasts until the on
 from a changed plant. docs/faults.md describes the rules.
 """
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -72,10 +73,10 @@ class Trust:
         self.found: Effect | None = None
         self._doubt: _Doubt | None = None
         self._evidence = Evidence(model, history)
-        self._of_swings = Habit(history.response)
-        self._of_loads = Habit(history.response)
+        self._habit = Habit(history.response)
         self._level = self._level_since = self._retest_at = self._move_tested_at = 0
         self._retest = _FIRST_RETEST
+        self._dropped_at = -math.inf
         self._swings: Counter[int] = Counter()  # how often the loop has swung by itself at each level
 
     @property
@@ -96,8 +97,7 @@ class Trust:
             self._level_since = now
         self._evidence.note(is_troubled)
         misfit = self._history.misfit() if is_troubled or self._doubt else 0.0
-        self._of_swings.pass_time(now, misfit)
-        self._of_loads.pass_time(now, misfit)
+        self._habit.pass_time(now, misfit)
         if self._doubt:
             self._weigh(self._doubt, misfit, is_troubled)
         elif self._detuner.wish and self._may_probe and now >= self._retest_at:
@@ -131,13 +131,12 @@ class Trust:
         """Raise a doubt for a swing, or for an error that stays while a steady load does not explain it."""
         doubt = _Doubt(self._history.count, self._detuner.wish)
         evidence = self._evidence
-        is_pinned = evidence.troubled >= self._history.response and self._of_loads.is_long(evidence.pinned)
-        if self._of_swings.is_news(misfit) and (place := self._swinging(misfit)) is not None:
+        is_pinned = evidence.troubled >= self._history.response and self._habit.is_long(evidence.pinned)
+        is_news = self._habit.is_news(misfit)
+        if is_news and (place := self._swinging(misfit)) is not None:
             self._doubt = doubt
             self._on_swing(doubt, place, misfit)
-        elif self._history.is_failing() and (
-            is_pinned or (self._of_loads.is_news(misfit) and evidence.needs_a_moving_load())
-        ):
+        elif self._history.is_failing() and (is_pinned or (is_news and evidence.needs_a_moving_load())):
             self._doubt = doubt
             self._weigh(doubt, misfit, is_troubled=True)
 
@@ -197,9 +196,14 @@ class Trust:
             self._conclude(doubt, None, misfit, swinging)
         elif swinging is not None:
             self._on_swing(doubt, swinging, misfit)
-        elif not self._detuner.wish and doubt.swung_level is None and evidence.has_regained_hold():
-            self._of_loads.accept(doubt.misfit, 0)
+        elif self._may_drop(doubt) and evidence.has_regained_hold():
+            self._dropped_at = history.count
             self._end(doubt.wish)
+
+    def _may_drop(self, doubt: _Doubt) -> bool:
+        """A doubt that comes back may be a slow swing, so that one is tested to its end."""
+        is_first = doubt.sample - self._dropped_at > LONGEST * self._history.response
+        return is_first and not self._detuner.wish and doubt.swung_level is None
 
     def _retreat(self, doubt: _Doubt) -> None:
         """Draw a command that the plant outruns back for a response time. If the runaway ends with that, it was the cause."""
@@ -210,7 +214,7 @@ class Trust:
             detuner.held = history.feedback_before(evidence.troubled)
         elif doubt.retreat and detuner.held is not None and history.count >= doubt.retreat[1] + history.response:
             detuner.held = None
-            self.alarm = evidence.follows_in_reverse(history.count - doubt.retreat[0])
+            self.alarm = evidence.follows_in_reverse(*(history.count - sample for sample in doubt.retreat))
 
     def _conclude(self, doubt: _Doubt, effect: Effect | None, misfit: float, swinging: int | None) -> None:
         """End a doubt at the boldest level that suits the `effect`. With none, stay cautious if that has helped."""
@@ -235,8 +239,7 @@ class Trust:
         self._end(wish)
 
         explained = doubt.misfit if doubt.swung_level is None else misfit
-        for habit in (self._of_swings, self._of_loads):
-            habit.accept(0.0 if has_calmed else explained, self._evidence.pinned)
+        self._habit.accept(0.0 if has_calmed else explained, self._evidence.pinned)
         self._retest_at = self._history.count + self._retest * self._history.response
         self._retest = min(2 * self._retest, _LONGEST_RETEST) if detuner.wish else _FIRST_RETEST
 

@@ -40,30 +40,6 @@ def loaded_log(case: unlogged.Case, load: str, seed: int) -> dh.Log:
     return replace(case, shape=lambda u: case.shape(u) + next(loads)).log(SAMPLES, seed)
 
 
-def gain_from_w(case: unlogged.Case, load: str, controller: dh.Controller) -> float:
-    """The true gain that gamma is to bound. A random walk is noise, so it changes the plant's innovations."""
-    if load != "walk":
-        return case.gains(controller)[0]
-    inputs = case.B.shape[1]
-    A = np.block([[case.A, case.B * _STEP / case.process], [np.zeros(case.B.T.shape), (1 - 1e-7) * np.eye(inputs)]])
-    more = {"A": A, "B": np.pad(case.B, [(0, inputs), (0, 0)]), "C": np.pad(case.C, [(0, 0), (0, inputs)])}
-    return _Walking(**vars(case) | more).gains(controller)[0]
-
-
-class _Walking(unlogged.Case):
-    """Its responses are from w, which gives the innovation when it has passed the controller file's notches."""
-
-    def response(self, controller: dh.Controller, strength: Any = 1.0) -> tuple[float, Array, Array, Array]:
-        radius, angles, y, u = super().response(controller, strength)
-        z = np.exp(1j * angles)
-        filters = np.ones((len(z), 1, len(self.C)), dtype=complex)
-        for column, name in enumerate(self.subsystems):
-            for notch in controller._record.parts[name].premise.drift:
-                for pole in [np.exp(1j * notch.angle), np.exp(-1j * notch.angle)] if notch.angle else [1]:
-                    filters[:, 0, column] *= (z - np.exp(-notch.decay) * pole) / (z - notch.radius * pole)
-        return radius, angles, y * filters, u * filters
-
-
 def drifting_logs(_: Path) -> Iterator[str]:
     """The true gain is that with the plant's own noise, so it compares with the design from a log with no load."""
     yield "| load | controllers | approximate | unstable | certified, but above gamma | gain / clean: median | worst |"
@@ -79,7 +55,7 @@ def drifting_logs(_: Path) -> Iterator[str]:
                 continue
             gain, approximate = case.gains(controller)[0], controller.premise_refuted
             ratio = gain / clean.setdefault(family, gain)
-            is_false = not approximate and gain_from_w(case, load, controller) > controller.gamma
+            is_false = not approximate and gain > controller.gamma
             rows.append([approximate, gain == np.inf, is_false, ratio])
         *counts, ratios = np.reshape(rows, (-1, 4)).T
         cells = [f"{len(rows)} of {len(_FAMILIES)}", *(f"{count.sum():.0f}" for count in counts)]

@@ -49,6 +49,7 @@ REFITTING = 40.0  # evidence that new poles may add to a notch's, for each unit 
 STEADY = 25.0  # evidence against a notch, after which no wider one is tried; under a walk, none loses 20
 SOME_MODE = 25.0  # evidence; the best of all slow sines and decays has about 15 by luck
 WORTH_A_DRIFT = 5.0  # evidence, over a memory that predicts the load as well; its further terms cost that one 10 to 25
+NARROW_NOTCH = 0.99  # its radius; behind wider ones, the true gain from the noise was up to 1.9 times gamma
 HIGHEST_ORDER = 4  # that `memory: auto` chooses; the cost of a solve grows with a high power of the order
 SLOWEST_POLE = 0.97  # its start then fades to 1e-4 within 300 samples
 ACTS_AT_ONCE = 0.01  # significance of a neighbour's input; a needless one only adds a regressor

@@ -35,20 +35,20 @@ def test_a_slow_load_in_the_log_costs_the_true_loop_little(conveyor, load):
     assert case.gains(controller)[0] < min(controller.gamma, 1.1 * case.gains(clean)[0])
 
 
-def test_a_log_with_a_random_walk_is_certified_stored_and_verified(conveyor, tmp_path):
-    case, _ = conveyor
+def test_a_log_with_a_random_walk_is_approximate_stored_and_verified(conveyor, tmp_path):
+    case, clean = conveyor
     log = drift.loaded_log(case, "walk", 1)
     dh.synthesize(case.network, log).save(tmp_path / "controller.json")
     controller = dh.load_controller(tmp_path / "controller.json")
-    assert not controller.premise_refuted and "load" in controller._record.parts["n0"].premise.assumption
-    assert drift.gain_from_w(case, "walk", controller) < controller.gamma
+    assert controller.premise_refuted and "a load moved too quickly" in controller.warnings[0]
+    assert case.gains(controller)[0] < 1.5 * case.gains(clean)[0]
     verify_on_log(controller._record, dh.load_network(case.network), log, ["n0"])
 
 
-def test_a_ramp_in_a_closed_loop_log_with_gaps_leaves_gamma_true():
+def test_a_ramp_in_a_closed_loop_log_with_gaps_is_not_certified():
     case = drift.held("weather", 2)
     controller = dh.synthesize(case.network, drift.loaded_log(case, "ramp", 2))
-    assert all(notches(controller)) and case.gains(controller)[0] < controller.gamma
+    assert all(notches(controller)) and controller.premise_refuted and np.isfinite(case.gains(controller)[0])
 
 
 def test_tuning_keeps_its_integrator_under_a_random_walk(conveyor):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, rms, triangle
 from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._errors import BadInput, NoCertificate
@@ -107,7 +108,7 @@ def fit_subsystem(
         if noise.estimated and (regressor.filtered or drift):
             found = memory_set(network, data, basis.risk, drift)
             full, origin, level = found.models, found.origin, found.level
-            premise = Premise(_filter_assumption(noise.confidence, drift), basis, drift=drift)
+            premise = _filter_premise(noise.confidence, basis, drift)
         else:
             if regressor.filtered:
                 data = data.settled(max(member.memory.bank.settling(1e-11) for member in regressor.members))
@@ -147,13 +148,14 @@ def fit_subsystem(
     )
 
 
-def _filter_assumption(confidence: float, drift: Drift) -> str:
-    predicts = "a linear filter of the logged signals predicts each output up to white noise"
-    holds = f"holds with about {100 * confidence:g}% confidence"
-    if not drift:
-        return f"{predicts}; gamma then {holds}"
-    load = "a load that moves by itself, as one did in the log"
-    return f"{predicts} and {load}; gamma, as the gain from the sum of the two, then {holds}"
+def _filter_premise(confidence: float, basis: Basis, drift: Drift) -> Premise:
+    """Behind a wide notch the fit has other poles than the plant's noise has, so its w is not that noise."""
+    load = " and a slow load, as in the log" if drift else ""
+    assumption = f"a linear filter of the logged signals predicts each output up to white noise{load}"
+    premise = Premise(f"{assumption}; gamma then holds with about {100 * confidence:g}% confidence", basis, drift=drift)
+    if any(notch.radius < _thresholds.NARROW_NOTCH for notch in drift):
+        return premise.refuted_by("a load moved too quickly in the log to be told from the noise; it was filtered out")
+    return premise
 
 
 def load_allowance(network: Network, regressor: Regressor, models: ConsistencySet, level: Array) -> float:

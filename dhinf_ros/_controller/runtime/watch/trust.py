@@ -206,7 +206,7 @@ class Trust:
         return is_first and not self._detuner.wish and doubt.swung_level is None
 
     def _retreat(self, doubt: _Doubt) -> None:
-        """Draw a command that the plant outruns back for a response time. If the runaway ends with that, it was the cause."""
+        """Draw a command that the plant outruns back for a while. If the runaway ends with that, it was the cause."""
         history, evidence, detuner = self._history, self._evidence, self._detuner
         if doubt.retreat is None and evidence.is_outrun():
             doubt.retreat = history.count - evidence.troubled - history.response, history.count

@@ -108,7 +108,8 @@ def memory_set(network: Network, data: Transitions, risk: float, drift: Drift = 
 
     own = data.regressor.own
     offset = network.subsystems[own.name].offset
-    transients = Transients(data.age, [member.memory.bank for member in data.regressor.members], drift)
+    banks = [member.memory.bank for member in data.regressor.members]
+    transients = Transients(data.age, banks, drift)
     needed = len(data.labels) + own.n + _SPARE_FOR_MEMORY + transients.spent
     if data.count < needed:
         raise Unexcited(f"too few data for this memory: {data.summary()}, and at least {needed} are needed")
@@ -120,6 +121,7 @@ def memory_set(network: Network, data: Transitions, risk: float, drift: Drift = 
     groups[: own.n] = UNSHRUNK
     unit = spread[: own.n, None]
     following = data.following - origin[: own.n, None]
+    unfiltered = Z
     Z = steadied(Z, drift)
     X = steadied(following, drift) / unit
     if offset or drift:
@@ -134,7 +136,9 @@ def memory_set(network: Network, data: Transitions, risk: float, drift: Drift = 
     models = ConsistencySet(unit * fit.M / spread, level * radius, fit.F / spread)
     if drift:
         models = leading_columns(models, len(origin))
-    if drift and offset:  # the regressors' means are zero, so this is the constant under the mean load
-        center = np.column_stack([models.center, following.mean(axis=1)])
+    if drift and offset:  # the constant under the mean load
+        (weights,) = Transients(data.age, banks).removed(np.ones((1, data.count)))
+        loads = following - models.center @ unfiltered
+        center = np.column_stack([models.center, loads @ weights / weights.sum()])
         models = ConsistencySet(center, models.R, diagonal(models.H, np.full((1, 1), count**-0.5)))
     return MemorySet(models, origin, level)

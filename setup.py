@@ -45,6 +45,7 @@ setup(
         "click>=8.1",
         "control>=0.10.2",
         "cvxpy>=1.5",
+        "daqp>=0.12.1",
         "lz4>=4",
         "matplotlib>=3.10",
         "mcap>=1.5",

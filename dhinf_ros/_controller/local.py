@@ -1,7 +1,7 @@
 """A controller as data: how its parts talk, each part with all that proves it, and the whole network's."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,12 +13,13 @@ from dhinf_ros._controller.detuning import Caution
 from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._controller.proof.definite import Entries
 from dhinf_ros._controller.record import SolveRecord
+from dhinf_ros._identification.effects import Effect
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.noise_test import NoiseTest
 from dhinf_ros._identification.sets.premise import Premise, Verdict, verdict_of
 from dhinf_ros._network.actuator_map import through
-from dhinf_ros._network.model import Structure
+from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.regressor import Regressor
 
 BOUNDS = ("gamma", "gamma_lossy", "gamma_margin")
@@ -131,13 +132,20 @@ class Proof:
 
 @dataclass(frozen=True, eq=False)
 class Nearby:
-    """The structures of all within two edges of a subsystem, and the fitted M of itself and of its neighbours.
+    """The fitted M of a subsystem and of those that it can plan for, and the structures of all their neighbours too.
 
     It is no part of the proof.
     """
 
     structures: Mapping[str, Structure]
     centers: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, parts: Iterable["LocalController"]) -> "Nearby":
+        """With the models of these parts."""
+        by_name = {part.structure.name: part for part in parts}
+        structures = {name: own for part in by_name.values() for name, own in part.structures.items()}
+        return cls(structures, {name: part.models.center for name, part in by_name.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +155,7 @@ class LocalController:
     `thetas` is keyed by the neighbours whose message is missing; the first key is (). `sends` and
     `receives` are message sizes, in the order of the neighbours. `structures` are the subsystem's and then its
     neighbours', by name. `exogenous` names the signals that it can feed forward, and `tuned` holds the keys that
-    `tuning: auto` chose.
+    `tuning: auto` chose. `effects` are those of measured disturbances, if any were learned.
 
     A part whose gains were shaped has a `group`: the subsystems that share one inequality with it, itself included.
     The first of them holds the Lyapunov block on all their (xi, x), and the edges between them have no scale.
@@ -169,6 +177,7 @@ class LocalController:
     group: tuple[str, ...] = ()
     outlook: Outlook | None = None
     caution: Caution | None = None
+    effects: tuple[Effect, ...] | None = None
 
     @cached_property
     def structure(self) -> Structure:
@@ -255,9 +264,7 @@ class NetworkController:
         change = self.solve.change
         return [name for name in self.parts if change and name not in change.solved]
 
-    def with_nearby(self, name: str) -> LocalController:
-        """One of the parts, with the models of its neighbours."""
-        members = [self.parts[member] for member in self.parts[name].structures]
-        structures = {other: structure for member in members for other, structure in member.structures.items()}
-        centers = {member.structure.name: member.models.center for member in members}
-        return replace(self.parts[name], nearby=Nearby(structures, centers))
+    def with_nearby(self, network: Network, name: str) -> LocalController:
+        """One of the parts, with the models of those that it can plan for."""
+        members = (self.parts[member] for member in network.routes.distances(name))
+        return replace(self.parts[name], nearby=Nearby.of(members))

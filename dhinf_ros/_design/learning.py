@@ -11,6 +11,7 @@ from dhinf_ros._controller.record import ChangeRecord, SolveRecord
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._design.change.circle import Widening
 from dhinf_ros._design.change.scope import ChangeScope, Previous, kept_structures
+from dhinf_ros._design.disturbances import with_effects
 from dhinf_ros._design.following import with_following
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidates
@@ -117,6 +118,8 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
     judged = network.names if network.estimated else suspects(network, certified.bottleneck)
     logs = {name: designer.surveys[name].data.log for name in judged if name in designer.surveys}
     parts = yield from cross_validated(designer.context.site, network, parts, certified.claim, logs, scope.staying)
+    logs = {name: survey.data.log for name, survey in designer.surveys.items()}
+    parts = yield from with_effects(designer.context.site, network, parts, logs, scope.staying)
     kept = [name for name in scope.staying if name not in certified.solved]
     parts = yield from with_cautions(designer.context.site, network, parts, certified.claim, kept)
     return NetworkController(certified.claim, parts, record)

@@ -78,7 +78,7 @@ def offline_tree(graph: Graph) -> Tree:
 
 
 def _depth(tree: Tree) -> int:
-    return max(_distances(tree.children, tree.order[-1]).values())
+    return max(distances(tree.children, tree.order[-1]).values())
 
 
 def _end_to_end(graph: Graph, names: list[str]) -> list[str]:
@@ -120,7 +120,8 @@ def _search(graph: Graph, *starts: str) -> dict[str, str | None]:
     return parent
 
 
-def _distances(graph: Graph, start: str) -> dict[str, int]:
+def distances(graph: Graph, start: str) -> dict[str, int]:
+    """The edges from `start` to each node that it is connected to, the nearest first."""
     distance: dict[str, int] = {}
     for name, above in _search(graph, start).items():
         distance[name] = 0 if above is None else distance[above] + 1
@@ -129,15 +130,15 @@ def _distances(graph: Graph, start: str) -> dict[str, int]:
 
 def diameter(graph: Graph) -> int:
     """The most edges between any two nodes that are connected."""
-    return max(max(_distances(graph, name).values()) for name in graph)
+    return max(max(distances(graph, name).values()) for name in graph)
 
 
 def _centre(graph: Graph, start: str) -> str:
     """The node whose greatest distance to a few far-apart nodes is least."""
     farthest: dict[str, int] = {}
     for _ in range(6):
-        rim = next(reversed(_distances(graph, start)))
-        farthest = {name: max(steps, farthest.get(name, 0)) for name, steps in _distances(graph, rim).items()}
+        rim = next(reversed(distances(graph, start)))
+        farthest = {name: max(steps, farthest.get(name, 0)) for name, steps in distances(graph, rim).items()}
         start = min(farthest, key=farthest.__getitem__)
     return start
 

@@ -25,25 +25,30 @@ def is_trajectory(table: Mapping[str, Any]) -> bool:
     return isinstance(table.get(TIME), list)
 
 
+def timed_columns(table: Mapping[str, Any], what: str, kind: str) -> tuple[Array, dict[str, Array]]:
+    """The times and the other columns of a table. `BadInput` calls the table `what`, and a column a `kind`."""
+    try:
+        columns = {name: np.array(values, dtype=float, ndmin=1) for name, values in table.items()}
+    except (TypeError, ValueError):
+        raise BadInput(f"{what}: expected a sequence of numbers for the time and for each {kind}") from None
+    times = columns.pop(TIME, np.empty(0))
+    if not (columns and times.size) or any(values.shape != (times.size,) for values in (times, *columns.values())):
+        raise BadInput(f"{what}: expected `{TIME}` and some {kind}s, all of one length")
+    for name, values in {TIME: times, **columns}.items():
+        if not np.isfinite(values).all():
+            raise BadInput(f"{what}: {name} is not finite at point {np.argmin(np.isfinite(values)) + 1}")
+    if (np.diff(times) <= 0).any():
+        raise BadInput(f"{what}: the time does not go on after {times[np.argmax(np.diff(times) <= 0)]:g} s")
+    return times, columns
+
+
 def checked_course(subsystem: Subsystem, table: Mapping[str, Any]) -> Course:
     """From `time` and some outputs, each a sequence of numbers. Raises `BadInput` for one that cannot be followed."""
     sensed = subsystem.sensed
     states, measured = sensed.structure.states, sensed.structure.measured_states
-    try:
-        columns = {name: np.array(values, dtype=float, ndmin=1) for name, values in table.items()}
-    except (TypeError, ValueError):
-        raise BadInput("trajectory: expected a sequence of numbers for the time and for each output") from None
-    times = columns.pop(TIME, np.empty(0))
-    if not (columns and times.size) or any(values.shape != (times.size,) for values in (times, *columns.values())):
-        raise BadInput(f"trajectory: expected `{TIME}` and some outputs, all of one length")
+    times, columns = timed_columns(table, "trajectory", "output")
     for name in columns.keys() - set(measured):
         raise BadInput(f"trajectory: found '{name}', expected a measured output: {listing(measured)}")
-    for name, values in {TIME: times, **columns}.items():
-        if not np.isfinite(values).all():
-            raise BadInput(f"trajectory: {name} is not finite at point {np.argmin(np.isfinite(values)) + 1}")
-    if (np.diff(times) <= 0).any():
-        raise BadInput(f"trajectory: the time does not go on after {times[np.argmax(np.diff(times) <= 0)]:g} s")
-
     values = np.column_stack([columns.get(state, np.full(len(times), np.nan)) for state in states])
     # Other plants give way at a band, but a vehicle's band is the area in which it may drive.
     for what, (low, high) in {

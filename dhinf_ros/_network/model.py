@@ -11,6 +11,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._distributed.graph import Tree, spanning_tree
+from dhinf_ros._distributed.routes import Routes
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.holding import held_inputs
 from dhinf_ros._network.memory import NO_MEMORY, Memory
@@ -417,6 +418,11 @@ class Network:
     def tree(self) -> Tree:
         """The spanning tree that every node derives from its graph."""
         return spanning_tree(self.graph)
+
+    @cached_property
+    def routes(self) -> Routes:
+        """A measured disturbance may need an answer from far away, as from every gate upstream in a canal."""
+        return Routes(self.graph, [name for name, own in self.subsystems.items() if own.keys.feedforward])
 
     @cached_property
     def has_followers(self) -> bool:

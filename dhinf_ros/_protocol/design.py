@@ -78,7 +78,7 @@ class NodeDesign:
 
     @classmethod
     def from_controller(cls, controller: NetworkController, network: Network, name: str) -> "NodeDesign":
-        part = with_expected_loads(network, controller.with_nearby(name))
+        part = with_expected_loads(network, controller.with_nearby(network, name))
         return cls(controller.claim, part, controller.solve)
 
 

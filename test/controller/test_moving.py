@@ -177,8 +177,8 @@ def test_a_vehicle_needs_no_more_command_far_from_its_log():
     runner = designed(DRIVES).runner(DRIVES.network())
     runner.follow({"robot1": {"time": [0, 10], "x": [0, 1], "y": [0, 0]}})
     runner.step(motion.by_subsystem(DRIVES.network(), DRIVES.route()[0]))
-    moves = runner._all.models["robot1"].now.moves
-    assert np.abs(moves.steps[-1, moves.u["robot1"]]).max() < 1e-12
+    model = runner._all.models["robot1"].now.plan_model
+    assert np.abs(model.steps[-1, model.u["robot1"]]).max() < 1e-12
 
 
 def test_a_vehicles_experiment_stays_in_its_area():

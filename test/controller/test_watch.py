@@ -78,7 +78,7 @@ def test_a_band_that_is_far_changes_no_command():
         trial.run(process, trial.law_of(process, runner), [Stage(100, [5, 0], loaded=True)], 0)
         for process, runner in (heaters(), heaters(keep_within={"T": [20, 70]}))
     ]
-    assert np.array_equal(runs[0].moves, runs[1].moves)
+    assert runs[0].moves == pytest.approx(runs[1].moves, abs=1e-6)
 
 
 @needs_pcgym

@@ -6,10 +6,13 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.edges import Edges, edges_of
+from dhinf_ros._controller.compiled.feeds import Feeds, feeds_of, used_effects
 from dhinf_ros._controller.compiled.gains import gains_of
-from dhinf_ros._controller.compiled.moves import Moves, moves_of
+from dhinf_ros._controller.compiled.horizon import Horizon
 from dhinf_ros._controller.compiled.one_step import Filters, OneStep, filters_of, one_step_of
+from dhinf_ros._controller.compiled.plan_model import PlanModel, plan_model_of
 from dhinf_ros._controller.compiled.point import point_of, resting_input
+from dhinf_ros._controller.compiled.preview import PreviewFilter, preview_of
 from dhinf_ros._controller.compiled.reach import Reach, reach_of
 from dhinf_ros._controller.compiled.scales import scales_of
 from dhinf_ros._controller.detuning import Caution, delay_unit_for, unjudged
@@ -49,12 +52,14 @@ class Regime:
         self.stated_inputs = np.concatenate(stated)
         self.scales = scales_of(network, part)
         self.gains = gains_of(part)
+        self._effects = used_effects(network, part)
 
     def complete(self) -> "Regime":
         """Work out all that is left, so that no step has to."""
         for name, attribute in vars(Regime).items():
             if isinstance(attribute, cached_property):
                 getattr(self, name)
+        self.horizon.complete()
         return self
 
     @cached_property
@@ -83,18 +88,27 @@ class Regime:
         return resting_input(self._part, self.scales.noise)
 
     @cached_property
-    def moves(self) -> Moves:
-        """How the plan answers a step in a set point, or in a signal that is fed forward."""
-        fed = [self._part.exogenous.index(name) for name in self.subsystem.keys.feedforward]
-        moves = moves_of(self._part, self.scales, fed)
-        return moves.travelling() if self.subsystem.vehicle else moves
+    def plan_model(self) -> PlanModel:
+        """How a plan answers references, and loads that are fed forward."""
+        model = plan_model_of(self.network, self._part, self.scales, has_loads=bool(self._effects))
+        return model.travelling() if self.subsystem.vehicle else model
 
     @cached_property
-    def fed_means(self) -> Array | None:
-        """The logged mean of each signal that is fed forward, or None for a model that was given."""
-        part = self._part
-        places = [part.regressor.size + part.exogenous.index(name) for name in self.subsystem.keys.feedforward]
-        return part.noise_test.origin[places] if part.noise_test else None
+    def preview(self) -> PreviewFilter:
+        """How it leads a trajectory."""
+        return preview_of(self.plan_model)
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        """How it keeps its bounds."""
+        return Horizon(self.plan_model, self.scales, self.edges)
+
+    @cached_property
+    def feeds(self) -> Feeds | None:
+        """Those of the measured disturbances, if any is used."""
+        if not self._effects:
+            return None
+        return feeds_of(self.network, self._effects, self.plan_model, self.scales, self.horizon.ahead)
 
     @cached_property
     def filters(self) -> Filters:

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from dhinf_ros._controller.detuning import Caution
 from dhinf_ros._controller.outlook import Outlook
+from dhinf_ros._identification.effects import Effect
 from dhinf_ros._identification.screening.record import Screening
 from dhinf_ros._identification.sets.premise import Basis
 from dhinf_ros._network.drift import Notch
@@ -114,6 +115,7 @@ class PartEntry(StructureEntry):
     group: tuple[str, ...] = ()
     outlook: Outlook | None = None
     caution: Caution | None = None
+    effects: tuple[Effect, ...] | None = None
 
 
 class ClaimEntry(Stored):

@@ -187,6 +187,8 @@ def part_from(
         for bound, proof in entry.proofs.items()
     }
     models = _set_from(entry.models, own.n, Regressor(members, name).size)
+    for effect in entry.effects or ():
+        matrix(effect.steps, "effects.steps", None, own.n)
     premise = entry.premise
     part = LocalController(
         structures=members,
@@ -204,6 +206,7 @@ def part_from(
         group=entry.group,
         outlook=entry.outlook,
         caution=entry.caution,
+        effects=entry.effects,
     )
     return part if premise.basis else replace(part, premise=recovered_premise(part, share))
 

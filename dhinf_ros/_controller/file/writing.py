@@ -80,6 +80,7 @@ def part_document(part: LocalController) -> Document:
         **_given(exogenous=part.exogenous, tuned=part.tuned, group=part.group),
         **_given(outlook=part.outlook and part.outlook.model_dump(exclude_none=True)),
         **_given(caution=part.caution and part.caution.model_dump()),
+        **({} if part.effects is None else {"effects": [one.model_dump() for one in part.effects]}),
     }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import spectral_radius
-from dhinf_ros._controller.compiled.moves import output_weights
+from dhinf_ros._controller.compiled.plan_model import output_weights
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.behaviour import FittedLoop, StepResponse
 from dhinf_ros._network.model import Network

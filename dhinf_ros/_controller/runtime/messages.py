@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dhinf_ros._arrays import Array, spans
+from dhinf_ros._controller.compiled.feeds import OUTLOOK
 from dhinf_ros._controller.compiled.regime import Regime
+from dhinf_ros._controller.runtime.reference.forwarder import feedforward_places
 
 
 class Signals(NamedTuple):
@@ -21,22 +23,24 @@ class NeighborMessage(NamedTuple):
 
     Attributes:
         theta: What the sender's `Stepper` sends.
-        feedforward: What the sender's plan adds to the receiver's next y and present u.
+        feedforward: What plans add to the signals of the receiver, and of those beyond it.
         level: The level of caution that the sender asks for.
         signals: The sender's.
-        bounds: Those that the sender's bands put on the receiver's inputs, as (2, inputs). With no band it is empty.
+        outlooks: Those of the signals that the sender feeds forward, as (signals, outlook).
     """
 
     theta: Array
     feedforward: Array
     level: int
     signals: Signals
-    bounds: Array
+    outlooks: Array
 
     def packed(self) -> Array:
         """The array that `Layout.unpacked` reads."""
         inputs, states, exact = self.signals
-        return np.concatenate((self.theta, self.feedforward, inputs, (self.level, exact), states, self.bounds.ravel()))
+        return np.concatenate(
+            (self.theta, self.feedforward, inputs, (self.level, exact), states, self.outlooks.ravel())
+        )
 
 
 class Layout:
@@ -44,22 +48,21 @@ class Layout:
 
     Attributes:
         size: The length of the array.
-        finite: How many of its first entries must be finite. States may be unknown, and bounds infinite.
+        finite: How many of its first entries must be finite. States and outlooks may be unknown.
     """
 
     def __init__(self, regime: Regime, other: str, theta_size: int) -> None:
-        own, sender = regime.structure, regime.members[other]
-        bounds = 2 * own.m if regime.network.subsystems[other].keys.keep_within else 0
-        parts = spans([theta_size, len(own.C) + own.m, sender.m, 1, 1, sender.n, bounds])
-        self._theta, self._feedforward, self._inputs, self._level, self._exact, self._states, self._bounds = parts
-        self.size = self._bounds.stop
+        network, sender = regime.network, regime.members[other]
+        *_, last = feedforward_places(network, other, regime.structure.name).values()
+        outlooks = len(network.subsystems[other].keys.feedforward) * len(OUTLOOK)
+        parts = spans([theta_size, last.stop, sender.m, 1, 1, sender.n, outlooks])
+        self._theta, self._feedforward, self._inputs, self._level, self._exact, self._states, self._outlooks = parts
+        self.size = self._outlooks.stop
         self.finite = self._exact.stop
 
     def unpacked(self, packed: Array) -> NeighborMessage:
         """The message in an array of this `size`."""
         signals = Signals(packed[self._inputs], packed[self._states], bool(packed[self._exact.start]))
-        bounds = packed[self._bounds]
+        outlooks = packed[self._outlooks].reshape(-1, len(OUTLOOK))
         level = int(packed[self._level.start])
-        return NeighborMessage(
-            packed[self._theta], packed[self._feedforward], level, signals, bounds.reshape(2, len(bounds) // 2)
-        )
+        return NeighborMessage(packed[self._theta], packed[self._feedforward], level, signals, outlooks)

@@ -9,11 +9,11 @@ from dhinf_ros._controller.runtime.detuner import Detuner
 from dhinf_ros._controller.runtime.handover import Handover
 from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.messages import Layout, NeighborMessage, Signals
-from dhinf_ros._controller.runtime.reference.governor import LastInputs
-from dhinf_ros._controller.runtime.reference.planner import Adjustments, Feedforward, Planner
+from dhinf_ros._controller.runtime.reference.forwarder import Feedforward
+from dhinf_ros._controller.runtime.reference.planner import Planner
 from dhinf_ros._controller.runtime.reference.vehicle_guide import guide_for
 from dhinf_ros._controller.runtime.sensing.sample import Reading
-from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Confinement, Fade
+from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Fade, Headroom
 from dhinf_ros._controller.runtime.stepping import Stepper
 from dhinf_ros._controller.runtime.watch.monitor import Doings
 from dhinf_ros._controller.runtime.watch.probe import Probe
@@ -22,7 +22,6 @@ from dhinf_ros._controller.runtime.watch.watch import Watch
 
 _AT_REST = 3  # response times, for which the signals must have been still
 _STILL = 0.01  # of an input's range
-_NO_BOUNDS = np.empty((2, 0))
 
 
 class Regulator:
@@ -50,8 +49,8 @@ class Regulator:
         self.planner = Planner(model)
         self.guide = guide_for(model, self.planner)
         self.detuner = Detuner(model, lambda: self.planner.u_offset)
-        self._confinement = Confinement()
-        self.probe = Probe(model, self._confinement)
+        self._headroom = Headroom()
+        self.probe = Probe(model, self._headroom)
         self.watch = Watch(model, Remedies(self.detuner, self.probe) if acts else None)
 
         self.excitation = AddedExcitation()
@@ -61,7 +60,7 @@ class Regulator:
             [self.detuner, self.excitation, self._fade, Handover(model), self.probe],
             actuator,
             inverse,
-            self._confinement,
+            self._headroom,
         )
 
         self.layouts = {other: Layout(regime, other, size) for other, size in self.stepper.sizes.items()}
@@ -69,7 +68,6 @@ class Regulator:
         self._signals: dict[str, Signals] = {}
         self._feedforward_before: Feedforward = {}
         self._amended: Array | None = None
-        self._is_watched = True
         self._has_looked = self.has_recalled = False
 
     def acted(self) -> Array:
@@ -79,7 +77,7 @@ class Regulator:
     @property
     def warnings(self) -> list[str]:
         """What the user should know of the running loop."""
-        held = self.watch.bands.recent if self.watch.bands else []
+        held = self.planner.bands.recent if self.planner.bands else []
         return [*self.watch.warnings, *(f"{state} is held in its band, at the cost of set points" for state in held)]
 
     def outputs(self, reading: Reading) -> Array:
@@ -140,24 +138,20 @@ class Regulator:
         self.detuner.begin(self._feedback)
 
         feedforward = planner.feedforward
-        shifts = self.watch.bands.shifts if self.watch.bands else {}
-        adjustments = Adjustments(guide.pace.speed, guide.pace.held_back, shifts)
-        planner.advance(y, reading.exogenous, self._last_inputs, adjustments)
+        planner.advance(y, reading, self._last_inputs)
         self._feedforward_before = feedforward
         self.y = y - planner.y_offset
         self.stepper.measure(self.y)
 
         self._reading = reading
-        self._is_watched = False
         self._signals = {self._own.name: Signals(acted, reading.x, reading.exact and not reading.is_bridged)}
 
     def messages(self) -> dict[str, Array]:
         """A packed `NeighborMessage` for each neighbour."""
         signals, feedforward = self._signals[self._own.name], self.planner.feedforward
+        outlooks = self.planner.forecasts.outlooks
         return {
-            other: NeighborMessage(
-                theta, feedforward[other], self.detuner.told(other), signals, self._bounds_on(other)
-            ).packed()
+            other: NeighborMessage(theta, feedforward[other], self.detuner.told(other), signals, outlooks).packed()
             for other, theta in self.stepper.messages().items()
         }
 
@@ -165,20 +159,13 @@ class Regulator:
         """Take a neighbour's message."""
         message = self.layouts[other].unpacked(packed)
         self.stepper.receive(other, message.theta)
-        self.planner.hear(other, message.feedforward)
+        self.planner.hear(other, message.feedforward, message.outlooks)
         self.detuner.hear(other, message.level)
         self._signals[other] = message.signals
-        if message.bounds.size:
-            self._confinement.bounds[other] = message.bounds
 
     def command(self) -> Array:
         """The command (inputs,), with the messages that have arrived."""
         self.wanted = self.stepper.output()
-        if bands := self.watch.bands:  # else the watch waits until the command is out
-            self._update_watch()
-            if self.watch.sees_all:
-                bands.update(self.watch.observer.vector, self.stepper.deviations())
-                self._confinement.bounds[self._own.name] = bands.bounds[:, : self._own.m]
         return self.chain.command(self.planner.u_offset + self.wanted)
 
     def settle(self) -> None:
@@ -214,40 +201,29 @@ class Regulator:
     def _has_no_stand_in(self) -> Array:
         return ~self.model.now.stand_ins.covered(self.chain.aimed, self.chain.shortfall)
 
-    def _last_inputs(self) -> LastInputs:
-        """A neighbour's signals are one sample older, so they lack one feedforward. Its shortfall is not known."""
-        own = self._inputs[self._own.name]
+    def _last_inputs(self) -> Array:
+        """As `Bounds.inputs`. A neighbour's signals are one sample older, so they lack one feedforward."""
         inputs = self.watch.inputs.copy()
-        inputs[own] = self.chain.aimed
+        inputs[self._inputs[self._own.name]] = self.chain.aimed - self._probed
         for other, feedforward in self.planner.feedforward.items():
+            member = self.model.now.members[other]
             change = feedforward - self._feedforward_before.get(other, feedforward)
-            inputs[self._inputs[other]] += change[len(self.model.now.members[other].C) :]
-        shortfall = np.zeros(len(inputs))
-        shortfall[own] = self.chain.shortfall
-        awaited = np.zeros(len(inputs), dtype=bool)
-        awaited[own] = self._has_no_stand_in()
-        return LastInputs(inputs, shortfall, awaited)
-
-    def _bounds_on(self, other: str) -> Array:
-        """As `NeighborMessage.bounds`. A band bounds nothing where the neighbours' models are not known."""
-        regime = self.model.now
-        if self.watch.bands:
-            return self.watch.bands.bounds[:, self._inputs[other]]
-        if regime.subsystem.keys.keep_within:
-            return np.outer([-np.inf, np.inf], np.ones(regime.members[other].m))
-        return _NO_BOUNDS
-
-    def _update_watch(self) -> None:
-        if not self._is_watched:
-            self._is_watched = True
-            is_commanded = self.planner.has_changed or self.excitation.added is not None
-            self.watch.glitches.note(self._reading.x, self._reading.is_bridged)
-            doings = Doings(self.y, self._feedback, self._probed, is_commanded)
-            self.watch.update(self._signals, self._reading.exogenous, doings)
+            inputs[self._inputs[other]] += change[len(member.C) :][: member.m]
+        return inputs
 
     def _end_sample(self, acted: Array) -> None:
-        self._update_watch()
-        self.watch.expect(acted)
+        """The watch waits until here, when the command is out."""
+        planner, watch, reading = self.planner, self.watch, self._reading
+        is_commanded = planner.has_changed or self.excitation.added is not None
+        watch.glitches.note(reading.x, reading.is_bridged)
+        watch.update(self._signals, reading.exogenous, Doings(self.y, self._feedback, self._probed, is_commanded))
+        if planner.loads:
+            planner.loads.learn(watch.load)
+        if planner.bands and watch.sees_all:
+            planner.bands.note(planner.plan, watch.observer.vector[self.model.now.filters.state], watch.inputs, acted)
+        elif planner.bands:
+            planner.bands.forget()
+        watch.expect(acted)
         if self._own.leader:
             self.guide.heed_leader(self.stepper.leaders_errors())
         self.guide.is_held_back = not self.stepper.is_tracking and (self.chain.is_cut or self.planner.keeps_time)

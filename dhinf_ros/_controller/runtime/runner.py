@@ -16,6 +16,7 @@ from dhinf_ros._controller.runtime.together import NetworkRegulator
 from dhinf_ros._controller.runtime.watch.monitor import Monitor
 from dhinf_ros._errors import BadInput, DhinfError, within
 from dhinf_ros._network.course import checked_course, require_unfinished
+from dhinf_ros._network.forecast import checked_forecast
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
 
@@ -118,6 +119,23 @@ class Runner:
                 require_unfinished(courses[name], 0.0)
         self._change(courses)
 
+    def forecast(self, forecasts: Mapping[str, Mapping[str, Any]]) -> None:
+        """Say what some signals under `feedforward`, or some edges of bands, will be. It replaces their last forecast.
+
+        Args:
+            forecasts: By subsystem, `time` in seconds from the next step, and some columns at those times, such as
+                `{"pool": {"time": [0, 600], "offtake": [1, 1.4]}}`. They are joined by straight lines, and the last
+                value holds. The edges of an output's band are the columns `OUTPUT.low` and `OUTPUT.high`.
+
+        Raises:
+            BadInput: One is not finite, runs back in time or has another column. Nothing is changed then.
+        """
+        checked = {}
+        for name, table in self._by_subsystem(forecasts).items():
+            with within(f"{name}: "):
+                checked[name] = checked_forecast(self._network.subsystems[name], table)
+        self._take(checked)
+
     def hold(self) -> None:
         """End every move within the limits, and go on controlling where it ends.
 
@@ -135,6 +153,9 @@ class Runner:
             raise DhinfError(f"the runner has stopped, and takes no goal: {self._told}")
         if self._fault and moves:
             raise DhinfError(f"the runner has stopped, and takes no goal until a step succeeds: {self._fault}")
+        self._take(moves)
+
+    def _take(self, moves: Mapping[str, Move]) -> None:
         for name, move in moves.items():
             self._goals[name].change(move, self._sample)
             if self._started:

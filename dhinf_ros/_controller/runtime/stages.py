@@ -112,44 +112,32 @@ class Fade:
         return command + self._bump * left, "switch-on"
 
 
-BAND = "band"
+ROOM = "room for the probe"
 
 
-class Confinement:
-    """Keeps the inputs within the `bounds` (2, inputs) that each subsystem's bands put on them.
+class Headroom:
+    """Draws a command back from its limits while it holds a probe, or only one of the probe's signs would act.
 
-    While a command holds a probe, `probe` is that (inputs,) and the bounds that leave it room. The bands then bound
-    the rest of the command, or they would silence the probe just where a lost actuator has let an output out.
+    Attributes:
+        probe: The probe (inputs,), and the bounds (2, inputs) that leave it room.
     """
 
-    def __init__(self) -> None:
-        self.bounds: dict[str, Array] = {}
-        self.probe: tuple[Array, Array] | None = None
+    probe: tuple[Array, Array] | None = None
 
     def apply(self, command: Array) -> tuple[Array, str]:
         """As `Stage.apply`."""
         if self.probe is None:
-            confined = self._within_bands(command)
-            return (command, "") if confined is command else (confined, BAND)
+            return command, ""
         added, room = self.probe
         rest = command - added
-        confined = self._within_bands(rest).clip(*room)
-        return (command, "") if confined.tolist() == rest.tolist() else (confined + added, BAND)
-
-    def _within_bands(self, command: Array) -> Array:
-        """The same array if it is within them. Bounds that contradict each other meet halfway."""
-        if not self.bounds:
-            return command
-        lows, highs = np.swapaxes(list(self.bounds.values()), 0, 1)
-        low, high = np.fmax.reduce(lows, initial=-np.inf), np.fmin.reduce(highs, initial=np.inf)
-        confined = (np.minimum(np.maximum(command, low), high) + np.maximum(np.minimum(command, high), low)) / 2
-        return command if confined.tolist() == command.tolist() else np.asarray(confined)
+        drawn = rest.clip(*room)
+        return (command, "") if drawn.tolist() == rest.tolist() else (drawn + added, ROOM)
 
 
 class CommandChain:
-    """Runs `stages` in order on the input that is to act, then `confinement` and `inverse`, and last the limits.
+    """Runs `stages` in order on the input that is to act, then `headroom` and `inverse`, and last the limits.
 
-    Of the newest command, `aimed` is what the stages gave. If it `is_cut`, `shortfall` is what a band, a limit or a
+    Of the newest command, `aimed` is what the stages gave. If it `is_cut`, `shortfall` is what a probe, a limit or a
     saturation took off that. `reasons` say what made the input that acts differ from Theta's.
     """
 
@@ -158,12 +146,12 @@ class CommandChain:
         stages: Sequence[Stage],
         actuator: Actuator,
         inverse: Inverse | None = None,
-        confinement: Confinement | None = None,
+        headroom: Headroom | None = None,
     ) -> None:
         self._stages = stages
         self._actuator = actuator
         self._inverse = inverse
-        self._cuts: list[Stage] = [stage for stage in (confinement, inverse, actuator) if stage]
+        self._cuts: list[Stage] = [stage for stage in (headroom, inverse, actuator) if stage]
         self.aimed = self.acting(actuator.last)
         self.shortfall = self._nothing = np.zeros(len(self.aimed))
         self.is_cut = False
@@ -182,7 +170,7 @@ class CommandChain:
         for stage in self._cuts:
             command = self._passed(stage, command)
         self._actuator.saturated |= SATURATION in self.reasons
-        self.is_cut = self._actuator.saturated or BAND in self.reasons
+        self.is_cut = self._actuator.saturated or ROOM in self.reasons
         self.shortfall = wanted - self.acting(command) if self.is_cut else self._nothing
         return command
 

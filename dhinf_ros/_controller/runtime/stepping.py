@@ -88,14 +88,6 @@ class Stepper:
             self._told[other] = winding
         self.missing.discard(other)
 
-    def deviations(self) -> Array | None:
-        """The y of the subsystem and then of each neighbour, as last heard. None unless the messages hold them."""
-        regime = self._model.now
-        if regime.gains.has_loops:
-            return None
-        heard = [self._vector[span][-len(regime.members[other].C) :] for other, span in regime.gains.heard.items()]
-        return np.concatenate([self._vector[regime.gains.y], *heard])
-
     def leaders_errors(self) -> Array | None:
         """For each output, the y of the leader's that it follows. None if the leader was not heard in this sample."""
         own = self._own

@@ -20,7 +20,7 @@ class NetworkRegulator:
     def __init__(self, network: Network, controller: NetworkController, names: Iterable[str], fade: int) -> None:
         self._exchanges = controller.claim.exchanges
         self._fade = fade
-        self.models = {name: ActiveModel(network, controller.with_nearby(name)) for name in names}
+        self.models = {name: ActiveModel(network, controller.with_nearby(network, name)) for name in names}
         self.actuators = {name: Actuator(network.subsystems[name]) for name in self.models}
         for name, model in self.models.items():
             self._assume(name, model.now.point.u, network.subsystems[name].keys.operating_point)

@@ -124,10 +124,14 @@ class Search(Generic[Result]):
             for share in self._shares(candidate):
                 left -= 1
                 self._expect(left)
-                if one := (yield from self._attempt(candidate.narrowed(share))):
+                one = yield from self._attempt(candidate.narrowed(share))
+                is_unstable = self.context.attempts[-1].outcome == "unstable"
+                if is_unstable and share < 1 and candidate.weights == SHAPED and candidate.refuted:
+                    one = yield from self._attempt(candidate)  # gains that are shaped for the whole set are warier
+                if one:
                     found.append(one)
                 # A narrower set cures only one that is infeasible or loose.
-                if (one and not one.loose) or self.context.attempts[-1].outcome == "unstable":
+                if (one and not one.loose) or is_unstable:
                     break
             if len(found) > before:
                 wanted -= 1

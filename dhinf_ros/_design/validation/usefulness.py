@@ -17,19 +17,18 @@ from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._controller.spare_inputs import vital_inputs
 from dhinf_ros._distributed.graph import connected_pieces, with_neighbors
 from dhinf_ros._distributed.groups import Group
+from dhinf_ros._distributed.routes import TOGETHER
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.model import Network
-
-_TOGETHER = 12  # subsystems, up to which a connected network is predicted as a whole
 
 
 def predicted_together(network: Network, groups: Mapping[str, Group]) -> dict[str, Group]:
     """These groups, but with each small connected network as one."""
     together = dict(groups)
     for piece in connected_pieces(network.graph, network.names):
-        if len(piece) <= _TOGETHER:
+        if len(piece) <= TOGETHER:
             together |= dict.fromkeys(piece, tuple(name for name in network.names if name in piece))
     return together
 

@@ -8,7 +8,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.local import Claim
-from dhinf_ros._controller.runtime.reference.planner import Feedforward
+from dhinf_ros._controller.runtime.reference.forwarder import Feedforward
 from dhinf_ros._controller.runtime.regulator import Regulator
 from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
 from dhinf_ros._errors import DhinfError, listing

@@ -10,8 +10,8 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.runtime.reference.forwarder import Feedforward
 from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
-from dhinf_ros._controller.runtime.reference.planner import Feedforward
 from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._protocol.control.cycle import Control

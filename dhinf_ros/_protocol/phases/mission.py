@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.compiled.regime import ActiveModel
+from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import LocalController, Nearby
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.planner import Planner
@@ -243,6 +244,8 @@ def design_together(
         ) from None
     part = hosted.parts[name]
     nearby = yield from _nearby_models(context.site, network, part)
+    if piece := network.routes.piece(name):
+        nearby = Nearby.of((yield from parts_around(context.site, {name: piece}, {name: part}, hosted.claim)).values())
     return NodeDesign(hosted.claim, replace(part, nearby=nearby), hosted.solve)
 
 

@@ -9,10 +9,11 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import Regime
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._network.course import Course, checked_course, is_trajectory
+from dhinf_ros._network.forecast import Forecast
 from dhinf_ros._network.model import Subsystem
 
-Move = Mapping[str, float] | Course | None
-"""Set points by output, a trajectory, or None to hold."""
+Move = Mapping[str, float] | Course | Forecast | None
+"""Set points by output, a trajectory, a forecast, or None to hold."""
 
 
 def checked_move(subsystem: Subsystem, table: Mapping[str, Any]) -> Move:
@@ -41,9 +42,14 @@ class Goal:
         self.start = 0.0
         self.transient = set(self._states if subsystem.vehicle else subsystem.unaimed_positions)
         self._is_braking = False
+        self._forecasts: dict[str, tuple[Forecast, float]] = {}
 
     def change(self, move: Move, start: float) -> None:
-        """Take a checked move. A trajectory's time 0 is at the sample `start`."""
+        """Take a checked move. The time 0 of a trajectory or a forecast is at the sample `start`."""
+        if isinstance(move, Forecast):
+            for name, values in move.columns.items():
+                self._forecasts[name] = Forecast(move.times, {name: values}), start
+            return
         self.course = move if isinstance(move, Course) else None
         if move is None:
             self._is_braking = True
@@ -60,8 +66,14 @@ class Goal:
             guide.hold()
         elif isinstance(move, Course):
             guide.follow(move, following - self.start)
+        elif isinstance(move, Forecast):
+            self._foresee(guide, following)
         else:
             guide.aim(move)
+
+    def _foresee(self, guide: Guide, following: int) -> None:
+        for forecast, start in self._forecasts.values():
+            guide.foresee(forecast, following - start)
 
     def resume(self, guide: Guide, following: int, x: Array | None = None) -> None:
         """Give the whole goal to a guide. Transient states with no goal stay at the states `x`, if those are given."""
@@ -69,6 +81,7 @@ class Goal:
             staying = self.transient.intersection(self._subsystem.controlled)
             places = {state: value for state, value in zip(self._states, x.tolist(), strict=True) if state in staying}
             self.stated = places | self.stated
+        self._foresee(guide, following)
         guide.aim(self.stated)
         if self.course:
             self.direct(guide, self.course, following)

@@ -9,11 +9,11 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
-from dhinf_ros._controller.runtime.reference.pace import Pace
 from dhinf_ros._controller.runtime.reference.planner import Planner
-from dhinf_ros._controller.runtime.reference.sources import Held, Ramp, ReferenceSource, Trajectory, joined
+from dhinf_ros._controller.runtime.reference.sources import Held, Ramp, Trajectory, joined
 from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.course import Course
+from dhinf_ros._network.forecast import Forecast
 
 _STREAM = 5  # changes, which give two slopes over two gaps each
 _LONGEST_GAP = 3  # response times; set points that come more slowly are steps
@@ -26,7 +26,6 @@ class Guide:
     A trajectory and a `hold` are taken up in the next sample, since they depend on where the plant is then.
 
     Attributes:
-        pace: How fast the trajectory is gone through.
         leash: The largest error of its leader's that a follower is to copy.
         is_held_back: Set it after each sample in which the plant was kept far from its reference, by a limit or by
             a leader. A hold then puts the reference where the plant is, as a move back would start with a surge.
@@ -40,7 +39,6 @@ class Guide:
         self._planner = planner
         self._states = regime.subsystem.sensed.structure.states
         self._sample_time = regime.structure.sample_time
-        self.pace = Pace(regime.scales.response, len(regime.structure.C))
         self._set_point = regime.point.x
         self._trajectory: Trajectory | None = None
         self._course: tuple[Course, float] | None = None
@@ -87,19 +85,23 @@ class Guide:
             changes.clear()
         changes.append((self._sample, values))
         if len(changes) < _STREAM:
-            self._plan_by(Held(values))
+            self._planner.follow(Held(values))
             return
         samples, points = map(np.array, zip(*list(changes)[::2], strict=True))
         earlier, later = np.diff(points, axis=0) / np.diff(samples)[:, None]
         # The smaller slope, so that a jump in a stream is no reason to go further.
         slope = np.where(earlier * later > 0, np.where(np.abs(earlier) < np.abs(later), earlier, later), 0)
         self._stream_ends = self._sample + _OVERDUE * (samples[-1] - samples[0]) / (_STREAM - 1)
-        self._plan_by(Ramp(values, slope))
+        self._planner.follow(Ramp(values, slope))
 
     def follow(self, course: Course, elapsed: float = 0.0) -> None:
         """From the next sample on, which is `elapsed` samples after the course's time 0."""
         self._course = course, elapsed
         self._is_to_hold = False
+
+    def foresee(self, forecast: Forecast, elapsed: float) -> None:
+        """As `Forecasts.take`."""
+        self._planner.forecasts.take(forecast, elapsed)
 
     def hold(self) -> None:
         """End any move as soon as the plan can. A set point that has been reached stays as it is."""
@@ -115,7 +117,7 @@ class Guide:
     def heed_leader(self, errors: Array | None) -> None:
         """Take the leader's errors that were copied in this sample, or None if it was not heard."""
         if len(self._model.now.gains.by_missing) > 1:  # else lost messages are a fault
-            self.pace.note(errors)
+            self._planner.pace.note(errors)
 
     def outputs(self, y: Array, pose: Array | None, again: bool = False) -> Array:
         """What Theta is to measure. A start asks before the first sample, which then asks `again`."""
@@ -125,14 +127,10 @@ class Guide:
             self._take_up(*self._course, y)
         elif self._sample > self._stream_ends:
             self._stream_ends = math.inf
-            self._plan_by(Held(self._set_point))
+            self._planner.follow(Held(self._set_point))
         self._sample += not again
         self._y = y
         return y
-
-    def _plan_by(self, source: ReferenceSource) -> None:
-        self.pace.behind = 0.0
-        self._planner.follow(source)
 
     def _take_up(self, course: Course, elapsed: float, y: Array) -> None:
         reference = self.reference()
@@ -145,7 +143,7 @@ class Guide:
         self._trajectory = joined(samples, values, np.where(np.isnan(course.values[0]), reference, present))
         self._course, self._stream_ends, self.leash = None, math.inf, math.inf
         self._changes.clear()
-        self._plan_by(self._trajectory)
+        self._planner.follow(self._trajectory)
 
     def _brake(self, states: Collection[str], y: Array) -> None:
         """Hold these states where they can come to rest. A plant that lags its plan stops where it is itself."""
@@ -163,7 +161,7 @@ class Guide:
         self._set_point = np.where(has_arrived, reference, stopped)
         self._trajectory, self._stream_ends, self.leash = None, math.inf, 0.0
         self._changes.clear()
-        self._plan_by(Held(self._set_point))
+        self._planner.follow(Held(self._set_point))
 
     def _states_with(self, y: Array, states: Collection[str]) -> Array:
         """The reference, with these states changed as little as gives the outputs `y`."""

@@ -127,7 +127,7 @@ class VehicleGuide(Guide):
         self._errors = self._steering.errors(self._pose, 0.0)
         odometry = self._vehicle.odometry(poses)
         start = Trajectory(samples, odometry).at(np.zeros(1))[0]
-        self._plan_by(Trajectory(samples, odometry + y - self._errors - start))
+        self._planner.follow(Trajectory(samples, odometry + y - self._errors - start))
         self._distance = self._planned().item(0)
 
 

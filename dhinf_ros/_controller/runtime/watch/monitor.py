@@ -6,7 +6,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
-from dhinf_ros._controller.compiled.moves import output_weights
+from dhinf_ros._controller.compiled.plan_model import output_weights
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.watch.effect import Effect
 from dhinf_ros._controller.runtime.watch.history import History

@@ -7,7 +7,7 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
-from dhinf_ros._controller.runtime.stages import Confinement
+from dhinf_ros._controller.runtime.stages import Headroom
 
 _RUN = 1.5  # holds for which a sign lasts on average; one that stayed for over two would tell nothing
 _CLEAR = 4.0  # times the noise; a probe that shows so clearly settles a doubt within a few flips
@@ -19,18 +19,16 @@ _FAINTEST = 0.1  # of the noise; an input whose largest probe shows less is left
 class Probe:
     """A `Stage`. It is off until `size` is called, and again after `stop`.
 
-    A command at a limit is drawn back by the `confinement`, or only one of the probe's signs would act.
-
     Attributes:
         hold: The samples for which each random sign lasts.
         added: What it added to the newest command, as (inputs,).
     """
 
-    def __init__(self, model: ActiveModel, confinement: Confinement) -> None:
+    def __init__(self, model: ActiveModel, headroom: Headroom) -> None:
         regime = model.now
         own = regime.structure
         self._model = model
-        self._confinement = confinement
+        self._headroom = headroom
         self._rng = np.random.default_rng(zlib.crc32(own.name.encode()))
         self.added = self._nothing = np.zeros(own.m)
         self._signs = self._rng.choice([-1.0, 1.0], own.m)
@@ -69,7 +67,7 @@ class Probe:
     def stop(self) -> None:
         """Add nothing from the next command on."""
         self._amplitudes = None
-        self._confinement.probe = None
+        self._headroom.probe = None
 
     def apply(self, command: Array) -> tuple[Array, str]:
         """As `Stage.apply`."""
@@ -83,7 +81,7 @@ class Probe:
         scales, own = self._model.now.scales, slice(len(command))
         self.added = self._signs * self._amplitudes
         room = np.array([scales.low[own] + self._amplitudes, scales.high[own] - self._amplitudes])
-        self._confinement.probe = self.added, room
+        self._headroom.probe = self.added, room
         return command + self.added, "probe"
 
     def _largest(self) -> Array:

@@ -9,7 +9,6 @@ from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.messages import Signals
 from dhinf_ros._controller.runtime.sensing.glitches import Glitches
-from dhinf_ros._controller.runtime.watch.bands import Bands
 from dhinf_ros._controller.runtime.watch.monitor import Doings, Monitor
 from dhinf_ros._controller.runtime.watch.observer import Observer
 from dhinf_ros._controller.runtime.watch.trust import Remedies
@@ -19,6 +18,7 @@ class Watch:
     """Each sample: `update` once the neighbours have been heard, and `expect` once the command is known.
 
     `inputs` are the members' last known ones. Only while it `sees_all` their states is there a prediction.
+    Where signals are fed forward, `load` is what the model needs to reach the newest states, in units of the noise.
     """
 
     def __init__(self, model: ActiveModel, remedies: Remedies | None) -> None:
@@ -27,7 +27,6 @@ class Watch:
         self._model = model
         self.observer = Observer(model)
         self.monitor = Monitor(model, self.observer, remedies)
-        self.bands = Bands(model) if regime.edges else None
         self.glitches = Glitches(model)
         self._x = dict(zip(regime.members, spans(member.n for member in members), strict=True))
         self._u = dict(zip(regime.members, spans(member.m for member in members), strict=True))
@@ -37,6 +36,7 @@ class Watch:
         self._changes = np.zeros(len(self.inputs))
         self._is_limited = regime.scales.is_limited
         self._effort = 1.0
+        self.load: Array | None = None
         self.sees_all = self._is_commanded = False
 
     @property
@@ -64,9 +64,13 @@ class Watch:
         self._changes = np.abs(self.inputs - before)
         saw_all = self.sees_all
         self.sees_all = math.isfinite(sum(self._states.tolist()))
+        self.load = None
         if saw_all and self.sees_all:
+            x = signals[regime.structure.name].states
             observer.vector[regime.filters.u] = self.inputs
-            self.monitor.test(signals[regime.structure.name].states, exact, doings)
+            self.monitor.test(x, exact, doings)
+            if regime.feeds and regime.one_step:
+                self.load = regime.one_step.whitening.dot(x) - regime.one_step.unfed.dot(observer.vector)
             observer.advance(self._states, exogenous, exact)
         elif self.sees_all:
             observer.start(self._states, self.inputs, exogenous)

@@ -18,12 +18,17 @@ _PRICE_OF_BAND = 1e3
 
 
 class Arx:
-    """y = coefficients (past outputs and inputs, the newest first) + bias, in spreads from the log's means."""
+    """y = coefficients (past outputs, inputs and `measured` disturbances, the newest first) + bias.
 
-    def __init__(self, outputs: Array, inputs: Array) -> None:
-        signals = np.hstack([outputs, inputs])
+    All are in spreads from the log's means.
+    """
+
+    def __init__(self, outputs: Array, inputs: Array, measured: Array | None = None) -> None:
+        signals = np.hstack([outputs, inputs] if measured is None else [outputs, inputs, measured])
         self.mean, self.spread = signals.mean(axis=0), signals.std(axis=0)
         self.n, self.m = outputs.shape[1], inputs.shape[1]
+        self.d = signals.shape[1] - self.n - self.m
+        self.inputs = slice(self.n, self.n + self.m)
         signals = (signals - self.mean) / self.spread
         fits = [self._fitted(signals, lags) for lags in range(1, _LONGEST_LAG + 1)]
         _, self.coefficients, self.noise = min(fits, key=lambda fit: fit[0])
@@ -37,9 +42,9 @@ class Arx:
         criterion = len(past) * np.linalg.slogdet(covariance)[1] + 2 * solution.size
         return criterion, solution.T, np.linalg.cholesky(covariance)
 
-    def following(self, past: Array, u: Array, y: Array) -> Array:
+    def following(self, past: Array, u: Array, y: Array, measured: Array) -> Array:
         """The past, one sample later."""
-        return np.concatenate([y, u, past[: -self.n - self.m]])
+        return np.concatenate([y, u, measured, past[: -len(self.mean)]])
 
 
 class Mpc:
@@ -61,18 +66,20 @@ class Mpc:
         n, m, size = model.n, model.m, model.coefficients.shape[1]
         self._past = np.zeros(0)
         self._bias = np.zeros(n)
-        self._last = (process.each("rest") - model.mean[n:]) / model.spread[n:]
-        self._limits = [(process.each(side) - model.mean[n:]) / model.spread[n:] for side in ("low", "high")]
+        self._last = (process.each("rest") - model.mean[model.inputs]) / model.spread[model.inputs]
+        self._limits = [
+            (process.each(side) - model.mean[model.inputs]) / model.spread[model.inputs] for side in ("low", "high")
+        ]
 
-        # Predict on the unit vectors of (past, present y, bias, planned inputs).
-        past, y, bias, *planned = np.split(
-            np.eye(size + 2 * n + m * len(_MOVES)), np.cumsum([size, n, n, *[m] * (len(_MOVES) - 1)])
-        )
+        # Predict on the unit vectors of (past, present y, bias, disturbances ahead, planned inputs).
+        self._horizon = _IF_UNSTABLE if process.unstable else _HORIZON
+        sizes = [size, n, n, model.d * self._horizon, *[m] * len(_MOVES)]
+        past, y, bias, ahead, *planned = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
         predictions = []
-        for sample in range(_IF_UNSTABLE if process.unstable else _HORIZON):
-            past = model.following(past, planned[np.searchsorted(_MOVES, sample, side="right") - 1], y)
+        for sample, measured in enumerate(ahead.reshape(self._horizon, model.d, sum(sizes))):
+            past = model.following(past, planned[np.searchsorted(_MOVES, sample, side="right") - 1], y, measured)
             predictions.append(y := model.coefficients @ past + bias)
-        self._free, forced = np.split(np.array(predictions), [size + 2 * n], axis=-1)
+        self._free, forced = np.split(np.array(predictions), [sum(sizes[:4])], axis=-1)
 
         self._weights = model.spread[:m] / process.each("scale")
         self._errors = (forced[:, :m] * self._weights[:, None]).reshape(-1, forced.shape[-1])
@@ -95,13 +102,18 @@ class Mpc:
             verbose=False,
         )
 
-    def __call__(self, y: Array, target: Array) -> Array:
+    def __call__(self, y: Array, target: Array, forecast: Array | None = None) -> Array:
+        """`forecast` has the measured disturbances from now on, as (samples, signals). Its last row holds."""
         model, n, m = self._model, self._model.n, self._model.m
+        ahead = np.zeros((self._horizon, model.d))
+        if forecast is not None:
+            rows = np.minimum(np.arange(self._horizon), len(forecast) - 1)
+            ahead = (forecast[rows] - model.mean[n + m :]) / model.spread[n + m :]
         y = (y - model.mean[:n]) / model.spread[:n]
         if not len(self._past):
-            self._past = np.resize(np.r_[y, self._last], model.coefficients.shape[1])
+            self._past = np.resize(np.r_[y, self._last, ahead[0]], model.coefficients.shape[1])
         self._bias += self._learning * (y - model.coefficients @ self._past - self._bias)
-        free = self._free @ np.concatenate([self._past, y, self._bias])
+        free = self._free @ np.concatenate([self._past, y, self._bias, ahead.ravel()])
         misses = (free[:, :m] - (target - model.mean[:m]) / model.spread[:m]) * self._weights
         slope = self._errors.T @ misses.ravel() - self._first_move.T @ self._first_move[:, :m] @ self._last
         places = list(self._bands)
@@ -112,8 +124,8 @@ class Mpc:
         )
         self._solver.update(q=np.pad(slope, (0, len(low) - len(slope))), l=low, u=high)
         self._last = self._solver.solve(raise_error=False).x[:m].clip(*self._limits)
-        self._past = model.following(self._past, self._last, y)
-        return np.asarray(model.mean[n:] + model.spread[n:] * self._last)
+        self._past = model.following(self._past, self._last, y, ahead[0])
+        return np.asarray(model.mean[model.inputs] + model.spread[model.inputs] * self._last)
 
 
 def tuned(process: Process, model: Arx) -> tuple[float, float]:
@@ -134,7 +146,8 @@ def _on_model(process: Process, model: Arx, law: Mpc) -> tuple[float, float]:
         errors.append(model.coefficients @ past)
         y = errors[-1] + model.noise @ rng.standard_normal(n)
         commands.append(law(model.mean[:n] + model.spread[:n] * y, model.mean[:m]))
-        past = model.following(past, (commands[-1] - model.mean[n:]) / model.spread[n:] + load * (sample > 100), y)
+        u = (commands[-1] - model.mean[model.inputs]) / model.spread[model.inputs]
+        past = model.following(past, u + load * (sample > 100), y, np.zeros(model.d))
     error = np.abs(np.array(errors)[:, :m] * model.spread[:m] / process.each("scale")).sum()
     moves = np.abs(np.diff(commands[-150:], axis=0)) / (process.each("high") - process.each("low"))
     return float(np.nan_to_num(error, nan=np.inf)), float(np.nan_to_num(moves.mean(), nan=np.inf))

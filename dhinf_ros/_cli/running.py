@@ -2,6 +2,7 @@
 
 import os
 import random
+import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -227,6 +228,27 @@ def follow(network_file: Path, trajectory: Path, **options: Any) -> None:
     click.echo(
         f"Accepted by {listing(trajectories)}: the trajectory starts at ROS time {start:.6f}, and takes {seconds:g} s."
     )
+
+
+@click.command()
+@_operator_options
+@click.argument("table", type=common.PATH)
+def forecast(network_file: Path, table: Path, namespace: str, domain: int | None, timeout: float) -> None:
+    """Tell a running network what some signals under `feedforward`, or some edges of bands, will be.
+
+    The table is read as a log is. Its times are seconds from now, or dates.
+    """
+    from dhinf_ros._logs.forecasts import read_forecasts
+    from dhinf_ros._network.loading import load_network
+
+    network = load_network(network_file)
+    arguments = _ros_arguments(namespace, domain)
+    from dhinf_ros._ros.asking import tell
+
+    forecasts = read_forecasts(network, table, time.time())
+    tell(forecasts, arguments, timeout)
+    seconds = max(own["time"][-1] for own in forecasts.values())
+    click.echo(f"Accepted by {listing(forecasts)}: the forecast reaches {seconds:.6g} s ahead.")
 
 
 @click.command("set")

@@ -14,6 +14,7 @@ from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._controller.proof.definite import Entries
 from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._identification.effects import Effect
+from dhinf_ros._identification.screening.restoring import logged_periods
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.noise_test import NoiseTest
@@ -215,6 +216,14 @@ class LocalController:
     def proven_with(self) -> tuple[str, ...]:
         """Its group, or else itself alone."""
         return self.group or (self.structure.name,)
+
+    def periods(self, network: Network) -> dict[int, int]:
+        """As `Subsystem.periods`. Where the network file states none, they are as the log shows."""
+        own, screening = self.structure, self.premise.screening
+        logged = logged_periods(own.states, own.name, screening.processing) if screening else {}
+        stated = network.subsystems[own.name]
+        unstated = {place: one for place, one in logged.items() if own.states[place] not in stated.keys.update_every}
+        return (unstated if own.can_have_memory and not stated.vehicle else {}) | stated.periods
 
     def acting(self, command: Array, member: str | None = None) -> Array:
         """What acts for the commands (..., inputs) of this subsystem, or of a neighbour. Theta's u is that input."""

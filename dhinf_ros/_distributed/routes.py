@@ -9,7 +9,7 @@ TOGETHER = 12
 
 
 class Routes:
-    """Every node derives the same from the network file. Only small networks with one of the `sources` pass anything on."""
+    """Every node derives the same from the network file. Only small networks with `sources` pass anything on."""
 
     def __init__(self, graph: Graph, sources: Collection[str]) -> None:
         self._graph = graph

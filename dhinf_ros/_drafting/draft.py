@@ -13,6 +13,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._drafting.channels import Channel, Inventory, Role
 from dhinf_ros._drafting.couplings import couplings
 from dhinf_ros._drafting.grouping import Group, controlled_of, groups_of
+from dhinf_ros._drafting.ordinary_day import helpful_signals, switching_of
 from dhinf_ros._drafting.stops import Stop, stop_of, stops_in_words
 from dhinf_ros._errors import BadInput, listing, printable
 from dhinf_ros._identification.screening.record import flaws_in_words, without
@@ -20,11 +21,13 @@ from dhinf_ros._identification.screening.screen import wrong_cells_of
 from dhinf_ros._logs.reading import read_with_account
 from dhinf_ros._logs.tables.headings import split_unit
 from dhinf_ros._logs.time.resampling import JITTER, RATE_TOLERANCE, finite
+from dhinf_ros._logs.time.stored_points import is_irregular
 from dhinf_ros._network.angles import turn_jumps
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.schema import HOLD, LogKeys
 
+_SHORT = 0.05  # of the steps between a signal's points
 _MARK = "# Drafted by `dhinf init`, checksum {:08x}.\n"
 _ADVICE = '# Check each line that is marked "guess". The network file\'s page in the manual describes all keys.\n'
 
@@ -137,6 +140,7 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
         sources = {key: own.pop(key) for key in ("columns", "topics") if key in own}
         stop = stops[group.name] = stop_of(uncoupled.subsystems[group.name], channels, logged)
         own |= _pairing(own, stop) | _ranges(inputs, channels, stop) | _safe_input(list(inputs), stop) | sources
+        own |= _relays({signal: logged[signal] for signal in inputs}, uncoupled.sample_time)
         own |= _experiment(own, {names[one]: finite(logged[names[one]]) for one in group.outputs})
     # Vehicles that travel together move alike, though none moves another.
     for name, shares in couplings(uncoupled, log).items() if sum(not group.vehicle for group in groups) > 1 else ():
@@ -146,6 +150,10 @@ def drafted(paths: Sequence[Path], inventory: Inventory, roles: dict[Channel, Ro
     for name in uncoupled.names:
         own_flaws = [flaw for flaw in flaws if flaw.subsystem == name]
         notes += [f"{name}: {line}" for line in flaws_in_words(own_flaws, name, uncoupled.sample_time)]
+    coupled = load_network(document_of(entries))
+    for name in (name for name, own in coupled.subsystems.items() if own.keys.exogenous and not own.vehicle):
+        if helpful := helpful_signals(coupled, log, name):
+            subsystems[name].value["feedforward"] = DraftKey(helpful, "guess: their effect predicts unseen data")
     network = load_network(document_of(entries))
     on_a_stop, warnings = stops_in_words(network, stops)
     return NetworkDraft(text_of(entries), network, [*account, on_a_stop], log.notes + notes + warnings)
@@ -168,6 +176,11 @@ def _sample_time(inventory: Inventory, roles: dict[Channel, Role], stated: State
     outputs = [channel for channel, role in roles.items() if role is Role.OUTPUT]
     if once := [channel.label for channel in outputs if not channel.period > 0]:
         raise BadInput(f"{listing(once)} has no two values at different times")
+    if irregular := [channel for channel in outputs if is_irregular(channel.series)]:
+        # Its points are closest where it moves fastest, and that is about the pace at which it was read.
+        shortest = max(float(np.quantile(np.diff(channel.series.time), _SHORT)) for channel in irregular)
+        period = max([shortest, *(channel.period for channel in outputs if channel not in irregular)])
+        return DraftKey(_round_number(period), f"guess: {irregular[0].label} has points {shortest:.4g} s apart or more")
     period = max(channel.period for channel in outputs)
     inputs = [channel for channel, role in roles.items() if role is Role.INPUT]
     # A command that is sent only when it changes has no rate.
@@ -264,6 +277,12 @@ def _ranges(inputs: dict[str, Array], channels: dict[str, Channel], stop: Stop) 
         "operating_point": DraftKey(points, "guess: the mean in the log"),
     }
     return {key: entry for key, entry in entries.items() if entry.value}
+
+
+def _relays(inputs: dict[str, Array], sample_time: float) -> Entries:
+    relays = {name: keys for name, values in inputs.items() if (keys := switching_of(values, sample_time))}
+    remark = "guess: it only switches in the log, and never sooner than this; put the relay's own least times here"
+    return {"switching": DraftKey(relays, remark)} if relays else {}
 
 
 def _safe_input(inputs: list[str], stop: Stop) -> Entries:

@@ -154,7 +154,9 @@ def _harm(loads: Array, response: float) -> Array:
 def _is_misfit(left: Array) -> bool:
     """Whether what is `left` (states, samples) is far from white. A plan on such a model would miss its mark."""
     rows = np.arange(LAGS, left.shape[1])
-    unforeseen = lagged_regression(left, rows - 1, dict.fromkeys(range(len(left)), range(LAGS))).residuals(left[:, rows])
+    unforeseen = lagged_regression(left, rows - 1, dict.fromkeys(range(len(left)), range(LAGS))).residuals(
+        left[:, rows]
+    )
     return bool(np.sum(unforeseen**2) < (1 - _thresholds.WORTH_TELLING) * np.sum(left[:, rows] ** 2))
 
 

@@ -21,6 +21,7 @@ from dhinf_ros._logs.time.resampling import (
     period_of,
     resampled,
 )
+from dhinf_ros._logs.time.stored_points import on_every_sample
 from dhinf_ros._network.angles import unwrapped
 from dhinf_ros._network.model import Network, Signal
 
@@ -120,10 +121,14 @@ def _log_of(network: Network, parts: Sequence[Part]) -> Log:
         for signal, one in series.items():
             pieces[signal].append(_Piece(part, one))
     if len(parts) == 1:
-        return resampled(network, [pieces[signal][0].series for signal in network.signals], notes)
+        return _on_one_clock(network, [pieces[signal][0].series for signal in network.signals], notes)
     whole = {signal: _one_series(network, signal, pieces[signal]) for signal in network.signals}
     _require_overlap(network, whole, pieces)
-    return resampled(network, list(whole.values()), notes)
+    return _on_one_clock(network, list(whole.values()), notes)
+
+
+def _on_one_clock(network: Network, series: list[Series], notes: list[str]) -> Log:
+    return resampled(network, on_every_sample(network, series, notes), notes)
 
 
 def _one_series(network: Network, signal: Signal, pieces: list[_Piece]) -> Series:
@@ -187,11 +192,11 @@ def _from_table(network: Network, time: Array, values: Array, sparse: bool) -> L
     notes: list[str] = []
     time, values = _in_order(time, values, notes)
     if _is_sparse(network, network.signals, values, sparse):
-        return resampled(network, [_messages(time, row) for row in values], notes)
+        return _on_one_clock(network, [_messages(time, row) for row in values], notes)
     time, values = _without_repeats(time, values, notes)
     if not matches_sample_time(period_of(finite(time)), network.sample_time, "the log", notes):
         known = np.flatnonzero(np.isfinite(time))
-        return resampled(network, [Series(time[known], row[known], known) for row in values], notes)
+        return _on_one_clock(network, [Series(time[known], row[known], known) for row in values], notes)
     links = links_of(time, network.sample_time)
     blank = np.isnan(time)
     links[blank[:-1] | blank[1:]] = NO_TIME

@@ -129,6 +129,10 @@ def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
     if not estimated and "auto" in (order, own.input_delay):
         key = "memory" if order == "auto" else "input_delay"
         raise BadInput(f"{key}: found auto with the noise model {noise.model}, which needs a stated number")
+    if own.update_every and not (estimated and structure.can_have_memory and not own.vehicle):
+        raise BadInput(
+            "update_every: a slow sensor needs the noise model estimate, every output measured and no vehicle"
+        )
     if noise.sensor_error and order:
         raise BadInput("memory: found a sensor_error too; with memory, count the sensor's error in `bound`")
     if order not in (0, "auto") and not structure.can_have_memory:
@@ -170,6 +174,9 @@ def _check_signals(own: SubsystemKeys) -> None:
         ("rate_weights", own.rate_weights, own.inputs),
         ("feedforward", own.feedforward, own.exogenous),
         ("rate_limits", own.rate_limits, own.inputs),
+        ("switching", own.switching, own.inputs),
+        ("applied", own.applied, own.inputs),
+        ("update_every", own.update_every, own.states),
         ("safe_input", own.safe_input, own.inputs),
         ("topics", own.topics, signals),
         ("columns", own.columns, signals),
@@ -188,6 +195,11 @@ def _check_signals(own: SubsystemKeys) -> None:
         for name in names:
             if name not in allowed:
                 raise BadInput(f"{key}: {unknown('signal', name, allowed)}")
+    for signal, relay in own.switching.items():
+        if signal in own.rate_limits or own.vehicle:
+            raise BadInput(f"switching.{signal}: a relay can have no rate limit, and cannot drive a vehicle")
+        if (safe := own.safe_input.get(signal, relay.levels[0])) not in relay.levels:
+            raise BadInput(f"safe_input.{signal}: found {safe}, expected one of its levels, {relay.levels}")
     for signal, (low, high) in own.keep_within.items():
         if (low is None and high is None) or (low is not None and high is not None and low >= high):
             raise BadInput(f"keep_within.{signal}: found [{low}, {high}], expected a lower edge and then an upper one")

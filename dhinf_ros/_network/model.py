@@ -16,7 +16,7 @@ from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.holding import held_inputs
 from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
-from dhinf_ros._network.schema import NetworkKeys, Noise, Ranges, Source, SubsystemKeys
+from dhinf_ros._network.schema import CHANGE, NetworkKeys, Noise, Ranges, Source, SubsystemKeys
 from dhinf_ros._network.vehicles import KINDS
 from dhinf_ros._network.vehicles.vehicle import Vehicle
 
@@ -276,6 +276,16 @@ class Subsystem:
         """Whether its commands may act a sample earlier or later than the log says."""
         return self.noise.estimated and bool(self.keys.inputs) and not self.states_delay
 
+    @cached_property
+    def periods(self) -> dict[int, int]:
+        """As stated, the samples between two readings of each slow sensor by its state, or 0 if it reports changes."""
+        own = self.structure
+        periods = {
+            own.states.index(name): 0 if pace == CHANGE else max(round(float(pace) / own.sample_time), 1)
+            for name, pace in self.keys.update_every.items()
+        }
+        return {place: period for place, period in periods.items() if period != 1}
+
     @property
     def signals(self) -> list[str]:
         return [*self.keys.states, *self.keys.inputs, *self.keys.exogenous]
@@ -325,6 +335,7 @@ class Subsystem:
     def safe_input(self) -> Array:
         """What is sent on a stop, as (inputs,). It is NaN for the `held_inputs`, as it depends on where they are."""
         points = {name: self.stated_value(name) for name in self.structure.inputs}
+        points |= {name: relay.levels[0] for name, relay in self.keys.switching.items()}
         values = points | self.keys.safe_input | dict.fromkeys(self.held_inputs, np.nan)
         return np.array(list(values.values()), dtype=float)
 

@@ -1,5 +1,6 @@
 """The keys of a network file, with their types, ranges and defaults. docs/network_file.md describes them."""
 
+import contextlib
 import math
 from typing import Annotated, Any, Literal
 
@@ -112,6 +113,17 @@ def _number_or_hold(given: Any) -> Any:
 
 
 SafeInput = Annotated[float | Literal["hold"], BeforeValidator(_number_or_hold)]
+CHANGE = "change"
+
+
+def _seconds_or_change(given: Any) -> Any:
+    with contextlib.suppress(TypeError, ValueError):
+        if given == CHANGE or 0 < float(given) < math.inf:
+            return given
+    raise ValueError(f"found {given!r:.40}, expected the seconds between two readings, or {CHANGE}")
+
+
+Pace = Annotated[float | Literal["change"], BeforeValidator(_seconds_or_change)]
 Ranges = dict[str, tuple[float | None, float | None]]
 
 
@@ -157,6 +169,21 @@ class Excitation(Section):
 class Baseline(Section):
     gains: dict[str, dict[str, float]] = Field(default_factory=dict)
     topics: dict[str, Source] = Field(default_factory=dict)
+
+
+class Switching(Section):
+    """The `levels` that an input can take, and its least seconds at the lowest of them and at any other."""
+
+    levels: Annotated[list[float], Field(min_length=2, max_length=MAX_SIGNALS)]
+    min_on: NonNegativeFloat = 0.0
+    min_off: NonNegativeFloat = 0.0
+
+    @field_validator("levels")
+    @classmethod
+    def _rise(cls, levels: list[float]) -> list[float]:
+        if len(set(levels)) < len(levels):
+            raise ValueError(f"found {levels!r:.60}, expected distinct numbers")
+        return sorted(levels)
 
 
 class Performance(Section):
@@ -216,11 +243,25 @@ class SubsystemKeys(Section):
     limits: Ranges = Field(default_factory=dict)
     keep_within: Ranges = Field(default_factory=dict)
     rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
+    switching: dict[str, Switching] = Field(default_factory=dict)
+    update_every: dict[str, Pace] = Field(default_factory=dict)
+    applied: dict[str, Source] = Field(default_factory=dict)
     safe_input: dict[str, SafeInput] = Field(default_factory=dict)
     excitation: Excitation | Literal["auto"] | None = None
     baseline: Baseline | None = None
     topics: dict[str, Source] = Field(default_factory=dict)
     columns: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _limit_relays(self) -> "SubsystemKeys":
+        """A relay's limits are its outer levels."""
+        for name, relay in self.switching.items():
+            ends = relay.levels[0], relay.levels[-1]
+            if name in self.inputs and self.limits.setdefault(name, ends) != ends:
+                raise ValueError(
+                    f"found limits {list(self.limits[name])} for {name}, expected its levels' ends or none"
+                )
+        return self
 
     @model_validator(mode="before")
     @classmethod

@@ -187,7 +187,7 @@ class SubsystemNode:
         return None
 
     def on_request(self, request: Request) -> None:
-        """A set point, a trajectory or a hold. `Ports.answered` tells what comes of it."""
+        """A set point, a trajectory, a forecast or a hold. `Ports.answered` tells what comes of it."""
         # A node that may be a duplicate must not refuse what the other of its name agrees to.
         may_be_twin = len(request.members) > 1 and self.core.twins.still_listening(self._ports.now())
         if isinstance(self.phase, Withdrawn) or may_be_twin:

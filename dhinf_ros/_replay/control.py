@@ -56,9 +56,9 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
     steppers = {name: Stepper(model) for name, model in models.items()}
     neighbors = {name: np.array(part.structure.neighbors, dtype=object) for name, part in parts.items()}
     at = {name: {k: row for row, k in enumerate(rows.sample.tolist())} for name, rows in spell.items()}
-    y, wanted, cut, missing, offsets, recalls, leashes, levels = (
+    y, wanted, cut, missing, offsets, recalls, leashes, levels, tracked = (
         {name: rows.extra(key) for name, rows in spell.items()}
-        for key in ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash", "#level")
+        for key in ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash", "#level", "#tracked/")
     )
     # A run of format 1 records no offset, as it was the operating point.
     planned = any(offset.shape[1] for offset in offsets.values())
@@ -88,6 +88,9 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
         measured = {name: y[name][row] for name, row in rows.items()}
         outputs = step_together(present, measured, controller.claim.exchanges, lost)
         for name, row in rows.items():
+            if np.isfinite(tracked[name][row]).any():
+                steppers[name].track(tracked[name][row])
+                outputs[name] = steppers[name].output()
             error = np.abs(outputs[name] - wanted[name][row]).max(initial=error)  # Python's max would drop a NaN
             size = max(size, np.abs(outputs[name]).max(initial=0))
             altered += bool(np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size)

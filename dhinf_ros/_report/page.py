@@ -24,7 +24,7 @@ from dhinf_ros._logs.bags.rows import PHASES
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import Plant, load_plant
 from dhinf_ros._replay.recorded_run import RecordedRun, read_run
-from dhinf_ros._report import figures, words
+from dhinf_ros._report import disturbances, figures, words
 from dhinf_ros._report.comparison import Comparison, compare, figure_of
 from dhinf_ros._report.paths import paths_of
 from dhinf_ros._report.preview import Preview
@@ -136,6 +136,8 @@ def _items(lines: Sequence[str], kind: str = "") -> str:
 def _behaviour_sections(report: Report) -> Iterator[str]:
     if report.controller and (rows := words.predictions(report.controller)):
         yield _table_section("Loads", words.PREDICTION, words.PREDICTED, rows)
+    if report.controller and (rows := disturbances.answers(report.network, report.controller)):
+        yield _table_section("Measured disturbances", disturbances.CAPTION, disturbances.HEADINGS, rows)
     if report.paths:
         yield _section("Paths", "The broad grey lines are what was asked for.", report.paths, wide=True)
     if report.comparison:

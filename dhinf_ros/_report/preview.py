@@ -11,6 +11,7 @@ from dhinf_ros._controller.loops.trial_step import TrialStep
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._report import words
+from dhinf_ros._report.disturbances import feedforward_lines
 
 
 class Preview(TrialStep):
@@ -68,6 +69,6 @@ def account_of(network: Network, controller: NetworkController, next_step: str =
     preview = Preview(network, controller)
     cautions = words.cautions(controller) + preview.cautions()
     lines = [preview.recommendation(cautions), *assessment_of(controller).sentences]
-    lines += [*words.prediction_lines(controller), *preview.lines()]
+    lines += [*words.prediction_lines(controller), *feedforward_lines(network, controller), *preview.lines()]
     lines += [next_step] * bool(next_step)
     return [*lines, "", words.verdict(controller), *words.conditions(controller)], cautions

@@ -1,6 +1,7 @@
-"""An operator's requests that wait for the nodes' status: an enable or a redesign, set points and trajectories."""
+"""An operator's requests that wait for the nodes' status: an enable, a redesign, a move or a forecast."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from dhinf_ros._errors import DhinfError, listing
@@ -43,17 +44,32 @@ def ask(parts: Mapping[str, Table], ros_arguments: list[str], timeout: float) ->
     with operator_node(ros_arguments) as node:
         operator = Operator(node)
         sender = Sender(operator, list(parts), kind, what)
-        if absent := operator.wait_for(parts, lambda name: sender.reaches(name) and name in operator.reports, timeout):
-            raise DhinfError(
-                f"nothing was sent, as no node of {listing(absent)} answered within {timeout:g} s; "
-                "check ROS_DOMAIN_ID and the namespace"
-            )
+        _await_nodes(operator, sender, parts, timeout)
         # An enable returns a moment before control starts.
         operator.wait_for(parts, lambda name: not _is_about_to_control(operator.reports[name].status), timeout)
         start = operator.clock + _NOTICE
         messages = {name: _trajectory(part, start) if moves else _set_point(part) for name, part in parts.items()}
         sender.deliver(messages, list(parts), timeout)
     return start
+
+
+def tell(forecasts: Mapping[str, Table], ros_arguments: list[str], timeout: float) -> None:
+    """Send each subsystem its forecast, whose times are seconds from this call, and wait until all have taken it."""
+    called_at = time.monotonic()
+    with operator_node(ros_arguments) as node:
+        operator = Operator(node)
+        sender = Sender(operator, list(forecasts), TRAJECTORY, "forecast")
+        _await_nodes(operator, sender, forecasts, timeout)
+        start = max(operator.clock - (time.monotonic() - called_at), 0)
+        sender.deliver({name: _trajectory(table, start) for name, table in forecasts.items()}, [], timeout)
+
+
+def _await_nodes(operator: Operator, sender: Sender, names: Collection[str], timeout: float) -> None:
+    if absent := operator.wait_for(names, lambda name: sender.reaches(name) and name in operator.reports, timeout):
+        raise DhinfError(
+            f"nothing was sent, as no node of {listing(absent)} answered within {timeout:g} s; "
+            "check ROS_DOMAIN_ID and the namespace"
+        )
 
 
 def _is_about_to_control(status: NodeStatus) -> bool:

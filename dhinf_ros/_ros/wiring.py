@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
-from dhinf_ros._controller.runtime.sensing.guard import baseline_signal
+from dhinf_ros._controller.runtime.sensing.guard import applied_signal, baseline_signal
 from dhinf_ros._distributed.graph import connected_pieces
 from dhinf_ros._errors import BadInput, listing
 from dhinf_ros._network.fields import parse_field
@@ -58,6 +58,7 @@ def sensed_topics(subsystem: Subsystem) -> dict[str, dict[str, Source]]:
     sources |= {
         baseline_signal(name): source for name, source in (keys.baseline.topics if keys.baseline else {}).items()
     }
+    sources |= {applied_signal(name): source for name, source in keys.applied.items()}
     topics: dict[str, dict[str, Source]] = defaultdict(dict)
     for signal, source in sources.items():
         topics[source.topic][signal] = source

@@ -50,6 +50,7 @@ def experiment_log(
             if name in explorers and explorers[name].failure:
                 raise DhinfError(f"{name}: {explorers[name].failure}")
             states[name].append(x)
+            actuators[name].sample = len(rows)
             commands.append(actuators[name].limited(wanted))
             signals += [reading, commands[-1], exogenous]
         rows.append(np.concatenate(signals))

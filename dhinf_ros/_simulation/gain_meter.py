@@ -79,7 +79,7 @@ def gain_from_rest(
     meter = GainMeter(simulator, controller.structures)
     parts = {name: controller.parts[name] for name in network.names}
     steppers = {name: Stepper(ActiveModel(network, part)) for name, part in parts.items()}
-    actuators = {name: Actuator(own) for name, own in network.subsystems.items()}
+    actuators = {name: Actuator(own, switches=False) for name, own in network.subsystems.items()}
     chances = {name: generator(seed, name, "loss") for name in parts}
     y0 = {name: part.structure.C @ part.point[: part.structure.n] for name, part in parts.items()}
     for name, actuator in actuators.items():

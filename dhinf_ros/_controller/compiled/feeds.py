@@ -1,5 +1,6 @@
 """The loads that the signals under `feedforward` put on a subsystem, as the arrays that a step needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,11 +39,15 @@ class Feeds:
     of_outlook: Array
 
 
+def effects_of(part: LocalController) -> Sequence[Effect]:
+    """Those of all measured disturbances on this subsystem."""
+    return _effects_in_the_set(part) if part.effects is None else part.effects
+
+
 def used_effects(network: Network, part: LocalController) -> list[Effect]:
     """Those of the signals that this network file feeds forward, if they help."""
-    effects = _effects_in_the_set(part) if part.effects is None else part.effects
     around = {name: network.subsystems[name].keys.feedforward for name in part.structures}
-    return [one for one in effects if one.share and one.signal in around.get(one.subsystem, ())]
+    return [one for one in effects_of(part) if one.share and one.signal in around.get(one.subsystem, ())]
 
 
 def _effects_in_the_set(part: LocalController) -> list[Effect]:

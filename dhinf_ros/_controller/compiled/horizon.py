@@ -1,9 +1,9 @@
 """A plan's limits, rates and bands over its horizon, as a small quadratic program.
 
-The law's own plan is the best while it keeps all bounds. Else it gets a *correction*, which is straight between *knots*
-that lie ever further apart. The bounds hold at the same knots. A correction lets the subsystem's aims give way, or moves
-the inputs. The first is the cheaper, so a limit slows a move and does not pass it on to the neighbours. For a band, their
-aims give way too. The program finds the least correction, in units z in which its cost is |z|^2.
+The law's own plan is the best while it keeps all bounds. Else it gets a *correction*, which is straight between
+*knots* that lie ever further apart. The bounds hold at the same knots. A correction lets the subsystem's aims give way,
+or moves the inputs. The first is the cheaper, so a limit slows a move and does not pass it on to the neighbours. For a
+band, their aims give way too. The program finds the least correction, in units z in which its cost is |z|^2.
 """
 
 import importlib

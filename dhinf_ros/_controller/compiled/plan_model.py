@@ -1,7 +1,7 @@
 """The fitted model on which a subsystem plans, with the linear-quadratic law that plans while no bound is active.
 
 A plan answers *causes*: the aim of each measured output, and a known load on each logged state. Each value of the
-causes has a point of rest, and e is the plan's distance from it. With W weighing the outputs, the law minimises the sum of
+causes has a point of rest, and e is the plan's distance from it. W weighs the outputs. The law minimises the sum of
 
     |W e|^2 + (samples / 2)^2 |W (e+ - e)|^2 + |effort (u - u at rest)|^2.
 

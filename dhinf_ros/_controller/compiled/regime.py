@@ -17,6 +17,7 @@ from dhinf_ros._controller.compiled.reach import Reach, reach_of
 from dhinf_ros._controller.compiled.scales import scales_of
 from dhinf_ros._controller.detuning import Caution, delay_unit_for, unjudged
 from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.loops.closed_loop import WholeModel, model_of_parts
 from dhinf_ros._controller.loops.margins import caution_for
 from dhinf_ros._controller.spare_inputs import StandIns
 from dhinf_ros._network.model import Network
@@ -33,6 +34,7 @@ class Regime:
         noise_test: What its log has shown of the noise and of the signals' ranges, or None for a model that was given.
         is_statistical: Whether the noise was estimated, and has no hard bound.
         stated_inputs: The members' inputs at the network file's operating point, as (inputs,).
+        periods: Those of its slow sensors, as in `Subsystem.periods`.
         maps: The learned maps of its actuators, by input.
     """
 
@@ -52,6 +54,7 @@ class Regime:
         self.stated_inputs = np.concatenate(stated)
         self.scales = scales_of(network, part)
         self.gains = gains_of(part)
+        self.periods = part.periods(network)
         self._effects = used_effects(network, part)
 
     def complete(self) -> "Regime":
@@ -76,6 +79,14 @@ class Regime:
         own = self.structure
         leads = any(member.leader and member.leader.name == own.name for member in self.members.values())
         return bool(leads or own.leader or self.subsystem.vehicle)
+
+    @cached_property
+    def shortest_pulse(self) -> int:
+        """The fewest samples for which a command must last, to get through any relay and show in any slow sensor."""
+        cycles = [
+            (one.min_on + one.min_off) / self.structure.sample_time for one in self.subsystem.keys.switching.values()
+        ]
+        return round(max([1, *cycles, *(2 * period for period in self.periods.values())]))
 
     @cached_property
     def tree_links(self) -> list[str]:
@@ -109,6 +120,11 @@ class Regime:
         if not self._effects:
             return None
         return feeds_of(self.network, self._effects, self.plan_model, self.scales, self.horizon.ahead)
+
+    @cached_property
+    def own_model(self) -> WholeModel:
+        """The subsystem's fitted model, with its neighbours at rest."""
+        return model_of_parts({self.structure.name: self._part})
 
     @cached_property
     def filters(self) -> Filters:

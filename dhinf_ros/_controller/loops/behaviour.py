@@ -1,5 +1,6 @@
-"""How a controller behaves on the fitted model: its margins, and its answers to a set point and to a load."""
+"""How a controller behaves on the fitted model: its margins, and its answers to set points and to loads."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from dhinf_ros._controller.runtime.reference.sources import Held
 from dhinf_ros._controller.runtime.sensing.sample import Reading
 from dhinf_ros._controller.runtime.together import NetworkRegulator
 from dhinf_ros._distributed.graph import nearest
+from dhinf_ros._identification.effects import Effect
 from dhinf_ros._network.model import Network
 
 POOR_SENSITIVITY = 2.5
@@ -19,6 +21,8 @@ POOR_DISK_MARGIN = 0.4
 
 _MOST_STATES, _PATCH_STATES, _FEWEST = 160, 24, 3
 _LONGEST = 1500  # samples
+_SETTLED = 0.01  # of the peak
+_BEFORE = 3  # samples, in which the nodes learn where a signal has been
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,8 @@ class FittedLoop:
             names = names[: max(_FEWEST, int(np.sum(sizes <= _PATCH_STATES)))]
         self.parts = {name: parts[name] for name in names}
         self.whole = len(names) == len(parts)
+        self._xs = dict(zip(names, spans(parts[name].structure.n for name in names), strict=True))
+        self._us = dict(zip(names, spans(parts[name].structure.m for name in names), strict=True))
 
     def model(self, rng: np.random.Generator | None = None) -> WholeModel:
         """The best fit, or with `rng` a random member of the sets."""
@@ -97,43 +103,75 @@ class FittedLoop:
 
         With no number of `samples` it runs until it has settled.
         """
-        owns = [part.structure for part in self.parts.values()]
-        xs = dict(zip(self.parts, spans(own.n for own in owns), strict=True))
-        us = dict(zip(self.parts, spans(own.m for own in owns), strict=True))
-        points = {own.name: np.split(self.parts[own.name].point, [own.n]) for own in owns}
-        nodes = NetworkRegulator(self._network, self._controller, self.parts, fade=0)
-        for own in owns:  # so that a vehicle's loops are seen without its steering
-            regulator = nodes.regulators[own.name]
-            regulator.guide = Guide(regulator.model, regulator.planner)
-        load, s, rows = np.zeros(model.B.shape[1]), np.zeros(len(model.A)), []
+        nodes = self._nodes()
+        pushes = np.zeros(model.B.shape[1])
         if state is None:
-            load[us[name].start] = size
+            pushes[self._us[name].start] = size
         else:
-            nodes.regulators[name].planner.follow(Held(points[name][0] + size * np.eye(len(points[name][0]))[state]))
-        exogenous = {name: len(self._network.subsystems[name].keys.exogenous) for name in self.parts}
-        unknown = {
-            own.name: Reading(np.full(own.n, np.nan), np.empty(0), np.full(exogenous[own.name], np.nan)) for own in owns
-        }
+            point = nodes.models[name].now.point.x
+            nodes.regulators[name].planner.follow(Held(point + size * np.eye(len(point))[state]))
+        return self._run(model, nodes, [name], samples, (model.B @ pushes)[None])
+
+    def disturbed(self, model: WholeModel, effects: Mapping[str, Effect], size: float, is_fed: bool) -> StepResponse:
+        """The nodes' answer to a step of this `size` in one measured signal, with its `effects` by subsystem."""
+        first = next(iter(effects.values()))
+        loads = np.zeros((_BEFORE + max(len(one.steps) for one in effects.values()), len(model.C)))
+        for name, effect in effects.items():
+            ends = (_BEFORE, len(loads) - _BEFORE - len(effect.steps))
+            loads[:, self._xs[name]] = size * np.pad(effect.steps, [ends, (0, 0)], "edge")
+        loads[:_BEFORE] = 0
+        place = self._network.subsystems[first.subsystem].keys.exogenous.index(first.signal)
+
+        def measure(k: int, exogenous: Mapping[str, Array]) -> None:
+            exogenous[first.subsystem][place] = first.mean + size * (k >= _BEFORE)
+
+        return self._run(model, self._nodes(), list(effects), None, loads @ model.Bw.T, measure if is_fed else None)
+
+    def _nodes(self) -> NetworkRegulator:
+        nodes = NetworkRegulator(self._network, self._controller, self.parts, fade=0, switches=False)
+        for regulator in nodes.regulators.values():  # so that a vehicle's loops are seen without its steering
+            regulator.guide = Guide(regulator.model, regulator.planner)
+        return nodes
+
+    def _run(
+        self,
+        model: WholeModel,
+        nodes: NetworkRegulator,
+        watched: list[str],
+        samples: int | None,
+        loads: Array,
+        measure: Callable[[int, Mapping[str, Array]], None] | None = None,
+    ) -> StepResponse:
+        """For so many `samples`, or until the `watched` subsystems have settled.
+
+        Args:
+            loads: On the model's state, as (samples, states). The last holds.
+            measure: Fills in the exogenous signals that are known in a sample, by subsystem.
+        """
+        owns, xs = [part.structure for part in self.parts.values()], self._xs
+        points = {name: one.now.point for name, one in nodes.models.items()}
+        exogenous = {name: np.full(len(self._network.subsystems[name].keys.exogenous), np.nan) for name in self.parts}
+        unknown = {own.name: Reading(np.full(own.n, np.nan), np.empty(0), exogenous[own.name]) for own in owns}
+        places = np.r_[tuple(xs[name] for name in watched)]
+        s, rows = np.zeros(len(model.A)), []
         peak = 0.0
         for k in range(samples or _LONGEST):
             x = model.C @ s
+            if measure:
+                measure(k, exogenous)
             # The model's constant term is left out here, so the states are kept from the monitor and the bands.
-            outputs = {own.name: own.C @ (points[own.name][0] + x[xs[own.name]]) for own in owns}
+            outputs = {own.name: own.C @ (points[own.name].x + x[xs[own.name]]) for own in owns}
             commands = nodes.commands({name: unknown[name]._replace(y=y) for name, y in outputs.items()})
-            u = np.concatenate([self.parts[own.name].acting(commands[own.name]) - points[own.name][1] for own in owns])
+            u = np.concatenate([part.acting(commands[name]) - points[name].u for name, part in self.parts.items()])
             rows.append(np.concatenate([x, u]))
-            s = model.A @ s + model.B @ (u + load)
-            peak = max(peak, np.abs(x[xs[name]]).max())
+            s = model.A @ s + model.B @ u + loads[min(k, len(loads) - 1)]
+            peak = max(peak, np.abs(x[places]).max())
             if not np.abs(s).max() < 1e30:
                 break
-            if (
-                not samples
-                and k >= 20
-                and k % 10 == 0
-                and np.ptp(np.array(rows[k // 2 :])[:, xs[name]], axis=0).max() < 0.01 * peak
-            ):
+            is_due = not samples and k >= 20 and k % 10 == 0
+            if is_due and np.ptp(np.array(rows[k // 2 :])[:, places], axis=0).max() < _SETTLED * peak:
                 break
         x, u = np.hsplit(np.array(rows), [len(model.C)])
         return StepResponse(
-            {name: x[:, span] for name, span in xs.items()}, {name: u[:, span] for name, span in us.items()}
+            {name: x[:, span] for name, span in xs.items()}, {name: u[:, span] for name, span in self._us.items()}
         )

@@ -117,7 +117,7 @@ def stable_gains(T: Array, delay_unit: int) -> tuple[tuple[float, float], ...]:
     windings = [winding(one) for one in np.einsum("fii->if", T)]
     if len(windings) > 1:
         windings.append(np.sum([winding(one) for one in _loci(T)], axis=0))
-    is_stable = (np.abs(windings) < np.pi / 2).all(axis=0)
+    is_stable = np.abs(windings).max(axis=0) < np.pi / 2
     return tuple(_first_run(column) for column in is_stable.T)
 
 

@@ -9,9 +9,12 @@ from dhinf_ros._controller.runtime.detuner import Detuner
 from dhinf_ros._controller.runtime.handover import Handover
 from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.messages import Layout, NeighborMessage, Signals
+from dhinf_ros._controller.runtime.override import Override
 from dhinf_ros._controller.runtime.reference.forwarder import Feedforward
 from dhinf_ros._controller.runtime.reference.planner import Planner
 from dhinf_ros._controller.runtime.reference.vehicle_guide import guide_for
+from dhinf_ros._controller.runtime.ripple import Ripple
+from dhinf_ros._controller.runtime.sensing.estimator import Estimator
 from dhinf_ros._controller.runtime.sensing.sample import Reading
 from dhinf_ros._controller.runtime.stages import Actuator, AddedExcitation, CommandChain, Fade, Headroom
 from dhinf_ros._controller.runtime.stepping import Stepper
@@ -38,6 +41,9 @@ class Regulator:
         actuator: Every command passes through it last.
         fade: The samples over which the difference from the last command fades at switch-on.
         acts: Whether its commands move the plant. If not, as in a playback, it never doubts its model.
+
+    Attributes:
+        wanted: Theta's u in this sample. Under an override its integrators were first moved to give `tracked`.
     """
 
     def __init__(self, model: ActiveModel, actuator: Actuator, fade: int, acts: bool = True) -> None:
@@ -54,7 +60,7 @@ class Regulator:
         self.watch = Watch(model, Remedies(self.detuner, self.probe) if acts else None)
 
         self.excitation = AddedExcitation()
-        self._fade = Fade(self.acted, fade)
+        self._fade = Fade(self._meant, fade)
         inverse = Inverse(own.inputs, regime.maps, lambda: actuator.last) if regime.maps else None
         self.chain = CommandChain(
             [self.detuner, self.excitation, self._fade, Handover(model), self.probe],
@@ -68,17 +74,31 @@ class Regulator:
         self._signals: dict[str, Signals] = {}
         self._feedforward_before: Feedforward = {}
         self._amended: Array | None = None
+        self._override = Override(model)
+        self._to_track: Array | None = None
+        self.tracked = self._untracked = np.full(own.m, np.nan)
+        self.estimator = Estimator(regime) if any(regime.periods.values()) else None
+        self._ripple = Ripple(regime) if actuator.has_relays else None
         self._has_looked = self.has_recalled = False
 
     def acted(self) -> Array:
         """The input that acts under the actuator's last command."""
         return self.chain.acting(self._actuator.last)
 
+    def _meant(self) -> Array:
+        """The same, with a relay's mean in place of its level."""
+        return self.chain.acting(self._actuator.mean)
+
+    def offset(self) -> Array:
+        """After a command: what Theta's u is a deviation from. A relay's pulses are a part of it."""
+        return self.planner.u_offset + self.acted() - self._meant() if self._ripple else self.planner.u_offset
+
     @property
     def warnings(self) -> list[str]:
         """What the user should know of the running loop."""
         held = self.planner.bands.recent if self.planner.bands else []
-        return [*self.watch.warnings, *(f"{state} is held in its band, at the cost of set points" for state in held)]
+        found = [*self.watch.warnings, *(f"{state} is held in its band, at the cost of set points" for state in held)]
+        return found + [f"{name} is overridden, so the loop tracks what acts" for name in self._override.recent]
 
     def outputs(self, reading: Reading) -> Array:
         """What Theta measures in this sample, in absolute values."""
@@ -120,9 +140,25 @@ class Regulator:
         self._amended = self.chain.acting(applied)
         self.stepper.amend(self._amended - self.acted())
 
+    def heed(self, applied: Array) -> None:
+        """Before `measure`: these commands (inputs,) are reported to have acted in the sample before, or are NaN.
+
+        Where someone else has had an input, the next command goes on from that one's value.
+        """
+        if (is_overridden := self._override.found(applied, self._actuator.last)).any():
+            applied = np.where(is_overridden, applied, self._actuator.last)
+            self.stepper.amend(self.chain.acting(applied) - self.acted())
+            mean = np.where(is_overridden, applied, self._actuator.mean)
+            self._actuator.assume(applied)
+            self._actuator.mean = mean
+            self._to_track = np.where(is_overridden, self.acted(), np.nan)
+            self._fade.restart()
+
     def measure(self, reading: Reading) -> None:
         """Begin a sample: update the reference, and give Theta the deviation from it."""
         guide, planner = self.guide, self.planner
+        if self.estimator:
+            reading = self.estimator.estimated(reading, self.watch.glitches.predicted)
         y = self.outputs(reading)
         self._has_looked = False
         self.stepper.leash = guide.leash
@@ -132,15 +168,18 @@ class Regulator:
             self.stepper.recall()
 
         acted = self.acted() if self._amended is None else self._amended
+        self._mean = self._meant() if self._amended is None else acted
         self._amended = None
         self._probed = self.probe.added
-        self._feedback = acted - planner.u_offset - self._probed
+        self._feedback = self._mean - planner.u_offset - self._probed
         self.detuner.begin(self._feedback)
 
         feedforward = planner.feedforward
         planner.advance(y, reading, self._last_inputs)
         self._feedforward_before = feedforward
         self.y = y - planner.y_offset
+        if self._ripple:
+            self.y -= self._ripple.y
         self.stepper.measure(self.y)
 
         self._reading = reading
@@ -165,13 +204,18 @@ class Regulator:
 
     def command(self) -> Array:
         """The command (inputs,), with the messages that have arrived."""
+        self.tracked = self._untracked
+        if self._to_track is not None:
+            self.tracked = self._to_track - self.planner.u_offset
+            self.stepper.track(self.tracked)
+            self._to_track = None
         self.wanted = self.stepper.output()
         return self.chain.command(self.planner.u_offset + self.wanted)
 
     def settle(self) -> None:
         """After the command is out: the filters take the input that was applied, and no integrator winds up."""
         chain, acted = self.chain, self.acted()
-        applied = acted - self.planner.u_offset if chain.reasons else None
+        applied = acted - self.offset() if chain.reasons else None
         unmet = chain.shortfall * self._has_no_stand_in() if chain.is_cut else None
         self.stepper.advance(applied, unmet, self.detuner.integral_share)
         self._end_sample(acted)
@@ -179,7 +223,7 @@ class Regulator:
     def shadow(self, applied: Array) -> None:
         """End a sample in which another controller gave this input."""
         self.chain.aimed = self.chain.acting(applied)
-        self.stepper.shadow(self.chain.aimed - self.planner.u_offset)
+        self.stepper.shadow(self.chain.aimed - self.offset())
         self._end_sample(self.chain.aimed)
         self._amended = self.chain.aimed
 
@@ -216,11 +260,17 @@ class Regulator:
         planner, watch, reading = self.planner, self.watch, self._reading
         is_commanded = planner.has_changed or self.excitation.added is not None
         watch.glitches.note(reading.x, reading.is_bridged)
-        watch.update(self._signals, reading.exogenous, Doings(self.y, self._feedback, self._probed, is_commanded))
+        self._override.pass_time()
+        if self._ripple:
+            self._ripple.advance(self.acted() - self._meant())
+        errors = 0 * self.y if self._override.is_on else self.y  # they are not the loop's doing then
+        doings = Doings(errors, self._mean, self._feedback, self._probed, is_commanded)
+        watch.update(self._signals, reading.exogenous, doings)
         if planner.loads:
             planner.loads.learn(watch.load)
         if planner.bands and watch.sees_all:
-            planner.bands.note(planner.plan, watch.observer.vector[self.model.now.filters.state], watch.inputs, acted)
+            state = watch.observer.vector[self.model.now.filters.state]
+            planner.bands.note(planner.plan, state, watch.inputs, self._meant())
         elif planner.bands:
             planner.bands.forget()
         watch.expect(acted)

@@ -42,7 +42,8 @@ class Runner:
     def __init__(self, network: Network, controller: NetworkController, last_input: SignalValues | None = None) -> None:
         self._network = network
         self._last_input = {
-            name: self._commands(name, given) for name, given in self._by_subsystem(last_input or {}).items()
+            name: self._commands(name, given, "last_input")
+            for name, given in self._by_subsystem(last_input or {}).items()
         }
         self._told = self._void = self._fault = ""
         self._sample = self._earlier_glitches = 0
@@ -82,7 +83,9 @@ class Runner:
     @property
     def glitches(self) -> int:
         """How many readings were wild or missing, so that the model's prediction stood in."""
-        return self._earlier_glitches + sum(one.watch.glitches.count for one in self._all.regulators.values())
+        regulators = self._all.regulators.values()
+        counts = (one.watch.glitches.count + (one.estimator.glitches if one.estimator else 0) for one in regulators)
+        return self._earlier_glitches + sum(counts)
 
     def set_point(self, values: SignalValues) -> None:
         """Change some set points. The others stay where they are to be now, and so a trajectory ends.
@@ -161,12 +164,15 @@ class Runner:
             if self._started:
                 self._goals[name].direct(self._all.regulators[name].guide, move, self._sample)
 
-    def step(self, measurements: SignalValues) -> dict[str, dict[str, float]]:
+    def step(self, measurements: SignalValues, applied: SignalValues | None = None) -> dict[str, dict[str, float]]:
         """One sample. Call it every `sample_time` seconds, and apply the commands until the next call.
 
         Args:
             measurements: Each measured output, each output that has limits, and each exogenous signal that is fed
-                forward, such as `{"left": {"temperature": 41.2}, "right": {"temperature": 39.8}}`.
+                forward, such as `{"left": {"temperature": 41.2}, "right": {"temperature": 39.8}}`. A slow sensor
+                with no new reading may be left out, or be NaN.
+            applied: What acted of some inputs in the sample before, if that may not be the command, as in manual mode
+                or under an interlock. The loop then goes on from that value, with no bump and no wind-up.
 
         Returns:
             Every input's command, within its limits, such as `{"left": {"power": 57.1}, ...}`.
@@ -179,6 +185,11 @@ class Runner:
         """
         given = self._by_subsystem(measurements)
         samples = {name: self._sample_of(name, given.get(name, {})) for name in self._all.regulators}
+        reported = {
+            name: self._commands(name, one, "applied") for name, one in self._by_subsystem(applied or {}).items()
+        }
+        for actuator in self._all.actuators.values():
+            actuator.sample = self._sample
         if self._has_stopped:
             return self._safe_commands()
         readings = self._readings(samples)
@@ -186,7 +197,11 @@ class Runner:
         if not self._started:
             for name, goal in self._goals.items():
                 goal.resume(regulators[name].guide, self._sample, readings[name].x)
-            self._all.switch_on(readings, self._last_input)
+            self._all.switch_on(readings, {**self._last_input, **reported})
+        for name, values in reported.items() if self._started else ():
+            regulators[name].heed(
+                np.array([values.get(one, math.nan) for one in self._network.structures[name].inputs])
+            )
         self._started = True
         self._sample += 1
         commands = self._all.commands(readings)
@@ -232,6 +247,8 @@ class Runner:
             self._fault = faults[0]
             for goal in self._goals.values():
                 goal.expire()
+            for actuator in self._all.actuators.values():
+                actuator.rest_relays()
             raise DhinfError(self._fault)
         if self._fault and self._started and any(goal.transient for goal in self._goals.values()):
             self._last_input = self._stopped_commands()
@@ -261,13 +278,13 @@ class Runner:
         except (TypeError, ValueError):
             raise BadInput(f"{name}: found {dict(given)!r:.60}, expected a number for each signal") from None
 
-    def _commands(self, name: str, given: Mapping[str, Any]) -> dict[str, float]:
+    def _commands(self, name: str, given: Mapping[str, Any], what: str) -> dict[str, float]:
         inputs, values = self._network.structures[name].inputs, self._numbers(name, given)
         for signal, value in values.items():
             if signal not in inputs:
-                raise BadInput(f"last_input: {name}: {unknown('input', str(signal), inputs)}")
+                raise BadInput(f"{what}: {name}: {unknown('input', str(signal), inputs)}")
             if not math.isfinite(value):
-                raise BadInput(f"last_input: {name}: found {signal} = {value}, expected a finite number")
+                raise BadInput(f"{what}: {name}: found {signal} = {value}, expected a finite number")
         return values
 
     def _sample_of(self, name: str, given: Mapping[str, Any]) -> Sample:
@@ -275,7 +292,8 @@ class Runner:
         own = subsystem.structure
         for signal in values.keys() - set(subsystem.signals):
             raise BadInput(f"{name}: {unknown('signal', str(signal), subsystem.signals)}")
-        for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - values.keys()):
+        slow = {own.states[place] for place in self._all.models[name].now.periods} if self._started else set()
+        for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - slow - values.keys()):
             raise BadInput(f"{name}: found no measurement of {signal}")
         sensed = np.array([values.get(state, math.nan) for state in own.states])
         exogenous = np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])

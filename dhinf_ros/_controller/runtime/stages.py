@@ -8,27 +8,46 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.runtime.inverse import SATURATION, Inverse
+from dhinf_ros._controller.runtime.modulator import Modulator
 from dhinf_ros._controller.runtime.standstill import Standstill
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Subsystem
 
 
 class Actuator:
-    """Every command passes through `limited` or `safe`. The safe input is sent at once, past any rate limit.
+    """Every command passes through `limited` or `safe`. The safe input is sent at once, past any rate or least time.
+
+    Args:
+        switches: If False, a relay is taken to give its mean, as in the model.
 
     Attributes:
         last: The newest command. Before the first, it is the safe input.
+        mean: The same, but for a relay it is the value that its pulses stand for.
+        sample: The number of the present sample. Set it before each command, as a relay counts its times by it.
         standstill: Needs each sample's states, so that a held input stays where it is on a stop.
     """
 
-    def __init__(self, subsystem: Subsystem) -> None:
+    def __init__(self, subsystem: Subsystem, switches: bool = True) -> None:
         own, keys = subsystem.structure, subsystem.keys
         self._limits = np.transpose(subsystem.input_limits).tolist()
         self._bounded = any(name in keys.limits or name in keys.rate_limits for name in own.inputs)
         self.standstill = Standstill(subsystem)
         self._safe: Array | None = None
-        self.last = self.standstill.command(subsystem.stated_point(own.inputs))
+        relays = keys.switching.items() if switches else ()
+        self._relays = {own.inputs.index(name): Modulator(relay, own.sample_time) for name, relay in relays}
+        self.has_relays = bool(self._relays)
+        self.sample = 0
+        self.assume(self.standstill.command(subsystem.stated_point(own.inputs)))
         self.saturated = False
+
+    def assume(self, command: Array) -> None:
+        """This command (inputs,) holds from the present sample on, though it may have come from elsewhere."""
+        self.last = self.mean = command
+        if self._relays:
+            self.last = command.copy()
+            for place, relay in self._relays.items():
+                relay.set(command.item(place), self.sample)
+                self.last[place] = relay.level
 
     def limited(self, wanted: Array) -> Array:
         """The command nearest to `wanted` within the rate limits, and then within the limits."""
@@ -45,6 +64,11 @@ class Actuator:
             self.saturated = allowed != values
             if self.saturated:
                 command = np.array(allowed, dtype=float)
+        self.mean = command
+        if self._relays:
+            command = command.copy()
+            for place, relay in self._relays.items():
+                command[place] = relay.next(self.mean.item(place), self.sample)
         if self._safe is not None and command.tolist() != self._safe.tolist():
             self._safe = None
         self.last = command
@@ -58,8 +82,15 @@ class Actuator:
         """The safe input. It stays the same until another command, since a joint that sags would else sink."""
         if self._safe is None:
             self._safe = self.standstill.command(self.last)
-        self.last, self.saturated = self._safe, False
+        self.last = self.mean = self._safe
+        self.saturated = False
+        self.rest_relays()
         return self._safe
+
+    def rest_relays(self) -> None:
+        """The safe input is being sent, so each relay's least time counts from here."""
+        for place, relay in self._relays.items():
+            relay.set(self.standstill.command(self.last).item(place), self.sample + 1)  # it may be late in a sample
 
     def rest(self) -> None:
         """Nothing has been commanded yet. The first command is to start from where the held inputs are."""
@@ -99,7 +130,11 @@ class Fade:
 
     def skip(self) -> None:
         """No last command is known."""
-        self._length = 0
+        self._passed = self._length
+
+    def restart(self) -> None:
+        """The next command is to be the last one again."""
+        self._passed = 0
 
     def apply(self, command: Array) -> tuple[Array, str]:
         """As `Stage.apply`."""
@@ -171,7 +206,7 @@ class CommandChain:
             command = self._passed(stage, command)
         self._actuator.saturated |= SATURATION in self.reasons
         self.is_cut = self._actuator.saturated or ROOM in self.reasons
-        self.shortfall = wanted - self.acting(command) if self.is_cut else self._nothing
+        self.shortfall = wanted - self.acting(self._actuator.mean) if self.is_cut else self._nothing
         return command
 
     def _passed(self, stage: Stage, command: Array) -> Array:

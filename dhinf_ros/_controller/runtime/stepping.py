@@ -109,9 +109,10 @@ class Stepper:
 
         Args:
             y: As (samples, outputs).
-            u: As (samples, inputs).
+            u: As (samples, inputs). A relay's are left out, as the filters take its mean and not its pulses.
         """
-        known = self._own.known
+        known, relays = self._own.known, self._model.now.subsystem.keys.switching
+        u = u * [name not in relays for name in self._own.inputs]
         filters = slice(known.integrators.stop, known.size)
         A = known.A[filters, filters]
         drives = y @ known.By[self._own.name][filters].T + u @ known.Bu[filters].T
@@ -154,12 +155,24 @@ class Stepper:
 
     def shadow(self, applied: Array) -> None:
         """In place of `output` and `advance`: the filters take this input, and the integrators move to give it too."""
-        gains = self._model.now.gains
         error = applied - self.output()
         self.advance(applied)
+        self.state[self._model.now.gains.integrators] += _CORRECTION * self._integrals_for(error)
+
+    def track(self, wanted: Array) -> None:
+        """Before `output`: move the integrators, so that it is as near to this (inputs,) as they can take it.
+
+        An entry that is NaN is to stay as it is.
+        """
+        integrators = self._model.now.gains.integrators
+        self.state = self.state.copy()
+        self.state[integrators] += self._integrals_for(np.nan_to_num(wanted - self.output()))
+        self._vector[integrators] = self.state[integrators]
+
+    def _integrals_for(self, change: Array) -> Array:
+        gains = self._model.now.gains
         pushes = gains.without(set())[len(self.state) :, gains.integrators]
-        if pushes.size:
-            self.state[gains.integrators] += _CORRECTION * np.linalg.lstsq(pushes, error, rcond=1e-6)[0]
+        return np.linalg.lstsq(pushes, change, rcond=1e-6)[0] if pushes.size else np.zeros(pushes.shape[1])
 
 
 def step_together(

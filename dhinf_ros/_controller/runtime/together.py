@@ -15,13 +15,18 @@ from dhinf_ros._network.model import Network
 
 
 class NetworkRegulator:
-    """Those of `names`, each with its actuator at the operating point. A start fades over `fade` samples."""
+    """Those of `names`, each with its actuator at the operating point. A start fades over `fade` samples.
 
-    def __init__(self, network: Network, controller: NetworkController, names: Iterable[str], fade: int) -> None:
+    `switches` is as for an `Actuator`.
+    """
+
+    def __init__(
+        self, network: Network, controller: NetworkController, names: Iterable[str], fade: int, switches: bool = True
+    ) -> None:
         self._exchanges = controller.claim.exchanges
         self._fade = fade
         self.models = {name: ActiveModel(network, controller.with_nearby(network, name)) for name in names}
-        self.actuators = {name: Actuator(network.subsystems[name]) for name in self.models}
+        self.actuators = {name: Actuator(network.subsystems[name], switches) for name in self.models}
         for name, model in self.models.items():
             self._assume(name, model.now.point.u, network.subsystems[name].keys.operating_point)
         self.restart()
@@ -41,7 +46,7 @@ class NetworkRegulator:
             heard = {other: sent[other][name] for other in planner.feedforward if other in sent}
             planner.settle_at(reading.y, reading.exogenous, heard)
             self._assume(name, planner.u_offset, last.get(name, {}))
-            past = np.concatenate([reading.y, self.actuators[name].last])[None] if name in last else None
+            past = np.concatenate([reading.y, self.actuators[name].mean])[None] if name in last else None
             regulator.switch_on(reading, past, heard, rests=True)
             planner.is_paused = bool(last)
 
@@ -59,6 +64,10 @@ class NetworkRegulator:
     def _assume(self, name: str, acting: Array, commands: Mapping[str, float]) -> None:
         """Take an actuator's last command to be that of `commands`, or else the one under which this input acts."""
         regime = self.models[name].now
-        pairs = zip(regime.structure.inputs, regime.command_for(acting), strict=True)
-        last = [commands.get(one, value) for one, value in pairs]
-        self.actuators[name].last = np.clip(last, *regime.subsystem.input_limits[:2])
+        actuator, relays = self.actuators[name], regime.subsystem.keys.switching
+        pairs = list(zip(regime.structure.inputs, regime.command_for(acting), strict=True))
+        limits = regime.subsystem.input_limits[:2]
+        # A relay that nobody has told of may be off. Its level says little of the mean under which the plant rests.
+        off = {one: relay.levels[0] for one, relay in relays.items()}
+        actuator.assume(np.clip([commands.get(one, off.get(one, value)) for one, value in pairs], *limits))
+        actuator.mean = np.clip([value if one in relays else commands.get(one, value) for one, value in pairs], *limits)

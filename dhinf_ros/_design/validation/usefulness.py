@@ -7,7 +7,9 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.point import resting_input
 from dhinf_ros._controller.compiled.regime import regime_of
+from dhinf_ros._controller.compiled.scales import noise_of
 from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import Claim, LocalController, NetworkController
 from dhinf_ros._controller.loops.prediction import Loads
@@ -110,7 +112,7 @@ def _out_of_reach(network: Network, loads: Loads, parts: Mapping[str, LocalContr
         np.vstack([part.acting(side) for side in network.subsystems[name].input_limits[:2]])
         for name, part in parts.items()
     ]
-    bounds = np.hstack(limits) - [point[signal] for signal in loads.inputs]
+    bounds = np.hstack(limits) - np.concatenate([resting_input(part, noise_of(part)) for part in parts.values()])
     ends = _nearest_rest(loads, steps[asked], allowed[asked], loads.places[asked], bounds)
     misses = np.abs(ends - steps[asked]) / allowed[asked]
     if misses.max() <= 1:

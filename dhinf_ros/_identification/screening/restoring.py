@@ -90,7 +90,15 @@ class Processing(Stored):
             moved = f"the outputs move before {signal}, so its column was moved up by {self.rows} row(s)"
             return f"{moved}; any dead time of the plant is hidden by such a shift, unless `input_delay` states it"
         period = f", which are {self.rows} rows apart" * bool(self.rows)
-        return f"{signal} {_FILLED[self.kind]}{period}; a model bridged the others, and control needs every sample"
+        return f"{signal} {_FILLED[self.kind]}{period}; a model bridged the others"
+
+
+def logged_periods(states: Sequence[str], name: str, found: Sequence[Processing]) -> dict[int, int]:
+    """As `Subsystem.periods`, by what was `found` in a log. A historian's lines say nothing of the sensor."""
+    slow = [
+        one for one in found if one.subsystem == name and (one.kind == "held" or (one.kind in _FILLED and one.rows))
+    ]
+    return {states.index(one.signal): one.rows for one in slow if one.rows != 1}
 
 
 def recognised(network: Network, log: Log, name: str, any_late: bool = False) -> list[Processing]:
@@ -112,9 +120,11 @@ def recognised(network: Network, log: Log, name: str, any_late: bool = False) ->
 
     for row, output in enumerate(outputs):
         if _is_sparse(output, log.links):
-            undo(row, kind="sparse")
+            undo(row, kind="sparse", rows=_usual_gap(np.isfinite(output)))
         elif pieces := pieces_of(output, driving):
             undo(row, kind=pieces.filling, rows=pieces.period)
+        elif row in network.subsystems[name].periods and 2 * np.count_nonzero(np.diff(output)) < len(output):
+            undo(row, kind="held")
     whole = [row for row, state in enumerate(own.states) if all(one.signal != state for one in found)]
     late = rows_late(outputs[whole], inputs, log.links, any_late)
     for row in whole:
@@ -221,6 +231,10 @@ def _is_sparse(output: Array, links: Array) -> bool:
     known = np.isfinite(output)
     starts = known[:-1] & (links == LINKED)
     return bool(starts.sum() >= FEWEST and 2 * np.count_nonzero(starts & known[1:]) < starts.sum())
+
+
+def _usual_gap(known: Array) -> int:
+    return int(np.median(np.diff(np.flatnonzero(known))))
 
 
 def _without_sentinels(values: Array) -> Array:

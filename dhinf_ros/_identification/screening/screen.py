@@ -207,6 +207,8 @@ def _concluded(network: Network, screen: SubsystemScreen, name: str, learners: C
     ]
     if screen.processing and not caveats:
         caveats.append("its model rests on a neighbour's columns that had to be restored")
+    if any(network.subsystems[name].periods.values()):
+        caveats.append("gamma is for sensors that give every sample, and a model stands in between the readings")
     stretch = None
     if screen.changed:
         stretch, finding = screen.changed

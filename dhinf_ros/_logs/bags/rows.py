@@ -36,6 +36,7 @@ def row_layout(subsystem: Subsystem) -> RowLayout:
         "recall": ["#recall"],  # whether `Stepper.recall` was called
         "level": ["#level"],  # of caution
         "probe": [f"#probe/{name}" for name in own.inputs],  # what a probe added
+        "tracked": [f"#tracked/{name}" for name in own.inputs],  # the argument of `Stepper.track`, or NaN
         "leash": ["#leash"] if own.leader else [],  # `Stepper.leash`
         "wanted": [f"#wanted/{name}" for name in pose],  # where a vehicle was to be
     }

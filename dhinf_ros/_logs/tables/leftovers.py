@@ -16,8 +16,12 @@ from dhinf_ros._network.validation import unknown
 _SAVED_INDEX = ("", "unnamed:0", "indexlevel0")  # in their `loose` form
 
 
-def require_no_leftovers(table: Table, matcher: Matcher) -> None:
-    """Raises `BadInput` unless each column is a signal, a time or a row's number, and each signal can be read."""
+def require_no_leftovers(table: Table, matcher: Matcher) -> str:
+    """Raises `BadInput` unless each column is a signal, a time or a row's number, and each signal can be read.
+
+    Returns:
+        The first time as it is written, or nothing.
+    """
     network = matcher.network
     columns = matcher.match(table.headings)
     if columns.problems:
@@ -44,6 +48,7 @@ def require_no_leftovers(table: Table, matcher: Matcher) -> None:
         _read_long(cells, long, matcher)
     if cells.unread:
         raise BadInput(f"found a table that is only partly readable: {cells.unread[0]}")
+    return " ".join(cells.texts(column)[0] for column in clock.columns) if clock else ""
 
 
 def _read_long(cells: Cells, long: LongColumns, matcher: Matcher) -> None:

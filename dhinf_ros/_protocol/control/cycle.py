@@ -66,8 +66,8 @@ class Control:
         """Go on with this reading of a sample. Return whether every message is in, so that `command` may be called."""
         if not (self.has_begun or self._from_rest):
             self._switch_on(sample.k, reading)
-        elif self._settings.learns_applied_input and sample.applied is not None and sample.k == self._k + 1 > 0:
-            self._amend(sample.applied)
+        elif sample.applied is not None and sample.k == self._k + 1 > 0 and not self._shadowed:
+            self._heed(sample.applied)
         if sample.k != self._k + 1:
             self.regulator.watch.observer.note_gap()
         if self.has_begun:
@@ -94,9 +94,11 @@ class Control:
         past = unbroken_history(samples, rows.reshape(len(entries), len(reading.y) + self._own.m), k)
         self.regulator.switch_on(reading, past, self._heard)
 
-    def _amend(self, applied: Array) -> None:
+    def _heed(self, applied: Array) -> None:
         """A simulator tells which input really acted, which is an older one if the command was late."""
-        if not self._shadowed and applied.tolist() != self._actuator.last.tolist():
+        if self._settings.on_hardware:
+            self.regulator.heed(applied)
+        elif self._settings.learns_applied_input and applied.tolist() != self._actuator.last.tolist():
             self.regulator.amend(applied)
 
     def receive(self, other: str, k: int, exchange: int, payload: Array) -> bool:
@@ -157,10 +159,11 @@ class Control:
             "theta": regulator.wanted,
             "cut": regulator.chain.shortfall,
             "missing": [other in self.stepper.missing for other in self._own.neighbors],
-            "offset": regulator.planner.u_offset,
+            "offset": regulator.offset(),
             "recall": regulator.has_recalled,
             "level": regulator.detuner.level,
             "probe": regulator.probe.added,
+            "tracked": regulator.tracked,
             "leash": self.stepper.leash,
             "wanted": self._wanted_pose,
         }

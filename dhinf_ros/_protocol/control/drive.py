@@ -67,7 +67,7 @@ class Journal:
 
     def note_applied(self, sample: Sample) -> None:
         if sample.applied is not None and self._entries and self._entries[-1].sample.k + 1 == sample.k:
-            self._entries[-1].applied = sample.applied
+            self._entries[-1].applied = np.where(np.isfinite(sample.applied), sample.applied, self._entries[-1].command)
 
     def add(self, entry: JournalEntry) -> None:
         self._entries.append(entry)
@@ -144,7 +144,7 @@ class Drive:
         """Make this the sample that the next command answers."""
         self.journal.note_applied(sample)
         self.sample = sample
-        self.k = sample.k
+        self.k = self.actuator.sample = sample.k
         self.sampled_at = self._ports.now()
 
     def locate(self, x: Array) -> None:

@@ -1,4 +1,4 @@
-"""A node's set points, trajectories and holds, each of which is taken whole, now, or not at all."""
+"""A node's set points, trajectories, forecasts and holds, each of which is taken whole, now, or not at all."""
 
 import itertools
 import math
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.course import Course, require_unfinished
+from dhinf_ros._network.forecast import checked_forecast
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._protocol.control.ballots import Ballots, Decision, Vote
 from dhinf_ros._protocol.control.request import Answer, Request
@@ -32,7 +33,7 @@ class _Pending:
 
 
 class Intake:
-    """Takes requests in the order in which they came. Only a hold goes ahead of those that wait.
+    """Takes requests in the order in which they came. Only a hold or a forecast goes ahead of those that wait.
 
     Args:
         obstacle: Gives the reason why the node cannot take this move now, or nothing. It is told whether others
@@ -84,6 +85,9 @@ class Intake:
                 pending.is_overtaken = True
             self._carry_out(None, None)
             self._give(request, "")
+        elif request.is_forecast and not refusal:  # it moves nothing by itself, so no other node need agree
+            self._carry_out(move, core.drive.k + 1 if request.start is None else request.start)
+            self._give(request, "")
         elif len(request.members) > 1 and (core.peers.order.active or not refusal):
             refusal = refusal and f"{core.name}: {refusal}"
             vote = Vote(core.name, next(self._serials), request.digest, request.members, refusal)
@@ -118,6 +122,8 @@ class Intake:
         if request.flaw:
             return None, request.flaw
         try:
+            if request.is_forecast:
+                return checked_forecast(core.subsystem, request.part or {}), ""
             move = None if request.part is None else checked_move(core.subsystem, request.part)
             if isinstance(move, Course) and request.start is not None:
                 require_unfinished(move, (core.drive.k - request.start) * core.network.sample_time)

@@ -1,4 +1,4 @@
-"""A set point, a trajectory or a hold as it comes to one node, and the node's answer."""
+"""A set point, a trajectory, a forecast or a hold as it comes to one node, and the node's answer."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ class Request:
         token: Tells the sender which answer is its own.
         is_repeated: Whether the token is unique, and the sender repeats the request until it is answered.
         flaw: Why the message cannot be taken, if reading it has shown that.
+        is_forecast: Whether the part's lists are a forecast, and not a trajectory.
     """
 
     part: Mapping[str, Any] | None
@@ -26,6 +27,7 @@ class Request:
     token: str = ""
     is_repeated: bool = False
     flaw: str = ""
+    is_forecast: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dhinf_ros._controller.runtime.sensing.guard import baseline_signal
-from dhinf_ros._controller.runtime.sensing.sample import Sample
+from dhinf_ros._controller.runtime.sensing.guard import applied_signal, baseline_signal
+from dhinf_ros._controller.runtime.sensing.sample import BROKEN, Sample
 from dhinf_ros._network.model import Subsystem
 
 NOT_ARRIVED = "has not arrived"
@@ -22,6 +22,8 @@ class Sampler:
         self._external = [
             baseline_signal(name) for name in self._own.inputs if keys.baseline and name in keys.baseline.topics
         ]
+        self._applied = [applied_signal(name) for name in self._own.inputs] if keys.applied else []
+        self._slow = set(keys.update_every)
         self._timeout = state_timeout or 2.5 * self._own.sample_time
         self._newest: dict[str, tuple[float, float]] = {}
         self._bad: set[str] = set()
@@ -59,7 +61,7 @@ class Sampler:
             if received is None:
                 flaws[signal] = NOT_ARRIVED
             elif signal in self._bad or not math.isfinite(value):
-                flaws[signal] = "is not finite, or its message has the wrong size"
+                flaws[signal] = BROKEN
             elif abs(time - received) > self._timeout:
                 flaws[signal] = f"is stale ({time - received:.3g} s old)"
             values[signal] = math.nan if signal in flaws else value
@@ -71,7 +73,13 @@ class Sampler:
             k=int(k),
             x=np.array([values[state] for state in self._own.states]),
             exogenous=np.array([self._newest.get(signal, (math.nan, 0))[0] for signal in self._exogenous]),
+            applied=np.array([self._fresh(signal, time) for signal in self._applied]) if self._applied else None,
             baseline=baseline,
             flaws=flaws,
-            exact=late < _LATEST_EXACT and all(state in self._renewed or state in flaws for state in self._own.states),
+            exact=late < _LATEST_EXACT and (self._renewed | self._slow | flaws.keys()).issuperset(self._own.states),
         )
+
+    def _fresh(self, signal: str, time: float) -> float:
+        """A stale report must not pass for an override, so it is unknown."""
+        value, received = self._newest.get(signal, (math.nan, time))
+        return value if abs(time - received) <= self._timeout else math.nan

@@ -54,7 +54,8 @@ class Hardware:
         outlets |= {command.topic: Outlet(ros, command, core.network) for command in self._published}
         self._outlets = [outlets[command.topic] for command in commands]
         self._inputs = [(core.name, signal) for signal in keys.inputs]
-        self._latched = {source.topic for name, source in keys.topics.items() if name in keys.exogenous}
+        slow = {*keys.exogenous, *keys.update_every}
+        self._latched = {source.topic for name, source in keys.topics.items() if name in slow}
         self._readers: dict[str, Callable[[Any], None]] = {}
         self._position = keys.states[0] if core.subsystem.vehicle else None
         self.frame = USUAL_FRAME

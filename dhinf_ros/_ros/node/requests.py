@@ -1,4 +1,4 @@
-"""Set points, trajectories and holds as they come to a node in ROS messages."""
+"""Set points, trajectories, forecasts and holds as they come to a node in ROS messages."""
 
 import contextlib
 import hashlib
@@ -14,6 +14,7 @@ from rclpy.node import Node
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.course import TIME
 from dhinf_ros._network.fields import euler_angle
+from dhinf_ros._network.forecast import forecast_columns
 from dhinf_ros._network.model import Network, Signal
 from dhinf_ros._network.naming import OPERATOR_LABEL, TRAJECTORY_TOPIC, topic
 from dhinf_ros._network.validation import unknown
@@ -80,6 +81,14 @@ class RequestReader:
         content = [(point.time_from_start, list(point.positions)) for point in message.points]
         return replace(request, members=members, digest=_digest((message.header, message.joint_names, content)))
 
+    def forecast(self, message: Any) -> Request:
+        """From a JointTrajectory whose joints are the columns that are forecast."""
+        places = {column: place for place, column in enumerate(message.joint_names)}
+        request = replace(self._trajectory(message, places, "forecast"), members=(), is_forecast=True)
+        if not message.points or len(places) < len(message.joint_names):
+            return replace(request, part={}, flaw="forecast: expected some points, and distinct names")
+        return request
+
     def path(self, message: Any) -> Request:
         """From a vehicle's Path. One with no poses is a hold."""
         request = self._envelope(message)
@@ -119,13 +128,13 @@ class RequestReader:
             return ""
         return f"it is in the frame '{frame}', but the odometry is in '{self._frame()}'; transform it to that frame"
 
-    def _trajectory(self, message: Any, places: dict[str, int]) -> Request:
+    def _trajectory(self, message: Any, places: dict[str, int], what: str = "trajectory") -> Request:
         """`places` locates the subsystem's outputs among the joints. One with no points is a hold."""
         request = self._envelope(message)
         if not message.points:
             return Request(None, token=request.token)
         if any(len(point.positions) != len(message.joint_names) for point in message.points):
-            return replace(request, flaw="trajectory: expected a position for each joint in every point")
+            return replace(request, flaw=f"{what}: expected a position for each joint in every point")
         table = {output: [point.positions[place] for point in message.points] for output, place in places.items()}
         table[TIME] = [_seconds(point.time_from_start) for point in message.points]
         return replace(request, part=table, start=self._sample_at(_seconds(message.header.stamp)))
@@ -160,11 +169,13 @@ Read = Callable[[RequestReader, Any], Request | None]
 
 
 def subscribe(ros: Node, network: Network, name: str, take: Callable[[Read, Any], None], lean: bool) -> None:
-    """A `lean` node takes set points only. A type that is not installed has no topic."""
+    """A `lean` node takes no trajectory or path. A type that is not installed has no topic."""
     topics: list[tuple[str, str, Read]] = [(SET_POINT, topic(name, "set_point"), RequestReader.set_point)]
     if not lean:
         topics.append((TRAJECTORY, topic(name, "trajectory"), RequestReader.own_trajectory))
         topics.append((TRAJECTORY, TRAJECTORY_TOPIC, RequestReader.shared_trajectory))
+    if forecast_columns(network.subsystems[name]):
+        topics.append((TRAJECTORY, topic(name, "forecast"), RequestReader.forecast))
     if network.subsystems[name].vehicle and not lean:
         topics.append((PATH, topic(name, "path"), RequestReader.path))
     for kind, where, read in topics:

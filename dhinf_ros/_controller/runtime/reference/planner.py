@@ -186,7 +186,7 @@ class Planner:
         self._aims = self._aims[:1]
         self._is_aimed = False
         self.has_changed |= not plan.at_rest
-        # A step may push the others aside for a moment. Along a trajectory that would last, so the feedback must mend it.
+        # A step may push the others aside for a moment. Along a trajectory that would last, so feedback mends it.
         may_sway = self.source.last_change <= 0 or self.bands
         self._sway = min(max(self._sway + (1 if may_sway else -1) / (1 + self._regime.plan_model.law.samples), 0), 1)
 

@@ -78,6 +78,8 @@ class FrozenSensors:
         x = sample.x.tolist()
         for reading in self._readings:
             value = x[reading.index]
+            if reading.index in sample.silent:
+                continue
             if value == reading.value:
                 reading.repeats = reading.repeats + sample.exact if regime else 0
                 if reading.command is None or regime is None:

@@ -13,7 +13,10 @@ _MEMORY = 10  # samples, over which the prediction's bias and its errors are ave
 
 
 class Glitches:
-    """Each sample: `bridged`, then `note`, and `expect` once the command is known. It keeps a `count` of them."""
+    """Each sample: `bridged`, then `note`, and `expect` once the command is known. It keeps a `count` of them.
+
+    `predicted` holds the model's next states, and is NaN until there are any.
+    """
 
     def __init__(self, model: ActiveModel) -> None:
         self._model = model
@@ -23,7 +26,7 @@ class Glitches:
         self._rows = [
             (place, low[place].item(), high[place].item())
             for place, state in enumerate(states)
-            if state in subsystem.watched_states
+            if state in subsystem.watched_states and not model.now.periods.get(place)  # the estimator judges those
         ]
         self._most = model.now.network.keys.runtime.max_glitches
         self._expected: list[float] = []
@@ -32,7 +35,7 @@ class Glitches:
         self._read = [math.nan] * len(states)
         self._bias = np.zeros(len(states))
         self._squares = np.zeros(len(states))
-        self._last = self._predicted = np.full(len(states), np.nan)
+        self._last = self.predicted = np.full(len(states), np.nan)
         self._seen = self._in_a_row = self.count = 0
         self._since = _RECENT
 
@@ -74,7 +77,7 @@ class Glitches:
         self._in_a_row = self._in_a_row + 1 if is_bridged else 0
         self.count += is_bridged
         self._since = 0 if is_bridged else self._since + 1
-        error = x - self._predicted - self._bias
+        error = x - self.predicted - self._bias
         if not is_bridged and math.isfinite(sum(error.tolist())):
             self._seen += 1
             share = 1 / min(self._seen, _MEMORY)
@@ -92,11 +95,12 @@ class Glitches:
         """
         regime = self._model.now
         if predicted is None:
+            self.predicted = np.full(len(self._last), np.nan)
             self._expected = self._last.tolist()
             self._allowed = [math.inf] * len(self._last)
             self._utmost = (effort * regime.reach.utmost).tolist()
             return
-        self._predicted = predicted
+        self.predicted = predicted
         expected = predicted + self._bias
         self._expected = expected.tolist()
         room = np.abs(expected - self._last) + unforeseen  # a large move may be predicted badly

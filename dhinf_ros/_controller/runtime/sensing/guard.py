@@ -12,6 +12,11 @@ def baseline_signal(name: str) -> str:
     return f"baseline of {name}"
 
 
+def applied_signal(name: str) -> str:
+    """The name under which the value that really acted of this input is sampled."""
+    return f"applied {name}"
+
+
 class Guard:
     """An experiment needs every state, the baseline those it uses, and the controller those that are measured.
 

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 from dhinf_ros._arrays import Array
 
+BROKEN = "is not finite, or its message has the wrong size"
+
 
 @dataclass(slots=True)
 class Sample:
     """Unknown values are NaN, and `flaws` says why, by signal.
 
-    A simulator gives `y` with its sensor noise, and `applied`: the input that really acted before
+    A simulator gives `y` with its sensor noise. It, or the user, may give `applied`: the input that really acted before
     this sample. A playback gives `logged`, the input of this sample. `exact` is False if a state is
     held over from the sample before, or the sample is late: good enough to act on, but not to learn from.
-    A vehicle's `x` is its odometry, once the node has worked that out from its `pose`.
+    A vehicle's `x` is its odometry, once the node has worked that out from its `pose`. The `silent` states
+    have a slow sensor, and hold its last reading.
     """
 
     k: int
@@ -26,6 +29,7 @@ class Sample:
     flaws: dict[str, str] = field(default_factory=dict)
     exact: bool = True
     pose: Array | None = None
+    silent: tuple[int, ...] = ()
 
 
 class Reading(NamedTuple):
@@ -40,3 +44,4 @@ class Reading(NamedTuple):
     exact: bool = True
     is_bridged: bool = False
     pose: Array | None = None
+    silent: tuple[int, ...] = ()

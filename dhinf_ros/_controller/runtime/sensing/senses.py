@@ -12,6 +12,7 @@ from dhinf_ros._controller.runtime.sensing.glitches import Glitches
 from dhinf_ros._controller.runtime.sensing.guard import Guard
 from dhinf_ros._controller.runtime.sensing.odometry import Odometry
 from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
+from dhinf_ros._controller.runtime.sensing.slow_sensors import SlowSensors
 from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.angles import Unwrapper
@@ -35,6 +36,7 @@ class Senses:
         self._actuator = actuator
         self._acts = acts
         self._guard = Guard(subsystem)
+        self._slow = SlowSensors(self._states)
         self._frozen = FrozenSensors(subsystem, network.keys.runtime.frozen_samples if is_real else 0)
         self._stated = np.array([subsystem.keys.operating_point.get(state, math.nan) for state in self._states])
         self._angles = Unwrapper(self._states, subsystem.keys.angles if is_real else (), self._stated)
@@ -55,10 +57,12 @@ class Senses:
         self._regime = regime
         if not is_driven:  # an angle that started a whole turn from the operating point would be driven through it
             self._angles.restart(regime.point.x if regime else self._stated)
+        if self._acts and (periods := self._periods()):
+            sample = self._slow.take(sample, periods)
         if self._subsystem.vehicle:
             sample = self._odometry_of_vehicle().take(sample, is_driven)
         elif self._subsystem.keys.angles:
-            sample = self.preview(sample)
+            sample = replace(sample, x=self._angles.unwrapped(sample.x))
             self._angles.note(sample.x)
         if not self._acts:
             return sample
@@ -75,7 +79,11 @@ class Senses:
         """The sample with a vehicle's odometry and unwrapped angles. Nothing is changed."""
         if self._subsystem.vehicle:
             return self._odometry_of_vehicle().preview(sample)
+        sample = self._slow.preview(sample, periods) if (periods := self._periods()) else sample
         return replace(sample, x=self._angles.unwrapped(sample.x))
+
+    def _periods(self) -> dict[int, int]:
+        return self._regime.periods if self._regime else self._subsystem.periods
 
     def read(self, sample: Sample, purpose: str, glitches: Glitches | None = None) -> Reading:
         """What to act on in the phase named `purpose`.
@@ -103,7 +111,7 @@ class Senses:
         """The sample with the states `bridged` in place of its own, if those are given. Nothing is judged."""
         x = sample.x if bridged is None else bridged
         y = sample.y if bridged is None and sample.y is not None else self._subsystem.structure.measure(x)
-        return Reading(x, y, sample.exogenous, sample.exact, bridged is not None, sample.pose)
+        return Reading(x, y, sample.exogenous, sample.exact, bridged is not None, sample.pose, sample.silent)
 
     def flaw(self, sample: Sample, purpose: str) -> str:
         """Why nothing may start on this sample, if so. Nothing is bridged."""

@@ -34,21 +34,21 @@ class History:
         self._model = model
         self._unit = regime.caution.delay_unit
         self.response = max(round(regime.scales.response), 4)
-        self._residuals, self._inputs, self._feedback, self._probes, last = spans([own.n, own.m, own.m, own.m, 1])
+        self._residuals, self._inputs, self._meant, self._feedback, self._probes, last = spans([own.n, *[own.m] * 4, 1])
         self._error = last.start
         length = LONGEST * self.response + (max(DELAYS) + 1) * self._unit + len(regime.one_step.pulse)
         self._rows = np.zeros((length, last.stop))
         self.count = 0
 
-    def add(self, residual: Array, inputs: Array, feedback: Array, probe: Array, error: float) -> None:
+    def add(self, residual: Array, inputs: Array, meant: Array, feedback: Array, probe: Array, error: float) -> None:
         """One sample.
 
         Args:
             residual: The prediction's error in units of the noise, as (states,).
-            inputs: Those that acted before it, as (inputs,). Of them, `feedback` and `probe` are those shares.
+            inputs: Those that acted before it, as (inputs,). The next three are as in `Doings`.
             error: The largest of the controlled outputs' errors, in units of the noise.
         """
-        row = np.concatenate((residual, inputs, feedback, probe, (error,)))
+        row = np.concatenate((residual, inputs, meant, feedback, probe, (error,)))
         if self.count:
             self._rows[self.count % len(self._rows)] = row
         else:
@@ -123,7 +123,7 @@ class History:
     def at_limit(self) -> Array:
         """Marks the inputs that have been at a limit, but for the probe, in most of the last half response time."""
         rows, scales = self._last(max(self.response // 2, 4)), self._model.now.scales
-        inputs = rows[:, self._inputs]
+        inputs = rows[:, self._meant]
         own = slice(inputs.shape[1])
         near = _NEAR_LIMIT * scales.ranges[own] + 2 * np.abs(rows[:, self._probes])
         is_at_limit = (inputs <= scales.low[own] + near) | (inputs >= scales.high[own] - near)

@@ -25,11 +25,13 @@ class Doings(NamedTuple):
 
     Attributes:
         errors: The outputs' deviations from their reference, as (outputs,).
-        feedback: Its share in the inputs that acted before this sample, as (inputs,). `probe` is the probe's.
+        meant: The inputs before this sample, with a relay's mean in place of its level, as (inputs,).
+        feedback: Its share in those. `probe` is the probe's.
         is_commanded: Whether a plan or an excitation is moving the inputs, which may then jump.
     """
 
     errors: Array
+    meant: Array
     feedback: Array
     probe: Array
     is_commanded: bool
@@ -127,7 +129,7 @@ class Monitor:
     def _note(self, trust: Trust, residual: Array, inputs: Array, doings: Doings) -> None:
         history = self._history
         error = max(np.abs(doings.errors * self._is_weighted / self._model.now.scales.output_noise).tolist())
-        history.add(residual, inputs, doings.feedback, doings.probe, error)
+        history.add(residual, inputs, doings.meant, doings.feedback, doings.probe, error)
         self._error += (error - self._error) / history.response
         self._misfit += (float(residual.dot(residual)) / len(residual) - self._misfit) / history.response
         self._is_misfit = self._misfit > ((1 if self._is_misfit else 2) * _thresholds.MISFIT) ** 2

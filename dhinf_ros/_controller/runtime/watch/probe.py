@@ -55,7 +55,9 @@ class Probe:
         self._share = share
         if self.is_on:
             return
-        holds = np.unique(np.geomspace(1, max(self._model.now.scales.response, 1), 12).round().astype(int)).tolist()
+        shortest = self._model.now.shortest_pulse
+        longest = max(self._model.now.scales.response, shortest)
+        holds = np.unique(np.geomspace(shortest, longest, 12).round().astype(int)).tolist()
         shown = [min(np.max(self._largest() * self._strengths(hold), initial=0), _ENOUGH) for hold in holds]
         self.hold: int = holds[int(np.argmax(shown))]
 

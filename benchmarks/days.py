@@ -24,6 +24,7 @@ _WINDS = ("steps", "gusts", "daily")
 _LOGGED, _TRIED = 2000, 1200  # samples
 CUT = range(100, 160)
 """The hour in which the heaters have no supply."""
+CUT_PLANTS = (rooms.Rooms(), *map(rooms.Rooms.drawn, range(7)))
 
 
 def _tool() -> Any:
@@ -123,8 +124,8 @@ def overshoots(plant: rooms.Rooms, seed: int) -> dict[str, float]:
 
 def supply_cut(_: Path) -> Iterator[str]:
     """An overshoot is NaN where the loop has stopped."""
-    for seed in range(6):
-        found = overshoots(rooms.Rooms.drawn(seed), seed)
+    for seed, plant in enumerate(CUT_PLANTS):
+        found = overshoots(plant, seed)
         yield f"seed {seed}: " + "; ".join(f"{name} {value:.2f} K" for name, value in found.items())
 
 

@@ -99,7 +99,8 @@ def learned_effects(
     harms = [_harm(one, response) for one in (loads, *unseen)]
     shares = _shares(harms[0], np.array(harms[1:]))
     weights = fitted(np.ones(data.count, dtype=bool))
-    if _is_misfit(loads - weights.reshape(len(loads), -1) @ Z):
+    is_main_cause = np.sum((harms[0] - np.tensordot(shares, harms[1:], 1)) ** 2) < np.sum(harms[0] ** 2) / 2
+    if not is_main_cause and _is_misfit(loads - weights.reshape(len(loads), -1) @ Z):
         shares = [0.0] * len(shares)
     weights /= sizes.reshape(len(moving), -1)
     steps = np.einsum("ji,isp,pk->skj", np.linalg.inv(whitening), weights, pieces)
@@ -152,7 +153,7 @@ def _harm(loads: Array, response: float) -> Array:
 
 
 def _is_misfit(left: Array) -> bool:
-    """Whether what is `left` (states, samples) is far from white. A plan on such a model would miss its mark."""
+    """Whether what is `left` (states, samples) is far from white. A plan could then do more harm than good."""
     rows = np.arange(LAGS, left.shape[1])
     unforeseen = lagged_regression(left, rows - 1, dict.fromkeys(range(len(left)), range(LAGS))).residuals(
         left[:, rows]

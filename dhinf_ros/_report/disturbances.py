@@ -5,8 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from dhinf_ros._controller.compiled.feeds import effects_of
-from dhinf_ros._controller.compiled.scales import noise_of
-from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.loops.behaviour import FittedLoop
 from dhinf_ros._errors import listing
 from dhinf_ros._identification.effects import Effect
@@ -34,10 +33,8 @@ def answers(network: Network, controller: NetworkController) -> list[list[str]]:
             continue
         size = float(f"{next(iter(effects.values())).spread:.2g}")
         runs = [loop.disturbed(loop.model(), effects, size, is_fed).x for is_fed in (True, False)]
-        in_noise = [
-            np.abs(runs[1][name][:, place]).max() / noise_of(loop.parts[name])[place] for name, place in outputs
-        ]
-        name, place = outputs[int(np.argmax(in_noise))]
+        moved = [np.abs(runs[1][name][:, place]).max() / _span(loop.parts[name], place) for name, place in outputs]
+        name, place = outputs[int(np.argmax(moved))]
         errors = [np.abs(run[name][:, place]) for run in runs]
         cells = [f"{error.max():.2g}, {error.sum() * network.sample_time:.3g}" for error in errors]
         rows.append([f"{size:g} in {source}/{signal}", f"{name}/{loop.parts[name].structure.states[place]}", *cells])
@@ -61,6 +58,12 @@ def feedforward_lines(network: Network, controller: NetworkController) -> list[s
     rows = answers(network, controller)
     table = [CAPTION, *("  " + "   ".join(row).rstrip() for row in aligned([HEADINGS, *rows]))] if rows else []
     return table + advice(network, controller)
+
+
+def _span(part: LocalController, place: int) -> float:
+    """Of a state in the log, by which states of different units are compared."""
+    extent = part.noise_test and part.noise_test.extent
+    return 1.0 if extent is None else float(np.ptp(extent[place])) or 1.0
 
 
 def _listed(network: Network) -> list[Signal]:

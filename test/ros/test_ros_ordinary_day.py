@@ -1,5 +1,6 @@
 """Alarms, starts, repeated commands, silent gaps and a full disk, over real DDS."""
 
+import json
 import math
 import os
 import resource
@@ -7,7 +8,7 @@ import signal
 import time
 
 import pytest
-from commands import processes_of, run, wait_for
+from commands import processes_of, run, wait_for, write_yaml
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -112,3 +113,41 @@ def test_status_shows_a_silent_node_and_set_waits_for_its_answer(lab):
     assert (left["phase"], left["set_point"], right["phase"]) == ("waiting", {"temperature": 42}, "silent")
     refusal = run("set", lab.network, "right/temperature=42", "--timeout", 1)
     assert refusal.code == 1 and "no node of right answered" in refusal.err
+
+
+def test_a_forecast_an_override_and_a_replay(lab, tmp_path):
+    keys = heater_network()
+    keys["subsystems"]["left"]["keep_within"] = {"temperature": [30, 60]}
+    keys["subsystems"]["right"]["applied"] = {"power": {"topic": "/right/applied"}}
+    rig = lab.prepare(keys)
+    up = lab.up("run")
+    up.expect("all nodes are up")
+    assert run("enable", lab.network).code == 0
+    rig.await_phase("controlling")
+    (tmp_path / "ahead.csv").write_text(f"time,left/temperature.low\n0,30\n100,{WARM + 3}\n")
+    assert "Accepted by left" in run("forecast", lab.network, tmp_path / "ahead.csv").out
+    wait_for(lambda: abs(rig.temperatures[0] - WARM - 3) < 0.3, "the band's new edge")
+
+    report = rig.node.create_publisher(Float64, "/right/applied", 10)
+    wait_for(report.get_subscription_count, "a subscriber")
+    rig.manual["right"] = 25.0
+    rig.sensors["right"] = lambda temperature: report.publish(Float64(data=25.0)) or float(temperature)
+    rig.await_diagnostic("right", "warnings", "power is overridden")
+    rig.pass_samples(30)
+    assert rig.commands["right"][-1] == pytest.approx(25, abs=5), "it has not wound up"
+    up.process.terminate()
+    up.process.wait(60)
+    replayed = run("replay", tmp_path / "run", "--json")
+    assert json.loads(replayed.out)["input_error"] < 1e-9
+
+
+def test_a_relay_is_simulated_and_replayed(tmp_path, domain):
+    own = {"outputs": ["x"], "inputs": ["u"], "set_point": {"x": 5}, "operating_point": {"u": 0.5}}
+    own |= {"switching": {"u": {"levels": [0, 1], "min_on": 2, "min_off": 3}}, "excitation": {"amplitude": 0.5}}
+    keys = {"sample_time": 1, "tuning": "auto", "subsystems": {"a": own}}
+    plant = {"a": {"A": {"a": [[0.97]]}, "B": [[0.3]], "noise": {"bound": 0.002}}}
+    files = write_yaml(tmp_path / "network.yaml", keys), "--plant", write_yaml(tmp_path / "plant.yaml", plant)
+    done = run("up", *files, "--out", tmp_path / "run", "--samples", 400, "--steps", 200)
+    assert done.code == 0, done.out + done.err
+    replayed = run("replay", tmp_path / "run")
+    assert replayed.code == 0, replayed.out + replayed.err

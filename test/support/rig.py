@@ -57,13 +57,17 @@ def heater_plant():
 
 
 class Rig(ThreadedRig):
-    """`sensors` turn a temperature into a reading, or into None for silence. `driven` are the sides with a driver."""
+    """`sensors` turn a temperature into a reading, or into None for silence. `driven` are the sides with a driver.
+
+    `manual` has the powers that act in place of the commands.
+    """
 
     def __init__(self, driven=SIDES):
         super().__init__("rig")
         self.temperatures = np.full(2, WARM)
         self.sensors = dict.fromkeys(SIDES, float)
         self.commands = {name: [] for name in SIDES}
+        self.manual = {}
         self.sample = 100
         self.paused = False
         self._awaited_sample = 0
@@ -115,6 +119,7 @@ class Rig(ThreadedRig):
         self.sample += 1
         self._tick(self.sample * SAMPLE_TIME, _GONE_AFTER)
         powers = np.array([self.commands[name][-1] if self.commands[name] else POWER for name in SIDES])
+        powers = np.array([self.manual.get(name, power) for name, power in zip(SIDES, powers, strict=True)])
         noise = [self._rng.uniform(-0.01, 0.01) for _ in SIDES]
         self.temperatures = WARM + A @ (self.temperatures - WARM) + GAIN * (powers - POWER) + noise
 

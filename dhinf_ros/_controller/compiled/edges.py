@@ -12,6 +12,7 @@ from dhinf_ros._controller.loops.closed_loop import WholeModel, fitted_model
 from dhinf_ros._network.model import Subsystem
 
 _NEAREST = 0.4  # of a response time; holding an output on an edge any sooner would pass its noise on to the inputs
+_SPARE = 0.25  # of an input's range, which it usually has to spare
 _SEARCHED = 10  # response times, within which an inverse response must have passed
 
 
@@ -25,6 +26,7 @@ class Edges:
         nearest: The samples in which an output may come up to it, or must be back at it.
         looks: Each row's value after 0, 1, ... samples, as (samples, edges, .), from s, the held inputs and a steady
             load. From about a response time on it stays, since the feedback acts by then.
+        travel: How far a fair share of the strongest input takes each row in 0, 1, ... samples, as (samples, edges).
     """
 
     model: WholeModel
@@ -35,6 +37,7 @@ class Edges:
     first: Array
     nearest: Array
     looks: Array
+    travel: Array
 
 
 def edges_of(subsystem: Subsystem, part: LocalController, scales: Scales) -> Edges:
@@ -49,11 +52,12 @@ def edges_of(subsystem: Subsystem, part: LocalController, scales: Scales) -> Edg
     looks = _looks_ahead(model, rows, delay + math.ceil(_SEARCHED * scales.response))
     steps = looks[:, :, len(model.A) : len(model.A) + len(scales.ranges)] * scales.ranges
     first = np.array([_end_of_inverse_response(steps[:, edge]) for edge in range(len(rows))])
+    travel = _SPARE * np.maximum.accumulate(np.abs(steps).max(axis=2, initial=0))
     furthest = np.minimum(first + round(scales.response), len(looks) - 1)
     samples = np.minimum(np.arange(furthest.max() + 1)[:, None], furthest)
     nearest = np.minimum(first + round(_NEAREST * scales.response), furthest)
     looks = looks[samples, np.arange(len(rows))]
-    return Edges(model, places, signs, rows, signs * bands[sides, places], first, nearest, looks)
+    return Edges(model, places, signs, rows, signs * bands[sides, places], first, nearest, looks, travel)
 
 
 def _looks_ahead(model: WholeModel, rows: Array, samples: int) -> Array:

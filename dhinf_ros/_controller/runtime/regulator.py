@@ -10,6 +10,7 @@ from dhinf_ros._controller.runtime.handover import Handover
 from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.messages import Layout, NeighborMessage, Signals
 from dhinf_ros._controller.runtime.override import Override
+from dhinf_ros._controller.runtime.recovery import Recovery
 from dhinf_ros._controller.runtime.reference.forwarder import Feedforward
 from dhinf_ros._controller.runtime.reference.planner import Planner
 from dhinf_ros._controller.runtime.reference.vehicle_guide import guide_for
@@ -44,6 +45,7 @@ class Regulator:
 
     Attributes:
         wanted: Theta's u in this sample. Under an override its integrators were first moved to give `tracked`.
+        unmet: The `shortfall` that `Stepper.advance` gets in this sample.
     """
 
     def __init__(self, model: ActiveModel, actuator: Actuator, fade: int, acts: bool = True) -> None:
@@ -74,6 +76,8 @@ class Regulator:
         self._signals: dict[str, Signals] = {}
         self._feedforward_before: Feedforward = {}
         self._amended: Array | None = None
+        self._recovery = Recovery(model)
+        self.unmet: Array | None = None
         self._override = Override(model)
         self._to_track: Array | None = None
         self.tracked = self._untracked = np.full(own.m, np.nan)
@@ -210,14 +214,16 @@ class Regulator:
             self.stepper.track(self.tracked)
             self._to_track = None
         self.wanted = self.stepper.output()
-        return self.chain.command(self.planner.u_offset + self.wanted)
+        chain = self.chain
+        command = chain.command(self.planner.u_offset + self.wanted)
+        self.unmet = self._recovery.unmet(chain.shortfall * self._has_no_stand_in() if chain.is_cut else None, self.y)
+        return command
 
     def settle(self) -> None:
         """After the command is out: the filters take the input that was applied, and no integrator winds up."""
         chain, acted = self.chain, self.acted()
         applied = acted - self.offset() if chain.reasons else None
-        unmet = chain.shortfall * self._has_no_stand_in() if chain.is_cut else None
-        self.stepper.advance(applied, unmet, self.detuner.integral_share)
+        self.stepper.advance(applied, self.unmet, self.detuner.integral_share)
         self._end_sample(acted)
 
     def shadow(self, applied: Array) -> None:

@@ -30,7 +30,7 @@ def row_layout(subsystem: Subsystem) -> RowLayout:
         "pose": pose,
         "y": [f"#y{row}" for row in range(len(own.C))],  # what Theta measured
         "theta": [f"#theta/{name}" for name in own.inputs],  # what it gave
-        "cut": [f"#cut/{name}" for name in own.inputs],  # what a limit took off
+        "cut": [f"#cut/{name}" for name in own.inputs],  # the shortfall of `Stepper.advance`
         "missing": [f"#missing/{name}" for name in own.neighbors],  # whose message did not come
         "offset": [f"#offset/{name}" for name in own.inputs],  # what Theta's output was added to
         "recall": ["#recall"],  # whether `Stepper.recall` was called

@@ -10,6 +10,7 @@ from dhinf_ros._logs.tables.columns import LongColumns, Matcher, long_columns, r
 from dhinf_ros._logs.tables.headings import loose, words_of
 from dhinf_ros._logs.time.candidates import Trust, time_candidates
 from dhinf_ros._logs.time.clocks import Clock, ClockFinder
+from dhinf_ros._logs.time.units import UNIX_TIME
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
 
@@ -20,7 +21,7 @@ def require_no_leftovers(table: Table, matcher: Matcher) -> str:
     """Raises `BadInput` unless each column is a signal, a time or a row's number, and each signal can be read.
 
     Returns:
-        The first time as it is written, or nothing.
+        The first time as it is written, if it is a date.
     """
     network = matcher.network
     columns = matcher.match(table.headings)
@@ -48,7 +49,10 @@ def require_no_leftovers(table: Table, matcher: Matcher) -> str:
         _read_long(cells, long, matcher)
     if cells.unread:
         raise BadInput(f"found a table that is only partly readable: {cells.unread[0]}")
-    return " ".join(cells.texts(column)[0] for column in clock.columns) if clock else ""
+    if not (clock and clock.origin > UNIX_TIME):
+        return ""
+    unparsed = table.read(Selection(numbers=signals, texts=[*names, *clock.columns]))
+    return " ".join(unparsed.texts(column)[0] for column in clock.columns)
 
 
 def _read_long(cells: Cells, long: LongColumns, matcher: Matcher) -> None:

@@ -157,7 +157,7 @@ class Control:
         return {
             "y": regulator.y,
             "theta": regulator.wanted,
-            "cut": regulator.chain.shortfall,
+            "cut": np.zeros(self._own.m) if regulator.unmet is None else regulator.unmet,
             "missing": [other in self.stepper.missing for other in self._own.neighbors],
             "offset": regulator.offset(),
             "recall": regulator.has_recalled,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.edges import Edges
 from dhinf_ros._controller.compiled.regime import Regime
@@ -10,6 +11,7 @@ from dhinf_ros._controller.runtime.reference.plan import Plan
 from dhinf_ros._network.forecast import edge_name
 
 _RECENT = 4  # response times
+_THERE = 0.02  # of a move
 
 
 class Bands:
@@ -29,6 +31,14 @@ class Bands:
         self._funnel = np.maximum(1 - self._knots[self._at] / edges.nearest[self._rows], 0)
         self._outputs = [regime.structure.states[place] for place in edges.places]
         self._columns = [edge_name(name, int(sign > 0)) for name, sign in zip(self._outputs, edges.signs, strict=True)]
+        model = regime.plan_model
+        own = slice(len(model.tracked))
+        left = np.abs(1 - np.einsum("kii->ki", model.steps[:, own, own])) * model.tracked
+        self._lag = 2 + int(np.flatnonzero(left.max(axis=1) > _THERE).max(initial=0))
+        # An output with an aim is led by that, so its edge need not be early.
+        is_aimed = model.tracked @ regime.structure.C != 0
+        self._leads = np.where(is_aimed[edges.places], 0, self._lag)
+        self._inside = _thresholds.WITHIN_NOISE * regime.scales.noise
         self._idle = np.full(len(edges.rows), np.inf)
         self.forget()
 
@@ -69,24 +79,31 @@ class Bands:
             state = model.A @ self._state + model.B @ self._inputs + self._load @ model.C
             state += (departure - own @ state) @ own
             ahead = self._looks @ np.concatenate((state, self._inputs, self._load))
-        limits = self._limits()
+        limits = self._limits(self._leads)[self._rows]
         gaps = limits - (edges.signs * x[edges.places])[self._rows]
         return np.nan_to_num(limits - self._funnel * gaps - ahead, nan=np.inf)
 
-    def present(self, bands: Array) -> Array:
-        """The `bands` (2, states) of the network file, with the edges that a forecast has changed by now."""
-        bands = bands.copy()
-        for column, place, sign in zip(self._columns, self._edges.places, self._edges.signs, strict=True):
-            if (edge := self._forecasts.ahead(column, np.zeros(1))) is not None:
-                bands[int(sign > 0), place] = edge.item()
-        return bands
+    def for_aims(self, bands: Array) -> Array:
+        """The `bands` (2, states) of the network file, as far as an aim may go now.
 
-    def _limits(self) -> Array:
-        """A knot takes the tightest value of its edge between the knots beside it, so that a change is met on time."""
-        limits = self._edges.limits[self._rows]
-        for row, column in enumerate(self._columns):
-            if (edge := self._forecasts.ahead(column, np.arange(self._knots[-1] + 1))) is not None:
-                tightest = np.minimum.reduceat(self._edges.signs[row] * edge, self._knots)
-                tightest[1:] = np.minimum(tightest[1:], tightest[:-1])
-                limits[self._rows == row] = tightest[self._at[self._rows == row]]
+        An aim stays a little inside, or noise would keep meeting the edge.
+        """
+        bands = bands.copy()
+        edges = self._edges
+        sides = (edges.signs > 0).astype(int)
+        bands[sides, edges.places] = edges.signs * self._limits(np.full(len(sides), self._lag))
+        return np.asarray(bands + [[1], [-1]] * np.minimum(self._inside, np.maximum(bands[1] - bands[0], 0) / 4))
+
+    def _limits(self, leads: Array) -> Array:
+        """As `Edges.limits`. One that is forecast to tighten closes in at a pace that the inputs can keep.
+
+        Args:
+            leads: By how many samples each is to be early, as (edges,).
+        """
+        edges = self._edges
+        limits = edges.limits.copy()
+        for row, column in enumerate(self._columns if self._forecasts.has_points else ()):
+            travel = np.pad(edges.travel[:, row], (leads[row], 0))
+            if (edge := self._forecasts.ahead(column, np.arange(len(travel)))) is not None:
+                limits[row] = np.min(edges.signs[row] * edge + travel)
         return limits

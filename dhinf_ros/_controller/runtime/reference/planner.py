@@ -204,7 +204,7 @@ class Planner:
     def _aim(self) -> None:
         """Set the aims of this sample, and on a trajectory those of the samples ahead."""
         regime, before = self._regime, self._aims[0]
-        bands = self.bands.present(self._bands) if self.bands else self._bands
+        bands = self.bands.for_aims(self._bands) if self.bands else self._bands
         low, high = np.maximum(bands[0], self._limits[0]), np.minimum(bands[1], self._limits[1])
         if self.clock <= self._moving_until and self._moving_until > 0:
             samples, weights = regime.preview

@@ -29,6 +29,11 @@ class Estimator:
         self._noise = block([[model.Bw @ noise @ model.Bw.T, None], [None, wandering]])
         self._state = np.zeros(len(self._A))
         self._covariance = _thresholds.OUTLYING**2 * self._noise
+        # A load as strong as the inputs may have acted since the reading before.
+        answer, self._reach = model.B * regime.scales.ranges[: regime.structure.m], np.zeros(n)
+        for _ in range(max(regime.periods.values())):
+            self._reach += np.abs(model.C @ answer).sum(axis=1)
+            answer = model.A @ answer
         self._doubts = self.glitches = 0
 
     def estimated(self, reading: Reading, predicted: Array) -> Reading:
@@ -42,7 +47,7 @@ class Estimator:
         is_known[[place for place in self._slow if place in reading.silent]] = False
         if arrived := [place for place in self._slow if is_known[place]]:
             deviations = np.sqrt(np.sum(self._C @ self._covariance * self._C, axis=1))
-            is_wild = (np.abs(misses) > _thresholds.OUTLYING * deviations)[arrived]
+            is_wild = (np.abs(misses) > _thresholds.OUTLYING * deviations + self._reach)[arrived]
             self._doubts = self._doubts + 1 if is_wild.any() else 0
             if self._doubts == 1:
                 is_known[arrived] = ~is_wild

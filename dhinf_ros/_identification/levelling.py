@@ -14,7 +14,7 @@ def pooled_level(logs: Sequence[Log], outputs: Sequence[Signal]) -> Log:
     """One data set, in which constants are added to each log's signals until it has the last one's offsets.
 
     Equal means give that but for the logs' ends. A regression for these `outputs`, with a constant for each log,
-    gives the rest.
+    gives the rest. They must include the neighbours' outputs, as a fit on many lags mixes their equations in.
     """
     signals = logs[-1].signals
     means = [np.nanmean(log.of(signals), axis=1, keepdims=True) for log in logs]

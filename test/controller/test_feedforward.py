@@ -92,3 +92,19 @@ def test_the_plan_goes_on_within_the_limits_if_its_solver_fails(monkeypatch):
 def test_an_unfit_forecast_is_refused(fed, table, cause):
     with pytest.raises(dh.BadInput, match=cause):
         controller("sudden").runner(rooms.network(fed)).forecast({"a": table})
+
+
+@pytest.mark.parametrize("keys", [{}, {"keep_within": {"T": [18, 24]}}], ids=["free", "band"])
+def test_two_cold_rooms_do_not_wait_for_each_other(keys):
+    runner = controller("sudden").runner(rooms.network(**keys), last_input={name: {"heat": 0} for name in rooms.NAMES})
+    law = rooms.law_of(runner)
+    true = SUDDEN.run(lambda k, y, wind: law(k, y, wind) if k >= 300 else np.zeros(2), np.zeros(450))[0]
+    assert np.abs(true[350:] - rooms.TARGET).max() < 0.3 and true[300:].max() < rooms.TARGET + 0.5
+
+
+def test_a_room_that_cannot_hold_its_band_leaves_its_neighbour_alone_and_comes_back_calmly():
+    keys = rooms.network(keep_within={"T": [19.7, 24]}, runtime={"on_model_change": "warn"})
+    law = rooms.law_of(rooms.resting_runner(controller("sudden"), keys))
+    true, _, commands = SUDDEN.run(law, np.zeros(200), acts=lambda k, u: u - [0.6 * (10 < k < 100), 0])
+    assert np.abs(true[:, 1] - rooms.TARGET).max() < 0.3 and np.abs(true[150:] - rooms.TARGET).max() < 0.1
+    assert np.abs(np.diff(commands[100:150], axis=0)).sum(axis=0).max() < 2

@@ -60,7 +60,7 @@ def screening(y, u):
         ("monotone splines", ("splines", 4)),
         ("held for five", ("held", 5)),
         ("sent on change", ("held", 0)),
-        ("blank but for every fourth", ("sparse", 0)),
+        ("blank but for every fourth", ("sparse", 4)),
         ("centred mean of five, rounded", ("smoothed", 0)),
         ("Savitzky-Golay", ("smoothed", 0)),
     ],

@@ -22,6 +22,7 @@ class Edges:
 
     Attributes:
         places: The logged state of each edge. Its sign in `signs` is 1 for an upper edge, and -1 for a lower one.
+        is_aimed: Marks the edges of outputs that the plan takes to an aim.
         first: For each edge, the fewest samples ahead at which a plan can hold it.
         nearest: The samples in which an output may come up to it, or must be back at it.
         looks: Each row's value after 0, 1, ... samples, as (samples, edges, .), from s, the held inputs and a steady
@@ -34,14 +35,15 @@ class Edges:
     signs: Array
     rows: Array
     limits: Array
+    is_aimed: Array
     first: Array
     nearest: Array
     looks: Array
     travel: Array
 
 
-def edges_of(subsystem: Subsystem, part: LocalController, scales: Scales) -> Edges:
-    """For a part that has its neighbours' models."""
+def edges_of(subsystem: Subsystem, part: LocalController, scales: Scales, tracked: Array) -> Edges:
+    """For a part that has its neighbours' models. `tracked` is as in `PlanModel`."""
     assert part.nearby is not None
     model = fitted_model(part.nearby.structures, {name: part.nearby.centers[name] for name in part.structures})
     bands = np.array(subsystem.bands)
@@ -57,7 +59,8 @@ def edges_of(subsystem: Subsystem, part: LocalController, scales: Scales) -> Edg
     samples = np.minimum(np.arange(furthest.max() + 1)[:, None], furthest)
     nearest = np.minimum(first + round(_NEAREST * scales.response), furthest)
     looks = looks[samples, np.arange(len(rows))]
-    return Edges(model, places, signs, rows, signs * bands[sides, places], first, nearest, looks, travel)
+    is_aimed = (tracked @ part.structure.C != 0)[places] & bool(part.structure.m)
+    return Edges(model, places, signs, rows, signs * bands[sides, places], is_aimed, first, nearest, looks, travel)
 
 
 def _looks_ahead(model: WholeModel, rows: Array, samples: int) -> Array:

@@ -3,7 +3,8 @@
 The law's own plan is the best while it keeps all bounds. Else it gets a *correction*, which is straight between
 *knots* that lie ever further apart. The bounds hold at the same knots. A correction lets the subsystem's aims give way,
 or moves the inputs. The first is the cheaper, so a limit slows a move and does not pass it on to the neighbours. For a
-band, their aims give way too. The program finds the least correction, in units z in which its cost is |z|^2.
+band on an output with no aim, their aims give way too. Any other band is its own subsystem's job, and is soft, or two
+rooms would fight. The program finds the least correction, in units z in which its cost is |z|^2.
 """
 
 import importlib
@@ -44,6 +45,7 @@ class Horizon:
         knots: In samples from now.
         limited: The inputs that have a limit, and `slewed` those that have a rate limit.
         edge_rows: For each bounded value of a band, its knot and its edge.
+        is_shared: Marks those for which the neighbours' aims give way.
         ahead: The samples for which the causes' changes count.
     """
 
@@ -56,6 +58,8 @@ class Horizon:
         self.limited = np.flatnonzero(np.isfinite(scales.low) | np.isfinite(scales.high))
         self.slewed = np.flatnonzero(np.isfinite(scales.rate))
         self.edge_rows = np.nonzero(self.knots[:, None] >= (edges.first if edges else np.empty(0)))
+        self._is_aimed = edges.is_aimed if edges else np.zeros(0, dtype=bool)
+        self.is_shared = ~self._is_aimed[self.edge_rows[1]]
         self.count = len(self.knots) * (len(self.limited) + len(self.slewed)) + len(self.edge_rows[0])
         self.count *= bool(model.law.settling)
 
@@ -126,7 +130,9 @@ class Horizon:
         passing = np.zeros((len(rows), edges.max(initial=-1) + 1))
         sizes = np.linalg.norm(rows[len(rows) - len(edges) :], axis=1)
         giving_way = np.maximum(sizes[knots == len(self.knots) - 1], 1e-9 * sizes.max(initial=0) + 1e-300)
-        passing[np.arange(len(rows) - len(edges), len(rows)), edges] = -giving_way[edges] / _SOFT
+        passing[np.arange(len(rows) - len(edges), len(rows)), edges] = -(
+            giving_way / np.where(self._is_aimed, _DEAR, _SOFT)
+        )[edges]
         return passing
 
     def _bounded(self, run: "_Run") -> Array:

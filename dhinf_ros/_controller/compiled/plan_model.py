@@ -139,7 +139,7 @@ def plan_model_of(network: Network, part: LocalController, scales: Scales, has_l
         try:
             law = _law(model, C, weights, effort, samples, final, loads)
             return PlanModel(law, y, u, weights, tracked, loads)
-        except (np.linalg.LinAlgError, ValueError):
+        except (np.linalg.LinAlgError, FloatingPointError, ValueError):
             pass
     return PlanModel(_shifting(final, inputs), y, u, weights, np.zeros_like(tracked), loads)
 
@@ -234,7 +234,8 @@ def _law(model: WholeModel, C: Array, weights: Array, effort: Array, samples: fl
     C, W = (np.pad(rows, [(0, 0), (0, inputs)]) for rows in (C, W))
     form = z.T @ z
     Q, S, R = form[:size, :size], form[:size, size:], form[size:, size:]
-    P = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
+    with np.errstate(invalid="raise"):
+        P = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=S)
     curvature = R + B.T @ P @ B
     K = -np.linalg.solve(curvature, B.T @ P @ A + S.T)
 

@@ -141,7 +141,7 @@ class Regime:
         """Those of its bands, if it has any and knows its neighbours' models."""
         if not (self.subsystem.keys.keep_within and self._part.nearby):
             return None
-        return edges_of(self.subsystem, self._part, self.scales)
+        return edges_of(self.subsystem, self._part, self.scales, self.plan_model.tracked)
 
     @cached_property
     def reach(self) -> Reach:

@@ -165,11 +165,8 @@ class ChangeSteps:
             unwrapped, own = [with_angles_unwrapped(network, one) for one in logs], core.subsystem
             # Where an offset is fitted, each experiment may have met another load.
             levels = own.offset and len(logs) > 1
-            log = (
-                pooled_level(unwrapped, [(core.name, state) for state in own.keys.states])
-                if levels
-                else pooled(unwrapped)
-            )
+            states = [signal for signal in log.signals if network.kind_of(signal) == "state"]
+            log = pooled_level(unwrapped, states) if levels else pooled(unwrapped)
         context = SolverContext(site, message_passing)
         design = yield from design_together(context, network, core.settings, log, scope, self._terms.growth)
         record = design.solve.with_keys(switch=SwitchRecord(epoch=order.epoch, network=network.fingerprint))

@@ -18,6 +18,7 @@ class Bands:
     """Predicts the plant's *departure* from the plan: the fitted model's state less the plan's.
 
     It is taken to go on under the present share of the feedback, and under the load that explains how it has moved.
+    That of an output with an aim is taken to stay, as the feedback opposes it already.
     Each sample: `room`, and `note` once the command is known.
     """
 
@@ -29,6 +30,7 @@ class Bands:
         self._at, self._rows = regime.horizon.edge_rows
         self._looks = edges.looks[np.minimum(self._knots[self._at], len(edges.looks) - 1), self._rows]
         self._funnel = np.maximum(1 - self._knots[self._at] / edges.nearest[self._rows], 0)
+        self._travel = edges.travel[np.minimum(self._knots[self._at], len(edges.travel) - 1), self._rows]
         self._outputs = [regime.structure.states[place] for place in edges.places]
         self._columns = [edge_name(name, int(sign > 0)) for name, sign in zip(self._outputs, edges.signs, strict=True)]
         model = regime.plan_model
@@ -36,16 +38,21 @@ class Bands:
         left = np.abs(1 - np.einsum("kii->ki", model.steps[:, own, own])) * model.tracked
         self._lag = 2 + int(np.flatnonzero(left.max(axis=1) > _THERE).max(initial=0))
         # An output with an aim is led by that, so its edge need not be early.
-        is_aimed = model.tracked @ regime.structure.C != 0
-        self._leads = np.where(is_aimed[edges.places], 0, self._lag)
+        self._leads = np.where(edges.is_aimed, 0, self._lag)
         self._inside = _thresholds.WITHIN_NOISE * regime.scales.noise
+        self._is_aimed_beyond = np.zeros(len(edges.rows), dtype=bool)
         self._idle = np.full(len(edges.rows), np.inf)
         self.forget()
 
     @property
     def recent(self) -> list[str]:
-        """The outputs whose band has held the plan lately."""
-        return [name for name, idle in zip(self._outputs, self._idle, strict=True) if idle < _RECENT * self._response]
+        """The outputs whose band holds back their aim, or has held the plan lately."""
+        is_held = (self._idle < _RECENT * self._response) | self._is_aimed_beyond
+        return list(dict.fromkeys(np.compress(is_held, self._outputs).tolist()))
+
+    def note_aims(self, is_beyond: Array) -> None:
+        """`is_beyond` (states,) marks the set points that lie outside their bands."""
+        self._is_aimed_beyond = is_beyond[self._edges.places]
 
     def forget(self) -> None:
         """The plant's state is not known, or the plan's has jumped."""
@@ -78,10 +85,13 @@ class Bands:
         if self._state is not None:
             state = model.A @ self._state + model.B @ self._inputs + self._load @ model.C
             state += (departure - own @ state) @ own
-            ahead = self._looks @ np.concatenate((state, self._inputs, self._load))
+            predicted = self._looks @ np.concatenate((state, self._inputs, self._load))
+            ahead = np.where(edges.is_aimed[self._rows], ahead, predicted)
         limits = self._limits(self._leads)[self._rows]
         gaps = limits - (edges.signs * x[edges.places])[self._rows]
-        return np.nan_to_num(limits - self._funnel * gaps - ahead, nan=np.inf)
+        # One that is far outside is asked back no faster than the inputs can take it.
+        beyond = np.where(gaps < 0, np.maximum(-self._funnel * gaps, -gaps - self._travel), -self._funnel * gaps)
+        return np.nan_to_num(limits + beyond - ahead, nan=np.inf)
 
     def for_aims(self, bands: Array) -> Array:
         """The `bands` (2, states) of the network file, as far as an aim may go now.

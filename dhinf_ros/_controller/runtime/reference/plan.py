@@ -146,13 +146,17 @@ class Plan:
         low, high = self._sides(bounds)
         low -= values
         high -= values
+        edges = slice(len(high) - len(bounds.edges), None)
+        is_shared = self._regime.horizon.is_shared
+        needs_others = (self.held_edges & is_shared[: len(self.held_edges)]).any() or (high[edges][is_shared] < 0).any()
+        if not needs_others:
+            self._waive_deadlocks(low, high)
         if low.max() <= 0 <= high.min():
             self._correction = self._nothing
             self.held_edges = self.held_edges[:0]
             return
-        program, edges = self._regime.horizon.program, slice(len(high) - len(bounds.edges), None)
-        is_at_an_edge = self.held_edges.any() or (high[edges] < 0).any()
-        unknowns = program.values.shape[1] if is_at_an_edge else program.own
+        program = self._regime.horizon.program
+        unknowns = program.values.shape[1] if needs_others else program.own
         if unknowns not in self._solvers:
             self._solvers[unknowns] = LeastDistance(program.values[:, :unknowns])
         if solution := self._solvers[unknowns].solve(low, high):
@@ -162,6 +166,15 @@ class Plan:
         else:
             self.failures += 1
             del self._solvers[unknowns]
+
+    def _waive_deadlocks(self, low: Array, high: Array) -> None:
+        """A neighbour's limit may slow a move, but not end it. Else two cold rooms would each wait for the other."""
+        horizon = self._regime.horizon
+        is_of_a_neighbour = horizon.limited >= self._regime.structure.m
+        shape = len(horizon.knots), len(horizon.limited)
+        lowest, highest = (side[: shape[0] * shape[1]].reshape(shape) for side in (low, high))
+        lowest[:, is_of_a_neighbour & (lowest[-1] > 0)] = -np.inf
+        highest[:, is_of_a_neighbour & (highest[-1] < 0)] = np.inf
 
     def _sides(self, bounds: Bounds) -> tuple[Array, Array]:
         """The lowest and the highest of each bounded value.

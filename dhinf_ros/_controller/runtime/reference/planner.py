@@ -212,7 +212,10 @@ class Planner:
             wanted = regime.structure.measure(self.source.at(self.clock + self.pace.speed * ahead).clip(low, high))
             wanted = np.tensordot(sliding_window_view(wanted, len(samples), axis=0), weights, ([2, 1], [0, 2]))
         else:
-            wanted = regime.structure.measure(self.source.at(np.array([self.clock])).clip(low, high))
+            states = self.source.at(np.array([self.clock]))
+            wanted = regime.structure.measure(states.clip(low, high))
+            if self.bands:
+                self.bands.note_aims((states[0] < low) | (states[0] > high))
         self._held_back = self.pace.held_back
         self._aims = wanted - regime.point.y + self._held_back
         self._take_the_short_way()

@@ -45,6 +45,10 @@ class Runner:
             name: self._commands(name, given, "last_input")
             for name, given in self._by_subsystem(last_input or {}).items()
         }
+        self._expected = {
+            name: (set(own.signals), {*own.watched_states, *own.keys.feedforward})
+            for name, own in network.sensed.subsystems.items()
+        }
         self._told = self._void = self._fault = ""
         self._sample = self._earlier_glitches = 0
         self._started = False
@@ -185,9 +189,8 @@ class Runner:
         """
         given = self._by_subsystem(measurements)
         samples = {name: self._sample_of(name, given.get(name, {})) for name in self._all.regulators}
-        reported = {
-            name: self._commands(name, one, "applied") for name, one in self._by_subsystem(applied or {}).items()
-        }
+        told = self._by_subsystem(applied) if applied else {}
+        reported = {name: self._commands(name, one, "applied") for name, one in told.items()}
         for actuator in self._all.actuators.values():
             actuator.sample = self._sample
         if self._has_stopped:
@@ -199,9 +202,8 @@ class Runner:
                 goal.resume(regulators[name].guide, self._sample, readings[name].x)
             self._all.switch_on(readings, {**self._last_input, **reported})
         for name, values in reported.items() if self._started else ():
-            regulators[name].heed(
-                np.array([values.get(one, math.nan) for one in self._network.structures[name].inputs])
-            )
+            inputs = self._network.structures[name].inputs
+            regulators[name].heed(np.array([values.get(one, math.nan) for one in inputs]))
         self._started = True
         self._sample += 1
         commands = self._all.commands(readings)
@@ -290,11 +292,13 @@ class Runner:
     def _sample_of(self, name: str, given: Mapping[str, Any]) -> Sample:
         subsystem, values = self._network.subsystems[name].sensed, self._numbers(name, given)
         own = subsystem.structure
-        for signal in values.keys() - set(subsystem.signals):
+        known, needed = self._expected[name]
+        for signal in values.keys() - known:
             raise BadInput(f"{name}: {unknown('signal', str(signal), subsystem.signals)}")
-        slow = {own.states[place] for place in self._all.models[name].now.periods} if self._started else set()
-        for signal in sorted({*subsystem.watched_states, *subsystem.keys.feedforward} - slow - values.keys()):
-            raise BadInput(f"{name}: found no measurement of {signal}")
+        if absent := needed - values.keys():
+            slow = {own.states[place] for place in self._all.models[name].now.periods if self._started}
+            for signal in sorted(absent - slow):
+                raise BadInput(f"{name}: found no measurement of {signal}")
         sensed = np.array([values.get(state, math.nan) for state in own.states])
         exogenous = np.array([values.get(signal, math.nan) for signal in subsystem.keys.exogenous])
         return Sample(self._sample, sensed, exogenous)

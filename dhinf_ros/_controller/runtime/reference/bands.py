@@ -40,6 +40,7 @@ class Bands:
         # An output with an aim is led by that, so its edge need not be early.
         self._leads = np.where(edges.is_aimed, 0, self._lag)
         self._inside = _thresholds.WITHIN_NOISE * regime.scales.noise
+        self._predicts = not edges.is_aimed.all()
         self._is_aimed_beyond = np.zeros(len(edges.rows), dtype=bool)
         self._idle = np.full(len(edges.rows), np.inf)
         self.forget()
@@ -66,6 +67,10 @@ class Bands:
             inputs_before: Those of the subsystem and its neighbours in the sample before.
             acted: The subsystem's own in this sample.
         """
+        self._idle += 1
+        self._idle[self._rows[: len(plan.held_edges)][plan.held_edges]] = 0
+        if not self._predicts:
+            return
         model = self._edges.model
         state = state - plan.state[: len(state)]
         inputs = inputs_before - plan.before[: len(inputs_before)]
@@ -73,8 +78,6 @@ class Bands:
         self._load: Array = load if self._state is None else self._load + (load - self._load) / (1 + self._response / 2)
         self._state = state
         self._inputs = np.concatenate((acted - plan.inputs[: len(acted)], inputs[len(acted) :]))
-        self._idle += 1
-        self._idle[self._rows[: len(plan.held_edges)][plan.held_edges]] = 0
 
     def room(self, plan: Plan, x: Array) -> Array:
         """As `Bounds.edges`, for the subsystem's new states `x` (states,)."""

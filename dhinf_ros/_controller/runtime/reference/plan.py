@@ -146,16 +146,17 @@ class Plan:
         low, high = self._sides(bounds)
         low -= values
         high -= values
+        if low.max() <= 0 <= high.min():
+            self._relax()
+            return
+        program, is_shared = self._regime.horizon.program, self._regime.horizon.is_shared
         edges = slice(len(high) - len(bounds.edges), None)
-        is_shared = self._regime.horizon.is_shared
         needs_others = (self.held_edges & is_shared[: len(self.held_edges)]).any() or (high[edges][is_shared] < 0).any()
         if not needs_others:
             self._waive_deadlocks(low, high)
-        if low.max() <= 0 <= high.min():
-            self._correction = self._nothing
-            self.held_edges = self.held_edges[:0]
-            return
-        program = self._regime.horizon.program
+            if low.max() <= 0 <= high.min():
+                self._relax()
+                return
         unknowns = program.values.shape[1] if needs_others else program.own
         if unknowns not in self._solvers:
             self._solvers[unknowns] = LeastDistance(program.values[:, :unknowns])
@@ -166,6 +167,10 @@ class Plan:
         else:
             self.failures += 1
             del self._solvers[unknowns]
+
+    def _relax(self) -> None:
+        self._correction = self._nothing
+        self.held_edges = self.held_edges[:0]
 
     def _waive_deadlocks(self, low: Array, high: Array) -> None:
         """A neighbour's limit may slow a move, but not end it. Else two cold rooms would each wait for the other."""

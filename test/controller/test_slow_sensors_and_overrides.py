@@ -88,7 +88,13 @@ def test_the_loop_takes_over_from_manual_mode_with_no_bump():
 
     true = PLANT.run(rooms.law_of(runner, applied=lambda: acted), CALM, 1, manual)[0]
     # The room is 3 K too cold by then, so a loop that had wound up would jump to 1.
-    assert abs(history[300] - 0.3) < 0.06 and "heat is overridden" in said[200] and not said[-1]
+    assert (
+        abs(history[300] - 0.3) < 0.06
+        and np.abs(np.diff(history[299:315])).max() < 0.12
+        and "heat is overridden" in said[200]
+        and not said[-1]
+    )
+    assert not any("doubt" in one for one in said)
     assert not runner.alarm and true[:, 0].max() < rooms.TARGET + 0.8 and abs(true[-1, 0] - rooms.TARGET) < 0.1
 
 
@@ -96,3 +102,14 @@ def test_heaters_whose_supply_was_cut_overshoot_less_than_under_a_clamped_pi_on_
     found = [days.overshoots(plant, seed) for seed, plant in enumerate(days.CUT_PLANTS[:3])]
     for law in ("told", "untold, under warn"):
         assert np.mean([one[law] / one["PI"] for one in found]) < 0.8
+
+
+def test_a_load_that_came_in_manual_mode_makes_no_bump_if_the_operator_has_met_it():
+    runner, acted = rooms.resting_runner(controller(), rooms.network()), np.full(2, rooms.RESTING)
+
+    def manual(k, u):
+        acted[:] = [0.7 if 100 <= k < 160 else u[0], u[1]]
+        return acted - [0.2 * (k >= 100), 0]
+
+    true = PLANT.run(rooms.law_of(runner, applied=lambda: acted), CALM[:300], 1, manual)[0]
+    assert np.abs(true[160:] - rooms.TARGET).max() < 0.15

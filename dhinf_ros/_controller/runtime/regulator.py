@@ -1,5 +1,7 @@
 """One subsystem's controller in absolute values: Theta, set points, limits and switch-on, on a node or in a runner."""
 
+from itertools import compress
+
 import numpy as np
 
 from dhinf_ros import _thresholds
@@ -44,7 +46,7 @@ class Regulator:
         acts: Whether its commands move the plant. If not, as in a playback, it never doubts its model.
 
     Attributes:
-        wanted: Theta's u in this sample. Under an override its integrators were first moved to give `tracked`.
+        wanted: Theta's u in this sample. Under an override its integrators may first have been moved to give `tracked`.
         unmet: The `shortfall` that `Stepper.advance` gets in this sample.
     """
 
@@ -63,9 +65,10 @@ class Regulator:
 
         self.excitation = AddedExcitation()
         self._fade = Fade(self._meant, fade)
+        self._override = Override(model)
         inverse = Inverse(own.inputs, regime.maps, lambda: actuator.last) if regime.maps else None
         self.chain = CommandChain(
-            [self.detuner, self.excitation, self._fade, Handover(model), self.probe],
+            [self.detuner, self.excitation, self._fade, Handover(model), self.probe, self._override],
             actuator,
             inverse,
             self._headroom,
@@ -78,7 +81,6 @@ class Regulator:
         self._amended: Array | None = None
         self._recovery = Recovery(model)
         self.unmet: Array | None = None
-        self._override = Override(model)
         self._to_track: Array | None = None
         self.tracked = self._untracked = np.full(own.m, np.nan)
         self.estimator = Estimator(regime) if any(regime.periods.values()) else None
@@ -102,7 +104,8 @@ class Regulator:
         """What the user should know of the running loop."""
         held = self.planner.bands.recent if self.planner.bands else []
         found = [*self.watch.warnings, *(f"{state} is held in its band, at the cost of set points" for state in held)]
-        return found + [f"{name} is overridden, so the loop tracks what acts" for name in self._override.recent]
+        overridden = compress(self._own.inputs, self._override.is_recent)
+        return found + [f"{name} is overridden, so the loop tracks what acts" for name in overridden]
 
     def outputs(self, reading: Reading) -> Array:
         """What Theta measures in this sample, in absolute values."""
@@ -155,8 +158,9 @@ class Regulator:
             mean = np.where(is_overridden, applied, self._actuator.mean)
             self._actuator.assume(applied)
             self._actuator.mean = mean
-            self._to_track = np.where(is_overridden, self.acted(), np.nan)
-            self._fade.restart()
+            if self._override.has_settled and self.stepper.is_tracking:  # so that value is the one that the load needs
+                self._to_track = np.where(is_overridden, self.acted(), np.nan)
+            self._override.hold(is_overridden, self.acted())
 
     def measure(self, reading: Reading) -> None:
         """Begin a sample: update the reference, and give Theta the deviation from it."""
@@ -216,7 +220,11 @@ class Regulator:
         self.wanted = self.stepper.output()
         chain = self.chain
         command = chain.command(self.planner.u_offset + self.wanted)
-        self.unmet = self._recovery.unmet(chain.shortfall * self._has_no_stand_in() if chain.is_cut else None, self.y)
+        shortfall = chain.shortfall * self._has_no_stand_in() if chain.is_cut else None
+        if self._override.is_on:
+            overridden = self._override.is_recent * (self.planner.u_offset + self.wanted - self._meant())
+            shortfall = overridden if shortfall is None else np.where(overridden, overridden, shortfall)
+        self.unmet = self._recovery.unmet(shortfall, self.y)
         return command
 
     def settle(self) -> None:
@@ -269,8 +277,7 @@ class Regulator:
         self._override.pass_time()
         if self._ripple:
             self._ripple.advance(self.acted() - self._meant())
-        errors = 0 * self.y if self._override.is_on else self.y  # they are not the loop's doing then
-        doings = Doings(errors, self._mean, self._feedback, self._probed, is_commanded)
+        doings = Doings(self.y, self._mean, self._feedback, self._probed, is_commanded, self._override.is_on)
         watch.update(self._signals, reading.exogenous, doings)
         if planner.loads:
             planner.loads.learn(watch.load)

@@ -132,10 +132,6 @@ class Fade:
         """No last command is known."""
         self._passed = self._length
 
-    def restart(self) -> None:
-        """The next command is to be the last one again."""
-        self._passed = 0
-
     def apply(self, command: Array) -> tuple[Array, str]:
         """As `Stage.apply`."""
         if self._passed >= self._length:

@@ -28,6 +28,7 @@ class Doings(NamedTuple):
         meant: The inputs before this sample, with a relay's mean in place of its level, as (inputs,).
         feedback: Its share in those. `probe` is the probe's.
         is_commanded: Whether a plan or an excitation is moving the inputs, which may then jump.
+        is_overridden: Whether someone else has an input, so that the errors are not the loop's doing.
     """
 
     errors: Array
@@ -35,6 +36,7 @@ class Doings(NamedTuple):
     feedback: Array
     probe: Array
     is_commanded: bool
+    is_overridden: bool
 
 
 class Monitor:
@@ -130,7 +132,7 @@ class Monitor:
         history = self._history
         error = max(np.abs(doings.errors * self._is_weighted / self._model.now.scales.output_noise).tolist())
         history.add(residual, inputs, doings.meant, doings.feedback, doings.probe, error)
-        self._error += (error - self._error) / history.response
+        self._error = 0.0 if doings.is_overridden else self._error + (error - self._error) / history.response
         self._misfit += (float(residual.dot(residual)) / len(residual) - self._misfit) / history.response
         self._is_misfit = self._misfit > ((1 if self._is_misfit else 2) * _thresholds.MISFIT) ** 2
         self._has_moved |= doings.is_commanded

@@ -62,7 +62,7 @@ def feedforward_lines(network: Network, controller: NetworkController) -> list[s
 
 def _span(part: LocalController, place: int) -> float:
     """Of a state in the log, by which states of different units are compared."""
-    extent = part.noise_test and part.noise_test.extent
+    extent = part.noise_test.extent if part.noise_test else None
     return 1.0 if extent is None else float(np.ptp(extent[place])) or 1.0
 
 

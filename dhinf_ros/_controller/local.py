@@ -13,6 +13,7 @@ from dhinf_ros._controller.detuning import Caution
 from dhinf_ros._controller.outlook import Outlook
 from dhinf_ros._controller.proof.definite import Entries
 from dhinf_ros._controller.record import SolveRecord
+from dhinf_ros._controller.schedule import Knot, Schedule
 from dhinf_ros._identification.effects import Effect
 from dhinf_ros._identification.screening.restoring import logged_periods
 from dhinf_ros._identification.sets.consistency import ConsistencySet
@@ -160,6 +161,7 @@ class LocalController:
 
     A part whose gains were shaped has a `group`: the subsystems that share one inequality with it, itself included.
     The first of them holds the Lyapunov block on all their (xi, x), and the edges between them have no scale.
+    A part with a `schedule` has that one's proof in place of a Lyapunov block and multipliers of its own.
     """
 
     structures: dict[str, Structure]
@@ -179,6 +181,7 @@ class LocalController:
     outlook: Outlook | None = None
     caution: Caution | None = None
     effects: tuple[Effect, ...] | None = None
+    schedule: Schedule | None = None
 
     @cached_property
     def structure(self) -> Structure:
@@ -216,6 +219,24 @@ class LocalController:
     def proven_with(self) -> tuple[str, ...]:
         """Its group, or else itself alone."""
         return self.group or (self.structure.name,)
+
+    @cached_property
+    def at_knots(self) -> list["LocalController"]:
+        """The fixed controllers that its schedule has at its knots, with no proof. Others' models stay as they are."""
+        return list(map(self._at, self.schedule.knots if self.schedule else ()))
+
+    def _at(self, there: Knot) -> "LocalController":
+        nearby = self.nearby
+        return replace(
+            self,
+            thetas={(): there.theta},
+            models=there.models,
+            noise_test=there.noise_test,
+            tuned=self.tuned | {"response_time": there.response_time},
+            caution=there.caution,
+            nearby=nearby and replace(nearby, centers={**nearby.centers, self.structure.name: there.models.center}),
+            schedule=None,
+        )
 
     def periods(self, network: Network) -> dict[int, int]:
         """As `Subsystem.periods`. Where the network file states none, they are as the log shows."""

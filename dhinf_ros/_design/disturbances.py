@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.scales import scales_of
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._data.transitions import Log, transitions
@@ -19,6 +20,7 @@ def with_effects(
     parts: Mapping[str, LocalController],
     logs: Mapping[str, Log],
     kept: Mapping[str, LocalController],
+    loads: Mapping[str, Array],
 ) -> Steps[dict[str, LocalController]]:
     """The hosted `parts`, with the effects of their own exogenous signals, and of those that neighbours feed forward.
 
@@ -27,6 +29,7 @@ def with_effects(
     Args:
         logs: The screened data of the hosted subsystems that have new ones.
         kept: The former parts of the others.
+        loads: What a scheduled model leaves of each transition, with no exogenous signal.
     """
     fed = {name: [(name, one) for one in own.keys.feedforward] for name, own in network.subsystems.items()}
     shared = {name: logs[name].of(fed[name]).ravel() if name in logs else np.empty(0) for name in site.hosted}
@@ -49,6 +52,7 @@ def with_effects(
         if columns and part.premise.statistical and part.noise_test:
             data = transitions(network, log, name, part.structures)
             whitening = np.linalg.inv(part.noise_test.level)
-            effects = learned_effects(data, part.models.center, whitening, columns, scales_of(network, part).response)
+            left = loads[name] if loads else data.following - part.models.center @ data.Z
+            effects = learned_effects(data, left, whitening, columns, scales_of(network, part).response)
             parts[name] = replace(part, effects=tuple(effects))
     return parts

@@ -13,6 +13,7 @@ from dhinf_ros._design.change.circle import Widening
 from dhinf_ros._design.change.scope import ChangeScope, Previous, kept_structures
 from dhinf_ros._design.disturbances import with_effects
 from dhinf_ros._design.following import with_following
+from dhinf_ros._design.scheduling.design import scheduled_design, varying_subsystems
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import Candidates
 from dhinf_ros._design.search.room import with_verdict_on_room
@@ -70,6 +71,9 @@ def _first_design(designer: Designer, point_from_log: bool) -> Steps[Found[Certi
     context = designer.context
     network = designer.network
     yield from require_effect(context.site, network, designer.surveys)
+    varying = yield from varying_subsystems(designer)
+    if varying and (found := (yield from scheduled_design(designer, varying, point_from_log))):
+        return found
     yield from look_deeper(context.site, network, designer.surveys, context.announce)
     candidates = Candidates(context.site, network, designer.scope, designer.surveys, designer.request, point_from_log)
     is_open = network.keys.tuning == "auto" and "margin" not in network.keys.model_fields_set
@@ -117,9 +121,11 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
     )
     judged = network.names if network.estimated else suspects(network, certified.bottleneck)
     logs = {name: designer.surveys[name].data.log for name in judged if name in designer.surveys}
-    parts = yield from cross_validated(designer.context.site, network, parts, certified.claim, logs, scope.staying)
+    loads = found.candidate.loads
+    if not loads:
+        parts = yield from cross_validated(designer.context.site, network, parts, certified.claim, logs, scope.staying)
     logs = {name: survey.data.log for name, survey in designer.surveys.items()}
-    parts = yield from with_effects(designer.context.site, network, parts, logs, scope.staying)
+    parts = yield from with_effects(designer.context.site, network, parts, logs, scope.staying, loads)
     kept = [name for name in scope.staying if name not in certified.solved]
     parts = yield from with_cautions(designer.context.site, network, parts, certified.claim, kept)
     return NetworkController(certified.claim, parts, record)

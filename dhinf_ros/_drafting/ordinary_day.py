@@ -46,7 +46,7 @@ def helpful_signals(network: Network, log: Log, name: str) -> list[str]:
     Z, following = (rows - rows.mean(axis=1, keepdims=True) for rows in (Z, data.following))
     sizes = rms(Z) + 1e-300
     fit = LinearRegression(Z / sizes[:, None])
-    center = (fit.coefficients(following) / sizes)[:, : len(data.Z)]
+    left = data.following - (fit.coefficients(following) / sizes)[:, : len(data.Z)] @ data.Z
     whitening = np.diag(1 / (rms(fit.residuals(following)) + 1e-300))
     columns = dict(zip(exogenous, log.of(exogenous), strict=True))
-    return [one.signal for one in learned_effects(data, center, whitening, columns, _USUAL_RESPONSE) if one.share]
+    return [one.signal for one in learned_effects(data, left, whitening, columns, _USUAL_RESPONSE) if one.share]

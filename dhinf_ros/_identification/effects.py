@@ -61,12 +61,12 @@ def harm_pole(response: float) -> float:
 
 
 def learned_effects(
-    data: Transitions, center: Array, whitening: Array, columns: Mapping[Signal, Array], response: float
+    data: Transitions, left: Array, whitening: Array, columns: Mapping[Signal, Array], response: float
 ) -> list[Effect]:
     """The effect of each disturbance that moves. One that is logged twice counts under its first name.
 
     Args:
-        center: The fitted M.
+        left: What the model leaves of each transition, as (states, transitions).
         whitening: Turns a load into units of the noise, as (states, states).
         columns: Each disturbance's values (samples,), NaN where unknown.
         response: The loop's response time in samples.
@@ -83,7 +83,7 @@ def learned_effects(
         return all_pole(np.array([1, -harm_pole(_SLOW * response)]), np.diff(rows, prepend=0))
 
     Z = prepared(np.vstack([_answers(values, pieces)[:, data.rows] for values in moving.values()]))
-    loads = prepared(whitening @ (data.following - center @ data.Z))
+    loads = prepared(whitening @ left)
     sizes = rms(Z) + 1e-300
     Z /= sizes[:, None]
     size = float(rms(loads.ravel())) + 1e-300

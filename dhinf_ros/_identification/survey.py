@@ -11,6 +11,7 @@ from dhinf_ros._data.neighborhood import NeighborhoodLog, neighborhood_log
 from dhinf_ros._data.transitions import Transitions, centred, transitions
 from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import UNSUPPORTED, for_each, listing
+from dhinf_ros._identification.scheduling.variation import axis_over, scheduling_values
 from dhinf_ros._identification.screening.screen import Screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.regression import Unexcited
@@ -25,10 +26,12 @@ from dhinf_ros._identification.structure.inputs import (
 )
 from dhinf_ros._identification.structure.memories import Option, memory_options, own_bank
 from dhinf_ros._identification.structure.refutation import Leftover, leftovers
-from dhinf_ros._identification.structure.richer import RicherModel, richer_models
+from dhinf_ros._identification.structure.richer import RicherModel, richer_models, richer_over_range
 from dhinf_ros._network.memory import Bank, Memory
 from dhinf_ros._network.model import Network, Structure
 
+_PARTS = 7  # knots of a range, at each of which a fixed controller must be stable
+_SUMMING = 0.95
 NO_EFFECT = (
     "no input moves any output in this log. Check that the commands reach the actuators and that the right columns "
     "or topics are named, or else excite more strongly"
@@ -160,7 +163,7 @@ def look_deeper(
             survey.own_bank = own_bank(name, settled, best)
         if subsystems[name].noise.estimated or network.is_tuned:
             bank = survey.own_bank or (best.bank if survey.remembers else Bank())
-            _fit_richer_models(survey, bank, {member: best.delays[member] for member in members})
+            _fit_richer_models(network, survey, bank, {member: best.delays[member] for member in members})
             for log in survey.data.rivals:
                 around = without_drift(neighborhood_log(network, log, name), survey.around.drift)
                 survey.rivals += richer_models(around, bank, {one: best.delays[one] for one in members})
@@ -194,21 +197,25 @@ def _require_own_inputs(survey: Survey, name: str) -> None:
         )
 
 
-def _fit_richer_models(survey: Survey, bank: Bank, delays: Mapping[str, int]) -> None:
-    """The rivals are fits to each half of the log, and to each part in which the plant was found to differ."""
+def _fit_richer_models(network: Network, survey: Survey, bank: Bank, delays: Mapping[str, int]) -> None:
+    """The rivals are fits to each half of the log, to each part in which the plant differs, and over its range."""
     around = survey.around
     samples = np.arange(around.values.shape[1])
     middle = around.rows[len(around.rows) // 2] if len(around.rows) else 0
     parts = [samples < middle, samples >= middle]
-    if (found := survey.data.nonlinearity) and found.signal in around.signals:
+    if (found := survey.data.nonlinearity) and found.of_change and found.signal in around.signals:
         (level,), _ = centred(survey.data.log.of([found.signal]))
-        level = np.abs(np.diff(level, prepend=0)) if found.of_change else level
+        level = np.abs(np.diff(level, prepend=0))
         low, high = np.quantile(level[around.rows], [1 / 3, 2 / 3])
         parts += [level <= low, level >= high]
     if stretch := survey.data.stretch:
         within = (stretch[0] <= samples) & (samples <= stretch[1])
         parts += [within, ~within]
     survey.richer, *survey.rivals = richer_models(around, bank, delays, parts)
+    if variation := survey.data.variation:
+        values = scheduling_values(network, survey.data.log, variation.signal)
+        places = axis_over(values, variation.signal, _PARTS).places(values)
+        survey.rivals += richer_over_range(around, bank, delays, places, _PARTS, _SUMMING, _PARTS)
 
 
 def _pooled_options(

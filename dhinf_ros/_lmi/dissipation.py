@@ -45,6 +45,7 @@ class GroupLoop:
         uncertainties: The form |H p|^2 - |d|^2 of each uncertainty.
         unheard: The form of the squares of its own entries that are `unused`, summed over the edges.
         fallback: The same loop while its messages are lost, if that must be covered too.
+        elsewhere: The same group at other places of its range. Each has its own P and multipliers, but the same scales.
     """
 
     name: str
@@ -57,6 +58,11 @@ class GroupLoop:
     edges: tuple[OuterEdge, ...] = ()
     unheard: Array | float = 0.0
     fallback: "GroupLoop | None" = None
+    elsewhere: tuple["GroupLoop", ...] = ()
+
+    @property
+    def places(self) -> list["GroupLoop"]:
+        return [self, *self.elsewhere]
 
     @property
     def cases(self) -> list["GroupLoop"]:
@@ -71,12 +77,14 @@ class GroupLoop:
     def shape(self) -> Hashable:
         """As `Data.shape`."""
         edges = tuple((edge.sign, edge.signal.shape) for edge in self.edges)
-        return self.next_state.shape, len(self.uncertainties), edges, len(self.cases)
+        return self.next_state.shape, len(self.uncertainties), edges, len(self.cases), len(self.elsewhere)
 
 
-def _supplied(loop: GroupLoop, v: Values) -> Array:
+def _supplied(loop: GroupLoop, v: Values, place: int = 0) -> Array:
     """What the disturbance and the uncertainties bring, less z."""
-    uncertainties = sum(v["lambda", k] * form for k, form in enumerate(loop.uncertainties))
+    uncertainties = sum(
+        v["lambda", k] * form for k, form in enumerate(loop.uncertainties, place * len(loop.uncertainties))
+    )
     return np.asarray(v["g"] * loop.disturbance - loop.performance - uncertainties)
 
 
@@ -84,11 +92,12 @@ class WithStorage:
     """Each group has its own P and multipliers, and shares a scale with each outer neighbour's group."""
 
     def variables(self, plant: GroupLoop) -> dict[Hashable, Variable]:
-        own = plant.number, -1
+        places = range(len(plant.places))
+        multipliers = range(len(plant.uncertainties) * len(places))
         return {
             "g": Variable(_G, (-1, -1), plant.nodes, 1, cost=1 / plant.nodes),
-            "P": Variable(_STORAGE, own, 1, len(plant.next_state)),
-            **{("lambda", k): Variable(_MULTIPLIERS, (plant.number, k), 1, 1) for k in range(len(plant.uncertainties))},
+            **{("P", k): Variable(_STORAGE, (plant.number, -1 - k), 1, len(plant.next_state)) for k in places},
+            **{("lambda", k): Variable(_MULTIPLIERS, (plant.number, k), 1, 1) for k in multipliers},
             **{("S", j): Variable(_SCALE, edge.ends, 2, len(edge.signal)) for j, edge in enumerate(plant.edges)},
         }
 
@@ -98,11 +107,14 @@ class WithStorage:
             return [v["g"]]
         present = np.eye(states, plant.next_state.shape[-1])
         inequalities = []
-        for case in plant.cases:
-            change = tr(case.next_state) @ v["P"] @ case.next_state - present.T @ v["P"] @ present
-            supply = sum(edge.sign * tr(edge.signal) @ v["S", j] @ edge.signal for j, edge in enumerate(case.edges))
-            inequalities.append(_supplied(case, v) - change - supply)
-        return [*inequalities, v["P"] - _LEAST_STORAGE * np.eye(states)]
+        for place, loop in enumerate(plant.places):
+            P = v["P", place]
+            for case in loop.cases:
+                change = tr(case.next_state) @ P @ case.next_state - present.T @ P @ present
+                supply = sum(one.sign * tr(one.signal) @ v["S", j] @ one.signal for j, one in enumerate(case.edges))
+                inequalities.append(_supplied(case, v, place) - change - supply)
+            inequalities.append(P - _LEAST_STORAGE * np.eye(states))
+        return inequalities
 
 
 class AtFrequencies:

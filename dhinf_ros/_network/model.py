@@ -17,6 +17,7 @@ from dhinf_ros._network.holding import held_inputs
 from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.schema import CHANGE, NetworkKeys, Noise, Ranges, Source, SubsystemKeys
+from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.vehicles import KINDS
 from dhinf_ros._network.vehicles.vehicle import Vehicle
 
@@ -426,6 +427,11 @@ class Network:
         return Network(self.keys, {name: own.sensed for name, own in self.subsystems.items()})
 
     @cached_property
+    def numbers(self) -> dict[str, int]:
+        """Each subsystem's place in the file."""
+        return {name: number for number, name in enumerate(self.subsystems)}
+
+    @cached_property
     def tree(self) -> Tree:
         """The spanning tree that every node derives from its graph."""
         return spanning_tree(self.graph)
@@ -434,6 +440,21 @@ class Network:
     def routes(self) -> Routes:
         """A measured disturbance may need an answer from far away, as from every gate upstream in a canal."""
         return Routes(self.graph, [name for name, own in self.subsystems.items() if own.keys.feedforward])
+
+    def scheduling_signals(self, name: str) -> list[Signal]:
+        """Those that a subsystem's `schedule` names: its own by their names, and a neighbour's outputs as other/output.
+
+        Raises `BadInput` for any other.
+        """
+        stated = self.subsystems[name].keys.schedule
+        allowed = {
+            f"{other}/{one}": (other, one) for other in self.graph[name] for one in self.structures[other].states
+        }
+        allowed |= {key: (name, one) for one in self.subsystems[name].signals for key in (f"{name}/{one}", one)}
+        names = [] if stated in ("auto", "none") else [stated] if isinstance(stated, str) else stated
+        for one in set(names) - allowed.keys():
+            raise BadInput(f"subsystems.{name}.schedule: {unknown('signal', one, ['auto', 'none', *allowed])}")
+        return [allowed[one] for one in names]
 
     @cached_property
     def has_followers(self) -> bool:

@@ -243,6 +243,7 @@ class SubsystemKeys(Section):
     limits: Ranges = Field(default_factory=dict)
     keep_within: Ranges = Field(default_factory=dict)
     rate_limits: dict[str, PositiveFloat] = Field(default_factory=dict)
+    schedule: str | Annotated[list[str], Field(min_length=1)] = "auto"
     switching: dict[str, Switching] = Field(default_factory=dict)
     update_every: dict[str, Pace] = Field(default_factory=dict)
     applied: dict[str, Source] = Field(default_factory=dict)

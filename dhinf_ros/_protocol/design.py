@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dhinf_ros._controller.compiled.regime import regime_of
+from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.file.entries import ClaimEntry, PartEntry, StructureEntry
 from dhinf_ros._controller.file.reading import claim_from, former_share, part_from, structure_from
 from dhinf_ros._controller.file.writing import claim_document, part_document, structure_document
@@ -121,5 +121,5 @@ def check_together(site: Site, network: Network, design: NodeDesign, plans: bool
             raise NoCertificate(f"{other} holds a different scale or gamma for their edge")
     keys = network.subsystems[name].keys
     if keys.set_point or keys.feedforward or plans:
-        regime_of(network, part).complete()  # here, so that it delays no sample later
+        ActiveModel(network, part).complete()  # here, so that it delays no sample later
     yield from site.barrier()

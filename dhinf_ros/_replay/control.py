@@ -12,6 +12,7 @@ from dhinf_ros._logs.bags.recording import Rows
 from dhinf_ros._protocol.control.drive import WARMING_SAMPLES, unbroken_history
 from dhinf_ros._replay.recorded_run import RecordedRun
 
+_EXTRAS = ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash", "#level", "#tracked/", "#place")
 SAME = 1e-5
 """Relative differences below this come from the order of sums."""
 
@@ -56,9 +57,8 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
     steppers = {name: Stepper(model) for name, model in models.items()}
     neighbors = {name: np.array(part.structure.neighbors, dtype=object) for name, part in parts.items()}
     at = {name: {k: row for row, k in enumerate(rows.sample.tolist())} for name, rows in spell.items()}
-    y, wanted, cut, missing, offsets, recalls, leashes, levels, tracked = (
-        {name: rows.extra(key) for name, rows in spell.items()}
-        for key in ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash", "#level", "#tracked/")
+    y, wanted, cut, missing, offsets, recalls, leashes, levels, tracked, places = (
+        {name: rows.extra(key) for name, rows in spell.items()} for key in _EXTRAS
     )
     # A run of format 1 records no offset, as it was the operating point.
     planned = any(offset.shape[1] for offset in offsets.values())
@@ -83,6 +83,8 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
         present = {name: steppers[name] for name in rows}
         for name, row in rows.items():
             steppers[name].leash = leashes[name][row].min(initial=np.inf)
+            if models[name].schedule:
+                models[name].move_to(places[name][row].item())
             if recalls[name][row].any():
                 steppers[name].recall()
         measured = {name: y[name][row] for name, row in rows.items()}

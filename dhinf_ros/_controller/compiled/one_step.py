@@ -79,14 +79,12 @@ class OneStep:
 
     Attributes:
         prediction: As (states, v).
-        unfed: The same in units of the noise, and without the exogenous signals.
         of_neighbors: How far a unit of each neighbour's input moves them, as (states, neighbours' inputs).
         whitening: Turns an error of the prediction into units of the noise, as (states, states).
         pulse: What a pulse in each of its own inputs adds to the whitened prediction, as (samples, states, inputs).
     """
 
     prediction: Array
-    unfed: Array
     of_neighbors: Array
     whitening: Array
     pulse: Array
@@ -107,7 +105,6 @@ def one_step_of(part: LocalController, filters: Filters, travels: bool) -> OneSt
     whitening = np.linalg.inv(test.level)
     return OneStep(
         prediction=prediction,
-        unfed=whitening @ prediction * (np.arange(len(one)) < filters.state.stop + len(filters.u)),
         of_neighbors=np.abs(prediction[:, filters.u[own.m :]]),
         whitening=whitening,
         pulse=whitening @ prediction @ _after_pulse(own, filters),

@@ -1,5 +1,6 @@
 """The one interface to the model, the gain and the operating point that hold now."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from dhinf_ros._controller.detuning import Caution, delay_unit_for, unjudged
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, model_of_parts
 from dhinf_ros._controller.loops.margins import caution_for
+from dhinf_ros._controller.schedule import between
 from dhinf_ros._controller.spare_inputs import StandIns
 from dhinf_ros._network.model import Network
 
@@ -166,7 +168,52 @@ class ActiveModel:
     """Whatever needs the model, the gain or the operating point in a step asks `now`, and keeps no copy.
 
     So `now` may be set to another regime between two samples. That must have the same members, memories and messages.
+    Under a `schedule` it is that of the nearest knot, while the gain and the prediction follow the `place` smoothly.
     """
 
     def __init__(self, network: Network, part: LocalController) -> None:
         self.now = regime_of(network, part)
+        self.schedule = part.schedule if part.schedule and part.schedule.axis else None
+        self.place = self.schedule.place if self.schedule else 0.0
+        self._knots = [regime_of(network, one) for one in part.at_knots] if self.schedule else []
+        self._own_inputs = part.regressor.u[part.structure.name]
+        self._gain: Array | None = None
+
+    @property
+    def longest_response(self) -> float:
+        """In samples, anywhere in the range."""
+        return max(one.scales.response for one in (self.now, *self._knots))
+
+    def complete(self) -> None:
+        """As `Regime.complete`, for all."""
+        for regime in (self.now, *self._knots):
+            regime.complete()
+
+    def move_to(self, place: float) -> None:
+        """Only under a schedule."""
+        self.place = place
+        self.now = self._knots[round(place)]
+        self._gain = self._between(lambda regime: regime.gains.without(set()))
+
+    def gain(self, missing: set[str]) -> Array:
+        """As `Gains.without`."""
+        return self.now.gains.without(missing) if self._gain is None else self._gain
+
+    def prediction(self) -> Array:
+        """As `OneStep.prediction`, for a model that has one."""
+        return _prediction(self.now) if self._gain is None else self._between(_prediction)
+
+    def logged_input(self) -> Array:
+        """Under a schedule, the mean of the subsystem's inputs (inputs,) at this place in the log."""
+        return self._between(lambda regime: regime.noise_test.origin if regime.noise_test else np.empty(0))[
+            self._own_inputs
+        ]
+
+    def _between(self, array_of: Callable[[Regime], Array]) -> Array:
+        first = min(int(self.place), len(self._knots) - 2)
+        return between(array_of(self._knots[first]), array_of(self._knots[first + 1]), self.place - first)
+
+
+def _prediction(regime: Regime) -> Array:
+    assert regime.one_step is not None
+    return regime.one_step.prediction

@@ -11,6 +11,7 @@ from dhinf_ros._identification.screening.record import Screening
 from dhinf_ros._identification.sets.premise import Basis
 from dhinf_ros._network.drift import Notch
 from dhinf_ros._network.memory import MAX_DELAY
+from dhinf_ros._network.schedule import Axis
 from dhinf_ros._network.validation import Stored
 
 Number = Annotated[float, Field(strict=True)]
@@ -54,6 +55,29 @@ class NoiseTestEntry(Stored):
     longest_repeat: list[int] | None = None
     allowance: Annotated[Number, Field(ge=0)] = 0.0
     extent: Matrix | None = None
+
+
+class KnotEntry(Stored):
+    theta: Matrix
+    models: SetEntry
+    further: Matrix
+    origin: Vector
+    level: Matrix
+    response_time: Annotated[Number, Field(gt=0)]
+    samples: Whole
+    caution: Caution | None = None
+
+
+class ScheduleEntry(Stored):
+    axis: Axis | None
+    knots: Annotated[list[KnotEntry], Field(min_length=2)]
+    place: Annotated[Number, Field(ge=0)]
+    summing: Annotated[Number, Field(ge=0, lt=1)]
+    places: Annotated[Vector, Field(min_length=2)]
+    storages: list[Matrix]
+    multipliers: Vector
+    growth: Number
+    rate: Number
 
 
 class FallbackEntry(Stored):
@@ -116,6 +140,7 @@ class PartEntry(StructureEntry):
     outlook: Outlook | None = None
     caution: Caution | None = None
     effects: tuple[Effect, ...] | None = None
+    schedule: ScheduleEntry | None = None
 
 
 class ClaimEntry(Stored):

@@ -20,6 +20,7 @@ from dhinf_ros._controller.file.entries import (
     MemoryEntry,
     NoiseTestEntry,
     PartEntry,
+    ScheduleEntry,
     SetEntry,
     StructureEntry,
     WeightingEntry,
@@ -28,6 +29,7 @@ from dhinf_ros._controller.file.writing import FORMAT, digest_of
 from dhinf_ros._controller.local import Claim, LocalController, NetworkController, Proof
 from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._controller.record import SolveRecord
+from dhinf_ros._controller.schedule import Knot, RangeProof, Schedule
 from dhinf_ros._errors import BadInput, NoCertificate, within
 from dhinf_ros._files import read_text
 from dhinf_ros._identification.sets.consistency import ConsistencySet
@@ -37,6 +39,7 @@ from dhinf_ros._network.memory import MAX_ORDER, NO_MEMORY, Bank, Memory
 from dhinf_ros._network.model import Leader, Structure
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.regressor import Regressor
+from dhinf_ros._network.schedule import Axis
 from dhinf_ros._network.validation import matrix, validated
 
 _MAX_BYTES = 1 << 30
@@ -208,7 +211,35 @@ def part_from(
         caution=entry.caution,
         effects=entry.effects,
     )
+    if entry.schedule:
+        with within("schedule: "):
+            part = replace(part, schedule=_schedule_from(entry.schedule, part))
     return part if premise.basis else replace(part, premise=recovered_premise(part, share))
+
+
+def _schedule_from(entry: ScheduleEntry, part: LocalController) -> Schedule:
+    n, test, axis = part.structure.n, part.noise_test, entry.axis
+    if test is None or entry.place > len(entry.knots) - 1 or (axis and len(axis.knots) != len(entry.knots)):
+        raise BadInput("expected a noise test, and a place and an axis that suit its knots")
+    if axis and (axis.subsystem not in part.structures or not _is_known(axis, part)):
+        raise BadInput(f"axis: found {axis.subsystem}/{axis.signal}, expected a signal that the subsystem knows")
+    knots = []
+    for knot in entry.knots:
+        models = _set_from(knot.models, n, part.regressor.size)
+        further = matrix(knot.further, "further", n, len(test.origin) + 1 - len(models.H))
+        origin = _vector(knot.origin, "origin", len(test.origin))
+        own = test.for_center(models, np.hstack([models.center, further]), origin, _square(knot.level, "level", n))
+        theta = matrix(knot.theta, "theta", *part.theta.shape)
+        knots.append(Knot(theta, models, own, knot.response_time, knot.samples, knot.caution))
+    storages = np.array([_square(one, "storages", len(entry.storages[0])) for one in entry.storages])
+    multipliers = _vector(entry.multipliers, "multipliers", len(entry.places))
+    proof = RangeProof(np.array(entry.places), storages, multipliers, entry.growth, entry.rate)
+    return Schedule(axis, tuple(knots), entry.place, entry.summing, proof)
+
+
+def _is_known(axis: Axis, part: LocalController) -> bool:
+    owner = part.structures[axis.subsystem]
+    return axis.signal in owner.states + (owner.inputs + part.exogenous if owner is part.structure else ())
 
 
 def _noise_test_from(entry: NoiseTestEntry, models: ConsistencySet, signals: int) -> NoiseTest:

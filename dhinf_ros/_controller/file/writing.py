@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._controller.local import Claim, LocalController, NetworkController
+from dhinf_ros._controller.schedule import Schedule
 from dhinf_ros._files import write_text
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.noise_test import NoiseTest
@@ -17,7 +18,7 @@ from dhinf_ros._network.model import Structure
 
 Document = dict[str, Any]
 
-FORMAT = 3
+FORMAT = 4
 
 
 def write_controller(controller: NetworkController, path: Path) -> None:
@@ -81,6 +82,31 @@ def part_document(part: LocalController) -> Document:
         **_given(outlook=part.outlook and part.outlook.model_dump(exclude_none=True)),
         **_given(caution=part.caution and part.caution.model_dump()),
         **({} if part.effects is None else {"effects": [one.model_dump() for one in part.effects]}),
+        **_given(schedule=part.schedule and _schedule_document(part.schedule)),
+    }
+
+
+def _schedule_document(schedule: Schedule) -> Document:
+    knots = [
+        {
+            "theta": knot.theta.tolist(),
+            "models": _plain(knot.models),
+            "further": knot.noise_test.models.center[:, len(knot.models.H) :].tolist(),
+            "origin": knot.noise_test.origin.tolist(),
+            "level": knot.noise_test.level.tolist(),
+            "response_time": knot.response_time,
+            "samples": knot.samples,
+            **_given(caution=knot.caution and knot.caution.model_dump()),
+        }
+        for knot in schedule.knots
+    ]
+    axis = schedule.axis and schedule.axis.model_dump()
+    return {
+        "axis": axis,
+        "knots": knots,
+        "place": schedule.place,
+        "summing": schedule.summing,
+        **_plain(schedule.proof),
     }
 
 

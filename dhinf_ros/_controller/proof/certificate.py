@@ -16,28 +16,18 @@ With the LMIs it shares only the description of the plant: the regressor, the kn
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from itertools import islice
-from typing import NamedTuple
+from itertools import chain, islice
 
 import numpy as np
 
 from dhinf_ros._arrays import Array, selectors, spans
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._controller.proof.definite import Entries, Terms, clearance, positive_clearance
+from dhinf_ros._controller.proof.over_range import Case, flaw_of_schedules, range_clearance
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import NoCertificate, listing
 from dhinf_ros._identification.sets.consistency import actuator_errors
 from dhinf_ros._network.model import Structure
-
-_Block = tuple[Array, Array, float, float]
-"""R, H, the bound on |d| / |H p|, and the multiplier."""
-
-
-class _Inequality(NamedTuple):
-    part: LocalController
-    theta: Array
-    blocks: list[_Block]
-
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -60,26 +50,49 @@ def check_groups(parts: Mapping[str, LocalController], names: Iterable[str], cla
 
 def _check_group(parts: list[LocalController], claim: Claim) -> float:
     for part in parts:
-        if flaw := _flaw_of_claim(part, claim) or _flaw_of_theta(part, claim) or _flaw_of_member(part, parts, claim):
+        if (
+            flaw := _flaw_of_claim(part, claim)
+            or (not part.schedule and _flaw_of_theta(part, claim))
+            or _flaw_of_member(part, parts, claim)
+        ):
             raise NoCertificate(f"{part.structure.name}: {flaw}")
     names = listing(part.structure.name for part in parts)
+    if any(part.schedule for part in parts):
+        return _check_range(parts, claim, names)
     least = np.inf
     for bound, gamma in claim.bounds.items():
         storage = parts[0].proofs[bound].storage
         if len(storage) != sum(part.order + part.structure.n for part in parts) or not positive_clearance(storage) > 1:
             raise NoCertificate(f"{names}: the Lyapunov block is not positive definite")
         for cases in zip(*(_cases(part, claim, bound) for part in parts), strict=True):
-            depth = sum(
-                2 * theta.shape[1]
-                + part.regressor.size
-                + 4 * part.structure.n
-                + sum(R.shape[1] for R, *_ in blocks[1:])
-                for part, theta, blocks in cases
-            )
-            least = min(least, found := clearance(partial(_inequality, cases, bound, gamma, claim), depth))
+            least = min(least, found := clearance(partial(_inequality, cases, bound, gamma, claim), _depth(cases)))
             if not found > 1:
                 raise NoCertificate(f"{names}: the closed-loop inequality does not hold for {bound} = {gamma:g}")
     return float(least)
+
+
+def _depth(cases: Iterable[Case]) -> int:
+    """The most terms of a sum in a group's inequality."""
+    return sum(
+        2 * theta.shape[1] + part.regressor.size + 4 * part.structure.n + sum(R.shape[1] for R, *_ in blocks[1:])
+        for part, theta, blocks in cases
+    )
+
+
+def _check_range(parts: list[LocalController], claim: Claim, names: str) -> float:
+    if (claim.method, claim.objective, list(claim.bounds)) != ("static", "hinf", ["gamma"]):
+        raise NoCertificate(f"{names}: a schedule's certificate covers only the static method's gamma")
+    knots = (knot for part in parts for knot in part.at_knots)
+    flaws = chain([flaw_of_schedules(parts)], (_flaw_of_theta(part, claim) for part in knots))
+    if flaw := next(filter(None, flaws), ""):
+        raise NoCertificate(f"{names}: {flaw}")
+    depth = _depth((part, part.theta, [(part.models.R, part.models.H, 1.0, 1.0)] * 2) for part in parts)
+    found = range_clearance(parts, lambda cases, of: _inequality(cases, "gamma", claim.gamma, claim, of), depth)
+    if not found > 1:
+        raise NoCertificate(
+            f"{names}: the closed-loop inequality does not hold over the range for gamma = {claim.gamma:g}"
+        )
+    return found
 
 
 def check_sums(site: Site, parts: Iterable[LocalController], claim: Claim) -> Steps[None]:
@@ -93,7 +106,7 @@ def check_sums(site: Site, parts: Iterable[LocalController], claim: Claim) -> St
             raise NoCertificate(f"the Lyapunov blocks do not prove {bound} = {gamma:g}")
 
 
-def _cases(part: LocalController, claim: Claim, bound: str) -> list[_Inequality]:
+def _cases(part: LocalController, claim: Claim, bound: str) -> list[Case]:
     """Each Theta that a bound covers, with its uncertainties."""
     thetas = list(part.thetas.values()) if bound == "gamma_lossy" else [part.theta]
     blocks = [(part.models.R, part.models.H, 1.0)]
@@ -102,10 +115,10 @@ def _cases(part: LocalController, claim: Claim, bound: str) -> list[_Inequality]
     if len(part.proofs[bound].multipliers) != len(thetas) * len(blocks):
         raise NoCertificate(f"{part.structure.name}: the proof of {bound} is incomplete")
     multipliers = iter(part.proofs[bound].multipliers)
-    return [_Inequality(part, theta, [(*block, next(multipliers)) for block in blocks]) for theta in thetas]
+    return [(part, theta, [(*block, next(multipliers)) for block in blocks]) for theta in thetas]
 
 
-def _inequality(cases: Sequence[_Inequality], bound: str, gamma: float, claim: Claim, of: Entries) -> Terms:
+def _inequality(cases: Sequence[Case], bound: str, gamma: float, claim: Claim, of: Entries) -> Terms:
     """Of a group, with one case for each member."""
     messaging = claim.messaging
     inner = {part.structure.name: part.structure for part, *_ in cases}
@@ -170,7 +183,7 @@ def _inequality(cases: Sequence[_Inequality], bound: str, gamma: float, claim: C
                 terms.append(
                     (np.concatenate(ours + theirs), scale) if name < other else (np.concatenate(theirs + ours), -scale)
                 )
-    storage = cases[0].part.proofs[bound].storage
+    storage = cases[0][0].proofs[bound].storage
     present = [rows for name in inner for rows in (xi[name], x[name])]
     return [(np.concatenate(following), storage), (np.concatenate(present), -storage), *terms]
 

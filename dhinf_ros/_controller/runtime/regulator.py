@@ -10,6 +10,7 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.detuner import Detuner
 from dhinf_ros._controller.runtime.handover import Handover
 from dhinf_ros._controller.runtime.inverse import Inverse
+from dhinf_ros._controller.runtime.locator import Locator
 from dhinf_ros._controller.runtime.messages import Layout, NeighborMessage, Signals
 from dhinf_ros._controller.runtime.override import Override
 from dhinf_ros._controller.runtime.recovery import Recovery
@@ -85,6 +86,7 @@ class Regulator:
         self.tracked = self._untracked = np.full(own.m, np.nan)
         self.estimator = Estimator(regime) if any(regime.periods.values()) else None
         self._ripple = Ripple(regime) if actuator.has_relays else None
+        self._locator = Locator(model, model.schedule.axis) if model.schedule and model.schedule.axis else None
         self._has_looked = self.has_recalled = False
 
     def acted(self) -> Array:
@@ -128,6 +130,10 @@ class Regulator:
         regime, planner = self.model.now, self.planner
         self.outputs(reading)
         planner.settle_at(reading.y, reading.exogenous, heard)
+        if self._locator:  # one model's point of rest does not hold over the whole range
+            self._locator.follow({self._own.name: Signals(self._meant(), reading.x, True)}, reading.exogenous)
+            planner.follow_model()
+            planner.rest_on(reading.y, self.model.logged_input())
         self.chain.aimed = planner.u_offset
         integrates = any(member.integrators for member in regime.members.values())
         if past is None or not len(past):
@@ -212,6 +218,7 @@ class Regulator:
 
     def command(self) -> Array:
         """The command (inputs,), with the messages that have arrived."""
+        self._locate()
         self.tracked = self._untracked
         if self._to_track is not None:
             self.tracked = self._to_track - self.planner.u_offset
@@ -236,6 +243,7 @@ class Regulator:
 
     def shadow(self, applied: Array) -> None:
         """End a sample in which another controller gave this input."""
+        self._locate()
         self.chain.aimed = self.chain.acting(applied)
         self.stepper.shadow(self.chain.aimed - self.offset())
         self._end_sample(self.chain.aimed)
@@ -245,6 +253,10 @@ class Regulator:
         """After `shadow`: the next command is this regulator's first. Return xi."""
         self.planner.is_paused = True
         return self.stepper.state.copy()
+
+    def _locate(self) -> None:
+        if self._locator:
+            self._locator.follow(self._signals, self._reading.exogenous)
 
     def _is_still(self, y: Array, u: Array) -> bool:
         """Whether past outputs (samples, outputs) and inputs (samples, inputs) show a plant at rest."""

@@ -54,7 +54,7 @@ class Runner:
         self._started = False
         self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
         for model in self._all.models.values():
-            model.now.complete()
+            model.complete()
         self._goals = {name: Goal(own) for name, own in network.subsystems.items()}
         self._senses = {name: Senses(network, name, one) for name, one in self._all.actuators.items()}
 

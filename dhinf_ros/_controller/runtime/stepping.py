@@ -41,6 +41,8 @@ class Stepper:
         self._winding = {other: np.zeros(push.shape[1]) for other, push in gains.pushes.items() if other != own.name}
         self._told: dict[str, Array] = {}
         self._was_cut = False
+        self._bias = np.zeros(own.m)
+        self._before: Array | None = None
         appended = len(own.integrators) if model.now.is_grouped else 0
         self.sizes = {other: span.stop - span.start + appended for other, span in gains.heard.items()}
         self.missing = set(own.neighbors)
@@ -101,8 +103,19 @@ class Stepper:
 
     def output(self) -> Array:
         """Theta's u (inputs,), which is a deviation from the planned input."""
-        self._result = self._model.now.gains.without(self.missing).dot(self._vector)
+        gain = self._model.gain(self.missing)
+        self._result = gain.dot(self._vector)
+        if self._model.schedule:
+            self._run_on_increments(gain[len(self.state) :])
         return self._result[len(self.state) :]
+
+    def _run_on_increments(self, gain: Array) -> None:
+        """What a change of the `gain` (inputs, v) would add for the sample before is taken off again."""
+        if self._before is not None:
+            self._bias = self._bias + (self._gain - gain).dot(self._before)
+        self._gain: Array = gain
+        self._result[len(self.state) :] += self._bias
+        self._result[self._model.now.gains.known] += self._own.known.Bu.dot(self._bias)
 
     def warm(self, y: Array, u: Array) -> None:
         """Start the filters from past deviations, as if they had been at the first for ever.
@@ -151,12 +164,14 @@ class Stepper:
             is_winding = direction * (state[gains.integrators] - before) > 0
             state[gains.integrators] = np.where(is_winding, before, state[gains.integrators])
         self._told.clear()
+        self._before = self._vector.copy() if self._model.schedule else None
         self.state = state
 
     def shadow(self, applied: Array) -> None:
         """In place of `output` and `advance`: the filters take this input, and the integrators move to give it too."""
         error = applied - self.output()
         self.advance(applied)
+        self._before = None  # so that xi is all of its state when it takes over
         self.state[self._model.now.gains.integrators] += _CORRECTION * self._integrals_for(error)
 
     def track(self, wanted: Array) -> None:
@@ -170,8 +185,7 @@ class Stepper:
         self._vector[integrators] = self.state[integrators]
 
     def _integrals_for(self, change: Array) -> Array:
-        gains = self._model.now.gains
-        pushes = gains.without(set())[len(self.state) :, gains.integrators]
+        pushes = self._model.gain(set())[len(self.state) :, self._model.now.gains.integrators]
         return np.linalg.lstsq(pushes, change, rcond=1e-6)[0] if pushes.size else np.zeros(pushes.shape[1])
 
 

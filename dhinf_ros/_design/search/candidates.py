@@ -96,6 +96,7 @@ class Candidate:
         share: That of the statistical sets' radius.
         room: The strength of the price on the commands' moves, where a design lacked room for one sample without it.
         tuning: What was chosen for it, once it has been tuned. The `structures` then have those weights.
+        loads: For a schedule, as in each hosted subsystem's `Stretch`.
     """
 
     rule: Rule
@@ -110,6 +111,7 @@ class Candidate:
     share: float = 1.0
     room: float = 0.0
     tuning: Tuning = field(default_factory=Tuning)
+    loads: dict[str, Array] = field(default_factory=dict)
 
     def narrowed(self, share: float) -> "Candidate":
         """With that share of each statistical set's radius, which gives up the confidence level."""

@@ -80,17 +80,27 @@ class Certifier:
             drafts = {}  # the iterate is too near singular to give a controller
         return (yield from self.of_drafts(drafts))
 
-    def of_drafts(self, drafts: Mapping[str, Draft]) -> Steps[Certified | None]:
-        """A site that has no drafts gives an empty mapping."""
+    def of_drafts(
+        self, drafts: Mapping[str, Draft], completed: Callable[[LocalController], LocalController] = lambda part: part
+    ) -> Steps[Certified | None]:
+        """A site that has no drafts gives an empty mapping. Each part is `completed` before it is checked."""
         site = self.site
         if (yield from site.anywhere(not drafts)) or (claim := (yield from self._claim(drafts))) is None:
             return None
         parts = yield from self._parts(drafts, list(claim.bounds))
+        parts = {name: completed(part) for name, part in parts.items()}
         clearance = yield from least_clearance(site, parts, claim)
         if not clearance > 1:
             return None
         exchanges = 1 if claim.messaging.broadcasts else (yield from count_exchanges(site, parts))
         return None if exchanges is None else Certified(replace(claim, exchanges=exchanges), parts, clearance)
+
+    def theta(self, name: str, draft: Draft) -> Array:
+        """That of a subsystem's draft, with its known states."""
+        return _with_known_states(self._members(name), draft, ())
+
+    def _members(self, name: str) -> dict[str, Structure]:
+        return {member: self.structures[member] for member in (name, *self.structures[name].neighbors)}
 
     def _claim(self, drafts: Mapping[str, Draft]) -> Steps[Claim | None]:
         request = self.request
@@ -122,8 +132,7 @@ class Certifier:
                     scales[name][bound][sender] = scale
         parts = {}
         for name in filter(drafts.__contains__, self.structures):
-            members = {member: self.structures[member] for member in (name, *self.structures[name].neighbors)}
-            parts[name] = _local_controller(members, self.fits[name], drafts[name], scales[name])
+            parts[name] = _local_controller(self._members(name), self.fits[name], drafts[name], scales[name])
         return parts
 
 

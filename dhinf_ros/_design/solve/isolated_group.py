@@ -19,49 +19,76 @@ _ROOMS = (2e-3, 1e-2, 5e-2)  # by which z and the sets are overstated, so that t
 
 
 class GroupProof(NamedTuple):
-    """The square of gamma, the Lyapunov block, the multipliers and the outer edges' scales, in the loop's units."""
+    """The square of gamma, the Lyapunov block, the multipliers and the outer edges' scales, in the loop's units.
+
+    `unused` is the scale of what crosses an edge to no effect.
+    """
 
     g: float
     storage: Array
     multipliers: Array
     scales: tuple[Array, ...] = ()
+    unused: float = 0.0
 
 
 def isolated_proof(context: SolverContext, loop: GroupLoop, accuracy: Accuracy) -> GroupProof | None:
     """None if no proof is found. Only the certificate decides whether one holds."""
+    for room in _ROOMS:
+        roomy = with_room(loop, room)
+        if not (roomy and (found := least_gain(context, roomy, accuracy))):
+            return None
+        g, multipliers = found[0] * (1 + room), found[1]
+        if (storage := riccati_storage(roomy, summed_form(roomy, g, multipliers))) is not None:
+            return GroupProof(g, storage, multipliers)
+    return None
+
+
+def _signals(loop: GroupLoop) -> Array | None:
+    """The loop's variables for each of those that are no states, as (angles, variables, those). None if unstable."""
     A, B = np.hsplit(loop.next_state, [len(loop.next_state)])
     poles = np.linalg.eigvals(A)
     if not np.abs(poles).max() < 1:
         return None
     angles = np.union1d(_GRID, np.abs(np.angle(poles[np.abs(poles) > 0.8])))
     states = np.linalg.solve(np.exp(1j * angles)[:, None, None] * np.eye(len(A)) - A, B[None])
-    signals = np.hstack([states, np.broadcast_to(np.eye(B.shape[1]), (len(angles), B.shape[1], B.shape[1]))])
-    is_state = np.arange(signals.shape[1]) < len(A)
-    gain = np.einsum("fii->f", _on(signals, loop.performance)).real.max()
-    sizes = np.sum(np.abs(states) ** 2, axis=2).max(axis=0)
+    return np.hstack([states, np.broadcast_to(np.eye(B.shape[1]), (len(angles), B.shape[1], B.shape[1]))])
+
+
+def _peak(signals: Array, loop: GroupLoop) -> float:
+    return float(np.einsum("fii->f", _on(signals, loop.performance)).real.max())
+
+
+def with_room(loop: GroupLoop, room: float) -> GroupLoop | None:
+    """With z and the sets overstated by about this share. None if the loop is unstable."""
+    if (signals := _signals(loop)) is None:
+        return None
+    size = len(loop.next_state)
+    is_state = np.arange(signals.shape[1]) < size
+    sizes = np.sum(np.abs(signals[:, :size]) ** 2, axis=2).max(axis=0)
     of_states = np.zeros(len(is_state))
-    of_states[is_state] = 1 / (len(A) * np.maximum(sizes, np.median(sizes)) + 1e-300)
-    for room in _ROOMS:
-        roomy = replace(
-            loop,
-            # Counting each state a little in z, by its own size, leaves every direction some clearance.
-            performance=(loop.performance / gain + np.diag(room * of_states)),
-            uncertainties=tuple(form - np.diag(room * form.diagonal() * ~is_state) for form in loop.uncertainties),
-        )
-        if (found := _multipliers(context, roomy, signals, accuracy)) is None:
-            return None
-        g = found[0] * (1 + room)
-        multipliers = found[1]
-        if (storage := _storage(A, B, _form(roomy, g, multipliers))) is not None:
-            return GroupProof(gain * g, gain * storage, gain * multipliers)
-    return None
+    of_states[is_state] = _peak(signals, loop) / (size * np.maximum(sizes, np.median(sizes)) + 1e-300)
+    return replace(
+        loop,
+        # Counting each state a little in z, by its own size, leaves every direction some clearance.
+        performance=loop.performance + np.diag(room * of_states),
+        uncertainties=tuple(form - np.diag(room * form.diagonal() * ~is_state) for form in loop.uncertainties),
+    )
+
+
+def least_gain(context: SolverContext, loop: GroupLoop, accuracy: Accuracy) -> tuple[float, Array] | None:
+    """The least g of a stable loop, with its multipliers. None if there is none."""
+    signals = _signals(loop)
+    assert signals is not None
+    unit = _peak(signals, loop)
+    found = _multipliers(context, replace(loop, performance=loop.performance / unit), signals, accuracy)
+    return found and (unit * found[0], unit * found[1])
 
 
 def _on(signals: Array, form: Array) -> Array:
     return np.asarray(tr(signals.conj()) @ (form @ signals))
 
 
-def _form(loop: GroupLoop, g: float, multipliers: Array) -> Array:
+def summed_form(loop: GroupLoop, g: float, multipliers: Array) -> Array:
     """What must be negative at every frequency."""
     return np.asarray(loop.performance - g * loop.disturbance + np.tensordot(multipliers, loop.uncertainties, axes=1))
 
@@ -80,7 +107,7 @@ def _multipliers(
         v = solve.values()[nodes[0].name]
         g = v["g"].item()
         multipliers = np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
-        excess = np.linalg.eigvalsh(_on(signals, _form(loop, g, multipliers)))[:, -1]
+        excess = np.linalg.eigvalsh(_on(signals, summed_form(loop, g, multipliers)))[:, -1]
         padded = np.pad(excess, 1, constant_values=-np.inf)
         peaks = np.flatnonzero((excess >= 0) & (excess >= padded[:-2]) & (excess >= padded[2:]))
         if not len(peaks):
@@ -98,16 +125,21 @@ def _at_frequency(loop: GroupLoop, signals: Array, number: int, count: int) -> G
     return GroupLoop(str(number), number, count, np.zeros((0, 0)), *forms)
 
 
-def _storage(A: Array, B: Array, form: Array) -> Array | None:
+def riccati_storage(loop: GroupLoop, form: Array) -> Array | None:
     """The P with which the worst disturbance just balances `form`, or None if there is none."""
     from scipy.linalg import solve_discrete_are
 
-    size = len(A)
+    size = len(loop.next_state)
+    A, B = np.hsplit(loop.next_state, [size])
+    if not (form.diagonal()[size:] < 0).all():
+        return None
+    scale = np.abs(form[:size, :size]).max()
+    form = form / scale
     units = 1 / np.sqrt(-form.diagonal()[size:])
     inputs = B * units
     cost = symmetric(form[size:, size:] * units * units[:, None])
     try:
-        P = symmetric(solve_discrete_are(A, inputs, symmetric(form[:size, :size]), cost))
+        P = symmetric(solve_discrete_are(A, inputs, symmetric(form[:size, :size]), cost, s=form[:size, size:] * units))
         np.linalg.cholesky(P)
         np.linalg.cholesky(-cost - inputs.T @ P @ inputs)
     except (np.linalg.LinAlgError, ValueError):
@@ -116,4 +148,4 @@ def _storage(A: Array, B: Array, form: Array) -> Array | None:
     next_state = np.hstack([A, B])
     balance = form + next_state.T @ P @ next_state
     balance[:size, :size] -= P
-    return P if np.linalg.eigvalsh(balance)[-1] < _RESIDUAL * np.abs(P).max() else None
+    return scale * P if np.linalg.eigvalsh(balance)[-1] < _RESIDUAL * np.abs(P).max() else None

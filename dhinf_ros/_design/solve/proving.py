@@ -50,13 +50,13 @@ class Prover:
             plants = yield from local_plants(site, certifier.structures, certifier.fits, margin)
             for name, proof in (yield from self._proofs(plants, margin)).items():
                 proofs[name]["gamma_margin"] = proof
-        drafts = {plant.name: self._draft(plant, proofs[plant.name]) for plant in plants}
+        drafts = {plant.name: self.draft(plant, self.tuning.gains[plant.name], proofs[plant.name]) for plant in plants}
         if certified := (yield from self.certifier.of_drafts(drafts)):
             return certified
         raise SolverFailed(UNCERTIFIED)
 
-    def _draft(self, plant: LocalPlant, proofs: dict[str, DraftProof]) -> Draft:
-        """As the static design's, with Y = I."""
+    def draft(self, plant: LocalPlant, gain: Array, proofs: dict[str, DraftProof]) -> Draft:
+        """That of a `gain` on the members' states. It is as the static design's, with Y = I."""
 
         def draft_of(gain: Array) -> Draft:
             v: dict[object, Array] = {}
@@ -65,7 +65,7 @@ class Prover:
                 v["L", (), j] = gain[:, part]
             return Static().unproven_draft(plant, v)
 
-        draft = draft_of(self.tuning.gains[plant.name])
+        draft = draft_of(gain)
         own = self.certifier.structures[plant.name]
         if self.tuning.fallbacks:
             unused = tuple(other for other in own.uncoupled if not (own.leader and other == own.leader.name))
@@ -85,16 +85,13 @@ class Prover:
             own[plant.name] = model._replace(gain=self.tuning.gains[plant.name])
         models = yield from models_around(site, self.tuning.groups, own)
         subnets = {group: Subnetwork(network, group, models) for group in led_here(site, self.tuning.groups)}
-        numbers = {name: number for number, name in enumerate(network.names)}
-        loops = {group: _closed(network, subnet, models, numbers) for group, subnet in subnets.items()}
+        loops = {group: group_loop(network, subnet, models) for group, subnet in subnets.items()}
         if self.tuning.fallbacks and not margin:
             for (name,), loop in loops.items():
                 deaf = models | {
                     name: _with_no_messages(models[name], self.tuning.fallbacks[name], self.certifier.structures[name])
                 }
-                loops[name,] = replace(
-                    loop, fallback=_closed(network, Subnetwork(network, [name], deaf), models, numbers)
-                )
+                loops[name,] = replace(loop, fallback=group_loop(network, Subnetwork(network, [name], deaf), models))
 
         what = _WHAT + (f" and an actuator error of {margin:g}" if margin else "")
         accuracy = _FOR_MARGIN if margin else _ACCURACY
@@ -105,20 +102,22 @@ class Prover:
         proven = {group[0]: one for group, one in isolated.items() if one}
         linked = {group[0]: loop for group, loop in loops.items() if loop.edges}
         if (yield from site.anywhere(linked)):
-            proven |= yield from self._proven_together(linked, accuracy, plants[0].z_unit / plants[0].w_unit, what)
+            proven |= yield from self.proven_together(linked, accuracy, plants[0].z_unit / plants[0].w_unit, what)
         results: dict[str, list[Array]] = {}
         for group, subnet in subnets.items():
             results |= _for_members(subnet, proven[group[0]])
         results = yield from told_to_members(site, self.tuning.groups, results)
-        return {plant.name: self._in_users_units(plant, results[plant.name]) for plant in plants}
+        return {plant.name: self.in_users_units(plant, results[plant.name]) for plant in plants}
 
-    def _proven_together(
+    def proven_together(
         self, loops: Mapping[str, GroupLoop], accuracy: Accuracy, gamma_unit: float, what: str
     ) -> Steps[dict[str, GroupProof]]:
         """By one set of LMIs. Both mappings are by the first member of each group that has an edge to another."""
         site = self.context.site
         names = self.network.names
-        (unit,) = yield from site.maximum([max(map(_gain, loops.values()), default=0)])
+        (unit,) = yield from site.maximum(
+            [max((_gain(one) for loop in loops.values() for one in loop.places), default=0)]
+        )
         nodes = [
             _over(loops[name], unit)
             if name in loops
@@ -134,12 +133,13 @@ class Prover:
         proven = {}
         for name, loop in loops.items():
             v = {label: unit * value for label, value in values[name].items()}
-            multipliers = np.array([v["lambda", k].item() for k in range(len(loop.uncertainties))])
+            multipliers = np.array([v["lambda", k].item() for k in range(len(loop.uncertainties) * len(loop.places))])
             scales = tuple(_whole_scale(v["S", j], edge, unit) for j, edge in enumerate(loop.edges))
-            proven[name] = GroupProof(v["g"].item(), v["P"], multipliers, scales)
+            proven[name] = GroupProof(v["g"].item(), v["P", 0], multipliers, scales, unit * _UNUSED)
         return proven
 
-    def _in_users_units(self, plant: LocalPlant, arrays: list[Array]) -> DraftProof:
+    def in_users_units(self, plant: LocalPlant, arrays: list[Array]) -> DraftProof:
+        """From a subsystem's g, Lyapunov block, multipliers and scales in the units of its `plant`."""
         g, storage, multipliers, *scales = arrays
         weight = plant.z_unit**2
         outer = [j for j, member in enumerate(plant.members) if member.name not in self.tuning.groups[plant.name]]
@@ -167,7 +167,19 @@ def _with_no_messages(model: SubsystemModel, gain: Array, own: Structure) -> Sub
 
 def _over(loop: GroupLoop, unit: float) -> GroupLoop:
     performance = loop.performance / unit + _UNUSED * loop.unheard
-    return replace(loop, performance=performance, fallback=loop.fallback and _over(loop.fallback, unit))
+    elsewhere = tuple(_over(one, unit) for one in loop.elsewhere)
+    return replace(
+        loop, performance=performance, fallback=loop.fallback and _over(loop.fallback, unit), elsewhere=elsewhere
+    )
+
+
+def edge_supply(loop: GroupLoop, proof: GroupProof) -> Array:
+    """What the edges add to a loop's inequality under the scales of a `proof`."""
+    supply = proof.unused * loop.unheard
+    for edge, scale in zip(loop.edges, proof.scales, strict=True):
+        used = edge.unused == 0
+        supply = supply + edge.sign * edge.signal.T @ scale[np.ix_(used, used)] @ edge.signal
+    return np.asarray(supply)
 
 
 def _whole_scale(scale: Array, edge: OuterEdge, unit: float) -> Array:
@@ -190,10 +202,9 @@ def _for_members(subnet: Subnetwork, proven: GroupProof) -> dict[str, list[Array
     return results
 
 
-def _closed(
-    network: Network, subnet: Subnetwork, models: Mapping[str, SubsystemModel], numbers: Mapping[str, int]
-) -> GroupLoop:
-    """The `models` tell what crosses each edge."""
+def group_loop(network: Network, subnet: Subnetwork, models: Mapping[str, SubsystemModel]) -> GroupLoop:
+    """A group under its gains. The `models` tell what crosses each edge."""
+    numbers = network.numbers
 
     def hears(name: str, other: str) -> bool:
         return network.graph[name].index(other) + 1 in models[name].hears

@@ -31,7 +31,7 @@ class NoGain(Exception):
 
 def shaped(subnet: Subnetwork, rooms: Mapping[str, float]) -> Array:
     """K (inputs, states) for the models' response times, and each subsystem's `rooms` as in `Cost`. Raises `NoGain`."""
-    cost = Cost(subnet, _by_input(subnet, _times(subnet)), _by_input(subnet, rooms))
+    cost = _cost(subnet, _times(subnet), rooms)
     return _descended(subnet, cost, _first_gain(subnet, cost), _SETTLED)[0]
 
 
@@ -41,10 +41,25 @@ def response_times(subnet: Subnetwork, chosen: Collection[str]) -> dict[str, flo
     It stops short where less jitter would cost far more error, as for an unstable plant, or more would gain nothing.
     Raises `NoGain`.
     """
+    return _timed(subnet, chosen, _first_gain(subnet, _cost(subnet, _times(subnet))))[1]
+
+
+def reshaped(
+    subnet: Subnetwork, chosen: Collection[str], rooms: Mapping[str, float], start: Array | None
+) -> tuple[Array, dict[str, float]]:
+    """The `response_times`, and the K that is `shaped` for them, from the `start` of a like plant if that is stable."""
+    if start is None or not _is_stable(subnet, start):
+        start = _first_gain(subnet, _cost(subnet, _times(subnet)))
+    K, times = _timed(subnet, chosen, start, rooms)
+    return _descended(subnet, _cost(subnet, times, rooms), K, _SETTLED)[0], times
+
+
+def _timed(
+    subnet: Subnetwork, chosen: Collection[str], K: Array, rooms: Mapping[str, float] | None = None
+) -> tuple[Array, dict[str, float]]:
     times = _times(subnet)
-    K = _first_gain(subnet, _cost(subnet, times))
     for _ in range(_ROUNDS):
-        K, current = _descended(subnet, _cost(subnet, times), K, _ROUGHLY)
+        K, current = _descended(subnet, _cost(subnet, times, rooms), K, _ROUGHLY)
         before = dict(times)
         for name, inputs in subnet.u.items():
             if name in chosen and len(jitter := current.jitter[inputs]):
@@ -55,15 +70,15 @@ def response_times(subnet: Subnetwork, chosen: Collection[str]) -> dict[str, flo
                 times[name] = max(float(min(times[name] * np.clip(factor, 0.4, 2.5), _SLOWEST)), quickest)
         if max(abs(np.log(times[name] / before[name])) for name in times) < 0.04:
             break
-    return times
+    return K, times
 
 
 def _times(subnet: Subnetwork) -> dict[str, float]:
     return {name: model.time.item() for name, model in subnet.models.items()}
 
 
-def _cost(subnet: Subnetwork, times: Mapping[str, float]) -> Cost:
-    return Cost(subnet, _by_input(subnet, times), np.zeros(subnet.m))
+def _cost(subnet: Subnetwork, times: Mapping[str, float], rooms: Mapping[str, float] | None = None) -> Cost:
+    return Cost(subnet, _by_input(subnet, times), _by_input(subnet, rooms) if rooms else np.zeros(subnet.m))
 
 
 def _by_input(subnet: Subnetwork, values: Mapping[str, float]) -> Array:

@@ -21,7 +21,7 @@ from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._network.loading import with_keys
 from dhinf_ros._network.model import Network, Structure
 
-_NO_GAINS = "no gains were found that are stable for every model that fits the log"
+NO_GAINS = "no gains were found that are stable for every model that fits the log"
 _SECONDS_PER_STATE = 0.02  # for the budget
 _SECONDS_PER_SQUARE = 4e-4  # of a subnetwork's states; as measured on lines of heaters
 
@@ -49,7 +49,7 @@ class Tuner:
     def groups(self) -> Steps[dict[str, Group]]:
         """Every subsystem's."""
         site = self.context.site
-        models = yield from self._models(self.structures, {name: (name,) for name in site.hosted})
+        models = yield from self.models(self.structures, {name: (name,) for name in site.hosted})
         return (yield from groups_of(site, self.network, models))
 
     def keys(self, groups: Groups, gains: str, integrates: bool) -> Steps[dict[str, Keys]]:
@@ -70,7 +70,7 @@ class Tuner:
             return (yield from site.share_documents(own))
 
         whole_sets = replace(self, fits={name: fit.whole() for name, fit in self.fits.items()})
-        models = yield from whole_sets._models(self.weighted(keys), groups, keys=keys)
+        models = yield from whole_sets.models(self.weighted(keys), groups, keys=keys)
         choices: dict[str, Choice] = {}
         for group in led_here(site, groups):
             choices |= first_choices(self.network, Subnetwork(self.network, group, models), tuned, unit, integrates)
@@ -79,10 +79,10 @@ class Tuner:
         untimed = {name for name in tuned if not self.network.subsystems[name].response_time}
         if not untimed:
             return keys
-        models = yield from self._models(self.weighted(keys), groups, keys=keys)
+        models = yield from self.models(self.weighted(keys), groups, keys=keys)
         failed: list[str] = []
         for group in led_here(site, groups):
-            if untimed.intersection(group) and (subnet := self._with_neighbors(group, models)).m:
+            if untimed.intersection(group) and (subnet := self.with_neighbors(group, models)).m:
                 try:
                     times = response_times(subnet, untimed)
                 except NoGain:
@@ -91,7 +91,7 @@ class Tuner:
                 alone = Subnetwork(self.network, group, models)
                 choices |= {name: choices[name].at(alone, name, times[name]) for name in group}
         if gains == "shaped":  # else the guess stands, and the LMIs decide
-            yield from self.context.refuse_any(failed, _NO_GAINS)
+            yield from self.context.refuse_any(failed, NO_GAINS)
         return (yield from keys_of(choices))
 
     def gains(
@@ -103,11 +103,11 @@ class Tuner:
         """
         site = self.context.site
         self.context.announce("shaping the gains")
-        models = yield from self._models(self.weighted(keys), groups, margin, kept, keys)
+        models = yield from self.models(self.weighted(keys), groups, margin, kept, keys)
         results: dict[str, list[Array]] = {}
         failed: list[str] = []
         for group in led_here(site, groups):
-            subnet = self._with_neighbors(group, models)
+            subnet = self.with_neighbors(group, models)
             gains = {name: models[name].gain for name in group}
             if any(len(models[name].ranges) and not gains[name].size for name in group):
                 try:
@@ -117,7 +117,7 @@ class Tuner:
                     continue
                 gains = {name: K[subnet.u[name]] @ subnet.heard_by(name)[:, : subnet.size].T for name in group}
             results |= {name: [gains[name]] for name in group}
-        yield from self.context.refuse_any(failed, _NO_GAINS)
+        yield from self.context.refuse_any(failed, NO_GAINS)
         results = yield from told_to_members(site, groups, results)
         shapes = {name: (self.structures[name].m, int(models[name].sizes.sum())) for name in site.hosted}
         return {name: results[name][0].reshape(shape) for name, shape in shapes.items()}
@@ -129,7 +129,7 @@ class Tuner:
         subnets = [set(group).union(*(graph[name] for name in group)) for group in led_here(self.context.site, groups)]
         return sum(_SECONDS_PER_SQUARE * sum(states[name] for name in subnet) ** 2 for subnet in subnets)
 
-    def _with_neighbors(self, group: Group, models: Mapping[str, SubsystemModel]) -> Subnetwork:
+    def with_neighbors(self, group: Group, models: Mapping[str, SubsystemModel]) -> Subnetwork:
         """A group is shaped together with its neighbours, whose gains are then their own groups' to choose."""
         inside = set(group)
         around = dict.fromkeys(other for name in group for other in self.network.graph[name] if other not in inside)
@@ -137,7 +137,7 @@ class Tuner:
         self.context.budget.spend(_SECONDS_PER_STATE * subnet.size)
         return subnet
 
-    def _models(
+    def models(
         self,
         structures: Mapping[str, Structure],
         groups: Groups,
@@ -145,6 +145,7 @@ class Tuner:
         kept: Mapping[str, LocalController] | None = None,
         keys: Mapping[str, Keys] | None = None,
     ) -> Steps[dict[str, SubsystemModel]]:
+        """Those of the hosted subsystems' groups and their neighbours, with the response times of the `keys`."""
         site = self.context.site
         own = {}
         for plant in (yield from local_plants(site, structures, self.fits, margin)):

@@ -29,7 +29,27 @@ def with_cautions(
         if not judged or not (network.estimated or len(group) > 1 or not network.graph[group[0]]):
             continue
         members = {name: around[name] for name in group}
+        if schedule := members[group[0]].schedule:
+            parts |= _over_range(network, members, len(schedule.knots), {name: parts[name] for name in judged})
+            continue
         responses = [scales_of(network, part).response for part in members.values() if part.structure.m]
         caution = caution_for(members, delay_unit_for(min(responses))) if responses else None
         parts |= {name: replace(parts[name], caution=caution) for name in judged}
+    return parts
+
+
+def _over_range(
+    network: Network, members: Mapping[str, LocalController], knots: int, judged: Mapping[str, LocalController]
+) -> dict[str, LocalController]:
+    """Each knot has its own levels, in one unit of dead time."""
+    fixed = [{name: part.at_knots[knot] for name, part in members.items()} for knot in range(knots)]
+    responses = [scales_of(network, part).response for own in fixed for part in own.values() if part.structure.m]
+    cautions = [caution_for(own, delay_unit_for(min(responses))) for own in fixed]
+    parts = {}
+    for name, part in judged.items():
+        assert part.schedule is not None
+        own = tuple(replace(knot, caution=one) for knot, one in zip(part.schedule.knots, cautions, strict=True))
+        parts[name] = replace(
+            part, schedule=replace(part.schedule, knots=own), caution=own[round(part.schedule.place)].caution
+        )
     return parts

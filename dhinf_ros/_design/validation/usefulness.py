@@ -62,7 +62,8 @@ def with_outlooks(
         with np.errstate(all="ignore"):
             loads = Loads(network, nearby)
         faults = _worse_than_none(loads)
-        if len(nearby) == len(group):
+        # One place's model says nothing of where a scheduled plant can rest.
+        if len(nearby) == len(group) and not nearby[group[0]].schedule:
             faults += _out_of_reach(network, loads, nearby)
         useless += [f"{group[0]}: {fault}" for fault in faults]
         for name in set(group) & set(parts):

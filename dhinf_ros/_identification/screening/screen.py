@@ -16,6 +16,7 @@ from dhinf_ros._data.neighborhood import part_of
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._distributed.site import Site, Steps, finish
 from dhinf_ros._errors import NoCertificate, for_each
+from dhinf_ros._identification.scheduling.variation import Variation
 from dhinf_ros._identification.screening.nonlinearity import Nonlinearity, nonlinearity
 from dhinf_ros._identification.screening.record import Flaw, Maps, Screening, acting, checksum, flaws_in_words, without
 from dhinf_ros._identification.screening.restoring import Bridges, Processing, recognised, rivals
@@ -30,9 +31,9 @@ from dhinf_ros._network.model import Network
 class Screened:
     """A neighbourhood's `log` as it is learned from, and the `record` of how it came about; None under a hard bound.
 
-    `findings` are for the user. `caveats` are findings that leave no confidence level, such as any `nonlinearity`,
-    or a `stretch` in which the plant was somewhat different. Where samples were bridged, the `rivals` are logs that
-    are as likely.
+    `findings` are for the user. `caveats` are findings that leave no confidence level, such as any `variation` or
+    other `nonlinearity`, or a `stretch` in which the plant was somewhat different. Where samples were bridged, the
+    `rivals` are logs that are as likely.
     """
 
     log: Log
@@ -42,6 +43,7 @@ class Screened:
     nonlinearity: Nonlinearity | None = None
     stretch: Span | None = None
     rivals: list[Log] = field(default_factory=list)
+    variation: Variation | None = None
 
 
 def screened(
@@ -96,6 +98,8 @@ def screened(
         for other in network.graph[name]:
             screens[name].leave_out([flaw for flaw in neighbor(other).flaws if flaw.reason == "idle"])
     for_each(searched, lambda name: screens[name].find_changes(), alone)
+    for screen in (screen for name, screen in screens.items() if name not in searched):
+        screen.variation = screen.find_variation()
 
     documents = dict.fromkeys(site.hosted)
     for name in searched:
@@ -218,8 +222,9 @@ def _concluded(network: Network, screen: SubsystemScreen, name: str, learners: C
             caveats.append(f"the actuator of {signal} {curve}, which no command undoes, so the outputs may hunt")
         else:
             findings.append(f"the actuator of {signal} {curve}, so the controller allows for that")
-    if bend := nonlinearity(screen.predictor, len(network.names)) or screen.bend:
-        caveats.append(str(bend))
+    bend = None if screen.variation else nonlinearity(screen.predictor, len(network.names)) or screen.bend
+    if finding_of_a_curve := screen.variation or bend:
+        caveats.append(str(finding_of_a_curve))
     inputs = {signal: screen.values(signal) for signal in network.structures[name].inputs}
     two_levels = [signal for signal, values in inputs.items() if len(np.unique(values[np.isfinite(values)])) == 2]
     record = Screening(
@@ -230,4 +235,4 @@ def _concluded(network: Network, screen: SubsystemScreen, name: str, learners: C
         processing=screen.processing,
     )
     others = [acting(without(log, screen.flaws), screen.maps) for log in rivals(screen.logged, screen.processing)]
-    return Screened(screen.log, record, findings, caveats, bend, stretch, others)
+    return Screened(screen.log, record, findings, caveats, bend, stretch, others, screen.variation)

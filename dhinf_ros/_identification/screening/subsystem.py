@@ -8,6 +8,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import NoCertificate
+from dhinf_ros._identification.scheduling.variation import Variation, VariationTest
 from dhinf_ros._identification.screening import changes, signals
 from dhinf_ros._identification.screening.actuators import NoInverse, learned_map
 from dhinf_ros._identification.screening.cells import stale_rows, wrong_cells
@@ -15,7 +16,9 @@ from dhinf_ros._identification.screening.nonlinearity import Nonlinearity
 from dhinf_ros._identification.screening.predictor import ROUNDS, Predictor
 from dhinf_ros._identification.screening.record import Flaw, Maps, Reason, acting, rows_in_words, without
 from dhinf_ros._identification.screening.restoring import Processing, restored
+from dhinf_ros._identification.screening.routine import experimental_share
 from dhinf_ros._identification.screening.trailing import learned_trailing
+from dhinf_ros._identification.statistics.lagged import LAGS
 from dhinf_ros._network.actuator_map import ActuatorMap
 from dhinf_ros._network.angles import TURN, turn_jumps
 from dhinf_ros._network.model import Network
@@ -29,6 +32,7 @@ class SubsystemScreen:
         maps: The actuators' maps, of the subsystem and its neighbours.
         bend: A nonlinearity in an input's effect that is not its actuator's.
         changed: A stretch in which the plant was another, and which stays in the log; with that finding.
+        variation: That of its dynamics with a signal, once `find_changes` has looked.
     """
 
     def __init__(self, network: Network, logged: Log, name: str, processing: Sequence[Processing] = ()) -> None:
@@ -42,6 +46,7 @@ class SubsystemScreen:
         self.flaws: list[Flaw] = []
         self.maps: Maps = {}
         self.bend: Nonlinearity | None = None
+        self.variation: Variation | None = None
         self.changed: tuple[signals.Span, str] | None = None
 
     @property
@@ -108,12 +113,39 @@ class SubsystemScreen:
             try:
                 found = learned_trailing(predictor, place, commands) or learned_map(predictor, place, commands, anchor)
             except NoInverse as error:
+                if self._varies_beyond_its_inputs():
+                    return {}
                 raise NoCertificate(f"{self._name}: {signal} {error}") from None
             if isinstance(found, ActuatorMap):
                 maps[signal] = found
             elif found:
                 self.bend = found
+        if maps and (variation := self._varies_beyond_its_inputs()):
+            mapped = acting(without(self.restored, self.flaws), self.maps | {self._name: maps})
+            if variation.deviance < self._variation_test(mapped).fixed_deviance():
+                return {}
         return maps
+
+    def _variation_test(self, log: Log) -> VariationTest:
+        predictor = self.predictor
+        latest = min((max(predictor.lags[signal]) for signal in predictor.inputs), default=0) if predictor.usable else 0
+        return VariationTest(self._network, log, self._name, max(int(latest) - LAGS - LAGS // 2, 0))
+
+    def find_variation(self) -> Variation | None:
+        """In the log as it is now. Only a signal that the network file names needs no evidence."""
+        predictor = self.predictor
+        if self._own.vehicle or not predictor.usable:
+            return None
+
+        def telling() -> float:
+            return max((experimental_share(predictor, signal) for signal in predictor.inputs), default=0.0)
+
+        return self._variation_test(self.log).found(self._network.scheduling_signals(self._name), telling)
+
+    def _varies_beyond_its_inputs(self) -> Variation | None:
+        """A curved output, or dynamics that vary, can pass for a curved actuator."""
+        found = self.find_variation()
+        return found if found and self._network.kind_of(found.signal) != "input" else None
 
     def find_idle_stretches(self) -> changes.GainChange | None:
         """Leave out those in which an input did next to nothing. Return any other change of a gain."""
@@ -126,6 +158,26 @@ class SubsystemScreen:
         return None
 
     def find_changes(self) -> None:
+        """Over time, or with a signal. A variation that remains when those over time are left out explains them too."""
+        flaws = list(self.flaws)
+        refusal = None
+        try:
+            self._find_changes_over_time()
+        except NoCertificate as error:
+            refusal = error
+        self.variation = self.find_variation()
+        if self.variation and (refusal or self.changed or self.flaws != flaws):
+            found, self.flaws, self._predictor = self.flaws, flaws, None
+            whole = self.find_variation()
+            if whole and whole.deviance < self._variation_test(self.log).deviance_over_time():
+                self.variation, self.changed = whole, None
+                return
+            self.flaws, self._predictor = found, None
+            self.variation = None if self.changed else self.variation
+        if refusal:
+            raise refusal
+
+    def _find_changes_over_time(self) -> None:
         """Nothing tells which of two plants the controller will meet, so a large difference is refused."""
         gain = self.find_idle_stretches()
         if gain and not 1 / _thresholds.DRIFTED < gain.ratio < _thresholds.DRIFTED:

@@ -124,7 +124,7 @@ def fit_subsystem(
                 coloured = problem.X - (2 * full.center - problem.plain.M) @ problem.Z  # the centre lies halfway
     except (NoCertificate, BadInput) as error:
         raise type(error)(f"{name}: {error}") from None
-    repeats = _longest_repeat(data) if noise.estimated else None
+    repeats = longest_repeat(data) if noise.estimated else None
     own = np.r_[regressor.x[name], regressor.u[name]]
     extent = np.column_stack([data.Z[own].min(axis=1), data.Z[own].max(axis=1)])
     stated, signals = subsystem.keys.operating_point, structure.states + structure.inputs
@@ -170,7 +170,7 @@ def load_allowance(network: Network, regressor: Regressor, models: ConsistencySe
     return total
 
 
-def _longest_repeat(data: Transitions) -> Array:
+def longest_repeat(data: Transitions) -> Array:
     """For each state, the most samples in a row that had one value."""
     changes = data.following != data.Z[: len(data.following)]
     return np.array([np.diff(np.flatnonzero(np.concatenate(([True], row, [True])))).max() for row in changes])

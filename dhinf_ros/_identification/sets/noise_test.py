@@ -1,7 +1,7 @@
 """Whether new transitions still fit a consistency set and its noise model."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,12 @@ class NoiseTest:
     longest_repeat: Array | None = None
     allowance: float = 0.0
     extent: Array | None = None
+
+    def for_center(self, models: ConsistencySet, center: Array, origin: Array, level: Array) -> "NoiseTest":
+        """That of another model of the same log. Its `center` has the columns of the `models`, and then exact ones."""
+        further = center.shape[1] - len(models.H)
+        full = ConsistencySet(center, models.R, np.pad(models.H, (0, further)))
+        return replace(self, models=full, origin=origin, level=level)
 
     @cached_property
     def _whitening(self) -> tuple[Array, float]:

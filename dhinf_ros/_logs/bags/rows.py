@@ -37,6 +37,7 @@ def row_layout(subsystem: Subsystem) -> RowLayout:
         "level": ["#level"],  # of caution
         "probe": [f"#probe/{name}" for name in own.inputs],  # what a probe added
         "tracked": [f"#tracked/{name}" for name in own.inputs],  # the argument of `Stepper.track`, or NaN
+        "place": ["#place"],  # in the range of a schedule
         "leash": ["#leash"] if own.leader else [],  # `Stepper.leash`
         "wanted": [f"#wanted/{name}" for name in pose],  # where a vehicle was to be
     }

@@ -164,6 +164,7 @@ class Control:
             "level": regulator.detuner.level,
             "probe": regulator.probe.added,
             "tracked": regulator.tracked,
+            "place": regulator.model.place,
             "leash": self.stepper.leash,
             "wanted": self._wanted_pose,
         }

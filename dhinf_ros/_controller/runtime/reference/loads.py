@@ -68,11 +68,11 @@ class ExpectedLoads:
         return np.tensordot(self.shares, ahead, 1)
 
     def learn(self, load: Array | None) -> None:
-        """Take the `load` (states,) that led to this sample, in units of the noise, if it is known."""
+        """Take the `load` (states,) that led to this sample, if it is known."""
         if self._one_step is None or load is None:
             self._learned = None
             return
-        rows = np.vstack((load, self._acted.dot(self._one_step.whitening.T)))
+        rows = np.vstack((load, self._acted)).dot(self._one_step.whitening.T)
         if self._learned is not None:
             self._credit.note(rows - self._learned)
             shares = self._better_shares()

@@ -43,6 +43,7 @@ class Plan:
         self._causes = np.zeros(law.rest.shape[1])
         self._added = self._correction = self._nothing = np.zeros(len(law.effort))
         self.signals = np.zeros(len(law.of_causes))
+        self._carried = np.zeros(len(self.signals))
         self.before = self._nothing
         self.held_edges = np.zeros(0, dtype=bool)
         self.failures = 0
@@ -72,15 +73,33 @@ class Plan:
     def following(self) -> Array:
         """The signals of the next sample, if no cause changes. Only the outputs are final."""
         law = self._law
-        return np.asarray(law.of_state.dot(self._next_error()) + law.of_causes.dot(self._causes))
+        return np.asarray(law.of_state.dot(self._next_error()) + law.of_causes.dot(self._causes) + self._carried)
 
     def settle_at(self, causes: Array) -> None:
         """As if the causes had had these values for ever."""
         self._causes = causes.copy()
         self._error = np.zeros(len(self._error))
         self._added = self._correction = self._nothing
+        self._carried = 0 * self._carried
         self.signals = self._law.of_causes.dot(causes)
         self.before = self.inputs
+
+    def go_on_from(self, former: "Plan") -> None:
+        """Take over a plan on another model, between its `advance` and its `choose`.
+
+        Each model says how the point of rest moves around the place where the plan is now, and not where that is. So
+        that point is carried over, and with it the plan's distance from it.
+        """
+        old, law = former._law, self._law
+        here = former._causes.copy()
+        if len(old.A) == len(law.A):
+            here[self._aims] += self._model.tracked * old.of_state[self._aims].dot(former._error)
+            self._error = former._error + (old.rest - law.rest).dot(former._causes - here)
+        self._causes = former._causes
+        self._carried = former._carried + (old.of_causes - law.of_causes).dot(here)
+        self.signals, self.before, self.failures = former.signals, former.before, former.failures
+        self._moving = law.settling + 1 if former._moving else 0
+        self._travelling = min(former._travelling, law.settling + 1)
 
     def relocate(self, change: Array) -> None:
         """As if each output's aim had always been larger by `change` (outputs,)."""
@@ -136,7 +155,7 @@ class Plan:
             self._moving = law.settling + 1
         if is_aimed or (is_held_up and self._travelling):
             self._travelling = law.settling + 1
-        self.signals = law.of_state.dot(self._error) + law.of_causes.dot(self._causes)
+        self.signals = law.of_state.dot(self._error) + law.of_causes.dot(self._causes) + self._carried
         self.signals[self._inputs] += self._added
 
     def _next_error(self) -> Array:

@@ -65,13 +65,10 @@ class Planner:
         # An angle with limits may have to take the long way.
         free = [own.states.index(angle) for angle in subsystem.free_angles]
         self._turning = np.flatnonzero((own.C[:, None] == np.eye(own.n)[free]).all(axis=2).any(axis=1))
-        self._take_regime()
-
-    def _take_regime(self) -> None:
-        """A loop that only holds its operating point never needs a plan, and is spared its making."""
-        self._regime = regime = self._model.now
+        self._regime = regime
         self.loads = ExpectedLoads(regime, regime.feeds) if regime.feeds else None
-        self.bands = Bands(regime, regime.edges, self.forecasts) if regime.edges else None
+        self.bands = self._bands_now()
+        # A loop that only holds its operating point never needs a plan, and is spared its making.
         self._plan = Plan(regime) if self.loads or self.bands else None
 
     @property
@@ -147,8 +144,6 @@ class Planner:
         Args:
             inputs: Gives those of `Bounds`. It is only called while a plan is made.
         """
-        if self._regime is not self._model.now:
-            self._replan(reading.exogenous)
         self._newest = y
         self.forecasts.advance(reading.exogenous)
         is_band_moving = self.bands and self.forecasts.has_points
@@ -159,6 +154,8 @@ class Planner:
         self.has_changed = self._is_stale
         if is_planning and not self.is_paused:
             self._plan_sample(reading, self._planned_inputs() if self.keeps_time else inputs())
+        else:
+            self.follow_model()
         if self.has_changed:
             self._take_offsets()
 
@@ -172,15 +169,17 @@ class Planner:
             self._is_stale = self.has_changed = True
 
     def _plan_sample(self, reading: Reading, inputs: Array) -> None:
+        self.has_changed |= not self.plan.at_rest
+        self.plan.advance()
+        self.follow_model()
         plan, outputs = self.plan, self._outputs
-        self.has_changed |= not plan.at_rest
-        plan.advance()
         changes = None
         if len(self._aims) > 1 or self.loads:
             changes = np.zeros((self._regime.horizon.ahead, outputs + self._regime.plan_model.loads))
-            changes[: len(self._aims) - 1, :outputs] = np.diff(self._aims, axis=0)
+            changes[: len(self._aims) - 1, :outputs] = np.diff(self._aims, axis=0)[: len(changes)]
             if self.loads:
-                changes[:, outputs:] = self.loads.advance(self._outlooks)
+                foreseen = self.loads.advance(self._outlooks)[: len(changes)]
+                changes[: len(foreseen), outputs:] = foreseen
         edges = self.bands.room(plan, reading.x) if self.bands else _NO_EDGES
         plan.choose(self._causes(self._aims[0]), changes, Bounds(inputs, edges))
         self._aims = self._aims[:1]
@@ -193,13 +192,19 @@ class Planner:
     def _causes(self, aims: Array) -> Array:
         return np.concatenate((aims, self.loads.now)) if self.loads else aims
 
-    def _replan(self, exogenous: Array) -> None:
-        """Another regime holds now. Its plan starts from the present offsets."""
-        y, u = self.y_offset, self.u_offset
-        self._take_regime()
-        self._aim()
-        self.settle_at(y, exogenous)
-        self.rest_on(y, u)
+    def follow_model(self) -> None:
+        """Go on with the regime that holds now, with no jump."""
+        if self._regime is self._model.now:
+            return
+        former, self._regime = self._plan, self._model.now
+        self.bands = self._bands_now()
+        if former:
+            self._plan = Plan(self._regime)
+            self._plan.go_on_from(former)
+
+    def _bands_now(self) -> Bands | None:
+        edges = self._regime.edges
+        return Bands(self._regime, edges, self.forecasts) if edges else None
 
     def _aim(self) -> None:
         """Set the aims of this sample, and on a trajectory those of the samples ahead."""

@@ -33,7 +33,7 @@ class History:
         own = regime.structure
         self._model = model
         self._unit = regime.caution.delay_unit
-        self.response = max(round(regime.scales.response), 4)
+        self.response = max(round(model.longest_response), 4)
         self._residuals, self._inputs, self._meant, self._feedback, self._probes, last = spans([own.n, *[own.m] * 4, 1])
         self._error = last.start
         length = LONGEST * self.response + (max(DELAYS) + 1) * self._unit + len(regime.one_step.pulse)

@@ -125,7 +125,7 @@ class Monitor:
             _, excess = test.residual_and_excess(regime.filters.regressors.dot(vector)[:, None], x[:, None])
             self.contradiction = CONTRADICTION if self._sum.alarms(excess.item()) else ""
         if self._trust and not self._trust.alarm:
-            residual = one_step.whitening.dot(x - one_step.prediction.dot(vector))
+            residual = one_step.whitening.dot(x - self._observer.predicted())
             self._note(self._trust, residual, vector[regime.filters.u[: regime.structure.m]], doings)
 
     def _note(self, trust: Trust, residual: Array, inputs: Array, doings: Doings) -> None:

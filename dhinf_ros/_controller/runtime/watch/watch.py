@@ -18,7 +18,7 @@ class Watch:
     """Each sample: `update` once the neighbours have been heard, and `expect` once the command is known.
 
     `inputs` are the members' last known ones. Only while it `sees_all` their states is there a prediction.
-    Where signals are fed forward, `load` is what the model needs to reach the newest states, in units of the noise.
+    Where signals are fed forward, `load` is what the model needs to reach the newest states.
     """
 
     def __init__(self, model: ActiveModel, remedies: Remedies | None) -> None:
@@ -70,7 +70,7 @@ class Watch:
             observer.vector[regime.filters.u] = self.inputs
             self.monitor.test(x, exact, doings)
             if regime.feeds and regime.one_step:
-                self.load = regime.one_step.whitening.dot(x) - regime.one_step.unfed.dot(observer.vector)
+                self.load = x - observer.predicted() + observer.fed()
             observer.advance(self._states, exogenous, exact)
         elif self.sees_all:
             observer.start(self._states, self.inputs, exogenous)
@@ -88,4 +88,4 @@ class Watch:
         vector[regime.filters.u[: len(inputs)]] = inputs
         unknown = regime.scales.ranges if self._is_commanded else 2 * self._changes
         unforeseen = regime.one_step.of_neighbors.dot(unknown[self._neighbors])
-        self.glitches.expect(regime.one_step.prediction.dot(vector), unforeseen, self._effort)
+        self.glitches.expect(self.observer.predicted(), unforeseen, self._effort)

@@ -1,0 +1,183 @@
+"""From a log of a plant that is not linear to a scheduled controller that is proven and judged."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from dhinf_ros import _thresholds
+from dhinf_ros._arrays import Array
+from dhinf_ros._controller.local import LocalController
+from dhinf_ros._controller.schedule import Knot, RangeProof, Schedule, between
+from dhinf_ros._design.scheduling.gains import scheduled_gains
+from dhinf_ros._design.scheduling.proving import Proven, proven_over_range
+from dhinf_ros._design.search.attempt import Designer
+from dhinf_ros._design.search.candidates import SHAPED, Candidate, Rule, Tuning
+from dhinf_ros._design.search.search import Found, Unstable, failed_attempt
+from dhinf_ros._design.solve.certifying import Certified, Certifier
+from dhinf_ros._design.solve.context import UNCERTIFIED, Infeasible
+from dhinf_ros._design.solve.methods import shapes_gains
+from dhinf_ros._design.solve.proving import Prover
+from dhinf_ros._design.tuning.subsystem_model import model_of, models_around
+from dhinf_ros._design.tuning.tuner import Tuner
+from dhinf_ros._design.validation.judge import judge_of
+from dhinf_ros._design.validation.timing import has_room
+from dhinf_ros._distributed.site import Steps
+from dhinf_ros._errors import UNSUPPORTED, SolverFailed
+from dhinf_ros._identification.scheduling.range_model import RangeModel, Stretch, range_model
+from dhinf_ros._identification.survey import Survey
+from dhinf_ros._lmi.plant import local_plants
+from dhinf_ros._network.model import Network
+
+RULE = Rule("a schedule")
+_SHARES = (*_thresholds.NARROWED, _thresholds.NARROWED[-1] / 2)  # a set at the end of a range is wide
+
+
+def varying_subsystems(designer: Designer) -> Steps[list[str]]:
+    """Those that are to be scheduled. There are none unless the whole network can have shaped gains and a memory."""
+    network, request = designer.network, designer.request
+    is_able = all(
+        own.noise.estimated and own.structure.can_have_memory and not own.vehicle for own in network.subsystems.values()
+    )
+    is_free = network.keys.tuning == "auto" and not request.margin and network.allows_approximate
+    if not (is_able and is_free and shapes_gains(network, request)):
+        return []
+    varying = [name for name, survey in designer.surveys.items() if survey.data.variation]
+    return (
+        yield from designer.context.site.union(
+            [one for one in varying if network.subsystems[one].keys.schedule != "none"]
+        )
+    )
+
+
+def scheduled_design(
+    designer: Designer, varying: Sequence[str], point_from_log: bool
+) -> Steps[Found[Certified] | None]:
+    """With the widest sets for which one is proven. Each attempt leaves its record in the context."""
+    context, network = designer.context, designer.network
+    context.announce("fitting a model over the range")
+    data = {name: survey.data for name, survey in designer.surveys.items()}
+    model = yield from range_model(context.site, network, data, point_from_log)
+    order = next(iter(model.structures[name].memory.bank.order for name in context.site.hosted))
+    for share in _SHARES:
+        fits = model.fits(model.knots // 2, share)
+        candidate = Candidate(
+            RULE,
+            SHAPED,
+            0.0,
+            False,
+            model.structures,
+            fits,
+            True,
+            True,
+            order,
+            share,
+            loads={name: one.loads for name, one in model.stretches.items()},
+        )
+        try:
+            found = yield from _attempt(designer, model, candidate, varying)
+        except (Infeasible, SolverFailed) as error:
+            context.attempts.append(failed_attempt(candidate, error))
+            if isinstance(error, Unstable):
+                break  # narrower sets make bolder gains
+            continue
+        context.attempts.append(candidate.attempt("chosen", gamma=found.gamma, gain=found.gain))
+        return found
+    return None
+
+
+def _surveys_at(designer: Designer, model: RangeModel, knot: int) -> dict[str, Survey]:
+    return {name: replace(one, richer=model.stretches[name].richer[knot]) for name, one in designer.surveys.items()}
+
+
+def _attempt(
+    designer: Designer, model: RangeModel, candidate: Candidate, varying: Sequence[str]
+) -> Steps[Found[Certified]]:
+    context, network = designer.context, designer.network
+    knots, middle = range(model.knots), model.knots // 2
+    tuners = [
+        Tuner(context, network, model.structures, model.fits(knot, candidate.share), _surveys_at(designer, model, knot))
+        for knot in knots
+    ]
+    groups = yield from tuners[middle].groups()
+    keys = yield from tuners[middle].keys(groups, "shaped", integrates=True)
+    shaped = yield from scheduled_gains(tuners, groups, keys, middle, varying)
+    structures = tuners[middle].weighted(keys)
+    candidate = replace(candidate, structures=structures, tuning=Tuning(keys, groups))
+    prover = Prover(
+        context, network, Certifier(context.site, structures, candidate.fits, designer.request), candidate.tuning
+    )
+
+    plants, models = [], []
+    for knot, tuner in enumerate(tuners):
+        plants.append((yield from local_plants(context.site, structures, tuner.fits)))
+        own = {
+            plant.name: model_of(network, structures, plant, 0.0, tuner.fits[plant.name])._replace(
+                gain=shaped[plant.name][0][knot]
+            )
+            for plant in plants[-1]
+        }
+        models.append((yield from models_around(context.site, groups, own)))
+    proven = yield from proven_over_range(prover, plants[0], models)
+
+    drafts, schedules = {}, {}
+    for plant in plants[0]:
+        name = plant.name
+        gains, times = shaped[name]
+        drafts[name] = prover.draft(plant, gains[0], {"gamma": prover.in_users_units(plant, proven[name].shared)})
+        thetas = [prover.certifier.theta(name, prover.draft(plant, gain, {})) for gain in gains]
+        fits = [tuner.fits[name] for tuner in tuners]
+        stretch = replace(model.stretches[name], fits=fits)
+        schedules[name] = _schedule(network, stretch, thetas, times, proven[name], model.summing)
+    certified = yield from prover.certifier.of_drafts(
+        drafts, lambda part: _with_schedule(part, schedules[part.structure.name])
+    )
+    if certified is None:
+        raise SolverFailed(UNCERTIFIED)
+    return (yield from _judged(designer, model, candidate, certified))
+
+
+def _schedule(
+    network: Network, stretch: Stretch, thetas: Sequence[Array], times: Array, proven: Proven, summing: float
+) -> Schedule:
+    knots = []
+    for fit, theta, time, samples in zip(stretch.fits, thetas, times.tolist(), stretch.samples.tolist(), strict=True):
+        assert fit.noise_test is not None
+        knots.append(
+            Knot(theta, fit.models, fit.noise_test, float(f"{time * network.sample_time:.3g}"), round(samples))
+        )
+    place = (len(knots) - 1) / 2
+    if axis := stretch.axis:
+        keys = network.subsystems[axis.subsystem].keys
+        if (value := (keys.operating_point | keys.set_point).get(axis.signal)) is not None:
+            place = float(axis.places(value))
+    return Schedule(axis, tuple(knots), place, summing, RangeProof(*proven[1:]))
+
+
+def _with_schedule(part: LocalController, schedule: Schedule) -> LocalController:
+    first, second, share = schedule.around(schedule.place)
+    nearest = schedule.knots[round(schedule.place)]
+    return replace(
+        part,
+        schedule=schedule,
+        thetas={(): schedule.theta_at(schedule.place)},
+        models=replace(nearest.models, center=between(first.models.center, second.models.center, share)),
+        noise_test=nearest.noise_test,
+    )
+
+
+def _judged(
+    designer: Designer, model: RangeModel, candidate: Candidate, certified: Certified
+) -> Steps[Found[Certified]]:
+    """On the richer model at each knot, or `Unstable`."""
+    site, network = designer.context.site, designer.network
+    rooms, gains = [], []
+    for knot in range(model.knots):
+        parts = {name: part.at_knots[knot] for name, part in certified.parts.items()}
+        fits, surveys = model.fits(knot, candidate.share), _surveys_at(designer, model, knot)
+        judge = yield from judge_of(site, network, certified.claim, parts, fits, surveys)
+        if not (yield from judge.finds_stable()):
+            raise Unstable(f"{UNSUPPORTED} the scheduled controller is not stable on a richer model at knot {knot + 1}")
+        gains.append((yield from judge.gain()))
+        rooms.append((yield from has_room(judge, network, parts)))
+    room = None if None in rooms else all(rooms)
+    claim = replace(certified.claim, richer_gain=float(f"{max(gains):.4g}"), has_room=room)
+    return Found(candidate, replace(certified, claim=claim), claim.gamma, max(gains), lacks_room=room is False)

@@ -4,11 +4,10 @@
 
 Between two knots the plant is any mixture of a member of each one's set, in the shares of the place. Over a
 *cell* between two places of the proof, the loop's rows are quadratic in the place, and V and the multipliers are
-straight.
-So the inequality is a polynomial of degree five, and it holds if each of its six Bernstein coefficients does.
+straight. So the inequality is a polynomial of degree five, and it holds if each of its six Bernstein coefficients does.
 
-V at the next place is at most `growth` times that at the present one, while the place moves by at most `rate`. The scales
-do not depend on the place, so each group may be anywhere. The members of one group are taken to be at the same place.
+V at the next place is at most `growth` times that at the present one, while the place moves by at most `rate`. The
+scales do not depend on the place, so each group may be anywhere. The members of one group are at the same place.
 """
 
 import math

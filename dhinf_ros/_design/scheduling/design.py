@@ -22,13 +22,14 @@ from dhinf_ros._design.validation.judge import judge_of
 from dhinf_ros._design.validation.timing import has_room
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, SolverFailed
-from dhinf_ros._identification.scheduling.range_model import RangeModel, Stretch, range_model
+from dhinf_ros._identification.scheduling.range_model import KNOTS, RangeModel, Stretch, range_model
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._network.model import Network
 
 RULE = Rule("a schedule")
 _SHARES = (*_thresholds.NARROWED, _thresholds.NARROWED[-1] / 2)  # a set at the end of a range is wide
+_WARY = 2.0  # times the sets, for which the gains are shaped; the proof needs room for the way between the knots
 
 
 def varying_subsystems(designer: Designer) -> Steps[list[str]]:
@@ -58,7 +59,7 @@ def scheduled_design(
     model = yield from range_model(context.site, network, data, point_from_log)
     order = next(iter(model.structures[name].memory.bank.order for name in context.site.hosted))
     for share in _SHARES:
-        fits = model.fits(model.knots // 2, share)
+        fits = model.fits(KNOTS // 2, share)
         candidate = Candidate(
             RULE,
             SHAPED,
@@ -92,9 +93,15 @@ def _attempt(
     designer: Designer, model: RangeModel, candidate: Candidate, varying: Sequence[str]
 ) -> Steps[Found[Certified]]:
     context, network = designer.context, designer.network
-    knots, middle = range(model.knots), model.knots // 2
+    knots, middle = range(KNOTS), KNOTS // 2
     tuners = [
-        Tuner(context, network, model.structures, model.fits(knot, candidate.share), _surveys_at(designer, model, knot))
+        Tuner(
+            context,
+            network,
+            model.structures,
+            model.fits(knot, _WARY * candidate.share),
+            _surveys_at(designer, model, knot),
+        )
         for knot in knots
     ]
     groups = yield from tuners[middle].groups()
@@ -107,10 +114,11 @@ def _attempt(
     )
 
     plants, models = [], []
-    for knot, tuner in enumerate(tuners):
-        plants.append((yield from local_plants(context.site, structures, tuner.fits)))
+    fits = [model.fits(knot, candidate.share) for knot in knots]
+    for knot in knots:
+        plants.append((yield from local_plants(context.site, structures, fits[knot])))
         own = {
-            plant.name: model_of(network, structures, plant, 0.0, tuner.fits[plant.name])._replace(
+            plant.name: model_of(network, structures, plant, 0.0, fits[knot][plant.name])._replace(
                 gain=shaped[plant.name][0][knot]
             )
             for plant in plants[-1]
@@ -124,8 +132,7 @@ def _attempt(
         gains, times = shaped[name]
         drafts[name] = prover.draft(plant, gains[0], {"gamma": prover.in_users_units(plant, proven[name].shared)})
         thetas = [prover.certifier.theta(name, prover.draft(plant, gain, {})) for gain in gains]
-        fits = [tuner.fits[name] for tuner in tuners]
-        stretch = replace(model.stretches[name], fits=fits)
+        stretch = replace(model.stretches[name], fits=[one[name] for one in fits])
         schedules[name] = _schedule(network, stretch, thetas, times, proven[name], model.summing)
     certified = yield from prover.certifier.of_drafts(
         drafts, lambda part: _with_schedule(part, schedules[part.structure.name])
@@ -170,7 +177,7 @@ def _judged(
     """On the richer model at each knot, or `Unstable`."""
     site, network = designer.context.site, designer.network
     rooms, gains = [], []
-    for knot in range(model.knots):
+    for knot in range(KNOTS):
         parts = {name: part.at_knots[knot] for name, part in certified.parts.items()}
         fits, surveys = model.fits(knot, candidate.share), _surveys_at(designer, model, knot)
         judge = yield from judge_of(site, network, certified.claim, parts, fits, surveys)

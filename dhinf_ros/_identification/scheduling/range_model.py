@@ -1,4 +1,4 @@
-"""A network's model over its range. The evidence of all subsystems chooses its memory, its filter and its knots."""
+"""A network's model over its range. The evidence of all subsystems chooses its memory and its filter."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,20 +22,19 @@ from dhinf_ros._identification.statistics.lagged import MOST_ROWS
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK
 from dhinf_ros._identification.structure.richer import RicherModel, richer_over_range
 from dhinf_ros._identification.survey import shared_memories
-from dhinf_ros._network.memory import Bank, Memory, all_pole
+from dhinf_ros._network.memory import Bank, Memory
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.schedule import Axis, hats
 
 _ORDERS = (2, 3, 4, 6)
 _POLES = (0.4, 0.6, 0.75, 0.85)
 _SUMMINGS = (0.8, 0.9, 0.97, 0.99)
-_KNOTS = (5, 9, 13)
+KNOTS = 13
+"""Of every schedule. With fewer, the gains of two knots differ too much to be blended."""
 _DELAYS = (0, 1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25, 30)
 _COSINES = 5  # while the structure is chosen
 _PER_ORDER = 0.02  # of a subsystem's rows, in deviance; each state makes the design slower and the sets larger
-_PER_KNOT = 0.004
 _CLEARLY = 30.0  # in deviance, for a longer dead time or a neighbour's input
-_LOCAL = 0.97  # the pole of the filter that leaves a signal's motion around each place
 Option = TypeVar("Option")
 
 
@@ -46,7 +45,7 @@ class Stretch:
     Attributes:
         fits: That at each knot. Every one has the same operating point and sizes.
         richer: The richer model at each knot.
-        samples: (knots,) How many of the log lie around each.
+        samples: (KNOTS,) How many of the log lie around each.
         loads: (states, transitions) What the model leaves of each with no exogenous signal, but for a constant.
     """
 
@@ -63,7 +62,6 @@ class RangeModel:
 
     structures: dict[str, Structure]
     stretches: dict[str, Stretch]
-    knots: int
     summing: float
 
     def fits(self, knot: int, share: float = 1.0) -> dict[str, Fit]:
@@ -89,17 +87,14 @@ def range_model(site: Site, network: Network, data: Mapping[str, Screened], poin
     ]
     bank = yield from best(banks, lambda one, bank: one.deviance(bank, delays) + _PER_ORDER * one.rows * bank.order)
     summing = yield from best(_SUMMINGS, lambda one, summing: one.deviance(bank, delays, summing))
-    knots = yield from best(
-        _KNOTS, lambda one, count: one.deviance(bank, delays, summing, count, count) + _PER_KNOT * one.rows * count
-    )
     memories = {name: one.memory(bank, delays, summing) for name, one in learners.items()}
     structures = yield from shared_memories(site, network, memories)
-    axes = yield from _aligned_axes(site, network, learners, knots)
+    axes = yield from _aligned_axes(site, network, learners)
     stretches = {
-        name: stretch_of(network, data[name], structures, name, axes[name], knots, summing, point_from_log)
+        name: stretch_of(network, data[name], structures, name, axes[name], summing, point_from_log)
         for name in site.hosted
     }
-    return RangeModel(structures, stretches, knots, summing)
+    return RangeModel(structures, stretches, summing)
 
 
 class _Learner:
@@ -121,7 +116,6 @@ class _Learner:
         bank: Bank,
         delays: Mapping[str, int],
         summing: float = _SUMMINGS[1],
-        knots: int = _KNOTS[1],
         cosines: int = _COSINES,
         coupled: tuple[str, ...] | None = None,
     ) -> float:
@@ -135,10 +129,10 @@ class _Learner:
         # The same rows for all, or their evidence could not be compared.
         increments = _increments(transitions(self._network, self._log, self._name, structures), settling=0)
         increments = increments.within(self._settled).thinned(MOST_ROWS)
-        places = axis_over(self.values, self.signal, knots).places(self.values) if self.signal else None
+        places = axis_over(self.values, self.signal, KNOTS).places(self.values) if self.signal else None
         if places is None:
             places, cosines = np.zeros(self._log.values.shape[1]), 1
-        return varying_fit(increments, places, knots, summing, cosines).deviance
+        return varying_fit(increments, places, KNOTS, summing, cosines).deviance
 
     def _driven_neighbors(self) -> tuple[str, ...]:
         return tuple(other for other in self._network.graph[self._name] if self._network.structures[other].m)
@@ -164,9 +158,7 @@ class _Learner:
         return Memory(bank, delays[self._name] - own.input_delay, coupled, (0.0,) * own.m * self._own.needs_room)
 
 
-def _aligned_axes(
-    site: Site, network: Network, learners: Mapping[str, _Learner], knots: int
-) -> Steps[dict[str, Axis | None]]:
+def _aligned_axes(site: Site, network: Network, learners: Mapping[str, _Learner]) -> Steps[dict[str, Axis | None]]:
     """Knots fall where a signal moves against the first subsystem's, so that those of one number go together."""
     first, *_ = yield from site.union([name for name, one in learners.items() if one.signal])
     own = learners[first].values if first in learners else np.empty(0)
@@ -174,7 +166,7 @@ def _aligned_axes(
     axes: dict[str, Axis | None] = dict.fromkeys(learners)
     for name, one in learners.items():
         if one.signal:
-            axis = axis_over(one.values, one.signal, knots)
+            axis = axis_over(one.values, one.signal, KNOTS)
             falls = len(leading) == len(one.values) and np.cov(leading, one.values)[0, 1] < 0
             axes[name] = axis.model_copy(update={"knots": axis.knots[::-1]}) if falls else axis
     return axes
@@ -192,7 +184,6 @@ def stretch_of(
     structures: Mapping[str, Structure],
     name: str,
     axis: Axis | None,
-    knots: int,
     summing: float,
     point_from_log: bool = True,
 ) -> Stretch:
@@ -200,16 +191,16 @@ def stretch_of(
     log = screened.log
     places = axis.places(scheduling_values(network, log, axis.source)) if axis else np.zeros(log.values.shape[1])
     data = transitions(network, log, name, structures)
-    cosines = knots if axis else 1
+    cosines = KNOTS if axis else 1
     settling = min(structures[name].memory.bank.settling(_thresholds.MOSTLY_FORGOTTEN), int(np.median(data.age)) // 2)
-    fit = varying_fit(_increments(data, settling), places, knots, summing, cosines, weighs=bool(axis))
-    shares = hats(places[data.rows], knots) if axis else np.ones((knots, data.count))
+    fit = varying_fit(_increments(data, settling), places, KNOTS, summing, cosines, weighs=bool(axis))
+    shares = hats(places[data.rows], KNOTS) if axis else np.ones((KNOTS, data.count))
     delays = {member: structures[member].delay for member in (name, *network.graph[name])}
     around = neighborhood_log(network, log, name)
-    richer = richer_over_range(around, structures[name].memory.bank, delays, places, knots, summing, cosines)
+    richer = richer_over_range(around, structures[name].memory.bank, delays, places, KNOTS, summing, cosines)
 
     changes = np.diff(data.Z, prepend=data.Z[:, :1]) * (data.age > 0)
-    explained = np.sum(hats(places[data.rows], knots)[:, None] * (fit.M[..., : len(changes)] @ changes), axis=0)
+    explained = np.sum(hats(places[data.rows], KNOTS)[:, None] * (fit.M[..., : len(changes)] @ changes), axis=0)
     left = np.diff(data.following, prepend=data.following[:, :1]) * (data.age > 0) - explained
     whole = _whole_fit(network, screened, data, point_from_log)
     fits = [_at_knot(whole, fit, data, knot, weights) for knot, weights in enumerate(shares)]
@@ -233,7 +224,7 @@ def _whole_fit(network: Network, screened: Screened, data: Transitions, point_fr
     nothing = ConsistencySet.exactly(np.zeros((own.n, 0)))
     extent = np.column_stack([values.min(axis=1), values.max(axis=1)])
     test = NoiseTest("estimate", nothing, np.zeros(0), nothing.R, data.count, longest_repeat(data), extent=extent)
-    magnitudes = rms(all_pole(np.array([1, -_LOCAL]), np.diff(values) * (data.age[1:] > 0)))
+    magnitudes = rms(centred(values)[0])
     return Fit(nothing, magnitudes, np.array(point), premise, test)
 
 

@@ -207,7 +207,7 @@ class Plan:
         way to every load would hide a lost actuator.
         """
         scales, horizon = self._regime.scales, self._regime.horizon
-        before = self.before[: len(bounds.inputs)]
+        before = (self.before - self._carried[self._inputs])[: len(bounds.inputs)]
         lowest = (before + np.minimum(scales.low - bounds.inputs, 0))[horizon.limited]
         highest = (before + np.maximum(scales.high - bounds.inputs, 0))[horizon.limited]
         sides = np.empty((2, horizon.count))

@@ -211,7 +211,10 @@ def _ask(parts: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | N
     arguments = _ros_arguments(namespace, domain)
     from dhinf_ros._ros.asking import ask
 
-    return ask(parts, arguments, timeout)
+    start, remarks = ask(parts, arguments, timeout)
+    for remark in remarks:
+        click.echo(f"Note: {remark}.")
+    return start
 
 
 @click.command()

@@ -9,11 +9,15 @@ where s holds all that Theta takes. So a change of the place moves nothing by it
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.detuning import Caution
 from dhinf_ros._identification.sets.consistency import ConsistencySet
 from dhinf_ros._identification.sets.noise_test import NoiseTest
 from dhinf_ros._network.schedule import Axis
+
+_FEW_SAMPLES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,16 @@ class Schedule:
     place: float
     summing: float
     proof: RangeProof
+
+    @property
+    def thin(self) -> Array:
+        """Which knots (knots,) have few of the log's samples around them."""
+        return np.array([knot.samples < _FEW_SAMPLES for knot in self.knots])
+
+    @property
+    def signal_rate(self) -> float:
+        """By how much the smoothed signal may move in a sample, anywhere, for the proof to hold."""
+        return self.proof.rate * float(np.abs(np.diff(self.axis.knots)).min()) if self.axis else np.inf
 
     def around(self, place: float) -> tuple[Knot, Knot, float]:
         """The knots on either side of a place, and the second one's share."""

@@ -121,11 +121,9 @@ def _with_records(designer: Designer, found: Found[Certified], log: Log) -> Step
     )
     judged = network.names if network.estimated else suspects(network, certified.bottleneck)
     logs = {name: designer.surveys[name].data.log for name in judged if name in designer.surveys}
-    loads = found.candidate.loads
-    if not loads:
-        parts = yield from cross_validated(designer.context.site, network, parts, certified.claim, logs, scope.staying)
+    parts = yield from cross_validated(designer.context.site, network, parts, certified.claim, logs, scope.staying)
     logs = {name: survey.data.log for name, survey in designer.surveys.items()}
-    parts = yield from with_effects(designer.context.site, network, parts, logs, scope.staying, loads)
+    parts = yield from with_effects(designer.context.site, network, parts, logs, scope.staying, found.candidate.loads)
     kept = [name for name in scope.staying if name not in certified.solved]
     parts = yield from with_cautions(designer.context.site, network, parts, certified.claim, kept)
     return NetworkController(certified.claim, parts, record)

@@ -14,7 +14,7 @@ from dhinf_ros._identification.statistics.regressors import Transients
 from dhinf_ros._identification.structure.richer import tells
 from dhinf_ros._network.model import Network
 
-_SLOW = 10  # horizons; an error that lasts so long is a load, which an integrator takes out
+SLOW = 10  # horizons; an error that lasts so long is a load, which an integrator takes out
 _SHORTEST = 2  # samples of a horizon; one step's error does not tell noise from misfit
 _FEWEST_WINDOWS = 5  # in each half; a longer horizon would leave too few errors for a mean
 
@@ -50,9 +50,9 @@ class Halves:
         errors = np.full(data.following.shape, np.nan)
         for unseen, M in zip((~self.first, self.first), self.models, strict=True):
             half = _only(data, unseen)
-            residuals = _residuals(half, M, _SLOW * horizon)
+            residuals = _residuals(half, M, SLOW * horizon)
             carried = np.zeros(residuals.shape)
-            for lag, response in enumerate(_own_response(data, M, horizon)):
+            for lag, response in enumerate(own_response(data, M, horizon)):
                 carried[:, lag:] += response @ residuals[:, : half.count - lag]
             errors[:, unseen] = np.where(np.minimum(half.age, np.arange(half.count)) >= horizon - 1, carried, np.nan)
         return errors
@@ -112,7 +112,7 @@ def _residuals(data: Transitions, M: Array, lasting: int) -> Array:
     return np.asarray(residuals - uniform_filter1d(residuals, lasting, mode="reflect"))
 
 
-def _own_response(data: Transitions, M: Array, samples: int) -> Array:
+def own_response(data: Transitions, M: Array, samples: int) -> Array:
     """How an error in the subsystem's states lives on in its prediction, as (samples, states, states)."""
     regressor = data.regressor
     own = regressor.own

@@ -116,7 +116,11 @@ def _build(stated: NetworkKeys) -> Network:
             raise BadInput(
                 f"subsystems.{name}.keep_within: a band needs every output of {name} and its neighbours measured"
             )
-    return Network(stated, subsystems)
+    network = Network(stated, subsystems)
+    for name, subsystem in subsystems.items():
+        if network.scheduling_signals(name) and not (keys.tuning == "auto" and subsystem.noise.estimated):
+            raise BadInput(f"subsystems.{name}.schedule: a schedule needs `tuning: auto` and the noise model estimate")
+    return network
 
 
 def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:

@@ -259,6 +259,12 @@ class Subsystem:
         return np.asarray(np.abs(self.input_limits[:2]).max(axis=0))
 
     @property
+    def baseline_gains(self) -> Array:
+        """From its states to its inputs, as (inputs, states)."""
+        own, gains = self.structure, self.keys.baseline.gains if self.keys.baseline else {}
+        return np.array([gains.get(u, {}).get(x, 0.0) for u in own.inputs for x in own.states]).reshape(own.m, own.n)
+
+    @property
     def explores(self) -> bool:
         """Whether its excitation finds its own size."""
         return self.keys.excitation == "auto" and bool(self.keys.inputs)

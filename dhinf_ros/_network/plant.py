@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Union
 
@@ -54,6 +54,7 @@ class _PlantKeys(Section):
     noise: PlantNoise = Field(default_factory=PlantNoise)
     scenario: list[Event] = Field(default_factory=list)
     pose: list[float] | None = None
+    curves: dict[str, Annotated[list[tuple[float, float]], Field(min_length=2)]] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ class TrueSubsystem:
     """x+ = sum_j (A[j] x_j + B[j] u_j) + E exogenous + w, in deviations from the operating point.
 
     The log holds C x, or all of x if C is None. The subsystem's own inputs act `delay` samples late.
-    For a vehicle C x is its odometry, which moves it on from `pose`.
+    For a vehicle C x is its odometry, which moves it on from `pose`. A logged state whose place is among the
+    `curves` is bent by the straight lines through those points (2, points), and stays at their ends beyond them.
     """
 
     A: dict[str, Array]
@@ -72,6 +74,7 @@ class TrueSubsystem:
     noise: PlantNoise
     scenario: list[Event]
     pose: list[float] | None = None
+    curves: dict[int, Array] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -85,10 +88,10 @@ class TrueSubsystem:
     def local_model(self, structures: Mapping[str, Structure], name: str) -> Array:
         """M of a model with no memory."""
         regressor = Regressor(structures, name)
-        if self.C is not None or len(self.B) > 1 or self.delay != regressor.own.input_delay:
+        if self.C is not None or self.curves or len(self.B) > 1 or self.delay != regressor.own.input_delay:
             raise BadInput(
-                f"the plant of {name} has unlogged states, a neighbour's input or a dead time of its own, which only "
-                "a design from a log can take; make one with `dhinf simulate`"
+                f"the plant of {name} has unlogged states, a curve, a neighbour's input or a dead time of its own, "
+                "which only a design from a log can take; make one with `dhinf simulate`"
             )
         for other, block in self.A.items():
             if other not in regressor.x and block.any():
@@ -151,6 +154,11 @@ def _subsystem(
     for event in keys.scenario:
         for signal in event.load.keys() - set(own.inputs):
             raise BadInput(f"{name}.scenario: {unknown('signal', signal, own.inputs)}")
+    for state, points in keys.curves.items():
+        if state not in own.states:
+            raise BadInput(f"{name}.curves: {unknown('signal', state, own.states)}")
+        if not (np.diff(np.array(points)[:, 0]) > 0).all():
+            raise BadInput(f"{name}.curves.{state}: expected points whose first numbers rise")
     return TrueSubsystem(
         A={other: matrix(block, f"{name}.A.{other}", size, sizes[other]) for other, block in keys.A.items()},
         B={other: matrix(block, f"{name}.B", size, structures[other].m) for other, block in inputs.items()},
@@ -160,6 +168,7 @@ def _subsystem(
         noise=keys.noise,
         scenario=sorted(keys.scenario, key=lambda event: event.time),
         pose=keys.pose,
+        curves={own.states.index(state): np.array(points).T for state, points in keys.curves.items()},
     )
 
 

@@ -15,10 +15,10 @@ from dhinf_ros._arrays import Array, rms
 from dhinf_ros._controller.compiled.scales import scales_of
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, around, gains
-from dhinf_ros._data.transitions import Log, transitions
+from dhinf_ros._data.transitions import Log
+from dhinf_ros._design.validation.cross_validation import halves_for
 from dhinf_ros._design.validation.on_log import data_of, residuals_of
 from dhinf_ros._distributed.graph import nearest
-from dhinf_ros._identification.halves import halves_of
 from dhinf_ros._identification.screening.record import Flaw, without
 from dhinf_ros._network.actuator_map import ActuatorMap
 from dhinf_ros._network.model import Network
@@ -280,9 +280,9 @@ def held_out(preview: Preview, log: Log) -> Figure | None:
     """Around the middle of the log, what the fit to the other half predicts. None if a half is too short or still."""
     network, name = preview.network, preview.name
     part = preview.controller.parts[name]
-    data = transitions(network, data_of(network, part, log), name, part.structures)
-    if (halves := halves_of(network, data, part.premise)) is None:
+    if (halves := halves_for(network, part, data_of(network, part, log))) is None:
         return None
+    data = halves.data
     errors = halves.errors_ahead(halves.horizon(scales_of(network, part).response))
     shown = np.abs(np.arange(data.count) - data.count // 2) <= _MOST_PREVIEWED // 2
     logged, time = data.following[preview.state, shown], preview.own.sample_time * (data.rows[shown] + 1)

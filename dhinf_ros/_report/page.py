@@ -24,7 +24,7 @@ from dhinf_ros._logs.bags.rows import PHASES
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import Plant, load_plant
 from dhinf_ros._replay.recorded_run import RecordedRun, read_run
-from dhinf_ros._report import disturbances, figures, words
+from dhinf_ros._report import disturbances, figures, over_range, words
 from dhinf_ros._report.comparison import Comparison, compare, figure_of
 from dhinf_ros._report.paths import paths_of
 from dhinf_ros._report.preview import Preview
@@ -138,6 +138,10 @@ def _behaviour_sections(report: Report) -> Iterator[str]:
         yield _table_section("Loads", words.PREDICTION, words.PREDICTED, rows)
     if report.controller and (rows := disturbances.answers(report.network, report.controller)):
         yield _table_section("Measured disturbances", disturbances.CAPTION, disturbances.HEADINGS, rows)
+    for name in report.shown if report.controller else ():
+        if report.controller and (schedule := report.controller.parts[name].schedule) and schedule.axis:
+            figure = over_range.figure_over_range(report.network, report.controller, name)
+            yield _section(f"Over the range of {name}", over_range.CAPTION, figure, wide=True)
     if report.paths:
         yield _section("Paths", "The broad grey lines are what was asked for.", report.paths, wide=True)
     if report.comparison:
@@ -169,7 +173,7 @@ def _sections(report: Report) -> Iterator[str]:
     if controller.solve.history:
         section = _section("Solver convergence", "Only the last value is certified.", figures.convergence(controller))
         yield f"<details><summary>The solver's iterations</summary>{section}</details>\n"
-    if report.logs:
+    if report.logs and not any(part.schedule for part in controller.parts.values()):
         caption = (
             "The worst subsystem at each sample, against the best fit. Single samples may pass an energy bound or "
             "an estimate."
@@ -181,6 +185,7 @@ def _gain_section(controller: NetworkController, plant: Plant | None) -> str:
     if sum(part.order + part.structure.n for part in controller.parts.values()) > figures.MOST_STATES:
         return _section("Gain against gamma", f"Not drawn for more than {figures.MOST_STATES} states.", None)
     centers = {name: part.models.center for name, part in controller.parts.items()}
+    plant = plant if plant and not any(true.curves for true in plant.values()) else None
     model = true_model(plant, controller.structures) if plant else fitted_model(controller.structures, centers)
     caption = f"On the {'true plant' if plant else 'best-fitting model'}. Gamma covers every model that fits the log."
     return _section("Gain against gamma", caption, figures.frequency_response(controller, model))

@@ -121,6 +121,7 @@ def conditions(controller: NetworkController) -> list[str]:
         lines.append(f"Whatever controller messages are lost or late, the gain stays below gamma_lossy = {lossy:g}.")
     lines += [f"Assumed: {line}." for line in of_each(lambda part: part.premise.assumption)]
     lines += of_each(_two_levels)
+    lines += _of_schedules(controller)
     if claim.gamma_margin is not None:
         lines.append(
             f"With an error of up to {100 * claim.margin:g}% in every actuator at once, the loop "
@@ -137,6 +138,31 @@ def conditions(controller: NetworkController) -> list[str]:
     lines += fall_back(controller.solve.attempts)
     if (bottleneck := controller.solve.bottleneck) and len(bottleneck) < len(parts):
         lines.append(f"Gamma is limited most by {listing(bottleneck)}.")
+    return lines
+
+
+def _of_schedules(controller: NetworkController) -> list[str]:
+    texts = []
+    for name, part in controller.parts.items():
+        if (schedule := part.schedule) and (axis := schedule.axis):
+            signal = axis.signal if axis.subsystem == name else "/".join(axis.source)
+            text = f"the gains vary with {signal} from {axis.ends[0]:.4g} to {axis.ends[1]:.4g}"
+            text += f", which may move by {schedule.signal_rate / controller.sample_time:.2g} a second"
+            if thin := [f"{value:.3g}" for value, is_thin in zip(axis.knots, schedule.thin, strict=True) if is_thin]:
+                text += f"; the log is thin near {listing(thin, 4)}"
+            texts.append((name, text))
+    if not texts:
+        return []
+    lines = [f"Schedule: {line}." for line in grouped(texts, len(controller.parts))]
+    lines.append(
+        "Gamma bounds the signals' increments at every point of the range, up to that rate. A faster move is not "
+        "covered, and outside of the range the nearest gains hold."
+    )
+    if any(len(part.group) > 1 for part in controller.parts.values()):
+        lines.append(
+            "The members of a group are proven at like points of their ranges. The other combinations that the log "
+            "visits are tested on the richer model, and not proven."
+        )
     return lines
 
 
@@ -306,6 +332,8 @@ def fall_back(attempts: Sequence[Attempt]) -> list[str]:
     # Of a change that ended in a full design, only that design counts.
     alike = [one for one in attempts if one.circle is None and one.keeps == chosen.keeps]
     first, widest = alike[0], max(alike, key=lambda one: one.margin)
+    if first is chosen:
+        return []
     taken = [chosen.structure] if chosen.structure != first.structure else []
     if chosen.weights != first.weights:
         taken.append("weights with no integrators" if chosen.weights == NO_INTEGRATORS else "the gains of least gamma")

@@ -33,11 +33,11 @@ def call(network: Network, command: str, ros_arguments: list[str], timeout: floa
     return answer, warnings
 
 
-def ask(parts: Mapping[str, Table], ros_arguments: list[str], timeout: float) -> float:
+def ask(parts: Mapping[str, Table], ros_arguments: list[str], timeout: float) -> tuple[float, list[str]]:
     """Send each subsystem its part, and wait until all have taken theirs. If one refuses, none takes its part.
 
     Returns:
-        The time on the nodes' clock at which a trajectory starts, in seconds.
+        The time on the nodes' clock at which a trajectory starts, in seconds, and the nodes' remarks.
     """
     moves = any(map(is_trajectory, parts.values()))
     kind, what = (TRAJECTORY, "trajectory") if moves else (SET_POINT, "set_point")
@@ -49,8 +49,7 @@ def ask(parts: Mapping[str, Table], ros_arguments: list[str], timeout: float) ->
         operator.wait_for(parts, lambda name: not _is_about_to_control(operator.reports[name].status), timeout)
         start = operator.clock + _NOTICE
         messages = {name: _trajectory(part, start) if moves else _set_point(part) for name, part in parts.items()}
-        sender.deliver(messages, list(parts), timeout)
-    return start
+        return start, sender.deliver(messages, list(parts), timeout)
 
 
 def tell(forecasts: Mapping[str, Table], ros_arguments: list[str], timeout: float) -> None:

@@ -40,8 +40,11 @@ class Sender:
         """Whether that subsystem's node listens."""
         return bool(self._publishers[name].get_subscription_count())
 
-    def deliver(self, messages: Mapping[str, Any], members: Sequence[str], timeout: float) -> None:
+    def deliver(self, messages: Mapping[str, Any], members: Sequence[str], timeout: float) -> list[str]:
         """Repeat each subsystem's message until it is answered. The `members` take theirs together, or not at all.
+
+        Returns:
+            The nodes' remarks.
 
         Raises:
             BadInput: Nodes that are under control refuse it.
@@ -73,3 +76,4 @@ class Sender:
         for answer in answers:
             if answer["is_undecided"]:
                 raise DhinfError(f"{answer['refusal']}. `dhinf status` shows which set points hold")
+        return [answer["remark"] for answer in answers if answer.get("remark")]

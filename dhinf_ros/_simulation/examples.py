@@ -241,6 +241,41 @@ def fleet(size: int = 3) -> Example:
     return plain(network), plain(plant)
 
 
+def neutralisation(size: int = 2) -> Example:
+    """Tanks in a row, each of which doses base into what the one before passes on. A slow probe reads each pH.
+
+    A state is an excess of base. The titration curve is eight times as steep at a pH of 7 as at 4.5 or 9.5.
+    """
+    names = ["first", "second"] if size == 2 else [f"tank{i + 1}" for i in range(size)]
+    pH = np.linspace(-5, 5, 41)
+    subsystems = {}
+    plant: dict[str, dict[str, Any]] = {}
+    for i, name in enumerate(names):
+        before = names[:i][-1:]
+        flushing = 1 / (60 + 10 * (i % 3))
+        A = {name: np.array([[-flushing, 0], [0.1, -0.1]])} | {other: np.diag([0.2 * flushing, 0]) for other in before}
+        plant[name] = _sampled(name, A, np.array([[0.5 * flushing], [0]]), 5.0) | {
+            "C": [[0.0, 1.0]],
+            "curves": {"pH": np.column_stack([np.sinh(1.1 * pH).round(4), pH])},
+            "noise": {"kind": "gaussian", "bound": 0.001, "sensor": 0.01},
+        }
+        subsystems[name] = {
+            "outputs": ["pH"],
+            "inputs": ["base"],
+            "neighbors": before,
+            "operating_point": {"pH": 7.0, "base": 50.0},
+            "limits": {"base": [0.0, 100.0]},
+            "keep_within": {"pH": [4.0, 10.0]},
+            "schedule": "pH",
+            "excitation": "auto",
+        }
+        steps = {0.0: 7.0, 200.0: 9.0, 700.0: 5.0, 1200.0: 7.0}
+        plant[name]["scenario"] = [{"time": time, "set_point": {"pH": value}} for time, value in steps.items()]
+    plant[names[0]]["scenario"].append({"time": 1600.0, "load": {"base": -1.0}})
+    network = {"sample_time": 5.0, "tuning": "auto", "accept": "approximate", "subsystems": subsystems}
+    return plain(network), plain(plant)
+
+
 SIZED: dict[str, Callable[[int], Example]] = {
     "masses": masses,
     "ring": ring,
@@ -248,6 +283,7 @@ SIZED: dict[str, Callable[[int], Example]] = {
     "heaters": heaters,
     "rooms": rooms,
     "fleet": fleet,
+    "neutralisation": neutralisation,
 }
 FIXED: dict[str, Callable[[], Example]] = {
     "three": three,

@@ -12,7 +12,7 @@ from dhinf_ros._data.transitions import Log, unbroken
 from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Network
-from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, headrooms_of, heeded
+from dhinf_ros._protocol.exploring.review import PERIOD, advice_on_sample_time, headrooms_of, heeded, lengths_of
 from dhinf_ros._protocol.phases.experiment import Experiment
 
 _DEFAULT_SAMPLES = 200
@@ -34,7 +34,7 @@ def experiment_log(
     experiments = {name: Experiment(own, seed) for name, own in subsystems.items()}
     actuators = {name: Actuator(own) for name, own in subsystems.items()}
     explorers = {name: one.explorer for name, one in experiments.items() if one.explorer}
-    last = samples or (LONGEST if explorers else _DEFAULT_SAMPLES)
+    last = samples or (lengths_of(network)[1] if explorers else _DEFAULT_SAMPLES)
     states: dict[str, list[Array]] = {name: [] for name in subsystems}
     rows: list[Array] = []
     inputs = None

@@ -119,7 +119,10 @@ class Simulator:
                 update.append((rows, slice(size + self.es[name].start, None), true.E))
         self._update = placed(update, size, size + e + (1 + self._lags) * m)
         self._logged = placed(((self.xs[name], self._hidden[name], plant[name].logged) for name in owns), n, size)
-        self.shows_state = all(true.C is None for true in plant.values())
+        self._curves = {
+            self.xs[name].start + place: points for name, true in plant.items() for place, points in true.curves.items()
+        }
+        self.shows_state = all(true.C is None for true in plant.values()) and not self._curves
         self._quanta = np.concatenate([np.full(own.n, plant[name].noise.quantum) for name, own in owns.items()])
         self._quantised, self.load = np.flatnonzero(self._quanta), np.zeros(m)
         self.C = placed(((self.ys[name], self.xs[name], own.C) for name, own in owns.items()), y, n)
@@ -149,6 +152,8 @@ class Simulator:
     def _draw(self) -> None:
         self.w, self.v, error, exogenous = next(self._noise)
         self.x = self._state if self.shows_state else self._logged.dot(self._state)
+        for place, points in self._curves.items():
+            self.x[place] = np.interp(self.x[place], *points)
         self.sensed, self.exogenous = self._x0 + self.x + error, exogenous * self._exogenous_on
         for name, vehicle in self._vehicles.items():
             vehicle.move_to(self.x[self.xs[name]])
@@ -194,7 +199,7 @@ def simulated_log(network: Network, plant: Plant, samples: int | None, seed: int
 
 def runs_unbroken(plant: Plant) -> bool:
     """Whether a simulation lets control take over the moving plant, and does not put it at rest first."""
-    return any(true.scenario or true.C is not None for true in plant.values())
+    return any(true.scenario or true.curves or true.C is not None for true in plant.values())
 
 
 class Scenario:

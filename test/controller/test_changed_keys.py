@@ -74,6 +74,7 @@ SUBSYSTEM_CHANGES = {
     "limits": [{"u": [-5, 5]}],
     "keep_within": [{"x": [-5, 5]}],
     "rate_limits": [{"u": 50.0}],
+    "schedule": ["none", "x"],
     "switching": [{"u": {"levels": [-2, -0.25, 2]}}],
     "update_every": [{"x": 1.0}, {"x": "change"}],
     "applied": [{"u": {"topic": "acted"}}],

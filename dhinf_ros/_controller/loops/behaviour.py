@@ -61,7 +61,10 @@ class StepResponse:
 
 
 class FittedLoop:
-    """The loop on the fitted model: all of a small network, and else the part around `starts`, the rest held still."""
+    """The loop on the fitted model: all of a small network, and else the part around `starts`, the rest held still.
+
+    `xs` and `us` locate each subsystem's logged states and inputs in its `model`.
+    """
 
     def __init__(self, network: Network, controller: NetworkController, starts: list[str]) -> None:
         self._network = network
@@ -74,8 +77,8 @@ class FittedLoop:
             names = names[: max(_FEWEST, int(np.sum(sizes <= _PATCH_STATES)))]
         self.parts = {name: parts[name] for name in names}
         self.whole = len(names) == len(parts)
-        self._xs = dict(zip(names, spans(parts[name].structure.n for name in names), strict=True))
-        self._us = dict(zip(names, spans(parts[name].structure.m for name in names), strict=True))
+        self.xs = dict(zip(names, spans(parts[name].structure.n for name in names), strict=True))
+        self.us = dict(zip(names, spans(parts[name].structure.m for name in names), strict=True))
 
     def model(self, rng: np.random.Generator | None = None) -> WholeModel:
         """The best fit, or with `rng` a random member of the sets."""
@@ -106,7 +109,7 @@ class FittedLoop:
         nodes = self._nodes()
         pushes = np.zeros(model.B.shape[1])
         if state is None:
-            pushes[self._us[name].start] = size
+            pushes[self.us[name].start] = size
         else:
             point = nodes.models[name].now.point.x
             nodes.regulators[name].planner.follow(Held(point + size * np.eye(len(point))[state]))
@@ -118,7 +121,7 @@ class FittedLoop:
         loads = np.zeros((_BEFORE + max(len(one.steps) for one in effects.values()), len(model.C)))
         for name, effect in effects.items():
             ends = (_BEFORE, len(loads) - _BEFORE - len(effect.steps))
-            loads[:, self._xs[name]] = size * np.pad(effect.steps, [ends, (0, 0)], "edge")
+            loads[:, self.xs[name]] = size * np.pad(effect.steps, [ends, (0, 0)], "edge")
         loads[:_BEFORE] = 0
         place = self._network.subsystems[first.subsystem].keys.exogenous.index(first.signal)
 
@@ -148,7 +151,7 @@ class FittedLoop:
             loads: On the model's state, as (samples, states). The last holds.
             measure: Fills in the exogenous signals that are known in a sample, by subsystem.
         """
-        owns, xs = [part.structure for part in self.parts.values()], self._xs
+        owns, xs = [part.structure for part in self.parts.values()], self.xs
         points = {name: one.now.point for name, one in nodes.models.items()}
         exogenous = {name: np.full(len(self._network.subsystems[name].keys.exogenous), np.nan) for name in self.parts}
         unknown = {own.name: Reading(np.full(own.n, np.nan), np.empty(0), exogenous[own.name]) for own in owns}
@@ -173,5 +176,5 @@ class FittedLoop:
                 break
         x, u = np.hsplit(np.array(rows), [len(model.C)])
         return StepResponse(
-            {name: x[:, span] for name, span in xs.items()}, {name: u[:, span] for name, span in self._us.items()}
+            {name: x[:, span] for name, span in xs.items()}, {name: u[:, span] for name, span in self.us.items()}
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array, diagonal, selectors, spans
 from dhinf_ros._controller.local import LocalController
+from dhinf_ros._errors import BadInput
 from dhinf_ros._network.model import Structure
 from dhinf_ros._network.plant import DEFAULT_NOISE, Plant
 from dhinf_ros._network.regressor import Regressor
@@ -26,6 +27,8 @@ class WholeModel:
 def true_model(plant: Plant, structures: Mapping[str, Structure]) -> WholeModel:
     """The state is all x, then the delayed inputs. With unlogged states or noisy sensors, w is the innovation."""
     owns, trues = list(structures.values()), [plant[name] for name in structures]
+    if any(true.curves for true in trues):
+        raise BadInput("plant: found `curves`, but only a linear plant has a closed loop as a linear system")
     lines = [true.delay * own.m for true, own in zip(trues, owns, strict=True)]
     picks = iter(selectors(*(true.size for true in trues), *lines, *(own.m for own in owns)))
     x, delayed, u = ({name: next(picks) for name in structures} for _ in range(3))

@@ -8,6 +8,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.local import LocalController
 from dhinf_ros._controller.schedule import Knot, RangeProof, Schedule, between
 from dhinf_ros._design.scheduling.gains import scheduled_gains
+from dhinf_ros._design.scheduling.judging import RangeJudge
 from dhinf_ros._design.scheduling.proving import Proven, proven_over_range
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import SHAPED, Candidate, Rule, Tuning
@@ -18,10 +19,8 @@ from dhinf_ros._design.solve.methods import shapes_gains
 from dhinf_ros._design.solve.proving import Prover
 from dhinf_ros._design.tuning.subsystem_model import model_of, models_around
 from dhinf_ros._design.tuning.tuner import Tuner
-from dhinf_ros._design.validation.judge import judge_of
-from dhinf_ros._design.validation.timing import has_room
 from dhinf_ros._distributed.site import Steps
-from dhinf_ros._errors import UNSUPPORTED, SolverFailed
+from dhinf_ros._errors import SolverFailed
 from dhinf_ros._identification.scheduling.range_model import KNOTS, RangeModel, Stretch, range_model
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.plant import local_plants
@@ -139,7 +138,10 @@ def _attempt(
     )
     if certified is None:
         raise SolverFailed(UNCERTIFIED)
-    return (yield from _judged(designer, model, candidate, certified))
+    judge = RangeJudge(context.site, network, certified.claim, certified.parts, model.stretches, designer.surveys)
+    claim = yield from judge.judged_claim()
+    result = replace(certified, claim=claim)
+    return Found(candidate, result, claim.gamma, claim.richer_gain, lacks_room=claim.has_room is False)
 
 
 def _schedule(
@@ -169,22 +171,3 @@ def _with_schedule(part: LocalController, schedule: Schedule) -> LocalController
         models=replace(nearest.models, center=between(first.models.center, second.models.center, share)),
         noise_test=nearest.noise_test,
     )
-
-
-def _judged(
-    designer: Designer, model: RangeModel, candidate: Candidate, certified: Certified
-) -> Steps[Found[Certified]]:
-    """On the richer model at each knot, or `Unstable`."""
-    site, network = designer.context.site, designer.network
-    rooms, gains = [], []
-    for knot in range(KNOTS):
-        parts = {name: part.at_knots[knot] for name, part in certified.parts.items()}
-        fits, surveys = model.fits(knot, candidate.share), _surveys_at(designer, model, knot)
-        judge = yield from judge_of(site, network, certified.claim, parts, fits, surveys)
-        if not (yield from judge.finds_stable()):
-            raise Unstable(f"{UNSUPPORTED} the scheduled controller is not stable on a richer model at knot {knot + 1}")
-        gains.append((yield from judge.gain()))
-        rooms.append((yield from has_room(judge, network, parts)))
-    room = None if None in rooms else all(rooms)
-    claim = replace(certified.claim, richer_gain=float(f"{max(gains):.4g}"), has_room=room)
-    return Found(candidate, replace(certified, claim=claim), claim.gamma, max(gains), lacks_room=room is False)

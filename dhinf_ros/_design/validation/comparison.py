@@ -22,6 +22,8 @@ def worse_than(
     site: Site, network: Network, new: Parts, new_claim: Claim, old: Parts, old_claim: Claim
 ) -> Steps[str | None]:
     """In what the `new` parts of the hosted subsystems are worse than the `old`, if so. Every site says the same."""
+    if (yield from site.anywhere(any(_is_wider(new[name], old[name]) for name in new))):
+        return None  # the former one may do better where it was logged, but knows nothing of the new places
     groups = predicted_together(network, {name: (name,) for name in site.hosted})
     new = yield from parts_around(site, groups, new, new_claim, with_neighbors=True)
     old = yield from parts_around(site, groups, old, old_claim, with_neighbors=True)
@@ -42,6 +44,14 @@ def worse_than(
     if new_claim.gamma > _thresholds.FAR_ABOVE * old_claim.gamma and network.keys.tuning != "auto":
         return f"the new one does no better, and has a gamma of {new_claim.gamma:g} in place of {old_claim.gamma:g}"
     return None
+
+
+def _is_wider(new: LocalController, old: LocalController) -> bool:
+    """Whether a schedule reaches at least a knot further than the former one."""
+    now, before = (part.schedule.axis if part.schedule else None for part in (new, old))
+    if not (now and before and now.source == before.source):
+        return False
+    return bool(np.ptp(now.places(np.array(before.ends))) <= len(now.knots) - 2)
 
 
 def _error_ratio(network: Network, new: Parts, old: Parts) -> float:

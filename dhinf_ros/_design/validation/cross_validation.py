@@ -19,6 +19,8 @@ from dhinf_ros._distributed.groups import gathered
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._errors import UNSUPPORTED
 from dhinf_ros._identification.halves import Halves, halves_of
+from dhinf_ros._identification.scheduling.halves import varying_halves
+from dhinf_ros._identification.scheduling.range_model import places_in
 from dhinf_ros._network.model import Network
 
 
@@ -43,9 +45,10 @@ def cross_validated(
     for name, part in parts.items():
         held_out = None
         if name in logs:
-            halves = halves_of(network, transitions(network, logs[name], name, part.structures), part.premise)
+            halves = halves_for(network, part, logs[name])
             held_out = _held_out(network, part, halves) if halves else None
-            if halves and part.premise.statistical:  # a hard bound stands, whatever half of the log suggests
+            # A hard bound stands, whatever half of the log suggests.
+            if halves and part.premise.statistical and not part.schedule:
                 centers[name] = halves.centers
         elif name in kept and (former := kept[name].outlook):
             held_out = former.held_out
@@ -54,6 +57,14 @@ def cross_validated(
     if network.estimated:
         yield from _require_stable(site, network, parts, claim, centers)
     return parts
+
+
+def halves_for(network: Network, part: LocalController, log: Log) -> Halves | None:
+    """The part's structure, fitted to each half of its screened log. None if that cannot spare a half."""
+    data = transitions(network, log, part.structure.name, part.structures)
+    if part.schedule and part.schedule.axis:
+        return varying_halves(data, places_in(network, log, part.schedule.axis), part.schedule.summing)
+    return halves_of(network, data, part.premise)
 
 
 def _held_out(network: Network, part: LocalController, halves: Halves) -> HeldOut | None:

@@ -1,5 +1,6 @@
 """Holding a stored controller against a log, with no solver: its certificate, and its monitor's test."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,10 +14,12 @@ from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._data.neighborhood import part_of
 from dhinf_ros._data.transitions import Log, transitions
 from dhinf_ros._design.offline import offline_context
+from dhinf_ros._design.scheduling.judging import RangeJudge
 from dhinf_ros._design.validation.judge import judge_of
 from dhinf_ros._distributed.site import Site, finish
 from dhinf_ros._errors import NoCertificate, for_each
-from dhinf_ros._identification.screening.screen import screened
+from dhinf_ros._identification.scheduling.range_model import KNOTS, stretch_of
+from dhinf_ros._identification.screening.screen import Screened, screened
 from dhinf_ros._identification.sets.fitting import Fit, fit_subsystem
 from dhinf_ros._identification.sets.noise_test import ExcessSum
 from dhinf_ros._identification.survey import first_look, look_alone, look_deeper
@@ -39,6 +42,9 @@ def _verify(controller: NetworkController, network: Network, log: Log, names: li
     stored = {name: premise.screening for name, premise in premises.items()}
     apart = without_following(network)
     data = finish(screened(Site(apart.graph), apart, log, names, kept, stored))
+    if any(part.schedule for part in controller.parts.values()):
+        _verify_over_range(controller, network, data)
+        return
     alone = len(names) < len(network.names)
     fits |= for_each(names, lambda name: _rebuilt(controller, network, data[name].log, name), alone)
     verify_controller(controller, {name: fit.models for name, fit in fits.items()})
@@ -56,6 +62,21 @@ def _verify(controller: NetworkController, network: Network, log: Log, names: li
         judge = finish(judge_of(context.site, network, controller.claim, controller.parts, fits, surveys))
         if not finish(judge.finds_stable()):
             raise NoCertificate("the loop is not stable on a richer model of the log; design it again")
+
+
+def _verify_over_range(controller: NetworkController, network: Network, data: Mapping[str, Screened]) -> None:
+    parts, stretches = dict(controller.parts), {}
+    for name, own in data.items():
+        schedule, share = parts[name].schedule, parts[name].premise.narrowed
+        if schedule is None or len(schedule.knots) != KNOTS:
+            raise NoCertificate(f"{name} has no schedule that a log could have given")
+        stretches[name] = stretch_of(network, own, controller.structures, name, schedule.axis, schedule.summing)
+        pairs = zip(schedule.knots, stretches[name].fits, strict=True)
+        knots = tuple(replace(knot, models=fit.narrowed(share).models) for knot, fit in pairs)
+        parts[name] = replace(parts[name], schedule=replace(schedule, knots=knots))
+    verify_controller(replace(controller, parts=parts))
+    judge = RangeJudge(Site(network.graph), network, controller.claim, parts, stretches, first_look(network, data))
+    finish(judge.judged_claim())
 
 
 def _rebuilt(controller: NetworkController, network: Network, log: Log, name: str) -> Fit:
@@ -90,8 +111,10 @@ class Residuals(NamedTuple):
 def residuals_of(network: Network, part: LocalController, log: Log, but_loads: bool = False) -> Residuals | None:
     """Of the transitions at which every memory has forgotten its start, and `but_loads` less what lasts in them.
 
-    None if there is none to test.
+    None if there is none to test, or if the part has a schedule, whose sets are on increments.
     """
+    if part.schedule:
+        return None
     log = data_of(network, part, log)
     data, test = transitions(network, log, part.structure.name, part.structures), part.noise_test
     data = data.settled(max(member.memory.bank.settling(_thresholds.FORGOTTEN) for member in part.structures.values()))

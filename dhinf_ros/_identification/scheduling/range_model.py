@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, rms, triangle
 from dhinf_ros._data.neighborhood import neighborhood_log
-from dhinf_ros._data.transitions import Transitions, centred, transitions
+from dhinf_ros._data.transitions import Log, Transitions, centred, transitions
 from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._identification.scheduling.variation import axis_over, scheduling_values
 from dhinf_ros._identification.scheduling.varying import Increments, VaryingFit, varying_fit
@@ -31,6 +31,7 @@ _POLES = (0.4, 0.6, 0.75, 0.85)
 _SUMMINGS = (0.8, 0.9, 0.97, 0.99)
 KNOTS = 13
 """Of every schedule. With fewer, the gains of two knots differ too much to be blended."""
+VISITS = 16
 _DELAYS = (0, 1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25, 30)
 _COSINES = 5  # while the structure is chosen
 _PER_ORDER = 0.02  # of a subsystem's rows, in deviance; each state makes the design slower and the sets larger
@@ -47,6 +48,7 @@ class Stretch:
         richer: The richer model at each knot.
         samples: (KNOTS,) How many of the log lie around each.
         loads: (states, transitions) What the model leaves of each with no exogenous signal, but for a constant.
+        visits: The nearest knot at each of so many `VISITS`, which are spread evenly over the log.
     """
 
     axis: Axis | None
@@ -54,6 +56,7 @@ class Stretch:
     richer: list[RicherModel]
     samples: Array
     loads: Array
+    visits: list[int]
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,7 @@ class _Learner:
             dead_time = delays.get(name, own.input_delay) - own.input_delay
             structures[name] = replace(own, memory=Memory(bank, dead_time, heard * (name == self._name)))
         # The same rows for all, or their evidence could not be compared.
-        increments = _increments(transitions(self._network, self._log, self._name, structures), settling=0)
+        increments = increments_of(transitions(self._network, self._log, self._name, structures))
         increments = increments.within(self._settled).thinned(MOST_ROWS)
         places = axis_over(self.values, self.signal, KNOTS).places(self.values) if self.signal else None
         if places is None:
@@ -172,7 +175,26 @@ def _aligned_axes(site: Site, network: Network, learners: Mapping[str, _Learner]
     return axes
 
 
-def _increments(data: Transitions, settling: int) -> Increments:
+def loads_left(data: Transitions, regressors: Array, M: Array, shares: Array) -> Array:
+    """What a varying model leaves of each next state, but for a constant, as (states, transitions).
+
+    Args:
+        regressors: The first terms of `M` (knots, states, terms), as (terms, transitions).
+        shares: Those of the knots, as (knots, transitions).
+    """
+    changes = np.diff(regressors, prepend=regressors[:, :1])
+    explained = np.sum(shares[:, None] * (M[..., : len(changes)] @ changes), axis=0)
+    left = np.diff(data.following, prepend=data.following[:, :1]) - explained
+    return np.asarray(np.cumsum(left * (data.age > 0), axis=1))
+
+
+def places_in(network: Network, log: Log, axis: Axis | None) -> Array:
+    """That of each sample."""
+    return axis.places(scheduling_values(network, log, axis.source)) if axis else np.zeros(log.values.shape[1])
+
+
+def increments_of(data: Transitions, settling: int = 0) -> Increments:
+    """With one prior for all the terms of a signal, and none for the newest states."""
     groups = np.array([data.labels.index(label) for label in data.labels])
     groups[: len(data.following)] = UNSHRUNK
     return Increments.of(np.vstack([data.Z, data.exogenous]), data.following, data.rows, data.age, groups, settling)
@@ -189,22 +211,21 @@ def stretch_of(
 ) -> Stretch:
     """One subsystem's fits for a structure that has been chosen."""
     log = screened.log
-    places = axis.places(scheduling_values(network, log, axis.source)) if axis else np.zeros(log.values.shape[1])
+    places = places_in(network, log, axis)
     data = transitions(network, log, name, structures)
     cosines = KNOTS if axis else 1
     settling = min(structures[name].memory.bank.settling(_thresholds.MOSTLY_FORGOTTEN), int(np.median(data.age)) // 2)
-    fit = varying_fit(_increments(data, settling), places, KNOTS, summing, cosines, weighs=bool(axis))
+    fit = varying_fit(increments_of(data, settling), places, KNOTS, summing, cosines, weighs=bool(axis))
     shares = hats(places[data.rows], KNOTS) if axis else np.ones((KNOTS, data.count))
     delays = {member: structures[member].delay for member in (name, *network.graph[name])}
     around = neighborhood_log(network, log, name)
     richer = richer_over_range(around, structures[name].memory.bank, delays, places, KNOTS, summing, cosines)
 
-    changes = np.diff(data.Z, prepend=data.Z[:, :1]) * (data.age > 0)
-    explained = np.sum(hats(places[data.rows], KNOTS)[:, None] * (fit.M[..., : len(changes)] @ changes), axis=0)
-    left = np.diff(data.following, prepend=data.following[:, :1]) * (data.age > 0) - explained
+    loads = loads_left(data, data.Z, fit.M, hats(places[data.rows], KNOTS))
+    visits = [round(place) for place in places[np.linspace(0, len(places) - 1, VISITS).astype(int)]]
     whole = _whole_fit(network, screened, data, point_from_log)
     fits = [_at_knot(whole, fit, data, knot, weights) for knot, weights in enumerate(shares)]
-    return Stretch(axis, fits, richer, shares.sum(axis=1), np.cumsum(left, axis=1))
+    return Stretch(axis, fits, richer, shares.sum(axis=1), loads, visits)
 
 
 def _whole_fit(network: Network, screened: Screened, data: Transitions, point_from_log: bool) -> Fit:

@@ -144,7 +144,7 @@ class ChangeSteps:
             probe = change.probe = Probe(subsystem, experiment, window, core.timing.latest_command)
         if explores(self._network):
             ending = self._starter.common_sample if core.settings.open_ended and not self._terms.samples else None
-            yield from reviews(core, self._site, self._network, probe, samples, ending)
+            yield from reviews(core, self._site, self._network, probe, samples, ending, is_free=False)
         if probe:
             yield Until(probe.is_complete)
             change.probe = None
@@ -164,7 +164,8 @@ class ChangeSteps:
             logs = [*core.logs, log][-_MOST_POOLED:]
             unwrapped, own = [with_angles_unwrapped(network, one) for one in logs], core.subsystem
             # Where an offset is fitted, each experiment may have met another load.
-            levels = own.offset and len(logs) > 1
+            # A schedule is fitted on increments, and needs each log where it was taken.
+            levels = own.offset and len(logs) > 1 and not (core.design and core.design.part.schedule)
             states = [signal for signal in log.signals if network.kind_of(signal) == "state"]
             log = pooled_level(unwrapped, states) if levels else pooled(unwrapped)
         context = SolverContext(site, message_passing)

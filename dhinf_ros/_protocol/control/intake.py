@@ -6,6 +6,8 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.course import Course, require_unfinished
@@ -146,7 +148,10 @@ class Intake:
             self._give(pending.request, decision.refusal)
 
     def _give(self, request: Request, refusal: str, is_undecided: bool = False) -> None:
-        self.answer = Answer(request.token, refusal, is_undecided)
+        design, remark = self._core.design, ""
+        if design and request.part and not (refusal or request.is_forecast):
+            remark = design.part.beyond_schedule({name: np.ravel(values) for name, values in request.part.items()})
+        self.answer = Answer(request.token, refusal, is_undecided, remark)
         self._remember(request, self.answer)
         self._core.ports.answered(request, self.answer)
 

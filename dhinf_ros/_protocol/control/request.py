@@ -32,7 +32,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Answer:
-    """To the request that bore this `token`. One that was taken has no `refusal`.
+    """To the request that bore this `token`. One that was taken has no `refusal`, but may have a `remark`.
 
     If the nodes were cut short while they agreed, it `is_undecided`: this node has not taken it, but another may have.
     """
@@ -40,3 +40,4 @@ class Answer:
     token: str
     refusal: str = ""
     is_undecided: bool = False
+    remark: str = ""

@@ -10,6 +10,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._network.model import Subsystem
 from dhinf_ros._protocol.exploring.responses import LENGTH, shapes
+from dhinf_ros._protocol.exploring.tour import Tour, resized
 
 _FIRST, _LARGEST = 0.02, 0.6  # amplitudes; with no baseline to leave room for, it may grow to the nearer limit
 _GROWTH, _CAREFUL_GROWTH = 2.0, 1.25  # in a review
@@ -46,6 +47,7 @@ class Explorer:
     Attributes:
         amplitudes: Each input's largest step from its centre, which may grow to the `largest`.
         time_scales: The samples in which each input has most of its clearest effect.
+        tour: It steers the steps once it has `set_out`, and the reviews then do not.
         failure: Why the experiment must end at once, if it must.
     """
 
@@ -58,6 +60,7 @@ class Explorer:
         self.largest = share * np.maximum(_LARGEST, room)
         self.amplitudes, self.time_scales = np.minimum(_FIRST, self.largest), np.zeros(own.m)
         self.failure = ""
+        self.tour: Tour | None = None
         self._history: list[Array] = []
         self._origin = 0
         self._levels, self._until = np.zeros(own.m), np.zeros(own.m, dtype=int)
@@ -71,7 +74,12 @@ class Explorer:
         """What to add to the inputs, in the user's units, at this `sample` of the experiment and these readings."""
         self._history += [self._levels.copy()] * (sample - len(self._history))  # a command holds through a missed one
         has_escaped = self._watch(x)
+        if self.tour:
+            self.tour.note(sample, x, self._levels)
         for place in range(len(self._levels)):
+            if self.tour:
+                self._steer(self.tour, place, sample)
+                continue
             if sample >= self._until[place]:
                 self._draw(place, sample)
             elif not self._is_stale[place]:
@@ -99,6 +107,28 @@ class Explorer:
                 max(fitting, self.amplitudes[place] / 2), growth * self.amplitudes[place], self.largest[place]
             )
             self._bounds[place] = impulses, headroom.low, headroom.high
+
+    def set_out(self, is_toured: Array, start: Array) -> None:
+        """On a tour of these outputs (outputs,), by the last headrooms. The outputs began at `start`."""
+        subsystem = self._subsystem
+        holds = np.array([self._longest_hold(place) for place in range(len(self._levels))])
+        effects = [own[: len(start), :hold].sum(axis=1) for (own, _, _), hold in zip(self._bounds, holds, strict=True)]
+        low, high = subsystem.bands
+        # A baseline pulls towards the operating point, and the steps must outweigh it.
+        pull = np.abs(subsystem.baseline_gains) @ np.nan_to_num(high - low, posinf=0) / self.units
+        limits = self._limits + np.outer([-1, 1], pull)
+        self.tour = Tour(subsystem, is_toured, start, (effects * self._widths).T, limits, holds)
+
+    def _steer(self, tour: Tour, place: int, sample: int) -> None:
+        side = tour.sides[place]
+        has_left = side * self._steps_drawn[place] < 0
+        if has_left or sample >= self._until[place]:
+            self._draw(place, sample)
+            self._steps_drawn[place] = np.copysign(self._steps_drawn[place], side or self._steps_drawn[place])
+            self.amplitudes[place] = min(resized(self.amplitudes[place], has_left), self.largest[place])
+        elif not self._is_stale[place]:
+            return
+        self._levels[place] = tour.level(place, self.amplitudes[place] * self._steps_drawn[place])
 
     def _longest_hold(self, place: int) -> int:
         return int(np.clip(self.time_scales[place], *_LONGEST_HOLD))

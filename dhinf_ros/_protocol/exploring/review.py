@@ -9,17 +9,18 @@ from dhinf_ros._arrays import Array, packed, spans, unpacked
 from dhinf_ros._distributed.site import Edge, Site, Steps
 from dhinf_ros._errors import DhinfError, NoCertificate
 from dhinf_ros._network.model import Network, Subsystem
+from dhinf_ros._protocol.exploring import tour
 from dhinf_ros._protocol.exploring.explorer import Explorer, Headroom, widths_of
 from dhinf_ros._protocol.exploring.responses import WINDOW, fitted, shapes
 
 PERIOD = 15
 """The samples from one review to the next."""
-SHORTEST, LONGEST = 450, 1200
-"""Samples. A memory needs about so many, and twice the longest would narrow the sets by under a third."""
+_SHORTEST, _LONGEST = 450, 1200  # samples; a memory needs about so many, and twice the longest would gain little
 _MARGIN = 0.03  # of a band's width at each edge; little is needed, as the inputs seldom all use their shares at once
 _RECENT = 3 * PERIOD
 _EVENNESS = 0.7  # the power of an input's effect that sets its share; below 1, weak inputs catch up
 _CLEAR_ENOUGH = 50  # standard errors; on the benchmarks' plants, knowing a response to better than 2% gains nothing
+_SURE_OF_DIRECTION = 8  # standard errors
 _NO_EFFECT, _LONG_ENOUGH = 2.0, 240  # standard errors, after so many samples
 _FEWEST_SAMPLES, _MOST_SAMPLES, _GOOD_SAMPLES = 2, 80, 20  # in a plant's time scale
 
@@ -30,6 +31,11 @@ class Trace(NamedTuple):
     outputs: Array
     excitations: Array
     explorer: Explorer | None
+
+
+def lengths_of(network: Network) -> tuple[int, int]:
+    """The fewest and the most samples of an experiment that chooses its own length."""
+    return (tour.SAMPLES, tour.SAMPLES) if tour.tours(network) else (_SHORTEST, _LONGEST)
 
 
 def headrooms_of(site: Site, network: Network, traces: Mapping[str, Trace]) -> Steps[dict[str, list[Headroom]]]:
@@ -49,7 +55,7 @@ def headrooms_of(site: Site, network: Network, traces: Mapping[str, Trace]) -> S
         members = [one for one in (name, *network.graph[name]) if len(heard[one][1])]
         if members and np.isfinite(trace.outputs[-_RECENT:]).all(axis=1).sum() > PERIOD / 3:
             excitations, amplitudes = (np.concatenate([heard[one][part] for one in members]) for part in (0, 1))
-            rows = _headrooms(network.subsystems[name], trace.outputs, excitations, amplitudes)
+            rows = _headrooms(network, name, trace.outputs, excitations, amplitudes)
             places = spans(len(heard[one][1]) for one in members)
             headrooms |= {(name, one): rows[:, place].ravel() for one, place in zip(members, places, strict=True)}
     headrooms |= yield from site.exchange({edge: headrooms[edge] for edge in site.edges()})
@@ -65,25 +71,38 @@ def headrooms_of(site: Site, network: Network, traces: Mapping[str, Trace]) -> S
 
 
 def heeded(
-    site: Site, network: Network, traces: Mapping[str, Trace], headrooms: Mapping[str, list[Headroom]]
+    site: Site,
+    network: Network,
+    traces: Mapping[str, Trace],
+    headrooms: Mapping[str, list[Headroom]],
+    is_free: bool = True,
 ) -> Steps[int]:
-    """Tell the explorers their headrooms, and return the samples that the experiment should have in all."""
-    wanted = [0.0]
+    """Tell the explorers their headrooms, and return the samples that the experiment should have in all.
+
+    There is a tour only if the plant `is_free`, as a controller that runs would hold it back.
+    """
+    wanted, tours = [0.0], is_free and tour.tours(network)
     for name, (outputs, _, explorer) in traces.items():
         if explorer and explorer.failure:
             raise DhinfError(f"{name}: {explorer.failure}")
-        if explorer and name in headrooms:
+        if explorer and name in headrooms and not explorer.tour:
             explorer.heed(headrooms[name], max(len(outputs) - WINDOW, 0))
             wanted += _samples_wanted(network.subsystems[name], explorer, headrooms[name], len(outputs))
+            is_clear = min(one.clarity[: outputs.shape[1]].max() for one in headrooms[name]) > _SURE_OF_DIRECTION
+            if tours and len(outputs) >= (tour.AT_HOME if is_clear else _SHORTEST):
+                explorer.set_out(tour.toured_outputs(network, name), _first(outputs))
     (length,) = yield from site.maximum([max(wanted)])
-    return int(np.clip(length, SHORTEST, LONGEST))
+    return tour.SAMPLES if tours else int(np.clip(length, _SHORTEST, _LONGEST))
 
 
-def _headrooms(subsystem: Subsystem, readings: Array, excitations: Array, amplitudes: Array) -> Array:
+def _headrooms(network: Network, name: str, readings: Array, excitations: Array, amplitudes: Array) -> Array:
     """As (outputs, inputs, the fields of `Headroom`). An input whose excitation is stated has an amplitude of 0."""
-    start = readings[np.isfinite(readings).all(axis=1)][0]
-    widths = widths_of(*subsystem.bands, start)
-    low, high = (np.array(subsystem.bands) - start) / widths
+    start, bands = _first(readings), np.array(network.subsystems[name].bands)
+    widths = widths_of(bands[0], bands[1], start)
+    if (is_toured := tour.toured_outputs(network, name)).any():  # so that what is learned is of one place
+        middle, half = tour.lanes(bands, is_toured, start, 0)
+        bands[:, is_toured] = (middle + np.outer([-2, 2], half))[:, is_toured]
+    low, high = (bands - start) / widths
     outputs = ((readings[-WINDOW:] - start) / widths).T
     responses = fitted(outputs, excitations)
 
@@ -107,6 +126,10 @@ def _headrooms(subsystem: Subsystem, readings: Array, excitations: Array, amplit
     return np.dstack(
         [responses.weights, *bounds, used[:, None] + 0 * shares, clarity / (responses.noise[:, None] + 1e-12)]
     )
+
+
+def _first(readings: Array) -> Array:
+    return np.asarray(readings[np.isfinite(readings).all(axis=1)][0])
 
 
 def _samples_wanted(subsystem: Subsystem, explorer: Explorer, headrooms: list[Headroom], samples: int) -> list[float]:

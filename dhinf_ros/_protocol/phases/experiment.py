@@ -41,10 +41,7 @@ class Experiment:
         self._away = np.zeros(own.m)
         low, high, _ = subsystem.input_limits
         self._glide = _GLIDE * (high - low)
-        gains = keys.baseline.gains if keys.baseline else {}
-        self._gain = np.array([[gains.get(u, {}).get(x, 0.0) for x in own.states] for u in own.inputs]).reshape(
-            own.m, own.n
-        )
+        self._gain = subsystem.baseline_gains
         self._used = np.flatnonzero(self._gain.any(axis=0))
         self._external = np.array([bool(keys.baseline and u in keys.baseline.topics) for u in own.inputs], dtype=bool)
         excitation = keys.excitation if isinstance(keys.excitation, Excitation) else _WHITE

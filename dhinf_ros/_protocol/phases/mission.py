@@ -15,6 +15,8 @@ import numpy as np
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.gathering import parts_around
 from dhinf_ros._controller.local import LocalController, Nearby
+from dhinf_ros._controller.runtime.locator import Locator
+from dhinf_ros._controller.runtime.messages import Signals
 from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.planner import Planner
 from dhinf_ros._data.transitions import Log
@@ -166,6 +168,9 @@ class Mission:
         theirs = yield from core.site.exchange({(core.name, other): sent for other, sent in ours.items()})
         heard = {other: theirs[other, core.name] for other in ours}
         planner.settle_at(y, exogenous, heard)
+        if model.schedule and (axis := model.schedule.axis):  # one place's model cannot tell what holds another
+            Locator(model, axis).follow({core.name: Signals(drive.actuator.last, x, True)}, exogenous)
+            return heard, model.now.command_for(model.logged_input())
         return heard, model.now.command_for(planner.u_offset)
 
     def _note_progress(self, progress: Progress) -> None:

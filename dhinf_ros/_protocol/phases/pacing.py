@@ -7,7 +7,7 @@ from functools import partial
 from dhinf_ros._distributed.site import Site
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.core import NodeCore
-from dhinf_ros._protocol.exploring.review import LONGEST, PERIOD, advice_on_sample_time, headrooms_of, heeded
+from dhinf_ros._protocol.exploring.review import PERIOD, advice_on_sample_time, headrooms_of, heeded, lengths_of
 from dhinf_ros._protocol.phases.experiment import Probe
 from dhinf_ros._protocol.transport.task import InBackground, NodeSteps, Until
 
@@ -19,7 +19,7 @@ def explores(network: Network) -> bool:
 
 def most_samples(core: NodeCore, stated: int | None = None) -> int:
     """Those of an experiment, which may end earlier if it is open-ended."""
-    return stated or (LONGEST if core.settings.open_ended else core.settings.samples)
+    return stated or (lengths_of(core.network)[1] if core.settings.open_ended else core.settings.samples)
 
 
 def reviews(
@@ -30,11 +30,12 @@ def reviews(
     samples: int,
     common_sample: Callable[[], NodeSteps] | None,
     resume: Callable[[], None] = lambda: None,
+    is_free: bool = True,
 ) -> NodeSteps:
     """Until the experiment's end is near. A node that is not excited has no `probe`, and only passes news on.
 
     It has so many `samples`, but with a `common_sample` to agree on an end, it stops once it has enough.
-    In lock-step the plant waits for each review, and `resume` lets it go on.
+    In lock-step the plant waits for each review, and `resume` lets it go on. `is_free` is as for `heeded`.
     """
     count = PERIOD
     while count <= samples:
@@ -44,7 +45,7 @@ def reviews(
             yield Until(partial(probe.has_noted, count))
         traces = {core.name: probe.trace(count)} if probe else {}
         headrooms = yield InBackground(headrooms_of(site, network, traces))
-        wanted = yield from heeded(site, network, traces, headrooms)
+        wanted = yield from heeded(site, network, traces, headrooms, is_free)
         core.results.experiment = count, max(wanted, count) if common_sample else samples
         if common_sample and wanted <= count:
             end = core.drive.k if core.settings.paced_by_nodes else (yield from common_sample())

@@ -6,7 +6,7 @@ from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import DhinfError, NoCertificate
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.design import NodeDesign, unaccepted
-from dhinf_ros._protocol.exploring.review import LONGEST, SHORTEST
+from dhinf_ros._protocol.exploring.review import lengths_of
 from dhinf_ros._protocol.phases.controlling import AFTER_AN_ALARM
 from dhinf_ros._protocol.transport.messages import ACCEPT_APPROXIMATE, CLEAR_ALARM, REDESIGN
 
@@ -29,8 +29,8 @@ def expected_of(core: NodeCore) -> str:
 
 def _experiment_in_words(core: NodeCore) -> str:
     if core.settings.open_ended:
-        seconds = f"{SHORTEST * core.network.sample_time:g} to {LONGEST * core.network.sample_time:g} s"
-        return f"an experiment excites the inputs within the bands, for as long as it needs ({seconds})"
+        seconds = " to ".join(f"{one * core.network.sample_time:g}" for one in dict.fromkeys(lengths_of(core.network)))
+        return f"an experiment excites the inputs within the bands, for as long as it needs ({seconds} s)"
     samples = core.settings.samples
     return f"an experiment excites the inputs for {samples} samples ({samples * core.network.sample_time:g} s)"
 

@@ -1,0 +1,44 @@
+"""Cross-validation of a model that varies. Its halves are interleaved, so that each covers the whole range."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dhinf_ros._arrays import Array
+from dhinf_ros._data.transitions import Transitions
+from dhinf_ros._identification.halves import SLOW, Halves, own_response
+from dhinf_ros._identification.scheduling.range_model import KNOTS, increments_of, loads_left
+from dhinf_ros._identification.scheduling.varying import varying_fit
+from dhinf_ros._network.schedule import hats
+
+_PIECES = 16
+
+
+@dataclass(frozen=True)
+class VaryingHalves(Halves):
+    """Each of the `models` is (knots, states, terms). `shares` are those of the knots, as (knots, transitions)."""
+
+    shares: Array
+
+    def errors_ahead(self, horizon: int) -> Array:
+        """As in `Halves`, with each error carried on by the model of its place."""
+        from scipy.ndimage import uniform_filter1d
+
+        data = self.data
+        regressors = np.vstack([data.Z, data.exogenous])
+        errors = np.zeros(data.following.shape)
+        for unseen, M in zip((~self.first, self.first), self.models, strict=True):
+            residuals = loads_left(data, regressors, M, self.shares)
+            residuals -= uniform_filter1d(residuals, SLOW * horizon, mode="reflect")
+            for share, at_knot in zip(self.shares, M, strict=True):
+                for lag, response in enumerate(own_response(data, at_knot, horizon)):
+                    errors[:, lag:] += (unseen * share)[lag:] * (response @ residuals[:, : data.count - lag])
+        return np.where(data.age >= horizon, errors, np.nan)
+
+
+def varying_halves(data: Transitions, places: Array, summing: float) -> VaryingHalves:
+    """For the `places` of all the log's samples, and with `summing` as in `RangeModel`."""
+    first = np.arange(data.count) * _PIECES // data.count % 2 == 0
+    increments = increments_of(data)
+    one, other = (varying_fit(increments.within(data.rows[half]), places, KNOTS, summing).M for half in (first, ~first))
+    return VaryingHalves(data, first, (one, other), hats(places[data.rows], KNOTS))

@@ -78,6 +78,7 @@ def test_a_loop_follows_a_source_that_moves_and_spares_the_neighbour():
 def oven(gain, rng):
     """Its network, and the controller from a log at this gain of its heater."""
     own = {"outputs": ["T"], "inputs": ["u"], "limits": {"u": [-5, 5]}, "keep_within": {"T": [-9, 3]}}
+    own["operating_point"] = {"T": 0, "u": 0}
     keys = {"sample_time": 1, "tuning": "auto", "memory": 0, "subsystems": {"oven": own | {"set_point": {"T": 1}}}}
     u, T = np.repeat(rng.uniform(-1, 1, 100), 4), [0.0]
     for command in u[:-1]:

@@ -198,7 +198,7 @@ def test_the_commands_work_with_memory(tmp_path):
     write_csv(log, 1, tmp_path / "log.csv")
     result = dhinf("synthesize", network, tmp_path / "log.csv", "--out", out, "--report")
     assert "filters of order 2" in result.out and "On a richer model" in result.out and not result.err
-    assert json.loads(out.read_text())["format"] == 3 and (tmp_path / "report.html").read_text().count("<svg") == 8
+    assert json.loads(out.read_text())["format"] == 4 and (tmp_path / "report.html").read_text().count("<svg") == 8
     assert dh.load_controller(out).gamma == pytest.approx(controller.gamma, rel=1e-4)
     assert dhinf("verify", out, network, tmp_path / "log.csv").code == 0
     assert dhinf("check", network, tmp_path / "log.csv", "--json").json()["premise_refuted"] is False

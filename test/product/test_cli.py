@@ -26,7 +26,7 @@ def test_simulate_synthesize_verify(tmp_path):
     file = json.loads(out.read_text())
     assert f"gamma = {file['gamma']}" in result.out and "200 transitions used" in result.out
     assert (file["format"], file["method"], file["guarantee"], file["sample_time"]) == (
-        3,
+        4,
         "dynamic",
         "deterministic",
         0.1,

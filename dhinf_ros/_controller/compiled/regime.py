@@ -167,8 +167,9 @@ def regime_of(network: Network, part: LocalController) -> Regime:
 class ActiveModel:
     """Whatever needs the model, the gain or the operating point in a step asks `now`, and keeps no copy.
 
-    So `now` may be set to another regime between two samples. That must have the same members, memories and messages.
-    Under a `schedule` it is that of the nearest knot, while the gain and the prediction follow the `place` smoothly.
+    So `now` may be set to another regime between two samples. That must have the same members, memories, messages and
+    operating point. Under a `schedule` it is that of the nearest knot, while the gain and the prediction follow the
+    `place` smoothly.
     """
 
     def __init__(self, network: Network, part: LocalController) -> None:

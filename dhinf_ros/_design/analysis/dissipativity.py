@@ -153,7 +153,7 @@ def least_supply(
         for plant in plants:
             v = values[plant.name]
             own = structures[plant.name]
-            storage = unscaled(v["P"], plant.members[0].x_unit) * unit
+            storage = unscaled(v["P", 0], plant.members[0].x_unit) * unit
             multiplier = v["lambda", 0].item() * unit / plant.models.unit**2
             scales = [ours[own.name, other] for other in own.neighbors]
             t = found * found if gain else found

@@ -1,4 +1,4 @@
-"""Cross-validation of a model that varies. Its halves are interleaved, so that each covers the whole range."""
+"""Cross-validation of a model that varies."""
 
 from dataclasses import dataclass
 
@@ -8,10 +8,8 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._identification.halves import SLOW, Halves, own_response
 from dhinf_ros._identification.scheduling.range_model import KNOTS, increments_of, loads_left
-from dhinf_ros._identification.scheduling.varying import varying_fit
+from dhinf_ros._identification.scheduling.varying import is_first_half, varying_fit
 from dhinf_ros._network.schedule import hats
-
-_PIECES = 16
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class VaryingHalves(Halves):
 
 def varying_halves(data: Transitions, places: Array, summing: float) -> VaryingHalves:
     """For the `places` of all the log's samples, and with `summing` as in `RangeModel`."""
-    first = np.arange(data.count) * _PIECES // data.count % 2 == 0
+    first = is_first_half(data.count)
     increments = increments_of(data)
     one, other = (varying_fit(increments.within(data.rows[half]), places, KNOTS, summing).M for half in (first, ~first))
     return VaryingHalves(data, first, (one, other), hats(places[data.rows], KNOTS))

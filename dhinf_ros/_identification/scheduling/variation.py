@@ -13,7 +13,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, rms
 from dhinf_ros._data.neighborhood import neighborhood_log
 from dhinf_ros._data.transitions import Log
-from dhinf_ros._identification.scheduling.varying import Increments, VaryingFit, varying_fit
+from dhinf_ros._identification.scheduling.varying import Increments, VaryingFit, is_first_half, varying_fit
 from dhinf_ros._identification.statistics.lagged import MOST_ROWS, ROWS_PER_TERM, LinearRegression
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK
 from dhinf_ros._network.memory import Bank, all_pole
@@ -21,6 +21,7 @@ from dhinf_ros._network.model import Network, Signal
 from dhinf_ros._network.schedule import Axis, smoothed
 
 _BANK = Bank.with_denominator(np.poly([0.6] * 3))
+_RICHER_BANK = Bank.with_denominator(np.poly([0.6] * 7))
 _SUMMING = 0.9
 _KNOTS = 5
 _TAILS = 0.005  # of the log at each end of a signal's range, which set no knot
@@ -28,6 +29,9 @@ _FEWEST_LEVELS = 20  # of a signal; one with fewer, as a binary input, has no ra
 _GLANCE = 0.03  # share of the residual that a first look must explain
 _FITTED = 3  # signals that get a whole fit
 _EVIDENCE = 60.0  # in twice the log-likelihood; a load that comes with a level of the signal gives up to about half
+_CLEARLY = 0.15  # in that, for each row; a map takes up some of a curved output's effect on large steps
+_CONFIRMING = 0.2  # of that evidence, that a longer memory must leave
+_EXACT = 1e-3  # of the increments; errors that are mere rounding may have any shape
 _MATTERS = 0.2  # of the frequency response; a fixed controller loses next to nothing by less
 _ANGLES = np.geomspace(0.02, 0.6, 12)
 
@@ -66,16 +70,27 @@ class VariationTest:
         self._network = network
         self._log = log
         self._name = name
-        self._around = around = neighborhood_log(network, log, name)
-        acting = around.acting({name: delay}) * around.spread[:, None]
-        Z = np.vstack([acting, _BANK.states(acting)])[:, around.rows]
+        self._delay = delay
+        self._around = neighborhood_log(network, log, name)
+        self._data = self._increments(_BANK)
+        is_long = len(self._data.rows) > ROWS_PER_TERM * _KNOTS * len(self._data.Z)
+        self.is_possible = is_long and bool(self._around.inputs_of(name))
+
+    def _increments(self, bank: Bank) -> Increments:
+        around = self._around
+        acting = around.acting({self._name: self._delay}) * around.spread[:, None]
+        Z = np.vstack([acting, bank.states(acting)])[:, around.rows]
         signals = np.arange(len(acting))
-        groups = np.r_[signals, np.repeat(signals, _BANK.order)]
+        groups = np.r_[signals, np.repeat(signals, bank.order)]
         groups[: around.n] = UNSHRUNK
         following = around.following * around.spread[: around.n, None]
-        settling = delay + _BANK.settling(_thresholds.FORGOTTEN)
-        self._data = Increments.of(Z, following, around.rows, around.age, groups, settling).thinned(MOST_ROWS)
-        self.is_possible = len(self._data.rows) > ROWS_PER_TERM * _KNOTS * len(Z) and bool(around.inputs_of(name))
+        settling = self._delay + bank.settling(_thresholds.FORGOTTEN)
+        return Increments.of(Z, following, around.rows, around.age, groups, settling).thinned(MOST_ROWS)
+
+    def improves_on(self, variation: Variation) -> bool:
+        """Whether this log, which has gone through some maps, clearly fits better than it did with that alone."""
+        deviances = [self.fixed_deviance(), *(one.deviance for one in [self.found([variation.signal])] if one)]
+        return min(deviances) < variation.deviance - _CLEARLY * len(self._data.rows)
 
     def fixed_deviance(self) -> float:
         """That of a fit in which nothing varies."""
@@ -110,7 +125,19 @@ class VariationTest:
         # Where it makes up much of the residual, a fixed fit is bent out of shape by even a small variation.
         is_telling = -np.expm1(-evidence / len(self._data.rows)) > _thresholds.WORTH_TELLING
         is_large = found.size > (_MATTERS / 4 if is_telling else _MATTERS)
-        return found if is_large and telling() * evidence > _EVIDENCE else None
+        is_sure = is_large and telling() * evidence > _EVIDENCE and self._is_confirmed(places[signal], evidence)
+        return found if is_sure else None
+
+    def _is_confirmed(self, places: Array, evidence: float) -> bool:
+        """In each half of the log and with more lags, as a wrong cell or a short memory can pass for a variation."""
+        data = self._increments(_RICHER_BANK)
+        first = is_first_half(len(data.rows))
+        for half in (data.within(data.rows[first]), data.within(data.rows[~first])):
+            fixed, varying = (varying_fit(half, places, _KNOTS, _SUMMING, cosines) for cosines in (1, _KNOTS))
+            is_exact = (rms(fixed.level) < _EXACT * rms(half.X)).all()
+            if is_exact or fixed.deviance - varying.deviance < _CONFIRMING * evidence / 2:
+                return False
+        return True
 
     def _candidates(self) -> list[Signal]:
         """Its own signals, and its neighbours' states."""

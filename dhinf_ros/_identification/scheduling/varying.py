@@ -19,6 +19,7 @@ from dhinf_ros._network.schedule import hats
 
 _ROUGHNESS = 1.5  # the power with which the prior falls; 1 is a random walk over the knots, and 2 a smooth curve
 _STRETCH = 200  # rows
+_PIECES = 16
 _POOLED = 30  # samples' worth of the whole log's noise, that go into each knot's
 
 
@@ -52,6 +53,11 @@ class Increments:
 
     def _chosen(self, kept: Array) -> "Increments":
         return Increments(self.Z[:, kept], self.X[:, kept], self.rows[kept], self.groups)
+
+
+def is_first_half(count: int) -> Array:
+    """A mask on so many rows. The halves are interleaved, so that each covers the whole range."""
+    return np.arange(count) * _PIECES // count % 2 == 0
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,7 @@ class SubsystemScreen:
                 self.bend = found
         if maps and (variation := self._varies_beyond_its_inputs()):
             mapped = acting(without(self.restored, self.flaws), self.maps | {self._name: maps})
-            if variation.deviance < self._variation_test(mapped).fixed_deviance():
+            if not self._variation_test(mapped).improves_on(variation):
                 return {}
         return maps
 
@@ -169,7 +169,8 @@ class SubsystemScreen:
         if self.variation and (refusal or self.changed or self.flaws != flaws):
             found, self.flaws, self._predictor = self.flaws, flaws, None
             whole = self.find_variation()
-            if whole and whole.deviance < self._variation_test(self.log).deviance_over_time():
+            is_stated = self._network.scheduling_signals(self._name)
+            if whole and (is_stated or whole.deviance < self._variation_test(self.log).deviance_over_time()):
                 self.variation, self.changed = whole, None
                 return
             self.flaws, self._predictor = found, None

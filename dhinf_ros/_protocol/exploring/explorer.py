@@ -108,16 +108,18 @@ class Explorer:
             )
             self._bounds[place] = impulses, headroom.low, headroom.high
 
-    def set_out(self, is_toured: Array, start: Array) -> None:
-        """On a tour of these outputs (outputs,), by the last headrooms. The outputs began at `start`."""
+    def set_out(self, is_toured: Array, readings: Array) -> None:
+        """On a tour of these outputs (outputs,), by the last headrooms. `readings` are as for `Tour`."""
         subsystem = self._subsystem
         holds = np.array([self._longest_hold(place) for place in range(len(self._levels))])
-        effects = [own[: len(start), :hold].sum(axis=1) for (own, _, _), hold in zip(self._bounds, holds, strict=True)]
+        effects = [
+            own[: len(is_toured), :hold].sum(axis=1) for (own, _, _), hold in zip(self._bounds, holds, strict=True)
+        ]
         low, high = subsystem.bands
         # A baseline pulls towards the operating point, and the steps must outweigh it.
         pull = np.abs(subsystem.baseline_gains) @ np.nan_to_num(high - low, posinf=0) / self.units
         limits = self._limits + np.outer([-1, 1], pull)
-        self.tour = Tour(subsystem, is_toured, start, (effects * self._widths).T, limits, holds)
+        self.tour = Tour(subsystem, is_toured, readings, (effects * self._widths).T, limits, holds)
 
     def _steer(self, tour: Tour, place: int, sample: int) -> None:
         side = tour.sides[place]

@@ -90,18 +90,18 @@ def heeded(
             wanted += _samples_wanted(network.subsystems[name], explorer, headrooms[name], len(outputs))
             is_clear = min(one.clarity[: outputs.shape[1]].max() for one in headrooms[name]) > _SURE_OF_DIRECTION
             if tours and len(outputs) >= (tour.AT_HOME if is_clear else _SHORTEST):
-                explorer.set_out(tour.toured_outputs(network, name), _first(outputs))
+                explorer.set_out(tour.toured_outputs(network, name), _whole(outputs))
     (length,) = yield from site.maximum([max(wanted)])
     return tour.SAMPLES if tours else int(np.clip(length, _SHORTEST, _LONGEST))
 
 
 def _headrooms(network: Network, name: str, readings: Array, excitations: Array, amplitudes: Array) -> Array:
     """As (outputs, inputs, the fields of `Headroom`). An input whose excitation is stated has an amplitude of 0."""
-    start, bands = _first(readings), np.array(network.subsystems[name].bands)
+    start, bands = _whole(readings)[0], np.array(network.subsystems[name].bands)
     widths = widths_of(bands[0], bands[1], start)
     if (is_toured := tour.toured_outputs(network, name)).any():  # so that what is learned is of one place
         middle, half = tour.lanes(bands, is_toured, start, 0)
-        bands[:, is_toured] = (middle + np.outer([-2, 2], half))[:, is_toured]
+        bands[:, is_toured] = (middle + np.outer([-3, 3], half))[:, is_toured]
     low, high = (bands - start) / widths
     outputs = ((readings[-WINDOW:] - start) / widths).T
     responses = fitted(outputs, excitations)
@@ -128,8 +128,8 @@ def _headrooms(network: Network, name: str, readings: Array, excitations: Array,
     )
 
 
-def _first(readings: Array) -> Array:
-    return np.asarray(readings[np.isfinite(readings).all(axis=1)][0])
+def _whole(readings: Array) -> Array:
+    return np.asarray(readings[np.isfinite(readings).all(axis=1)])
 
 
 def _samples_wanted(subsystem: Subsystem, explorer: Explorer, headrooms: list[Headroom], samples: int) -> list[float]:

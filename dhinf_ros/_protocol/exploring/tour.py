@@ -14,7 +14,7 @@ SAMPLES = 2400
 """Of one round: up to the band's upper edge, down to its lower one, and back."""
 AT_HOME = 150
 """The first samples, in which the directions are learned."""
-_LANE = 0.07  # of the band, on either side of the target
+_LANE = 0.035  # of the band, on either side of the target
 _EDGE = 0.12  # of the band at each end, where no target lies
 _OF_THE_REST = 0.3  # of the way to an edge that a lane may take, as the gain may leap there
 _DWELL = 0.1  # of the way across, that is spent at each end
@@ -53,15 +53,15 @@ def lanes(bands: Array, is_toured: Array, start: Array, sample: int) -> tuple[Ar
     gone = np.clip((start - first) / way, 0, 1) + _DWELL + 2 * across * max(sample - AT_HOME, 0) / (SAMPLES - AT_HOME)
     target = first + way * np.clip(across - np.abs(gone % (2 * across) - across) - _DWELL, 0, 1)
     half = np.minimum(_LANE * (high - low), _OF_THE_REST * np.minimum(target - low, high - target))
-    return np.where(is_toured, target, (low + high) / 2), np.where(
-        is_toured, half, np.where(is_bounded, (high - low) / 4, np.inf)
-    )
+    half = np.where(is_toured, half, (high - low) / 4)
+    return np.where(is_toured, target, (low + high) / 2), np.where(is_bounded, half, np.inf)
 
 
 class Tour:
     """One subsystem's steering. Levels are in the units of its explorer.
 
     Args:
+        readings: Those so far that are whole, as (samples, outputs).
         effects: Those of its inputs on its outputs, in the user's units, as (outputs, inputs).
         limits: Of the levels, as (2, inputs).
         holds: The longest of each input's steps, in samples.
@@ -71,14 +71,16 @@ class Tour:
     """
 
     def __init__(
-        self, subsystem: Subsystem, is_toured: Array, start: Array, effects: Array, limits: Array, holds: Array
+        self, subsystem: Subsystem, is_toured: Array, readings: Array, effects: Array, limits: Array, holds: Array
     ) -> None:
         self._bands = np.array(subsystem.bands)
         self._is_toured = is_toured
-        self._start = start
+        self._start = readings[0]
+        # About three deviations of the noise. In a narrower lane, the noise alone would turn every step back.
+        self._least = 2 * np.median(np.abs(np.diff(readings, 2, axis=0)), axis=0)
         self._limits = limits
         self._following = 1 / (_HOLDS_IN_A_MEAN * holds)
-        _, half = lanes(self._bands, is_toured, start, 0)
+        _, half = lanes(self._bands, is_toured, self._start, 0)
         blame = np.linalg.pinv(effects / half[:, None], rcond=0.05)
         self._blame = blame / (np.abs(blame).max(axis=1, keepdims=True) + 1e-300)
         self._centres = np.zeros(len(holds))
@@ -87,7 +89,7 @@ class Tour:
     def note(self, sample: int, x: Array, levels: Array) -> None:
         """Take a sample's readings, and the `levels` that acted before it."""
         middle, half = lanes(self._bands, self._is_toured, self._start, sample)
-        errors = self._blame @ np.nan_to_num((middle - x) / half)
+        errors = self._blame @ np.nan_to_num((middle - x) / np.maximum(half, self._least))
         self.sides = np.sign(errors) * (np.abs(errors) > 1)
         self._centres += self._following * (levels - self._centres)
 

@@ -52,10 +52,13 @@ class _SensorHistory:
         self.command = None
         self.frozen = False
 
-    def came_to_rest(self, noise: float) -> bool:
-        """Whether the signal died away or halted by its smallest steps, as in a plant with no noise at rest."""
+    def came_to_rest(self, noise: float, has_repeated: bool) -> bool:
+        """Whether the signal died away or halted by its smallest steps, as in a plant with no noise at rest.
+
+        One that `has_repeated` itself in the log has little noise, whatever its model leaves unexplained.
+        """
         size = abs(self.last_change)
-        crept = self.one_way >= _CREEPING_CHANGES and size <= _CREEPING_STEPS * self.resolution
+        crept = (has_repeated or self.one_way >= _CREEPING_CHANGES) and size <= _CREEPING_STEPS * self.resolution
         by_one_step = size < 1.5 * self.resolution
         return crept or by_one_step or size < _NEGLIGIBLE * noise
 
@@ -122,4 +125,4 @@ class FrozenSensors:
             return longest == 1 and is_pushed  # it has hardly moved since the start, so only the log can tell
         noise = regime.scales.noise.item(reading.index) * (1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND)
         # Rounding alone leaves a one-step error below the sensor's step, and such a sensor may rest for ever.
-        return noise > reading.resolution and (is_pushed or not reading.came_to_rest(noise))
+        return noise > reading.resolution and (is_pushed or not reading.came_to_rest(noise, longest > 1))

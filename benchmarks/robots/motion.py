@@ -57,9 +57,9 @@ def designed(keys: dict[str, Any], plant: Plant, y: Array, samples: int, seed: i
     return dh.synthesize(keys, dh.log_from_arrays(keys, *driven(experiment(keys, seed), plant, y, samples)))
 
 
-def following(controller: dh.Controller, keys: dict[str, Any], references: Array) -> Tracker:
+def following(controller: dh.Controller, keys: dict[str, Any], references: Array, last_input: Any = None) -> Tracker:
     """The runner, on `references` (samples, outputs)."""
-    runner, times = controller.runner(keys), keys["sample_time"] * np.arange(len(references))
+    runner, times = controller.runner(keys, last_input), keys["sample_time"] * np.arange(len(references))
     runner.follow({name: own | {"time": times} for name, own in by_subsystem(keys, references.T).items()})
 
     def step(_: int, y: Array) -> Array:

@@ -136,18 +136,24 @@ class Proof:
 class Nearby:
     """The fitted M of a subsystem and of those that it can plan for, and the structures of all their neighbours too.
 
-    It is no part of the proof.
+    Those that have a schedule also have their M `at_knots`, as (knots, states, terms). It is no part of the proof.
     """
 
     structures: Mapping[str, Structure]
     centers: Mapping[str, Array]
+    at_knots: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, parts: Iterable["LocalController"]) -> "Nearby":
         """With the models of these parts."""
         by_name = {part.structure.name: part for part in parts}
         structures = {name: own for part in by_name.values() for name, own in part.structures.items()}
-        return cls(structures, {name: part.models.center for name, part in by_name.items()})
+        at_knots = {name: part.schedule.centers for name, part in by_name.items() if part.schedule}
+        return cls(structures, {name: part.models.center for name, part in by_name.items()}, at_knots)
+
+    def at(self, knot: int) -> "Nearby":
+        """With all of them at this knot, as the design has them."""
+        return Nearby(self.structures, {**self.centers, **{name: own[knot] for name, own in self.at_knots.items()}})
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,11 +228,10 @@ class LocalController:
 
     @cached_property
     def at_knots(self) -> list["LocalController"]:
-        """The fixed controllers that its schedule has at its knots, with no proof. Others' models stay as they are."""
-        return list(map(self._at, self.schedule.knots if self.schedule else ()))
+        """The fixed controllers that its schedule has at its knots, with no proof."""
+        return [self._at(*pair) for pair in enumerate(self.schedule.knots if self.schedule else ())]
 
-    def _at(self, there: Knot) -> "LocalController":
-        nearby = self.nearby
+    def _at(self, knot: int, there: Knot) -> "LocalController":
         return replace(
             self,
             thetas={(): there.theta},
@@ -234,7 +239,7 @@ class LocalController:
             noise_test=there.noise_test,
             tuned=self.tuned | {"response_time": there.response_time},
             caution=there.caution,
-            nearby=nearby and replace(nearby, centers={**nearby.centers, self.structure.name: there.models.center}),
+            nearby=self.nearby and self.nearby.at(knot),
             schedule=None,
         )
 

@@ -65,6 +65,11 @@ class Schedule:
     proof: RangeProof
 
     @property
+    def centers(self) -> Array:
+        """The fitted M at each knot, as (knots, states, terms)."""
+        return np.array([knot.models.center for knot in self.knots])
+
+    @property
     def thin(self) -> Array:
         """Which knots (knots,) have few of the log's samples around them."""
         return np.array([knot.samples < _FEW_SAMPLES for knot in self.knots])

@@ -59,6 +59,7 @@ class NodeDesign:
             "accepted": self.accepted,
             "structures": {name: structure_document(own) for name, own in structures.items()},
             "centers": {name: center.tolist() for name, center in nearby.centers.items()} if nearby else {},
+            "at_knots": {name: own.tolist() for name, own in nearby.at_knots.items()} if nearby else {},
         }
 
     @classmethod
@@ -71,8 +72,11 @@ class NodeDesign:
         claim = claim_from(validated(ClaimEntry, document["claim"]))
         share = former_share(document["solve"], name, len(network.names))
         part = part_from(validated(PartEntry, document["part"]), name, claim, learned or network.structures, share)
-        centers = {other: np.array(center) for other, center in document.get("centers", {}).items()}
-        part = replace(part, nearby=Nearby(learned, centers) if centers else None)
+        centers, at_knots = (
+            {other: np.array(center) for other, center in document.get(key, {}).items()}
+            for key in ("centers", "at_knots")
+        )
+        part = replace(part, nearby=Nearby(learned, centers, at_knots) if centers else None)
         marks = {key: document[key] for key in ("first_state", "void", "accepted") if key in document}
         return cls(claim, part, SolveRecord.from_document(document["solve"]), **marks)
 

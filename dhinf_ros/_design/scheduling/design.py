@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
@@ -21,13 +22,14 @@ from dhinf_ros._design.tuning.subsystem_model import model_of, models_around
 from dhinf_ros._design.tuning.tuner import Tuner
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import SolverFailed
-from dhinf_ros._identification.scheduling.range_model import KNOTS, RangeModel, Stretch, range_model
+from dhinf_ros._identification.scheduling.range_model import KNOTS, ORDERS, RangeModel, Stretch, range_model
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.plant import local_plants
 from dhinf_ros._network.model import Network
 
 RULE = Rule("a schedule")
-_SHARES = (*_thresholds.NARROWED, _thresholds.NARROWED[-1] / 2)  # a set at the end of a range is wide
+_SHORT_ORDERS = (2, 1)
+_NARROWEST = _thresholds.NARROWED[-1] / 2  # a set at the end of a range is wide
 _WARY = 2.0  # times the sets, for which the gains are shaped; the proof needs room for the way between the knots
 
 
@@ -51,37 +53,43 @@ def varying_subsystems(designer: Designer) -> Steps[list[str]]:
 def scheduled_design(
     designer: Designer, varying: Sequence[str], point_from_log: bool
 ) -> Steps[Found[Certified] | None]:
-    """With the widest sets for which one is proven. Each attempt leaves its record in the context."""
+    """The first of the `_plans` that is proven and judged. Each attempt leaves its record in the context."""
     context, network = designer.context, designer.network
-    context.announce("fitting a model over the range")
     data = {name: survey.data for name, survey in designer.surveys.items()}
-    model = yield from range_model(context.site, network, data, point_from_log)
-    order = next(iter(model.structures[name].memory.bank.order for name in context.site.hosted))
-    for share in _SHARES:
-        fits = model.fits(KNOTS // 2, share)
-        candidate = Candidate(
-            RULE,
-            SHAPED,
-            0.0,
-            False,
-            model.structures,
-            fits,
-            True,
-            True,
-            order,
-            share,
-            loads={name: one.loads for name, one in model.stretches.items()},
-        )
+    stated = tuple(sorted({own.order for own in network.subsystems.values() if own.order is not None}))
+    context.announce("fitting a model over the range")
+    likeliest = yield from range_model(context.site, network, data, stated or ORDERS, point_from_log)
+    models, unstable = {likeliest.order: likeliest}, set()
+    for order, share in _plans(likeliest.order, is_stated=bool(stated)):
+        if order in unstable:  # narrower sets make bolder gains
+            continue
+        if order not in models:
+            models[order] = yield from range_model(context.site, network, data, [order], point_from_log)
+        candidate = _candidate(models[order], share)
         try:
-            found = yield from _attempt(designer, model, candidate, varying)
+            found = yield from _attempt(designer, models[order], candidate, varying)
         except (Infeasible, SolverFailed) as error:
             context.attempts.append(failed_attempt(candidate, error))
-            if isinstance(error, Unstable):
-                break  # narrower sets make bolder gains
+            unstable.update([order] * isinstance(error, Unstable))
             continue
         context.attempts.append(candidate.attempt("chosen", gamma=found.gamma, gain=found.gain))
         return found
     return None
+
+
+def _plans(likeliest: int, is_stated: bool) -> list[tuple[int, float]]:
+    """Orders of the memory, each with a share of its sets.
+
+    Where a misfit is smooth, a long memory fits it with slow modes that the inputs hardly reach. A short one has none.
+    """
+    orders = [likeliest, *(order for order in _SHORT_ORDERS if order < likeliest and not is_stated)]
+    return [*product(orders, _thresholds.NARROWED), *product(orders, [_NARROWEST])]
+
+
+def _candidate(model: RangeModel, share: float) -> Candidate:
+    loads = {name: one.loads for name, one in model.stretches.items()}
+    fits = model.fits(KNOTS // 2, share)
+    return Candidate(RULE, SHAPED, 0.0, False, model.structures, fits, True, True, model.order, share, loads=loads)
 
 
 def _surveys_at(designer: Designer, model: RangeModel, knot: int) -> dict[str, Survey]:

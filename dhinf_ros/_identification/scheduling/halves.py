@@ -7,7 +7,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import Transitions
 from dhinf_ros._identification.halves import SLOW, Halves, own_response
-from dhinf_ros._identification.scheduling.range_model import KNOTS, increments_of, loads_left
+from dhinf_ros._identification.scheduling.range_model import KNOTS, increments_of, loads_left, settling_of
 from dhinf_ros._identification.scheduling.varying import is_first_half, varying_fit
 from dhinf_ros._network.schedule import hats
 
@@ -31,12 +31,12 @@ class VaryingHalves(Halves):
             for share, at_knot in zip(self.shares, M, strict=True):
                 for lag, response in enumerate(own_response(data, at_knot, horizon)):
                     errors[:, lag:] += (unseen * share)[lag:] * (response @ residuals[:, : data.count - lag])
-        return np.where(data.age >= horizon, errors, np.nan)
+        return np.where(data.age >= horizon + settling_of(data), errors, np.nan)
 
 
 def varying_halves(data: Transitions, places: Array, summing: float) -> VaryingHalves:
     """For the `places` of all the log's samples, and with `summing` as in `RangeModel`."""
     first = is_first_half(data.count)
-    increments = increments_of(data)
+    increments = increments_of(data, settling_of(data))
     one, other = (varying_fit(increments.within(data.rows[half]), places, KNOTS, summing).M for half in (first, ~first))
     return VaryingHalves(data, first, (one, other), hats(places[data.rows], KNOTS))

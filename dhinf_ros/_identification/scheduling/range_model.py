@@ -26,8 +26,8 @@ from dhinf_ros._network.memory import Bank, Memory
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.schedule import Axis, hats
 
-_ORDERS = (2, 3, 4, 6)
-_POLES = (0.4, 0.6, 0.75, 0.85)
+ORDERS = (2, 3, 4, 6)
+_POLES = (0.0, 0.4, 0.6, 0.75, 0.85)
 _SUMMINGS = (0.8, 0.9, 0.97, 0.99)
 KNOTS = 13
 """Of every schedule. With fewer, the gains of two knots differ too much to be blended."""
@@ -67,13 +67,20 @@ class RangeModel:
     stretches: dict[str, Stretch]
     summing: float
 
+    @property
+    def order(self) -> int:
+        """That of every memory."""
+        return self.structures[next(iter(self.stretches))].memory.bank.order
+
     def fits(self, knot: int, share: float = 1.0) -> dict[str, Fit]:
         """Those at one knot, with this `share` of their radius."""
         return {name: one.fits[knot].narrowed(share) for name, one in self.stretches.items()}
 
 
-def range_model(site: Site, network: Network, data: Mapping[str, Screened], point_from_log: bool) -> Steps[RangeModel]:
-    """From the `data` of all hosted subsystems."""
+def range_model(
+    site: Site, network: Network, data: Mapping[str, Screened], orders: Sequence[int], point_from_log: bool
+) -> Steps[RangeModel]:
+    """From the `data` of all hosted subsystems, with a memory of the likeliest of these `orders`."""
     learners = {name: _Learner(network, name, data[name]) for name in site.hosted}
     found = yield from site.share({name: np.array([one.likeliest_delay()], float) for name, one in learners.items()})
     delays = {name: int(delay[0]) for name, delay in found.items()}
@@ -82,12 +89,7 @@ def range_model(site: Site, network: Network, data: Mapping[str, Screened], poin
         own = np.array([sum(cost(one, option) for one in learners.values()) for option in options])
         return options[int(np.argmin((yield from site.agree(own, np.add))))]
 
-    stated = {own.order for own in network.subsystems.values()} - {None}
-    banks = [
-        Bank.with_denominator(np.atleast_1d(np.poly([pole] * (order or 0))))
-        for order in stated or _ORDERS
-        for pole in _POLES
-    ]
+    banks = [Bank.with_denominator(np.atleast_1d(np.poly([pole] * order))) for order in orders for pole in _POLES]
     bank = yield from best(banks, lambda one, bank: one.deviance(bank, delays) + _PER_ORDER * one.rows * bank.order)
     summing = yield from best(_SUMMINGS, lambda one, summing: one.deviance(bank, delays, summing))
     memories = {name: one.memory(bank, delays, summing) for name, one in learners.items()}
@@ -145,7 +147,7 @@ class _Learner:
         stated = self._own.structure.input_delay
         if not (self._own.seeks_dead_time and self._own.keys.inputs):
             return stated
-        bank = Bank.with_denominator(np.poly([_POLES[1]] * _ORDERS[2]))
+        bank = Bank.with_denominator(np.poly([0.6] * 4))
         deviances = np.array([self.deviance(bank, {self._name: delay}, cosines=2) for delay in _DELAYS])
         return _DELAYS[int(np.argmax(deviances < deviances.min() + _CLEARLY))]
 
@@ -185,7 +187,12 @@ def loads_left(data: Transitions, regressors: Array, M: Array, shares: Array) ->
     changes = np.diff(regressors, prepend=regressors[:, :1])
     explained = np.sum(shares[:, None] * (M[..., : len(changes)] @ changes), axis=0)
     left = np.diff(data.following, prepend=data.following[:, :1]) - explained
-    return np.asarray(np.cumsum(left * (data.age > 0), axis=1))
+    return np.asarray(np.cumsum(left * (data.age > settling_of(data)), axis=1))
+
+
+def settling_of(data: Transitions) -> int:
+    """The samples after each gap in which the filters' unknown start still shows."""
+    return min(data.regressor.own.memory.bank.settling(_thresholds.MOSTLY_FORGOTTEN), int(np.median(data.age)) // 2)
 
 
 def places_in(network: Network, log: Log, axis: Axis | None) -> Array:
@@ -214,8 +221,7 @@ def stretch_of(
     places = places_in(network, log, axis)
     data = transitions(network, log, name, structures)
     cosines = KNOTS if axis else 1
-    settling = min(structures[name].memory.bank.settling(_thresholds.MOSTLY_FORGOTTEN), int(np.median(data.age)) // 2)
-    fit = varying_fit(increments_of(data, settling), places, KNOTS, summing, cosines, weighs=bool(axis))
+    fit = varying_fit(increments_of(data, settling_of(data)), places, KNOTS, summing, cosines, weighs=bool(axis))
     shares = hats(places[data.rows], KNOTS) if axis else np.ones((KNOTS, data.count))
     delays = {member: structures[member].delay for member in (name, *network.graph[name])}
     around = neighborhood_log(network, log, name)

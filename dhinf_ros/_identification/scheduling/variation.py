@@ -31,7 +31,6 @@ _FITTED = 3  # signals that get a whole fit
 _EVIDENCE = 60.0  # in twice the log-likelihood; a load that comes with a level of the signal gives up to about half
 _CLEARLY = 0.15  # in that, for each row; a map takes up some of a curved output's effect on large steps
 _CONFIRMING = 0.2  # of that evidence, that a longer memory must leave
-_EXACT = 1e-3  # of the increments; errors that are mere rounding may have any shape
 _MATTERS = 0.2  # of the frequency response; a fixed controller loses next to nothing by less
 _ANGLES = np.geomspace(0.02, 0.6, 12)
 
@@ -64,27 +63,31 @@ def axis_over(values: Array, signal: Signal, knots: int) -> Axis:
 
 
 class VariationTest:
-    """That of one subsystem's log, whose inputs act after about `delay` samples."""
+    """That of one subsystem's log, whose inputs act after about `delay` samples, or else at once."""
 
     def __init__(self, network: Network, log: Log, name: str, delay: int) -> None:
         self._network = network
         self._log = log
         self._name = name
-        self._delay = delay
         self._around = neighborhood_log(network, log, name)
-        self._data = self._increments(_BANK)
+        self._delay, self._data = delay, self._increments(_BANK, delay)
+        if delay and len(self._data.rows):
+            at_once = self._increments(_BANK, 0).within(self._data.rows)
+            late = self._data.within(at_once.rows)
+            if len(late.rows) > ROWS_PER_TERM * len(late.Z) and self._fixed(at_once) < self._fixed(late):
+                self._delay, self._data = 0, self._increments(_BANK, 0)
         is_long = len(self._data.rows) > ROWS_PER_TERM * _KNOTS * len(self._data.Z)
         self.is_possible = is_long and bool(self._around.inputs_of(name))
 
-    def _increments(self, bank: Bank) -> Increments:
+    def _increments(self, bank: Bank, delay: int) -> Increments:
         around = self._around
-        acting = around.acting({self._name: self._delay}) * around.spread[:, None]
+        acting = around.acting({self._name: delay}) * around.spread[:, None]
         Z = np.vstack([acting, bank.states(acting)])[:, around.rows]
         signals = np.arange(len(acting))
         groups = np.r_[signals, np.repeat(signals, bank.order)]
         groups[: around.n] = UNSHRUNK
         following = around.following * around.spread[: around.n, None]
-        settling = self._delay + bank.settling(_thresholds.FORGOTTEN)
+        settling = delay + bank.settling(_thresholds.FORGOTTEN)
         return Increments.of(Z, following, around.rows, around.age, groups, settling).thinned(MOST_ROWS)
 
     def improves_on(self, variation: Variation) -> bool:
@@ -94,7 +97,10 @@ class VariationTest:
 
     def fixed_deviance(self) -> float:
         """That of a fit in which nothing varies."""
-        return self._fit(np.zeros(self._log.values.shape[1]), cosines=1).deviance
+        return self._fixed(self._data)
+
+    def _fixed(self, data: Increments) -> float:
+        return varying_fit(data, np.zeros(self._log.values.shape[1]), _KNOTS, _SUMMING, cosines=1).deviance
 
     def deviance_over_time(self) -> float:
         """That of a fit which varies with the time, as a plant does that has changed."""
@@ -130,12 +136,11 @@ class VariationTest:
 
     def _is_confirmed(self, places: Array, evidence: float) -> bool:
         """In each half of the log and with more lags, as a wrong cell or a short memory can pass for a variation."""
-        data = self._increments(_RICHER_BANK)
+        data = self._increments(_RICHER_BANK, self._delay)
         first = is_first_half(len(data.rows))
         for half in (data.within(data.rows[first]), data.within(data.rows[~first])):
             fixed, varying = (varying_fit(half, places, _KNOTS, _SUMMING, cosines) for cosines in (1, _KNOTS))
-            is_exact = (rms(fixed.level) < _EXACT * rms(half.X)).all()
-            if is_exact or fixed.deviance - varying.deviance < _CONFIRMING * evidence / 2:
+            if fixed.deviance - varying.deviance < _CONFIRMING * evidence / 2:
                 return False
         return True
 
@@ -148,8 +153,8 @@ class VariationTest:
             if (signal[0] == self._name or kind == "state") and len(np.unique(values)) >= _FEWEST_LEVELS
         ]
 
-    def _fit(self, places: Array, cosines: int | None = None) -> VaryingFit:
-        return varying_fit(self._data, places, _KNOTS, _SUMMING, cosines)
+    def _fit(self, places: Array) -> VaryingFit:
+        return varying_fit(self._data, places, _KNOTS, _SUMMING)
 
     def _promising(self, places: dict[Signal, Array]) -> list[Signal]:
         """By a quick test of whether each signal's share in a fixed prediction grows or bends with the place."""

@@ -268,4 +268,7 @@ def _nearby_models(site: Site, network: Network, part: LocalController) -> Steps
         for far, vector in zip(other.neighbors, memories, strict=True):
             memory = Memory.unpacked(vector, network.graph[far])
             structures.setdefault(far, replace(network.structures[far], memory=memory))
-    return Nearby(structures, centers)
+    if not part.schedule:  # all have one, or none has
+        return Nearby(structures, centers)
+    heard = yield from site.share({own.name: part.schedule.centers.ravel()})
+    return Nearby(structures, centers, {name: heard[name].reshape(-1, *one.shape) for name, one in centers.items()})

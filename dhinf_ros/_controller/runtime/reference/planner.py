@@ -196,6 +196,8 @@ class Planner:
         """Go on with the regime that holds now, with no jump."""
         if self._regime is self._model.now:
             return
+        if self._plan and self._regime.plan_model.law.samples and not self._model.now.plan_model.law.samples:
+            return  # a model that gives no law could not carry the move on
         former, self._regime = self._plan, self._model.now
         self.bands = self._bands_now()
         if former:

@@ -46,19 +46,17 @@ class _SensorHistory:
             self.changes += 1
             self.one_way = self.one_way + 1 if change * self.last_change > 0 else 1
             self.last_change = change
-            self.resolution = min(self.resolution, abs(change))
+            if self.changes > 1:  # a first value may be a driver's default, and off the sensor's steps
+                self.resolution = min(self.resolution, abs(change))
         self.value = value
         self.repeats = self.pushed = 0
         self.command = None
         self.frozen = False
 
-    def came_to_rest(self, noise: float, has_repeated: bool) -> bool:
-        """Whether the signal died away or halted by its smallest steps, as in a plant with no noise at rest.
-
-        One that `has_repeated` itself in the log has little noise, whatever its model leaves unexplained.
-        """
+    def came_to_rest(self, noise: float) -> bool:
+        """Whether the signal died away or halted by its smallest steps, as in a plant with no noise at rest."""
         size = abs(self.last_change)
-        crept = (has_repeated or self.one_way >= _CREEPING_CHANGES) and size <= _CREEPING_STEPS * self.resolution
+        crept = self.one_way >= _CREEPING_CHANGES and size <= _CREEPING_STEPS * self.resolution
         by_one_step = size < 1.5 * self.resolution
         return crept or by_one_step or size < _NEGLIGIBLE * noise
 
@@ -125,4 +123,4 @@ class FrozenSensors:
             return longest == 1 and is_pushed  # it has hardly moved since the start, so only the log can tell
         noise = regime.scales.noise.item(reading.index) * (1.0 if test.model == "estimate" else _SHARE_OF_A_BOUND)
         # Rounding alone leaves a one-step error below the sensor's step, and such a sensor may rest for ever.
-        return noise > reading.resolution and (is_pushed or not reading.came_to_rest(noise, longest > 1))
+        return noise > reading.resolution and (is_pushed or not reading.came_to_rest(noise))

@@ -8,6 +8,7 @@ causes has a point of rest, and e is the plan's distance from it. W weighs the o
 A plan is only added to what Theta measures and commands. So it leaves the certified loop as it is.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +28,10 @@ _HASTE = 4.0  # a planned move meets no noise, so it may be this much quicker th
 _SHARING = 0.75  # the same for each edge under a load, which is nobody's wish, so that it is passed on
 _LEVEL = 0.1  # of an input's weight, under a load; else inputs that must act together would be too dear
 _MOVES = 0.4  # of that weight for each sample of a move, on the input's change; a measured signal is noisy
+_EFFORTS = (1, 1 / 3, 1 / 9)  # where inputs work against each other, each one's own effect overstates its price
+_LAGGING = 2.0  # response times; a move that takes longer is planned with less effort
+_WORTH_IT = 0.85  # of the time, to which that must cut it
+_MOST_OF_A_STEP = 0.63
 _DEFAULT_SAMPLES = 5
 _FEWEST_SAMPLES = 2.5  # a quicker move rings, and leans on what the model says of the highest frequencies
 
@@ -91,6 +96,12 @@ class PlanModel:
         errors[-1] = 0 * law.rest
         return np.asarray(law.of_state @ np.array(errors) + law.of_causes)
 
+    @property
+    def rise(self) -> int:
+        """The samples in which each tracked output makes most of a step in its aim."""
+        own = np.flatnonzero(self.tracked)
+        return int(np.argmax(self.steps[:, own, own] >= _MOST_OF_A_STEP, axis=0).max(initial=0))
+
     def travelling(self) -> "PlanModel":
         """For a plant that rests anywhere under the same inputs, which a fitted model never quite does."""
         law, own = self.law, slice(len(self.tracked))
@@ -136,11 +147,19 @@ def plan_model_of(network: Network, part: LocalController, scales: Scales, has_l
         ranges = np.r_[scales.ranges, np.ones(inputs - len(scales.ranges))]
         for name, columns in zip(part.structures, spans(member.m for member in members), strict=False):
             effort[columns] = priced_alike(effort[columns], ranges, weights, columns, y[name])
-        try:
-            law = _law(model, C, weights, effort, samples, final, loads)
-            return PlanModel(law, y, u, weights, tracked, loads)
-        except (np.linalg.LinAlgError, FloatingPointError, ValueError):
-            pass
+        slowest = _LAGGING * max(scales.response, samples) + own.delay if scales.response_time else np.inf
+        found = None
+        for share in _EFFORTS:
+            with suppress(np.linalg.LinAlgError, FloatingPointError, ValueError):
+                law = _law(model, C, weights, share * effort, samples, final, loads)
+                bolder = PlanModel(law, y, u, weights, tracked, loads)
+                if found and bolder.rise > _WORTH_IT * found.rise:
+                    break
+                found = bolder
+            if found and (found.rise <= slowest or loads):
+                break
+        if found:
+            return found
     return PlanModel(_shifting(final, inputs), y, u, weights, np.zeros_like(tracked), loads)
 
 

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
-from dhinf_ros._design.scheduling.storages import ROOM, Anchor, NoStorage, Path, Storages
+from dhinf_ros._design.scheduling.storages import ROOM, NoStorage, Path, Storages, multipliers_at
 from dhinf_ros._design.solve.context import Infeasible
-from dhinf_ros._design.solve.isolated_group import GroupProof, least_gain
+from dhinf_ros._design.solve.isolated_group import GroupProof, least_gain, riccati_storage, summed_form
 from dhinf_ros._design.solve.proving import Prover, edge_supply
 from dhinf_ros._design.tuning.subsystem_model import SubsystemModel
 from dhinf_ros._distributed.groups import Group, led_here, told_to_members
@@ -22,7 +23,9 @@ _SHARES = (0.3, 0.03)  # of the slowest decay, that are spent on the place's mot
 _ACCURACY = Accuracy(3e-2)
 _ABOVE = 1.2  # times the largest g, so that it holds between the places at which it was found
 _FURTHER_ANCHORS = 8
-_LINKED_KNOTS = 5
+_CENTRAL = Accuracy(0.7)  # scales that are far from the best have room in every direction, which other places need
+_ROUNDS = 4
+_FACTORS = 2.0 ** np.arange(-3, 3.1, 0.5)
 _WHAT = "the scheduled gains are not proven over the whole range"
 
 
@@ -79,8 +82,8 @@ def _for_members(prover: Prover, paths: Mapping[Group, Path], gamma_unit: float)
     found = {group: _isolated(prover, path) for group, path in paths.items() if group not in linked}
     scales: dict[Group, tuple[Array, ...]] = dict.fromkeys(paths, ())
     if (yield from context.site.anywhere(linked)):
-        for group, proof in (yield from _scales(prover, linked, gamma_unit)).items():
-            found[group] = _under_scales(linked[group], proof)
+        for group, (proof, storages) in (yield from _linked(prover, linked, gamma_unit)).items():
+            found[group] = storages and (_ABOVE * proof.g, storages)
             scales[group] = proof.scales
     yield from context.refuse_any([name for group, one in found.items() if not one for name in group], _WHAT)
     results = {}
@@ -99,15 +102,15 @@ def _for_members(prover: Prover, paths: Mapping[Group, Path], gamma_unit: float)
 
 def _isolated(prover: Prover, path: Path) -> tuple[float, Storages] | None:
     """The multipliers are found at the knots, and wherever those do not serve."""
-    anchors: dict[float, Anchor] = {}
+    anchors: dict[float, Array] = {}
+    g = 0.0
     wanted = list(map(float, range(path.knots)))
     for _ in range(_FURTHER_ANCHORS):
         for place in wanted:
             loop = path.hastened(place, 2 * ROOM)
             if place in anchors or not (found := loop and least_gain(prover.context, loop, _ACCURACY)):
                 return None
-            anchors[place] = Anchor(*found)
-        g = _ABOVE * max(one.g for one in anchors.values())
+            g, anchors[place] = max(g, _ABOVE * found[0]), found[1]
         try:
             return g, path.storages(anchors, g, lambda _: 0.0)
         except NoStorage as failure:
@@ -115,26 +118,56 @@ def _isolated(prover: Prover, path: Path) -> tuple[float, Storages] | None:
     return None
 
 
-def _anchored(path: Path) -> list[float]:
-    return list(map(float, np.linspace(0, path.knots - 1, _LINKED_KNOTS)))
+def _linked(
+    prover: Prover, paths: Mapping[Group, Path], gamma_unit: float
+) -> Steps[dict[Group, tuple[GroupProof, Storages | None]]]:
+    """The scales are found at a few places, to which each group adds one at which they fail it."""
+    places = {group: [0.0, (path.knots - 1) / 2, path.knots - 1.0] for group, path in paths.items()}
+    for _ in range(_ROUNDS):
+        found: dict[Group, tuple[GroupProof, Storages | None]] = {}
+        for group, proof in (yield from _scales(prover, paths, places, gamma_unit)).items():
+            try:
+                found[group] = proof, _under_scales(paths[group], places[group], proof)
+            except NoStorage as failure:
+                found[group] = proof, None
+                places[group].append(failure.place)
+        if not (yield from prover.context.site.anywhere(not all(storages for _, storages in found.values()))):
+            break
+    return found
 
 
-def _scales(prover: Prover, paths: Mapping[Group, Path], gamma_unit: float) -> Steps[dict[Group, GroupProof]]:
-    """One scale for each edge, under which each group has a Lyapunov block of its own at some of its knots."""
-    loops = {group: [path.hastened(place, 4 * ROOM) for place in _anchored(path)] for group, path in paths.items()}
+def _scales(
+    prover: Prover, paths: Mapping[Group, Path], places: Mapping[Group, Sequence[float]], gamma_unit: float
+) -> Steps[dict[Group, GroupProof]]:
+    """One scale for each edge, under which each group has a Lyapunov block of its own at each of its `places`."""
+    loops = {group: [path.hastened(place, 4 * ROOM) for place in places[group]] for group, path in paths.items()}
     yield from prover.context.refuse_any([group[0] for group, own in loops.items() if not all(own)], _WHAT)
     joined = {}
     for group, own in loops.items():
         first, *others = filter(None, own)
         joined[group[0]] = replace(first, elsewhere=tuple(others))
-    proven = yield from prover.proven_together(joined, _ACCURACY, gamma_unit, _WHAT)
+    proven = yield from prover.proven_together(joined, _CENTRAL, gamma_unit, _WHAT)
     return {group: proven[group[0]] for group in paths}
 
 
-def _under_scales(path: Path, proof: GroupProof) -> tuple[float, Storages] | None:
-    multipliers = proof.multipliers.reshape(_LINKED_KNOTS, -1)
-    anchors = {place: Anchor(proof.g, own) for place, own in zip(_anchored(path), multipliers, strict=True)}
-    try:
-        return _ABOVE * proof.g, path.storages(anchors, _ABOVE * proof.g, lambda loop: edge_supply(loop, proof))
-    except NoStorage:
-        return None
+def _under_scales(path: Path, places: Sequence[float], proof: GroupProof) -> Storages:
+    """The multipliers are those of the `places`, and are sought anew wherever those do not serve.
+
+    Raises `NoStorage` with a place at which none do.
+    """
+    g, supply = _ABOVE * proof.g, partial(edge_supply, proof=proof)
+    anchors = dict(zip(places, proof.multipliers.reshape(len(places), -1), strict=True))
+    while True:
+        try:
+            return path.storages(anchors, g, supply)
+        except NoStorage as failure:
+            place, loop = failure.place, path.hastened(failure.place, 2 * ROOM)
+            if place in anchors or not loop or len(anchors) > 2 * path.knots:
+                raise
+            trials = np.outer(_FACTORS, multipliers_at(anchors, place))
+            fitting = [
+                one for one in trials if riccati_storage(loop, summed_form(loop, g, one) + supply(loop)) is not None
+            ]
+            if not fitting:
+                raise
+            anchors[place] = fitting[len(fitting) // 2]

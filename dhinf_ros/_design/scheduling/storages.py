@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,11 +26,10 @@ _CURVATURE = 2.5  # times a cell's bulge in its middle; a Bernstein coefficient 
 _OF_THE_RATE = 0.9
 
 
-class Anchor(NamedTuple):
-    """The square of the least gamma at a place, and the multipliers (members,) that go with it."""
-
-    g: float
-    multipliers: Array
+def multipliers_at(anchors: Mapping[float, Array], place: float) -> Array:
+    """From the `anchors`, which give them (members,) at some places."""
+    known = sorted(anchors)
+    return np.exp([np.interp(place, known, one) for one in np.log([anchors[there] for there in known]).T])
 
 
 class Storages(NamedTuple):
@@ -89,18 +88,14 @@ class Path:
         return with_room(replace(loop, next_state=np.sqrt(self.growth / (1 - self._spare)) * loop.next_state), room)
 
     def storages(
-        self, anchors: Mapping[float, Anchor], g: float, supply: Callable[[GroupLoop], Array | float]
+        self, anchors: Mapping[float, Array], g: float, supply: Callable[[GroupLoop], Array | float]
     ) -> Storages:
         """At the knots, and at as many places between as it takes. Raises `NoStorage`.
 
         Args:
             supply: Gives what the edges add to a loop's inequality.
         """
-        known = sorted(anchors)
-        logarithms = np.log([anchors[place].multipliers for place in known]).T
-
-        def multipliers(place: float) -> Array:
-            return np.exp([np.interp(place, known, one) for one in logarithms])
+        multipliers = cache(partial(multipliers_at, anchors))
 
         @cache
         def storage(place: float) -> Array:

@@ -15,6 +15,7 @@ import dhinf_ros as dh
 from benchmarks.plants import unlogged
 from benchmarks.spoiled import POOR, SPOILERS, Spoiler, judged, spoiled_log
 from dhinf_ros._distributed.site import Site, finish
+from dhinf_ros._identification.screening.readings import noise_floor
 from dhinf_ros._identification.screening.screen import screened
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._simulation import examples
@@ -314,6 +315,11 @@ def test_one_or_two_sines_are_refused_before_any_solve(frequencies):
     u = np.sin(np.outer(frequencies, np.arange(1000))).sum(axis=0).round(2)
     with pytest.raises(dh.NoCertificate, match="pump is no more than one or two sines"):
         screening(*tank(0, u))
+
+
+@pytest.mark.parametrize("tones", [[0.1], [0.1, 0.17, 0.04, 0.23]])
+def test_a_smooth_input_is_not_taken_for_a_noisy_reading_of_steps(tones):
+    assert noise_floor(np.sin(np.outer(tones, np.arange(1000))).sum(axis=0)) == 0
 
 
 @pytest.mark.parametrize(

@@ -24,15 +24,16 @@ _STEP = 7.0  # evidence; noise alone passes it in one sample of a hundred
 _FLOOR = 0.5  # of an input's spread; above it there are no steps to be seen
 _FAR = 4  # deviations of the floor; a larger change is a step
 _ALTERNATING = 0.6  # the share of changes that turn back, which is 2/3 for white noise and 1/2 for a random walk
+_SMOOTH = 0.4  # the same, below which the small changes are those of a curve
 _SHOWN = 10.0  # evidence that the plant could give on a floor; one with less does the fit no harm
 
 
 def noise_floor(values: Array) -> float:
     """The deviation of white noise between an input's steps, or 0 if it has no such floor."""
-    sizes = np.abs(np.diff(values))
-    sizes = sizes[np.isfinite(sizes)]
-    floor = float(np.quantile(sizes, 0.25)) / _QUARTILE if len(sizes) else 0.0
-    if not 0 < floor < _FLOOR * np.nanstd(values):
+    changes = np.diff(values)
+    changes = changes[np.isfinite(changes)]
+    floor = float(np.quantile(np.abs(changes), 0.25)) / _QUARTILE if len(changes) > 1 else 0.0
+    if not 0 < floor < _FLOOR * np.nanstd(values) or np.mean(changes[1:] * changes[:-1] < 0) < _SMOOTH:
         return 0.0
     for _ in range(2):  # the steps themselves raise the quartile
         levels = steps_of(values, floor)

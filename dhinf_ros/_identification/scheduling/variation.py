@@ -25,10 +25,11 @@ _RICHER_BANK = Bank.with_denominator(np.poly([0.6] * 7))
 _SUMMING = 0.9
 _KNOTS = 5
 _TAILS = 0.005  # of the log at each end of a signal's range, which set no knot
-_FEWEST_LEVELS = 20  # of a signal; one with fewer, as a binary input, has no range to speak of
+_FEWEST_LEVELS = 20  # of a signal; one with fewer has no range to speak of
+_BETWEEN = 0.1  # of an input's samples, that must lie in the middle third of its range
 _GLANCE = 0.03  # share of the residual that a first look must explain
 _FITTED = 3  # signals that get a whole fit
-_EVIDENCE = 60.0  # in twice the log-likelihood; a load that comes with a level of the signal gives up to about half
+_EVIDENCE = 40.0  # in twice the log-likelihood; a load that comes with a level of the signal gives up to about 30
 _CLEARLY = 0.15  # in that, for each row; a map takes up some of a curved output's effect on large steps
 _CONFIRMING = 0.2  # of that evidence, that a longer memory must leave
 _MATTERS = 0.2  # of the frequency response; a fixed controller loses next to nothing by less
@@ -60,6 +61,14 @@ def axis_over(values: Array, signal: Signal, knots: int) -> Axis:
     shares = np.quantile(values, np.linspace(_TAILS, 1 - _TAILS, knots))
     halfway = (shares + np.linspace(shares[0], shares[-1], knots)) / 2
     return Axis(subsystem=signal[0], signal=signal[1], knots=tuple(halfway.tolist()))
+
+
+def _has_range(values: Array, kind: str) -> bool:
+    """An input that jumps between two levels has none, though feedback may blur them."""
+    if len(np.unique(values)) < _FEWEST_LEVELS:
+        return False
+    thirds, _ = np.histogram(values, 3, tuple(np.quantile(values, [_TAILS, 1 - _TAILS])))
+    return kind != "input" or bool(thirds[1] > _BETWEEN * thirds.sum())
 
 
 class VariationTest:
@@ -150,7 +159,7 @@ class VariationTest:
         return [
             signal
             for signal, kind, values in pairs
-            if (signal[0] == self._name or kind == "state") and len(np.unique(values)) >= _FEWEST_LEVELS
+            if (signal[0] == self._name or kind == "state") and _has_range(values, kind)
         ]
 
     def _fit(self, places: Array) -> VaryingFit:

@@ -38,16 +38,16 @@ class Varying:
 
     @classmethod
     def drawn(cls, seed: int, size: int = 0) -> "Varying":
-        """Most are small. One in fifty is too large to be one group."""
+        """Of one to three subsystems, unless the `size` is given."""
         rng = np.random.default_rng(seed)
-        size = size or int(rng.choice([1, 2, 3, 12], p=[0.68, 0.25, 0.05, 0.02]))
+        size = size or int(rng.choice([1, 2, 3], p=[0.78, 0.18, 0.04]))
         gains = rng.choice([-1, 1], size) * rng.uniform(0.05, 0.2, size) * np.outer([1, 1], np.ones(size))
         gains[1] *= rng.uniform(2, 6, size) ** rng.choice([-1, 1], size)
         return cls(
             poles=rng.uniform(0.6, 0.93, (2, size)),
             gains=gains,
             lags=rng.uniform(0, 0.7, size),
-            coupling=rng.uniform(0, 0.02 if size > 3 else 0.06),
+            coupling=rng.uniform(0, 0.03),
             units=10 ** rng.uniform(-3, 3, size),
             noise=10 ** rng.uniform(-3, -1.8),
         )

@@ -18,6 +18,7 @@ from benchmarks.memory import ABSENT, SHARED, reference_judge
 from benchmarks.plants import swinging_arm, unlogged
 from benchmarks.processes import pi, trial
 from benchmarks.processes.catalog import PROCESSES, Process
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._identification.screening.subsystem import SubsystemScreen
 from dhinf_ros._simulation import examples
@@ -77,17 +78,25 @@ def far_steps(_: Path) -> Iterator[str]:
     for name, seed in itertools.product(("series", "tanks", "alltanks"), _SEEDS):
         process = PROCESSES[name]()
         keys = trial.network_of(process)
-        controller = trial.designed(process, keys, *toured(process, seed))
+        try:
+            controller = trial.designed(process, keys, *toured(process, seed))
+        except dh.NoCertificate:
+            yield f"{name}, seed {seed}: refused"
+            continue
         laws = trial.law_of(process, controller.runner(keys)), pi.pi_law(process, *pi.settings(process))
         ours, theirs = (trial.run(process, law, process.scenarios["far"], seed).error for law in laws)
         yield f"{name}, seed {seed}: {ours / theirs:.2f}, {'scheduled' if is_scheduled(controller) else 'fixed'}"
 
 
 def schedule_outcome(seed: int) -> tuple[str, float]:
-    """What came of one random network, and the largest gain that was found in its sets, over gamma."""
+    """What came of one random network, and the largest gain that was found in its sets, over gamma.
+
+    One in three is designed as a large network is, with scales on its edges.
+    """
     plant, rng = Varying.drawn(seed), np.random.default_rng(seed)
     try:
-        controller = dh.synthesize(plant.network(), plant.log(seed))
+        with mock.patch.object(_thresholds, "LARGEST_GROUP", _thresholds.LARGEST_GROUP if seed % 3 else 0):
+            controller = dh.synthesize(plant.network(), plant.log(seed))
     except dh.NoCertificate:
         return "refused", 0.0
     share = share_of_gamma(controller, rng) if is_scheduled(controller) else 0.0

@@ -15,13 +15,13 @@ from dhinf_ros._errors import BadInput
 @click.option(
     "--size",
     type=click.IntRange(1, 100_000),
-    help="The number of subsystems, for heaters, masses, ring, platoon, rooms and fleet.",
+    help="The number of subsystems, for heaters, masses, ring, platoon, rooms, fleet and neutralisation.",
 )
 def example(name: str, out: Path, size: int | None) -> None:
     """Write an example's network and plant files.
 
-    NAME is heaters (the demo), masses, ring, platoon, rooms, fleet, three, power5, tank_minimum_phase or
-    tank_non_minimum_phase.
+    NAME is heaters (the demo), masses, ring, platoon, rooms, fleet, neutralisation, three, power5,
+    tank_minimum_phase or tank_non_minimum_phase.
     """
     from dhinf_ros._files import write_text
     from dhinf_ros._simulation.examples import example_texts

@@ -62,6 +62,16 @@ def test_a_run_with_memory_and_lost_messages_replays(tmp_path):
     assert replayed["verified_on_log"] and replayed["input_error"] < 1e-9 and replayed["missed"] == summary["missed"]
 
 
+@needs_ros
+def test_a_nonlinear_plant_is_toured_controlled_over_its_range_and_replayed(tmp_path):
+    summary, recorded = up(tmp_path, *example("neutralisation"), "--steps", 240)
+    assert summary["void"] == [] and "Over the range of second" in (tmp_path / "run" / "report.html").read_text()
+    pH = recorded.recording.rows("second").during("controlling").signals(["pH"])[:, 0]
+    assert pH[100:139] == pytest.approx(9, abs=0.1) and pH[200:239] == pytest.approx(5, abs=0.1)
+    replayed = dhinf("replay", tmp_path / "run", "--json").json()
+    assert replayed["verified_on_log"] and replayed["steps_rerun"] == 240 and replayed["input_error"] < 1e-9
+
+
 def test_the_second_closed_loop_measures_the_gain_of_the_controller_on_the_plant():
     network, plant = example("three")
     network = dh.load_network(network)

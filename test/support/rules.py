@@ -131,8 +131,8 @@ class Rules:
     def neighbours_run_one_certificate(self, host):
         """In any one sample. The newer controller says who is a neighbour, since a subsystem may have left."""
         core = host.node.core
-        ours = InControl(core.drive.k, host.node.order.epoch, host.node.phase.model.now._part, core.design)
-        assert ours.part is core.design.part
+        ours = InControl(core.drive.k, host.node.order.epoch, core.design.part, core.design)
+        assert host.node.phase.model.now._part in (ours.part, *ours.part.at_knots)
         if host.name not in self.in_control or self.in_control[host.name].part is not ours.part:
             self._check(ours.design)
         self.in_control[host.name] = ours

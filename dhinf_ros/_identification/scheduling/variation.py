@@ -32,6 +32,7 @@ _FITTED = 3  # signals that get a whole fit
 _EVIDENCE = 40.0  # in twice the log-likelihood; a load that comes with a level of the signal gives up to about 30
 _CLEARLY = 0.15  # in that, for each row; a map takes up some of a curved output's effect on large steps
 _CONFIRMING = 0.2  # of that evidence, that a longer memory must leave
+_BY_TIME = 1.25  # times a signal's evidence
 _MATTERS = 0.2  # of the frequency response; a fixed controller loses next to nothing by less
 _ANGLES = np.geomspace(0.02, 0.6, 12)
 
@@ -111,9 +112,10 @@ class VariationTest:
     def _fixed(self, data: Increments) -> float:
         return varying_fit(data, np.zeros(self._log.values.shape[1]), _KNOTS, _SUMMING, cosines=1).deviance
 
-    def deviance_over_time(self) -> float:
-        """That of a fit which varies with the time, as a plant does that has changed."""
-        return self._fit(np.linspace(0, _KNOTS - 1, self._log.values.shape[1])).deviance
+    def prefers_time_to(self, variation: Variation) -> bool:
+        """Whether the plant clearly varies with the time instead. On a slow tour, the time mimics the signal."""
+        fixed, over_time = self.fixed_deviance(), self._fit(np.linspace(0, _KNOTS - 1, self._log.values.shape[1]))
+        return fixed - over_time.deviance > _BY_TIME * (fixed - variation.deviance)
 
     def found(self, stated: Sequence[Signal] = (), telling: Callable[[], float] = lambda: 1.0) -> Variation | None:
         """The likeliest, if it is sure and matters. Among `stated` signals, the likeliest is taken in any case.

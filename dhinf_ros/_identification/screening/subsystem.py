@@ -170,7 +170,7 @@ class SubsystemScreen:
             found, self.flaws, self._predictor = self.flaws, flaws, None
             whole = self.find_variation()
             is_stated = self._network.scheduling_signals(self._name)
-            if whole and (is_stated or whole.deviance < self._variation_test(self.log).deviance_over_time()):
+            if whole and (is_stated or not self._variation_test(self.log).prefers_time_to(whole)):
                 self.variation, self.changed = whole, None
                 return
             self.flaws, self._predictor = found, None

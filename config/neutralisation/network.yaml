@@ -1,0 +1,27 @@
+# Written by `dhinf example neutralisation`. The keys are in docs/network_file.md.
+sample_time: 5.0
+tuning: auto
+accept: approximate
+subsystems:
+  first:
+    outputs: [pH]
+    inputs: [base]
+    neighbors: []
+    operating_point: {pH: 7.0, base: 50.0}
+    limits:
+      base: [0.0, 100.0]
+    keep_within:
+      pH: [4.0, 10.0]
+    schedule: pH
+    excitation: auto
+  second:
+    outputs: [pH]
+    inputs: [base]
+    neighbors: [first]
+    operating_point: {pH: 7.0, base: 50.0}
+    limits:
+      base: [0.0, 100.0]
+    keep_within:
+      pH: [4.0, 10.0]
+    schedule: pH
+    excitation: auto

@@ -10,6 +10,7 @@ STORED = ROOT / "test" / "format1"
 WITH_MEMORY = ROOT / "test" / "format2"
 LOSSY = ROOT / "test" / "format2_lossy"
 WITH_BASIS = ROOT / "test" / "format3"
+SCHEDULED = ROOT / "test" / "format4"
 
 
 def test_the_controller_verifies_against_its_network_and_bag():
@@ -48,6 +49,12 @@ def test_the_tuned_run_with_lost_messages_replays(tmp_path):
 def test_the_run_with_a_basis_replays(tmp_path):
     replayed = dhinf("replay", WITH_BASIS / "bag", "--json", "--report", tmp_path / "report.html").json()
     assert replayed["verified_on_log"] and replayed["steps_rerun"] == 12 and replayed["input_error"] < 1e-12
+
+
+def test_the_controller_with_a_schedule_verifies_and_its_run_replays(tmp_path):
+    assert dhinf("verify", SCHEDULED / "controller.json", SCHEDULED / "network.yaml", SCHEDULED / "bag").code == 0
+    replayed = dhinf("replay", SCHEDULED / "bag", "--json", "--report", tmp_path / "report.html").json()
+    assert replayed["verified_on_log"] and replayed["steps_rerun"] == 60 and replayed["input_error"] < 1e-9
 
 
 def test_the_controller_with_a_basis_verifies_only_under_the_bound_that_it_was_designed_for(tmp_path):

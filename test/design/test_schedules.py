@@ -139,6 +139,13 @@ def test_a_schedule_that_cannot_be_is_named(own, top, cause):
         dh.load_network(STEEP.network(**own) | top)
 
 
+def test_a_stated_schedule_is_never_dropped_in_silence():
+    with pytest.raises(dh.BadInput, match="a schedule needs shaped gains"):
+        dh.synthesize(STEEP.network(schedule="r") | {"margin": 0.2}, STEEP.log(0))
+    linear = replace(STEEP, poles=STEEP.poles[[0, 0]], gains=STEEP.gains[[1, 1]])
+    assert "too short for a schedule" in str(dh.synthesize(STEEP.network(schedule="r"), linear.log(0, 150)).warnings)
+
+
 @pytest.mark.parametrize("noise", [0.01, 0.08])
 def test_a_tour_covers_the_band_from_within_and_sizes_its_steps_for_each_part(noise):
     network, plant = examples.neutralisation(1)

@@ -66,7 +66,7 @@ def range_clearance(parts: Sequence[LocalController], inequality: Inequality, de
     proof = schedules[0].proof
     least = min(min(map(positive_clearance, proof.storages)), _clearance_of_moves(proof))
     for cell in range(len(proof.places) - 1):
-        corners = {
+        corners: dict[Entries, dict[tuple[int, ...], Terms]] = {
             of: {ends: _terms_at(parts, schedules, inequality, cell, ends, of) for ends in product((0, 1), repeat=2)}
             for of in (np.asarray, np.abs)
         }

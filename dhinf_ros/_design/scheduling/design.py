@@ -21,7 +21,7 @@ from dhinf_ros._design.solve.proving import Prover
 from dhinf_ros._design.tuning.subsystem_model import model_of, models_around
 from dhinf_ros._design.tuning.tuner import Tuner
 from dhinf_ros._distributed.site import Steps
-from dhinf_ros._errors import SolverFailed
+from dhinf_ros._errors import BadInput, SolverFailed
 from dhinf_ros._identification.scheduling.range_model import KNOTS, ORDERS, RangeModel, Stretch, range_model
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._lmi.plant import local_plants
@@ -41,6 +41,11 @@ def varying_subsystems(designer: Designer) -> Steps[list[str]]:
     )
     is_free = network.keys.tuning == "auto" and not request.margin and network.allows_approximate
     if not (is_able and is_free and shapes_gains(network, request)):
+        for name in filter(network.scheduling_signals, network.names):
+            raise BadInput(
+                f"subsystems.{name}.schedule: a schedule needs shaped gains, every output measured, and an approximate "
+                "result allowed; it goes with no vehicle, hard noise bound, margin or link_loss"
+            )
         return []
     varying = [name for name, survey in designer.surveys.items() if survey.data.variation]
     return (

@@ -82,8 +82,8 @@ def _for_members(prover: Prover, paths: Mapping[Group, Path], gamma_unit: float)
     found = {group: _isolated(prover, path) for group, path in paths.items() if group not in linked}
     scales: dict[Group, tuple[Array, ...]] = dict.fromkeys(paths, ())
     if (yield from context.site.anywhere(linked)):
-        for group, (proof, storages) in (yield from _linked(prover, linked, gamma_unit)).items():
-            found[group] = storages and (_ABOVE * proof.g, storages)
+        for group, (proof, under) in (yield from _linked(prover, linked, gamma_unit)).items():
+            found[group] = (_ABOVE * proof.g, under) if under else None
             scales[group] = proof.scales
     yield from context.refuse_any([name for group, one in found.items() if not one for name in group], _WHAT)
     results = {}

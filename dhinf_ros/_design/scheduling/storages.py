@@ -100,7 +100,7 @@ class Path:
         @cache
         def storage(place: float) -> Array:
             loop = self.hastened(place, ROOM)
-            found = loop and riccati_storage(loop, summed_form(loop, g, multipliers(place)) + supply(loop))
+            found = riccati_storage(loop, summed_form(loop, g, multipliers(place)) + supply(loop)) if loop else None
             if found is None:
                 raise NoStorage(place)
             return np.asarray(found / (1 - self._spare))

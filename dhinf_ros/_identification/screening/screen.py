@@ -222,6 +222,8 @@ def _concluded(network: Network, screen: SubsystemScreen, name: str, learners: C
             caveats.append(f"the actuator of {signal} {curve}, which no command undoes, so the outputs may hunt")
         else:
             findings.append(f"the actuator of {signal} {curve}, so the controller allows for that")
+    if network.scheduling_signals(name) and not screen.variation:
+        findings.append("its gains are fixed, as the log is too short for a schedule or its signal does not move")
     bend = None if screen.variation else nonlinearity(screen.predictor, len(network.names)) or screen.bend
     if finding_of_a_curve := screen.variation or bend:
         caveats.append(str(finding_of_a_curve))

@@ -51,6 +51,7 @@ class Regime:
         self.is_grouped = bool(part.group)
         self.maps = part.premise.maps.get(part.structure.name, {})
         self.command_for = part.command_for
+        self.beyond_schedule = part.beyond_schedule
         self.point = point_of(part)
         stated = [network.subsystems[name].stated_point(one.inputs) for name, one in part.structures.items()]
         self.stated_inputs = np.concatenate(stated)

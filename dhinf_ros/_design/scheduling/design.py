@@ -30,6 +30,7 @@ from dhinf_ros._network.model import Network
 RULE = Rule("a schedule")
 _SHORT_ORDERS = (2, 1)
 _NARROWEST = _thresholds.NARROWED[-1] / 2  # a set at the end of a range is wide
+_AS_ONE = 0.6  # of the largest group; shaping at every knot makes a larger network far quicker in pieces
 _WARY = 2.0  # times the sets, for which the gains are shaped; the proof needs room for the way between the knots
 
 
@@ -116,7 +117,7 @@ def _attempt(
         )
         for knot in knots
     ]
-    groups = yield from tuners[middle].groups()
+    groups = yield from tuners[middle].groups(_AS_ONE)
     keys = yield from tuners[middle].keys(groups, "shaped", integrates=True)
     shaped = yield from scheduled_gains(tuners, groups, keys, middle, varying)
     structures = tuners[middle].weighted(keys)

@@ -24,7 +24,7 @@ _ACCURACY = Accuracy(3e-2)
 _ABOVE = 1.2  # times the largest g, so that it holds between the places at which it was found
 _FURTHER_ANCHORS = 8
 _CENTRAL = Accuracy(0.7)  # scales that are far from the best have room in every direction, which other places need
-_ROUNDS = 4
+_ROUNDS = 3
 _FACTORS = 2.0 ** np.arange(-3, 3.1, 0.5)
 _WHAT = "the scheduled gains are not proven over the whole range"
 
@@ -121,8 +121,8 @@ def _isolated(prover: Prover, path: Path) -> tuple[float, Storages] | None:
 def _linked(
     prover: Prover, paths: Mapping[Group, Path], gamma_unit: float
 ) -> Steps[dict[Group, tuple[GroupProof, Storages | None]]]:
-    """The scales are found at a few places, to which each group adds one at which they fail it."""
-    places = {group: [0.0, (path.knots - 1) / 2, path.knots - 1.0] for group, path in paths.items()}
+    """The scales are found at the knots, to which each group adds any place at which they fail it."""
+    places = {group: list(map(float, range(path.knots))) for group, path in paths.items()}
     for _ in range(_ROUNDS):
         found: dict[Group, tuple[GroupProof, Storages | None]] = {}
         for group, proof in (yield from _scales(prover, paths, places, gamma_unit)).items():

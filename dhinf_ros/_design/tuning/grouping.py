@@ -16,20 +16,25 @@ ADDED_STATES = 2  # for each input: an integrator, and its last value
 _TIMES = (3.0, 10.0, 30.0, 100.0)  # samples
 
 
-def groups_of(site: Site, network: Network, models: Mapping[str, SubsystemModel]) -> Steps[dict[str, Group]]:
+def groups_of(
+    site: Site, network: Network, models: Mapping[str, SubsystemModel], share: float = 1.0
+) -> Steps[dict[str, Group]]:
     """Every subsystem's group, the same on every site. `models` are those of the hosted ones and their neighbours.
 
     A small connected network is one group. In a larger one, a group is a small piece that strong edges hold together.
+    The first needs a network within this `share` of the largest group.
     """
     names = network.names
     graph = network.graph
     own = {name: models[name].sizes[0] + ADDED_STATES * network.structures[name].m for name in site.hosted}
     sizes = dict(zip(names, (yield from site.maximum([own.get(name, 0) for name in names])).tolist(), strict=True))
 
-    def is_small(piece: Mapping[str, object]) -> bool:
-        return bool(sum(sizes[name] for name in piece) <= _thresholds.LARGEST_GROUP / (2 if network.keys.margin else 1))
+    largest = _thresholds.LARGEST_GROUP / (2 if network.keys.margin else 1)
 
-    large = {name for piece in connected_pieces(graph, names) if not is_small(piece) for name in piece}
+    def is_small(piece: Mapping[str, object], share: float = 1.0) -> bool:
+        return bool(sum(sizes[name] for name in piece) <= share * largest)
+
+    large = {name for piece in connected_pieces(graph, names) if not is_small(piece, share) for name in piece}
     strong = {name: list(graph[name]) for name in names}
     if large:
         edges = [(name, other) for name in names if name in large for other in graph[name] if name < other]

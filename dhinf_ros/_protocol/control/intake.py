@@ -148,9 +148,9 @@ class Intake:
             self._give(pending.request, decision.refusal)
 
     def _give(self, request: Request, refusal: str, is_undecided: bool = False) -> None:
-        design, remark = self._core.design, ""
-        if design and request.part and not (refusal or request.is_forecast):
-            remark = design.part.beyond_schedule({name: np.ravel(values) for name, values in request.part.items()})
+        regime, remark = self._core.regime, ""
+        if regime and request.part and not (refusal or request.is_forecast):
+            remark = regime.beyond_schedule({name: np.ravel(values) for name, values in request.part.items()})
         self.answer = Answer(request.token, refusal, is_undecided, remark)
         self._remember(request, self.answer)
         self._core.ports.answered(request, self.answer)

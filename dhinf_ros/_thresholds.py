@@ -58,6 +58,7 @@ ACTS_AT_ONCE = 0.01  # significance of a neighbour's input; a needless one only 
 FALSE_REFUTATIONS = 1e-3  # the chance that a right model of any subsystem of a network is refuted
 COLOURED_NOISE = 0.01  # significance; a needless finding only widens the set
 MOSTLY_FORGOTTEN = 1e-3  # share of a memory's start that may be left when a fit over a range begins
+BEYOND_THE_LOG = 0.25  # of a signal's range there, before a running loop warns; a model is seldom much worse so near
 FORGOTTEN = 1e-5  # share of a memory's start that may be left when the monitor begins; far below any sensor's noise
 MISFIT = 2.0  # times the noise, as the residual's RMS value over a response time; the fitted plant seldom leaves half
 RECOVERING = 0.9  # of the error one response time before; a loop that works cuts it by more

@@ -57,6 +57,14 @@ def test_a_load_is_taken_out_at_every_point_with_no_alarm(r):
     assert not runner.alarm
 
 
+def test_a_signal_far_beyond_its_range_is_a_warning():
+    runner = steep().runner(STEEP.network(set_point={"x": 0}), {"s0": {"u": 0}})
+    driven(runner, np.full(10, 1.1), np.zeros(10))
+    assert not runner.warnings
+    driven(runner, np.full(10, 1.5), np.zeros(10))
+    assert "r has left the range of the log" in str(runner.warnings)
+
+
 def test_a_jump_of_the_signal_moves_no_command():
     runner = steep().runner(STEEP.network(set_point={"x": 0}), {"s0": {"u": 0}})
     _, u = driven(runner, np.repeat([0.1, 0.9, 0.3], [300, 50, 50]), np.ones(400))
@@ -155,6 +163,15 @@ def test_a_tour_covers_the_band_from_within_and_sizes_its_steps_for_each_part(no
     steps = np.abs(np.diff(base, prepend=50))
     steep_part, flat_part = (steps[(steps > 0) & part].mean() for part in (abs(pH - 7) < 0.7, abs(pH - 7) > 2))
     assert flat_part > 1.2 * steep_part
+
+
+def test_a_tour_turns_back_for_the_band_of_a_neighbour_that_has_no_input():
+    network, plant = examples.neutralisation()
+    network["subsystems"]["second"] = {"outputs": ["pH"], "inputs": [], "neighbors": ["first"]}
+    network["subsystems"]["second"] |= {"operating_point": {"pH": 7.0}, "keep_within": {"pH": [4.0, 7.5]}}
+    del plant["second"]["B"]
+    first, _, second = dh.simulate(network, plant).values
+    assert second.max() < 7.5 and 7.8 < first.max() < 9 and first.min() < 5
 
 
 def test_the_example_follows_steps_over_its_range():

@@ -170,13 +170,14 @@ class ActiveModel:
 
     So `now` may be set to another regime between two samples. That must have the same members, memories, messages and
     operating point. Under a `schedule` it is that of the nearest knot, while the gain and the prediction follow the
-    `place` smoothly.
+    `place` smoothly. A scheduling signal that is well beyond its range has `strayed`.
     """
 
     def __init__(self, network: Network, part: LocalController) -> None:
         self.now = regime_of(network, part)
         self.schedule = part.schedule if part.schedule and part.schedule.axis else None
         self.place = self.schedule.place if self.schedule else 0.0
+        self.strayed = ""
         self._knots = [regime_of(network, one) for one in part.at_knots] if self.schedule else []
         self._own_inputs = part.regressor.u[part.structure.name]
         self._gain: Array | None = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.messages import Signals
@@ -28,3 +29,6 @@ class Locator:
         if math.isfinite(value := (told.states, told.inputs, exogenous)[self._kind].item(self._index)):
             self._value = value if math.isnan(self._value) else value + SMOOTHING * (self._value - value)
             self._model.move_to(float(self._axis.places(self._value)))
+            low, high = self._axis.ends
+            room = 0 if self._model.strayed else _thresholds.BEYOND_THE_LOG * (high - low)
+            self._model.strayed = "" if low - room <= self._value <= high + room else self._axis.signal

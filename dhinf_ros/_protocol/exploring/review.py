@@ -85,7 +85,9 @@ def heeded(
     for name, (outputs, _, explorer) in traces.items():
         if explorer and explorer.failure:
             raise DhinfError(f"{name}: {explorer.failure}")
-        if explorer and name in headrooms and not explorer.tour:
+        if explorer and name in headrooms and explorer.tour:
+            explorer.tour.heed(max(one.used.max() for one in headrooms[name]))
+        elif explorer and name in headrooms:
             explorer.heed(headrooms[name], max(len(outputs) - WINDOW, 0))
             wanted += _samples_wanted(network.subsystems[name], explorer, headrooms[name], len(outputs))
             is_clear = min(one.clarity[: outputs.shape[1]].max() for one in headrooms[name]) > _SURE_OF_DIRECTION
@@ -121,6 +123,7 @@ def _headrooms(network: Network, name: str, readings: Array, excitations: Array,
     # An output that starts inside its band may have less room on one side.
     peaks = np.array([np.nanmin(outputs, axis=1), np.nanmax(outputs, axis=1)]) + np.outer([2, -2], responses.noise)
     used = (peaks / np.where((low < 0) & (high > 0), [low, high], [[-1], [1]])).max(axis=0)
+    used[is_toured] *= len(readings) < tour.AT_HOME  # its lane has moved on
     clarity = responses.parts.std(axis=2) * np.sqrt(outputs.shape[1] / (1 + responses.freedom))
     bounds = shares * (least - overlap)[:, None], shares * (most + overlap)[:, None]
     return np.dstack(

@@ -18,6 +18,8 @@ _LANE = 0.035  # of the band, on either side of the target
 _EDGE = 0.12  # of the band at each end, where no target lies
 _OF_THE_REST = 0.3  # of the way to an edge that a lane may take, as the gain may leap there
 _DWELL = 0.1  # of the way across, that is spent at each end
+_CROWDED = 0.75  # of its room, that an output which is not toured may use
+_RETREAT = 0.9  # of the way from the start, at which a tour then turns
 _HOLDS_IN_A_MEAN = 2
 _SHRINKING, _GROWTH = 0.85, 1.06  # after a step that left the lane, and after any other
 
@@ -83,15 +85,26 @@ class Tour:
         _, half = lanes(self._bands, is_toured, self._start, 0)
         blame = np.linalg.pinv(effects / half[:, None], rcond=0.05)
         self._blame = blame / (np.abs(blame).max(axis=1, keepdims=True) + 1e-300)
+        self._reach = self._bands.copy()
+        self._middle, self._used = self._start, _CROWDED
         self._centres = np.zeros(len(holds))
         self.sides = np.zeros(len(holds))
 
     def note(self, sample: int, x: Array, levels: Array) -> None:
         """Take a sample's readings, and the `levels` that acted before it."""
         middle, half = lanes(self._bands, self._is_toured, self._start, sample)
-        errors = self._blame @ np.nan_to_num((middle - x) / np.maximum(half, self._least))
+        self._middle = np.where(self._is_toured, middle.clip(*self._reach), middle)
+        errors = self._blame @ np.nan_to_num((self._middle - x) / np.maximum(half, self._least))
         self.sides = np.sign(errors) * (np.abs(errors) > 1)
         self._centres += self._following * (levels - self._centres)
+
+    def heed(self, used: float) -> None:
+        """Go no further this way if other outputs, its own or a neighbour's, have `used` still more of their room."""
+        if used > self._used:
+            self._used = used
+            turn = self._start + _RETREAT * (self._middle - self._start)
+            is_beyond = np.array([turn < self._start, turn > self._start]) & self._is_toured
+            self._reach = np.where(is_beyond, turn, self._reach)
 
     def level(self, place: int, step: float) -> float:
         """That of an input, for a `step` from its centre."""

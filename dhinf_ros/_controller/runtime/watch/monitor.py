@@ -16,7 +16,6 @@ from dhinf_ros._errors import listing
 from dhinf_ros._identification.sets.noise_test import ExcessSum
 
 CONTRADICTION = "new data contradict the consistency set"
-_BEYOND_THE_LOG = 0.25  # of its range there; a model is seldom much worse so near
 _REVIEWS = 3  # in a response time
 
 
@@ -84,8 +83,8 @@ class Monitor:
     def warnings(self) -> list[str]:
         """What is amiss, but is no alarm."""
         found = []
-        if self._strayed:
-            found.append(f"{listing(self._strayed)} has left the range of the log, where the model is a guess")
+        if strayed := dict.fromkeys(filter(None, [*self._strayed, self._model.strayed])):
+            found.append(f"{listing(strayed)} has left the range of the log, where the model is a guess")
         if self.alarm:
             return found
         if self._remedies and (level := self._remedies.detuner.level):
@@ -146,7 +145,7 @@ class Monitor:
         for state, value, (low, high) in zip(
             self._model.now.structure.states, x.tolist(), extent.tolist(), strict=False
         ):
-            room = 0 if state in self._strayed else _BEYOND_THE_LOG * (high - low)
+            room = 0 if state in self._strayed else _thresholds.BEYOND_THE_LOG * (high - low)
             if not low - room <= value <= high + room:
                 strayed.append(state)
         self._strayed = strayed

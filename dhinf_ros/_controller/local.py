@@ -243,14 +243,14 @@ class LocalController:
             schedule=None,
         )
 
-    def beyond_schedule(self, wanted: Mapping[str, Iterable[float]]) -> str:
+    def beyond_schedule(self, wanted: Mapping[str, Any]) -> str:
         """In words, the first of the values `wanted` of some states that its schedule does not reach. Else nothing."""
         own, axis = self.structure, self.schedule.axis if self.schedule else None
         if not (axis and self.noise_test and self.noise_test.extent is not None):
             return ""
         for state, logged in zip(own.states, self.noise_test.extent.tolist(), strict=False):
             low, high = axis.ends if axis.source == (own.name, state) else logged
-            for value in wanted.get(state, ()):
+            for value in np.ravel(wanted.get(state, ())):
                 if value < low or value > high:
                     outside = f"{own.name}/{state} = {value:g} is outside of the logged {low:.4g} to {high:.4g}"
                     return f"{outside}, so the nearest gains hold there, and gamma does not"

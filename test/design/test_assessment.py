@@ -47,10 +47,11 @@ def test_the_words_tell_a_good_approximate_result_from_a_bad_one(tmp_path):
     said, astray = {}, {}
     for strength, grade in ((0.1, "good"), (1.0, "poor")):
         process = verdicts.process_of(verdicts.slow_to_fall, strength)
-        keys, (y, u) = trial.network_of(process), trial.experiment(process, 3)
+        keys, (y, u) = trial.network_of(process), trial.experiment(process, 2)
+        keys["subsystems"]["a"]["schedule"] = "none"
         done = synthesize(tmp_path, keys, dh.log_from_arrays(keys, y, u), *["--report"] * (grade == "poor"))
         controller = dh.load_controller(tmp_path / "c.json")
-        assert controller.premise_refuted and controller.assessment.grade == grade
+        assert done.code == 0 and controller.premise_refuted and controller.assessment.grade == grade
         assert all(sentence in done.out for sentence in controller.assessment.sentences)
         said[grade], astray[grade] = done.out, verdicts.error_over_predicted(process, keys, controller, y)
     assert astray["good"] < 1.1 and astray["poor"] > 1.5

@@ -211,8 +211,8 @@ def test_the_published_networks_have_their_published_figures():
     assert np.sort(np.linalg.eigvals(whole(examples.platoon(1)[1]))) == pytest.approx([np.exp(-0.1), 1, 1])
 
 
-@pytest.mark.parametrize("name", [*examples.SIZED, *examples.FIXED])
-def test_every_example_is_certified(name):
+@pytest.mark.parametrize("name", sorted({*examples.SIZED, *examples.FIXED} - {"neutralisation"}))
+def test_every_linear_example_is_certified(name):
     network, plant = examples.example(name)
     controller = dh.synthesize(network, dh.simulate(network, plant))
     assert hinf_norm(controller.closed_loop(plant)) < controller.gamma

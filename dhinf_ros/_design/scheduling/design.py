@@ -20,6 +20,8 @@ from dhinf_ros._design.solve.methods import shapes_gains
 from dhinf_ros._design.solve.proving import Prover
 from dhinf_ros._design.tuning.subsystem_model import model_of, models_around
 from dhinf_ros._design.tuning.tuner import Tuner
+from dhinf_ros._distributed.graph import with_neighbors
+from dhinf_ros._distributed.groups import Group
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import BadInput, SolverFailed
 from dhinf_ros._identification.scheduling.range_model import KNOTS, ORDERS, RangeModel, Stretch, range_model
@@ -30,8 +32,12 @@ from dhinf_ros._network.model import Network
 RULE = Rule("a schedule")
 _SHORT_ORDERS = (2, 1)
 _NARROWEST = _thresholds.NARROWED[-1] / 2  # a set at the end of a range is wide
-_AS_ONE = 0.6  # of the largest group; shaping at every knot makes a larger network far quicker in pieces
+_AS_ONE = 7  # subsystems; shaping at every knot makes a larger network far quicker in pieces
 _WARY = 2.0  # times the sets, for which the gains are shaped; the proof needs room for the way between the knots
+
+
+class _TooSlow(SolverFailed):
+    """No other memory or share would be quick either."""
 
 
 def varying_subsystems(designer: Designer) -> Steps[list[str]]:
@@ -76,6 +82,8 @@ def scheduled_design(
             found = yield from _attempt(designer, models[order], candidate, varying)
         except (Infeasible, SolverFailed) as error:
             context.attempts.append(failed_attempt(candidate, error))
+            if isinstance(error, _TooSlow):
+                break
             unstable.update([order] * isinstance(error, Unstable))
             continue
         context.attempts.append(candidate.attempt("chosen", gamma=found.gamma, gain=found.gain))
@@ -102,6 +110,19 @@ def _surveys_at(designer: Designer, model: RangeModel, knot: int) -> dict[str, S
     return {name: replace(one, richer=model.stretches[name].richer[knot]) for name, one in designer.surveys.items()}
 
 
+def _groups(tuner: Tuner) -> Steps[dict[str, Group]]:
+    """Single subsystems are quick to prove with scales on their edges, and larger groups only with none.
+
+    Raises `_TooSlow` for a group that would need them, unless a schedule was asked for.
+    """
+    network = tuner.network
+    groups = yield from tuner.groups(_AS_ONE)
+    is_slow = any(1 < len(group) < len(with_neighbors(network.graph, group)) for group in groups.values())
+    if is_slow and not any(map(network.scheduling_signals, network.names)):
+        raise _TooSlow("its groups would take many minutes to schedule; name a signal under `schedule` to wait")
+    return groups
+
+
 def _attempt(
     designer: Designer, model: RangeModel, candidate: Candidate, varying: Sequence[str]
 ) -> Steps[Found[Certified]]:
@@ -117,7 +138,7 @@ def _attempt(
         )
         for knot in knots
     ]
-    groups = yield from tuners[middle].groups(_AS_ONE)
+    groups = yield from _groups(tuners[middle])
     keys = yield from tuners[middle].keys(groups, "shaped", integrates=True)
     shaped = yield from scheduled_gains(tuners, groups, keys, middle, varying)
     structures = tuners[middle].weighted(keys)

@@ -17,12 +17,12 @@ _TIMES = (3.0, 10.0, 30.0, 100.0)  # samples
 
 
 def groups_of(
-    site: Site, network: Network, models: Mapping[str, SubsystemModel], share: float = 1.0
+    site: Site, network: Network, models: Mapping[str, SubsystemModel], most: float = np.inf
 ) -> Steps[dict[str, Group]]:
     """Every subsystem's group, the same on every site. `models` are those of the hosted ones and their neighbours.
 
     A small connected network is one group. In a larger one, a group is a small piece that strong edges hold together.
-    The first needs a network within this `share` of the largest group.
+    The first has at `most` so many members.
     """
     names = network.names
     graph = network.graph
@@ -31,10 +31,12 @@ def groups_of(
 
     largest = _thresholds.LARGEST_GROUP / (2 if network.keys.margin else 1)
 
-    def is_small(piece: Mapping[str, object], share: float = 1.0) -> bool:
-        return bool(sum(sizes[name] for name in piece) <= share * largest)
+    def is_small(piece: Mapping[str, object]) -> bool:
+        return bool(sum(sizes[name] for name in piece) <= largest)
 
-    large = {name for piece in connected_pieces(graph, names) if not is_small(piece, share) for name in piece}
+    large = {
+        name for piece in connected_pieces(graph, names) if not is_small(piece) or len(piece) > most for name in piece
+    }
     strong = {name: list(graph[name]) for name in names}
     if large:
         edges = [(name, other) for name in names if name in large for other in graph[name] if name < other]

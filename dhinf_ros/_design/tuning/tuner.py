@@ -46,11 +46,11 @@ class Tuner:
         weighted = with_keys(self.network, keys).structures if keys else self.network.structures
         return {name: replace(own, memory=self.structures[name].memory) for name, own in weighted.items()}
 
-    def groups(self, share: float = 1.0) -> Steps[dict[str, Group]]:
-        """Every subsystem's. The `share` is as for `groups_of`."""
+    def groups(self, most: float = np.inf) -> Steps[dict[str, Group]]:
+        """Every subsystem's. `most` is as for `groups_of`."""
         site = self.context.site
         models = yield from self.models(self.structures, {name: (name,) for name in site.hosted})
-        return (yield from groups_of(site, self.network, models, share))
+        return (yield from groups_of(site, self.network, models, most))
 
     def keys(self, groups: Groups, gains: str, integrates: bool) -> Steps[dict[str, Keys]]:
         """Those of the hosted subsystems and their neighbours. Raises `Infeasible` on every site."""

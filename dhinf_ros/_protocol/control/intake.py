@@ -6,8 +6,6 @@ from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.course import Course, require_unfinished
@@ -150,7 +148,7 @@ class Intake:
     def _give(self, request: Request, refusal: str, is_undecided: bool = False) -> None:
         regime, remark = self._core.regime, ""
         if regime and request.part and not (refusal or request.is_forecast):
-            remark = regime.beyond_schedule({name: np.ravel(values) for name, values in request.part.items()})
+            remark = regime.beyond_schedule(request.part)
         self.answer = Answer(request.token, refusal, is_undecided, remark)
         self._remember(request, self.answer)
         self._core.ports.answered(request, self.answer)

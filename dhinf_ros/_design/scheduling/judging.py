@@ -1,6 +1,7 @@
 """Judging a scheduled controller on the richer models of its range."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from dhinf_ros._controller.local import Claim, LocalController
@@ -12,6 +13,8 @@ from dhinf_ros._errors import UNSUPPORTED
 from dhinf_ros._identification.scheduling.range_model import KNOTS, VISITS, Stretch
 from dhinf_ros._identification.survey import Survey
 from dhinf_ros._network.model import Network
+
+_OPPOSITE = "where neighbours are at opposite ends of their ranges"
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,21 @@ class RangeJudge:
                 knots = dict.fromkeys(self.parts, KNOTS // 2)
                 knots |= {name: one.visits[visit] for name, one in self.stretches.items()}
                 yield from self._stable_at(knots, "at places that the log visits together")
+            for knots in self._opposite_ends():
+                judge = yield from self._stable_at(knots, _OPPOSITE)
+                # The log may never have been there, so a loop that is only just stable on its model will not do.
+                if (yield from judge.gain()) > max(self.claim.gamma, *gains):
+                    raise Unstable(f"{UNSUPPORTED} the scheduled controller passes gamma on a richer model {_OPPOSITE}")
         room = None if None in rooms else all(rooms)
         return replace(self.claim, richer_gain=float(f"{max(gains):.4g}"), has_room=room)
+
+    def _opposite_ends(self) -> Iterator[dict[str, int]]:
+        """Knots by subsystem. Any two whose signals belong to different subsystems get both pairs of opposite ends."""
+        numbers = self.network.numbers
+        axes = {name: part.schedule.axis for name, part in self.parts.items() if part.schedule}
+        for bit, side in itertools.product(range((len(numbers) - 1).bit_length()), (0, 1)):
+            ends = {name: (numbers[axis.subsystem] >> bit) % 2 == side for name, axis in axes.items() if axis}
+            yield dict.fromkeys(self.parts, KNOTS // 2) | {name: (KNOTS - 1) * end for name, end in ends.items()}
 
     def _stable_at(self, knots: Mapping[str, int], where: str) -> Steps[Judge]:
         parts = {name: part.at_knots[knots[name]] for name, part in self.parts.items()}

@@ -92,6 +92,7 @@ DAMPED = 1.7  # the peak sensitivity of a detuned loop, below which its integrat
 RINGING = 3.0  # the same, above which a detuned loop is worse than a stop
 PROVABLE = 0.95  # the gain around the sets that shaping aims to stay below, as a proof needs less than 1
 JITTER = 0.0105  # of an input's range, as a command's mean move in a sample; about that of a PI that is tuned by rule
+SLOW_TURN = 2.0  # times a vehicle's response time; a heading's error moves it only slowly, and its jitter shows
 QUICKEST = 2.0  # samples beyond the dead time, for a response time; the hold itself takes half of one
 CAN_HOLD = 0.6  # radii of the sets, or about four deviations, by which a steady gain must differ from none
 LARGEST_GROUP = 96  # states; shaping takes their fourth power, and about five seconds at this size; half with a margin

@@ -5,13 +5,16 @@ import random
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
 from dhinf_ros._cli import common
 from dhinf_ros._errors import BadInput, DhinfError, listing
+
+if TYPE_CHECKING:
+    from dhinf_ros._protocol.control.progress import MoveWatch
 
 _namespace_option = click.option("--namespace", default="", help="The namespace of every node and relative topic.")
 _domain_option = click.option(
@@ -207,30 +210,51 @@ def reconfigure(samples: int | None, amplitude: float | None, growth: float | No
     _request_change({"samples": samples, "amplitude": amplitude, "growth": growth}, **options)
 
 
-def _ask(parts: Mapping[str, Mapping[str, Any]], namespace: str, domain: int | None, timeout: float) -> float:
-    arguments = _ros_arguments(namespace, domain)
-    from dhinf_ros._ros.asking import ask
+def _ask(
+    parts: Mapping[str, Mapping[str, Any]], accepted: Callable[[float], str], waits: bool, **options: Any
+) -> "MoveWatch | None":
+    """`accepted` gives the words for a request that is taken, from the time at which it starts."""
+    arguments = _ros_arguments(options["namespace"], options["domain"])
+    from dhinf_ros._ros.asking import Taken, ask
 
-    start, remarks = ask(parts, arguments, timeout)
-    for remark in remarks:
-        click.echo(f"Note: {remark}.")
-    return start
+    def say(taken: Taken) -> None:
+        for remark in taken.remarks:
+            click.echo(f"Note: {remark}.")
+        click.echo(accepted(taken.start))
+
+    try:
+        return ask(parts, arguments, options["timeout"], say, waits)
+    except KeyboardInterrupt:
+        if waits:  # whoever waits for a move expects this to end it
+            from dhinf_ros._ros.sending import hold
+
+            hold(list(parts), arguments, options["timeout"])
+            click.echo("The move was ended.")
+        raise
 
 
 @click.command()
 @_operator_options
 @click.argument("trajectory", type=common.PATH)
-def follow(network_file: Path, trajectory: Path, **options: Any) -> None:
+@click.option("--wait", is_flag=True, help="Wait for its end, and fail unless all arrive. Ctrl-C then ends the move.")
+def follow(network_file: Path, trajectory: Path, wait: bool, **options: Any) -> None:
     """Start a running network on a trajectory: a table of the time and some outputs, read as a log is."""
     from dhinf_ros._logs.trajectories import read_trajectories
     from dhinf_ros._network.loading import load_network
 
     trajectories = read_trajectories(load_network(network_file), trajectory)
-    start = _ask(trajectories, **options)
     seconds = max(table["time"][-1] for table in trajectories.values())
-    click.echo(
-        f"Accepted by {listing(trajectories)}: the trajectory starts at ROS time {start:.6f}, and takes {seconds:g} s."
-    )
+
+    def accepted(start: float) -> str:
+        when = f"starts at ROS time {start:.6f}, and takes {seconds:g} s"
+        return f"Accepted by {listing(trajectories)}: the trajectory {when}."
+
+    if (watch := _ask(trajectories, accepted, wait, **options)) and watch.outcome:
+        if watch.outcome.kind != "arrived":
+            raise DhinfError(f"the trajectory was not completed: {watch.outcome.text}")
+        size, signal = watch.largest_error
+        elapsed = max(report.elapsed for report in watch.reports.values())
+        click.echo(f"Arrived after {elapsed:.3g} s. The largest error was {size:.3g}, in {signal or 'all outputs'}.")
 
 
 @click.command()
@@ -263,9 +287,8 @@ def set_points(network_file: Path, assignments: tuple[str, ...], **options: Any)
     from dhinf_ros._network.loading import load_network
 
     parts = set_points_from(load_network(network_file), assignments)
-    _ask(parts, **options)
     values = [f"{name}/{output} = {value:g}" for name, own in parts.items() for output, value in own.items()]
-    click.echo(f"Accepted: {', '.join(values)}")
+    _ask(parts, lambda _: f"Accepted: {', '.join(values)}", False, **options)
 
 
 @click.command()

@@ -108,7 +108,7 @@ NO_LOG = unbroken([], np.zeros((0, 0)))
 
 
 def with_odometry(network: Network, log: Log) -> Log:
-    """With rows for the states of each vehicle whose pose it holds, unless it has them."""
+    """With rows for the states and the rates of each vehicle whose pose and commands it holds, unless it has them."""
     signals, rows = list(log.signals), [log.values]
     for name, own in network.subsystems.items():
         pose = [(name, output) for output in own.sensed.keys.states]
@@ -118,6 +118,11 @@ def with_odometry(network: Network, log: Log) -> Log:
                 states[known] = own.vehicle.odometry(poses[known])
             signals += [(name, state) for state in own.keys.states]
             rows.append(states.T)
+        commands = [(name, one) for one in own.sensed.keys.inputs]
+        for place, rate in own.vehicle.rate_names.items() if own.vehicle else ():
+            if own.vehicle and all(map(log.holds, commands)) and not log.holds((name, rate)):
+                signals.append((name, rate))
+                rows.append(own.vehicle.rates(log.of(commands).T)[:, place])
     return replace(log, signals=signals, values=np.vstack(rows)) if len(rows) > 1 else log
 
 

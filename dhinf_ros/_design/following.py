@@ -62,7 +62,9 @@ def _with_leaders(site: Site, network: Network, found: Found[Certified]) -> Step
 
     def lacks_integrators(name: str) -> bool:
         leader = structures[name].leader
-        return leader is not None and len(leader.pairs) < len(followed_states(network.subsystems[name]))
+        if leader is None:
+            return False
+        return len(leader.pairs) < len(followed_states(network.subsystems[name], network.subsystems[leader.name]))
 
     if lacking := (yield from site.union(list(filter(lacks_integrators, site.hosted)))):
         raise NoCertificate(
@@ -104,7 +106,7 @@ def _lags(site: Site, network: Network, feeds: Mapping[str, list["_Feed"]]) -> S
         while ahead is not None:
             row = lags[numbers[ahead], : len(least)]
             np.maximum(row, least, out=row)
-            ahead = network.subsystems[ahead].keys.follows
+            ahead = network.subsystems[ahead].keys.leader
     agreed = (yield from site.agree(lags.ravel(), np.maximum)).reshape(lags.shape)
     return {name: agreed[numbers[name]] for name in feeds}
 

@@ -15,6 +15,7 @@ from dhinf_ros._drafting.couplings import couplings
 from dhinf_ros._drafting.grouping import Group, controlled_of, groups_of
 from dhinf_ros._drafting.ordinary_day import helpful_signals, switching_of
 from dhinf_ros._drafting.stops import Stop, stop_of, stops_in_words
+from dhinf_ros._drafting.vehicles import wheelbase_of
 from dhinf_ros._errors import BadInput, listing, printable
 from dhinf_ros._identification.screening.record import flaws_in_words, without
 from dhinf_ros._identification.screening.screen import wrong_cells_of
@@ -26,6 +27,7 @@ from dhinf_ros._network.angles import turn_jumps
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.schema import HOLD, LogKeys
+from dhinf_ros._network.vehicles import KINDS
 
 _SHORT = 0.05  # of the steps between a signal's points
 _MARK = "# Drafted by `dhinf init`, checksum {:08x}.\n"
@@ -214,7 +216,11 @@ def _subsystem(group: Group, stated: Stated) -> Entries:
         "inputs": DraftKey([names[one] for one in group.inputs], input_remark),
     }
     if group.vehicle:
-        entries["vehicle"] = DraftKey("differential_drive", "guess: it is driven by a speed and a rate of turn")
+        entries["vehicle"] = DraftKey(group.vehicle.kind, "guess: from the fields of its command that move")
+        if KINDS[group.vehicle.kind].has_wheelbase:
+            if not (wheelbase := wheelbase_of(group.vehicle)) > 0:
+                raise BadInput(f"{group.name} does not turn as it is steered; record it while it drives through bends")
+            entries["wheelbase"] = DraftKey(float(f"{wheelbase:.3g}"), "guess: it fits the log's bends")
     elif 0 < len(group.inputs) < len(group.outputs):
         remark = "guess: the inputs move these most; the others are only measured"
         entries["controlled"] = DraftKey([names[one] for one in controlled_of(group)], remark)

@@ -10,7 +10,7 @@ from dhinf_ros._arrays import Array, paired
 from dhinf_ros._drafting.channels import Channel, Role
 from dhinf_ros._drafting.effects import distance_of, effects_of, moved_apart
 from dhinf_ros._drafting.quantities import Quantity, quantity_of
-from dhinf_ros._drafting.vehicles import differential_drives
+from dhinf_ros._drafting.vehicles import FoundVehicle, pose_topics, vehicles_among
 from dhinf_ros._logs.tables.headings import words_of
 
 _BY_EFFECT = "by the output that it moves most"
@@ -25,7 +25,7 @@ _MOST_PAIRED = 12  # subsystems; beyond them one regression cannot tell the inpu
 class Group:
     """A subsystem of the draft. `basis` and `input_basis` say why its outputs and inputs were put in it.
 
-    A `vehicle` has the usual name for each of its channels.
+    A `vehicle`'s channels have their usual names.
     """
 
     name: str
@@ -34,24 +34,27 @@ class Group:
     inputs: list[Channel] = field(default_factory=list)
     exogenous: list[Channel] = field(default_factory=list)
     input_basis: str = ""
-    vehicle: dict[Channel, str] = field(default_factory=dict)
+    vehicle: FoundVehicle | None = None
 
     @property
     def names(self) -> dict[Channel, str]:
         """Each channel's short name, or its whole label where two would be the same."""
+        if self.vehicle:
+            return {channel: name for name, channel in self.vehicle.channels.items()}
         channels = self.outputs + self.inputs + self.exogenous
         counts = Counter(one.name.casefold() for one in channels)
-        return self.vehicle or {one: one.name if counts[one.name.casefold()] == 1 else one.label for one in channels}
+        return {one: one.name if counts[one.name.casefold()] == 1 else one.label for one in channels}
 
 
 def groups_of(roles: dict[Channel, Role]) -> list[Group]:
     """Put every channel that is used into a subsystem. There must be an output among `roles`."""
     vehicles = []
-    for owner, channels in differential_drives(roles).items():
-        signals, names = list(channels.values()), {channel: name for name, channel in channels.items()}
-        basis = "an odometry topic and its Twist"
-        vehicles.append(Group(owner or "robot", basis, signals[:3], signals[3:], vehicle=names))
-        topics = {channel.source.topic for channel in signals if channel.source}
+    for owner, found in vehicles_among(roles).items():
+        signals = list(found.channels.values())
+        basis = "an odometry topic and the topic that drives it"
+        vehicles.append(Group(owner or "robot", basis, signals[:3], signals[3:], vehicle=found))
+        # Any further pose, as a localiser's, says the same again.
+        topics = {channel.source.topic for channel in signals if channel.source} | pose_topics(roles).keys()
         roles = {one: role for one, role in roles.items() if not (one.source and one.source.topic in topics)}
     groups = vehicles + (_others(roles) if Role.OUTPUT in roles.values() else [])
     _name_apart(groups)

@@ -74,6 +74,12 @@ class FieldReader:
         headers = [holder.header for holder in self._holders if hasattr(holder, "header")]
         return str(headers[-1].frame_id).lstrip("/") if headers else ""
 
+    @property
+    def child_frame(self) -> str:
+        """The frame whose pose the message last read is of, or nothing."""
+        frames = [holder.child_frame_id for holder in self._holders if hasattr(holder, "child_frame_id")]
+        return str(frames[-1]).lstrip("/") if frames else ""
+
     def read(self, message: Any) -> FieldValue | None:
         """The signal in `message`: None if it does not name the joint or frame, NaN if its array is too short.
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput, within
-from dhinf_ros._network.following import edges_of_followers, leader_of
+from dhinf_ros._network.following import check_formations, edges_of_followers, leader_of
 from dhinf_ros._network.model import Network, Structure, Subsystem, sides_of
 from dhinf_ros._network.performance import performance_rows
 from dhinf_ros._network.schema import NetworkKeys, SubsystemKeys
 from dhinf_ros._network.validation import matrix, unknown, validated
-from dhinf_ros._network.vehicles.keys import keys_of_vehicle
+from dhinf_ros._network.vehicles.keys import keys_of_vehicle, require_no_vehicles_keys
 from dhinf_ros._network.yaml_file import load_yaml
 
 MAX_REGRESSORS = 2000
@@ -59,7 +59,10 @@ def with_keys(network: Network, chosen: Mapping[str, Mapping[str, Any]]) -> Netw
 
 def without_following(network: Network) -> Network:
     """The network with only the edges along which its plants are coupled."""
-    subsystems = {name: own.model_copy(update={"follows": None}) for name, own in network.keys.subsystems.items()}
+    subsystems = {
+        name: own.model_copy(update={"follows": None, "time_gap": 0.0} | ({"offset": None} if own.places else {}))
+        for name, own in network.keys.subsystems.items()
+    }
     return _build(network.keys.model_copy(update={"subsystems": subsystems})) if network.has_followers else network
 
 
@@ -75,11 +78,14 @@ def plain(value: Any) -> Any:
 def _build(stated: NetworkKeys) -> Network:
     keys, posed = stated, {}
     for name, own in stated.subsystems.items():
-        if own.vehicle is not None:
-            with within(f"subsystems.{name}."):
-                of_odometry, of_pose = keys_of_vehicle(own)
-            keys = keys.model_copy(update={"subsystems": keys.subsystems | {name: of_odometry}})
-            posed[name] = _build(stated.model_copy(update={"subsystems": {name: of_pose}})).subsystems[name]
+        with within(f"subsystems.{name}."):
+            if own.vehicle is None:
+                require_no_vehicles_keys(own)
+                continue
+            of_odometry, of_pose = keys_of_vehicle(own)
+        keys = keys.model_copy(update={"subsystems": keys.subsystems | {name: of_odometry}})
+        posed[name] = _build(stated.model_copy(update={"subsystems": {name: of_pose}})).subsystems[name]
+    check_formations(keys)
     position = {name: index for index, name in enumerate(keys.subsystems)}
     neighbors: dict[str, set[str]] = {name: set() for name in position}
     for name, own in keys.subsystems.items():
@@ -106,9 +112,9 @@ def _build(stated: NetworkKeys) -> Network:
             structure = replace(structure, uncoupled=tuple(other for other in around if other in uncoupled[name]))
             subsystems[name] = replace(_subsystem(structure, keys), posed=posed.get(name))
     for name, subsystem in subsystems.items():
-        if subsystem.keys.follows:
+        if subsystem.keys.leader:
             with within(f"subsystems.{name}.follows: "):
-                leader = leader_of(subsystem, subsystems[subsystem.keys.follows])
+                leader = leader_of(subsystem, subsystems[subsystem.keys.leader])
             subsystems[name] = replace(subsystem, structure=replace(subsystem.structure, leader=leader))
     for name, subsystem in subsystems.items():
         members = [subsystems[member].structure for member in (name, *subsystem.structure.neighbors)]
@@ -128,7 +134,7 @@ def _subsystem(structure: Structure, keys: NetworkKeys) -> Subsystem:
     own = keys.subsystems[structure.name]
     noise = own.noise or keys.noise
     estimated = noise.estimated
-    offset = next(choice for choice in (own.offset, noise.offset, keys.offset, estimated) if choice is not None)
+    offset = next(one for one in (own.offset, noise.offset, keys.offset, estimated) if isinstance(one, bool))
     order = next(choice for choice in (own.memory, keys.memory, "auto" if estimated else 0) if choice is not None)
     if not estimated and "auto" in (order, own.input_delay):
         key = "memory" if order == "auto" else "input_delay"
@@ -218,9 +224,7 @@ def _check_signals(own: SubsystemKeys) -> None:
 
 
 def _check_automatic_excitation(own: SubsystemKeys) -> None:
-    if own.vehicle:
-        raise BadInput("excitation: found auto, but a vehicle needs an amplitude, such as a quarter of its top speeds")
-    if not own.keep_within:
+    if not (own.keep_within or own.vehicle):
         raise BadInput("excitation: found auto, which needs `keep_within`: the band in which an output may move")
     for name in own.inputs:
         if None in own.limits.get(name, (None,)):

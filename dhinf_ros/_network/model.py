@@ -18,8 +18,9 @@ from dhinf_ros._network.memory import NO_MEMORY, Memory
 from dhinf_ros._network.performance import Weighting
 from dhinf_ros._network.schema import CHANGE, NetworkKeys, Noise, Ranges, Source, SubsystemKeys
 from dhinf_ros._network.validation import unknown
-from dhinf_ros._network.vehicles import KINDS
+from dhinf_ros._network.vehicles.keys import vehicle_of
 from dhinf_ros._network.vehicles.vehicle import Vehicle
+from dhinf_ros._thresholds import SLOW_TURN
 
 Signal = tuple[str, str]
 """A subsystem's name and the name of one of its signals."""
@@ -244,9 +245,10 @@ class Subsystem:
     response_time: float | None = None
     posed: "Subsystem | None" = None
 
-    @property
+    @cached_property
     def vehicle(self) -> Vehicle | None:
-        return KINDS[self.keys.vehicle] if self.keys.vehicle else None
+        kind = self.keys.vehicle
+        return vehicle_of(kind, self.posed.keys, self.keys.wheelbase) if kind and self.posed else None
 
     @property
     def sensed(self) -> "Subsystem":
@@ -254,9 +256,9 @@ class Subsystem:
         return self.posed or self
 
     @property
-    def speeds(self) -> Array:
-        """A vehicle's inputs' largest sizes."""
-        return np.asarray(np.abs(self.input_limits[:2]).max(axis=0))
+    def slowness(self) -> Array:
+        """How many of its response times each input's loop is tuned for, as (inputs,)."""
+        return np.r_[np.ones(self.structure.m - 1), SLOW_TURN] if self.keys.vehicle else np.ones(self.structure.m)
 
     @property
     def baseline_gains(self) -> Array:
@@ -267,7 +269,12 @@ class Subsystem:
     @property
     def explores(self) -> bool:
         """Whether its excitation finds its own size."""
-        return self.keys.excitation == "auto" and bool(self.keys.inputs)
+        return self.keys.excitation == "auto" and bool(self.keys.inputs) and not self.keys.vehicle
+
+    @property
+    def roams(self) -> bool:
+        """Whether it is a vehicle whose experiment is automatic."""
+        return self.keys.excitation == "auto" and bool(self.keys.vehicle)
 
     @property
     def states_delay(self) -> bool:
@@ -375,7 +382,12 @@ class Subsystem:
     def check_set_point(self, values: Mapping[str, float]) -> None:
         """Raise `BadInput` unless every value is for a measured state and within its limits."""
         if self.posed:
-            return self.posed.check_set_point(values)
+            self.posed.check_set_point(values)
+            for state, value in values.items():  # other plants give way at a band, but a vehicle's is its area
+                low, high = sides_of(self.posed.keys.keep_within, state)
+                if not low <= value <= high:
+                    raise BadInput(f"set point: found {state} = {value:g}, outside its band [{low:g}, {high:g}]")
+            return
         measured = self.structure.measured_states
         for state, value in values.items():
             if state not in measured:
@@ -461,6 +473,16 @@ class Network:
         for one in set(names) - allowed.keys():
             raise BadInput(f"subsystems.{name}.schedule: {unknown('signal', one, ['auto', 'none', *allowed])}")
         return [allowed[one] for one in names]
+
+    @cached_property
+    def joints(self) -> dict[str, Signal]:
+        """By its name in a trajectory: subsystem/output, or a subsystem with one controlled output."""
+        joints: dict[str, Signal] = {}
+        for name, own in self.subsystems.items():
+            joints |= {f"{name}/{output}": (name, output) for output in own.sensed.keys.states}
+            if len(own.controlled) == 1:
+                joints[name] = name, own.controlled[0]
+        return joints
 
     @cached_property
     def has_followers(self) -> bool:

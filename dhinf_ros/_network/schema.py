@@ -4,6 +4,7 @@ import contextlib
 import math
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from dhinf_ros._network.fields import parse_field
@@ -17,6 +18,7 @@ class Source(Section):
     topic: Annotated[str, Field(pattern=r"^/?[A-Za-z_][A-Za-z0-9_]*(/[A-Za-z_][A-Za-z0-9_]*)*$")]
     field: str = "data"
     type: Annotated[str, Field(pattern=r"^\w+/msg/\w+$")] | None = None
+    frame: str | None = None
 
     @field_validator("field")
     @classmethod
@@ -52,6 +54,10 @@ class RuntimeKeys(Section, use_attribute_docstrings=True):
     """How often a command is sent each second, at least; 0 is once a sample."""
     state_timeout: float | None = Field(default=None, gt=0)
     """The age in seconds at which a state is stale. If unset, 2.5 samples."""
+    odometry_timeout: float = Field(default=5.0, ge=0)
+    """The seconds for which a vehicle whose odometry is missing may stand and wait for it."""
+    silent_after: float | None = Field(default=None, gt=0)
+    """The seconds for which a stopped node repeats its safe input. If unset, for ever."""
     peer_timeout: float = Field(default=2.0, gt=0)
     """The silence in seconds after which a peer is dead."""
     start_timeout: float = Field(default=600.0, gt=0)
@@ -124,6 +130,19 @@ def _seconds_or_change(given: Any) -> Any:
 
 
 Pace = Annotated[float | Literal["change"], BeforeValidator(_seconds_or_change)]
+
+
+def _flag_or_places(given: Any) -> Any:
+    if str(given).lower() in ("true", "false", "yes", "no", "on", "off", "0", "1"):
+        return given
+    with contextlib.suppress(TypeError, ValueError):
+        places = np.array(given, dtype=float, ndmin=2)
+        if places.shape[1:] == (2,) and np.isfinite(places).all():
+            return places.tolist()
+    raise ValueError(f"found {given!r:.40}, expected true, false, or a follower's place such as [-0.5, 0.35]")
+
+
+Offset = Annotated[bool | list[tuple[float, float]], BeforeValidator(_flag_or_places)]
 Ranges = dict[str, tuple[float | None, float | None]]
 
 
@@ -220,7 +239,12 @@ class SubsystemKeys(Section):
     exogenous: Annotated[Names, Field(max_length=MAX_SIGNALS)] = Field(default_factory=list)
     angles: Names = Field(default_factory=list)
     vehicle: str | None = None
-    follows: str | None = None
+    wheelbase: PositiveFloat | None = None
+    start_pose: tuple[float, float, float] | None = None
+    radius: PositiveFloat | None = None
+    speed: PositiveFloat | None = None
+    follows: str | Annotated[list[str], Field(min_length=1)] | None = None
+    time_gap: NonNegativeFloat = 0.0
     controlled: Names | None = None
     measured: Any = None
     feedthrough: Any = None
@@ -228,7 +252,7 @@ class SubsystemKeys(Section):
     weights: dict[str, float] | None = None
     performance: Performance | None = None
     noise: Noise | None = None
-    offset: bool | None = None
+    offset: Offset | None = None
     integral: dict[str, PositiveFloat] = Field(default_factory=dict)
     filters: dict[str, FilterKeys] = Field(default_factory=dict)
     rate_weights: dict[str, PositiveFloat] = Field(default_factory=dict)
@@ -252,6 +276,22 @@ class SubsystemKeys(Section):
     baseline: Baseline | None = None
     topics: dict[str, Source] = Field(default_factory=dict)
     columns: dict[str, str] = Field(default_factory=dict)
+
+    @property
+    def leaders(self) -> list[str]:
+        """Those that it `follows`."""
+        return [self.follows] if isinstance(self.follows, str) else self.follows or []
+
+    @property
+    def leader(self) -> str | None:
+        """The first of them, whose error the certified loop takes over."""
+        return next(iter(self.leaders), None)
+
+    @property
+    def places(self) -> list[tuple[float, float]]:
+        """In a formation, its place in each leader's frame. One that is stated alone holds for all."""
+        places = self.offset if isinstance(self.offset, list) else []
+        return places * max(len(self.leaders), 1) if len(places) == 1 else places
 
     @model_validator(mode="after")
     def _limit_relays(self) -> "SubsystemKeys":
@@ -289,5 +329,6 @@ class NetworkKeys(Section):
     margin: Annotated[float, Field(ge=0, lt=1)] = 0.0
     link_loss: Literal["none", "any"] = "none"
     accept: Literal["certified", "approximate"] = "certified"
+    floor_frame: Annotated[str, Field(min_length=1)] = "map"
     log: LogKeys = Field(default_factory=LogKeys)
     runtime: RuntimeKeys = Field(default_factory=RuntimeKeys)

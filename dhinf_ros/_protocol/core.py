@@ -77,7 +77,7 @@ class NodeCore:
         self.twins = Twins(name, incarnation, self.timing, ports)
         is_told = settings.learns_applied_input or bool(settings.on_hardware and self.subsystem.keys.applied)
         journal = Journal(self.subsystem, ports.record, self.timing.batch, await_applied=is_told)
-        self.drive = Drive(self.subsystem, journal, self.peers, ports)
+        self.drive = Drive(network, name, journal, self.peers, ports)
         self.senses = Senses(network, name, self.drive.actuator, settings.actuates, is_real=settings.on_hardware)
         self.experiment = Experiment(self.subsystem, settings.seed)
         self.goal = Goal(self.subsystem)

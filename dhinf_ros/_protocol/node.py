@@ -18,6 +18,7 @@ from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.change.steps import ChangeSteps
 from dhinf_ros._protocol.control.health import lasting_fault
 from dhinf_ros._protocol.control.intake import Intake
+from dhinf_ros._protocol.control.progress import MoveReport
 from dhinf_ros._protocol.control.request import Request
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Holding, Phase, Released, Resting, Withdrawn
@@ -25,8 +26,9 @@ from dhinf_ros._protocol.phases.controlling import Controlling, RedesignNeeded
 from dhinf_ros._protocol.phases.mission import Mission
 from dhinf_ros._protocol.phases.resuming import expected_of
 from dhinf_ros._protocol.settings import Settings
-from dhinf_ros._protocol.status import ChangeStatus, NodeStatus, lacking, status_of
+from dhinf_ros._protocol.status import ChangeStatus, NodeStatus, lacking, move_report_of, status_of
 from dhinf_ros._protocol.transport.messages import (
+    BEACON,
     COMMANDS,
     CONTROL,
     DECISION,
@@ -108,6 +110,10 @@ class SubsystemNode:
         answer = self._answer_to_request or (change.status() if change else None)
         return status_of(self.core, self.phase, change.warnings() if change else [], answer, self._intake.answer)
 
+    def move_report(self) -> MoveReport:
+        """How the move of the newest request is going."""
+        return move_report_of(self.core, self.phase, self._intake.token, self._intake.answer)
+
     # Events
 
     def on_sample(self, sample: Sample) -> None:
@@ -135,6 +141,9 @@ class SubsystemNode:
             now = self._ports.now()
             if message.kind == PRESENCE:
                 self._on_presence(message, now)
+            elif message.kind == BEACON:
+                if lookout := self._drive.actuator.lookout:
+                    lookout.hear(message.text, message.number, message.payload, bool(message.ack_or_exchange))
             elif message.kind >= OF_A_CHANGE:
                 if self.change:
                     self.change.on_message(message)
@@ -414,7 +423,7 @@ class SubsystemNode:
 
     def _follow(self, order: Order, told_by: str | None = None) -> None:
         core = self.core
-        core.consent = core.intent = ""
+        core.consent = core.intent = self._intake.token = ""
         if isinstance(self.phase, Controlling):
             core.goal.expire()
         self._cancel_mission()

@@ -1,16 +1,19 @@
 """What a node tells its operator about itself. The attributes' names are the keys of its diagnostics."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._protocol.control.health import health_warnings, obstacle_to
+from dhinf_ros._protocol.control.progress import MoveReport
 from dhinf_ros._protocol.control.request import Answer
 from dhinf_ros._protocol.core import NodeCore
 from dhinf_ros._protocol.phases.before_control import Checking, Collecting, Phase, Resting, Solving
 from dhinf_ros._protocol.phases.controlling import CURE, Controlling
 from dhinf_ros._protocol.phases.resuming import expected_of
+
+_SETTLING = 20  # response times after the end of a move, within which it must have arrived
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,14 @@ def _by_name(names: list[str], values: Array) -> dict[str, float]:
 def _outputs(core: NodeCore) -> dict[str, float]:
     if (sample := core.drive.sample) is None:
         return {}
-    return _by_name(core.subsystem.sensed.keys.states, sample.x if sample.pose is None else sample.pose)
+    return _by_name(core.subsystem.sensed.keys.states, sample.x if sample.placed is None else sample.placed)
+
+
+def _commands(core: NodeCore) -> dict[str, float]:
+    actuator = core.drive.actuator
+    return (
+        _by_name(core.subsystem.sensed.keys.inputs, actuator.as_sent(actuator.last)) if core.drive.has_commanded else {}
+    )
 
 
 def status_of(
@@ -119,7 +129,7 @@ def status_of(
         set_point=core.goal.in_force(core.regime),
         on_trajectory=core.goal.course is not None,
         outputs=_outputs(core),
-        commands=_by_name(core.subsystem.keys.inputs, core.drive.actuator.last) if core.drive.has_commanded else {},
+        commands=_commands(core),
         steps=counters.steps,
         misses=counters.misses,
         saturated=counters.saturated,
@@ -131,4 +141,26 @@ def status_of(
         revision=change,
         answer=answer,
         **known,
+    )
+
+
+def move_report_of(core: NodeCore, phase: Phase, token: str, answer: Answer | None) -> MoveReport:
+    """For the move of the request with this `token`. `answer` is that to the newest request."""
+    report = MoveReport(core.name, token, *((answer.token, answer.refusal) if answer else ()))
+    if not isinstance(phase, Controlling):
+        return replace(report, stopped=f"control has stopped: {core.peers.order.cause}")
+    progress, step = phase.progress(), core.network.sample_time
+    if progress is None:
+        return report
+    states = core.subsystem.sensed.keys.states
+    shown = states if core.subsystem.vehicle else core.subsystem.controlled
+    wanted, actual = (
+        {state: value for state, value in _by_name(states, values).items() if state in shown} for values in progress[:2]
+    )
+    patience = _SETTLING * phase.model.now.scales.response * step
+    return replace(
+        report,
+        elapsed=(core.drive.k - core.goal.start) * step,
+        patience=patience,
+        **progress._asdict() | {"wanted": wanted, "actual": actual},
     )

@@ -200,7 +200,7 @@ def set_points(network: Network, controller: NetworkController) -> list[str]:
 def safe_inputs(network: Network) -> list[str]:
     """What each subsystem sends on a stop."""
     lines = []
-    for name, own in network.subsystems.items():
+    for name, own in network.sensed.subsystems.items():
         values = []
         for signal, value in zip(own.keys.inputs, own.safe_input.tolist(), strict=True):
             if signal in own.held_inputs:

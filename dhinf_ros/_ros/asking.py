@@ -1,12 +1,17 @@
 """An operator's requests that wait for the nodes' status: an enable, a redesign, a move or a forecast."""
 
 import time
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+from rclpy.executors import ExternalShutdownException
+from std_msgs.msg import String
 
 from dhinf_ros._errors import DhinfError, listing
 from dhinf_ros._network.course import TIME, is_trajectory
 from dhinf_ros._network.model import Network
+from dhinf_ros._network.naming import PROGRESS_TOPIC
+from dhinf_ros._protocol.control.progress import MoveWatch, Tolerances, report_from
 from dhinf_ros._protocol.status import NodeStatus
 from dhinf_ros._ros.calling import REPLY_WAIT, first_answer, operator_node
 from dhinf_ros._ros.message_types import SET_POINT, TRAJECTORY, message_class
@@ -33,23 +38,63 @@ def call(network: Network, command: str, ros_arguments: list[str], timeout: floa
     return answer, warnings
 
 
-def ask(parts: Mapping[str, Table], ros_arguments: list[str], timeout: float) -> tuple[float, list[str]]:
-    """Send each subsystem its part, and wait until all have taken theirs. If one refuses, none takes its part.
+class Taken(NamedTuple):
+    """Of a request that all have taken: a trajectory's `start` on the nodes' clock, and their `remarks`."""
+
+    start: float
+    remarks: list[str]
+
+
+def ask(
+    parts: Mapping[str, Table], ros_arguments: list[str], timeout: float, say: Callable[[Taken], None], waits: bool
+) -> MoveWatch | None:
+    """Send each subsystem its part, and `say` when all have taken theirs. If one refuses, none takes its part.
 
     Returns:
-        The time on the nodes' clock at which a trajectory starts, in seconds, and the nodes' remarks.
+        If it `waits` for the end of the move, how that went.
     """
     moves = any(map(is_trajectory, parts.values()))
     kind, what = (TRAJECTORY, "trajectory") if moves else (SET_POINT, "set_point")
     with operator_node(ros_arguments) as node:
         operator = Operator(node)
-        sender = Sender(operator, list(parts), kind, what)
+        sender = Sender(operator, list(parts), kind, what, waits)
+        follower = _Follower(operator, MoveWatch(sender.token, list(parts), Tolerances())) if waits else None
         _await_nodes(operator, sender, parts, timeout)
         # An enable returns a moment before control starts.
         operator.wait_for(parts, lambda name: not _is_about_to_control(operator.reports[name].status), timeout)
         start = operator.clock + _NOTICE
         messages = {name: _trajectory(part, start) if moves else _set_point(part) for name, part in parts.items()}
-        return start, sender.deliver(messages, list(parts), timeout)
+        say(Taken(start, sender.deliver(messages, list(parts), timeout)))
+        return follower.to_the_end(parts, timeout) if follower else None
+
+
+class _Follower:
+    """Gives the nodes' reports to a `watch`."""
+
+    def __init__(self, operator: Operator, watch: MoveWatch) -> None:
+        self._operator = operator
+        self._watch = watch
+        self._heard_at: dict[str, float] = {}
+        operator.node.create_subscription(String, PROGRESS_TOPIC, self._note, 100)
+
+    def _note(self, message: String) -> None:
+        if report := report_from(message.data):
+            self._heard_at[report.subsystem] = time.monotonic()
+            self._watch.note(report)
+
+    def to_the_end(self, names: Collection[str], timeout: float) -> MoveWatch:
+        """Raises `DhinfError` if one of these subsystems is silent for `timeout` seconds."""
+        self._heard_at = dict.fromkeys(names, time.monotonic())
+        while not self._watch.outcome:
+            try:
+                self._operator.listen()
+            except ExternalShutdownException:  # rclpy's answer to Ctrl-C
+                raise KeyboardInterrupt from None
+            if silent := [name for name in names if time.monotonic() > self._heard_at[name] + timeout]:
+                raise DhinfError(
+                    f"{listing(silent)} has not reported for {timeout:g} s, so the move's end is not known"
+                )
+        return self._watch
 
 
 def tell(forecasts: Mapping[str, Table], ros_arguments: list[str], timeout: float) -> None:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 SET_POINT = "sensor_msgs/msg/JointState"
 TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
 PATH = "nav_msgs/msg/Path"
+TRANSFORMS = "tf2_msgs/msg/TFMessage"
 _SEPARATOR = "=" * 80
 
 
@@ -20,6 +21,11 @@ def message_class(name: str) -> Any:
     """The class of `package/msg/Type`. Raises `ImportError` or `AttributeError` if it is not installed."""
     package, _, kind = name.split("/")
     return getattr(importlib.import_module(f"{package}.msg"), kind)
+
+
+def action_class(package: str, kind: str) -> Any:
+    """Raises `ImportError` if its package is not installed."""
+    return getattr(importlib.import_module(f"{package}.action"), kind)
 
 
 def installed_definition(name: str) -> "Definition | None":

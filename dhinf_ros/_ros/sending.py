@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dhinf_ros._errors import BadInput, DhinfError, listing
-from dhinf_ros._network.naming import OPERATOR_LABEL, topic
+from dhinf_ros._network.naming import AWAITED, operator_label, topic
 from dhinf_ros._ros.calling import operator_node
 from dhinf_ros._ros.message_types import SET_POINT, message_class
 from dhinf_ros._ros.operator import Operator
@@ -26,11 +26,16 @@ def hold(names: Sequence[str], ros_arguments: list[str], timeout: float) -> None
 
 
 class Sender:
-    """For one request, in a message of this `kind` on the topic `what` of each of the subsystems `names`."""
+    """For one request, in a message of this `kind` on the topic `what` of each of the subsystems `names`.
 
-    def __init__(self, operator: Operator, names: Sequence[str], kind: str, what: str) -> None:
+    If it `is_awaited`, the nodes report on its move.
+    """
+
+    def __init__(
+        self, operator: Operator, names: Sequence[str], kind: str, what: str, is_awaited: bool = False
+    ) -> None:
         self._operator = operator
-        self._token = uuid.uuid4().hex
+        self.token = AWAITED * is_awaited + uuid.uuid4().hex
         self._publishers = {
             name: operator.node.create_publisher(message_class(kind), topic(name, what), 10) for name in names
         }
@@ -50,11 +55,11 @@ class Sender:
             BadInput: Nodes that are under control refuse it.
             DhinfError: Other nodes refuse it, or it is not known to have been taken.
         """
-        label = OPERATOR_LABEL + json.dumps([self._token, *members])
+        label = operator_label(self.token, members)
         repeat_at = dict.fromkeys(messages, 0.0)
 
         def is_answered(name: str) -> bool:
-            if (report := self._operator.reports.get(name)) and self._token in report.keys.get("answer", ""):
+            if (report := self._operator.reports.get(name)) and self.token in report.keys.get("answer", ""):
                 self._answers[name] = json.loads(report.keys["answer"]) | {"phase": report.keys["phase"]}
             if name not in self._answers and time.monotonic() > repeat_at[name] and self.reaches(name):
                 repeat_at[name] = time.monotonic() + _REPEAT_PERIOD

@@ -17,6 +17,8 @@ _USUAL_TYPES = {
     "std_msgs/msg/Float64MultiArray": r"data\[\d+\]",
     "geometry_msgs/msg/Twist": r"(linear|angular)\.[xyz]",
     "geometry_msgs/msg/TwistStamped": r"twist\.(linear|angular)\.[xyz]",
+    "ackermann_msgs/msg/AckermannDrive": r"speed|steering_angle",
+    "ackermann_msgs/msg/AckermannDriveStamped": r"drive\.(speed|steering_angle)",
     "geometry_msgs/msg/Wrench": r"(force|torque)\.[xyz]",
     "geometry_msgs/msg/WrenchStamped": r"wrench\.(force|torque)\.[xyz]",
     "sensor_msgs/msg/JointState": r"(position|velocity|effort)\[.+\]",

@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._data.transitions import Log
 from dhinf_ros._errors import BadInput, DhinfError, within
-from dhinf_ros._network.course import checked_course
+from dhinf_ros._network.course import checked_way
 from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._network.plant import DEFAULT_NOISE, Plant, TrueSubsystem
 from dhinf_ros._protocol.phases.experiment import generator
@@ -214,7 +214,7 @@ class Scenario:
                 with within(f"plant: {name}.scenario: "):
                     subsystem.check_set_point(event.set_point)
                     if event.trajectory:
-                        checked_course(subsystem, event.trajectory)
+                        checked_way(subsystem, event.trajectory)
                 step = math.ceil(round(event.time / network.sample_time, 6))
                 self.set_points[name] += [(step, dict(move)) for move in (event.set_point, event.trajectory) if move]
                 if event.load:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.compiled.driving import Driving, driving_of
 from dhinf_ros._controller.compiled.edges import Edges, edges_of
 from dhinf_ros._controller.compiled.feeds import Feeds, feeds_of, used_effects
 from dhinf_ros._controller.compiled.gains import gains_of
@@ -128,6 +129,16 @@ class Regime:
     def own_model(self) -> WholeModel:
         """The subsystem's fitted model, with its neighbours at rest."""
         return model_of_parts({self.structure.name: self._part})
+
+    @property
+    def driving(self) -> Driving:
+        """Only of a vehicle."""
+        assert self._driving is not None
+        return self._driving
+
+    @cached_property
+    def _driving(self) -> Driving | None:
+        return driving_of(self.subsystem, self.own_model, self.scales) if self.subsystem.vehicle else None
 
     @cached_property
     def filters(self) -> Filters:

@@ -8,7 +8,6 @@ import numpy as np
 from dhinf_ros._arrays import Array, balancing, spans
 from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.loops.closed_loop import WholeModel, loaded_loop, model_of_parts, on_logged_states, responses
-from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.sources import Held
 from dhinf_ros._controller.runtime.sensing.sample import Reading
 from dhinf_ros._controller.runtime.together import NetworkRegulator
@@ -131,10 +130,7 @@ class FittedLoop:
         return self._run(model, self._nodes(), list(effects), None, loads @ model.Bw.T, measure if is_fed else None)
 
     def _nodes(self) -> NetworkRegulator:
-        nodes = NetworkRegulator(self._network, self._controller, self.parts, fade=0, switches=False)
-        for regulator in nodes.regulators.values():  # so that a vehicle's loops are seen without its steering
-            regulator.guide = Guide(regulator.model, regulator.planner)
-        return nodes
+        return NetworkRegulator(self._network, self._controller, self.parts, fade=0, is_linear=True)
 
     def _run(
         self,

@@ -121,6 +121,8 @@ def _shortfall(network: Network, part: LocalController) -> str:
             return f"a {key} of {getattr(stored, key):.12g}, not {getattr(stated, key):.12g}"
     if any(network.subsystems[part.structure.name].periods.values()) and not part.premise.refuted:
         return "sensors that give every sample"
+    if stated.wheelbase != stored.wheelbase:
+        return f"a wheelbase of {stored.wheelbase}, not {stated.wheelbase}"
     if stated.neighbors_error > stored.neighbors_error:
         return "smaller sensor errors of its neighbours"
     if stated.shape != stored.shape or not _within(stated.Rw, stored.Rw, part.structure.n):

@@ -8,6 +8,7 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.detuner import Detuner
+from dhinf_ros._controller.runtime.driving.vehicle_guide import VehicleGuide
 from dhinf_ros._controller.runtime.handover import Handover
 from dhinf_ros._controller.runtime.inverse import Inverse
 from dhinf_ros._controller.runtime.locator import Locator
@@ -15,8 +16,8 @@ from dhinf_ros._controller.runtime.messages import Layout, NeighborMessage, Sign
 from dhinf_ros._controller.runtime.override import Override
 from dhinf_ros._controller.runtime.recovery import Recovery
 from dhinf_ros._controller.runtime.reference.forwarder import Feedforward
+from dhinf_ros._controller.runtime.reference.guide import Guide
 from dhinf_ros._controller.runtime.reference.planner import Planner
-from dhinf_ros._controller.runtime.reference.vehicle_guide import guide_for
 from dhinf_ros._controller.runtime.ripple import Ripple
 from dhinf_ros._controller.runtime.sensing.estimator import Estimator
 from dhinf_ros._controller.runtime.sensing.sample import Reading
@@ -58,7 +59,8 @@ class Regulator:
         self._actuator = actuator
         self.stepper = Stepper(model)
         self.planner = Planner(model)
-        self.guide = guide_for(model, self.planner)
+        lookout = actuator.lookout
+        self.guide = VehicleGuide(model, self.planner, lookout) if lookout else Guide(model, self.planner)
         self.detuner = Detuner(model, lambda: self.planner.u_offset)
         self._headroom = Headroom()
         self.probe = Probe(model, self._headroom)
@@ -106,12 +108,13 @@ class Regulator:
         """What the user should know of the running loop."""
         held = self.planner.bands.recent if self.planner.bands else []
         found = [*self.watch.warnings, *(f"{state} is held in its band, at the cost of set points" for state in held)]
+        found += self._actuator.lookout.warnings if self._actuator.lookout else []
         overridden = compress(self._own.inputs, self._override.is_recent)
         return found + [f"{name} is overridden, so the loop tracks what acts" for name in overridden]
 
     def outputs(self, reading: Reading) -> Array:
         """What Theta measures in this sample, in absolute values."""
-        y = self.guide.outputs(reading.y, None if reading.is_bridged else reading.pose, again=self._has_looked)
+        y = self.guide.outputs(reading, again=self._has_looked)
         self._has_looked = True
         return y
 

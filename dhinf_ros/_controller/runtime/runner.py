@@ -15,7 +15,7 @@ from dhinf_ros._controller.runtime.sensing.senses import Senses
 from dhinf_ros._controller.runtime.together import NetworkRegulator
 from dhinf_ros._controller.runtime.watch.monitor import Monitor
 from dhinf_ros._errors import BadInput, DhinfError, within
-from dhinf_ros._network.course import checked_course, require_unfinished
+from dhinf_ros._network.course import Course, checked_way, require_unfinished
 from dhinf_ros._network.forecast import checked_forecast
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.validation import unknown
@@ -41,10 +41,6 @@ class Runner:
 
     def __init__(self, network: Network, controller: NetworkController, last_input: SignalValues | None = None) -> None:
         self._network = network
-        self._last_input = {
-            name: self._commands(name, given, "last_input")
-            for name, given in self._by_subsystem(last_input or {}).items()
-        }
         self._expected = {
             name: (set(own.signals), {*own.watched_states, *own.keys.feedforward})
             for name, own in network.sensed.subsystems.items()
@@ -55,6 +51,7 @@ class Runner:
         self._all = NetworkRegulator(network, controller, controller.parts, network.keys.runtime.switch_on_samples)
         for model in self._all.models.values():
             model.complete()
+        self._last_input = self._all_commands(last_input, "last_input")
         self._goals = {name: Goal(own) for name, own in network.subsystems.items()}
         self._senses = {name: Senses(network, name, one) for name, one in self._all.actuators.items()}
 
@@ -114,7 +111,8 @@ class Runner:
             trajectories: By subsystem, `time` in seconds from the next step, and some outputs at those times, such as
                 `{"robot": {"time": [0, 0.5, 1], "x": [0, 0.1, 0.3]}}`. They are joined by straight lines, and the last
                 value holds. A vehicle whose yaw is left out heads along its path. One whose times start before
-                zero is under way, and is caught up with.
+                zero is under way, and is caught up with. With `OUTPUT.velocity` too, the points are joined by cubics.
+                A vehicle's table with no `time` is a path, which it drives at its `speed`.
 
         Raises:
             BadInput: One is not finite, runs back in time, has ended or leaves the limits. Nothing is changed then.
@@ -122,8 +120,9 @@ class Runner:
         courses = {}
         for name, table in self._by_subsystem(trajectories).items():
             with within(f"{name}: "):
-                courses[name] = checked_course(self._network.subsystems[name], table)
-                require_unfinished(courses[name], 0.0)
+                courses[name] = course = checked_way(self._network.subsystems[name], table)
+                if isinstance(course, Course):
+                    require_unfinished(course, 0.0)
         self._change(courses)
 
     def forecast(self, forecasts: Mapping[str, Mapping[str, Any]]) -> None:
@@ -189,8 +188,7 @@ class Runner:
         """
         given = self._by_subsystem(measurements)
         samples = {name: self._sample_of(name, given.get(name, {})) for name in self._all.regulators}
-        told = self._by_subsystem(applied) if applied else {}
-        reported = {name: self._commands(name, one, "applied") for name, one in told.items()}
+        reported = self._all_commands(applied, "applied")
         for actuator in self._all.actuators.values():
             actuator.sample = self._sample
         if self._has_stopped:
@@ -253,7 +251,7 @@ class Runner:
                 actuator.rest_relays()
             raise DhinfError(self._fault)
         if self._fault and self._started and any(goal.transient for goal in self._goals.values()):
-            self._last_input = self._stopped_commands()
+            self._last_input = self._all_commands(self._stopped_commands(), "safe_input")
             self._earlier_glitches = self.glitches
             self._all.restart()
             self._started = False
@@ -261,11 +259,13 @@ class Runner:
         return readings
 
     def _stopped_commands(self) -> dict[str, dict[str, float]]:
-        return self._by_input({name: one.standstill.command(one.last) for name, one in self._all.actuators.items()})
+        return {name: self._named(name, one.stopping()) for name, one in self._all.actuators.items()}
 
     def _by_input(self, commands: Mapping[str, Array]) -> dict[str, dict[str, float]]:
-        structures = self._network.structures
-        return {name: dict(zip(structures[name].inputs, u.tolist(), strict=True)) for name, u in commands.items()}
+        return {name: self._named(name, self._all.actuators[name].as_sent(u)) for name, u in commands.items()}
+
+    def _named(self, name: str, command: Array) -> dict[str, float]:
+        return dict(zip(self._network.sensed.structures[name].inputs, command.tolist(), strict=True))
 
     def _by_subsystem(self, values: Any) -> SignalValues:
         if not isinstance(values, Mapping) or not all(isinstance(one, Mapping) for one in values.values()):
@@ -280,14 +280,24 @@ class Runner:
         except (TypeError, ValueError):
             raise BadInput(f"{name}: found {dict(given)!r:.60}, expected a number for each signal") from None
 
+    def _all_commands(self, given: SignalValues | None, what: str) -> dict[str, dict[str, float]]:
+        return {name: self._commands(name, one, what) for name, one in self._by_subsystem(given or {}).items()}
+
     def _commands(self, name: str, given: Mapping[str, Any], what: str) -> dict[str, float]:
-        inputs, values = self._network.structures[name].inputs, self._numbers(name, given)
+        """Checked, and as the loop has them: a car's steering angle becomes a rate of turn."""
+        subsystem, values = self._network.subsystems[name], self._numbers(name, given)
+        inputs = subsystem.sensed.structure.inputs
         for signal, value in values.items():
             if signal not in inputs:
                 raise BadInput(f"{what}: {name}: {unknown('input', str(signal), inputs)}")
             if not math.isfinite(value):
                 raise BadInput(f"{what}: {name}: found {signal} = {value}, expected a finite number")
-        return values
+        if not (values and subsystem.vehicle and subsystem.vehicle.rate_names):
+            return values
+        actuator = self._all.actuators[name]
+        whole = self._named(name, actuator.as_sent(actuator.last)) | values
+        rates = subsystem.vehicle.rates(np.array(list(whole.values())))
+        return dict(zip(subsystem.structure.inputs, rates.tolist(), strict=True))
 
     def _sample_of(self, name: str, given: Mapping[str, Any]) -> Sample:
         subsystem, values = self._network.subsystems[name].sensed, self._numbers(name, given)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from dhinf_ros._controller.runtime.modulator import Modulator
 from dhinf_ros._controller.runtime.standstill import Standstill
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.model import Subsystem
+
+if TYPE_CHECKING:
+    from dhinf_ros._controller.runtime.floor.lookout import Lookout
 
 
 class Actuator:
@@ -25,7 +28,12 @@ class Actuator:
         mean: The same, but for a relay it is the value that its pulses stand for.
         sample: The number of the present sample. Set it before each command, as a relay counts its times by it.
         standstill: Needs each sample's states, so that a held input stays where it is on a stop.
+        is_restrained: Whether the newest command was changed by more than its limits, as only a vehicle's is.
+        lookout: A vehicle's.
     """
+
+    is_restrained = False
+    lookout: "Lookout | None" = None
 
     def __init__(self, subsystem: Subsystem, switches: bool = True) -> None:
         own, keys = subsystem.structure, subsystem.keys
@@ -76,7 +84,11 @@ class Actuator:
 
     def apply(self, command: Array) -> tuple[Array, str]:
         """`limited`, as the last `Stage` of a controller's command."""
-        return self.limited(command), "limits" if self.saturated else ""
+        return self.limited(command), "limits" if self.saturated or self.is_restrained else ""
+
+    def as_sent(self, command: Array) -> Array:
+        """The newest command (inputs,), as the user's driver takes it."""
+        return command
 
     def safe(self) -> Array:
         """The safe input. It stays the same until another command, since a joint that sags would else sink."""
@@ -86,6 +98,10 @@ class Actuator:
         self.saturated = False
         self.rest_relays()
         return self._safe
+
+    def stopping(self) -> Array:
+        """What a stop would send now, as the user's driver takes it. Nothing is changed."""
+        return self.standstill.command(self.last)
 
     def rest_relays(self) -> None:
         """The safe input is being sent, so each relay's least time counts from here."""
@@ -201,7 +217,7 @@ class CommandChain:
         for stage in self._cuts:
             command = self._passed(stage, command)
         self._actuator.saturated |= SATURATION in self.reasons
-        self.is_cut = self._actuator.saturated or ROOM in self.reasons
+        self.is_cut = self._actuator.saturated or self._actuator.is_restrained or ROOM in self.reasons
         self.shortfall = wanted - self.acting(self._actuator.mean) if self.is_cut else self._nothing
         return command
 

@@ -7,6 +7,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.runtime.floor.vehicle_actuator import actuator_for, exchange_beacons
 from dhinf_ros._controller.runtime.regulator import Regulator
 from dhinf_ros._controller.runtime.sensing.sample import Reading
 from dhinf_ros._controller.runtime.stages import Actuator
@@ -17,16 +18,20 @@ from dhinf_ros._network.model import Network
 class NetworkRegulator:
     """Those of `names`, each with its actuator at the operating point. A start fades over `fade` samples.
 
-    `switches` is as for an `Actuator`.
+    If it `is_linear`, the loops are as the model has them: a relay gives its mean, and no vehicle steers or brakes.
     """
 
     def __init__(
-        self, network: Network, controller: NetworkController, names: Iterable[str], fade: int, switches: bool = True
+        self, network: Network, controller: NetworkController, names: Iterable[str], fade: int, is_linear: bool = False
     ) -> None:
         self._exchanges = controller.claim.exchanges
         self._fade = fade
         self.models = {name: ActiveModel(network, controller.with_nearby(network, name)) for name in names}
-        self.actuators = {name: Actuator(network.subsystems[name], switches) for name in self.models}
+        self.actuators = {
+            name: Actuator(network.subsystems[name], switches=False) if is_linear else actuator_for(network, name)
+            for name in self.models
+        }
+        self._vehicles = {name: one for name, one in self.actuators.items() if one.lookout}
         for name, model in self.models.items():
             self._assume(name, model.now.point.u, network.subsystems[name].keys.operating_point)
         self.restart()
@@ -59,6 +64,8 @@ class NetworkRegulator:
         for name, regulator in self.regulators.items():
             commands[name] = regulator.command()
             regulator.settle()
+        if self._vehicles:
+            exchange_beacons(self._vehicles)
         return commands
 
     def _assume(self, name: str, acting: Array, commands: Mapping[str, float]) -> None:

@@ -78,7 +78,8 @@ def _times(subnet: Subnetwork) -> dict[str, float]:
 
 
 def _cost(subnet: Subnetwork, times: Mapping[str, float], rooms: Mapping[str, float] | None = None) -> Cost:
-    return Cost(subnet, _by_input(subnet, times), _by_input(subnet, rooms) if rooms else np.zeros(subnet.m))
+    by_input = _by_input(subnet, times) * subnet.slowness
+    return Cost(subnet, by_input, _by_input(subnet, rooms) if rooms else np.zeros(subnet.m))
 
 
 def _by_input(subnet: Subnetwork, values: Mapping[str, float]) -> Array:

@@ -55,6 +55,7 @@ class Subnetwork:
         self.A, self.B, _ = np.hsplit(self.next_state, [self.size, self.size + self.m])
         self.Bw = diagonal(*(models[name].Bw for name in names))
         self.ranges = np.concatenate([models[name].ranges for name in names])
+        self.slowness = np.concatenate([network.subsystems[name].slowness for name in names])
         self.state_units = np.concatenate([models[name].state_units for name in names])
         self.x_spread = np.concatenate([models[name].x_spread for name in names])
         self.u_spread = np.concatenate([models[name].u_spread for name in names])

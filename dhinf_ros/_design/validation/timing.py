@@ -64,7 +64,7 @@ def _scalings(network: Network) -> list[dict[str, float]]:
     for name in network.names:
         ahead: str | None = name
         places[name] = 0
-        while ahead and (ahead := network.subsystems[ahead].keys.follows):
+        while ahead and (ahead := network.subsystems[ahead].keys.leader):
             places[name] += 1
     last = max(places.values())
     powers = {0, *(min(power, _WIDEST / last) for power in _PER_FOLLOWER if last)}

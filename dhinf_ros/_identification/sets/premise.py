@@ -30,6 +30,7 @@ class Basis(Stored):
         risk: The chance that this one set misses the truth. The sets of a network share 1 - confidence.
         origin: The regressor p at the stated operating points, or None if a constant was fitted in their place.
         exogenous: The names of the further regressors.
+        wheelbase: A car's, by which its steering became a rate of turn.
         recovered: It comes from a file of format 1 or 2, which holds numbers to six digits, and no `Rw`, `shape` or
             `neighbors_error`. An exogenous signal that such a file does not name is "".
     """
@@ -44,6 +45,7 @@ class Basis(Stored):
     risk: _Share = 0.0
     origin: list[float] | None = None
     exogenous: list[str] = Field(default_factory=list)
+    wheelbase: _Size | None = None
     recovered: bool = False
 
 
@@ -52,6 +54,7 @@ def stated_basis(network: Network, regressor: Regressor, share: float | None = N
     subsystem = network.subsystems[regressor.own.name]
     noise = subsystem.noise
     keys: dict[str, Any] = {"model": noise.model, "exogenous": subsystem.keys.exogenous}
+    keys["wheelbase"] = subsystem.keys.wheelbase
     if not subsystem.offset:
         keys["origin"] = regressor.at_rest(network.origin_of).tolist()
     if noise.estimated:

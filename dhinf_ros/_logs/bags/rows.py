@@ -28,6 +28,7 @@ def row_layout(subsystem: Subsystem) -> RowLayout:
         "latency": ["#latency"],
         "saturated": ["#saturated"],
         "pose": pose,
+        "commands": [name for name in subsystem.sensed.keys.inputs if name not in own.inputs],  # a car's steering
         "y": [f"#y{row}" for row in range(len(own.C))],  # what Theta measured
         "theta": [f"#theta/{name}" for name in own.inputs],  # what it gave
         "cut": [f"#cut/{name}" for name in own.inputs],  # the shortfall of `Stepper.advance`
@@ -39,6 +40,7 @@ def row_layout(subsystem: Subsystem) -> RowLayout:
         "tracked": [f"#tracked/{name}" for name in own.inputs],  # the argument of `Stepper.track`, or NaN
         "place": ["#place"],  # in the range of a schedule
         "leash": ["#leash"] if own.leader else [],  # `Stepper.leash`
+        "placed": [f"#placed/{name}" for name in pose],  # where a vehicle was on the floor
         "wanted": [f"#wanted/{name}" for name in pose],  # where a vehicle was to be
     }
     names = [name for part in parts.values() for name in part]

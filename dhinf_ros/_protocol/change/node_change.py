@@ -194,7 +194,7 @@ class NodeChange:
         before, after = self.core, switch.core
         assert after.design is not None
         after.peers.succeed(after.peers.order, self.peers)
-        after.drive.serve(after.subsystem, after.peers)
+        after.drive.serve(after.network, after.peers)
         if after.network.fingerprint != before.network.fingerprint:
             after.ports.network_changed(after.network)
         stated = before.subsystem.sensed.keys.set_point

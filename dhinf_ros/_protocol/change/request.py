@@ -17,7 +17,7 @@ NUMBER_BITS = 28
 # A node's topics, sampler and actuator are made once, when it starts.
 _KEYS_OF_A_START = (
     *("states", "inputs", "exogenous", "angles", "measured", "vehicle", "topics", "baseline"),
-    *("limits", "rate_limits", "safe_input", "operating_point"),
+    *("limits", "rate_limits", "safe_input", "operating_point", "wheelbase", "start_pose", "radius"),
 )
 
 
@@ -74,5 +74,9 @@ def needs_restart(running: Network, proposed: Network, name: str) -> str:
     """What of this change a subsystem's node cannot follow while it runs, if anything."""
     before, after = running.keys.subsystems[name], proposed.keys.subsystems[name]
     changed = [f"subsystems.{name}.{key}" for key in _KEYS_OF_A_START if getattr(before, key) != getattr(after, key)]
-    changed += [key for key in ("sample_time", "runtime") if getattr(running.keys, key) != getattr(proposed.keys, key)]
+    changed += [
+        key
+        for key in ("sample_time", "runtime", "floor_frame")
+        if getattr(running.keys, key) != getattr(proposed.keys, key)
+    ]
     return f"{changed[0]} differs from the running network's, which needs a restart" if changed else ""

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._controller.runtime.floor.vehicle_actuator import actuator_for
 from dhinf_ros._controller.runtime.sensing.sample import Sample
-from dhinf_ros._controller.runtime.stages import Actuator
 from dhinf_ros._logs.bags.rows import PHASES, row_layout
-from dhinf_ros._network.model import Subsystem
+from dhinf_ros._network.model import Network, Subsystem
+from dhinf_ros._protocol.transport.messages import BEACON, Message
 from dhinf_ros._protocol.transport.peers import Peers
 from dhinf_ros._protocol.transport.ports import Ports
 
@@ -97,6 +98,7 @@ class Journal:
                 "latency": entry.latency,
                 "saturated": entry.saturated,
                 "pose": np.nan if sample.pose is None else sample.pose,
+                "placed": np.nan if sample.placed is None else sample.placed,
             }
             for part, value in {**parts, **entry.step}.items():
                 values[self._layout.places[part]] = value
@@ -122,8 +124,13 @@ class Drive:
     `clock_moved_at` is when a simulator's clock last advanced. A node that is never told has a clock that cannot stop.
     """
 
-    def __init__(self, subsystem: Subsystem, journal: Journal, peers: Peers, ports: Ports) -> None:
-        self.actuator = Actuator(subsystem)
+    def __init__(self, network: Network, name: str, journal: Journal, peers: Peers, ports: Ports) -> None:
+        self._name = name
+        self._patience = (network.keys.runtime.silent_after or math.inf) / network.sample_time
+        self._safe_for = 0
+        vehicle = network.subsystems[name].vehicle
+        self._renamed = vehicle.rate_names if vehicle else {}
+        self.actuator = actuator_for(network, name)
         self.actuator.rest()
         self.journal = journal
         self.sample: Sample | None = None
@@ -135,9 +142,11 @@ class Drive:
         self._peers = peers
         self._ports = ports
 
-    def serve(self, subsystem: Subsystem, peers: Peers) -> None:
+    def serve(self, network: Network, peers: Peers) -> None:
         """Go on with the same actuators in a changed network."""
-        self.journal.describe(subsystem)
+        self.journal.describe(network.subsystems[self._name])
+        if self.actuator.lookout:
+            self.actuator.lookout.serve(network, self._name)
         self._peers = peers
 
     def take(self, sample: Sample) -> None:
@@ -158,8 +167,16 @@ class Drive:
         assert self.sample is not None
         self.has_commanded = True
         self.answered = self.k
-        self._ports.command(u, self.k)
+        self._safe_for = self._safe_for + 1 if label == "safe" else 0
+        sent = self.actuator.as_sent(u)
+        if self._safe_for <= self._patience:  # then the inputs below this one in a multiplexer get their turn
+            self._ports.command(sent, self.k)
         latency = self._ports.now() - self.sampled_at
+        if lookout := self.actuator.lookout:
+            step = {"commands": sent[list(self._renamed)], **(step or {})}
+            packed, addressees = lookout.beacons(u)
+            for other, asks in addressees.items():
+                self._ports.send(other, Message(BEACON, 0, 0, 0, 0, 0, self.k, asks, packed, self._name))
         entry = JournalEntry(
             label, self.sample, u, u, self._peers.order.epoch, latency, self.actuator.saturated, step or {}
         )
@@ -168,7 +185,7 @@ class Drive:
 
     def make_safe(self) -> None:
         """Send the safe input now, between samples. A node that never commanded stays silent."""
-        if self.has_commanded:
+        if self.has_commanded and self._safe_for <= self._patience:
             if self.actuator.standstill.holds_positions and (newest := self._ports.preview()):
                 self.locate(newest.x)
-            self._ports.command(self.actuator.safe(), self.k)
+            self._ports.command(self.actuator.as_sent(self.actuator.safe()), self.k)

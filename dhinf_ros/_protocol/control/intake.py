@@ -10,6 +10,7 @@ from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
 from dhinf_ros._errors import BadInput
 from dhinf_ros._network.course import Course, require_unfinished
 from dhinf_ros._network.forecast import checked_forecast
+from dhinf_ros._network.naming import WITHDRAWN
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._protocol.control.ballots import Ballots, Decision, Vote
 from dhinf_ros._protocol.control.request import Answer, Request
@@ -39,6 +40,9 @@ class Intake:
         obstacle: Gives the reason why the node cannot take this move now, or nothing. It is told whether others
             must take theirs too.
         carry_out: Makes a move the node's goal. It is given the sample of a trajectory's time 0, if that is fixed.
+
+    Attributes:
+        token: That of the request whose move is the node's goal.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class Intake:
         self._answers: OrderedDict[str, Answer | None] = OrderedDict()
         self._repeat_at = math.inf
         self.answer: Answer | None = None
+        self.token = ""
         self.begin_period(core, "")
 
     @property
@@ -72,6 +77,9 @@ class Intake:
 
     def take(self, request: Request) -> None:
         """Check a request, and carry it out once all whom it concerns have agreed. `answer` tells what came of it."""
+        if request.token.startswith(WITHDRAWN):
+            self._withdraw(request.token.removeprefix(WITHDRAWN))
+            return
         if request.is_repeated and request.token in self._answers:
             self.answer = self._answers[request.token] or self.answer
             return
@@ -84,6 +92,7 @@ class Intake:
             for pending in self._pending:
                 pending.is_overtaken = True
             self._carry_out(None, None)
+            self.token = request.token
             self._give(request, "")
         elif request.is_forecast and not refusal:  # it moves nothing by itself, so no other node need agree
             self._carry_out(move, core.drive.k + 1 if request.start is None else request.start)
@@ -99,6 +108,14 @@ class Intake:
         else:
             self._pending.append(_Pending(request, move, None, Decision("", core.drive.k + 1), core.ports.now()))
             self._settle()
+
+    def _withdraw(self, token: str) -> None:
+        """End the move of this request alone, so that one which has replaced it goes on."""
+        for pending in self._pending:
+            pending.is_overtaken |= pending.request.token == token
+        if self.token == token and not self._obstacle(None, False):
+            self._carry_out(None, None)
+            self.token = ""
 
     def on_message(self, message: Message, now: float) -> None:
         """Take a peer's vote or decision under the present order."""
@@ -143,6 +160,7 @@ class Intake:
             if not (decision.refusal or pending.is_overtaken):
                 common = decision.start if pending.vote else None
                 self._carry_out(pending.move, common if pending.request.start is None else pending.request.start)
+                self.token = pending.request.token
             self._give(pending.request, decision.refusal)
 
     def _give(self, request: Request, refusal: str, is_undecided: bool = False) -> None:

@@ -18,6 +18,7 @@ class Request:
         is_repeated: Whether the token is unique, and the sender repeats the request until it is answered.
         flaw: Why the message cannot be taken, if reading it has shown that.
         is_forecast: Whether the part's lists are a forecast, and not a trajectory.
+        frame: The one that the message named. A vehicle's part has been put on the floor since.
     """
 
     part: Mapping[str, Any] | None
@@ -28,6 +29,7 @@ class Request:
     is_repeated: bool = False
     flaw: str = ""
     is_forecast: bool = False
+    frame: str = ""
 
 
 @dataclass(frozen=True)

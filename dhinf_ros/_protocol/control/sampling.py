@@ -7,6 +7,7 @@ import numpy as np
 from dhinf_ros._controller.runtime.sensing.guard import applied_signal, baseline_signal
 from dhinf_ros._controller.runtime.sensing.sample import BROKEN, Sample
 from dhinf_ros._network.model import Subsystem
+from dhinf_ros._protocol.control.latency import Latency
 
 NOT_ARRIVED = "has not arrived"
 _LATEST_EXACT = 0.25  # of a sample
@@ -16,8 +17,13 @@ class Sampler:
     """Keeps the newest value of each signal. A bad value is remembered until the next sample has seen it."""
 
     def __init__(self, subsystem: Subsystem, state_timeout: float | None) -> None:
-        keys = subsystem.keys
-        self._own = subsystem.structure
+        keys = subsystem.sensed.keys
+        self._own = own = subsystem.sensed.structure
+        self._latencies: dict[str, Latency] = {}
+        if vehicle := subsystem.vehicle:
+            x, y, yaw = own.states
+            self._latencies = {one: Latency(vehicle.top_speed, False, own.sample_time) for one in (x, y)}
+            self._latencies[yaw] = Latency(vehicle.speeds.item(-1), True, own.sample_time)
         self._exogenous = keys.exogenous
         self._external = [
             baseline_signal(name) for name in self._own.inputs if keys.baseline and name in keys.baseline.topics
@@ -30,8 +36,10 @@ class Sampler:
         self._renewed: set[str] = set()
         self._k: int | None = None
 
-    def update(self, signal: str, value: float, time: float) -> None:
-        """Note a value that was received at `time`."""
+    def update(self, signal: str, value: float, time: float, stamp: float = 0.0) -> None:
+        """Note a value that was received at `time`. A vehicle's pose is carried on from its `stamp`, if it has one."""
+        if signal in self._latencies:
+            self._latencies[signal].note(value, stamp)
         self._newest[signal] = value, time
         self._renewed.add(signal)
         if not math.isfinite(value):
@@ -65,6 +73,8 @@ class Sampler:
             elif abs(time - received) > self._timeout:
                 flaws[signal] = f"is stale ({time - received:.3g} s old)"
             values[signal] = math.nan if signal in flaws else value
+        for signal, latency in self._latencies.items():
+            values[signal] += latency.change_until(time)
         flaws |= {signal: NOT_ARRIVED for signal in self._exogenous if signal not in self._newest}
         baseline = None
         if self._external:

@@ -135,7 +135,7 @@ class Holding(Phase):
         drive.answer(u, label)
 
     def _held(self, x: Array, sample: Sample) -> Array:
-        return self.core.experiment.held(x, sample.baseline, sample.pose)
+        return self.core.experiment.held(x, sample.baseline, sample.placed)
 
 
 class Checking(Phase):

@@ -12,6 +12,7 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.reference.forwarder import Feedforward
 from dhinf_ros._controller.runtime.reference.goal import Move, checked_move
+from dhinf_ros._controller.runtime.reference.guide import Progress
 from dhinf_ros._controller.runtime.sensing.sample import Reading, Sample
 from dhinf_ros._errors import NoCertificate
 from dhinf_ros._protocol.control.cycle import Control
@@ -58,6 +59,14 @@ class Controlling(Holding):
         self._control: Control = Control(core, self.model, design.claim, former._control if former else None, heard)
         self.counters = self._control.counters
         self._regulator = self._control.regulator
+
+    def begin_with(self, set_point: dict[str, float]) -> None:
+        """Take this set point in the first sample."""
+        self._planned.appendleft((self.start, set_point))
+
+    def progress(self) -> Progress | None:
+        """That of the present move, once a sample has been answered."""
+        return self._regulator.guide.progress() if self._control.has_begun else None
 
     def is_complete(self) -> bool:
         """Whether the last of the run's steps has been answered."""

@@ -16,9 +16,9 @@ from dhinf_ros._network.schema import Excitation
 from dhinf_ros._protocol.control.drive import JournalEntry
 from dhinf_ros._protocol.exploring.explorer import Explorer
 from dhinf_ros._protocol.exploring.review import Trace
+from dhinf_ros._protocol.exploring.roaming import Roaming
 
 _TONES = 24
-_GENTLEST, _FIRMEST = 0.3, 2.0  # a second; any drive's lag allows for these
 _GLIDE = 0.01  # of its range, by which a position nears the operating point in a sample
 _WHITE = Excitation.model_construct(kind="gaussian", amplitude={"*": 1.0}, bandwidth=None)
 
@@ -55,31 +55,22 @@ class Experiment:
         self._angles = np.pi * share * (np.arange(_TONES) + self._rng.random((own.m, _TONES))) / _TONES
         self._phases = 2 * np.pi * self._rng.random((own.m, _TONES))
         self._subsystem = subsystem
-        self._home: Array | None = None
         self.begin()
         self._sample = 0
         self._value = np.zeros(own.m)
 
     def held(self, x: Array, external: Array | None = None, pose: Array | None = None) -> Array:
-        """The baseline alone. `external` is the user's own controller's output, for inputs that have one."""
+        """The baseline alone. `external` is the user's own controller's output, for inputs that have one.
+
+        A vehicle with no baseline is drawn home from its `pose` on the floor.
+        """
         if self._away.any():
             self._away -= self._away.clip(-self._glide, self._glide)
         base = self._u0 + self._away
         base = base if external is None else np.where(self._external, external, base)
-        if pose is not None and not self._subsystem.keys.baseline:
-            return base + self._homing(pose)
+        if self.roaming and pose is not None and not self._subsystem.keys.baseline:
+            return base + self.roaming.homing(pose)
         return base + self._gain[:, self._used].dot((x - self._x0)[self._used])
-
-    def _homing(self, pose: Array) -> Array:
-        """A vehicle is drawn to where it began, so firmly that no excitation takes it half of the way to its band."""
-        vehicle = self._subsystem.vehicle
-        if vehicle is None or not np.isfinite(pose).all():
-            return 0 * self._u0
-        self._home = pose if self._home is None else self._home
-        low, high = self._subsystem.sensed.bands
-        room = np.minimum(self._home - low, high - self._home)[:2].min()
-        rate = np.clip(2 * self._amplitude[0] / max(room, 1e-9), _GENTLEST, _FIRMEST)
-        return np.asarray(rate * vehicle.homing(pose, self._home))
 
     def centre_on(self, last: Array) -> None:
         """Keep each position at its command in `last` (inputs,), so that it is excited about where it is.
@@ -95,7 +86,8 @@ class Experiment:
     def begin(self) -> None:
         """A vehicle's home is where it is next seen, and an explorer starts small."""
         subsystem = self._subsystem
-        self._home = None
+        amplitude = None if subsystem.roams else self._amplitude
+        self.roaming = Roaming(subsystem, self._rng, amplitude) if subsystem.vehicle else None
         self.explorer = Explorer(subsystem, self._rng, self._u0, self._share) if subsystem.explores else None
         self._given: list[Array] = []
 
@@ -115,8 +107,21 @@ class Experiment:
     def excitation(self, sample: int, x: Array) -> Array:
         """Call it once a sample, with that one's number in the experiment and its readings."""
         self._hold_until(sample)
-        self._given.append(self.explorer.next(sample, x) if self.explorer else self._share * self._stated())
+        self._given.append(self.explorer.next(sample, x) if self.explorer else self._share * self._whole(sample))
         return self._given[-1]
+
+    def _whole(self, sample: int) -> Array:
+        vehicle = self._subsystem.vehicle
+        if self.roaming and self._subsystem.roams:
+            return self.roaming.next(sample)
+        return vehicle.rates(self._stated()) if vehicle else self._stated()
+
+    @property
+    def way_home(self) -> dict[str, float]:
+        """The set point that ends a vehicle's automatic experiment. Any other has none."""
+        if not (self._subsystem.roams and self.roaming) or self.roaming.home is None:
+            return {}
+        return dict(zip(self._subsystem.sensed.keys.states, self.roaming.home.tolist(), strict=True))
 
     def _stated(self) -> Array:
         size = len(self._value)

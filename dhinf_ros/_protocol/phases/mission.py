@@ -53,6 +53,7 @@ class Mission:
         self._core = core
         self._enter = enter
         self._worker = worker
+        self._way_home: dict[str, float] = {}
 
     def steps(self, checking: Checking) -> NodeSteps:
         """The whole mission. It returns, with its outcome in words, only if the run has an end."""
@@ -120,6 +121,7 @@ class Mission:
             self._enter(collecting)
         yield Until(probe.is_complete)
         core.drive.journal.flush()
+        self._way_home = {} if core.goal.stated or not core.settings.actuates else core.experiment.way_home
         log = yield from gathered_log(core.site, core.network, probe, core.network.names)
         core.logs = [log]
         return log
@@ -147,6 +149,8 @@ class Mission:
         heard, resting = (None, None) if core.settings.starts_at_rest else (yield from self._starting_point(design))
         start = yield from self._starter.common_sample()
         controlling = Controlling(core, design, start, heard=heard)
+        if self._way_home:
+            controlling.begin_with(self._way_home)
         core.results.control_start = start
         core.results.counters = controlling.counters
         self._enter(Armed(core, controlling, idle, resting))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dhinf_ros._arrays import Array
 
-HEARTBEAT, STREAM, STREAM_PART, CONTROL, PRESENCE, RELEASE, VOTE, DECISION = range(8)
+HEARTBEAT, STREAM, STREAM_PART, CONTROL, PRESENCE, RELEASE, VOTE, DECISION, BEACON = range(9)
 OF_A_CHANGE = 16
 """Added to the kind of a change's heartbeats and streams, which run beside those of the network at work."""
 
@@ -15,6 +15,7 @@ class Message(NamedTuple):
 
     `number` counts the stream, or is the sample of a controller message. `ack_or_exchange` acknowledges the
     opposite stream, or is a controller message's exchange within its sample.
+    A beacon has its sample there too, then whether it asks for one in return, and its sender's name as its `text`.
     """
 
     kind: int

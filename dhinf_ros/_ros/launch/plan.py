@@ -22,6 +22,7 @@ from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._network.validation import unknown
 from dhinf_ros._network.yaml_file import load_yaml
+from dhinf_ros._protocol.exploring.roaming import roaming_samples
 from dhinf_ros._protocol.phases.experiment import experiment_lacks
 from dhinf_ros._protocol.phases.pacing import explores
 from dhinf_ros._protocol.settings import Mode, Settings
@@ -151,7 +152,7 @@ def _checked_settings(options: Options, network: Network) -> Settings:
         raise BadInput("loss is for a simulation, with a plant")
     return Settings(
         mode=_mode(options),
-        samples=options.samples or DEFAULT_SAMPLES,
+        samples=options.samples or roaming_samples(network) or DEFAULT_SAMPLES,
         open_ended=explores(network) and not (options.samples or options.logs),
         steps=options.steps or (DEFAULT_STEPS if options.simulated else None),
         seed=options.seed or 0,

@@ -14,12 +14,13 @@ from dhinf_ros._arrays import Array, spans
 from dhinf_ros._controller.runtime.sensing.sample import Sample
 from dhinf_ros._errors import DhinfError
 from dhinf_ros._network.fields import FieldReader, MissingField
-from dhinf_ros._network.naming import USUAL_FRAME, topic
+from dhinf_ros._network.naming import topic
 from dhinf_ros._protocol.control.sampling import Sampler
 from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.transport.ports import TopicCheck
 from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, live_qos
 from dhinf_ros._ros.message_types import message_class
+from dhinf_ros._ros.node.frames import Frames
 from dhinf_ros._ros.node.outlets import Outlet
 from dhinf_ros._ros.node.topic_checks import check_command_topics, discovered_type, latched_type
 from dhinf_ros._ros.node.wire import ANSWER, STATE
@@ -35,15 +36,15 @@ class Hardware:
     """The user's topics. The node's design, if it has one, must be in place first.
 
     `outlets` are those of the whole process, by topic. It adds any of its own that are missing.
-    `frame` is that of a vehicle's odometry.
+    It keeps a vehicle's `frames` up to date.
     """
 
-    def __init__(self, ros: Node, node: SubsystemNode, outlets: dict[str, Outlet]) -> None:
+    def __init__(self, ros: Node, node: SubsystemNode, outlets: dict[str, Outlet], frames: Frames) -> None:
         core = node.core
         keys = core.subsystem.sensed.keys
         self._ros = ros
         self._node = node
-        self._sampler = Sampler(core.subsystem.sensed, core.network.keys.runtime.state_timeout)
+        self._sampler = Sampler(core.subsystem, core.network.keys.runtime.state_timeout)
         self._unmatched = sensed_topics(core.subsystem)
         self._match_at = 0.0
         self._complaints: set[str] = set()
@@ -58,7 +59,11 @@ class Hardware:
         self._latched = {source.topic for name, source in keys.topics.items() if name in slow}
         self._readers: dict[str, Callable[[Any], None]] = {}
         self._position = keys.states[0] if core.subsystem.vehicle else None
-        self.frame = USUAL_FRAME
+        self._frames = frames
+        if self._position:
+            frames.transforms.listen(
+                ros, ros.resolve_topic_name(keys.topics[self._position].topic).rpartition("/")[0], SENSOR
+            )
         self._topic_check = TopicCheck()
         self._began = time.monotonic()
         self._topic_check_expires = 0.0
@@ -97,6 +102,7 @@ class Hardware:
         if ros_time and (sample := self._sampler.take(ros_time)):  # simulated time is zero until /clock arrives
             for outlet in self._outlets:
                 outlet.begin_sample(ros_time)
+            self._frames.localise(self._node.phase.left_safe_input)
             self._node.on_sample(sample)
         due = min((outlet.tick(ros_time) for outlet in self._outlets), default=math.inf)
         if self._simulated_time:
@@ -143,17 +149,19 @@ class Hardware:
             try:
                 if reading := reader.read(message):
                     if signal == self._position:
-                        self._note_frame(reader.frame or USUAL_FRAME)
-                    self._sampler.update(signal, reading.value, ros_time)
+                        self._note_frames(reader)
+                    self._sampler.update(signal, reading.value, ros_time, (reading.stamp or 0) / 1e9)
             except MissingField as error:
                 self._complain(f"{name}: {error}")
                 self._sampler.update(signal, math.nan, ros_time)
 
-    def _note_frame(self, frame: str) -> None:
-        """Goals in the former frame mean nothing in another."""
-        if frame != self.frame and self._node.phase.left_safe_input:
-            self._node.on_error(DhinfError(f"the odometry's frame has changed from '{self.frame}' to '{frame}'"))
-        self.frame = frame
+    def _note_frames(self, reader: FieldReader) -> None:
+        try:
+            self._frames.note_odometry(reader.frame, reader.child_frame, self._node.phase.left_safe_input)
+        except DhinfError as error:
+            self._node.on_error(error)
+        for outlet in self._outlets:
+            outlet.usual_frame = self._frames.base
 
     def _complain(self, text: str) -> None:
         if text not in self._complaints:
@@ -163,8 +171,6 @@ class Hardware:
 
 class Simulated:
     """The topics of a simulated plant, or of a playback. `after` is called after each of their messages."""
-
-    frame = USUAL_FRAME
 
     def __init__(self, ros: Node, node: SubsystemNode, after: Callable[[], None]) -> None:
         core = node.core

@@ -18,18 +18,22 @@ class Outlet:
     A command between samples is a safe input, and goes out at once. So do all if an owner is late, or has never
     commanded; its entries are then its last ones, or its safe input. That is NaN for an input that holds its position,
     and nothing goes out while any entry is. Until the next message goes out, the last one is repeated as it was.
+    Its frame is the one that the network file states, or else the `usual_frame`.
     """
 
     def __init__(self, ros: Node, command: CommandTopic, network: Network) -> None:
         self._command, self._sample_time = command, network.sample_time
         self._publisher = ros.create_publisher(message_class(command.type), command.topic, 10)
         self._repeater = Repeater(network.sample_time, network.keys.runtime.command_rate)
-        owners = [network.subsystems[name] for name in command.owners]
+        owners = [network.subsystems[name].sensed for name in command.owners]
         self._values = {
             (own.structure.name, signal): value
             for own in owners
             for signal, value in zip(own.keys.inputs, own.safe_input.tolist(), strict=True)
         }
+        sources = (network.sensed.subsystems[name].keys.topics[signal] for name, signal in command.fields.values())
+        self._frame = next((source.frame for source in sources if source.frame), "")
+        self.usual_frame = ""
         self._answered = dict.fromkeys(command.owners, -1)
         self._patience = (1 + network.keys.runtime.deadline) / 2 * network.sample_time
         self._latest = math.inf
@@ -67,6 +71,8 @@ class Outlet:
         if any(map(math.isnan, values)):
             return
         message = filled(self._command, values, due_in)
+        if hasattr(message, "header"):
+            message.header.frame_id = self._frame or self.usual_frame
         # A trajectory with no stamp starts on arrival, and one with a stamp would be late.
         if hasattr(message, "header") and not hasattr(message, "points"):
             # Each owner hears /clock for itself, so the clock of the publisher's node may be a tick behind.

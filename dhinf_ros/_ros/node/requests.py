@@ -3,25 +3,29 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from rclpy.node import Node
 
+from dhinf_ros._arrays import Array
 from dhinf_ros._errors import BadInput
-from dhinf_ros._network.course import TIME
+from dhinf_ros._network.course import TIME, velocity_column
 from dhinf_ros._network.fields import euler_angle
 from dhinf_ros._network.forecast import forecast_columns
-from dhinf_ros._network.model import Network, Signal
+from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import OPERATOR_LABEL, TRAJECTORY_TOPIC, topic
 from dhinf_ros._network.validation import unknown
+from dhinf_ros._network.vehicles.paths import lengths_along, meant_yaws
+from dhinf_ros._network.vehicles.poses import composed
 from dhinf_ros._protocol.control.request import Request
 from dhinf_ros._ros.message_types import PATH, SET_POINT, TRAJECTORY, message_class
+from dhinf_ros._ros.node.frames import Frames
 
-_CRUISE = 0.5  # of a vehicle's top speeds, on a path with no times
+_ABSURD = 10  # times a vehicle's top speed; stamps that ask for more only say when each pose was made
 _DIGEST_BYTES = 6  # a float holds so many exactly
 
 
@@ -30,15 +34,16 @@ class RequestReader:
 
     Args:
         network: The network file that the node runs.
-        frame: Gives the frame of a vehicle's odometry.
+        frames: They put a vehicle's poses on the floor.
         has_clock: Whether stamps count. A simulation's samples are on no clock.
     """
 
-    def __init__(self, network: Network, name: str, frame: Callable[[], str], has_clock: bool) -> None:
+    def __init__(self, network: Network, name: str, frames: Frames, has_clock: bool) -> None:
         self._network = network
         self._name = name
         self._subsystem = network.subsystems[name]
-        self._frame = frame
+        self._frames = frames
+        self._joints = network.joints
         self._has_clock = has_clock
 
     def set_point(self, message: Any) -> Request:
@@ -48,7 +53,7 @@ class RequestReader:
             return replace(request, flaw="set point: expected distinct names, and one position for each")
         if not message.name:
             return replace(request, part=None) if request.is_repeated else replace(request, flaw="set point: no names")
-        return replace(request, part=dict(zip(message.name, message.position, strict=True)))
+        return self._with_part(request, dict(zip(message.name, message.position, strict=True)))
 
     def own_trajectory(self, message: Any) -> Request:
         """From a JointTrajectory on the subsystem's own topic, where a joint may be named as its output alone."""
@@ -78,7 +83,7 @@ class RequestReader:
                 return replace(request, flaw=f"trajectory: {unknown('joint', joint, self._joints)}")
         if len(set(signals)) < len(signals):
             return replace(request, flaw="trajectory: it names an output twice")
-        content = [(point.time_from_start, list(point.positions)) for point in message.points]
+        content = [(point.time_from_start, list(point.positions), list(point.velocities)) for point in message.points]
         return replace(request, members=members, digest=_digest((message.header, message.joint_names, content)))
 
     def forecast(self, message: Any) -> Request:
@@ -95,71 +100,86 @@ class RequestReader:
         if not message.poses:
             return Request(None, token=request.token)
         try:
-            table, start = self._timed(message.poses)
+            poses = self._poses_on_the_floor(message)
         except BadInput as error:
             return replace(request, flaw=str(error))
-        flaws = (self._foreign(pose.header.frame_id) for pose in message.poses)
-        return replace(request, part=table, start=start, flaw=request.flaw or next(filter(None, flaws), ""))
-
-    @cached_property
-    def _joints(self) -> dict[str, Signal]:
-        """A joint is subsystem/output, or a subsystem with one controlled output."""
-        joints: dict[str, Signal] = {}
-        for name, own in self._network.subsystems.items():
-            joints |= {f"{name}/{output}": (name, output) for output in own.sensed.keys.states}
-            if len(own.controlled) == 1:
-                joints[name] = name, own.controlled[0]
-        return joints
+        table = dict(zip(self._subsystem.sensed.keys.states, poses.T.tolist(), strict=True))
+        times = np.array([_seconds(one.header.stamp) for one in message.poses])
+        if not self._is_timed(poses, times):
+            return replace(request, part=table)
+        if np.isnan(poses[:, 2]).any():
+            table.popitem()
+        return replace(request, part=table | {TIME: (times - times[0]).tolist()}, start=self._sample_at(times.item(0)))
 
     def _envelope(self, message: Any) -> Request:
         """The request but for its part."""
         label = message.header.frame_id
         if not label.startswith(OPERATOR_LABEL):
-            return Request({}, token=label, flaw=self._foreign(label))
+            return Request({}, token=label, frame=label)
         try:
-            token, *members = map(str, json.loads(label.removeprefix(OPERATOR_LABEL)))
+            listed, end = json.JSONDecoder().raw_decode(label, len(OPERATOR_LABEL))
+            token, *members = map(str, listed)
         except (ValueError, TypeError, RecursionError):
             return Request({}, token=label, flaw=f"a frame_id that starts with {OPERATOR_LABEL} is reserved")
-        return Request({}, members=tuple(dict.fromkeys(members)), digest=_digest(token), token=token, is_repeated=True)
+        distinct = tuple(dict.fromkeys(members))
+        return Request({}, members=distinct, digest=_digest(token), token=token, is_repeated=True, frame=label[end:])
 
-    def _foreign(self, frame: str) -> str:
-        """Why a vehicle cannot take poses in this frame, if it cannot. With no name they are in its odometry's."""
-        if not self._subsystem.vehicle or frame.lstrip("/") in ("", self._frame()):
-            return ""
-        return f"it is in the frame '{frame}', but the odometry is in '{self._frame()}'; transform it to that frame"
+    def _with_part(self, request: Request, part: dict[str, Any]) -> Request:
+        """A vehicle's is put on the floor."""
+        try:
+            frame = self._frames.on_the_floor(request.frame)
+        except BadInput as error:
+            return replace(request, flaw=str(error))
+        if frame is None or not frame.any():
+            return replace(request, part=part)
+        x, y, yaw = self._subsystem.sensed.keys.states
+        if (x in part) != (y in part) or (velocity_column(x) in part) != (velocity_column(y) in part):
+            return replace(request, flaw=f"in the frame '{request.frame}', it must give both {x} and {y}, or neither")
+        placed = {yaw: (np.array(part[yaw]) + frame[2]).tolist()} if yaw in part else {}
+        for east, north, origin in (x, y, complex(*frame[:2])), (velocity_column(x), velocity_column(y), 0):
+            if east in part:
+                points = origin + np.exp(1j * frame[2]) * (np.array(part[east]) + 1j * np.array(part[north]))
+                placed |= {east: points.real.tolist(), north: points.imag.tolist()}
+        return replace(request, part=part | placed)
 
     def _trajectory(self, message: Any, places: dict[str, int], what: str = "trajectory") -> Request:
         """`places` locates the subsystem's outputs among the joints. One with no points is a hold."""
-        request = self._envelope(message)
-        if not message.points:
+        request, points, joints = self._envelope(message), message.points, len(message.joint_names)
+        if not points:
             return Request(None, token=request.token)
-        if any(len(point.positions) != len(message.joint_names) for point in message.points):
+        if any(len(point.positions) != joints for point in points):
             return replace(request, flaw=f"{what}: expected a position for each joint in every point")
-        table = {output: [point.positions[place] for point in message.points] for output, place in places.items()}
-        table[TIME] = [_seconds(point.time_from_start) for point in message.points]
-        return replace(request, part=table, start=self._sample_at(_seconds(message.header.stamp)))
+        table = {output: [point.positions[place] for point in points] for output, place in places.items()}
+        table[TIME] = [_seconds(point.time_from_start) for point in points]
+        request = replace(request, start=self._sample_at(_seconds(message.header.stamp)))
+        if what != "trajectory":
+            return replace(request, part=table)
+        if any(len(point.velocities) not in (0, joints) for point in points):
+            return replace(request, flaw=f"{what}: expected a velocity for each joint of a point, or for none")
+        if all(point.velocities for point in points):
+            table |= {
+                velocity_column(one): [point.velocities[place] for point in points] for one, place in places.items()
+            }
+        return self._with_part(request, table)
 
-    def _timed(self, stamped: Sequence[Any]) -> tuple[dict[str, list[float]], float | None]:
-        """A planner's path has no times, and often no headings. It is then driven along, at half of the top speeds."""
-        subsystem, vehicle = self._subsystem, self._subsystem.vehicle
-        assert vehicle is not None
-        turns = [one.pose.orientation for one in stamped]
-        places = [[one.pose.position.x, one.pose.position.y] for one in stamped]
+    def _poses_on_the_floor(self, message: Any) -> Array:
+        """As (poses, 3). A pose with no frame is in the path's. Raises `BadInput` for a frame that is not known."""
+        turns = [one.pose.orientation for one in message.poses]
+        places = [[one.pose.position.x, one.pose.position.y] for one in message.poses]
         poses = np.column_stack([places, [euler_angle("yaw", q.x, q.y, q.z, q.w) for q in turns]])
-        times = np.array([_seconds(one.header.stamp) for one in stamped])
-        if len(poses) < 2 or not np.isfinite(poses[:, :2]).all():
-            raise BadInput("path: expected two poses or more, with finite positions")
-        start = self._sample_at(times.item(0))
-        if not np.ptp(times):
-            poses[:, 2] = poses[:, 2] if np.ptp(poses[:-1, 2]) > 0 else np.nan
-            poses = vehicle.completed(poses)
-            steps = np.abs(np.diff(vehicle.odometry(poses), axis=0))
-            durations = (steps / subsystem.speeds).max(axis=1) / _CRUISE
-            start = None
-            times = np.r_[0, np.cumsum(durations[durations > 0])]
-            poses = poses[np.r_[True, durations > 0]]
-        table = dict(zip(subsystem.sensed.keys.states, poses.T.tolist(), strict=True))
-        return table | {TIME: (times - times[0]).tolist()}, start
+        names = np.array([one.header.frame_id or message.header.frame_id for one in message.poses])
+        poses[:, 2] = meant_yaws(poses)
+        for name in {message.header.frame_id, *names.tolist()}:
+            if (frame := self._frames.on_the_floor(name)) is not None:
+                poses[names == name] = composed(frame, poses[names == name])
+        return poses
+
+    def _is_timed(self, poses: Array, times: Array) -> bool:
+        """A planner stamps its poses, or each leg's, with the time at which it made them."""
+        assert self._subsystem.vehicle is not None
+        steps = np.diff(lengths_along(poses))
+        is_a_time = np.diff(times) * _ABSURD * self._subsystem.vehicle.top_speed > steps
+        return bool(is_a_time.sum() > len(steps) / 2)
 
     def _sample_at(self, seconds: float) -> float | None:
         return seconds / self._network.sample_time if seconds and self._has_clock else None

@@ -103,6 +103,8 @@ class Player(_SampleSource):
         own = self._run.network.sensed.structures[name]
         x, u, exogenous = np.split(self._signals[name][:, self._column], [own.n, own.n + own.m])
         outputs = len(self._run.network.structures[name].C)  # a vehicle's node works out its own
+        if vehicle := self._run.network.subsystems[name].vehicle:
+            u = vehicle.rates(u)
         return np.concatenate([x, exogenous, (own.C @ x)[:outputs], u])
 
     def _take(self, name: str, start: int, u: Array) -> bool:
@@ -149,7 +151,8 @@ class SimulatedPlant(_SampleSource):
     def _take(self, name: str, start: int, u: Array) -> bool:
         own = self._simulator.us[name]
         if fits := len(u) == own.stop - own.start:
-            self._commands[own] = u
+            vehicle = self._run.network.subsystems[name].vehicle
+            self._commands[own] = vehicle.rates(u) if vehicle else u
             self._start = max(self._start, start)
         return bool(fits)
 

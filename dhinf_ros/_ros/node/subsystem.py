@@ -1,5 +1,6 @@
 """A subsystem's ROS node: the ports of a `SubsystemNode` on rclpy."""
 
+import contextlib
 import json
 import math
 import os
@@ -17,6 +18,7 @@ from std_msgs.msg import Float64MultiArray, String
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.file.reading import read_controller
 from dhinf_ros._controller.local import NetworkController
+from dhinf_ros._controller.runtime.floor.traffic import on_one_floor
 from dhinf_ros._distributed.graph import Tree, tree_for_nodes
 from dhinf_ros._errors import BadInput, DhinfError
 from dhinf_ros._network.course import is_trajectory
@@ -29,10 +31,15 @@ from dhinf_ros._protocol.node import SubsystemNode
 from dhinf_ros._protocol.phases.before_control import Withdrawn
 from dhinf_ros._protocol.transport.messages import Message
 from dhinf_ros._protocol.transport.peers import peers_of
+from dhinf_ros._ros.actions.joints import JointsServer
+from dhinf_ros._ros.actions.path import PathServer
+from dhinf_ros._ros.actions.server import MoveServer
 from dhinf_ros._ros.loop import LATCHED, LOOK_PERIOD, RELIABLE, Loop, ThreadWorker, declare_parameters, live_qos
 from dhinf_ros._ros.node.adapters import Hardware, Simulated
+from dhinf_ros._ros.node.frames import Frames
 from dhinf_ros._ros.node.node_files import NodeFiles
 from dhinf_ros._ros.node.outlets import Outlet
+from dhinf_ros._ros.node.reporter import Reporter
 from dhinf_ros._ros.node.requests import Read, RequestReader, subscribe
 from dhinf_ros._ros.node.rows import RowPublisher
 from dhinf_ros._ros.node.services import OperatorServices
@@ -80,7 +87,8 @@ class RosSubsystem:
         addressees = peers_of(network, tree, name)
         if hardware:
             addressees.append(name)  # where a second node of this name would hear us
-        self._outboxes = {one: ros.create_publisher(Float64MultiArray, topic(one, "inbox"), qos) for one in addressees}
+        self._outboxes: dict[str, Any] = {}
+        self._open_outboxes([*addressees, *on_one_floor(network, name)])
         self._rows = RowPublisher(ros, run, name)
         self._designs = ros.create_publisher(String, topic(name, "controller"), LATCHED)
         self._diagnostics = ros.create_publisher(DiagnosticArray, DIAGNOSTICS_TOPIC, 100)
@@ -98,7 +106,10 @@ class RosSubsystem:
         self._set_point_unsaved = False
         if self._files:
             self._restore(self._files)
-        self._plant = Hardware(ros, self.node, outlets) if hardware else Simulated(ros, self.node, self._after_event)
+        self._frames = frames = Frames(network, name, self.node.core.drive.actuator.lookout)
+        self._plant = (
+            Hardware(ros, self.node, outlets, frames) if hardware else Simulated(ros, self.node, self._after_event)
+        )
         self.command = self._plant.command
         self.shared_time = self._plant.shared_time
         self.preview = self._plant.preview
@@ -119,6 +130,8 @@ class RosSubsystem:
         self._request_text = ""
         self._offers_services = not lean or name == network.names[0]
         self._services: OperatorServices | None = None
+        self._reporter = None if lean else Reporter(ros, self.node)
+        self._actions: list[MoveServer] = []
 
     # The loop's side
 
@@ -129,6 +142,7 @@ class RosSubsystem:
             raise DhinfError(node.phase.cause)
         if self._offers_services and not self._services and self._is_the_only_one():
             self._services = OperatorServices(self._ros, node, self._after_event)
+            self._serve_actions()
         # A simulation enables itself, once the recorder listens, so that the bag has the first sample.
         if self._awaits_recorder and self._rows.is_recorded() and self._designs.get_subscription_count():
             self._awaits_recorder = False
@@ -144,18 +158,40 @@ class RosSubsystem:
             self.status_changed()
         if self._services:
             self._services.send_replies()
+        for action in self._actions:
+            due = min(due, action.tick(now))
+        if self._reporter:
+            due = min(due, self._reporter.tick(now))
         self._own_due = min(due, now + LOOK_PERIOD if self._awaits_recorder else math.inf)
         return self._due()
 
     def close(self) -> float:
         """As `Hosted.close`."""
         self.node.close()
+        for action in self._actions:
+            action.close()
         if self._worker:
             self._worker.close()
         self._save_set_point()
         if self._services:
             self._services.send_replies()
         return 0.3 if self._files else 0.05
+
+    def _serve_actions(self) -> None:
+        """Those whose types are installed. The first subsystem's node serves the one for all joints."""
+        if self._reporter is None or self._run.settings.paced_by_nodes:
+            return
+        with contextlib.suppress(ImportError):
+            if self._name == self._run.network.names[0]:
+                self._actions.append(JointsServer(self._ros, lambda: self.node.core.network, self._wake))
+        with contextlib.suppress(ImportError):
+            if self.node.core.subsystem.vehicle:
+                self._actions.append(PathServer(self._ros, self.node, lambda path: self._reader.path(path), self._wake))
+                self._reporter.listeners.append(self._actions[-1].note)
+
+    def _wake(self) -> None:
+        self._own_due = 0.0
+        self._after_event()
 
     def _is_the_only_one(self) -> bool:
         """Until that is sure, this node must not speak for its subsystem to an operator or a recorder."""
@@ -178,7 +214,7 @@ class RosSubsystem:
         self._after_event()
 
     def _reader_for(self, network: Network) -> RequestReader:
-        return RequestReader(network, self._name, lambda: self._plant.frame, self._run.settings.on_hardware)
+        return RequestReader(network, self._name, self._frames, self._run.settings.on_hardware)
 
     def _on_request(self, read: Read, message: Any) -> None:
         if request := read(self._reader, message):
@@ -206,10 +242,14 @@ class RosSubsystem:
             worker.submit(read)
 
     def _take_change_request(self, request: ChangeRequest, addressees: list[str]) -> None:
-        qos = live_qos(self._run.settings)
-        for one in set(addressees) - set(self._outboxes):
-            self._outboxes[one] = self._ros.create_publisher(Float64MultiArray, topic(one, "inbox"), qos)
+        self._open_outboxes(addressees)
         self.node.on_change_request(request)
+
+    def _open_outboxes(self, addressees: list[str]) -> None:
+        qos = live_qos(self._run.settings)
+        for one in addressees:
+            if one not in self._outboxes:
+                self._outboxes[one] = self._ros.create_publisher(Float64MultiArray, topic(one, "inbox"), qos)
 
     def _restore(self, files: NodeFiles) -> None:
         core = self.node.core
@@ -232,17 +272,21 @@ class RosSubsystem:
 
     def send(self, name: str, message: Message) -> None:
         """As `Ports.send`."""
+        if name not in self._outboxes:  # a vehicle that joins asks for beacons before it is a member
+            self._open_outboxes([name])
         self._outboxes[name].publish(encode(message))
 
     def record(self, block: Array) -> None:
         """As `Ports.record`."""
-        self._rows.publish(block, self._plant.frame)
+        self._rows.publish(block, self._frames.floor)
 
     def answered(self, request: Request, answer: Answer) -> None:
         """The diagnostics carry the answer. A refusal is logged too, and an accepted set point goes into the bag."""
         if answer.refusal and answer.refusal != self._last_refusal:
             self._ros.get_logger().warning(f"a request was refused: {answer.refusal}")
         self._last_refusal = answer.refusal
+        if self._reporter:
+            self._reporter.answered(answer.token, self.now())
         if self._files and request.part and not answer.refusal and not is_trajectory(request.part):
             message = JointState(name=list(request.part), position=list(request.part.values()))
             message.header.stamp = self._ros.get_clock().now().to_msg()

@@ -20,7 +20,7 @@ class Views:
         places = row_layout(subsystem).places
         self._publishers = [
             (places[part], ros.create_publisher(kind, topic(subsystem.structure.name, what), 10))
-            for what, part in (("pose", "pose"), ("reference", "wanted"))
+            for what, part in (("pose", "placed"), ("reference", "wanted"))
         ]
 
     def show(self, row: Array, frame: str) -> None:

@@ -8,18 +8,19 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import Regime
 from dhinf_ros._controller.runtime.reference.guide import Guide
-from dhinf_ros._network.course import Course, checked_course, is_trajectory
+from dhinf_ros._network.course import Course, checked_way, is_trajectory
 from dhinf_ros._network.forecast import Forecast
 from dhinf_ros._network.model import Subsystem
+from dhinf_ros._network.vehicles.paths import Path
 
-Move = Mapping[str, float] | Course | Forecast | None
-"""Set points by output, a trajectory, a forecast, or None to hold."""
+Move = Mapping[str, float] | Course | Path | Forecast | None
+"""Set points by output, a trajectory, a vehicle's path, a forecast, or None to hold."""
 
 
 def checked_move(subsystem: Subsystem, table: Mapping[str, Any]) -> Move:
     """From set points by output, or from lists of times and of outputs. Raises `BadInput` for an unfit one."""
     if is_trajectory(table):
-        return checked_course(subsystem, table)
+        return checked_way(subsystem, table)
     subsystem.check_set_point(table)
     return dict(table)
 
@@ -38,7 +39,7 @@ class Goal:
         self._subsystem = subsystem
         self._states = subsystem.sensed.structure.states
         self.stated = dict(subsystem.sensed.keys.set_point)
-        self.course: Course | None = None
+        self.course: Course | Path | None = None
         self.start = 0.0
         self.transient = set(self._states if subsystem.vehicle else subsystem.unaimed_positions)
         self._is_braking = False
@@ -50,9 +51,11 @@ class Goal:
             for name, values in move.columns.items():
                 self._forecasts[name] = Forecast(move.times, {name: values}), start
             return
-        self.course = move if isinstance(move, Course) else None
+        self.course = move if isinstance(move, Course | Path) else None
         if move is None:
             self._is_braking = True
+        elif isinstance(move, Path):
+            self.start = start
         elif isinstance(move, Course):
             self.start = start
             self.transient.update(np.compress(np.isfinite(move.values[0]), self._states).tolist())
@@ -64,7 +67,7 @@ class Goal:
         """Give the newest move to a guide whose next sample is `following`."""
         if move is None:
             guide.hold()
-        elif isinstance(move, Course):
+        elif isinstance(move, Course | Path):
             guide.follow(move, following - self.start)
         elif isinstance(move, Forecast):
             self._foresee(guide, following)
@@ -89,7 +92,9 @@ class Goal:
     def note(self, guide: Guide) -> bool:
         """After a sample: keep up with a guide that chooses the reference. Return whether a hold has just chosen it."""
         has_braked, self._is_braking = self._is_braking, False
-        if self.course or has_braked:
+        if guide.is_led:
+            self.course, self.stated = None, {}
+        elif self.course or has_braked:
             self.stated = guide.present()
         return has_braked
 

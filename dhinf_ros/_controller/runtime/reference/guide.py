@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,35 @@ from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.reference.planner import Planner
-from dhinf_ros._controller.runtime.reference.sources import Held, Ramp, Trajectory, joined
+from dhinf_ros._controller.runtime.reference.sources import Held, Ramp, Trajectory, curved_in, joined
+from dhinf_ros._controller.runtime.sensing.sample import Reading
 from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.course import Course
 from dhinf_ros._network.forecast import Forecast
+from dhinf_ros._network.vehicles.paths import Path
 
 _STREAM = 5  # changes, which give two slopes over two gaps each
 _LONGEST_GAP = 3  # response times; set points that come more slowly are steps
+_ARRIVED = 0.01  # of a trajectory's span, for sensors with next to no noise
 _OVERDUE = 1.5  # gaps
+
+
+class Progress(NamedTuple):
+    """Of a move.
+
+    Attributes:
+        wanted: Where the sensed states are to be now, and `actual` where they are, both as (states,).
+        is_over: Whether the reference has come to its end.
+        is_settled: Whether the controlled states are at the reference, as far as the noise lets one tell.
+        remaining: The metres that a vehicle has yet to go, and `speed` its present one.
+    """
+
+    wanted: Array
+    actual: Array
+    is_over: bool
+    is_settled: bool
+    remaining: float = 0.0
+    speed: float = 0.0
 
 
 class Guide:
@@ -44,11 +66,29 @@ class Guide:
         self._course: tuple[Course, float] | None = None
         self._is_to_hold = False
         self._y: Array | None = None
+        self._x = self._span = np.full(len(self._states), np.nan)
+        self._is_angle = np.isin(self._states, regime.subsystem.keys.angles)
         self._changes: deque[tuple[int, Array]] = deque(maxlen=_STREAM)
         self._sample = 0
         self._stream_ends = math.inf
         self.leash = math.inf
         self.is_held_back = self.has_relocated = False
+
+    @property
+    def is_led(self) -> bool:
+        """Whether a leader gives it its reference, in place of any goal of its own."""
+        return False
+
+    def progress(self) -> Progress:
+        """After a sample."""
+        trajectory, clock = self._trajectory, self._planner.clock - self._planner.pace.speed
+        wanted = trajectory.at(np.array([clock]))[0] if trajectory else self._set_point
+        is_over = not (self._course or self._is_to_hold or (trajectory and clock < trajectory.last_change))
+        actual = np.where(self._is_angle, nearest_turn(self._x, wanted), self._x)
+        moved = self._span if trajectory else 0.0
+        allowed = np.maximum(_thresholds.OUTLYING * self._model.now.scales.noise, _ARRIVED * moved)
+        is_there = (np.abs(actual - wanted) <= allowed)[np.isin(self._states, self._subsystem.controlled)]
+        return Progress(wanted, actual, is_over, bool(is_there.all()))
 
     def present(self) -> dict[str, float]:
         """Where the measured states are to be now."""
@@ -94,8 +134,9 @@ class Guide:
         self._stream_ends = self._sample + _OVERDUE * (samples[-1] - samples[0]) / (_STREAM - 1)
         self._planner.follow(Ramp(values, slope))
 
-    def follow(self, course: Course, elapsed: float = 0.0) -> None:
-        """From the next sample on, which is `elapsed` samples after the course's time 0."""
+    def follow(self, course: Course | Path, elapsed: float = 0.0) -> None:
+        """From the next sample on, which is `elapsed` samples after the course's time 0. A path is a vehicle's."""
+        assert isinstance(course, Course)
         self._course = course, elapsed
         self._is_to_hold = False
 
@@ -119,8 +160,9 @@ class Guide:
         if len(self._model.now.gains.by_missing) > 1:  # else lost messages are a fault
             self._planner.pace.note(errors)
 
-    def outputs(self, y: Array, pose: Array | None, again: bool = False) -> Array:
+    def outputs(self, reading: Reading, again: bool = False) -> Array:
         """What Theta is to measure. A start asks before the first sample, which then asks `again`."""
+        y, self._x = reading.y, reading.x
         if self._is_to_hold:
             self._brake(self._subsystem.controlled, y)
         elif self._course:
@@ -140,10 +182,21 @@ class Guide:
         for place in map(self._states.index, self._subsystem.free_angles):
             values[:, place] += nearest_turn(values[0, place], present[place]) - values[0, place]
         samples = course.times / self._sample_time - elapsed
-        self._trajectory = joined(samples, values, np.where(np.isnan(course.values[0]), reference, present))
+        start = np.where(np.isnan(course.values[0]), reference, present)
+        if course.first_slopes is not None and samples[0] > 1:
+            slopes = np.array([self._slope(), course.first_slopes * self._sample_time])
+            samples, values = curved_in(samples, values, start, slopes)
+        self._trajectory = joined(samples, values, start)
+        self._span = np.ptp(np.vstack([start, values]), axis=0)
         self._course, self._stream_ends, self.leash = None, math.inf, math.inf
         self._changes.clear()
         self._planner.follow(self._trajectory)
+
+    def _slope(self) -> Array:
+        """The reference's change in the sample before."""
+        if self._trajectory is None:
+            return np.zeros(len(self._states))
+        return np.asarray(np.diff(self._trajectory.at(self._planner.clock + np.array([-1, 0])), axis=0)[0])
 
     def _brake(self, states: Collection[str], y: Array) -> None:
         """Hold these states where they can come to rest. A plant that lags its plan stops where it is itself."""

@@ -7,6 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._network.course import cubic
+
+_MOST_POINTS = 200  # of a way in
 
 
 class ReferenceSource(Protocol):
@@ -55,6 +58,17 @@ class Trajectory:
     def at(self, samples: Array) -> Array:
         """As `ReferenceSource.at`."""
         return np.array([np.interp(samples, self._samples, column) for column in self._columns]).T
+
+
+def curved_in(samples: Array, values: Array, present: Array, slopes: Array) -> tuple[Array, Array]:
+    """A trajectory that starts later, with a cubic before it from `present` (states,).
+
+    `slopes` (2, states) are those of its two ends, in a sample. Where the second is NaN, the way is straight.
+    """
+    ends = np.array([present, values[0]])
+    early = np.linspace(0, samples[0], min(math.ceil(samples[0]), _MOST_POINTS), endpoint=False)
+    slopes = np.where(np.isnan(slopes[1]), (ends[1] - ends[0]) / samples[0], slopes)
+    return np.r_[early, samples], np.vstack([cubic(early, np.r_[0, samples[0]], ends, slopes), values])
 
 
 def joined(samples: Array, values: Array, present: Array) -> Trajectory:

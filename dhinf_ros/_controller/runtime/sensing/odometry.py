@@ -1,5 +1,6 @@
 """From a vehicle's poses to its odometry, in which a jump of the pose never counts as travel."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,15 +26,24 @@ class Odometry:
         start: Its states (states,) at the first pose.
         noise: The one-step error of each state, if a design knows it. The first poses show it otherwise.
         most_bridged: The samples for which the vehicle drives on with no pose that is believed.
+        placed: Gives a pose on the floor, where its limits are.
     """
 
-    def __init__(self, subsystem: Subsystem, start: Array, noise: Array | None, most_bridged: int) -> None:
+    def __init__(
+        self,
+        subsystem: Subsystem,
+        start: Array,
+        noise: Array | None,
+        most_bridged: int,
+        placed: Callable[[Array], Array],
+    ) -> None:
         assert subsystem.vehicle is not None
         self._subsystem = subsystem
         self._vehicle = subsystem.vehicle
+        self._placed = placed
         self._guard = Guard(subsystem.sensed)
         self._odometer = Odometer(subsystem.vehicle, start)
-        self._top_step = _OVERSPEED * subsystem.speeds * subsystem.structure.sample_time
+        self._top_step = _OVERSPEED * subsystem.vehicle.speeds * subsystem.structure.sample_time
         self._last: Sample | None = None
         self._step = np.zeros(len(start))
         self._repeats = 0
@@ -44,7 +54,7 @@ class Odometry:
 
     def preview(self, sample: Sample) -> Sample:
         """The sample with the states in place of the pose. A pose that is unfit gives unknown states."""
-        return self._converted(sample, self._guard.flaw(sample.x, "controlling", sample.flaws))
+        return self._converted(sample, self._flaw(sample))
 
     def take(self, sample: Sample, is_driven: bool | None) -> Sample:
         """As `preview`, and the odometry goes on from here.
@@ -53,7 +63,7 @@ class Odometry:
             is_driven: Whether the vehicle is being commanded. A pose that has jumped is then unfit, and otherwise
                 it is where the vehicle now stands. With None any change is travel, as in a log.
         """
-        flaw = self._guard.flaw(sample.x, "controlling", sample.flaws)
+        flaw = self._flaw(sample)
         jump = "" if flaw or is_driven is None else self._jump_to(sample)
         if jump and is_driven:
             self._jumps += 1
@@ -67,10 +77,13 @@ class Odometry:
             self._note(sample)
         return converted
 
+    def _flaw(self, sample: Sample) -> str:
+        return self._guard.flaw(self._placed(sample.x), "controlling", sample.flaws)
+
     def _converted(self, sample: Sample, flaw: str) -> Sample:
         flaws = dict.fromkeys(self._subsystem.keys.states, f"is unknown, as {flaw}") if flaw else {}
         x = self._odometer.reading(sample.x * np.nan if flaw else sample.x)
-        return replace(sample, x=x, y=None, pose=sample.x, flaws=sample.flaws | flaws)
+        return replace(sample, x=x, y=None, pose=sample.x, placed=self._placed(sample.x), flaws=sample.flaws | flaws)
 
     def _jump_to(self, sample: Sample) -> str:
         """Describes the change from the last pose that was believed, if the vehicle cannot have driven it."""

@@ -15,8 +15,8 @@ class Sample:
     A simulator gives `y` with its sensor noise. It, or the user, may give `applied`: the input that really acted before
     this sample. A playback gives `logged`, the input of this sample. `exact` is False if a state is
     held over from the sample before, or the sample is late: good enough to act on, but not to learn from.
-    A vehicle's `x` is its odometry, once the node has worked that out from its `pose`. The `silent` states
-    have a slow sensor, and hold its last reading.
+    A vehicle's `x` is its odometry, once the node has worked that out from its `pose`, and `placed` is that
+    pose on the floor. The `silent` states have a slow sensor, and hold its last reading.
     """
 
     k: int
@@ -29,13 +29,14 @@ class Sample:
     flaws: dict[str, str] = field(default_factory=dict)
     exact: bool = True
     pose: Array | None = None
+    placed: Array | None = None
     silent: tuple[int, ...] = ()
 
 
 class Reading(NamedTuple):
     """What is believed of a sample: its states `x`, of which some may be NaN, and its measured outputs `y`.
 
-    It `is_bridged` if a prediction or an earlier value stands in for any. A vehicle has a `pose` too.
+    It `is_bridged` if a prediction or an earlier value stands in for any. A vehicle has a `pose` on the floor.
     """
 
     x: Array

@@ -7,6 +7,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import Regime
+from dhinf_ros._controller.runtime.floor.lookout import Lookout
 from dhinf_ros._controller.runtime.sensing.frozen import FrozenSensors
 from dhinf_ros._controller.runtime.sensing.glitches import Glitches
 from dhinf_ros._controller.runtime.sensing.guard import Guard
@@ -43,6 +44,8 @@ class Senses:
         self._max_glitches = network.keys.runtime.max_glitches
         self._regime: Regime | None = None
         self._odometry: Odometry | None = None
+        self._longest_blind = network.keys.runtime.odometry_timeout / network.sample_time
+        self._last_believed: Array | None = None
         self._last_whole = 0, np.full(len(self._states), np.nan)
         self._untrue: dict[int, float] = {}
 
@@ -59,8 +62,9 @@ class Senses:
             self._angles.restart(regime.point.x if regime else self._stated)
         if self._acts and (periods := self._periods()):
             sample = self._slow.take(sample, periods)
-        if self._subsystem.vehicle:
-            sample = self._odometry_of_vehicle().take(sample, is_driven)
+        if lookout := self._actuator.lookout:
+            sample = self._odometry_of_vehicle(lookout).take(sample, is_driven)
+            sample = self._seen_by(lookout, sample, is_driven is not False)
         elif self._subsystem.keys.angles:
             sample = replace(sample, x=self._angles.unwrapped(sample.x))
             self._angles.note(sample.x)
@@ -75,10 +79,21 @@ class Senses:
                 sample = replace(sample, exogenous=np.where(is_untrue, np.nan, sample.exogenous))
         return sample
 
+    def _seen_by(self, lookout: Lookout, sample: Sample, is_driven: bool) -> Sample:
+        assert sample.pose is not None
+        is_believed = bool(np.isfinite(sample.x).all())
+        coasting = self._regime.driving.coasting if self._regime else None
+        lookout.see(sample.k, sample.pose if is_believed else None, self._actuator.last, coasting, is_driven)
+        if is_believed and is_driven:
+            self._last_believed = sample.x
+        elif not is_driven or np.isfinite(sample.pose).all() or lookout.blind_for > self._longest_blind:
+            self._last_believed = None  # a pose that is wrong is worse than none
+        return replace(sample, placed=lookout.placement.placed(sample.pose))
+
     def preview(self, sample: Sample) -> Sample:
         """The sample with a vehicle's odometry and unwrapped angles. Nothing is changed."""
-        if self._subsystem.vehicle:
-            return self._odometry_of_vehicle().preview(sample)
+        if lookout := self._actuator.lookout:
+            return self._odometry_of_vehicle(lookout).preview(sample)
         sample = self._slow.preview(sample, periods) if (periods := self._periods()) else sample
         return replace(sample, x=self._angles.unwrapped(sample.x))
 
@@ -95,7 +110,10 @@ class Senses:
             DhinfError: A reading is unfit, and is no passing glitch. The message names the sensor.
         """
         bridged = None
-        if self._acts and glitches:
+        lookout = self._actuator.lookout
+        if self._acts and lookout and lookout.blind_for and self._last_believed is not None:
+            bridged = self._last_believed + lookout.travel
+        elif self._acts and glitches:
             bridged, untrue = glitches.bridged(sample.x)
             self._untrue |= {place: sample.x.item(place) for place in untrue}
         elif self._acts:
@@ -111,7 +129,7 @@ class Senses:
         """The sample with the states `bridged` in place of its own, if those are given. Nothing is judged."""
         x = sample.x if bridged is None else bridged
         y = sample.y if bridged is None and sample.y is not None else self._subsystem.structure.measure(x)
-        return Reading(x, y, sample.exogenous, sample.exact, bridged is not None, sample.pose, sample.silent)
+        return Reading(x, y, sample.exogenous, sample.exact, bridged is not None, sample.placed, sample.silent)
 
     def flaw(self, sample: Sample, purpose: str) -> str:
         """Why nothing may start on this sample, if so. Nothing is bridged."""
@@ -144,10 +162,10 @@ class Senses:
             return np.where(is_amiss, last, sample.x)
         return None
 
-    def _odometry_of_vehicle(self) -> Odometry:
+    def _odometry_of_vehicle(self, lookout: Lookout) -> Odometry:
         """It starts where any design has its operating point."""
         if self._odometry is None:
             start = self._regime.point.x if self._regime else np.nan_to_num(self._stated)
             noise = self._regime.scales.noise if self._regime else None
-            self._odometry = Odometry(self._subsystem, start, noise, self._max_glitches)
+            self._odometry = Odometry(self._subsystem, start, noise, self._max_glitches, lookout.placement.placed)
         return self._odometry

@@ -292,7 +292,8 @@ class Regulator:
         self._override.pass_time()
         if self._ripple:
             self._ripple.advance(self.acted() - self._meant())
-        doings = Doings(self.y, self._mean, self._feedback, self._probed, is_commanded, self._override.is_on)
+        is_overridden = self._override.is_on or self.guide.is_giving_way
+        doings = Doings(self.y, self._mean, self._feedback, self._probed, is_commanded, is_overridden)
         watch.update(self._signals, reading.exogenous, doings)
         if planner.loads:
             planner.loads.learn(watch.load)

@@ -155,6 +155,8 @@ class Navigator:
             velocity = self._vehicle.shift(self._rates()) * cmath.rect(1, start.item(2))
             target = lure.target(track.time, others.obstacles)
             poses = self._ahead(Steady(self._swerver.evasion(start, velocity, wish, lure.speed, target, others)))
+        else:
+            self._swerver.chosen = None
         return self._lay(poses)
 
     def _leaves_the_area(self, way: Array, others: Others) -> bool:

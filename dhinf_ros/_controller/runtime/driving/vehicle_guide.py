@@ -63,6 +63,11 @@ class VehicleGuide(Guide):
         """As `Guide.is_led`."""
         return self._place is not None
 
+    @property
+    def is_giving_way(self) -> bool:
+        """As `Guide.is_giving_way`."""
+        return self._navigator.is_swerving or (self._lookout.is_braked and self._is_on_its_way)
+
     def reference(self) -> Array:
         """As `Guide.reference`."""
         return self._track.ahead(np.zeros(1))[0]

@@ -79,6 +79,11 @@ class Guide:
         """Whether a leader gives it its reference, in place of any goal of its own."""
         return False
 
+    @property
+    def is_giving_way(self) -> bool:
+        """Whether another vehicle decides how it moves, so that its errors say little of its loop."""
+        return False
+
     def progress(self) -> Progress:
         """After a sample."""
         trajectory, clock = self._trajectory, self._planner.clock - self._planner.pace.speed

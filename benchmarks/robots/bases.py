@@ -92,6 +92,8 @@ def _designed(kinds: tuple[str, ...], keys: str) -> dh.Controller:
             shares = [np.array([0.3, 0.7]) if kind == CAR else 0.25 for kind in kinds]
             tops = [share * np.array(list(TOPS[kind].values())) for share, kind in zip(shares, kinds, strict=True)]
             commands = [rng.uniform(-top, top).tolist() for top in tops]
+            for command in (one for one, kind in zip(commands, kinds, strict=True) if kind == CAR):
+                command[0] = (0.2 + command[0] / 2) * (-1) ** (sample // 60)
         readings.append(bases.read().ravel())
         inputs.append(np.concatenate(commands))
         bases.step(commands)

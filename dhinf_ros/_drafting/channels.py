@@ -18,7 +18,11 @@ from dhinf_ros._network.schema import Source
 _COMMAND_WORDS = "cmd command commands input u pwm duty mv"
 _OF_A_CONTROLLER = re.compile(r"^output\.|^dof_states\[.*\]\.output$")  # what ros2_control's controllers command
 _FEWEST_TO_COUNT = 10
-_COMMAND_TYPES = ("geometry_msgs/msg/Twist", "ackermann_msgs/msg/AckermannDrive", "ackermann_msgs/msg/AckermannDriveStamped")
+_COMMAND_TYPES = (
+    "geometry_msgs/msg/Twist",
+    "ackermann_msgs/msg/AckermannDrive",
+    "ackermann_msgs/msg/AckermannDriveStamped",
+)
 _TRAJECTORY = "trajectory_msgs/msg/JointTrajectory"
 _OF_A_TRAJECTORY = ("points[0].positions[", "points[0].velocities[", "points[0].effort[")
 

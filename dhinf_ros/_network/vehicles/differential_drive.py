@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._network.vehicles.poses import wrapped
 from dhinf_ros._network.vehicles.rolling import NO_WAY, Rolling
-from dhinf_ros._network.vehicles.vehicle import Route, Wish
+from dhinf_ros._network.vehicles.vehicle import Route, Search, Wish
 
 _AT_SPEED, _ON_THE_SPOT = 0.35, 0.8  # radians off its way, between which it slows down to turn
 
@@ -21,7 +21,7 @@ class DifferentialDrive(Rolling):
     fields = ("linear.x", "angular.z")
     shakes = (0.3, 0.3)
 
-    def routes(self, start: Array, goal: Array, tolerance: float) -> list[Route]:
+    def route(self, start: Array, goal: Array, tolerance: float, search: Search) -> Route:
         """It turns on the spot, drives straight, and turns again.
 
         Sensors mostly look ahead. So it reverses only for a leg that takes less time than the turns that this saves.
@@ -45,7 +45,7 @@ class DifferentialDrive(Rolling):
         changes = np.array([(0.0, turn), (length, 0.0), (0.0, float(wrapped(goal[2] - start[2] - turn)))])
         corners = np.array(list(accumulate(changes, self.driven, initial=start)))
         corners[:, 2] = start[2] + np.r_[0, np.cumsum(changes[:, 1])]
-        return [[np.linspace(first, last, 3) for first, last in pairwise(corners)]]
+        return [np.linspace(first, last, 3) for first, last in pairwise(corners)]
 
     def pursuing(self, yaw: float, wish: Wish, settling: float) -> tuple[complex, float]:
         if not wish.velocity:

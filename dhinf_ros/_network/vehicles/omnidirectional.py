@@ -7,7 +7,7 @@ import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._network.vehicles.poses import wrapped
-from dhinf_ros._network.vehicles.vehicle import Route, Steering, Vehicle, Wish
+from dhinf_ros._network.vehicles.vehicle import Route, Search, Steering, Vehicle, Wish
 
 _ROUTE_POINTS = 33
 
@@ -23,10 +23,10 @@ class Omnidirectional(Vehicle):
     def completed(self, poses: Array) -> Array:
         return np.column_stack([poses[:, :2], np.unwrap(poses[:, 2])])
 
-    def routes(self, start: Array, goal: Array, tolerance: float) -> list[Route]:
+    def route(self, start: Array, goal: Array, tolerance: float, search: Search) -> Route:
         """It goes straight, and turns on the way."""
         end = np.r_[goal[:2], start[2] + wrapped(goal[2] - start[2])]
-        return [[np.linspace(start, end, _ROUTE_POINTS)]]
+        return [np.linspace(start, end, _ROUTE_POINTS)]
 
     def is_stranded(self, pose: Array, goal: Array, tolerance: float) -> bool:
         return False

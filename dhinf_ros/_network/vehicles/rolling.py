@@ -12,6 +12,7 @@ NO_WAY = 1e-3
 """Metres that are never worth a manoeuvre."""
 _STEERING = 2.0  # response times in which an error across the path closes; the heading's loop must be quicker
 _CRAWL = 0.2  # of the top speed; below it, steering fades, as it cannot move a vehicle at rest sideways
+_AT_REST = 0.04  # the same, below which a car cannot turn
 _NEAR = 0.25  # response times at top speed; a vehicle that lags by less steers by its place in time
 
 
@@ -87,7 +88,7 @@ class _PathSteering:
         slowness = speed / (speed**2 + self._crawl**2)
         steer = self._steer + self._smoothing * (math.atan(across * slowness / self._closing) - self._steer)
         self._following = along if speed >= 0 else -along, steer, turned
-        shown = 1.0 if self._turns_at_rest else speed * slowness
+        shown = 1.0 if self._turns_at_rest else speed**2 / (speed**2 + (_AT_REST * self._top) ** 2)
         return np.array([along, shown * turned + self._steer])
 
     def advance(self) -> None:

@@ -7,6 +7,7 @@ unless a kind says otherwise.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -15,6 +16,13 @@ from dhinf_ros._arrays import Array
 
 Route = list[Array]
 """Its legs, each from rest to rest, as poses (points, 3) between which straight lines will do."""
+
+
+class Search(NamedTuple):
+    """`are_free` tells which of some ways (ways, points) may be driven. `rng` draws detours."""
+
+    are_free: Callable[[Array], Array]
+    rng: np.random.Generator
 
 
 class Steering(Protocol):
@@ -116,8 +124,11 @@ class Vehicle(ABC):
         """A trajectory's poses with yaws that do not wrap. Those that are NaN stay so only if any yaw will do."""
 
     @abstractmethod
-    def routes(self, start: Array, goal: Array, tolerance: float) -> list[Route]:
-        """Ways from one pose to another, the best first. A distance within the `tolerance` is worth no manoeuvre."""
+    def route(self, start: Array, goal: Array, tolerance: float, search: Search) -> Route | None:
+        """From one pose to another. A distance within the `tolerance` is worth no manoeuvre.
+
+        An agile vehicle goes straight, and swerves on its way. Any other gives None if its `search` finds no free route.
+        """
 
     @abstractmethod
     def is_stranded(self, pose: Array, goal: Array, tolerance: float) -> bool:

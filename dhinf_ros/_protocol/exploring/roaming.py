@@ -76,6 +76,8 @@ class Roaming:
         """A trip's rates, as (holds, inputs)."""
         shape = _HOLDS, len(self._amplitude)
         commands = self._amplitude * self._rng.choice([-1, 1], shape) * self._rng.uniform(_LEAST_SHARE, 1, shape)
+        if not self._vehicle.is_agile:  # a car's turn is linear in its rate only while it stays in one gear
+            commands[:, 0] = np.copysign(commands[:, 0], commands[0, 0])
         furthest = np.linalg.norm(self._amplitude[:-1]) * _HOLDS * self._hold * self._step
         commands[:, :-1] *= min(self._room() / furthest, 1)
         out = self._vehicle.rates(commands)

@@ -26,7 +26,7 @@ class Errand(Protocol):
 
 @dataclass
 class Timetable:
-    """A trajectory: `poses` (points, 3) at `times`. A route to a goal is one that `is_free` to be late."""
+    """A trajectory: `poses` (points, 3) at `times`. A route to a goal is one that `is_free` to go another way."""
 
     times: Array
     poses: Array
@@ -39,7 +39,7 @@ class Timetable:
 
     def lure(self, vehicle: Vehicle, driving: Driving, position: complex, time: float) -> PathLure:
         """As `Errand.lure`."""
-        poses = self.poses[-1:] if self.is_free and vehicle.is_agile else self.poses
+        poses = self.poses[-1:] if self.is_free else self.poses
         path, lengths = path_through(vehicle, poses, self.goal), lengths_along(poses)
         if self.is_free:
             path = Path([leg._replace(poses=leg.poses * [1, 1, np.nan]) for leg in path.legs], self.goal)

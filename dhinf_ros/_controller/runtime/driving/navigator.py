@@ -3,7 +3,7 @@
 import cmath
 import copy
 import math
-import random
+import zlib
 
 import numpy as np
 
@@ -11,19 +11,22 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.regime import Regime
 from dhinf_ros._controller.runtime.driving.errands import Errand, PlannedPath, Timetable
 from dhinf_ros._controller.runtime.driving.formation import PlaceLure
+from dhinf_ros._controller.runtime.driving.others import Others, others_near
 from dhinf_ros._controller.runtime.driving.path_lure import PathLure
 from dhinf_ros._controller.runtime.driving.pursuit import Pursuit
-from dhinf_ros._controller.runtime.driving.routes import best_route, timed
-from dhinf_ros._controller.runtime.driving.swerving import Others, Steady, Swerver, others_near
+from dhinf_ros._controller.runtime.driving.routes import braking, timed
+from dhinf_ros._controller.runtime.driving.swerving import Aim, Steady, Swerver
 from dhinf_ros._controller.runtime.driving.track import Track
 from dhinf_ros._controller.runtime.floor.beacon import intent_times
 from dhinf_ros._controller.runtime.floor.lookout import Lookout
 from dhinf_ros._network.vehicles.paths import Path, lengths_along
 from dhinf_ros._network.vehicles.poses import points_of
+from dhinf_ros._network.vehicles.vehicle import Search
 
 _REVIEWS = 0.15, 0.35  # seconds between two choices; at random, or two vehicles would mirror each other for ever
 _ASKEW = 0.3  # radians off a trajectory, beyond which the steering alone would weave
 _ALIGNED = 0.08  # radians, within which a pursuit has caught up with its trajectory
+_PATIENCE = 1.5  # seconds for which a car waits before it looks for another route
 _TRIES = 3  # further routes to a goal that it has missed
 
 
@@ -34,6 +37,7 @@ class Navigator:
         errand: What it was last asked to do, unless it only holds or keeps a place.
         lure: What its reference pursues, if it does.
         is_swerving: Whether it gives way to another vehicle.
+        is_waiting: Whether its reference is to stand, as a car's does while its route is blocked.
     """
 
     def __init__(self, regime: Regime, track: Track, lookout: Lookout) -> None:
@@ -47,13 +51,15 @@ class Navigator:
         self._times = intent_times(self._step)
         self._leaders = () if subsystem.keys.places else subsystem.keys.leaders
         self._pursuit = Pursuit(self._vehicle, self._driving, self._step)
-        self._swerver = Swerver(self._vehicle, self._driving, self._step)
-        self._rng = random.Random(regime.structure.name)
+        self._rng = np.random.default_rng(zlib.crc32(regime.structure.name.encode()))
+        self._swerver = Swerver(self._vehicle, self._driving, self._step, self._rng)
         self._review_at = -math.inf
         self._tries = 0
         self.errand: Errand | None = None
         self.lure: PathLure | PlaceLure | None = None
-        self.is_swerving = False
+        self.is_swerving = self.is_waiting = False
+        self._free_at = 0
+        self._has_route = True
 
     @property
     def remaining(self) -> float:
@@ -70,9 +76,13 @@ class Navigator:
     def go_to(self, goal: Array, tolerance: float) -> None:
         """Reach this pose (3,). A distance within the `tolerance` is worth no manoeuvre."""
         self._tries = 0
-        speed = abs(self._vehicle.shift(self._rates()))
-        is_far = abs(complex(*goal[:2]) - self._position()) > 2 * speed * self._driving.ramp
-        self._route_to(goal, tolerance, is_under_way=is_far and speed * self._driving.ramp > self._driving.slack)
+        way = abs(self._vehicle.shift(self._rates())) * self._driving.ramp
+        is_under_way = abs(complex(*goal[:2]) - self._position()) > 2 * way > 2 * self._driving.slack
+        if is_under_way and self._vehicle.is_agile:
+            self._begin(Timetable(np.array([self._track.time]), goal[None], goal, is_free=True))
+            self._pursue()
+        else:
+            self._route_to(goal, tolerance)
 
     def keep_to(self, times: Array, poses: Array) -> None:
         """Follow a trajectory of `poses` (points, 3), at `times` in seconds from now."""
@@ -108,14 +118,17 @@ class Navigator:
         """Pursue this place in a formation, for one sample."""
         if not isinstance(self.lure, PlaceLure):
             self._review_at = -math.inf
-        self.errand, self.lure = None, place
+        self.errand, self.lure, self.is_waiting = None, place, False
 
     def step(self) -> None:
         """Lay a new way if one is needed."""
         track, driving = self._track, self._driving
         is_stuck = self._lookout.is_braked and track.lag > driving.slack
         is_aside = self.lure and self._vehicle.is_stranded(track.pose, track.reference(), 2 * driving.slack)
-        if (self.errand or self.lure) and (is_stuck or (is_aside and track.lag < driving.slack)):
+        if is_stuck and self._keeps_to_routes and self.errand:
+            track.relocate_beyond(0, 0)
+            self._route_to(self.errand.goal, driving.miss, avoids=True)
+        elif (self.errand or self.lure) and (is_stuck or (is_aside and track.lag < driving.slack)):
             track.relocate_beyond(0, 0)
             self._pursue()
         if self._lookout.k >= self._review_at:
@@ -124,8 +137,15 @@ class Navigator:
         elif isinstance(self.lure, PlaceLure) and not self.is_swerving:
             self._lay(self._ahead(self.lure))
 
+    @property
+    def _keeps_to_routes(self) -> bool:
+        """A car that has left its route could not take it up again."""
+        return not self._vehicle.is_agile and isinstance(self.errand, Timetable) and self.errand.is_free
+
     def _review(self) -> None:
         track = self._track
+        if self.errand and self._keeps_to_routes and (track.seconds_left > 0 or not self._has_route):
+            return self._review_route(self.errand.goal)
         if not (self.lure or (self.errand and track.seconds_left > 0)):
             return self._mend_a_miss()
         others = others_near(self._lookout, self._step, self._leaders)
@@ -137,6 +157,15 @@ class Navigator:
             self._pursue()
         assert self.lure is not None
         return self._review_pursuit(self.lure, others)
+
+    def _review_route(self, goal: Array) -> None:
+        others, k = others_near(self._lookout, self._step, self._leaders), self._lookout.k
+        way = points_of(self._track.ahead(self._times))
+        self.is_waiting = not self._has_route or self._swerver.is_in_the_way(way, others, complex(*goal[:2]))
+        if not self.is_waiting:
+            self._free_at = k
+        elif not self._has_route or (k - self._free_at) * self._step > _PATIENCE:
+            self._route_to(goal, self._driving.miss, avoids=True)
 
     def _review_pursuit(self, lure: PathLure | PlaceLure, others: Others) -> None:
         track, errand, start = self._track, self.errand, self._track.reference()
@@ -150,13 +179,18 @@ class Navigator:
             return self._route_to(errand.goal, self._driving.miss)
         poses = self._ahead(copy.copy(lure))
         way = np.interp(self._times, self._pursuit.times, points_of(poses))
-        self.is_swerving = self._swerver.is_in_the_way(way, others, goal) or self._leaves_the_area(way, others)
+        target = lure.target(track.time, others.obstacles)
+        self.is_swerving = (
+            self._swerver.is_in_the_way(way, others, goal)
+            or self._leaves_the_area(way, others)
+            or (self.is_swerving and others.obstacles.are_between(self._position(), target))
+        )
         if self.is_swerving:
             velocity = self._vehicle.shift(self._rates()) * cmath.rect(1, start.item(2))
-            target = lure.target(track.time, others.obstacles)
-            poses = self._ahead(Steady(self._swerver.evasion(start, velocity, wish, lure.speed, target, others)))
+            aim, now = Aim(target, lure.speed, wish), self._lookout.k * self._step
+            poses = self._ahead(Steady(self._swerver.evasion(start, velocity, aim, others, now)))
         else:
-            self._swerver.chosen = None
+            self._swerver.forget()
         return self._lay(poses)
 
     def _leaves_the_area(self, way: Array, others: Others) -> bool:
@@ -184,21 +218,27 @@ class Navigator:
             track.relocate_beyond(0, 0)
             self._route_to(self.errand.goal, driving.tolerance)
 
-    def _route_to(self, goal: Array, tolerance: float, is_under_way: bool = False) -> None:
-        track, start = self._track, self._track.reference()
-        goal = np.where(np.isnan(goal), start, goal)
+    def _route_to(self, goal: Array, tolerance: float, avoids: bool = False) -> None:
+        """Unless it `avoids` those that stand, it hopes that they will have gone."""
+        track, vehicle, driving = self._track, self._vehicle, self._driving
+        goal = np.where(np.isnan(goal), track.reference(), goal)
+        rates = self._rates() * (not self.is_waiting)
+        slowing, stopping = braking(vehicle, driving, track.reference(), rates)
         obstacles = others_near(self._lookout, self._step, self._leaders).obstacles
-        tolerance = tolerance if self._vehicle.is_agile else self._driving.miss
-        route = best_route(self._vehicle, start, goal, tolerance, obstacles)
-        times, poses = timed(self._vehicle, self._driving, start, route)
+        kept = slice(None if avoids else 0)
+        obstacles = obstacles._replace(centres=obstacles.centres[kept], radii=obstacles.radii[kept] + driving.miss)
+        search = Search(obstacles.leave_free, self._rng)
+        route = vehicle.route(stopping[-1], goal, tolerance if vehicle.is_agile else driving.miss, search)
+        times, poses = timed(vehicle, driving, stopping[-1], route or [])
+        times, poses = np.r_[slowing, slowing[-1] + times[1:]], np.vstack([stopping, poses[1:]])
         self._begin(Timetable(track.time + times, poses, goal, is_free=True))
-        if is_under_way:
-            self._pursue()
-        else:
-            track.lay(times, poses)
+        self._has_route, self.is_waiting = route is not None, route is None or (avoids and self.is_waiting)
+        track.lay(times, poses)
 
     def _begin(self, errand: Errand | None) -> None:
-        self.errand, self.lure, self.is_swerving = errand, None, False
+        self.errand, self.lure = errand, None
+        self.is_swerving, self._has_route, self._free_at = False, True, self._lookout.k
+        self.is_waiting &= self._keeps_to_routes
 
     def _pursue(self) -> None:
         """From this sample on."""

@@ -33,14 +33,26 @@ class Obstacles(NamedTuple):
         distances = least_distances(starts[..., None] - self.centres, ends[..., None] - self.centres)
         return np.asarray((distances < radii).any(axis=-1))
 
+    def are_between(self, start: complex, goal: complex) -> bool:
+        """Whether any blocks the straight way."""
+        ends = np.array([start, goal])
+        return bool(self.block(ends[:1], ends[1:], ends).item())
+
+    def leave_free(self, ways: Array) -> Array:
+        """Which of `ways` (ways, points), which all have the same two ends, stay in the area and clear of them."""
+        if not len(ways):
+            return np.zeros(0, dtype=bool)
+        is_inside = self.hold(ways).all(axis=1) | ~self.hold(ways[0, :1])
+        return np.asarray(is_inside & ~self.block(ways[:, :-1], ways[:, 1:], ways[0, [0, -1]]).any(axis=1))
+
     def way(self, start: complex, goal: complex, keeping_right: float) -> tuple[complex, float]:
         """The first corner of the shortest way, and that way's length. It is straight if there is none.
 
         A way that starts to the left counts as `keeping_right` times its length.
         """
-        ends = np.array([start, goal])
-        if not self.block(ends[:1], ends[1:], ends).item():
+        if not self.are_between(start, goal):
             return goal, abs(goal - start)
+        ends = np.array([start, goal])
         nearest = np.argsort(np.abs(self.centres - start))[:_MOST]
         near = self._replace(centres=self.centres[nearest], radii=self.radii[nearest])
         corners = (near.centres[:, None] + near.radii[:, None] * _AROUND).ravel()

@@ -1,29 +1,27 @@
-"""Choosing a vehicle's route to a pose, and giving it times."""
+"""Giving times to a vehicle's route."""
 
 import numpy as np
 
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.driving import Driving
-from dhinf_ros._controller.runtime.driving.roadmap import Obstacles
-from dhinf_ros._network.vehicles.poses import points_of
 from dhinf_ros._network.vehicles.vehicle import Route, Vehicle
 
 _RAMP_POINTS = 16
 
 
-def best_route(vehicle: Vehicle, start: Array, goal: Array, tolerance: float, obstacles: Obstacles) -> Route:
-    """The first of the vehicle's routes that stays in the area and clear of the obstacles, as far as one does."""
-
-    def flaws(route: Route) -> tuple[bool, bool]:
-        points = points_of(np.vstack([start, *route]))
-        return not obstacles.hold(points).all(), bool(obstacles.block(points[:-1], points[1:], points[[0, -1]]).any())
-
-    return min(vehicle.routes(start, goal, tolerance), key=flaws, default=[])
+def braking(vehicle: Vehicle, driving: Driving, start: Array, rates: Array) -> tuple[Array, Array]:
+    """The seconds (points,) and the poses (points, 3) in which a reference at these `rates` (inputs,) comes to rest."""
+    seconds = driving.ramp / 2 * float(np.abs(rates / driving.cruise[1]).max())
+    shares = np.linspace(0, 1, _RAMP_POINTS if seconds > 1e-3 else 1)
+    poses = np.array([vehicle.driven(start, rates * seconds * share * (1 - share / 2)) for share in shares])
+    poses[:, 2] = np.unwrap(poses[:, 2])
+    return seconds * shares, poses
 
 
 def timed(vehicle: Vehicle, driving: Driving, start: Array, route: Route) -> tuple[Array, Array]:
     """The seconds (points,) and the poses (points, 3) of a route. Each leg speeds up, cruises and slows down."""
-    times, poses = [np.zeros(1)], [start[None]]
+    # The plan needs some notice, as it has to command ahead of the drive's lag.
+    times, poses = [np.array([0, driving.coasting.lag * bool(route) + 1e-6])], [np.array([start, start])]
     for leg in route:
         changes = np.diff(vehicle.odometry(leg), axis=0)
         limits = np.abs(np.where(changes < 0, *driving.cruise)) + 1e-9

@@ -21,9 +21,11 @@ from dhinf_ros._controller.runtime.sensing.sample import Reading
 from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._network.course import Course
 from dhinf_ros._network.vehicles.paths import Path
+from dhinf_ros._network.vehicles.poses import points_of
 
 _TURNED_AWAY = 0.3  # radians from its reference, beyond which a new way begins at the vehicle
 _ALIGNED = 0.05  # radians, within which it has reached its goal
+_SOON = 3  # steps of an intent; longer than a promise to stay, so that none holds up a start that is planned
 _DETOUR = 4  # radii by which a follower may leave its place for another vehicle, before its leader waits
 
 
@@ -86,7 +88,7 @@ class VehicleGuide(Guide):
 
     @property
     def _is_on_its_way(self) -> bool:
-        return bool(self._order or self._navigator.lure or self._track.seconds_left > 0)
+        return bool(self._order or self._navigator.lure or self._navigator.is_waiting or self._track.seconds_left > 0)
 
     def aim(self, set_point: Mapping[str, float]) -> None:
         """As `Guide.aim`. The goal that it is on its way to does not start the route anew."""
@@ -196,10 +198,13 @@ class VehicleGuide(Guide):
             pace.restrain(1.0)
             ordered_at, kept = self._place.intent.ordered_at, self._place.intent.pace
         else:
-            pace.restrain(wish if errand else 1.0)
+            pace.restrain(wish * (not self._navigator.is_waiting) if errand else 1.0)
             ordered_at, kept, wish = self._ordered_at if errand else -1, pace.share, 1.0
             if self._formation and not (errand or self._ordered_at >= 0):
                 wish = 0.0  # it has yet to hear of its leader's order
-        if lookout.radius or lookout.traffic.watched:
-            is_held = track.lag > 2 * self._driving.slack
-            lookout.intent = Intent(track.ahead(pace.speed * self._intent_times), is_held, ordered_at, kept, wish)
+        poses = track.ahead(pace.speed * self._intent_times)
+        lookout.intent = Intent(
+            poses, track.lag > 2 * self._driving.slack, self._is_on_its_way and not self.is_led, ordered_at, kept, wish
+        )
+        soon = np.abs(points_of(poses[: 1 + _SOON]) - points_of(poses[0])).max()
+        lookout.is_parked = soon + track.lag < 2 * self._driving.tolerance

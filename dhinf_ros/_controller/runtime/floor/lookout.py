@@ -9,7 +9,7 @@ import numpy as np
 from dhinf_ros import _thresholds
 from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.driving import Coasting, assumed_coasting
-from dhinf_ros._controller.runtime.floor.beacon import INTENT_POINTS, Beacon, Intent
+from dhinf_ros._controller.runtime.floor.beacon import CREEP, INTENT_POINTS, Beacon, Intent
 from dhinf_ros._controller.runtime.floor.brake import Disc, closing_time, speed_among, speed_within
 from dhinf_ros._controller.runtime.floor.placement import Placement
 from dhinf_ros._controller.runtime.floor.traffic import Traffic
@@ -21,6 +21,7 @@ _CAUTION = 1.5  # times the way to a stop that was learned, as a log's small ste
 _RECKONING = 0.5  # of the way that it has gone with no odometry, by which its position may be off
 _HALT = 0.5  # seconds in which it slows down without its odometry
 _PUT_ELSEWHERE = 0.5  # seconds at top speed; so much may be corrected before far vehicles could be near
+_STILL_FOR = 5  # samples, for which one that stands beside another promises to stay
 _WORTH_TELLING = 3.0  # seconds
 
 
@@ -34,6 +35,7 @@ class Lookout:
         rates: Those that it should have now, after its commands so far, as (inputs,).
         is_braked: Whether the newest command was cut for another vehicle, or for the edge of the area.
         intent: The controller sets it in each sample. With none, the others take this vehicle to stand.
+        is_parked: Likewise: whether its reference stands.
     """
 
     def __init__(self, network: Network, name: str) -> None:
@@ -46,11 +48,11 @@ class Lookout:
         self._assumed = self._coasting = assumed_coasting(subsystem)
         self.placement = Placement(subsystem)
         self.traffic = Traffic(network, name)
-        self.k = -1
+        self.k = self._still_until = -1
         self.pose: Array | None = None
         self.blind_for = 0
         self.travel = self.rates = self._to_go = np.zeros(subsystem.structure.m)
-        self.is_braked = False
+        self.is_braked = self.is_parked = False
         self.intent: Intent | None = None
         self._corrected = self._braked_for = 0.0
         self.serve(network, name)
@@ -90,7 +92,8 @@ class Lookout:
         """
         self._coasting = coasting or self._assumed
         seconds = self._step * max(k - self.k if self.pose is not None else 1, 1)
-        self.k, self.intent = k, None
+        self._still_until = min(self._still_until, k + _STILL_FOR)  # the clock may have been set back
+        self.k, self.intent, self.is_parked = k, None, False
         # What has been commanded and is not driven yet: one lag that holds as much as the drive's own.
         pending = self._to_go + seconds * self._coasting.gains * last
         self._to_go = pending * self._coasting.lag / (self._coasting.lag + seconds)
@@ -123,6 +126,8 @@ class Lookout:
         """The commanded `rates` (inputs,), or slower ones in the same direction if those are needed."""
         if (blind := (self.blind_for - self._max_glitches) * self._step) > 0:
             rates = rates.clip(*self._vehicle.rate_limits) * max(1 - blind / _HALT, 0)
+        if self.is_parked and not self._vehicle.is_agile:  # the speed's noise would swing its wheels about
+            rates = np.r_[rates[:-1], 0.0]
         if not self._radius:
             return rates
         bounded = rates.clip(*self._vehicle.rate_limits)
@@ -145,11 +150,14 @@ class Lookout:
         own = self._stopping_disc(self._to_go)
         closing = closing_time(self._step, self._coasting.lag)
         others = [
-            Disc(one.middle, one.coasting + one.top_speed * self.traffic.age(one), one.radius)
+            Disc(one.middle, one.coasting + one.reach(self.traffic.age(one)), one.radius)
             for one in self.traffic.near().values()
         ]
         centre = own._replace(spread=own.spread + own.radius - self._radius)
-        return min(speed_among(own, direction, others, closing), speed_within(centre, direction, self.area, closing))
+        promised = CREEP * self._top_speed if self.k <= self._still_until else math.inf
+        return min(
+            speed_among(own, direction, others, closing), speed_within(centre, direction, self.area, closing), promised
+        )
 
     def _stopping_disc(self, to_go: Array) -> Disc:
         assert self.pose is not None
@@ -164,8 +172,18 @@ class Lookout:
             return np.empty(0), {}
         middle, coasting, radius = self._stopping_disc(self._to_go + self._step * self._coasting.gains * command)
         intent = self.intent or Intent(np.tile(self.pose, (INTENT_POINTS, 1)))
-        beacon = Beacon(self.k, complex(*self.pose[:2]), middle, coasting, radius, self._top_speed, intent)
+        position = complex(*self.pose[:2])
+        is_staying = self.is_parked and self._radius and not intent.is_busy
+        if is_staying and any(self._is_close(position, one) for one in self.traffic.near().values()):
+            self._still_until = self.k + _STILL_FOR
+        still_for = max(self._still_until - self.k, 0) * self._step
+        beacon = Beacon(self.k, position, middle, coasting, radius, self._top_speed, still_for, intent)
         return beacon.packed(), addressees
+
+    def _is_close(self, position: complex, other: Beacon) -> bool:
+        """Whether the other's late messages would slow it down, unless this vehicle promised to stay."""
+        gap = abs(other.position - position) - other.radius - self.radius
+        return bool(gap < _STILL_FOR * self._step * (self._top_speed + other.top_speed))
 
     def hear(self, other: str, k: int, packed: Array, asks: bool) -> None:
         """Take what another vehicle's `beacons` gave in the sample `k`. A damaged one counts as lost."""

@@ -132,6 +132,8 @@ class Monitor:
         error = max(np.abs(doings.errors * self._is_weighted / self._model.now.scales.output_noise).tolist())
         history.add(residual, inputs, doings.meant, doings.feedback, doings.probe, error)
         self._error = 0.0 if doings.is_overridden else self._error + (error - self._error) / history.response
+        if doings.is_overridden:
+            trust.overridden_at = history.count
         self._misfit += (float(residual.dot(residual)) / len(residual) - self._misfit) / history.response
         self._is_misfit = self._misfit > ((1 if self._is_misfit else 2) * _thresholds.MISFIT) ** 2
         self._has_moved |= doings.is_commanded

@@ -60,6 +60,7 @@ class Trust:
     Attributes:
         alarm: Why control cannot work, if so. It stays.
         found: The last effect that was measured well, if any.
+        overridden_at: The last sample in which someone else moved the inputs. No swing up to it is the loop's own.
     """
 
     def __init__(self, model: ActiveModel, history: History, remedies: Remedies) -> None:
@@ -71,6 +72,7 @@ class Trust:
         self._may_probe = runtime.probe and runtime.on_model_change != "warn" and bool(self._probe.reaches.any())
         self.alarm = ""
         self.found: Effect | None = None
+        self.overridden_at = 0
         self._doubt: _Doubt | None = None
         self._evidence = Evidence(model, history)
         self._habit = Habit(history.response)
@@ -146,7 +148,7 @@ class Trust:
         is_wide = history.pushed(PATIENCE * history.response).max() > _thresholds.PROBE
         if misfit < _thresholds.MISFIT * (1 if is_wide else _WORSE):
             return None
-        return history.swinging(history.count - self._level_since)
+        return history.swinging(history.count - max(self._level_since, self.overridden_at))
 
     def _on_swing(self, doubt: _Doubt, place: int, misfit: float) -> None:
         if doubt.swung_level is None:

@@ -42,7 +42,9 @@ class Bases:
         self._twists = np.zeros((len(kinds), 3))
         self._is_car = np.array([kind == CAR for kind in kinds])
         self._rng = np.random.default_rng(seed)
-        drawn = np.array([np.random.default_rng(place).uniform((0.08, 0.9), (0.2, 1.05)) for place in range(len(kinds))])
+        drawn = np.array(
+            [np.random.default_rng(place).uniform((0.08, 0.9), (0.2, 1.05)) for place in range(len(kinds))]
+        )
         self._lags, self._gains = drawn.T[:, :, None]
 
     def network(self, **keys: Any) -> dict[str, Any]:
@@ -111,8 +113,14 @@ class Floor:
 
     def __init__(self, bases: Bases, **keys: Any) -> None:
         self.bases = bases
-        following = {name: {key: own[key] for key in ("follows", "offset") if key in own} for name, own in keys.items() if name in bases.names}
-        self.runner = _designed(bases.kinds, json.dumps({name: own for name, own in following.items() if own})).runner(bases.network(**keys))
+        following = {
+            name: {key: own[key] for key in ("follows", "offset") if key in own}
+            for name, own in keys.items()
+            if name in bases.names
+        }
+        self.runner = _designed(bases.kinds, json.dumps({name: own for name, own in following.items() if own})).runner(
+            bases.network(**keys)
+        )
         self.commands: list[Commands] = []
         self.sensor: Callable[[Array], Array] = lambda poses: poses
 

@@ -21,7 +21,9 @@ _NOSE, _BARRIER_GAIN = 0.05, 100.0  # the Robotarium's
 
 
 @contextlib.contextmanager
-def lossy_beacons(seed: int, loss: float = LOSS, is_cut: Callable[[str, str], bool] = lambda *_: False) -> Iterator[None]:
+def lossy_beacons(
+    seed: int, loss: float = LOSS, is_cut: Callable[[str, str], bool] = lambda *_: False
+) -> Iterator[None]:
     """Within it, a runner's beacons are lost or late. `is_cut` tells a sender and a receiver between which all are lost."""
     rng, flying = np.random.default_rng(seed), defaultdict(list)
 
@@ -140,7 +142,9 @@ class _CentralBarrier:
             rows = np.zeros((len(apart), len(noses)), dtype=complex)
             rows[np.arange(len(apart)), first], rows[np.arange(len(apart)), second] = -2 * apart, 2 * apart
             room = _BARRIER_GAIN * (np.abs(apart) ** 2 - (2 * RADIUS + 2 * _NOSE) ** 2) ** 3
-            solved, _, code, _ = daqp.solve(np.eye(2 * len(noses)), -wanted.view(float), rows.view(float), room, np.full(len(room), -1e30))
+            solved, _, code, _ = daqp.solve(
+                np.eye(2 * len(noses)), -wanted.view(float), rows.view(float), room, np.full(len(room), -1e30)
+            )
             wanted = solved.view(complex) * (code > 0)
         own = wanted / headings
         turning = TOPS[DRIVE]["omega"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.comparisons import table
 from benchmarks.memory import ABSENT, SHARED, reference_judge
-from benchmarks.robots import arm, motion
+from benchmarks.robots import arm, motion, on_a_floor
 from benchmarks.robots.column import Column
 from benchmarks.tools import DHINF
 
@@ -70,4 +70,4 @@ def moving_over_ros(folder: Path) -> Iterator[str]:
         yield from (f"  {line}" for line in replayed.splitlines() if line.startswith(("Verified", "Theta run")))
 
 
-JOBS = [reference_fleets, long_column, moving_arm, quadrotors, moving_over_ros]
+JOBS = [*on_a_floor.JOBS, reference_fleets, long_column, moving_arm, quadrotors, moving_over_ros]

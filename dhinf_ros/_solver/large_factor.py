@@ -59,12 +59,16 @@ class LargeFactor:
         return complement
 
     def forward(self, head: Array, tail: Array) -> Array:
-        self._partial = np.array([dtrsv(self._root, side, lower=1) for side in head[0].T]).T
+        self._partial = np.array([self._solved(side, 0) for side in head[0].T]).T
         return tail - self._coupling @ self._partial
 
     def backward(self, mix: Array, tail: Array) -> Array:
         side = self._partial @ mix - self._coupling.T @ tail[0]
-        return dtrsv(self._root, side[:, 0], lower=1, trans=1)[None, :, None]
+        return self._solved(side[:, 0], 1)[None, :, None]
+
+    def _solved(self, side: Array, transposed: int) -> Array:
+        """A front may eliminate nothing, which BLAS refuses."""
+        return dtrsv(self._root, side, lower=1, trans=transposed) if len(side) else side
 
 
 @lru_cache(maxsize=256)

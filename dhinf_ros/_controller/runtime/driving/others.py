@@ -12,6 +12,7 @@ from dhinf_ros._controller.runtime.floor.lookout import Lookout
 from dhinf_ros._network.vehicles.poses import points_of
 
 _SPARE, _SPARE_AT_REST = 0.3, 0.15  # of the two radii, as room in passing one that moves, and one that stands
+_OF_THE_SPREAD = 0.8  # that is added to either, or the brake would hold it up in passing
 _STANDING = 0.25  # of the two radii; one whose intent goes no further is an obstacle to find a way around
 
 
@@ -22,6 +23,7 @@ class Others(NamedTuple):
         ways: Where each is to be at the times of an intent, as (others, times).
         touch: The distances at which each would touch this vehicle.
         are_busy: Whether each has yet to reach its goal, though it may stand.
+        spreads: How far the brake will take each to be from there, after its coasting and a beacon's usual age.
         area: The two corners of this vehicle's.
     """
 
@@ -29,18 +31,29 @@ class Others(NamedTuple):
     touch: Array
     are_standing: Array
     are_busy: Array
+    spreads: Array
     area: tuple[complex, ...]
 
     def those(self, chosen: Array) -> "Others":
         """The ones that are `chosen` (others,)."""
-        return Others(
-            self.ways[chosen], self.touch[chosen], self.are_standing[chosen], self.are_busy[chosen], self.area
-        )
+        ways, touch, are_standing, are_busy, spreads = (column[chosen] for column in self[:-1])
+        return Others(ways, touch, are_standing, are_busy, spreads, self.area)
+
+    def braked(self, position: complex, velocities: Array, closing: float) -> Array:
+        """About the share (ways,) of each of the `velocities` (ways,) that the brake would leave, with this `closing`."""
+        apart = self.ways[:, 0] - position
+        widths = np.arcsin(np.minimum(self.spreads / (np.abs(apart) + 1e-9), 1))
+        nearing = np.cos(np.maximum(np.abs(np.angle(np.outer(velocities, apart.conj()))) - widths, 0))
+        allowed = np.maximum(np.abs(apart) - self.spreads - self.touch, 0) / closing
+        asked = np.abs(velocities)[:, None] * nearing
+        return np.asarray(np.where(asked > allowed, allowed / np.maximum(asked, 1e-9), 1).min(axis=1, initial=1))
 
     @property
     def spare(self) -> Array:
         """The room that it is to leave beyond touching."""
-        return np.asarray(self.touch * np.where(self.are_standing, _SPARE_AT_REST, _SPARE))
+        return np.asarray(
+            self.touch * np.where(self.are_standing, _SPARE_AT_REST, _SPARE) + self.spreads * _OF_THE_SPREAD
+        )
 
     @property
     def obstacles(self) -> Obstacles:
@@ -59,6 +72,6 @@ def others_near(lookout: Lookout, sample_time: float, leaders: Collection[str]) 
         way[:] = one.position if one.intent.is_held else np.interp(times + age, times, points_of(one.intent.poses))
     touch = np.array([one.radius + lookout.radius for one in beacons])
     are_standing = np.abs(ways - ways[:, :1]).max(axis=1) < _STANDING * touch
-    return Others(
-        ways, touch, are_standing, np.array([one.intent.is_busy for one in beacons], dtype=bool), lookout.area
-    )
+    are_busy = np.array([one.intent.is_busy for one in beacons], dtype=bool)
+    spreads = np.array([one.coasting + one.reach(lookout.traffic.usual_age) for one in beacons])
+    return Others(ways, touch, are_standing, are_busy, spreads, lookout.area)

@@ -11,6 +11,7 @@ _CORNERS = 10  # of the polygon around each obstacle
 _AROUND = 1.03 / np.cos(np.pi / _CORNERS) * np.exp(2j * np.pi * np.arange(_CORNERS) / _CORNERS)
 _MOST = 8  # obstacles, the nearest; the work grows with their third power
 _ROUNDING = 0.99
+_HABIT = 0.3  # radii of length, for each radian
 
 
 class Obstacles(NamedTuple):
@@ -45,10 +46,10 @@ class Obstacles(NamedTuple):
         is_inside = self.hold(ways).all(axis=1) | ~self.hold(ways[0, :1])
         return np.asarray(is_inside & ~self.block(ways[:, :-1], ways[:, 1:], ways[0, [0, -1]]).any(axis=1))
 
-    def way(self, start: complex, goal: complex, keeping_right: float) -> tuple[complex, float]:
+    def way(self, start: complex, goal: complex, liked: complex) -> tuple[complex, float]:
         """The first corner of the shortest way, and that way's length. It is straight if there is none.
 
-        A way that starts to the left counts as `keeping_right` times its length.
+        Among ways of about one length, it takes the one that starts nearest to the direction `liked`.
         """
         if not self.are_between(start, goal):
             return goal, abs(goal - start)
@@ -64,8 +65,8 @@ class Obstacles(NamedTuple):
         while ((shorter := (lengths + to_go).min(axis=1)) < to_go).any():
             to_go = shorter
         totals = (lengths[0] + to_go)[1:]
-        is_left = ((points[1:] - start) * (goal - start).conjugate()).imag > 0
+        turns = np.abs(np.angle((points[1:] - start) * liked.conjugate()))
         # A corner that it has all but reached would give a direction that means nothing.
         is_reached = np.abs(points[1:] - start) < (1 - _ROUNDING) * near.radii.min()
-        best = int(np.argmin(np.where(is_reached, np.inf, totals * np.where(is_left, keeping_right, 1))))
+        best = int(np.argmin(np.where(is_reached, np.inf, totals + _HABIT * near.radii.min() * turns)))
         return (complex(points[1 + best]), float(totals[best])) if totals[best] < np.inf else (goal, abs(goal - start))

@@ -10,18 +10,22 @@ from dhinf_ros._arrays import Array
 from dhinf_ros._controller.compiled.driving import Driving
 from dhinf_ros._controller.runtime.driving.others import Others
 from dhinf_ros._controller.runtime.floor.beacon import intent_times
+from dhinf_ros._controller.runtime.floor.brake import closing_time
 from dhinf_ros._network.vehicles.poses import least_distances
 from dhinf_ros._network.vehicles.vehicle import Vehicle, Wish
 
 # The directions that it tries, to the right and to the left in turn. They lie closest about the best one.
 _TURNS = np.exp(1j * np.pi * np.r_[0, np.outer((np.arange(1, 13) / 12) ** 1.4, [-1, 1]).ravel()[:-1]])
-_SHARES = np.array([1.0, 0.5])  # of its speed
+_SHARES = np.array([1.0, 0.2, 0.55])  # of its speed
 _LEAVING = 0.2  # of its cruising speed, at which it must draw away from one that it is too near to
+_CRAWL = 0.1  # of its speed; the least that it tries, as the brake may leave more than it expects
 _BESIDE = 1.4  # times the distance for passing, within which it has come to one that stands on its target
+_RIGHT = cmath.rect(1, -0.3)  # where two ways round are about as long
 _CIRCLING = cmath.rect(1, -1.8)  # from the direction to that one; a little outwards, to give it room
-_STALLED, _YIELDING = 3.0, 3.0  # ramps with no headway, after which it may stand for so many
+_STALLED, _YIELDING = 4.0, 2.0  # ramps with no headway, after which it may stand for so many
 # What a way costs. Straight to the target at full speed costs nothing, and coming no nearer to it 1.
-_TO_STAND = 1.05
+_TO_STAND = 1.8  # a crowd that waits does not clear
+_TO_CRAWL = 0.3  # at least, where the brake would stop it
 _TO_BACK_OFF = 0.95
 _TO_THE_LEFT = 0.15  # all keep to the right, which settles who passes where
 _TO_TURN = 0.1  # for each radian
@@ -54,6 +58,7 @@ class Swerver:
         self._vehicle = vehicle
         self._driving = driving
         self._rng = rng
+        self._closing = closing_time(sample_time, driving.coasting.lag) + driving.coasting.lag
         self._times = intent_times(sample_time)
         self._urgency = np.linspace(*_TO_INTRUDE, len(self._times) - 1)
         # Its velocity changes only gradually, so the present one carries it about this much further in time.
@@ -92,6 +97,9 @@ class Swerver:
             return Wish(0)
         velocities, gears, costs = self._choices(pose.item(2), cmath.rect(aim.speed, cmath.phase(corner)), aim.wish)
         if self._vehicle.is_agile:
+            shares = np.maximum(others.braked(position, velocities, self._closing), _CRAWL)
+            costs += (1 - shares) * np.maximum((velocities / corner).real * abs(corner) / aim.speed, _TO_CRAWL)
+            velocities = velocities * shares
             # Among those that stand, it is bound to turn again at the corner, and the time for a turn frees no way.
             sight = min(max(abs(corner), self._driving.slack), length)
             lines = position + np.outer(velocities / np.abs(velocities), np.minimum(aim.speed * self._times, sight))
@@ -108,7 +116,8 @@ class Swerver:
 
         # Whoever comes its way while it stands must go round it, so it need not flee.
         velocities, gears, costs = np.r_[velocities, 0], np.r_[gears, 1], np.r_[costs, _TO_STAND]
-        costs += _TO_CHANGE * np.abs(velocities - (velocity if self._chosen is None else self._chosen)) / aim.speed
+        if before := (velocity if self._chosen is None else self._chosen):
+            costs += _TO_CHANGE * np.abs(velocities - before) / aim.speed
         best = int(np.argmin(costs))
         self._chosen = complex(velocities[best])
         nearing = min(length / (aim.speed * self._driving.ramp), 1.0)
@@ -121,7 +130,7 @@ class Swerver:
         for place in np.flatnonzero(are_on_it & (np.abs(apart) < _BESIDE * passing)):
             # One that is busy may be waiting for this vehicle's own spot. Circling it frees that.
             return apart.item(place) * _CIRCLING, float(passing[place] * others.are_busy[place] * yields)
-        corner, length = others.obstacles.way(position, target, 1 + _TO_THE_LEFT / 3)
+        corner, length = others.obstacles.way(position, target, self._chosen or (target - position) * _RIGHT)
         return corner - position, length * (not yields)
 
     def _yields(self, position: complex, others: Others, time: float) -> bool:

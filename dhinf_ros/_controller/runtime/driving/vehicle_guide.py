@@ -26,6 +26,7 @@ from dhinf_ros._network.vehicles.poses import points_of
 _TURNED_AWAY = 0.3  # radians from its reference, beyond which a new way begins at the vehicle
 _ALIGNED = 0.05  # radians, within which it has reached its goal
 _SOON = 3  # steps of an intent; longer than a promise to stay, so that none holds up a start that is planned
+_CATCHING_UP = 4  # response times, for which it still lags after it has been braked
 _DETOUR = 4  # radii by which a follower may leave its place for another vehicle, before its leader waits
 
 
@@ -55,6 +56,7 @@ class VehicleGuide(Guide):
         self._order: Callable[[], None] | None = None
         self._ordered_at = -1
         self._elapsed = 0.0
+        self._gave_way_at = -math.inf
         self._goal: dict[str, float] = {}
         self._place: Place | None = None
         self._distances = np.zeros(len(self._vehicle.states) - 1)
@@ -68,7 +70,7 @@ class VehicleGuide(Guide):
     @property
     def is_giving_way(self) -> bool:
         """As `Guide.is_giving_way`."""
-        return self._navigator.is_swerving or (self._lookout.is_braked and self._is_on_its_way)
+        return self._lookout.k < self._gave_way_at + _CATCHING_UP * self._model.now.scales.response
 
     def reference(self) -> Array:
         """As `Guide.reference`."""
@@ -133,6 +135,8 @@ class VehicleGuide(Guide):
         if track.has_relocated:
             self.leash, self.has_relocated = 0.0, True
         self._keep_pace()
+        if self._navigator.is_swerving or (self._lookout.is_braked and self._is_on_its_way):
+            self._gave_way_at = self._lookout.k
         track.advance()
         return track.y
 

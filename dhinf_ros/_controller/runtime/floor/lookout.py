@@ -122,6 +122,11 @@ class Lookout:
     def _top_speed(self) -> float:
         return self._vehicle.top_speed * max(float(self._coasting.gains[:-1].max()), 1)
 
+    @property
+    def closing_time(self) -> float:
+        """That of its brake, in seconds."""
+        return closing_time(self._step, self._coasting.lag)
+
     def restrained(self, rates: Array) -> Array:
         """The commanded `rates` (inputs,), or slower ones in the same direction if those are needed."""
         if (blind := (self.blind_for - self._max_glitches) * self._step) > 0:
@@ -148,7 +153,7 @@ class Lookout:
             return 0.0
         direction += self.pose.item(2)
         own = self._stopping_disc(self._to_go)
-        closing = closing_time(self._step, self._coasting.lag)
+        closing = self.closing_time
         others = [
             Disc(one.middle, one.coasting + one.reach(self.traffic.age(one)), one.radius)
             for one in self.traffic.near().values()

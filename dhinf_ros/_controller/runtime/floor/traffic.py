@@ -7,6 +7,7 @@ from dhinf_ros._controller.runtime.floor.beacon import Beacon, intent_times
 from dhinf_ros._network.model import Network
 
 _NEAR = 0.8  # of the way that two vehicles can close at top speed within an intent
+_AVERAGING = 0.05
 _SHORTEST_NAP = 5  # samples; waking takes about two
 
 
@@ -24,6 +25,7 @@ class Traffic:
         beacons: The newest of each vehicle that has been heard.
         watched: Those that may be near, and its leaders and followers.
         unheard: Those that it is to keep clear of, and of which it knows nothing yet.
+        usual_age: About the `age` that most of their beacons stay below.
         followers: Those that have a place in its frame.
     """
 
@@ -32,6 +34,7 @@ class Traffic:
         self.beacons: dict[str, Beacon] = {}
         self._askers: set[str] = set()
         self._k = 0
+        self.usual_age = 0.0
         self.serve(network)
 
     def serve(self, network: Network) -> None:
@@ -57,6 +60,8 @@ class Traffic:
         known = self.beacons.get(other)
         if known is None or not beacon.k < known.k <= self._k + 1:
             self.beacons[other] = beacon
+            if known and other in self.watched and (waited := self.age(known)) < _SHORTEST_NAP * self._sample_time:
+                self.usual_age += _AVERAGING * (waited - self.usual_age)
         self.unheard.discard(other)
         self.watched.add(other)
         if asks:

@@ -16,6 +16,15 @@ MESSAGE_PACKAGES = (
     "std-srvs",
     "trajectory-msgs",
 )
+# The tests build the types of tf, ros2_control and nav2 with these.
+INTERFACE_BUILDERS = (
+    "ament-cmake",
+    "ament-cmake-include-directories",
+    "ament-cmake-ros-core",
+    "ament-package",
+    "rosidl-core-generators",
+    "rosidl-default-generators",
+)
 
 
 def files(folder: Path, pattern: str) -> tuple[str, list[str]]:
@@ -69,6 +78,8 @@ setup(
         "formats": ["h5py>=3.8", "openpyxl>=3.1", "pyarrow>=12"],
         "bench": ["andes", "osqp", "rotorpy", "tep-studio"],
         "dev": [
+            "catkin-pkg",
+            "cmake",
             "colcon-core",
             "colcon-ros",
             "colcon-recursive-crawl",
@@ -77,6 +88,7 @@ setup(
             "pytest",
             "pytest-timeout",
             "pytest-xdist",
+            *(f"ros-{package}" for package in INTERFACE_BUILDERS),
             "ruff",
             "tclab",
             "types-PyYAML",

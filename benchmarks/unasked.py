@@ -1,4 +1,4 @@
-"""The reference jobs in which nothing may move unasked or run away, on three seeds."""
+"""The reference jobs in which nothing may run away, on three seeds."""
 
 import contextlib
 import importlib

@@ -86,7 +86,8 @@ class Bases:
 
 
 @cache
-def _designed(kinds: tuple[str, ...], keys: str) -> dh.Controller:
+def designed(kinds: tuple[str, ...], keys: str = "{}") -> dh.Controller:
+    """From a minute of random driving, with the `keys` of `Bases.network` as JSON."""
     bases, rng = Bases(kinds, np.zeros((len(kinds), 3))), np.random.default_rng(1)
     readings, inputs = [], []
     for sample in range(600):
@@ -104,7 +105,7 @@ def _designed(kinds: tuple[str, ...], keys: str) -> dh.Controller:
 
 
 class Floor:
-    """Bases under a runner, whose controller is from a minute of random driving. `keys` are as in `Bases.network`.
+    """Bases under a runner, whose controller is `designed`. `keys` are as in `Bases.network`.
 
     Attributes:
         commands: Those of all samples so far.
@@ -118,7 +119,7 @@ class Floor:
             for name, own in keys.items()
             if name in bases.names
         }
-        self.runner = _designed(bases.kinds, json.dumps({name: own for name, own in following.items() if own})).runner(
+        self.runner = designed(bases.kinds, json.dumps({name: own for name, own in following.items() if own})).runner(
             bases.network(**keys)
         )
         self.commands: list[Commands] = []

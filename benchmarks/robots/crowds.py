@@ -24,7 +24,7 @@ _NOSE, _BARRIER_GAIN = 0.05, 100.0  # the Robotarium's
 def lossy_beacons(
     seed: int, loss: float = LOSS, is_cut: Callable[[str, str], bool] = lambda *_: False
 ) -> Iterator[None]:
-    """Within it, a runner's beacons are lost or late. `is_cut` tells a sender and a receiver between which all are lost."""
+    """Within it, a runner's beacons are lost or late. All are lost from a sender to a receiver that `is_cut`."""
     rng, flying = np.random.default_rng(seed), defaultdict(list)
 
     def exchange(actuators: Mapping[str, Any]) -> None:

@@ -7,13 +7,13 @@ subsystems:
     vehicle: differential_drive
     outputs: [x, y, yaw]
     inputs: [v, omega]
+    start_pose: [0.0, 0.0, 0.0]
+    radius: 0.15
+    speed: 0.2
     limits:
       v: [-0.26, 0.26]
       omega: [-1.8, 1.8]
-    excitation:
-      kind: binary
-      amplitude: {v: 0.06, omega: 0.4}
-      bandwidth: 1.2
+    excitation: auto
     topics:
       x: {topic: /robot1/odom, field: pose.pose.position.x}
       y: {topic: /robot1/odom, field: pose.pose.position.y}
@@ -24,14 +24,14 @@ subsystems:
     vehicle: differential_drive
     outputs: [x, y, yaw]
     inputs: [v, omega]
+    start_pose: [-0.45, 0.3, 0.0]
+    radius: 0.15
     follows: robot1
+    offset: [-0.45, 0.3]
     limits:
       v: [-0.26, 0.26]
       omega: [-1.8, 1.8]
-    excitation:
-      kind: binary
-      amplitude: {v: 0.06, omega: 0.4}
-      bandwidth: 1.2
+    excitation: auto
     topics:
       x: {topic: /robot2/odom, field: pose.pose.position.x}
       y: {topic: /robot2/odom, field: pose.pose.position.y}
@@ -42,14 +42,14 @@ subsystems:
     vehicle: differential_drive
     outputs: [x, y, yaw]
     inputs: [v, omega]
-    follows: robot2
+    start_pose: [-0.45, -0.3, 0.0]
+    radius: 0.15
+    follows: robot1
+    offset: [-0.45, -0.3]
     limits:
       v: [-0.26, 0.26]
       omega: [-1.8, 1.8]
-    excitation:
-      kind: binary
-      amplitude: {v: 0.06, omega: 0.4}
-      bandwidth: 1.2
+    excitation: auto
     topics:
       x: {topic: /robot3/odom, field: pose.pose.position.x}
       y: {topic: /robot3/odom, field: pose.pose.position.y}

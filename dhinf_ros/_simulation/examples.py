@@ -198,27 +198,30 @@ def rooms(size: int = 7) -> Example:
 
 
 def fleet(size: int = 3) -> Example:
-    """Differential drives with unequal motors, in a column on a figure of eight. The second one's wheels slip."""
-    step, gap, speed = 0.1, 0.6, 0.15
-    times = np.arange(0, 70.5, 0.5)
-    driven = speed * 0.5 * np.cumsum(np.clip(np.minimum(times, times[::-1]) / 3, 0, 1))
-    arc = np.arange(-gap * size, driven[-1] + 0.01, 0.01)
-    yaw = 2.405 * (1 - np.cos(2 * np.pi * arc.clip(0) / driven[-1]))
-    path = np.cumsum(0.01 * np.array([np.cos(yaw), np.sin(yaw)]), axis=1)
+    """Differential drives with unequal motors and odometries of their own, in a wedge on a figure of eight.
+
+    Only the first is given the path. The second one's wheels slip for a while.
+    """
+    step, length = 0.1, 14.0
+    arc = np.linspace(0, length, 1401)
+    yaw = 2.405 * (1 - np.cos(2 * np.pi * arc / length))
+    x, y = (np.cumsum(0.01 * np.array([np.cos(yaw), np.sin(yaw)]), axis=1) - [[0.01], [0]])[:, ::10].round(3)
     read = {"x": "pose.pose.position.x", "y": "pose.pose.position.y", "yaw": "pose.pose.orientation.yaw"}
     commanded = {"v": "linear.x", "omega": "angular.z"}
     subsystems: dict[str, Any] = {}
     plant = {}
     for place in range(size):
-        name = f"robot{place + 1}"
-        x, y, heading = (np.interp(driven - gap * place, arc, values).round(3) for values in (*path, yaw))
+        name, row, side = f"robot{place + 1}", (place + 1) // 2, (-1) ** (place + 1)
+        offset = [-0.45, 0.3 * side]
         subsystems[name] = {
             "vehicle": "differential_drive",
             "outputs": list(read),
             "inputs": list(commanded),
-            **({"follows": f"robot{place}"} if place else {}),
+            "start_pose": [round(offset[0] * row, 2) + 0.0, round(offset[1] * row, 2) + 0.0, 0.0],
+            "radius": 0.15,
+            **({"follows": f"robot{max(place - 1, 1)}", "offset": offset} if place else {"speed": 0.2}),
             "limits": {"v": [-0.26, 0.26], "omega": [-1.8, 1.8]},
-            "excitation": {"kind": "binary", "amplitude": {"v": 0.06, "omega": 0.4}, "bandwidth": 1.2},
+            "excitation": "auto",
             "topics": {
                 signal: {"topic": f"/{name}/{'odom' if signal in read else 'cmd_vel'}", "field": field}
                 for signal, field in (read | commanded).items()
@@ -226,14 +229,10 @@ def fleet(size: int = 3) -> Example:
         }
         lags, gains = 0.2 + 0.03 * np.sin(place + np.arange(2)), 1 + 0.08 * np.cos(2 * place + np.arange(2))
         A = np.block([[np.zeros((2, 2)), np.eye(2)], [np.zeros((2, 2)), -np.diag(1 / lags)]])
-        scenario: list[dict[str, Any]] = [
-            {"time": 0, "set_point": {"x": x[0], "y": y[0], "yaw": 0}},
-            {"time": 20, "trajectory": {"time": times, "x": x, "y": y, "yaw": heading}},
-        ]
-        scenario += [{"time": 50, "load": {"v": -0.15}}, {"time": 54, "load": {"v": 0}}] * (place == 1)
+        scenario: list[dict[str, Any]] = [{"time": 5, "trajectory": {"x": x, "y": y}}] * (place == 0)
+        scenario += [{"time": 45, "load": {"v": -0.2}}, {"time": 49, "load": {"v": 0}}] * (place == 1)
         plant[name] = _sampled(name, {name: A}, np.vstack([np.zeros((2, 2)), np.diag(gains / lags)]), step) | {
             "C": np.eye(2, 4),
-            "pose": [x[0], y[0], 0],
             "noise": {"kind": "gaussian", "bound": 0.0002, "sensor": 0.002},
             "scenario": scenario,
         }

@@ -140,5 +140,5 @@ def test_a_lasting_loss_of_the_odometry_stops_the_fleet():
     floor.run(1)
     blind(floor, 1, 1000)
     floor.run(4.9)
-    with pytest.raises(dh.DhinfError, match="robot2: .* is not finite"):
+    with pytest.raises(dh.DhinfError, match=r"robot2: .* is not finite"):
         floor.run(0.3)

@@ -135,7 +135,7 @@ def test_a_car_refuses_a_bend_that_it_cannot_steer_and_a_controller_for_another_
         floor.runner.follow(
             {"robot1": {"time": 4 * turned, "x": 0.3 * np.sin(turned), "y": 0.3 - 0.3 * np.cos(turned)}}
         )
-    with pytest.raises(dh.NoCertificate, match="wheelbase of 0.33"):
+    with pytest.raises(dh.NoCertificate, match=r"wheelbase of 0\.33"):
         alone(CAR, wheelbase=0.5)
 
 

@@ -1,10 +1,29 @@
 import contextlib
+import ctypes
+import os
+import sys
 import types
+from pathlib import Path
 
 import pytest
 from commands import DHINF, Background, write_yaml
+from interfaces import built_prefix
 
 import dhinf_ros as dh
+
+
+@pytest.fixture
+def built_types(monkeypatch):
+    """tf2_msgs, control_msgs and nav2_msgs, for this process and for those that it starts."""
+    if not Path(sys.prefix, "share", "rosidl_default_generators").is_dir():
+        pytest.skip("the generators of ROS interfaces are not installed")
+    prefix = built_prefix()
+    (packages,) = prefix.glob("lib/python*/site-packages")
+    monkeypatch.syspath_prepend(packages)
+    monkeypatch.setenv("PYTHONPATH", str(packages), prepend=os.pathsep)
+    monkeypatch.setenv("LD_LIBRARY_PATH", str(prefix / "lib"), prepend=os.pathsep)
+    for library in prefix.glob("lib/*typesupport*_c.so"):  # ROS looks for them by name, on a path that is fixed by now
+        ctypes.CDLL(str(library))
 
 
 @pytest.fixture

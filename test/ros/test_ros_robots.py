@@ -8,13 +8,16 @@ pytest.importorskip("rclpy", reason="rclpy is not installed")
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Path
 from rig import WARM, heater_network
+from threaded_rig import set_time
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 import dhinf_ros as dh
 from benchmarks.over_ros import followed_over_ros
 from benchmarks.robots import motion
 from benchmarks.robots.column import Column
+from dhinf_ros._controller.runtime.floor.lookout import Lookout
 from dhinf_ros._ros.command_messages import check_commands, filled
+from dhinf_ros._ros.node.frames import Frames
 from dhinf_ros._ros.node.requests import RequestReader
 from dhinf_ros._ros.wiring import command_topics, sharing_a_process
 
@@ -60,14 +63,36 @@ def test_a_command_that_would_not_arrive_as_meant_is_refused(sources, cause):
         check_commands(commanded(*sources))
 
 
-def test_a_planners_path_is_driven_along_at_half_speed():
-    path = Path(poses=[PoseStamped() for _ in range(3)])
-    for north, pose in enumerate(path.poses):
-        pose.pose.position.y = float(north)
-    network = dh.load_network(Column(1, steers=True).network())
-    request = RequestReader(network, "robot1", lambda: "odom", has_clock=True).path(path)
-    assert request.start is None and request.part["time"] == pytest.approx([0, 4, 8])
-    assert request.part["yaw"] == pytest.approx([np.pi / 2] * 3)
+def read_path(frame, stamps, start_pose=None):
+    path = Path(poses=[PoseStamped() for _ in stamps])
+    path.header.frame_id = frame
+    for north, (pose, stamp) in enumerate(zip(path.poses, stamps, strict=True)):
+        pose.pose.position.y = 0.1 * north
+        set_time(pose.header.stamp, stamp)
+    keys = Column(1, steers=True).network()
+    keys["subsystems"]["robot1"]["start_pose"] = start_pose
+    network = dh.load_network(keys)
+    (lookout := Lookout(network, "robot1")).see(0, np.array([1, 0, np.pi]), np.zeros(2), None, is_driven=False)
+    return RequestReader(network, "robot1", Frames(network, "robot1", lookout), has_clock=True).path(path)
+
+
+@pytest.mark.parametrize("stamps", [[0] * 5, [7] * 5, [9, 9, 9, 7, 7], 7 + 1e-5 * np.arange(5)])
+def test_stamps_that_only_say_when_a_path_was_planned_are_no_times(stamps):
+    request = read_path("odom", stamps)
+    assert request.start is None and "time" not in request.part and np.isnan(request.part["yaw"][:-1]).all()
+
+
+def test_a_path_with_times_keeps_them():
+    request = read_path("", [7, 8, 9, 10, 11])
+    assert request.start == pytest.approx(70) and request.part["time"] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("frame", "end"), [("map", (0, 0.2, 0)), ("odom", (1.8, 1, np.pi / 2)), ("base_link", (2.2, 2, 1.5 * np.pi))]
+)
+def test_a_path_is_put_on_the_floor_from_any_frame_that_is_known(frame, end):
+    part = read_path(frame, [0] * 3, start_pose=[2, 1, np.pi / 2]).part
+    assert [values[-1] for values in part.values()] == pytest.approx(end)
 
 
 def test_one_trajectory_message_moves_several_subsystems(lab):

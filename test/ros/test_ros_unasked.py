@@ -1,61 +1,16 @@
 """Over real DDS, nothing moves unless it was asked to. Each machine meets one event after another."""
 
-import contextlib
 import json
-import types
 
 import numpy as np
 import pytest
-from commands import DHINF, UNHURRIED, Background, run, wait_for, write_yaml
-from machines import STEP, Drives, Joints, designed
+from commands import run, wait_for, write_yaml
+from machines import STEP, Drives, Joints
 
 pytest.importorskip("rclpy", reason="rclpy is not installed")
 from geometry_msgs.msg import PoseStamped
-from machine_rig import MachineRig
+from machine_rig import deployed, trajectory
 from nav_msgs.msg import Path
-from threaded_rig import set_time
-from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
-
-
-@contextlib.contextmanager
-def deployed(machine, folder):
-    keys = machine.network() | {"runtime": UNHURRIED | {"state_timeout": 100, "peer_timeout": 8}}
-    network = write_yaml(folder / "network.yaml", keys)
-    designed(type(machine)).save(folder / "controller.json")
-    words = ["up", network, "--out", folder / "run", "--controller", folder / "controller.json", "--use-sim-time"]
-    with contextlib.ExitStack() as stack:
-        rig = stack.enter_context(MachineRig(machine))
-
-        def dhinf(command, *more):
-            return run(command, network, *more)
-
-        def enable():
-            assert (done := dhinf("enable")).code == 0, done.err
-            rig.await_status("phase", "controlling")
-
-        def start():
-            lab.up = stack.enter_context(Background(folder / f"up_{rig.sample}.txt", [*DHINF, *words]))
-            lab.up.expect("all nodes are up")
-            enable()
-
-        def end():
-            lab.up.process.terminate()
-            lab.up.process.wait(60)
-            rig.diagnostics.clear()
-
-        lab = types.SimpleNamespace(rig=rig, dhinf=dhinf, enable=enable, start=start, end=end, folder=folder)
-        start()
-        yield lab
-
-
-def trajectory(token, joints, points, stamp=0.0):
-    message = JointTrajectory(joint_names=joints)
-    message.header.frame_id = token
-    set_time(message.header.stamp, stamp)
-    for seconds, *positions in points:
-        message.points.append(JointTrajectoryPoint(positions=list(map(float, positions))))
-        set_time(message.points[-1].time_from_start, seconds)
-    return message
 
 
 def refusal_of(rig, message, topic="/dhinf/trajectory", names=None):
@@ -156,7 +111,7 @@ def test_two_robots_on_their_odometry(tmp_path, domain):
 
         shown = []
         rig.node.create_subscription(PoseStamped, "/dhinf/leader/pose", shown.append, 10)
-        for frame in ("map", "leader/base_link", "odom"):
+        for frame in ("map", "follower/base_link", "odom"):
             assert f"'{frame}', but the odometry is in 'leader/odom'" in drive(path(frame, (1.5, 0), (9, 0)))
         assert moved(rig) < 0.005
         assert wait_for(lambda: shown, "pose for RViz")[-1].header.frame_id == "leader/odom"

@@ -1,16 +1,18 @@
 """One of the `machines` on real DDS, in the test's own process and on a /clock that waits for the nodes' commands."""
 
+import contextlib
 import math
+import types
 from functools import partial
 
 import numpy as np
-from commands import wait_for
+from commands import DHINF, UNHURRIED, Background, run, wait_for, write_yaml
 from geometry_msgs.msg import Twist
-from machines import STEP, Joints
+from machines import STEP, Joints, designed
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import JointState
-from threaded_rig import ThreadedRig
-from trajectory_msgs.msg import JointTrajectory
+from threaded_rig import ThreadedRig, set_time
+from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 _GONE_AFTER = 3.0
 
@@ -83,3 +85,44 @@ class MachineRig(ThreadedRig):
         self._tick(self.now + 1e-6, _GONE_AFTER)
         self.machine.step(self.commands)
         self.history.append(self.machine.true)
+
+
+@contextlib.contextmanager
+def deployed(machine, folder):
+    keys = machine.network() | {"runtime": UNHURRIED | {"state_timeout": 100, "peer_timeout": 8}}
+    network = write_yaml(folder / "network.yaml", keys)
+    designed(type(machine)).save(folder / "controller.json")
+    words = ["up", network, "--out", folder / "run", "--controller", folder / "controller.json", "--use-sim-time"]
+    with contextlib.ExitStack() as stack:
+        rig = stack.enter_context(MachineRig(machine))
+
+        def dhinf(command, *more):
+            return run(command, network, *more)
+
+        def enable():
+            assert (done := dhinf("enable")).code == 0, done.err
+            rig.await_status("phase", "controlling")
+
+        def start():
+            lab.up = stack.enter_context(Background(folder / f"up_{rig.sample}.txt", [*DHINF, *words]))
+            lab.up.expect("all nodes are up")
+            enable()
+
+        def end():
+            lab.up.process.terminate()
+            lab.up.process.wait(60)
+            rig.diagnostics.clear()
+
+        lab = types.SimpleNamespace(rig=rig, dhinf=dhinf, enable=enable, start=start, end=end, folder=folder)
+        start()
+        yield lab
+
+
+def trajectory(token, joints, points, stamp=0.0):
+    message = JointTrajectory(joint_names=joints)
+    message.header.frame_id = token
+    set_time(message.header.stamp, stamp)
+    for seconds, *positions in points:
+        message.points.append(JointTrajectoryPoint(positions=list(map(float, positions))))
+        set_time(message.points[-1].time_from_start, seconds)
+    return message

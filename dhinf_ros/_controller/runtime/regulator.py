@@ -255,6 +255,7 @@ class Regulator:
     def take_over(self) -> Array:
         """After `shadow`: the next command is this regulator's first. Return xi."""
         self.planner.is_paused = True
+        self.guide.take_over()
         return self.stepper.state.copy()
 
     def _locate(self) -> None:

@@ -32,10 +32,11 @@ class Leg(NamedTuple):
 
 
 class Path(NamedTuple):
-    """Its `legs`, and the pose of its `goal`, whose yaw may be NaN."""
+    """Its `legs`, and the pose of its `goal`, whose yaw may be NaN. So many metres of it have been `driven`."""
 
     legs: Sequence[Leg]
     goal: Array
+    driven: float = 0.0
 
 
 def meant_yaws(poses: Array) -> Array:

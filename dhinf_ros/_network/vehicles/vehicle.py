@@ -127,7 +127,7 @@ class Vehicle(ABC):
     def route(self, start: Array, goal: Array, tolerance: float, search: Search) -> Route | None:
         """From one pose to another. A distance within the `tolerance` is worth no manoeuvre.
 
-        An agile vehicle goes straight, and swerves on its way. Any other gives None if its `search` finds no free route.
+        An agile vehicle goes straight, and swerves on its way. Any other gives None if its `search` finds nothing.
         """
 
     @abstractmethod

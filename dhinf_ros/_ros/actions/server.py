@@ -101,7 +101,7 @@ class MoveServer(ABC):
                 goal.heard_of = time.monotonic()
             if watch.outcome:
                 self._end(token, watch.outcome)
-            elif watch.is_taken and report.subsystem == next(iter(watch.reports)):
+            elif watch.is_taken and report.subsystem == next(iter(watch.reports)) and report.elapsed >= 0:
                 goal.handle.publish_feedback(self._feedback(goal.handle.request, watch))
 
     def tick(self, now: float) -> float:

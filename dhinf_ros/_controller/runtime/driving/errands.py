@@ -55,16 +55,15 @@ class Timetable:
 
 @dataclass
 class PlannedPath:
-    """A `path` with no times, which was sent so many seconds ago as it has `aged`."""
+    """A `path` with no times."""
 
     path: Path
     goal: Array
-    aged: float
 
     def lure(self, vehicle: Vehicle, driving: Driving, position: complex, time: float) -> PathLure:
         """As `Errand.lure`. A path that ends near its start is still driven whole."""
         lure = PathLure(vehicle, driving, self.path, driving.path_speed, None, _SMOOTHING)
-        start = complex(*self.path.legs[0].poses[0, :2])
-        behind = min(2 * abs(position - start), _STALE * vehicle.top_speed + abs(position - start))
-        lure.join(position, 0.0, behind + self.aged * driving.path_speed)
+        lure.join(position, self.path.driven, self.path.driven)
+        off = lure.distance(position)
+        lure.join(position, self.path.driven, self.path.driven + off + min(off, _STALE * vehicle.top_speed))
         return lure

@@ -108,10 +108,10 @@ class Navigator:
         driven = self._vehicle.driven(poses[0], self._vehicle.odometry(poses[:2])[-1])
         return bool(self._vehicle.apart(driven, poses[:2][-1])[0] > self._driving.slack)
 
-    def follow(self, path: Path, aged: float) -> None:
-        """Drive along a path that was sent so many seconds ago."""
+    def follow(self, path: Path) -> None:
+        """Drive along what is left of a path."""
         self._tries = 0
-        self._begin(PlannedPath(path, path.goal, aged))
+        self._begin(PlannedPath(path, path.goal))
         self._pursue()
 
     def keep(self, place: PlaceLure) -> None:

@@ -40,7 +40,7 @@ class Others(NamedTuple):
         return Others(ways, touch, are_standing, are_busy, spreads, self.area)
 
     def braked(self, position: complex, velocities: Array, closing: float) -> Array:
-        """About the share (ways,) of each of the `velocities` (ways,) that the brake would leave, with this `closing`."""
+        """About the share of each of the `velocities` (ways,) that a brake with this `closing` time would leave."""
         apart = self.ways[:, 0] - position
         widths = np.arcsin(np.minimum(self.spreads / (np.abs(apart) + 1e-9), 1))
         nearing = np.cos(np.maximum(np.abs(np.angle(np.outer(velocities, apart.conj()))) - widths, 0))

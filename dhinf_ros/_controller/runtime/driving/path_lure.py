@@ -97,10 +97,14 @@ class PathLure:
         """That of the present leg."""
         return self._lines[self._leg].gear
 
+    def distance(self, position: complex) -> float:
+        """From this `position` to the point that it has come to."""
+        return abs(self._lines[self._leg].at(self.length) - position)
+
     def remaining(self, position: complex) -> float:
         """The metres from this `position` to the end."""
-        line, last = self._lines[self._leg], self._lines[-1]
-        return max(last.end - self.length + abs(line.at(self.length) - position), abs(last.at(last.end) - position))
+        last = self._lines[-1]
+        return max(last.end - self.length + self.distance(position), abs(last.at(last.end) - position))
 
     def join(self, position: complex, least: float, most: float) -> None:
         """Go on from the point that is nearest to `position`, between these two lengths along the path."""
@@ -115,7 +119,7 @@ class PathLure:
     def wish(self, position: complex, time: float) -> Wish:
         """As `Lure.wish`."""
         line, settling, driving = self._lines[self._leg], self._settling, self._driving
-        off = abs(position - line.at(self.length))
+        off = self.distance(position)
         speed, facing = self.speed, line.yaw_at(self.length)
         if self._schedule:
             due, speed, facing = self._schedule.at(time)
@@ -124,7 +128,7 @@ class PathLure:
         if chord := line.at(self.length + ahead) - (here := line.at(self.length)):
             onward = ((position - here) * chord.conjugate()).real / abs(chord)
             self.length = min(self.length + min(max(onward, 0), ahead), line.end)
-        lure = self.length + ahead + _RETURNING * abs(position - line.at(self.length))
+        lure = self.length + ahead + _RETURNING * self.distance(position)
         left = line.end - self.length
         if self._is_agile:
             lure, left = min(lure, line.end), max(left, abs(line.at(line.end) - position))

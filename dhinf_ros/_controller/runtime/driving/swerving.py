@@ -89,7 +89,7 @@ class Swerver:
         return np.asarray((depths.clip(0, 3) * self._urgency).max(axis=2).sum(axis=1))
 
     def evasion(self, pose: Array, velocity: complex, aim: Aim, others: Others, time: float) -> Wish:
-        """How to move for the next moment, from the reference's `pose` (3,) and `velocity`, at this `time` in seconds."""
+        """How to move next, from the reference's `pose` (3,) and `velocity`, at this `time` in seconds."""
         position = complex(*pose[:2])
         corner, length = self._next_corner(position, aim.target, others, self._yields(position, others, time))
         if not length:

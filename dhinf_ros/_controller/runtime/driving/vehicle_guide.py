@@ -12,6 +12,7 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.runtime.driving.errands import Timetable
 from dhinf_ros._controller.runtime.driving.formation import Formation, Place, followers_wish, kept_pace
 from dhinf_ros._controller.runtime.driving.navigator import Navigator
+from dhinf_ros._controller.runtime.driving.path_lure import PathLure
 from dhinf_ros._controller.runtime.driving.track import Track
 from dhinf_ros._controller.runtime.floor.beacon import Intent, intent_times
 from dhinf_ros._controller.runtime.floor.lookout import Lookout
@@ -56,6 +57,7 @@ class VehicleGuide(Guide):
         self._order: Callable[[], None] | None = None
         self._ordered_at = -1
         self._elapsed = 0.0
+        self._has_taken_over = False
         self._gave_way_at = -math.inf
         self._goal: dict[str, float] = {}
         self._place: Place | None = None
@@ -71,6 +73,17 @@ class VehicleGuide(Guide):
     def is_giving_way(self) -> bool:
         """As `Guide.is_giving_way`."""
         return self._lookout.k < self._gave_way_at + _CATCHING_UP * self._model.now.scales.response
+
+    @property
+    def driven(self) -> float:
+        """As `Guide.driven`."""
+        lure = self._navigator.lure
+        return lure.length if isinstance(lure, PathLure) else math.inf
+
+    def take_over(self) -> None:
+        """Another guide has driven the vehicle so far, so its way begins anew from where that has taken it."""
+        self._has_taken_over = True
+        self._order = self._order or (self._to_goal if self._goal else None)
 
     def reference(self) -> Array:
         """As `Guide.reference`."""
@@ -146,6 +159,11 @@ class VehicleGuide(Guide):
             navigator.stand(track.pose)
         elif correction is not None and not (navigator.errand or navigator.lure):
             navigator.stand(track.reference() + correction)  # it was told to stay, and not to be at some pose
+        if self._has_taken_over:
+            self._has_taken_over = False
+            track.relocate_beyond(self._driving.slack, _TURNED_AWAY)
+            if track.has_relocated:
+                navigator.stand(track.pose)
         if self._order:
             order, self._order = self._order, None
             self._ordered_at, self._place = self._lookout.k, None
@@ -175,7 +193,7 @@ class VehicleGuide(Guide):
         seconds = self._elapsed * self._sample_time
         if isinstance(course, Path):
             self._track.relocate_beyond(self._driving.slack, _TURNED_AWAY)
-            self._navigator.follow(course, max(seconds, 0))
+            self._navigator.follow(course)
             return
         if course.times[0] > seconds or not self._keeps_time:
             self._track.relocate_beyond(self._driving.slack, _TURNED_AWAY)
@@ -206,7 +224,12 @@ class VehicleGuide(Guide):
             ordered_at, kept, wish = self._ordered_at if errand else -1, pace.share, 1.0
             if self._formation and not (errand or self._ordered_at >= 0):
                 wish = 0.0  # it has yet to hear of its leader's order
-        poses = track.ahead(pace.speed * self._intent_times)
+        if lookout.intent is None:  # else another guide drives it, and this one only runs beside that
+            self._tell(ordered_at, kept, wish)
+
+    def _tell(self, ordered_at: float, kept: float, wish: float) -> None:
+        track, lookout = self._track, self._lookout
+        poses = track.ahead(self._planner.pace.speed * self._intent_times)
         lookout.intent = Intent(
             poses, track.lag > 2 * self._driving.slack, self._is_on_its_way and not self.is_led, ordered_at, kept, wish
         )

@@ -1,5 +1,6 @@
 """What a subsystem has been asked to do, and how much of that outlives a stop."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,7 +43,7 @@ class Goal:
         self.course: Course | Path | None = None
         self.start = 0.0
         self.transient = set(self._states if subsystem.vehicle else subsystem.unaimed_positions)
-        self._is_braking = False
+        self._is_braking = self._is_new = False
         self._forecasts: dict[str, tuple[Forecast, float]] = {}
 
     def change(self, move: Move, start: float) -> None:
@@ -55,7 +56,7 @@ class Goal:
         if move is None:
             self._is_braking = True
         elif isinstance(move, Path):
-            self.start = start
+            self.start, self._is_new = start, True
         elif isinstance(move, Course):
             self.start = start
             self.transient.update(np.compress(np.isfinite(move.values[0]), self._states).tolist())
@@ -96,7 +97,17 @@ class Goal:
             self.course, self.stated = None, {}
         elif self.course or has_braked:
             self.stated = guide.present()
+        if isinstance(self.course, Path) and not self._is_new:
+            self._note_way(self.course, guide)
+        self._is_new = False
         return has_braked
+
+    def _note_way(self, path: Path, guide: Guide) -> None:
+        """So that a later guide drives only the rest."""
+        self.course = path._replace(driven=guide.driven) if guide.driven < math.inf else None
+        if self.course is None:
+            ends = zip(self._states, path.goal.tolist(), strict=True)
+            self.stated |= {state: value for state, value in ends if not math.isnan(value)}
 
     def expire(self) -> None:
         """Control has stopped."""

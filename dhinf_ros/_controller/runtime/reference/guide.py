@@ -84,6 +84,14 @@ class Guide:
         """Whether another vehicle decides how it moves, so that its errors say little of its loop."""
         return False
 
+    @property
+    def driven(self) -> float:
+        """The metres that a vehicle has come along its path, or infinity once it has reached the end."""
+        return math.inf
+
+    def take_over(self) -> None:
+        """It has only run beside another guide so far."""
+
     def progress(self) -> Progress:
         """After a sample."""
         trajectory, clock = self._trajectory, self._planner.clock - self._planner.pace.speed

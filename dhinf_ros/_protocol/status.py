@@ -158,9 +158,5 @@ def move_report_of(core: NodeCore, phase: Phase, token: str, answer: Answer | No
         {state: value for state, value in _by_name(states, values).items() if state in shown} for values in progress[:2]
     )
     patience = _SETTLING * phase.model.now.scales.response * step
-    return replace(
-        report,
-        elapsed=(core.drive.k - core.goal.start) * step,
-        patience=patience,
-        **progress._asdict() | {"wanted": wanted, "actual": actual},
-    )
+    told: dict[str, Any] = progress._asdict() | {"wanted": wanted, "actual": actual}
+    return replace(report, elapsed=(core.drive.k - core.goal.start) * step, patience=patience, **told)

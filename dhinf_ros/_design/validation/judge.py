@@ -9,6 +9,7 @@ A penalty stands in for obeying the controller, and a grid for all frequencies. 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from statistics import NormalDist
 
 import numpy as np
@@ -82,9 +83,10 @@ class Judge:
 
     def _stays_stable(self, way: _Way, scalings: Sequence[Mapping[str, float]]) -> Steps[bool]:
         def failing(points: Array, first: float, second: float) -> Steps[Array]:
-            for scaling in scalings:
+            # The test is sufficient in any units. An output that travels far has a spread that would drown its errors.
+            for by_noise, scaling in product((False, True), scalings):
                 if len(points):
-                    form = _aligned(way, first, second, scaling)
+                    form = _aligned(way, first, second, scaling, by_noise)
                     points = points[np.isinf((yield from self._test(form, self._grid, points)))]
             return points
 
@@ -202,11 +204,12 @@ def _to_late(lateness: Mapping[str, int], loop: LoopEquations, rows: Equations) 
     return rows.richer[:, 0], rows.richer[:, 0] * rows.points[:, None, None] ** -samples
 
 
-def _aligned(way: _Way, first: float, second: float, scaling: Mapping[str, float]) -> _Form:
+def _aligned(way: _Way, first: float, second: float, scaling: Mapping[str, float], by_noise: bool) -> _Form:
     def form(loop: LoopEquations, rows: Equations) -> Array:
         start, goal = way(loop, rows)
-        before, after = ((start + t * (goal - start)) / loop.x_unit[:, None] for t in (first, second))
-        product = before.conj().swapaxes(1, 2) @ after
-        return scaling[loop.name] * (product + product.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller))
+        units = loop.noise_unit if by_noise else loop.x_unit
+        before, after = ((start + t * (goal - start)) / units[:, None] for t in (first, second))
+        aligned = before.conj().swapaxes(1, 2) @ after
+        return scaling[loop.name] * (aligned + aligned.conj().swapaxes(1, 2) + gram(_PENALTY * rows.controller))
 
     return form

@@ -68,6 +68,8 @@ class LoopEquations:
             storage = part.proofs["gamma"].storage
             self._looping_unit = max(plant.z_unit / np.sqrt(storage[0, 0]), driven.max(initial=0) / 30)
         self.x_unit = plant.members[0].x_unit[-part.structure.n :]
+        noise = np.maximum(models[0].noise, 1e-6 * self.x_unit) if models else self.x_unit
+        self.noise_unit = noise * (self.x_unit / noise).max()  # in the noise's proportions, and no smaller than x_unit
 
     def at(self, z: Array, deviations: float) -> Equations:
         part = self._part

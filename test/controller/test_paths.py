@@ -52,12 +52,20 @@ def test_a_path_ends_at_its_goal_whichever_headings_are_set(given, last, yaw):
     assert away(poses[-1:], ARC[-1:]) < 0.01
 
 
-@pytest.mark.parametrize("is_timed", [False, True])
-def test_a_robot_that_faces_away_turns_on_the_spot_first(is_timed):
+@pytest.mark.parametrize("times", [{}, {"time": [0, 16]}, {"time": [0.5, 16]}])
+def test_a_robot_that_faces_away_turns_on_the_spot_first(times):
     floor = alone(start=(0, 0, 2.8))
-    floor.runner.follow({"robot1": {"x": [0, 2], "y": [0, 0]} | ({"time": [0, 16]} if is_timed else {})})
+    floor.runner.follow({"robot1": {"x": [0, 2], "y": [0, 0]} | times})
     poses = floor.run(20)[:, 0]
     assert np.abs(poses[:, 1]).max() < 0.04 and poses[:, 2].min() > -0.2 and poses[-1, 0] == pytest.approx(2, abs=0.01)
+
+
+def test_a_trajectory_of_a_few_corners_is_driven_along_its_sides():
+    floor, corners = alone(), np.array([0, 1, 1 + 1j, 1j])
+    floor.runner.follow({"robot1": {"time": [0, 10, 20, 30], "x": corners.real, "y": corners.imag}})
+    poses = floor.run(34)[:, 0]
+    assert away(poses, np.interp(np.linspace(0, 3, 900), range(4), corners)).max() < 0.04
+    assert poses[[150, -1], :2] == pytest.approx(np.array([[1, 0.5], [0, 1]]), abs=0.03)
 
 
 def test_a_new_plan_on_a_grid_each_second_gives_no_weaving_and_no_halt():

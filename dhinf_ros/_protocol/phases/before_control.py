@@ -122,6 +122,10 @@ class Holding(Phase):
     def overdue(self, now: float) -> bool:
         return now >= self._deadline
 
+    def warnings(self) -> list[str]:
+        lookout = self.core.drive.actuator.lookout
+        return lookout.warnings if lookout else []
+
     def _hold(self, sample: Sample, label: str, added: Array | None = None) -> None:
         """Answer with the baseline, and any excitation that is `added` to it."""
         x = self.core.senses.read(sample, "waiting" if added is None else Collecting.name).x

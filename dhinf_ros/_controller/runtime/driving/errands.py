@@ -33,9 +33,9 @@ class Timetable:
     goal: Array
     is_free: bool = False
 
-    def at(self, time: float) -> Array:
-        """The pose (3,) that is due."""
-        return np.array([np.interp(time, self.times, column) for column in self.poses.T])
+    def at(self, times: Array | float) -> Array:
+        """The poses (..., 3) that are due."""
+        return np.array([np.interp(times, self.times, column) for column in self.poses.T]).T
 
     def lure(self, vehicle: Vehicle, driving: Driving, position: complex, time: float) -> PathLure:
         """As `Errand.lure`."""

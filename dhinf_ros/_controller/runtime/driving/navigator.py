@@ -26,6 +26,7 @@ from dhinf_ros._network.vehicles.vehicle import Search
 _REVIEWS = 0.15, 0.35  # seconds between two choices; at random, or two vehicles would mirror each other for ever
 _ASKEW = 0.3  # radians off a trajectory, beyond which the steering alone would weave
 _ALIGNED = 0.08  # radians, within which a pursuit has caught up with its trajectory
+_OVERSPEED = 1.05  # times its top rates, which a trajectory that was accepted stays below
 _PATIENCE = 1.5  # seconds for which a car waits before it looks for another route
 _TRIES = 3  # further routes to a goal that it has missed
 
@@ -89,24 +90,31 @@ class Navigator:
         track, start = self._track, self._track.reference()
         poses = np.where(np.isnan(poses), start, poses)
         if times[0] > 0:
-            times, poses = np.r_[0, times], self._led_in(start, poses)
+            times, poses = np.r_[0, times], np.vstack([start, poses])
+            poses[:, 2] = np.unwrap(poses[:, 2])
         self._tries = 0
         self._begin(errand := Timetable(track.time + times, poses, poses[-1]))
-        *distances, turn = self._vehicle.apart(start, errand.at(track.time))
-        if distances[0] > self._driving.slack or turn > _ASKEW or self._starts_sideways(poses):
-            self._pursue()
-        else:
+        if self._may_keep_to(errand, self._driving.slack, _ASKEW):
             track.lay(times, poses)
+        else:
+            self._pursue()
 
-    def _led_in(self, start: Array, poses: Array) -> Array:
-        joined = np.vstack([start, poses])
-        joined[:, 2] = np.unwrap(joined[:, 2])
-        return joined
+    def _may_keep_to(self, errand: Timetable, distance: float, angle: float) -> bool:
+        """Whether the reference is within this of a trajectory, whose next seconds are free and can be driven.
 
-    def _starts_sideways(self, poses: Array) -> bool:
-        """Whether the first step is not one that the vehicle can drive, as on a way in from where it stands."""
-        driven = self._vehicle.driven(poses[0], self._vehicle.odometry(poses[:2])[-1])
-        return bool(self._vehicle.apart(driven, poses[:2][-1])[0] > self._driving.slack)
+        The way in from where it stood may not be, and nor may a corner between two points that are far apart.
+        """
+        vehicle, poses = self._vehicle, errand.at(self._track.time + self._times)
+        *distances, turn = vehicle.apart(self._track.reference(), poses[0])
+        changes = np.diff(vehicle.odometry(poses), axis=0)
+        slips = np.abs(np.diff(points_of(poses))) ** 2 - (changes[:, :-1] ** 2).sum(axis=1)
+        is_drivable = (
+            np.sqrt(slips.clip(0)).sum() < self._driving.slack
+            and (np.abs(changes) <= _OVERSPEED * self._times[1] * vehicle.speeds).all()
+        )
+        if distances[0] > distance or turn > angle or not (is_drivable or errand.is_free):
+            return False
+        return not self._swerver.is_in_the_way(points_of(poses), self._others(), complex(*errand.goal[:2]))
 
     def follow(self, path: Path) -> None:
         """Drive along what is left of a path."""
@@ -148,18 +156,15 @@ class Navigator:
             return self._review_route(self.errand.goal)
         if not (self.lure or (self.errand and track.seconds_left > 0)):
             return self._mend_a_miss()
-        others = others_near(self._lookout, self._step, self._leaders)
-        if self.lure is None and self.errand:
-            if not self._swerver.is_in_the_way(
-                points_of(track.ahead(self._times)), others, complex(*self.errand.goal[:2])
-            ):
+        if self.lure is None and isinstance(self.errand, Timetable):
+            if self._may_keep_to(self.errand, math.inf, math.inf):
                 return None
             self._pursue()
         assert self.lure is not None
-        return self._review_pursuit(self.lure, others)
+        return self._review_pursuit(self.lure, self._others())
 
     def _review_route(self, goal: Array) -> None:
-        others, k = others_near(self._lookout, self._step, self._leaders), self._lookout.k
+        others, k = self._others(), self._lookout.k
         way = points_of(self._track.ahead(self._times))
         self.is_waiting = not self._has_route or self._swerver.is_in_the_way(way, others, complex(*goal[:2]))
         if not self.is_waiting:
@@ -172,7 +177,7 @@ class Navigator:
         wish = lure.wish(self._position(), track.time)
         goal = complex(*errand.goal[:2]) if errand else lure.target(track.time, others.obstacles)
         if isinstance(errand, Timetable) and not errand.is_free and track.time < errand.times[-1]:
-            if self._has_caught_up(errand, others):
+            if self._may_keep_to(errand, 2 * self._driving.tolerance, _ALIGNED):
                 self.lure, self.is_swerving = None, False
                 return track.lay(errand.times - track.time, errand.poses)
         elif errand and isinstance(lure, PathLure) and lure.has_arrived:
@@ -197,15 +202,6 @@ class Navigator:
         """Only a car has to swing out."""
         return not (self._vehicle.is_agile or others.obstacles.hold(way).all())
 
-    def _has_caught_up(self, errand: Timetable, others: Others) -> bool:
-        time = self._track.time
-        *distances, turn = self._vehicle.apart(self._track.reference(), errand.at(time))
-        if distances[0] > 2 * self._driving.tolerance or turn > _ALIGNED:
-            return False
-        ahead = np.array([errand.at(time + seconds) for seconds in self._times])
-        is_blocked = self._swerver.is_in_the_way(points_of(ahead), others, complex(*errand.goal[:2]))
-        return not (is_blocked or (time < errand.times[1] and self._starts_sideways(errand.poses)))
-
     def _mend_a_miss(self) -> None:
         """At rest the steering cannot move it sideways, as after a push or a correction of its position."""
         track, driving = self._track, self._driving
@@ -224,7 +220,7 @@ class Navigator:
         goal = np.where(np.isnan(goal), track.reference(), goal)
         rates = self._rates() * (not self.is_waiting)
         slowing, stopping = braking(vehicle, driving, track.reference(), rates)
-        obstacles = others_near(self._lookout, self._step, self._leaders).obstacles
+        obstacles = self._others().obstacles
         kept = slice(None if avoids else 0)
         obstacles = obstacles._replace(centres=obstacles.centres[kept], radii=obstacles.radii[kept] + driving.miss)
         search = Search(obstacles.leave_free, self._rng)
@@ -245,6 +241,9 @@ class Navigator:
         if self.errand and not self.lure:
             self.lure = self.errand.lure(self._vehicle, self._driving, self._position(), self._track.time)
         self._review_at = -math.inf
+
+    def _others(self) -> Others:
+        return others_near(self._lookout, self._step, self._leaders)
 
     def _position(self) -> complex:
         return complex(*self._track.reference()[:2].tolist())

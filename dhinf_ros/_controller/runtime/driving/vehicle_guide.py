@@ -171,7 +171,7 @@ class VehicleGuide(Guide):
         if self._formation:
             place = self._formation.place(self._lookout, track.time)
             if place and place.intent.ordered_at > self._ordered_at:
-                self._place = place
+                self._place, self._goal = place, {}
                 navigator.keep(place.lure)
             elif self._place:
                 self._place = None

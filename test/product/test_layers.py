@@ -77,4 +77,4 @@ def test_the_runtime_takes_its_model_from_a_regime_and_not_from_a_stored_control
         "_controller.runtime.runner",
         "_controller.runtime.together",
     }
-    assert not [path.name for path in sources if re.search(r"\.(centers?|thetas|nearby)\b|part\.", path.read_text())]
+    assert not [path.name for path in sources if re.search(r"\.(centers?|thetas|nearby)\b|\bpart\.", path.read_text())]

@@ -113,7 +113,7 @@ def test_nav2_drives_a_robot_that_tf_places_on_the_map(tmp_path, domain, built_t
     network = write_yaml(tmp_path / "network.yaml", wired(bases, {"silent_after": 1}, start_pose=None))
     designed(bases.kinds).save(tmp_path / "controller.json")
     words = ["up", network, "--out", tmp_path / "run", "--controller", tmp_path / "controller.json", "--use-sim-time"]
-    with FloorRig(bases) as rig, Background(tmp_path / "up.txt", [*DHINF, *words]) as up:
+    with FloorRig(bases, is_stamped=False) as rig, Background(tmp_path / "up.txt", [*DHINF, *words]) as up:
         latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         static = rig.node.create_publisher(TFMessage, "/tf_static", latched)
         static.publish(TFMessage(transforms=[link("map", "site", 1, 0, 0), link("map", "dock", 1, 3, np.pi)]))

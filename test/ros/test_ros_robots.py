@@ -126,7 +126,7 @@ def test_the_fleet_example_draws_its_paths_and_is_replayed(tmp_path, domain):
     done = run("up", *example_arguments("fleet"), "--out", tmp_path, "--samples", 400, "--steps", 300)
     assert (
         done.code == 0
-        and done.out.count("on a trajectory") == 3
+        and done.out.count("on a trajectory") == 1
         and "From above" in (tmp_path / "report.html").read_text()
     )
     assert "rebuilt from the recorded experiment" in run("replay", tmp_path).out

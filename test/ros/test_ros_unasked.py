@@ -128,7 +128,8 @@ def test_two_robots_on_their_odometry(tmp_path, domain):
         rig.publisher(Path, "/dhinf/leader/path").publish(path("held"))
         rig.await_status("answer", "held", ["leader"])
         robots.is_blocked = False
-        assert moved(rig, 25) < 0.03
+        # If it was stuck for long, the monitor probes the drive, which turns it a little.
+        assert (np.ptp(rig.watch(25), axis=0) < [0.03, 0.03, 0.1]).all()
 
         # The odometry starts again at zero.
         first = len(rig.history)

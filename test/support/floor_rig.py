@@ -42,10 +42,14 @@ def path_in(frame, points):
 
 
 class FloorRig(ThreadedRig):
-    """`history` has each sample's true poses, `heard` each robot's commands, and `blind` those with no odometry."""
+    """`history` has each sample's true poses, `heard` each robot's commands, and `blind` those with no odometry.
 
-    def __init__(self, bases):
+    A controller from an offline log has learned the odometry's latency, so it goes with odometry that has no stamps.
+    """
+
+    def __init__(self, bases, is_stamped=True):
         super().__init__("floor")
+        self._is_stamped = is_stamped
         self.bases = bases
         self.history = [bases.poses]
         self.heard = [[] for _ in bases.names]
@@ -76,7 +80,8 @@ class FloorRig(ThreadedRig):
         for name, sensor, (x, y, yaw) in zip(self.bases.names, self._sensors, self.bases.read().tolist(), strict=True):
             message = Odometry(child_frame_id=f"{name}/base_link")
             message.header.frame_id, pose = f"{name}/odom", message.pose.pose
-            set_time(message.header.stamp, self.sample * STEP)  # the bases report their poses of the sample before
+            if self._is_stamped:
+                set_time(message.header.stamp, self.sample * STEP)  # the bases report their poses of the sample before
             pose.position.x, pose.position.y = x, y
             pose.orientation.z, pose.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
             if name not in self.blind:

@@ -109,7 +109,7 @@ class Place(NamedTuple):
 
 
 class Formation:
-    """A follower's part. With several leaders, its place is the mean of its places in their frames."""
+    """A follower's side of it. With several leaders, its place is the mean of its places in their frames."""
 
     def __init__(self, subsystem: Subsystem, driving: Driving) -> None:
         self._subsystem = subsystem

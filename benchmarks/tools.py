@@ -48,13 +48,13 @@ class Timed:
         return ", ".join([f"{self.processor:.2f} s", f"{self.megabytes:.0f} MB", *gammas[:1]])
 
 
-def timed(command: list[object], repeats: int = 1) -> Timed:
-    """The run of median time."""
+def timed(command: list[object], repeats: int = 1, check: bool = True) -> Timed:
+    """The run of median time. With `check`, a command that fails raises."""
     runs = []
     for _ in range(repeats):
         with tempfile.NamedTemporaryFile("r") as report:
             words = [sys.executable, "-c", _METER, report.name, *map(os.fspath, map(str, command))]
-            output = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True).stdout
+            output = subprocess.run(words, check=check, stdout=subprocess.PIPE, text=True).stdout
             seconds, processor, kilobytes = map(float, report.read().split())
         runs.append(Timed(seconds, processor, kilobytes / 1024, output))
     return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]

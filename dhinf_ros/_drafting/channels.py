@@ -104,7 +104,7 @@ _WORDS = [
     (Role.UNUSED, "set setpoint sp ref reference target desired goal error err id seq time status mode flag"),
     (
         Role.EXOGENOUS,
-        "outdoor outside ambient amb tamb ext text exterior weather solar ghi irradiance wind disturbance",
+        "outdoor outside ambient amb tamb ext text exterior weather solar sol ghi irradiance wind disturbance",
     ),
     (Role.OUTPUT, "temp temperature level position pos speed velocity vel angle pressure output measured sensor"),
     (Role.INPUT, "heat heater heating cooling pump valve fan force torque tau effort thrust throttle voltage"),

@@ -136,7 +136,9 @@ def _guess_with(lines: Sequence[str], separator: str) -> tuple[Header, int] | No
             above = [*above[-1:], row] if number == start else [row]
             start = number + 1
     if not above:
-        headings = [f"column{column + 1}" for column in range(width)]
+        # Each line may end with a separator.
+        last = max(column for column in range(width) if any(rows[number][column].strip() for number in data))
+        headings = [f"column{column + 1}" for column in range(last + 1)]
         return Header(headings, separator, data[0], invented=True), len(numeric)
     upper = [above[0][column].strip() for column in named]
     if len(above) == 1 or (all(upper) and len(set(upper)) == len(upper)):  # any second row gives units

@@ -31,9 +31,9 @@ class Measured(NamedTuple):
     outputs: tuple[str, ...] = ()
 
 
-def _daisy(name: str, inputs: int = 0) -> Measured:
-    """A matrix with no headings, whose first columns are the inputs."""
-    return Measured(f"{name}.mat", (f"{name}[[][1-{inputs}]]",) * bool(inputs))
+def _matrix(name: str, inputs: str = "", outputs: str = "") -> Measured:
+    """A MATLAB matrix with no headings. The arguments are ranges of its columns, from 0."""
+    return Measured(f"{name}.mat", *((f"{name}[[][{span}]]",) * bool(span) for span in (inputs, outputs)))
 
 
 LOGS = {
@@ -42,19 +42,21 @@ LOGS = {
     "test building": Measured("armadillo_data_H2.csv", ("P_hea",)),
     "positioning drive": Measured("DATA_EMPS.mat", ("vir",), ("qm",)),
     "cascaded tanks": Measured("dataBenchmark.csv", ("uEst",), ("yEst",)),
+    "buck converter": Measured("buck_id.csv"),
+    "gas furnace": Measured("gas-furnace.csv"),
     "two heaters": Measured("tclab_random_steps_3s.csv"),
     "house": Measured("2023.csv"),
     "hair dryer": Measured("dryer.dat"),
     "ball and beam": Measured("ballbeam.dat", ("column1",)),
     "CD player's arm": Measured("CD_player_arm.dat", ("column[12]",)),
     "flexible arm": Measured("robot_arm.dat", ("column1",)),
-    "heating system": _daisy("heating"),
-    "heat exchanger": _daisy("exchanger", 1),
-    "glass furnace": _daisy("glassfurnace", 3),
-    "industrial dryer": _daisy("dryer2", 3),
-    "evaporator": _daisy("evaporator", 3),
-    "winding machine": _daisy("winding", 5),
-    "power plant": _daisy("powplant", 5),
+    "heating system": _matrix("heating", outputs="2"),
+    "heat exchanger": _matrix("exchanger", "1"),
+    "glass furnace": _matrix("glassfurnace", "1-3"),
+    "industrial dryer": _matrix("dryer2", "1-3"),
+    "evaporator": _matrix("evaporator", "0-2"),
+    "winding machine": _matrix("winding", "0-4"),
+    "power plant": _matrix("powplant", "1-5", "6-8"),
 }
 
 

@@ -64,6 +64,7 @@ _SMALL_AMPLITUDE = 0.5
 @click.option("--use-sim-time", is_flag=True, help="On hardware, sample by /clock.")
 @_domain_option
 @click.option("--storage", type=click.Choice(["sqlite3", "mcap"]), help="The bag's format.  [default: sqlite3]")
+@click.option("--bag-limit", type=int, metavar="MB", help="The most that the bag may take.  [default: 4000]")
 @click.option("--params-file", metavar="PATH", help="A ROS parameter file with settings for the nodes. Flags win.")
 @common.verbose_option
 def up(**options: Any) -> None:

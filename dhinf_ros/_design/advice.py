@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from dhinf_ros._design.offline import design_from_fits, design_from_log
 from dhinf_ros._design.search.search import Refused
 from dhinf_ros._design.solve.context import Budget, OverBudget
 from dhinf_ros._design.solve.methods.base import DesignRequest
-from dhinf_ros._errors import DhinfError, NoCertificate, listing
+from dhinf_ros._errors import DhinfError, NoCertificate, at_most, listing
 from dhinf_ros._identification.diagnosis import all_findings, suspects
 from dhinf_ros._identification.sets.fitting import Fit
 from dhinf_ros._identification.sets.regression import regression
@@ -26,6 +27,7 @@ from dhinf_ros._network.model import Network
 
 _MOST_SUBSYSTEMS = 500
 _MOST_ALIKE = 3
+_MOST_FINDINGS = 6
 _MOST_SHRINK = 4096
 _LOOSE = 3.0  # times the least noise bound that the log allows
 _TIGHT = 1.2  # the same, for the bound that is tried in its place
@@ -48,15 +50,17 @@ def _advice(
     found = [(name, finding) for name in suspects(network, blocking) for finding in all_findings(network, log, name)]
     tips = [f"{name}: {finding.text}" for name, finding in found if not (finding.dependent or finding.covered)]
     dependent = [f"{name}: {finding.text}" for name, finding in found if finding.dependent][:_MOST_ALIKE]
-    tips += dependent
+    tips = at_most(_MOST_FINDINGS, tips, "and {} more findings, which `dhinf check` lists") + dependent
     if not isinstance(error, Refused) or len(network.names) > _MOST_SUBSYSTEMS:
         return tips
-    if isinstance(request.alpha, float) and _designed(network, log, replace(request, alpha=None)):
+    budget = Budget(_thresholds.ADVICE_WORK)
+    if isinstance(request.alpha, float) and _designed(network, log, replace(request, alpha=None), budget):
         return ["leave alpha out, so that it is searched", *tips]
     if error.candidate and not any(finding.structural and not finding.covered for _, finding in found):
-        tips += _more_data(network, log, request, error, bool(dependent))
-    tips += _other_keys(network, log, request) + _loose_bounds(network, log, request, blocking)
-    return tips + (_longer_sample_time(network, source, request) if source is not None else [])
+        with suppress(OverBudget):
+            tips += _more_data(network, log, request, error, bool(dependent))
+    tips += _other_keys(network, log, request, budget) + _loose_bounds(network, log, request, blocking, budget)
+    return tips + (_longer_sample_time(network, source, request, budget) if source is not None else [])
 
 
 def _more_data(network: Network, log: Log, request: DesignRequest, error: Refused, dependent: bool) -> list[str]:
@@ -64,10 +68,11 @@ def _more_data(network: Network, log: Log, request: DesignRequest, error: Refuse
     assert error.candidate is not None
     structures = error.candidate.structures
     fits = error.candidate.fits
+    budget = Budget(_thresholds.ADVICE_WORK)  # its own, as it answers the most usual question
 
     def certifies(factor: float) -> bool:
         try:
-            design_from_fits(network, _shrunk(fits, factor), request, structures=structures)
+            design_from_fits(network, _shrunk(fits, factor), request, structures=structures, budget=budget)
         except DhinfError:
             return False
         return True
@@ -119,7 +124,7 @@ def _beyond_limits(network: Network, log: Log, factor: float) -> list[str]:
     return passed
 
 
-def _other_keys(network: Network, log: Log, request: DesignRequest) -> list[str]:
+def _other_keys(network: Network, log: Log, request: DesignRequest, budget: Budget) -> list[str]:
     """What the file rules out or asks for besides: a memory, an approximate result, lost messages, a margin."""
     changes: dict[str, Callable[[dict[str, Any]], object]] = {}
     if all(own.noise.estimated for own in network.subsystems.values()):
@@ -140,7 +145,7 @@ def _other_keys(network: Network, log: Log, request: DesignRequest) -> list[str]
             change(keys)
         changed = load_network(document)
         asked = replace(request, lossy=changed.keys.link_loss == "any", margin=changed.keys.margin)
-        if controller := _designed(changed, log, asked):
+        if controller := _designed(changed, log, asked, budget):
             tips.append(f"{words} {_offer(controller)}")
     return tips
 
@@ -154,12 +159,10 @@ def _shrunk(fits: Mapping[str, Fit], factor: float) -> dict[str, Fit]:
     return {name: replace(fit, models=replace(fit.models, R=fit.models.R / factor)) for name, fit in fits.items()}
 
 
-def _designed(
-    network: Network, log: Log, request: DesignRequest, budget: Budget | None = None
-) -> NetworkController | None:
+def _designed(network: Network, log: Log, request: DesignRequest, budget: Budget) -> NetworkController | None:
     """A whole design, or None if there is none within the budget."""
     try:
-        return design_from_log(network, log, request, budget=budget or Budget(_thresholds.ADVICE_WORK))
+        return design_from_log(network, log, request, budget=budget)
     except (DhinfError, OverBudget):
         return None
 
@@ -170,7 +173,7 @@ def _offer(controller: NetworkController) -> str:
     )
 
 
-def _loose_bounds(network: Network, log: Log, request: DesignRequest, blocking: list[str]) -> list[str]:
+def _loose_bounds(network: Network, log: Log, request: DesignRequest, blocking: list[str], budget: Budget) -> list[str]:
     """All bounds that are far above what the log shows are tried together, as one is often stated for all."""
     document: dict[str, Any] = copy.deepcopy(network.document)
     tighter = {}
@@ -181,7 +184,7 @@ def _loose_bounds(network: Network, log: Log, request: DesignRequest, blocking: 
                 tighter[name] = float(f"{_TIGHT * least:.3g}")
                 noise = own.noise.model_dump(exclude_unset=True) | {"bound": tighter[name]}
                 document["subsystems"][name]["noise"] = noise
-    if not (tighter and (controller := _designed(load_network(document), log, request))):
+    if not (tighter and (controller := _designed(load_network(document), log, request, budget))):
         return []
     named = sorted(tighter, key=lambda name: name not in blocking)
     bounds = listing((f"{tighter[name]:g} for {name}" for name in named), _MOST_ALIKE)
@@ -190,11 +193,10 @@ def _loose_bounds(network: Network, log: Log, request: DesignRequest, blocking: 
     ]
 
 
-def _longer_sample_time(network: Network, source: LogLike, request: DesignRequest) -> list[str]:
+def _longer_sample_time(network: Network, source: LogLike, request: DesignRequest, budget: Budget) -> list[str]:
     """The source is read again, as its samples on a longer grid are not those of the log thinned out."""
     if any(own.structure.input_delay or own.order for own in network.subsystems.values()):
         return []
-    budget = Budget(_thresholds.ADVICE_WORK)
     for factor in (2, 4, 8, 16):
         try:
             slower = load_network(network.document | {"sample_time": float(f"{factor * network.sample_time:g}")})

@@ -21,6 +21,7 @@ from dhinf_ros._identification.sets.premise import Premise
 from dhinf_ros._network.model import Network, Structure
 from dhinf_ros._network.plant import Plant
 
+_SURVEY_SECONDS = 0.3  # for each signal, to screen a log and to look for its memory
 Listener = Callable[[Progress], None] | None
 
 
@@ -52,9 +53,10 @@ def design_from_fits(
     request: DesignRequest,
     solver: str = "message_passing",
     structures: Mapping[str, Structure] | None = None,
+    budget: Budget | None = None,
 ) -> NetworkController:
     """For these very sets, with no judgement on a richer model."""
-    with offline_context(network, solver) as context:
+    with offline_context(network, solver, budget=budget) as context:
         certified = finish(synthesis(context, structures or network.structures, fits, request))
     return NetworkController(certified.claim, certified.parts, solve_record(context, certified))
 
@@ -72,4 +74,5 @@ def design_from_log(
     """A first design. It raises `OverBudget` if it would take more work than `budget` has left."""
     with offline_context(network, solver, listener, budget) as context:
         context.on_interrupt = on_interrupt
+        context.budget.spend(_SURVEY_SECONDS * len(network.signals) * network.estimated)
         return finish(learned_design(context, network, log, request, ChangeScope.everything(network), point_from_log))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 PREFIX = "dhinf"
 RUN_TOPIC = f"{PREFIX}/run"
+GAPS_TOPIC = f"{PREFIX}/gaps"
 CHANGE_TOPIC = f"{PREFIX}/proposal"
 TRAJECTORY_TOPIC = f"{PREFIX}/trajectory"
 PROGRESS_TOPIC = f"{PREFIX}/progress"

@@ -8,6 +8,7 @@ from dhinf_ros._controller.compiled.regime import ActiveModel
 from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.runtime.stepping import Stepper, step_together
 from dhinf_ros._design.validation.on_log import contradicts
+from dhinf_ros._logs.bags.gaps import Gap, in_gaps
 from dhinf_ros._logs.bags.recording import Rows
 from dhinf_ros._protocol.control.drive import WARMING_SAMPLES, unbroken_history
 from dhinf_ros._replay.recorded_run import RecordedRun
@@ -15,6 +16,8 @@ from dhinf_ros._replay.recorded_run import RecordedRun
 _EXTRAS = ("#y", "#theta/", "#cut/", "#missing/", "#offset/", "#recall", "#leash", "#level", "#tracked/", "#place")
 SAME = 1e-5
 """Relative differences below this come from the order of sums."""
+_CAUGHT_UP = 1e-4 * SAME  # in a sample; a slow filter's error of this size sums to less than `SAME`
+_MATCHED = 20  # samples in a row
 
 
 def control_findings(run: RecordedRun, controller: NetworkController) -> dict[str, Any]:
@@ -34,9 +37,7 @@ def control_findings(run: RecordedRun, controller: NetworkController) -> dict[st
         "input_error": float(np.max(errors) / max(np.max(sizes), 1e-300)),
         "inputs_altered": sum(altered),
         "saturated": int(sum(rows.extra("#saturated").sum() for rows in all_rows)),
-        "missed": int(
-            sum(rows.extra("#missing/").any(axis=1).sum() + np.sum(np.diff(rows.sample) - 1) for rows in all_rows)
-        ),
+        "missed": sum(_missed(rows, run.recording.gaps) for rows in all_rows),
         "latency_median": float(np.median(latency)),
         "latency_p99": float(np.quantile(latency, 0.99)),
         "noise_assumption_broken": [name for name, results in tests.items() if any(results)],
@@ -46,10 +47,17 @@ def control_findings(run: RecordedRun, controller: NetworkController) -> dict[st
     }
 
 
+def _missed(rows: Rows, gaps: list[Gap]) -> int:
+    """The samples in which a node lacked a message, and those that it skipped."""
+    skipped = np.diff(rows.sample) - 1
+    return int(rows.extra("#missing/").any(axis=1).sum() + skipped[~in_gaps(rows.sample[:-1] + 1, gaps)].sum())
+
+
 def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple[float, float, int, int]:
     """The largest error, the largest output, how often the applied input was not Theta's, and the samples run.
 
     It ends where a node used the message of a neighbour whose row is not in the bag, as when a run is cut off.
+    Theta's state is not recorded, so after a gap it follows the recorded outputs until it gives them by itself.
     """
     parts, spell = controller.parts, run.spell(epoch)
     switched_on = not run.settings.starts_at_rest
@@ -73,13 +81,18 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
         elif switched_on and planned:
             _warm(steppers[name], parts[name], spell[name], run.rows[name])
     error = size = 0.0
-    altered = steps = 0
-    for k in sorted(set().union(*at.values())):
+    altered = steps = to_match = 0
+    samples = np.array(sorted(set().union(*at.values())), dtype=np.int64)
+    gaps = [gap for gap in run.recording.gaps if any(str(epoch) in own for own in gap.control_rows.values())]
+    samples = samples[~in_gaps(samples, gaps)]
+    after_gaps = set(samples[np.isin(np.arange(len(samples)), np.searchsorted(samples, [gap.last for gap in gaps]))])
+    for k in samples.tolist():
         rows = {name: index[k] for name, index in at.items() if k in index}
         lost = {name: set(neighbors[name][missing[name][row] != 0]) for name, row in rows.items()}
         if any(set(neighbors[name]) - lost[name] - rows.keys() for name in rows):
             break
-        steps += 1
+        to_match = _MATCHED if k in after_gaps else to_match
+        steps += not to_match
         present = {name: steppers[name] for name in rows}
         for name, row in rows.items():
             steppers[name].leash = leashes[name][row].min(initial=np.inf)
@@ -93,13 +106,22 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
             if np.isfinite(tracked[name][row]).any():
                 steppers[name].track(tracked[name][row])
                 outputs[name] = steppers[name].output()
-            error = np.abs(outputs[name] - wanted[name][row]).max(initial=error)  # Python's max would drop a NaN
-            size = max(size, np.abs(outputs[name]).max(initial=0))
-            altered += bool(np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size)
+            size = max(size, np.abs(wanted[name][row]).max(initial=0))
             sent = applied[name][row] if switched_on or planned else wanted[name][row] - cut[name][row]
             detuning = models[name].now.caution.at(int(levels[name][row].max(initial=0)))
             steppers[name].advance(sent, cut[name][row] if cut[name][row].any() else None, detuning.integral_share)
-    return error, size, altered, steps
+        errors = {name: wanted[name][row] - outputs[name] for name, row in rows.items()}
+        largest = np.abs(np.concatenate(list(errors.values()))).max(initial=0)
+        if to_match:
+            to_match = to_match - 1 if largest <= _CAUGHT_UP * size else _MATCHED
+            for name in rows:
+                steppers[name].correct(errors[name])
+        else:
+            error = float(np.maximum(error, largest))  # Python's max would drop a NaN
+            altered += sum(
+                np.abs(outputs[name] - applied[name][row]).max(initial=0) > SAME * size for name, row in rows.items()
+            )
+    return error, size, int(altered), steps
 
 
 def _warm(stepper: Stepper, part: LocalController, spell: Rows, everything: Rows) -> None:

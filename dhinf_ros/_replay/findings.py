@@ -11,6 +11,7 @@ from dhinf_ros._design.offline import design_from_log
 from dhinf_ros._design.solve.methods import request_for
 from dhinf_ros._design.validation.on_log import verify_on_log
 from dhinf_ros._errors import DhinfError, NoCertificate, at_most, listing
+from dhinf_ros._logs.bags.gaps import spans_of
 from dhinf_ros._replay.control import SAME, control_findings
 from dhinf_ros._replay.incidents import Alarm, Fault, alarms_of, faults_of
 from dhinf_ros._replay.lacks import control_lacks, experiment_lacks
@@ -51,6 +52,7 @@ def findings_of(run: RecordedRun, statuses: list[Status]) -> Findings:
             "alarms": [alarm._asdict() for alarm in alarms],
             "faults": [fault._asdict() for fault in faults],
             "lacks": [],
+            "dropped": spans_of(run.recording.gaps),
             "steps": 0,
         }
     )
@@ -130,7 +132,8 @@ def _rerun(found: Findings, run: RecordedRun, controller: NetworkController, is_
             "switch-on or lateness)."
         )
     if left := result["steps"] - rerun:
-        found.facts.append(f"Theta could not be checked on {left} sample(s), as the bag lacks rows of some nodes.")
+        cause = "they border on a gap, or " * bool(run.recording.gaps) + "the bag lacks rows of some nodes"
+        found.facts.append(f"Theta could not be checked on {left} sample(s), as {cause}.")
     if is_whole and not result["input_error"] < SAME:  # with rows absent, it cannot
         found.errors.append(DhinfError("Theta does not reproduce the recorded inputs"))
     broken, untested = result["noise_assumption_broken"], result["noise_assumption_untested"]

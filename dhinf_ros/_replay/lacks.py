@@ -16,6 +16,7 @@ from dhinf_ros._errors import NoCertificate, listing
 from dhinf_ros._identification.screening.record import acting, checksum, without
 from dhinf_ros._identification.screening.restoring import restored
 from dhinf_ros._identification.sets.fitting import fit_subsystem
+from dhinf_ros._logs.bags.gaps import Gap, in_gaps
 from dhinf_ros._logs.bags.recording import Rows
 from dhinf_ros._network.loading import without_following
 from dhinf_ros._network.model import Network
@@ -73,7 +74,7 @@ def control_lacks(run: RecordedRun, controller: NetworkController, statuses: lis
         for name in spell:
             signs = list(_against_counts(run, name, epoch, tallies[name, epoch], statuses))
             if epoch >= run.first_epoch:
-                signs += _against_neighbors(controller, name, spell)
+                signs += _against_neighbors(controller, name, spell, run.recording.gaps)
             lacks += signs[:1]
     return lacks
 
@@ -102,7 +103,8 @@ def _against_counts(
 ) -> Iterator[str]:
     everything = run.rows[name]
     rows = everything.during("controlling", epoch)
-    held = len(rows.sample)
+    dropped = sum(gap.control_rows.get(name, {}).get(str(epoch), 0) for gap in run.recording.gaps)
+    held = len(rows.sample) + dropped
     # The counters go on through a switch, which is the one way into control without being armed.
     was_armed = any((one.subsystem, one.phase, one.epoch) == (name, "armed", epoch) for one in statuses)
     before = tally[0].steps if tally and not was_armed else 0
@@ -112,7 +114,7 @@ def _against_counts(
     due = counted if goes_on or _has_ended(tally) else _surely_recorded(run, tally, statuses) - before
     if held < due:
         yield f"{name} took {counted} control samples, but the bag holds {held}"
-    if not (held and run.settings.actuates):  # a playback has the gaps of its log
+    if dropped or not (held and run.settings.actuates):  # a playback has the gaps of its log
         return
     skipped = np.diff(rows.sample, prepend=rows.sample[0] - 1) - 1
     misses = np.cumsum(np.r_[0, skipped + rows.extra("#missing/").any(axis=1)])
@@ -129,7 +131,9 @@ def _surely_recorded(run: RecordedRun, tally: list[Status], statuses: list[Statu
     return max(steps, default=0) - timing_for(run.network, run.settings).batch - 1
 
 
-def _against_neighbors(controller: NetworkController, name: str, spell: dict[str, Rows]) -> Iterator[str]:
+def _against_neighbors(
+    controller: NetworkController, name: str, spell: dict[str, Rows], gaps: list[Gap]
+) -> Iterator[str]:
     """A node that sent a message in a sample has a row for it."""
     own = spell[name].sample
     for other in controller.parts[name].structure.neighbors:
@@ -137,5 +141,5 @@ def _against_neighbors(controller: NetworkController, name: str, spell: dict[str
         place = theirs.structure.neighbors.index(name)
         if other in spell and theirs.receives[place]:
             heard = spell[other].sample[spell[other].extra("#missing/")[:, place] == 0]
-            if count := len(np.setdiff1d(heard[heard < own.max(initial=0)], own)):
+            if count := len(np.setdiff1d(heard[(heard < own.max(initial=0)) & ~in_gaps(heard, gaps)], own)):
                 yield f"{other} used {count} message(s) of {name} from samples of which {name} has no row"

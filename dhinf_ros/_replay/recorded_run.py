@@ -1,5 +1,6 @@
 """Reading a recorded run from its bag."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -79,11 +80,11 @@ class RecordedRun:
         return sorted(epoch for epoch in self.epochs("controlling") if epoch >= self.first_epoch)
 
 
-def read_run(path: Path) -> RecordedRun:
-    """`path` is a run's folder or its bag. Raises `BadInput` for any other bag."""
+def read_run(path: Path, only: Sequence[Path] = ()) -> RecordedRun:
+    """`path` is a run's folder or its bag, and `only` as for a `Bag`. Raises `BadInput` for any other bag."""
     if not path.exists():
         raise BadInput(f"{path}: no such file or folder")
-    bag, recording, namespace = Bag(path), Recording(), "/"
+    bag, recording, namespace = Bag(path, only), Recording(), "/"
     for topic, _, message in bag.messages(is_own_topic):
         recording.add(topic, message)
         if topic.endswith(f"/{RUN_TOPIC}"):

@@ -79,6 +79,7 @@ def figure_of(comparison: Comparison, names: list[str]) -> Figure:
             if state in run.network.subsystems[name].free_angles:
                 set_point = unwrapped(set_point, near=float(np.nanmedian(controlled)))
             state_axes.step(time, set_point, where="post", color=figures.GREEN, linewidth=0.8, label="set point")
+            figures.draw_band(state_axes, run.network.subsystems[name], state, figures.GREEN)
         for signal, style in zip(own.inputs, _STYLES, strict=False):
             resting = run.network.subsystems[name].stated_point((signal,)).item()
             input_axes.plot([0, time[-1]], [resting, resting], style, color=figures.GREY)

@@ -1,13 +1,14 @@
 """The figures of a report. Users' names are drawn as plain text, never as mathematics."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.sparse.csgraph import shortest_path
 
@@ -21,8 +22,9 @@ from dhinf_ros._design.validation.on_log import data_of, residuals_of
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._identification.screening.record import Flaw, without
 from dhinf_ros._network.actuator_map import ActuatorMap
-from dhinf_ros._network.model import Network
+from dhinf_ros._network.model import Network, Subsystem
 from dhinf_ros._report.preview import Preview
+from dhinf_ros._report.traces import PhasedSignals
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -42,22 +44,13 @@ PHASE_COLOURS = {
     "controlling": "#dcefdf",
     "safe": "#f6dcda",
 }
+_AIMS: dict[str, Any] = {"set point": "--", "band": ":"}
 MOST_STATES = 300
 _MOST_NODES, _MOST_POINTS = 150, 1500
 _MOST_PANELS = 4
 _SAMPLES = 6
 _MOST_SAMPLED = 48  # subsystems in all sampled models together, as each is stepped by itself
 _MOST_PREVIEWED = 600
-
-
-@dataclass(frozen=True)
-class PhasedSignals:
-    """One subsystem's signals, a row per sample, and each sample's phase."""
-
-    time: Array
-    states: Array
-    inputs: Array
-    phases: Array
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -138,16 +131,36 @@ def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
                 lines = axes.plot(*_thinned(trace.time, values[:, :6]), linewidth=0.9)
                 texts = [short(label) + " " for label in labels]
                 axes.legend(lines, texts, loc="upper left", bbox_to_anchor=(1, 1), fontsize=7.5)
+                if axes is row[0]:
+                    _draw_aims(axes, network.subsystems[name], trace, lines)
             axes.margins(x=0)
         row[0].set_ylabel(short(name))
     for axes, title in zip(grid[0], ("states", "inputs"), strict=True):
         axes.set_title(title)
     for axes in grid[-1]:
         axes.set_xlabel("time (s)")
-    if seen:
-        patches = [Patch(color=colour, label=phase) for phase, colour in seen.items()]
-        figure.legend(handles=patches, loc="outside upper center", ncols=5)
+    keys: list[Artist] = [Patch(color=colour, label=phase) for phase, colour in seen.items()]
+    for label, style in _AIMS.items():
+        if any(line.get_gid() == label for axes in grid[:, 0] for line in axes.lines):
+            keys.append(Line2D([], [], color=GREY, linestyle=style, label=label))
+    if keys:
+        figure.legend(handles=keys, loc="outside upper center", ncols=len(keys))
     return figure
+
+
+def _draw_aims(axes: Axes, subsystem: Subsystem, trace: PhasedSignals, lines: Sequence[Line2D]) -> None:
+    """In the colour of each state's line: the way to its set point, and its band."""
+    for state, line, wanted in zip(subsystem.structure.states, lines, trace.wanted.T, strict=False):
+        if state in subsystem.controlled and np.isfinite(wanted).any():
+            axes.plot(*_thinned(trace.time, wanted), _AIMS["set point"], color=line.get_color(), gid="set point")
+        draw_band(axes, subsystem, state, line.get_color())
+
+
+def draw_band(axes: Axes, subsystem: Subsystem, state: str, colour: Any) -> None:
+    """Its edges, if the state has any."""
+    for edge in np.array(subsystem.bands)[:, subsystem.structure.states.index(state)]:
+        if np.isfinite(edge):
+            axes.axhline(edge, color=colour, linestyle=_AIMS["band"], label="band", gid="band")
 
 
 def left_out(log: Log, flaws: Sequence[Flaw], sample_time: float) -> Figure:
@@ -296,4 +309,4 @@ def held_out(preview: Preview, log: Log) -> Figure | None:
 
 def _legend_below(axes: Axes, markerscale: float = 1) -> None:
     """Outside of all axes, where it covers no curve."""
-    axes.figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=markerscale)
+    axes.figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, markerscale=markerscale)

@@ -1,6 +1,7 @@
 """report.html, of a log or of a recorded run: one file, with no script and nothing to fetch."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +21,6 @@ from dhinf_ros._data.transitions import Log
 from dhinf_ros._distributed.graph import nearest
 from dhinf_ros._errors import BadInput, NoCertificate, listing
 from dhinf_ros._files import write_text
-from dhinf_ros._logs.bags.rows import PHASES
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.plant import Plant, load_plant
 from dhinf_ros._replay.recorded_run import RecordedRun, read_run
@@ -28,6 +28,7 @@ from dhinf_ros._report import disturbances, figures, over_range, words
 from dhinf_ros._report.comparison import Comparison, compare, figure_of
 from dhinf_ros._report.paths import paths_of
 from dhinf_ros._report.preview import Preview
+from dhinf_ros._report.traces import PhasedSignals, Trace, traces_of
 
 SHOWN_SUBSYSTEMS = 4
 _STYLE = """
@@ -40,6 +41,7 @@ h2 { font-size: 1.05rem; margin: 0; } li { overflow-wrap: anywhere; } li.caution
 main { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
   gap: 1.6rem 2rem; margin-top: 1.6rem; }
 section p { margin: .2rem 0; color: #555; font-size: .9rem; overflow-wrap: anywhere; } .wide { grid-column: 1 / -1; }
+code, pre { font-size: .9em; background: #0000000d; padding: 0 .2em; } pre { overflow-x: auto; }
 svg { width: 100%; height: auto; }
 table { border-collapse: collapse; font-size: .85rem; }
 th, td { text-align: left; vertical-align: top; padding: .2rem .6rem; border-bottom: 1px solid #ddd; }
@@ -58,7 +60,7 @@ class Report:
     failure: str = ""
     facts: list[str] = field(default_factory=list)
     blocking: Sequence[str] = ()
-    traces: dict[str, figures.PhasedSignals] = field(default_factory=dict)
+    traces: dict[str, PhasedSignals] = field(default_factory=dict)
     logs: dict[str, Log] = field(default_factory=dict)
     plant: Plant | None = None
     headline: str = ""
@@ -91,7 +93,7 @@ def write_log_report(network: Network, log: Log, result: NetworkController | NoC
     for name in report.shown:
         own = network.structures[name]
         states, inputs = (log.of([(name, signal) for signal in signals]).T for signals in (own.states, own.inputs))
-        report.traces[name] = figures.PhasedSignals(time, states, inputs, np.full(len(time), "collecting"))
+        report.traces[name] = PhasedSignals(time, states, inputs, np.full(len(time), "collecting"), states * np.nan)
     write_report(report, path)
 
 
@@ -110,6 +112,9 @@ def write_report(report: Report, path: Path) -> None:
     if attempts := controller.solve.attempts if controller else report.attempts:
         caption = "Every design that was tried, in order. The gain is that on the richer model."
         sections.append(_table_section("Attempts", caption, words.COLUMNS, list(map(words.cells_of, attempts))))
+    if controller and (tuned := words.tuning_lines(controller)):
+        keys = escape("\n".join(tuned))
+        sections.append(f'<details class="wide"><summary>The tuned keys</summary><pre>{keys}</pre></details>\n')
     usual, opening = "No controller was certified.", _items(report.facts)
     if controller and preview:
         cautions = words.cautions(controller) + preview.cautions()
@@ -123,14 +128,19 @@ def write_report(report: Report, path: Path) -> None:
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
         'content="width=device-width">\n'
         f"<title>dhinf report</title><style>{_STYLE}</style></head>\n"
-        f'<body><h1 class="{tone}">{escape(report.failure or report.headline or usual)}</h1>\n<ul>{opening}</ul>\n'
+        f'<body><h1 class="{tone}">{_html(report.failure or report.headline or usual)}</h1>\n<ul>{opening}</ul>\n'
         f"<main>{''.join(sections)}</main></body></html>\n",
     )
 
 
+def _html(text: str) -> str:
+    """Text stays text, and what stands between backticks is set as code."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text))
+
+
 def _items(lines: Sequence[str], kind: str = "") -> str:
     start = f'<li class="{kind}">' if kind else "<li>"
-    return "".join(f"{start}{escape(line)}</li>" for line in lines)
+    return "".join(f"{start}{_html(line)}</li>" for line in lines)
 
 
 def _behaviour_sections(report: Report) -> Iterator[str]:
@@ -220,9 +230,9 @@ def _preview_sections(preview: Preview, log: Log | None) -> Iterator[str]:
 
 def _table_section(title: str, caption: str, columns: Sequence[str], rows: list[list[str]]) -> str:
     cells = ["".join(f"<th>{column}</th>" for column in columns)]
-    cells += ["".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows]
+    cells += ["".join(f"<td>{_html(cell)}</td>" for cell in row) for row in rows]
     table = "".join(f"<tr>{row}</tr>" for row in cells)
-    return f'<section class="wide"><h2>{title}</h2><p>{caption}</p><table>{table}</table></section>\n'
+    return f'<section class="wide"><h2>{title}</h2><p>{_html(caption)}</p><table>{table}</table></section>\n'
 
 
 def _section(title: str, caption: str, figure: Figure | None, wide: bool = False) -> str:
@@ -233,37 +243,43 @@ def _section(title: str, caption: str, figure: Figure | None, wide: bool = False
             figure.set_layout_engine(None)  # or saving would draw it twice
         figure.savefig(drawing, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = drawing.getvalue()
-    heading = f"<h2>{escape(title)}</h2><p>{escape(caption)}</p>"
+    heading = f"<h2>{escape(title)}</h2><p>{_html(caption)}</p>"
     return f'<section class="{"wide" if wide else ""}">{heading}{svg[max(svg.find("<svg"), 0) :]}</section>\n'
 
 
-def report_of_run(run: RecordedRun, failure: str, facts: list[str]) -> Report:
+def report_of_run(
+    run: RecordedRun,
+    failure: str,
+    facts: list[str],
+    traces: Mapping[str, Trace] | None = None,
+    is_excerpt: bool = False,
+) -> Report:
+    """`traces` are those of the whole run, where the recorder has kept them. The `run` may then be an excerpt."""
     network, plant = run.network, run.plant
     facts = [*facts, *words.change_in_words(run.controller)] if run.controller else facts
     report = Report(network, run.controller, failure, facts, plant=plant and load_plant(plant, network.structures))
     try:
         rows = {name: run.recording.rows(name) for name in report.shown}
-        first = min(own.sample[0] for own in rows.values())
-        for name, own in rows.items():
-            states, inputs = own.signals(network.structures[name].states), own.signals(network.structures[name].inputs)
-            time = (own.sample - first) * network.sample_time
-            report.traces[name] = figures.PhasedSignals(time, states, inputs, np.array(PHASES)[own.phase])
+        report.traces = traces_of(network, rows, traces)
         if experiment := run.experiment():
             report.logs["experiment"] = experiment
         if epochs := run.control_epochs():
             report.logs["closed loop"] = run.recording.log(network, "controlling", epochs[-1])
             with matplotlib.rc_context(figures.STYLE):
                 report.paths = paths_of(run, epochs[-1])
-            if report.plant and run.settings.unbroken and not report.paths:
+            if report.plant and run.settings.unbroken and not (report.paths or is_excerpt or run.recording.gaps):
                 report.comparison = compare(run, report.plant, epochs[0])
     except BadInput as error:  # a run that ended before every node took a sample
         report.facts.append(f"Signals are left out: {error}.")
     return report
 
 
-def write_run_report(bag: Path, path: Path, summary: Mapping[str, Any]) -> None:
+def write_run_report(
+    bag: Path, path: Path, summary: Mapping[str, Any], traces: Mapping[str, Trace], excerpt: Sequence[Path]
+) -> None:
+    """It reads only the bag's files in `excerpt`, or all if that is empty. The `traces` are of the whole run."""
     failure = f"The run failed: {summary['cause']}." if summary["outcome"] == "failed" else ""
-    report = report_of_run(read_run(bag), failure, list(words.measured(summary)))
+    report = report_of_run(read_run(bag, excerpt), failure, list(words.measured(summary)), traces, bool(excerpt))
     if summary["gamma"] is None:
         report.controller = None
     elif summary["method"] is None:

@@ -32,13 +32,12 @@ _FATES = {
     "undecided": "the solver failed on",
     "passed over": "gamma is far above the gain with",
 }
-PREDICTION = (
-    "Predicted after a load, on the fitted model: the peak, the time to recover to a tenth of it, and the offset."
-)
-PREDICTED = ["output", "load", "this controller", "a tuned PI", "no control"]
+PREDICTION = "Predicted after a load, on the fitted model. An output has recovered when a tenth of the peak is left."
+PREDICTED = ["output", "load", "control", "peak", "recovers in", "offset"]
+_LAWS = ("this controller", "a tuned PI", "none")
 # The whole fitted loop is proven stable. One that does not settle is cut out of a larger one, or has a very slow mode.
 _LACKS = ("not predicted", "none found", "does not settle")
-_MOST_PREDICTIONS = 10
+_MOST_PREDICTIONS = 2 * len(_LAWS)  # rows
 COLUMNS = ("structure", "order", "weights", "margin", "share of the set", "gamma", "gain", "outcome", "cause")
 
 _STANDINGS = {
@@ -212,22 +211,22 @@ def safe_inputs(network: Network) -> list[str]:
 
 
 def predictions(controller: NetworkController) -> list[list[str]]:
-    """A row under `PREDICTED` for each controlled output."""
-    return [
-        [
-            f"{name}/{one.output}",
-            f"{one.size:g} in {one.load}",
-            *map(_answer, (one.loop, one.pi, one.no_control), _LACKS),
-        ]
-        for name, part in controller.parts.items()
-        for one in (part.outlook.predictions if part.outlook else ())
-    ]
+    """Rows under `PREDICTED`: for each controlled output, one for each way to control it."""
+    rows = []
+    for name, part in controller.parts.items():
+        for one in part.outlook.predictions if part.outlook else ():
+            case = [f"{name}/{one.output}", f"{one.size:g} in {one.load}"]
+            for law, answer, lack in zip(_LAWS, (one.loop, one.pi, one.no_control), _LACKS, strict=True):
+                rows.append([*case, law, *_answer(answer, lack)])
+                case = ["", ""]
+    return rows
 
 
-def _answer(answer: LoadResponse | None, lack: str) -> str:
+def _answer(answer: LoadResponse | None, lack: str) -> list[str]:
     if answer is None:
-        return lack
-    return f"{answer.peak:.3g}, {'never' if answer.recovery is None else f'{answer.recovery:g} s'}, {answer.offset:.2g}"
+        return [lack, "", ""]
+    recovery = "never" if answer.recovery is None else f"{answer.recovery:g} s"
+    return [f"{answer.peak:.3g}", recovery, f"{answer.offset:.2g}"]
 
 
 def prediction_lines(controller: NetworkController) -> list[str]:
@@ -235,8 +234,8 @@ def prediction_lines(controller: NetworkController) -> list[str]:
     if not (rows := predictions(controller)):
         return []
     table = ["  " + "   ".join(row).rstrip() for row in aligned([PREDICTED, *rows[:_MOST_PREDICTIONS]])]
-    more = [f"  and {len(rows) - _MOST_PREDICTIONS} more, which the report lists"] * (len(rows) > _MOST_PREDICTIONS)
-    return [PREDICTION, *table, *more]
+    left = (len(rows) - _MOST_PREDICTIONS) // len(_LAWS)
+    return [PREDICTION, *table] + [f"  and {left} more output(s), which the report lists"] * (left > 0)
 
 
 def tuning_lines(controller: NetworkController) -> list[str]:
@@ -269,7 +268,7 @@ def measured(summary: Mapping[str, Any]) -> Iterator[str]:
     """What a run or its replay saw, from whichever of the keys are there."""
     if (gain := summary.get("measured_gain")) is not None:
         yield (
-            f"Measured: over {summary['steps']} control samples from rest, the gain was {gain:.4g}. "
+            f"Measured: over {summary['measured_steps']} control samples from rest, the gain was {gain:.4g}. "
             "That is for random noise; gamma bounds the worst case."
         )
         if summary.get("unlogged_states"):
@@ -294,6 +293,10 @@ def measured(summary: Mapping[str, Any]) -> Iterator[str]:
     for standing, said in _STANDINGS.items():
         if names := [name for name, own in summary.get("model", {}).items() if own == standing]:
             yield said.format(listing(names))
+    if dropped := summary.get("dropped"):
+        spans = listing((f"from {span['start']} to {span['end']}" for span in dropped), 4)
+        samples = sum(span["samples"] for span in dropped)
+        yield f"To stay within `bag_limit`, the bag has dropped {samples} samples: {spans}."
     if void := summary.get("void"):
         yield f"The certificate is void: the monitor of {listing(void)} found the plant changed."
 

@@ -9,9 +9,10 @@ from dhinf_ros._files import write_text
 from dhinf_ros._network.loading import load_network
 from dhinf_ros._network.model import Network
 from dhinf_ros._protocol.settings import Settings
+from dhinf_ros._ros.launch.options import DEFAULT_BAG_LIMIT
 from dhinf_ros._simulation.simulator import SetPointChanges
 
-_STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "verbose", "storage", "set_points")
+_STORED_AS_THEY_ARE = ("local", "plant", "controller", "logs", "quiet", "verbose", "storage", "bag_limit", "set_points")
 _SMALL_SIMULATION = 8
 
 
@@ -32,6 +33,7 @@ class Run:
     quiet: bool = False
     verbose: bool = False
     storage: str = "sqlite3"
+    bag_limit: int = DEFAULT_BAG_LIMIT
     set_points: dict[str, SetPointChanges] = field(default_factory=dict)
 
     @property

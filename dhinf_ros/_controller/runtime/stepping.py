@@ -172,6 +172,10 @@ class Stepper:
         error = applied - self.output()
         self.advance(applied)
         self._before = None  # so that xi is all of its state when it takes over
+        self.correct(error)
+
+    def correct(self, error: Array) -> None:
+        """After `advance`: move the integrators a part of the way to an output that is larger by `error` (inputs,)."""
         self.state[self._model.now.gains.integrators] += _CORRECTION * self._integrals_for(error)
 
     def track(self, wanted: Array) -> None:

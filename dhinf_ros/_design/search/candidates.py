@@ -95,6 +95,7 @@ class Candidate:
         refuted: Whether the log speaks against any subsystem's model. `has_memory` and `order` are of all, too.
         share: That of the statistical sets' radius.
         room: The strength of the price on the commands' moves, where a design lacked room for one sample without it.
+        slowness: The factor on the response times that tuning chooses, where those were too quick for the log.
         tuning: What was chosen for it, once it has been tuned. The `structures` then have those weights.
         loads: For a schedule, as in each hosted subsystem's `Stretch`.
     """
@@ -110,6 +111,7 @@ class Candidate:
     order: int
     share: float = 1.0
     room: float = 0.0
+    slowness: float = 1.0
     tuning: Tuning = field(default_factory=Tuning)
     loads: dict[str, Array] = field(default_factory=dict)
 

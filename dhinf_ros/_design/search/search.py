@@ -3,17 +3,19 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Generic, TypeVar
 
 from dhinf_ros import _thresholds
 from dhinf_ros._controller.record import Attempt, Outcome
 from dhinf_ros._design.search.candidates import SHAPED, Candidate, Candidates
-from dhinf_ros._design.solve.context import Infeasible, SolverContext
+from dhinf_ros._design.solve.context import Infeasible, SolverContext, TooLong
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, DhinfError, NoCertificate, SolverFailed
 from dhinf_ros._identification.survey import NO_EFFECT
 
 Result = TypeVar("Result")
+_FEW = 20  # subsystems; a smaller network may take as long as this one
 
 
 class Unstable(Infeasible):
@@ -79,14 +81,34 @@ class Search(Generic[Result]):
             return self._chosen(min(self._successes.values(), key=lambda one: (one.lacks_room, one.expected_gain)))
 
     def _searched(self) -> Steps[Found[Result]]:
-        for weights in self.candidates.weightings:
-            self._failures: list[tuple[DhinfError, Candidate]] = []
-            self._made: list[Candidate] = []
-            if found := (yield from self._certified(weights)) or (yield from self._approximate()):
-                if self.calmed:
-                    found = yield from with_room(found, self.calmed, self._attempt)
-                return self._chosen((yield from self._with_margin(found)))
-        raise self._refusal()
+        """Where shaping finds no gains, the LMIs seldom do. So they are tried after it only if they are quick."""
+        first, *others = self.candidates.weightings
+        if found := (yield from self._under(first)):
+            return found
+        refusal = self._refusal()
+        if first == SHAPED:
+            self.context.longest_solve = _thresholds.QUICK_SOLVE * max(len(self.context.site.graph), _FEW)
+        try:
+            for weights in others:
+                if found := (yield from self._under(weights)):
+                    return found
+                refusal = self._refusal()
+        except TooLong as error:
+            refusal.args = (f"{refusal}. {str(error).capitalize()}, so it was not tried; `gains: least_gamma` does",)
+        finally:
+            self.context.longest_solve = math.inf
+        raise refusal
+
+    def _under(self, weights: str) -> Steps[Found[Result] | None]:
+        self._failures: list[tuple[DhinfError, Candidate]] = []
+        self._made: list[Candidate] = []
+        found = (yield from self._certified(weights)) or (yield from self._approximate())
+        if not (found := found or (yield from self._slower())):
+            return None
+        self.context.longest_solve = math.inf
+        if self.calmed:
+            found = yield from with_room(found, self.calmed, self._attempt)
+        return self._chosen((yield from self._with_margin(found)))
 
     def _certified(self, weights: str) -> Steps[Found[Result] | None]:
         """Among the structures that the log does not refute: the first with a tight bound, or else the least gamma."""
@@ -140,6 +162,17 @@ class Search(Generic[Result]):
                 break
         # A loose gamma is not worth a gain that is hardly better.
         return min(found, key=lambda one: one.expected_gain * (_thresholds.AS_GOOD if one.loose else 1), default=None)
+
+    def _slower(self) -> Steps[Found[Result] | None]:
+        """Where the models of a log disagree on the fast dynamics, a slower loop may suit them all."""
+        network = self.candidates.network
+        if network.keys.tuning != "auto" or all(own.response_time for own in network.subsystems.values()):
+            return None
+        unstable = [one for error, one in self._failures if isinstance(error, Unstable) and one.weights == SHAPED]
+        for slowness, candidate in product(_thresholds.SLOWER, unstable[:2] if self.narrows else ()):
+            if found := (yield from self._attempt(replace(candidate, slowness=slowness))):
+                return found
+        return None
 
     def _expect(self, further: int) -> None:
         """Tell the context that so many further candidates may follow under these weights, and then the margins."""

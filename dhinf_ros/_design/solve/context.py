@@ -57,6 +57,10 @@ class OverBudget(Exception):
     """No `DhinfError`, so that the search does not turn to its next candidate."""
 
 
+class TooLong(Exception):
+    """A solve is estimated at more than the context's `longest_solve`. Every site raises it alike."""
+
+
 @dataclass
 class Budget:
     """The work that is left, in seconds as estimated from sizes. It does not depend on the machine or its load."""
@@ -122,6 +126,7 @@ class SolverContext:
     attempts: list[Attempt] = field(default_factory=list)
     on_interrupt: Callable[[], None] | None = None
     attempts_left: tuple[int, int] = (0, 0)
+    longest_solve: float = math.inf
 
     def __post_init__(self) -> None:
         # Once it has freed a block this large, glibc keeps smaller work arrays and stops mapping each of them anew.
@@ -156,6 +161,8 @@ class SolverContext:
 
         def foresee(seconds: float, size: float) -> None:
             nonlocal shown
+            if seconds > self.longest_solve:
+                raise TooLong(f"a design for the least gamma takes about {_duration(seconds)} for each attempt")
             self.budget.spend(_SOLVE_SECONDS + seconds)
             shown = self.foretold(stage, seconds, size)
 

@@ -52,8 +52,11 @@ class Tuner:
         models = yield from self.models(self.structures, {name: (name,) for name in site.hosted})
         return (yield from groups_of(site, self.network, models, most))
 
-    def keys(self, groups: Groups, gains: str, integrates: bool) -> Steps[dict[str, Keys]]:
-        """Those of the hosted subsystems and their neighbours. Raises `Infeasible` on every site."""
+    def keys(self, groups: Groups, gains: str, integrates: bool, slowness: float = 1.0) -> Steps[dict[str, Keys]]:
+        """Those of the hosted subsystems and their neighbours. Raises `Infeasible` on every site.
+
+        The response times that it chooses are multiplied by `slowness`.
+        """
         site = self.context.site
         self.context.announce(self.context.foretold("tuning", self._seconds(groups)))
         settled = yield from site.share_documents({name: self.settled.get(name) for name in site.hosted})
@@ -88,6 +91,7 @@ class Tuner:
                 except NoGain:
                     failed += group
                     continue
+                times |= {name: slowness * times[name] for name in untimed.intersection(group)}
                 alone = Subnetwork(self.network, group, models)
                 choices |= {name: choices[name].at(alone, name, times[name]) for name in group}
         if gains == "shaped":  # else the guess stands, and the LMIs decide

@@ -20,6 +20,7 @@ from dhinf_ros._identification.statistics.lagged import LAGS, ROWS_PER_TERM, lag
 from dhinf_ros._identification.statistics.shrinkage import UNSHRUNK, Shrunk, shrunk_fit
 
 FEWEST = 40  # known samples
+_MOST_TERMS = 140  # lags of all inputs; the time of a fit grows with their cube
 _ALIKE = 2  # neighbouring lags of an input, which share a prior
 _VAGUE = 1e-10  # the precision of a state that nothing else tells of
 _LOG_RATIOS = (-8.0, 14.0)  # of the variances of v and w; beyond them, one of the two no longer counts
@@ -238,4 +239,7 @@ def _afforded_lags(known: int, inputs: int, whole: Array) -> int:
     """Of each input, for so many `known` outputs. Each gap among the `whole` samples costs an equation for each lag."""
     longest = _thresholds.LONGEST_DEAD_TIME + _thresholds.HIGHEST_ORDER
     usual_stretch = int(whole.sum()) // max(len(spans_of(whole)), 1)
-    return max(min(longest, known // (2 * max(inputs, 1)), usual_stretch // ROWS_PER_TERM), _thresholds.HIGHEST_ORDER)
+    return max(
+        min(longest, min(known // 2, _MOST_TERMS) // max(inputs, 1), usual_stretch // ROWS_PER_TERM),
+        _thresholds.HIGHEST_ORDER,
+    )

@@ -10,9 +10,18 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dhinf_ros import _thresholds
-from dhinf_ros._arrays import Array
+from dhinf_ros._arrays import Array, rms
+from dhinf_ros._data.transitions import centred
 from dhinf_ros._identification.screening.signals import quantum, spans_of
-from dhinf_ros._identification.statistics.lagged import LAGS, MOST_ROWS, ROWS_PER_TERM, lagged, lagged_regression
+from dhinf_ros._identification.statistics.lagged import (
+    LAGS,
+    MOST_ROWS,
+    ROWS_PER_TERM,
+    lag_count,
+    lagged,
+    lagged_regression,
+    whole_rows,
+)
 
 Filling = Literal["held", "lines", "splines"]
 
@@ -22,6 +31,7 @@ _LONGEST_PERIOD = 64
 _NARROW = 0.25  # of a signal's spread
 _SHARP = 5  # times as many differences are far from rounding as near it
 _NEARLY_ALL = 0.95
+_MOST_TOUCHED = 0.75  # of the samples, that are repeats or follow one
 _DIGITS = range(3, 8)  # a logger may keep more, but single precision does not
 
 
@@ -41,7 +51,7 @@ def pieces_of(values: Array, inputs: Array) -> Pieces | None:
     for filling, differences in sorted(tried.items(), key=lambda pair: np.count_nonzero(pair[1].bent)):
         period = differences.period()
         if (period or differences.are_sharp()) and not differences.follow(inputs, bool(period)):
-            return Pieces(filling, period)
+            return None if not period and differences.are_within_noise(inputs) else Pieces(filling, period)
     return None
 
 
@@ -122,6 +132,25 @@ class _Differences:
         straight = self.straight & moving
         is_common = len(spans_of(straight)) >= _FEWEST and straight.mean() > _thresholds.RARELY
         return bool(is_common and min(far.sum(), straight.sum()) > _SHARP * near)
+
+    def are_within_noise(self, inputs: Array) -> bool:
+        """Whether a value is repeated only in quiet times, as by a sensor that reports each change beyond a fine band.
+
+        The repeats and the steps that end them are then better predicted than the other samples, and do no harm.
+        """
+        signals = np.nan_to_num(centred(np.vstack([self._values, inputs]))[0])
+        signals /= signals.std(axis=1, keepdims=True) + 1e-300
+        lags = lag_count(len(self._values), len(signals))
+        links = np.ones(len(self._values) - 1, dtype=bool)
+        rows = whole_rows(self._values[None], links, self._values[None], lags + 1)[:MOST_ROWS]
+        if self._order > 1 or len(rows) < ROWS_PER_TERM * lags * len(signals):
+            return False
+        is_touched = self.straight[rows] | self.straight[rows - 1]
+        if not 0 < is_touched.mean() < _MOST_TOUCHED:
+            return False
+        regression = lagged_regression(signals, rows, dict.fromkeys(range(len(signals)), range(lags)))
+        errors = regression.residuals(signals[0, rows + 1])
+        return bool(rms(errors[is_touched]) < rms(errors[~is_touched]))
 
     def _are_held(self, steps: Array) -> bool:
         """A plant at rest leaves a value slowly, and a clipped sensor repeats only the ends of its range."""

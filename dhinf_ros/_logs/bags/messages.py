@@ -1,7 +1,7 @@
 """Decoding the needed topics of a bag."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -26,10 +26,10 @@ def standard_types(release: Stores = Stores.LATEST) -> Typestore:
 
 
 class Bag:
-    """The decoded messages of the bag at `path`."""
+    """The decoded messages of the bag at `path`, or of `only` these files of it."""
 
-    def __init__(self, path: Path) -> None:
-        self.storage = Storage(path)
+    def __init__(self, path: Path, only: Sequence[Path] = ()) -> None:
+        self.storage = Storage(path, only)
         self._stores: dict[TopicType, Typestore] = {}
 
     def messages(self, wanted: Callable[[str], bool]) -> Iterator[tuple[str, int, Any]]:

@@ -12,11 +12,12 @@ import numpy as np
 from dhinf_ros._arrays import Array
 from dhinf_ros._data.transitions import GAP, LINKED, Log
 from dhinf_ros._errors import BadInput, listing
+from dhinf_ros._logs.bags.gaps import Gap, gaps_from
 from dhinf_ros._logs.bags.rows import PHASES
 from dhinf_ros._network.model import Network
 from dhinf_ros._network.naming import PREFIX, token
 
-_OWN = re.compile(rf"(?:^|/){PREFIX}/(?:(?P<subsystem>\w+)/(?P<kind>sample|controller)|run)$")
+_OWN = re.compile(rf"(?:^|/){PREFIX}/(?:(?P<subsystem>\w+)/(?P<kind>sample|controller)|(?P<whole>run|gaps))$")
 
 
 def is_own_topic(topic: str) -> bool:
@@ -56,6 +57,7 @@ class Rows:
 class Recording:
     settings: dict[str, Any] | None = None
     controllers: dict[str, list[dict[str, Any]]] = field(default_factory=lambda: defaultdict(list))
+    gaps: list[Gap] = field(default_factory=list)
     _names: dict[str, list[str]] = field(default_factory=dict)
     _values: dict[str, "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
     _phases: dict[str, bytearray] = field(default_factory=lambda: defaultdict(bytearray))
@@ -65,14 +67,16 @@ class Recording:
         assert found
         name = found["subsystem"]
         try:
-            if not name:
+            if found["whole"] == "gaps":  # the newest message has them all
+                self.gaps = gaps_from(message.data)
+            elif found["whole"]:
                 self.settings = json.loads(message.data)
             elif found["kind"] == "controller":
                 self.controllers[name].append(json.loads(message.data))
             elif len(message.position) == len(self._names.setdefault(name, list(message.name))):
                 self._phases[name].append(PHASES.index(message.header.frame_id))
                 self._values[name].extend(message.position.tolist())
-        except (ValueError, AttributeError) as error:
+        except (ValueError, AttributeError, TypeError) as error:
             raise BadInput(f"{topic} holds a message that this package did not write ({error})") from None
 
     def has_experiment(self) -> bool:

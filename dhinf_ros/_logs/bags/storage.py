@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -29,15 +29,19 @@ _READERS = {
 
 @dataclass
 class Storage:
-    """The bag at `path`. `types`, by topic, and the warnings in `notes` fill as the records are read."""
+    """The bag at `path`. `types`, by topic, and the warnings in `notes` fill as the records are read.
+
+    If `only` names any of its files, the others are not read.
+    """
 
     path: Path
+    only: Sequence[Path] = ()
     types: dict[str, TopicType] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def records(self, wanted: Callable[[str], bool]) -> Iterator[Record]:
         """The messages of the topics for which `wanted` is true, in the order of recording."""
-        files = self._files()
+        files = self.only or self._files()
         for file in files:
             if len(files) > 1 and not file.stat().st_size:
                 self.notes.append(f"{file.name} is empty")

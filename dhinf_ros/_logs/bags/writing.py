@@ -6,6 +6,7 @@ Each `flush` commits the messages and writes a fresh metadata.yaml. The writers 
 import json
 import sqlite3
 from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,10 +49,10 @@ def standard_definition(kind: str) -> Definition:
 class SqliteWriter:
     """A bag's sqlite3 file. `add_topic` gives a number, and `commit` stores (number, receive time, data) for good."""
 
-    file_name = "bag_0.db3"
+    suffix = ".db3"
 
-    def __init__(self, folder: Path) -> None:
-        self._database = sqlite3.connect(folder / self.file_name)
+    def __init__(self, path: Path) -> None:
+        self._database = sqlite3.connect(path)
         self._database.execute("PRAGMA synchronous = OFF")  # survives a killed process, and never stalls on the disk
         self._database.executescript(_TABLES)
         self._defined: set[str] = set()
@@ -80,10 +81,10 @@ class SqliteWriter:
 class McapWriter:
     """The same for an mcap file."""
 
-    file_name = "bag_0.mcap"
+    suffix = ".mcap"
 
-    def __init__(self, folder: Path) -> None:
-        self._stream = (folder / self.file_name).open("wb")
+    def __init__(self, path: Path) -> None:
+        self._stream = path.open("wb")
         self._writer = Writer(self._stream)
         self._writer.start(profile="ros2", library="dhinf_ros")
         self._schemas: dict[str, int] = {}
@@ -105,34 +106,46 @@ class McapWriter:
         self._stream.close()
 
 
-class _Topic(NamedTuple):
-    number: int
-    kind: str
-    type_hash: str
+@dataclass(eq=False)
+class BagFile:
+    """One of a bag's files: its messages' `counts` by topic, and the `first` and `last` receive time in nanoseconds."""
+
+    path: Path
+    counts: Counter[str] = field(default_factory=Counter)
+    first: int = 0
+    last: int = 0
+    size: int = 0
 
 
 class BagWriter:
-    """Makes a bag in a new folder. `storage` is sqlite3 or mcap."""
+    """Makes a bag in a new folder. `storage` is sqlite3 or mcap. The last of its `files` is the one being written."""
 
     def __init__(self, folder: Path, storage: str = "sqlite3") -> None:
         folder.mkdir(parents=True)
         self._folder = folder
         self._storage_name = storage
-        self._storage = McapWriter(folder) if storage == "mcap" else SqliteWriter(folder)
-        self._topics: dict[str, _Topic] = {}
-        self._pending: list[tuple[int, int, bytes]] = []
-        self._counts: Counter[int] = Counter()
-        self._first = 0
-        self._last = 0
+        self._topics: dict[str, tuple[str, Definition]] = {}
+        self._pending: list[tuple[str, int, bytes]] = []
+        self._made = 0
+        self.files: list[BagFile] = []
+        self._begin_file()
+
+    def _begin_file(self) -> None:
+        kind = McapWriter if self._storage_name == "mcap" else SqliteWriter
+        path = self._folder / f"bag_{self._made}{kind.suffix}"
+        self._storage: McapWriter | SqliteWriter = kind(path)
+        self._made += 1
+        self.files.append(BagFile(path))
+        self._numbers = {topic: self._storage.add_topic(topic, *about) for topic, about in self._topics.items()}
 
     def add_topic(self, topic: str, kind: str, definition: Definition | None = None) -> None:
         """Give the `definition` that the messages were serialised with, since types change between ROS releases."""
-        definition = definition or standard_definition(kind)
-        self._topics[topic] = _Topic(self._storage.add_topic(topic, kind, definition), kind, definition.type_hash)
+        self._topics[topic] = kind, definition or standard_definition(kind)
+        self._numbers[topic] = self._storage.add_topic(topic, *self._topics[topic])
 
     def write(self, topic: str, received: int, data: bytes) -> None:
         """Queue a serialised message, received at this time in nanoseconds."""
-        self._pending.append((self._topics[topic].number, received, data))
+        self._pending.append((topic, received, data))
 
     def flush(self) -> None:
         """Make all that is queued survive this process."""
@@ -140,13 +153,27 @@ class BagWriter:
         if not pending:
             return
         self._pending = []
-        self._storage.commit(pending)
-        self._counts.update(number for number, _, _ in pending)
+        self._storage.commit([(self._numbers[topic], received, data) for topic, received, data in pending])
+        file = self.files[-1]
+        file.counts.update(topic for topic, _, _ in pending)
         times = [received for _, received, _ in pending]
-        self._first = min(self._first or times[0], *times)
-        self._last = max(self._last, *times)
+        file.first = min(file.first or times[0], *times)
+        file.last = max(file.last, *times)
+        file.size = file.path.stat().st_size
         # JSON is YAML too, and is dumped in microseconds where YAML would hold up a control sample.
         write_text(self._folder / _METADATA, json.dumps(self._metadata()))
+
+    def split(self) -> None:
+        """Complete the present file, and go on in a new one."""
+        self.flush()
+        self._storage.close()
+        self._begin_file()
+
+    def remove(self, file: BagFile) -> None:
+        """Delete a completed file."""
+        self.files.remove(file)
+        write_text(self._folder / _METADATA, json.dumps(self._metadata()))
+        file.path.unlink(missing_ok=True)
 
     def close(self) -> None:
         """Flush, and complete the bag."""
@@ -155,35 +182,40 @@ class BagWriter:
         write_text(self._folder / _METADATA, yaml.safe_dump(self._metadata()))
 
     def _metadata(self) -> dict[str, object]:
-        def extent() -> dict[str, object]:
-            return {
-                "starting_time": {"nanoseconds_since_epoch": self._first},
-                "duration": {"nanoseconds": self._last - self._first},
-                "message_count": sum(self._counts.values()),
-            }
-
+        counts: Counter[str] = Counter()
+        for file in self.files:
+            counts.update(file.counts)
         topics = [
             {
                 "topic_metadata": {
                     "name": topic,
-                    "type": about.kind,
+                    "type": kind,
                     "serialization_format": "cdr",
                     "offered_qos_profiles": "",
-                    "type_description_hash": about.type_hash,
+                    "type_description_hash": definition.type_hash,
                 },
-                "message_count": self._counts[about.number],
+                "message_count": counts[topic],
             }
-            for topic, about in self._topics.items()
+            for topic, (kind, definition) in self._topics.items()
         ]
-        information = extent() | {
+        information = _extent(self.files) | {
             "version": 8,
             "storage_identifier": self._storage_name,
             "topics_with_message_count": topics,
             "compression_format": "",
             "compression_mode": "",
-            "relative_file_paths": [self._storage.file_name],
-            "files": [extent() | {"path": self._storage.file_name}],
+            "relative_file_paths": [file.path.name for file in self.files],
+            "files": [_extent([file]) | {"path": file.path.name} for file in self.files],
             "custom_data": None,
             "ros_distro": "dhinf_ros",
         }
         return {"rosbag2_bagfile_information": information}
+
+
+def _extent(files: list[BagFile]) -> dict[str, object]:
+    first = min((file.first for file in files if file.counts), default=0)
+    return {
+        "starting_time": {"nanoseconds_since_epoch": first},
+        "duration": {"nanoseconds": max(file.last for file in files) - first},
+        "message_count": sum(file.counts.total() for file in files),
+    }

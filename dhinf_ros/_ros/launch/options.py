@@ -12,6 +12,7 @@ if TYPE_CHECKING:  # the launch files import this module, and may have no numpy
 
 DEFAULT_SAMPLES = 200
 DEFAULT_STEPS = 200
+DEFAULT_BAG_LIMIT = 4000
 AUTO = "auto"
 """How a launch argument or a parameter says that the choice is left to the program."""
 
@@ -36,9 +37,17 @@ DESCRIPTIONS = {
     "use_sim_time": "true to follow /clock",
     "remap": "remapping rules FROM:=TO, separated by commas, or none",
     "storage": "the bag's format: sqlite3 or mcap",
+    "bag_limit": "the megabytes that the bag may take; beyond them, the oldest uneventful stretches are dropped",
     "params_file": "a ROS parameter file with settings for the nodes, or none",
 }
-RANGES = {"samples": (1, 10**7), "steps": (1, 10**9), "seed": (0, 2**63 - 1), "loss": (0.0, 1.0), "domain": (0, 232)}
+RANGES = {
+    "samples": (1, 10**7),
+    "steps": (1, 10**9),
+    "seed": (0, 2**63 - 1),
+    "loss": (0.0, 1.0),
+    "domain": (0, 232),
+    "bag_limit": (1, 10**9),
+}
 CHOICES = {"method": ("static", "dynamic", "elimination"), "storage": ("sqlite3", "mcap")}
 _COMMON: dict[str, str | None] = {
     "network": None,
@@ -53,6 +62,7 @@ _COMMON: dict[str, str | None] = {
     "namespace": "/",
     "remap": "none",
     "storage": "sqlite3",
+    "bag_limit": str(DEFAULT_BAG_LIMIT),
     "params_file": "none",
 }
 _EXPERIMENT = {"samples": AUTO, "seed": "0"}
@@ -90,6 +100,7 @@ class Options:
     use_sim_time: bool | None = None
     remap: Sequence[str] = ()
     storage: str | None = None
+    bag_limit: int | None = None
     params_file: str | None = None
     quiet: bool = False
     verbose: bool = False
@@ -127,7 +138,7 @@ def _names(text: str) -> list[str]:
 
 
 _PARSERS: dict[str, Callable[[str], Any]] = {
-    **dict.fromkeys(("samples", "steps", "seed", "processes", "domain"), int),
+    **dict.fromkeys(("samples", "steps", "seed", "processes", "domain", "bag_limit"), int),
     **dict.fromkeys(("realtime", "analyze", "use_sim_time"), _flag),
     **dict.fromkeys(("only", "remap"), _names),
     "bag": lambda text: [text],

@@ -82,7 +82,7 @@ DECLARATIONS = {
     ],
     "plant": [_SEED, _STEPS],
     "player": [_STEPS],
-    "recorder": [_option("storage", str)],
+    "recorder": [_option("storage", str), _option("bag_limit", int)],
 }
 """By the role of the node's process."""
 
@@ -93,7 +93,7 @@ def value_in(run: Run, declaration: Declaration) -> Any:
     if name.startswith(RUNTIME):
         value = getattr(run.network.keys.runtime, name.removeprefix(RUNTIME))
     else:
-        value = run.storage if name == "storage" else getattr(run.settings, name)
+        value = getattr(run if declaration in DECLARATIONS["recorder"] else run.settings, name)
     return declaration.unset if value is None else declaration.type(value)
 
 

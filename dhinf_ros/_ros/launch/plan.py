@@ -28,7 +28,14 @@ from dhinf_ros._protocol.phases.pacing import explores
 from dhinf_ros._protocol.settings import Mode, Settings
 from dhinf_ros._ros.command_messages import check_commands
 from dhinf_ros._ros.launch.isolation import claim_domain, isolated
-from dhinf_ros._ros.launch.options import DEFAULT_SAMPLES, DEFAULT_STEPS, Options, check_value, options_from
+from dhinf_ros._ros.launch.options import (
+    DEFAULT_BAG_LIMIT,
+    DEFAULT_SAMPLES,
+    DEFAULT_STEPS,
+    Options,
+    check_value,
+    options_from,
+)
 from dhinf_ros._ros.launch.parameters import with_parameter_file
 from dhinf_ros._ros.launch.remote_plan import Process
 from dhinf_ros._ros.launch.ros_setup import namespace_arguments, require_ros
@@ -210,6 +217,7 @@ def _checked_run(options: Options, network: Network) -> Run:
         quiet=options.quiet,
         verbose=options.verbose,
         storage=options.storage or "sqlite3",
+        bag_limit=options.bag_limit or DEFAULT_BAG_LIMIT,
     )
 
 

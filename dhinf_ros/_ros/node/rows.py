@@ -6,6 +6,7 @@ The `sample` topic, and the bag, have a JointState for each row.
 
 from collections.abc import Iterator
 
+import numpy as np
 from rclpy.node import Node
 from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
@@ -33,6 +34,7 @@ class Blocks:
         self._width = 1 + len(names)
         self._packer = JointStatePacker(names)
         self._sample_column = 1 + places["sample"].start
+        self._marks = [0, 1 + places["epoch"].start, self._sample_column]
 
     def pack(self, block: Array) -> bytes:
         """A serialised Float64MultiArray."""
@@ -47,6 +49,10 @@ class Blocks:
             if set(phases) <= set(range(len(PHASES))) and all(0 <= k < 2**53 for k in samples):
                 return block
         raise DhinfError("they are from another run, or from a node with another network file")
+
+    def marks(self, block: Array) -> list[list[int]]:
+        """The phase's number, the epoch and the sample of each row."""
+        return list(np.nan_to_num(block[:, self._marks]).astype(np.int64).tolist())
 
     def joint_states(self, block: Array) -> Iterator[bytes]:
         """A serialised JointState for each row."""

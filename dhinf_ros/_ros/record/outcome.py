@@ -6,7 +6,7 @@ import statistics
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,16 @@ from dhinf_ros._controller.local import NetworkController
 from dhinf_ros._controller.proof.checks import verify_controller
 from dhinf_ros._errors import BadInput, DhinfError, NoCertificate
 from dhinf_ros._files import write_text
+from dhinf_ros._logs.bags.gaps import spans_of
+from dhinf_ros._logs.bags.retention import Retention
 from dhinf_ros._network.plant import load_plant
 from dhinf_ros._protocol.change.node_change import UNPROVEN
 from dhinf_ros._protocol.design import NodeDesign, assembled
 from dhinf_ros._protocol.status import NodeStatus
 from dhinf_ros._protocol.transport.messages import FINISHED, Order
 from dhinf_ros._report import words
+from dhinf_ros._report.traces import Trace
+from dhinf_ros._ros.launch.options import DEFAULT_STEPS
 from dhinf_ros._ros.record.folder import CONTROLLER, SUMMARY, archive_controller
 from dhinf_ros._ros.run import Run
 from dhinf_ros._simulation.gain_meter import gain_from_rest
@@ -29,6 +33,7 @@ from dhinf_ros._simulation.gain_meter import gain_from_rest
 _REMINDER_PERIOD = 5.0
 _QUIET = 60.0  # seconds in which a warning that comes and goes is not repeated
 _SAMPLES_A_LINE = 150
+_MOST_MEASURED = 50_000  # node samples of a second closed loop, which take a few seconds
 _STREAM = 4  # changes in a row
 
 
@@ -103,7 +108,9 @@ class Outcome:
             if status.revision and warning in UNPROVEN.values():
                 self.say(f"warning: {warning}", "unproven", status.revision.number)
             elif warning not in earlier.warnings and time.monotonic() > self._quiet_until.get((name, warning), 0):
-                self._quiet_until[name, warning] = time.monotonic() + _QUIET
+                now = time.monotonic()
+                self._quiet_until = {key: until for key, until in self._quiet_until.items() if until > now}
+                self._quiet_until[name, warning] = now + _QUIET
                 self.say(f"warning: {name}: {warning}")
         if status.on_trajectory:
             self.say(f"{name}: on a trajectory", f"set point of {name}")
@@ -206,8 +213,8 @@ class Outcome:
             return True
         return self._controller is not None and (self.measurement is not None or not self._run.plant)
 
-    def _measured_gain(self) -> float | None:
-        """The plant's own figure, or that of a second closed loop where the run was not one from rest under noise."""
+    def _measured_gain(self) -> tuple[float | None, int] | None:
+        """With its samples: the plant's own figure, or that of a second loop where the run was not one from rest."""
         network = self._run.network
         settings = self._run.settings
         controller = self._controller
@@ -221,8 +228,9 @@ class Outcome:
         # The plant node knows only the network file's z.
         has_own_weights = any(part.tuned for part in controller.parts.values())
         if settings.unbroken or has_set_point or has_own_weights:
-            return gain_from_rest(network, self._plant, controller, settings.steps, settings.seed, settings.loss)
-        return self.measurement["measured_gain"]
+            steps = min(settings.steps, max(_MOST_MEASURED // len(self._names), DEFAULT_STEPS))
+            return gain_from_rest(network, self._plant, controller, steps, settings.seed, settings.loss), steps
+        return self.measurement["measured_gain"], settings.steps
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -232,6 +240,7 @@ class Outcome:
         analysis = next((status.analysis_gamma for status in statuses if status.analysis_gamma is not None), None)
         measurement = self.measurement or {} if self._finished else {}
         estimated = self._run.network.estimated
+        gain, measured_steps = (self._measured_gain() if measurement else None) or (None, None)
         return {
             "format": 1,
             "outcome": "completed" if self._finished else "failed" if self._order.code else "stopped",
@@ -246,7 +255,8 @@ class Outcome:
             "guarantee": controller.verdict.guarantee
             if controller
             else analysis and ("statistical" if estimated else "deterministic"),
-            "measured_gain": self._measured_gain() if measurement else None,
+            "measured_gain": gain,
+            "measured_steps": measured_steps,
             "unlogged_states": self._plant is not None and any(true.C is not None for true in self._plant.values()),
             "steps": min((status.steps for status in statuses), default=0),
             "missed": sum(status.misses for status in statuses) + measurement.get("late_commands", 0),
@@ -262,12 +272,13 @@ class Outcome:
             "phase_times": self._phase_times,
         }
 
-    def conclude(self) -> int:
+    def conclude(self, retention: Retention, traces: Mapping[str, Trace]) -> int:
         """Write summary.json and report.html, say what happened, and return the exit code."""
         from dhinf_ros._report.page import write_run_report  # matplotlib is slow to import
         from dhinf_ros._report.preview import account_of
 
         summary = self.summary()
+        summary["dropped"] = spans_of(retention.gaps)
         out = self._run.out
         controller = self._controller
         with self._writing():
@@ -281,7 +292,7 @@ class Outcome:
             lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))
         with self._writing():
-            write_run_report(out / "bag", out / "report.html", summary)
+            write_run_report(out / "bag", out / "report.html", summary, traces, retention.excerpt())
         if not self._unwritten:
             files = "controller.json, summary.json" if controller else "summary.json"
             self._print(f"Wrote {files}, report.html and bag/ to {out}")

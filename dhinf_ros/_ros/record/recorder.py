@@ -14,9 +14,18 @@ from std_msgs.msg import Float64MultiArray, String
 
 from dhinf_ros._controller.record import SolveRecord
 from dhinf_ros._errors import BadInput, DhinfError
-from dhinf_ros._network.naming import CHANGE_TOPIC, DIAGNOSTICS_TOPIC, RESULT_TOPIC, RUN_TOPIC, recorder_node, topic
+from dhinf_ros._network.naming import (
+    CHANGE_TOPIC,
+    DIAGNOSTICS_TOPIC,
+    GAPS_TOPIC,
+    RESULT_TOPIC,
+    RUN_TOPIC,
+    recorder_node,
+    topic,
+)
 from dhinf_ros._protocol.change.request import ChangeRequest
 from dhinf_ros._protocol.design import NodeDesign
+from dhinf_ros._report.traces import Trace
 from dhinf_ros._ros.loop import LATCHED, RELIABLE, Loop, declare_parameters
 from dhinf_ros._ros.message_types import message_class
 from dhinf_ros._ros.node.rows import Blocks
@@ -24,8 +33,8 @@ from dhinf_ros._ros.node.topic_checks import discovered_type
 from dhinf_ros._ros.node.wire import decode_status, hardware_id
 from dhinf_ros._ros.record.folder import archive_outputs
 from dhinf_ros._ros.record.outcome import Outcome
+from dhinf_ros._ros.record.run_bag import RunBag
 from dhinf_ros._ros.record.tap import Tap
-from dhinf_ros._ros.record.tolerant_bag import TolerantBag
 from dhinf_ros._ros.run import Run
 from dhinf_ros._ros.wiring import command_topics, sensed_topics
 
@@ -77,7 +86,9 @@ class Recorder:
         self._run = run
         self._identity = hardware_id(self._ros.get_namespace(), run.settings.fingerprint(run.network))
         self._blocks = {name: Blocks(run, name) for name in run.network.names}
-        self._bag = TolerantBag(run.out / "bag", run.storage, self._outcome.say)
+        self._bag = RunBag(run, self._ros.resolve_topic_name(GAPS_TOPIC), self._outcome.say)
+        self._traces = {name: Trace(own) for name, own in run.network.subsystems.items()}
+        self._troubles: dict[str, tuple[object, ...]] = {}
         for resolved, kind in self._recorded.items():
             self._bag.add_topic(resolved, kind)
         described = serialize_message(String(data=json.dumps(run.document())))
@@ -120,8 +131,11 @@ class Recorder:
         try:
             if (blocks := self._blocks.get(name)) is None:
                 raise DhinfError("it is not in the network")
-            for data in blocks.joint_states(blocks.unpack(packed)):
+            block = blocks.unpack(packed)
+            for data in blocks.joint_states(block):
                 self._bag.write(resolved, time.time_ns(), data)
+            self._bag.retention.note_rows(name, blocks.marks(block))
+            self._traces[name].add(block)
         except DhinfError as error:
             if self._proposed:
                 self._early.append(partial(self._store_rows, name, resolved, packed))
@@ -156,9 +170,14 @@ class Recorder:
             self._early.popleft()()
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
-        for status in message.status:
-            if status.hardware_id == self._identity:
-                self._outcome.note_status(decode_status(status))
+        for entry in message.status:
+            if entry.hardware_id == self._identity:
+                status = decode_status(entry)
+                self._outcome.note_status(status)
+                trouble = (status.code and status.epoch, status.void, status.level)
+                if any(trouble) and trouble != self._troubles.get(status.subsystem):
+                    self._bag.retention.note_incident()
+                self._troubles[status.subsystem] = trouble
 
     def _on_result(self, message: String) -> None:
         self._outcome.measurement = json.loads(message.data)
@@ -173,7 +192,9 @@ class Recorder:
             if switch and switch.network != self._run.network.fingerprint:
                 return False  # the others have gone on without the subsystems of this machine
             if name in self._blocks:
-                self._outcome.note_design(name, NodeDesign.from_document(document, self._run.network, name))
+                design = NodeDesign.from_document(document, self._run.network, name)
+                self._bag.retention.note_design(name, design.solve.experiment)
+                self._outcome.note_design(name, design)
         except (DhinfError, ValueError, KeyError, TypeError) as error:
             self._complain(name, f"the controller published for {name} was not saved: {error}")
         return True
@@ -209,4 +230,4 @@ class Recorder:
     def conclude(self) -> int:
         """Write the run's files, and return its exit code."""
         self._bag.close()
-        return self._outcome.conclude()
+        return self._outcome.conclude(self._bag.retention, self._traces)

@@ -1,23 +1,36 @@
-"""A bag whose failure costs only the recording."""
+"""A run's bag, which stays within its limit, and whose failure costs only the recording."""
 
 import shutil
 import sqlite3
+import time
 from collections.abc import Callable
-from pathlib import Path
+
+from rclpy.serialization import serialize_message
+from std_msgs.msg import String
 
 from dhinf_ros._errors import BadInput
+from dhinf_ros._logs.bags.gaps import text_of
+from dhinf_ros._logs.bags.retention import Retention
 from dhinf_ros._logs.bags.writing import BagWriter
 from dhinf_ros._ros.message_types import installed_definition
+from dhinf_ros._ros.run import Run
 
 
-class TolerantBag:
-    """As `BagWriter`. At the first error it calls `warn`, and from then on it drops every message."""
+class RunBag:
+    """As `BagWriter`. At the first error it calls `warn`, and from then on it drops every message.
 
-    def __init__(self, folder: Path, storage: str, warn: Callable[[str], None]) -> None:
-        self._folder, self._warn = folder, warn
+    Tell its `retention` what the messages mean. What that drops is written to `gaps_topic`.
+    """
+
+    def __init__(self, run: Run, gaps_topic: str, warn: Callable[[str], None]) -> None:
+        self._folder = run.out / "bag"
+        self._gaps_topic = gaps_topic
+        self._warn = warn
+        self._limit = run.bag_limit
         self._writer: BagWriter | None = None
+        self.retention = Retention(run.bag_limit * 10**6)
         try:
-            self._writer = BagWriter(folder, storage)
+            self._writer = BagWriter(self._folder, run.storage)
         except (OSError, sqlite3.Error) as error:
             self._give_up(error)
 
@@ -29,7 +42,26 @@ class TolerantBag:
             self._writer.write(topic, received, data)
 
     def flush(self) -> None:
-        self._try(BagWriter.flush)
+        self._try(self._flush)
+
+    def _flush(self, writer: BagWriter) -> None:
+        writer.flush()
+        had_gaps = bool(self.retention.gaps)
+        if not self.retention.is_full(writer.files[-1]):
+            return
+        writer.split()
+        surplus = self.retention.completed(*writer.files[-2:])
+        if self.retention.gaps and not had_gaps:
+            self.add_topic(self._gaps_topic, "std_msgs/msg/String")
+            self._warn(
+                f"the bag has reached its `bag_limit` of {self._limit} MB. It keeps the experiment, the time around "
+                "each alarm and the newest data, and drops the oldest of the rest"
+            )
+        if self.retention.gaps:  # before any file goes, so that a killed recorder leaves no gap unexplained
+            writer.write(self._gaps_topic, time.time_ns(), serialize_message(String(data=text_of(self.retention.gaps))))
+            writer.flush()
+        for file in surplus:
+            writer.remove(file)
 
     def close(self) -> None:
         self._try(BagWriter.close)

@@ -12,6 +12,8 @@ from benchmarks.processes import trial
 from benchmarks.processes.catalog import PROCESSES
 from benchmarks.robots import motion
 from benchmarks.robots.arm import Arm
+from benchmarks.tools import DHINF, timed, write_case
+from dhinf_ros._simulation import examples
 
 _SEEDS = range(3)
 _SAMPLES = 1500
@@ -57,4 +59,26 @@ def dense(_: Path) -> Iterator[str]:
         yield f"{label}: " + ", ".join(f"{_seconds(case(seed)):.1f} s" for seed in _SEEDS)
 
 
-JOBS = [dense]
+def _whole_process(folder: Path, example: examples.Example, samples: int) -> str:
+    run = timed([*DHINF, "synthesize", *write_case(folder, example, samples), "--out", folder / "c.json"], check=False)
+    return f"{run}: {run.output.splitlines()[-1]}"
+
+
+def tuned_lines(folder: Path) -> Iterator[str]:
+    """A whole `dhinf synthesize` for lines of heaters."""
+    for size in (20, 40, 80):
+        yield f"{size} heaters: {_whole_process(folder, examples.heaters(size), 2000)}"
+
+
+def all_neighbors(folder: Path) -> Iterator[str]:
+    """The same for 20 heaters that are all declared each other's neighbours."""
+    network, plant = examples.heaters(20)
+    log = write_case(folder, (network, plant), 2000)[1]
+    for name, keys in network["subsystems"].items():
+        keys["neighbors"] = [other for other in network["subsystems"] if other != name]
+    dense_file, _ = write_case(folder, (network, plant))
+    run = timed([*DHINF, "synthesize", dense_file, log, "--out", folder / "c.json"], check=False)
+    yield f"{run}: {run.output.splitlines()[-1]}"
+
+
+JOBS = [dense, tuned_lines, all_neighbors]

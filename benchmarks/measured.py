@@ -45,13 +45,17 @@ LOGS = {
     "buck converter": Measured("buck_id.csv"),
     "gas furnace": Measured("gas-furnace.csv"),
     "two heaters": Measured("tclab_random_steps_3s.csv"),
-    "house": Measured("2023.csv"),
+    "house in 2019": Measured("2019.csv"),
+    "house in 2023": Measured("2023.csv"),
     "hair dryer": Measured("dryer.dat"),
     "ball and beam": Measured("ballbeam.dat", ("column1",)),
     "CD player's arm": Measured("CD_player_arm.dat", ("column[12]",)),
     "flexible arm": Measured("robot_arm.dat", ("column1",)),
     "heating system": _matrix("heating", outputs="2"),
     "heat exchanger": _matrix("exchanger", "1"),
+    "wall": Measured("thermic_res_wall.dat", ("column1",), ("column3",)),
+    "wing": Measured("flutter.dat", ("column1",)),
+    "soft robot": Measured("soft_robot.mat", ("pose[0]",)),
     "glass furnace": _matrix("glassfurnace", "1-3"),
     "industrial dryer": _matrix("dryer2", "1-3"),
     "evaporator": _matrix("evaporator", "0-2"),
@@ -68,6 +72,9 @@ def split(path: Path, folder: Path) -> tuple[Path, Path]:
         cut = int(_SEEN * max(map(len, arrays.values())))
         for part, rows in ((seen, slice(cut)), (unseen, slice(cut, None))):
             savemat(part, {name: array[rows] if len(array) > cut else array for name, array in arrays.items()})
+    elif path.name == "dataBenchmark.csv":  # its authors recorded a second run for this
+        seen.write_bytes(text := path.read_bytes())
+        unseen.write_bytes(text.replace(b'"uEst","uVal","yEst","yVal"', b'"uVal","uEst","yVal","yEst"'))
     else:
         lines = path.read_bytes().splitlines(keepends=True)
         cut = int(_SEEN * len(lines))

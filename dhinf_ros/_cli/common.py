@@ -38,7 +38,7 @@ alpha_option = click.option(
     help="For elimination: the paper's multiplier, or 'common' to search one. Default: search one per node.",
 )
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-verbose_option = click.option("--verbose", is_flag=True, help="Show the solver's iterations.")
+verbose_option = click.option("--verbose", is_flag=True, help="Show the margins, tuned keys and iterations.")
 seed_option = click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="For excitation and simulated noise."
 )

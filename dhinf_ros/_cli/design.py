@@ -25,18 +25,20 @@ if TYPE_CHECKING:
 _PROGRESS_PERIOD = 2.0
 
 
-def announce(controller: "NetworkController", network: "Network | None" = None, next_step: str = "") -> None:
-    """The verdict. With the network, first whether to use it and how it behaves, and last what was tuned."""
+def announce(
+    controller: "NetworkController", network: "Network | None" = None, next_step: str = "", verbose: bool = False
+) -> None:
+    """The verdict. With the network, first whether to use it and how it behaves."""
     from dhinf_ros._report import words
 
     if network:
         from dhinf_ros._report.preview import account_of
 
-        lines, cautions = account_of(network, controller, next_step)
-        more = [*words.tuning_lines(controller), *words.set_points(network, controller)]
+        lines, cautions = account_of(network, controller, next_step, verbose)
+        more = words.set_points(network, controller)
     else:
         lines, cautions = [words.verdict(controller), *words.conditions(controller)], words.cautions(controller)
-        more = []
+        more = words.workings(controller) if verbose else []
     say([*lines, *words.change_in_words(controller), *more])
     say(cautions, "warning: ", err=True)
 
@@ -143,10 +145,10 @@ def synthesize(
         controller = result
         if stopped.is_set():
             write_controller(controller, offered := out.with_suffix(".so_far.json"))
-            announce(controller, network)
+            announce(controller, network, verbose=verbose)
             raise DhinfError(f"interrupted, so {out} was not written; the best controller so far is in {offered}")
     write_controller(controller, out)
-    announce(controller, network, next_step(controller, str(network_file), str(out)))
+    announce(controller, network, next_step(controller, str(network_file), str(out)), verbose)
     click.echo(f"Wrote {out} and {report}" if report else f"Wrote {out}")
 
 
@@ -226,7 +228,8 @@ def _gamma_over_topics(network_file: Path, logs: tuple[Path, ...]) -> float:
 @click.argument("controller_file", metavar="CONTROLLER", type=PATH)
 @click.argument("network_file", metavar="[NETWORK]", type=PATH, required=False)
 @click.argument("logs", metavar="[LOG...]", type=PATH, nargs=-1)
-def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, ...]) -> None:
+@common.verbose_option
+def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, ...], verbose: bool) -> None:
     """Check a controller's certificate again, with no solver.
 
     With NETWORK, also that it belongs to that network. With LOG, also that it holds for the sets rebuilt from the log.
@@ -252,5 +255,5 @@ def verify(controller_file: Path, network_file: Path | None, logs: tuple[Path, .
         verify_on_log(controller, network, log, relearned or network.names)
     elif network_file:
         check_belongs(controller, load_network(network_file))
-    announce(controller)
+    announce(controller, verbose=verbose)
     click.echo(f"Verified: every node's inequality holds for {scope}.")

@@ -18,7 +18,8 @@ from dhinf_ros._errors import NoCertificate
 @common.logs_argument
 @common.method_option
 @common.json_option
-def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_json: bool) -> None:
+@common.verbose_option
+def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_json: bool, verbose: bool) -> None:
     """Say whether a log is good enough, and if not, why and what to record next."""
     from dhinf_ros._design.advice import with_advice
     from dhinf_ros._design.offline import design_from_log
@@ -34,7 +35,7 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
         say(lines + [f"BLOCKS: {found.blocker}"] * bool(found.blocker), "  ")
     result: dict[str, Any] = {"gamma": None, "subsystems": {name: asdict(found) for name, found in diagnoses.items()}}
     try:
-        controller = design_from_log(network, log, request, listener=progress())
+        controller = design_from_log(network, log, request, listener=progress(verbose))
         result |= {
             "gamma": controller.claim.gamma,
             "guarantee": controller.verdict.guarantee,
@@ -46,7 +47,7 @@ def check(network_file: Path, logs: tuple[Path, ...], method: str | None, as_jso
         if as_json:
             click.echo(json.dumps(result))
     if not as_json:
-        announce(controller, network)
+        announce(controller, network, verbose=verbose)
 
 
 @click.command()

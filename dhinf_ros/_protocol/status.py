@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dhinf_ros._arrays import Array
+from dhinf_ros._network.angles import nearest_turn
 from dhinf_ros._protocol.control.health import health_warnings, obstacle_to
 from dhinf_ros._protocol.control.progress import MoveReport
 from dhinf_ros._protocol.control.request import Answer
@@ -81,9 +82,15 @@ def _by_name(names: list[str], values: Array) -> dict[str, float]:
 
 
 def _outputs(core: NodeCore) -> dict[str, float]:
+    """An angle that may go round is shown on the turn of its set point."""
     if (sample := core.drive.sample) is None:
         return {}
-    return _by_name(core.subsystem.sensed.keys.states, sample.x if sample.placed is None else sample.placed)
+    sensed = core.subsystem.sensed
+    outputs = _by_name(sensed.keys.states, sample.x if sample.placed is None else sample.placed)
+    set_point = core.goal.in_force(core.regime)
+    for angle in outputs.keys() & set_point.keys() & set(sensed.free_angles):
+        outputs[angle] = float(nearest_turn(outputs[angle], set_point[angle]))
+    return outputs
 
 
 def _commands(core: NodeCore) -> dict[str, float]:

@@ -12,8 +12,8 @@ from dhinf_ros._identification.effects import Effect
 from dhinf_ros._network.model import Network, Signal
 from dhinf_ros._report.words import aligned
 
-CAPTION = "Predicted after a step in a measured signal, on the fitted model: the peak, and the summed error."
-HEADINGS = ["step", "output", "with feedforward", "without"]
+CAPTION = "Predicted after a step in a measured signal, on the fitted model."
+HEADINGS = ["step", "output", "peak with feedforward", "without", "summed error with it", "without"]
 _MOST = 10  # signals; each takes two runs of the loop
 
 
@@ -36,7 +36,8 @@ def answers(network: Network, controller: NetworkController) -> list[list[str]]:
         moved = [np.abs(runs[1][name][:, place]).max() / _span(loop.parts[name], place) for name, place in outputs]
         name, place = outputs[int(np.argmax(moved))]
         errors = [np.abs(run[name][:, place]) for run in runs]
-        cells = [f"{error.max():.2g}, {error.sum() * network.sample_time:.3g}" for error in errors]
+        cells = [f"{error.max():.2g}" for error in errors]
+        cells += [f"{error.sum() * network.sample_time:.3g}" for error in errors]
         rows.append([f"{size:g} in {source}/{signal}", f"{name}/{loop.parts[name].structure.states[place]}", *cells])
     return rows
 
@@ -54,10 +55,9 @@ def advice(network: Network, controller: NetworkController) -> list[str]:
 
 
 def feedforward_lines(network: Network, controller: NetworkController) -> list[str]:
-    """The `answers` as a table, and the `advice`."""
+    """The `answers` as a table."""
     rows = answers(network, controller)
-    table = [CAPTION, *("  " + "   ".join(row).rstrip() for row in aligned([HEADINGS, *rows]))] if rows else []
-    return table + advice(network, controller)
+    return [CAPTION, *("  " + "   ".join(row).rstrip() for row in aligned([HEADINGS, *rows]))] if rows else []
 
 
 def _span(part: LocalController, place: int) -> float:

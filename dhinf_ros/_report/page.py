@@ -165,7 +165,9 @@ def _behaviour_sections(report: Report) -> Iterator[str]:
 def _sections(report: Report) -> Iterator[str]:
     network, controller, red = report.network, report.controller, report.highlighted
     if controller:
-        proof = _items([words.verdict(controller), *words.conditions(controller), *report.facts])
+        proof = _items(
+            [words.verdict(controller), *words.conditions(controller), *words.workings(controller), *report.facts]
+        )
         yield f'<section class="wide"><h2>Gamma and its premises</h2><ul>{proof}</ul></section>\n'
     if controller and len(red) == len(network.names):
         red = red[:1]

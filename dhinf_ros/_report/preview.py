@@ -11,7 +11,7 @@ from dhinf_ros._controller.loops.trial_step import TrialStep
 from dhinf_ros._errors import listing
 from dhinf_ros._network.model import Network
 from dhinf_ros._report import words
-from dhinf_ros._report.disturbances import feedforward_lines
+from dhinf_ros._report.disturbances import advice, feedforward_lines
 
 
 class Preview(TrialStep):
@@ -64,11 +64,18 @@ class Preview(TrialStep):
         )
 
 
-def account_of(network: Network, controller: NetworkController, next_step: str = "") -> tuple[list[str], list[str]]:
-    """A design's result for the terminal, with what a user needs first, and the warnings that go with it."""
+def account_of(
+    network: Network, controller: NetworkController, next_step: str = "", verbose: bool = False
+) -> tuple[list[str], list[str]]:
+    """A design's result for the terminal, and the warnings that go with it. The report holds what `verbose` adds."""
     preview = Preview(network, controller)
     cautions = words.cautions(controller) + preview.cautions()
     lines = [preview.recommendation(cautions), *assessment_of(controller).sentences]
-    lines += [*words.prediction_lines(controller), *feedforward_lines(network, controller), *preview.lines()]
+    lines += [*words.prediction_lines(controller), *advice(network, controller)]
+    if verbose:
+        lines += [*feedforward_lines(network, controller), *preview.lines()]
     lines += [next_step] * bool(next_step)
-    return [*lines, "", words.verdict(controller), *words.conditions(controller)], cautions
+    lines += ["", words.verdict(controller), *words.conditions(controller)]
+    if verbose:
+        lines += [*words.workings(controller), *words.tuning_lines(controller)]
+    return lines, cautions

@@ -109,25 +109,33 @@ def analysis_verdict(guarantee: str, claim: str) -> str:
     return f"Certified ({guarantee}): every network {scope} is stable and {claim}."
 
 
+def _of_each(controller: NetworkController, text_of: Callable[[LocalController], str]) -> list[str]:
+    return grouped(((name, text_of(part)) for name, part in controller.parts.items()), len(controller.parts))
+
+
 def conditions(controller: NetworkController) -> list[str]:
-    parts, claim = controller.parts, controller.claim
-
-    def of_each(text_of: Callable[[LocalController], str]) -> list[str]:
-        return grouped(((name, text_of(part)) for name, part in parts.items()), len(parts))
-
+    """The further bounds, and what they all rest on."""
+    claim = controller.claim
     lines = []
     if (lossy := claim.gamma_lossy) is not None:
         lines.append(f"Whatever controller messages are lost or late, the gain stays below gamma_lossy = {lossy:g}.")
-    lines += [f"Assumed: {line}." for line in of_each(lambda part: part.premise.assumption)]
-    lines += of_each(_two_levels)
+    lines += [f"Assumed: {line}." for line in _of_each(controller, lambda part: part.premise.assumption)]
+    lines += _of_each(controller, _two_levels)
     lines += _of_schedules(controller)
     if claim.gamma_margin is not None:
         lines.append(
             f"With an error of up to {100 * claim.margin:g}% in every actuator at once, the loop "
             f"stays stable and below gamma_margin = {claim.gamma_margin:g}."
         )
+    return lines
+
+
+def workings(controller: NetworkController) -> list[str]:
+    """How the design came about, which a user seldom needs."""
+    parts, claim = controller.parts, controller.claim
+    lines = []
     if any(part.structure.memory for part in parts.values()):
-        lines += [f"Memory: {line}." for line in of_each(lambda part: _memory(part.structure))]
+        lines += [f"Memory: {line}." for line in _of_each(controller, lambda part: _memory(part.structure))]
     if claim.richer_gain is not None:
         lines.append(f"On a richer model of the same log the loop is stable, with a gain of {claim.richer_gain:g}.")
     if claim.has_room:

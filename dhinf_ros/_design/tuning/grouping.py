@@ -13,6 +13,7 @@ from dhinf_ros._distributed.site import Site, Steps
 from dhinf_ros._network.model import Network
 
 ADDED_STATES = 2  # for each input: an integrator, and its last value
+_DENSE = 4  # times the work of shaping a piece as one, that shaping its members in turn would take
 _TIMES = (3.0, 10.0, 30.0, 100.0)  # samples
 
 
@@ -32,7 +33,10 @@ def groups_of(
     largest = _thresholds.LARGEST_GROUP / (2 if network.keys.margin else 1)
 
     def is_small(piece: Mapping[str, object]) -> bool:
-        return bool(sum(sizes[name] for name in piece) <= largest)
+        """A dense piece counts as small, since each member would otherwise be shaped with most of the others."""
+        size = sum(sizes[name] for name in piece)
+        apart = sum(sum(sizes[one] for one in (name, *graph[name]) if one in piece) ** 2 for name in piece)
+        return bool(size <= largest or _DENSE * size**2 <= apart)
 
     large = {
         name for piece in connected_pieces(graph, names) if not is_small(piece) or len(piece) > most for name in piece

@@ -286,8 +286,8 @@ class Outcome:
         lines = []
         if controller:
             again = f"Next: read {out / 'report.html'}; `--controller {out / CONTROLLER}` runs it with no experiment."
-            account, cautions = account_of(self._run.network, controller, again)
-            lines += [*account, *words.change_in_words(controller), *cautions, *words.tuning_lines(controller), ""]
+            account, cautions = account_of(self._run.network, controller, again, self._run.verbose)
+            lines += [*account, *words.change_in_words(controller), *cautions, ""]
         if self._run.settings.analyze and self._finished:
             lines.append(words.analysis_verdict(summary["guarantee"], words.gain_claim(summary["gamma"])))
         self._print("\n".join(["", *lines, *words.measured(summary)]))

@@ -1,6 +1,6 @@
 """Measured logs that others published, through `dhinf init` and `dhinf synthesize` with no edit to the draft.
 
-The design sees the first two thirds of each log, and the rest judges it. docs/measured_logs.md says where the files are
+The design sees the first two thirds of each log, and the rest judges it. docs/comparisons.md says where the files are
 from. Put them in one folder, and name that in the variable MEASURED_LOGS.
 """
 

@@ -122,13 +122,14 @@ def measured_logs(folder: Path) -> Iterator[str]:
 
 
 def drafted_house(folder: Path) -> Iterator[str]:
-    """The measured log of a house, through `init` and `synthesize` with nothing stated."""
+    """The measured logs of a house, through `init` and `synthesize` with nothing stated."""
     if not SHARED.exists():
         yield ABSENT
         return
-    log, network = SHARED / "data" / "house" / "2019.csv", folder / "network.yaml"
-    yield f"init: {timed([*DHINF, 'init', log, '--out', network], 3)}"
-    yield f"synthesize: {timed([*DHINF, 'synthesize', network, log, '--out', folder / 'controller.json'], 3)}"
+    network, out = folder / "network.yaml", folder / "controller.json"
+    for log in (SHARED / "data" / "house" / name for name in ("2019.csv", "2023.csv")):
+        yield f"{log.name}, init: {timed([*DHINF, 'init', log, '--out', network])}"
+        yield f"{log.name}, synthesize: {timed([*DHINF, 'synthesize', network, log, '--out', out], check=False)}"
 
 
 def heater_lines(folder: Path) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""The one search behind a first design, a change and an analysis. docs/memory.md lists its order."""
+"""The one search behind a first design, a change and an analysis. docs/theory.md gives its order."""
 
 import math
 from collections.abc import Callable, Sequence

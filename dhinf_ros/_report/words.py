@@ -33,8 +33,8 @@ _FATES = {
     "passed over": "gamma is far above the gain with",
 }
 PREDICTION = "Predicted after a load, on the fitted model. An output has recovered when a tenth of the peak is left."
-PREDICTED = ["output", "load", "control", "peak", "recovers in", "offset"]
-_LAWS = ("this controller", "a tuned PI", "none")
+PREDICTED = ["output", "load", "under", "peak", "recovers in", "offset"]
+_LAWS = ("this controller", "a tuned PI", "no control")
 # The whole fitted loop is proven stable. One that does not settle is cut out of a larger one, or has a very slow mode.
 _LACKS = ("not predicted", "none found", "does not settle")
 _MOST_PREDICTIONS = 2 * len(_LAWS)  # rows

@@ -40,7 +40,7 @@ def test_a_disturbance_with_a_dead_time_is_answered_in_both_rooms_and_with_littl
 
 def test_a_disturbance_with_no_effect_is_not_used_and_the_result_says_so():
     assert error("sheltered", True) == error("sheltered", False)
-    (line,) = disturbances.feedforward_lines(dh.load_network(rooms.network(True)), controller("sheltered")._record)
+    (line,) = disturbances.advice(dh.load_network(rooms.network(True)), controller("sheltered")._record)
     assert line.startswith("Not fed forward: a/wind")
 
 
@@ -48,7 +48,7 @@ def test_the_predicted_answers_are_those_of_the_true_plant():
     ((step, output, *cells),) = disturbances.answers(dh.load_network(rooms.network(True)), controller("sudden")._record)
     wind = float(step.split()[0]) * (np.arange(150) > 20)
     peaks = [trial("sudden", fed, wind=wind)[0][:, 0].max() for fed in (True, False)]
-    assert output == "a/T" and [float(cell.split(",")[0]) for cell in cells] == pytest.approx(peaks, rel=0.3)
+    assert output == "a/T" and list(map(float, cells[:2])) == pytest.approx(peaks, rel=0.3)
     assert "would help" in disturbances.advice(dh.load_network(rooms.network()), controller("sudden")._record)[0]
 
 

@@ -125,7 +125,7 @@ def test_a_test_step_that_runs_away_is_refused(tmp_path):
 
 def test_the_test_step_is_one_that_the_inputs_can_hold(tmp_path):
     keys = single(**HELD, operating_point={"u": -4.5, "y": 0})
-    done = synthesize(tmp_path, keys, unstable_log(keys, 1.1, rest=-4.5))
+    done = synthesize(tmp_path, keys, unstable_log(keys, 1.1, rest=-4.5), "--verbose")
     assert done.code == 0 and "runs away" not in done.out
     assert float(re.search(r"step of (\S+) in a/y has a rise time", done.out)[1]) < 0.5
 
@@ -154,7 +154,7 @@ def test_no_pi_is_said_to_run_away_where_none_was_found():
     part = record.parts["a"]
     lacking = (part.outlook.predictions[0].model_copy(update={"pi": None}),)
     part = replace(part, outlook=part.outlook.model_copy(update={"predictions": lacking}))
-    assert predictions(replace(record, parts={"a": part}))[0][-2:] == ["none found", "does not settle"]
+    assert [row[3] for row in predictions(replace(record, parts={"a": part}))[1:]] == ["none found", "does not settle"]
 
 
 @pytest.mark.parametrize(("dead_time", "feedback"), [(0, 2.0), (1, 1.5), (2, 0.0)])

@@ -197,7 +197,9 @@ def test_the_commands_work_with_memory(tmp_path):
     network, out = write_yaml(tmp_path / "n.yaml", case.network), tmp_path / "c.json"
     write_csv(log, 1, tmp_path / "log.csv")
     result = dhinf("synthesize", network, tmp_path / "log.csv", "--out", out, "--report")
-    assert "filters of order 2" in result.out and "On a richer model" in result.out and not result.err
+    assert "filters of order 2" not in result.out and not result.err
+    detailed = dhinf("verify", out, "--verbose").out
+    assert "filters of order 2" in detailed and "On a richer model" in detailed
     assert json.loads(out.read_text())["format"] == 4 and (tmp_path / "report.html").read_text().count("<svg") == 8
     assert dh.load_controller(out).gamma == pytest.approx(controller.gamma, rel=1e-4)
     assert dhinf("verify", out, network, tmp_path / "log.csv").code == 0

@@ -44,7 +44,7 @@ def failing(monkeypatch):
 def synthesize(folder, network, log):
     """What the command printed, and the text of its report."""
     write_csv(log, network["sample_time"], folder / "log.csv")
-    files = [write_yaml(folder / "n.yaml", network), folder / "log.csv", "--out", folder / "c.json"]
+    files = [write_yaml(folder / "n.yaml", network), folder / "log.csv", "--out", folder / "c.json", "--verbose"]
     return dhinf("synthesize", *files, "--report", folder / "r.html"), html.unescape((folder / "r.html").read_text())
 
 

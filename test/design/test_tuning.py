@@ -52,7 +52,8 @@ def test_the_printed_keys_give_the_same_controller(tmp_path, stated, within):
     write_csv(logged(heaters.NETWORK, *heaters.warm_board(0), 400, 0), heaters.STEP, tmp_path / "log.csv")
 
     def synthesize(keys, out):
-        return dhinf("synthesize", write_yaml(tmp_path / "n.yaml", keys), tmp_path / "log.csv", "--out", tmp_path / out)
+        files = write_yaml(tmp_path / "n.yaml", keys), tmp_path / "log.csv"
+        return dhinf("synthesize", *files, "--out", tmp_path / out, "--verbose")
 
     printed = synthesize(heaters.NETWORK | stated, "auto.json").out
     assert "rise time" in printed and "Disk margin" in printed and "Set point: left/temperature" in printed

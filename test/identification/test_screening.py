@@ -356,10 +356,11 @@ def test_neighbours_with_one_excitation_are_refused_where_they_need_a_memory():
         dh.synthesize(keys, dh.log_from_arrays(keys, np.c_[y, tank(1, u)[0]], np.c_[u, u.round(3)]))
 
 
-def test_a_loop_must_be_stable_on_each_half_of_the_log():
-    """Here the dead time grows half-way, and the screening is off."""
+@pytest.mark.parametrize("late_half", [0, 1])
+def test_a_loop_must_be_stable_on_each_half_of_the_log(late_half):
+    """Here the dead time changes half-way, and the screening is off."""
     u = np.random.default_rng(0).uniform(-1, 1, 1000)
-    late = np.r_[u[:500], u[497:-3]]
+    late = np.where(np.arange(1000) // 500 == late_half, np.roll(u, 3), u)
     y = lfilter([0, 1], [1, -0.9], late) + 0.01 * np.random.default_rng(1).normal(size=1000)
     keys = ONE | {"memory": 0, "log": {"screen": False}, "noise": {"correlated": "ignore"}}
     with pytest.raises(dh.NoCertificate, match="not stable on a richer model"):

@@ -50,7 +50,7 @@ def test_a_result_opens_with_whether_to_use_it(tmp_path):
     dhinf("simulate", *example_arguments("heaters"), "--out", log, "--samples", 300)
     done = dhinf("synthesize", network, log, "--out", tmp_path / "controller.json", "--report")
     for text in (done.out, (tmp_path / "report.html").read_text()):
-        use, behaviour, next_step, gamma = map(text.index, ("ready to use", "rise time", "Next: ", "gamma = "))
+        use, behaviour, next_step, gamma = map(text.index, ("ready to use", "stays stable", "Next: ", "gamma = "))
         assert use < behaviour < next_step < gamma
 
 

@@ -81,7 +81,8 @@ def richer_models(
 
     chosen = [part[around.rows] for part in parts]
     whole = shrunk(Z, X)
-    fits = [whole, *(shrunk(Z[:, some], X[:, some], whole[0]) for some in chosen if tells(Z[:, some], Z))]
+    # The first regressor is the constant, which moves only where the filters' start was taken out.
+    fits = [whole, *(shrunk(Z[:, some], X[:, some], whole[0]) for some in chosen if tells(Z[1:, some], Z[1:]))]
     return [terms.model(fit.M, np.sqrt(fit.noise.diagonal()), samples * unbroken) for fit, samples in fits]
 
 

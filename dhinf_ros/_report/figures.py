@@ -142,17 +142,17 @@ def signals(network: Network, traces: Mapping[str, PhasedSignals]) -> Figure:
     keys: list[Artist] = [Patch(color=colour, label=phase) for phase, colour in seen.items()]
     for label, style in _AIMS.items():
         if any(line.get_gid() == label for axes in grid[:, 0] for line in axes.lines):
-            keys.append(Line2D([], [], color=GREY, linestyle=style, label=label))
+            keys.append(Line2D([], [], color="black", linestyle=style, label=label))
     if keys:
         figure.legend(handles=keys, loc="outside upper center", ncols=len(keys))
     return figure
 
 
 def _draw_aims(axes: Axes, subsystem: Subsystem, trace: PhasedSignals, lines: Sequence[Line2D]) -> None:
-    """In the colour of each state's line: the way to its set point, and its band."""
+    """The way to each state's set point, and its band in the colour of its line."""
     for state, line, wanted in zip(subsystem.structure.states, lines, trace.wanted.T, strict=False):
         if state in subsystem.controlled and np.isfinite(wanted).any():
-            axes.plot(*_thinned(trace.time, wanted), _AIMS["set point"], color=line.get_color(), gid="set point")
+            axes.plot(*_thinned(trace.time, wanted), _AIMS["set point"], color="black", linewidth=0.8, gid="set point")
         draw_band(axes, subsystem, state, line.get_color())
 
 
@@ -219,7 +219,7 @@ def residuals(network: Network, controller: NetworkController, logs: Mapping[str
         start += len(worst)
     level = "estimated standard deviation" if controller.verdict.guarantee == "statistical" else "noise bound"
     axes.axhline(1, color=RED, linestyle="--", label=level)
-    axes.set(xlabel="sample", ylabel=f"residual / {level}", ylim=(0, 1.3 * axes.get_ylim()[1]))
+    axes.set(xlabel="sample", ylabel="residual / noise level", ylim=(0, 1.3 * axes.get_ylim()[1]))
     _legend_below(axes, markerscale=3)
     return figure
 

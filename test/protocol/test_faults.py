@@ -304,3 +304,11 @@ def test_redesign_logs_afresh():
     for name, node in zip(NAMES, world.nodes, strict=True):
         true = [PLANT[name]["A"][other][0][0] for other in (name, *node.core.subsystem.structure.neighbors)]
         assert node.core.design.part.models.contains(np.array([[*true, 1.0]]))
+
+
+def test_an_angle_is_shown_on_the_turn_of_its_set_point():
+    keys = network_keys(angles=["x"], limits={"u": [-LIMIT, LIMIT]}, set_point={"x": 2 * np.pi})
+    world = World(keys=keys).enabled()
+    world.run(30 * TS)
+    assert np.abs(world.x).max() < 0.5
+    assert [node.status().outputs["x"] for node in world.nodes] == pytest.approx([2 * np.pi] * 3, abs=0.5)

@@ -31,8 +31,8 @@ def steadiness(subnet: Subnetwork, held: Sequence[int]) -> float:
     distances = []
     for weights in sums:
         spread = sum(np.sum((weights @ R) ** 2) * H.T @ H for R, H in blocks) + 1e-24 * np.eye(len(free))
-        clearest = np.linalg.lstsq(spread, weights @ fitted, rcond=1e-14)[0]
-        # The richer model must show the same balance.
-        least = min(weights @ fitted @ clearest, 2 * weights @ richer @ clearest)
-        distances.append(least / np.sqrt(clearest @ spread @ clearest + 1e-300))
+        # The richer model must show the same balance, so twice its difference counts as a further uncertainty.
+        balance, doubt = weights @ fitted, 2 * weights @ (richer - fitted)
+        clearest = np.linalg.lstsq(spread + np.outer(doubt, doubt), balance, rcond=1e-14)[0]
+        distances.append(np.sqrt(max(balance @ clearest, 0)))
     return float(min(distances))

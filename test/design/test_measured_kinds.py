@@ -11,12 +11,12 @@ from scipy.signal import lfilter
 import dhinf_ros as dh
 from benchmarks.held_out import judged
 from dhinf_ros import _thresholds
+from dhinf_ros._controller.proof import certificate
 from dhinf_ros._design.search.attempt import Designer
 from dhinf_ros._design.search.candidates import SHAPED
 from dhinf_ros._design.search.search import Unstable
 from dhinf_ros._design.solve.context import Infeasible
 from dhinf_ros._design.tuning.holding import steadiness
-from dhinf_ros._design.validation.loop_equations import LoopEquations
 from dhinf_ros._identification.screening.pieces import pieces_of
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._simulation import examples
@@ -44,21 +44,6 @@ def test_the_judge_of_published_logs_finds_the_true_loops_poles(gain):
     assert gain == 1 or found.radius == pytest.approx(true_radius(controller, gain), rel=0.03)
 
 
-def test_a_lone_subsystem_is_judged_by_the_poles_of_its_loop(monkeypatch):
-    radius_alone, radii = LoopEquations.radius_alone, []
-
-    def on_a_stronger_plant(loop, model):
-        stronger = np.where([name == "u" for _, name in model.signals], 30.0, 1.0)[:, None]
-        keys = vars(model) | {"lags": model.lags * stronger, "filtered": model.filtered * stronger}
-        radii.append(radius_alone(loop, type(model)(**keys)))
-        return radius_alone(loop, model)
-
-    monkeypatch.setattr(LoopEquations, "radius_alone", on_a_stronger_plant)
-    controller = dh.synthesize(KEYS | {"margin": 0}, lags(0))
-    assert len(radii) == 3, "the richer model, and the fit to each half"
-    assert radii == pytest.approx([true_radius(controller, 30)] * 3, rel=0.1)
-
-
 def test_a_loop_that_a_richer_model_upsets_is_slowed(monkeypatch):
     usual = dh.synthesize(KEYS, lags(0))._record.parts["a"].tuned["response_time"]
     judge = Designer.judged
@@ -73,6 +58,15 @@ def test_a_loop_that_a_richer_model_upsets_is_slowed(monkeypatch):
     tuned = controller._record.parts["a"].tuned
     assert tuned["response_time"] == pytest.approx(10 * usual, rel=0.02) and tuned["integral"]
     assert true_radius(controller) < 1
+
+
+def test_a_proof_that_does_not_clear_rounding_is_made_again_with_more_room(monkeypatch):
+    usual = dh.synthesize(KEYS | {"margin": 0}, lags(0))
+    clearance, needed = certificate.clearance, 2 * usual._record.solve.clearance
+    monkeypatch.setattr(certificate, "clearance", lambda *given: clearance(*given) / needed)
+    roomier = dh.synthesize(KEYS | {"margin": 0}, lags(0))
+    assert np.array_equal(roomier.theta("a").D, usual.theta("a").D)
+    assert usual.gamma < roomier.gamma < 1.2 * usual.gamma
 
 
 def test_a_long_solve_is_not_begun_where_shaping_has_failed(monkeypatch):
@@ -102,7 +96,7 @@ def test_a_dense_network_is_one_group_whatever_its_size(monkeypatch):
     assert len(dh.synthesize(network | {"margin": 0}, log)._record.parts["heater1"].group) == 5
 
 
-@pytest.mark.parametrize(("richer", "holds"), [([0, 88, 5], True), ([0, -88, -2], False), ([0, 9, -2], False)])
+@pytest.mark.parametrize(("richer", "holds"), [([0, 88, 5], True), ([0, -88, -2], False), ([0, 2, -2], False)])
 def test_a_weak_inputs_doubtful_sign_does_not_cost_the_integrator_of_a_strong_one(richer, holds):
     """The set is sure of the weak input's coefficient, as its prior has shrunk that."""
     innovations = np.array([[0, 88, -2], richer], dtype=complex).reshape(2, 1, 1, 3)

@@ -15,7 +15,8 @@ _GRID = np.concatenate([[0], np.geomspace(1e-4, 0.4, 110, endpoint=False), np.li
 _FIRST_STRIDE = 25
 _ROUNDS = 8
 _RESIDUAL = 1e-10  # of P; a true solution leaves about 1e-15
-_ROOMS = (2e-3, 1e-2, 5e-2)  # by which z and the sets are overstated, so that the bound holds between the frequencies
+ROOMS = (2e-3, 1e-2, 5e-2)
+"""By which z and the sets are overstated, so that the bound holds between the frequencies and clears rounding."""
 
 
 class GroupProof(NamedTuple):
@@ -31,9 +32,11 @@ class GroupProof(NamedTuple):
     unused: float = 0.0
 
 
-def isolated_proof(context: SolverContext, loop: GroupLoop, accuracy: Accuracy) -> GroupProof | None:
+def isolated_proof(
+    context: SolverContext, loop: GroupLoop, accuracy: Accuracy, least_room: float = 0.0
+) -> GroupProof | None:
     """None if no proof is found. Only the certificate decides whether one holds."""
-    for room in _ROOMS:
+    for room in (room for room in ROOMS if room >= least_room):
         roomy = with_room(loop, room)
         if not (roomy and (found := least_gain(context, roomy, accuracy))):
             return None

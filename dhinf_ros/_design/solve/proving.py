@@ -9,7 +9,7 @@ from dhinf_ros._arrays import Array, gram, power_of_two, selectors, spans
 from dhinf_ros._design.search.candidates import Tuning
 from dhinf_ros._design.solve.certifying import Certified, Certifier
 from dhinf_ros._design.solve.context import UNCERTIFIED, SolverContext
-from dhinf_ros._design.solve.isolated_group import GroupProof, isolated_proof
+from dhinf_ros._design.solve.isolated_group import ROOMS, GroupProof, isolated_proof
 from dhinf_ros._design.tuning.subnetwork import Subnetwork
 from dhinf_ros._design.tuning.subsystem_model import SubsystemModel, model_of, models_around
 from dhinf_ros._distributed.groups import led_here, told_to_members
@@ -40,20 +40,32 @@ class Prover:
 
     def certified(self) -> Steps[Certified]:
         """Every site gets a result, or all raise `Infeasible` or `SolverFailed`."""
+        graph = self.network.graph
+        has_isolated = any(
+            set(group).issuperset(one for name in group for one in graph[name])
+            for group in set(self.tuning.groups.values())
+        )
+        # A slow loop's proof may be right and yet not clear the bound on rounding. More room cures that.
+        for room in ROOMS if has_isolated else ROOMS[:1]:
+            if certified := (yield from self._certified(room)):
+                return certified
+        raise SolverFailed(UNCERTIFIED)
+
+    def _certified(self, room: float) -> Steps[Certified | None]:
         site = self.context.site
         certifier = self.certifier
         plants = yield from local_plants(site, certifier.structures, certifier.fits)
-        if not self.tuning.proofs:
-            self.tuning.proofs.update((yield from self._proofs(plants, 0.0)))
-        proofs = {name: {"gamma": proof} for name, proof in self.tuning.proofs.items()}
+        kept = self.tuning.proofs if room == ROOMS[0] else {}
+        of_gamma = kept or (yield from self._proofs(plants, 0.0, room))
+        proofs = {name: {"gamma": proof} for name, proof in of_gamma.items()}
         if margin := certifier.request.margin:
             plants = yield from local_plants(site, certifier.structures, certifier.fits, margin)
-            for name, proof in (yield from self._proofs(plants, margin)).items():
+            for name, proof in (yield from self._proofs(plants, margin, room)).items():
                 proofs[name]["gamma_margin"] = proof
         drafts = {plant.name: self.draft(plant, self.tuning.gains[plant.name], proofs[plant.name]) for plant in plants}
-        if certified := (yield from self.certifier.of_drafts(drafts)):
-            return certified
-        raise SolverFailed(UNCERTIFIED)
+        if certified := (yield from certifier.of_drafts(drafts)):
+            self.tuning.proofs.update(of_gamma)
+        return certified
 
     def draft(self, plant: LocalPlant, gain: Array, proofs: dict[str, DraftProof]) -> Draft:
         """That of a `gain` on the members' states. It is as the static design's, with Y = I."""
@@ -76,7 +88,7 @@ class Prover:
             )
         return replace(draft, proofs=dict(sorted(proofs.items())), group=self.tuning.groups[plant.name])
 
-    def _proofs(self, plants: list[LocalPlant], margin: float) -> Steps[dict[str, DraftProof]]:
+    def _proofs(self, plants: list[LocalPlant], margin: float, room: float) -> Steps[dict[str, DraftProof]]:
         site = self.context.site
         network = self.network
         own = {}
@@ -96,7 +108,7 @@ class Prover:
         what = _WHAT + (f" and an actuator error of {margin:g}" if margin else "")
         accuracy = _FOR_MARGIN if margin else _ACCURACY
         isolated = {
-            group: isolated_proof(self.context, loop, accuracy) for group, loop in loops.items() if not loop.edges
+            group: isolated_proof(self.context, loop, accuracy, room) for group, loop in loops.items() if not loop.edges
         }
         yield from self.context.refuse_any([name for group, one in isolated.items() if not one for name in group], what)
         proven = {group[0]: one for group, one in isolated.items() if one}

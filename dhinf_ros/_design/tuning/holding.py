@@ -31,8 +31,10 @@ def steadiness(subnet: Subnetwork, held: Sequence[int]) -> float:
     distances = []
     for weights in sums:
         spread = sum(np.sum((weights @ R) ** 2) * H.T @ H for R, H in blocks) + 1e-24 * np.eye(len(free))
-        # The richer model must show the same balance, so twice its difference counts as a further uncertainty.
-        balance, doubt = weights @ fitted, 2 * weights @ (richer - fitted)
-        clearest = np.linalg.lstsq(spread + np.outer(doubt, doubt), balance, rcond=1e-14)[0]
-        distances.append(np.sqrt(max(balance @ clearest, 0)))
+        # The balance must not vanish anywhere on the way to the richer model, which need show only half of it.
+        start = weights @ fitted
+        way = 2 * weights @ richer - start
+        of_start, of_way = np.linalg.lstsq(spread, np.array([start, way]).T, rcond=1e-14)[0].T
+        share = np.clip(-(start @ of_way) / (way @ of_way + 1e-300), 0, 1)
+        distances.append(np.sqrt(max((start + share * way) @ (of_start + share * of_way), 0)))
     return float(min(distances))

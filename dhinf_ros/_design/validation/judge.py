@@ -63,10 +63,7 @@ class Judge:
         self._grid = self._equations(_ANGLES)
 
     def finds_stable(self) -> Steps[bool]:
-        """On the richer model, and on each of its rivals. A network of one subsystem is judged by its poles."""
-        loop = next(iter(self.loops.values()))
-        if len(self.site.graph) == 1 and len(loop.is_input_of) == 1:
-            return all(loop.radius_alone(model) < 1 for model in loop.models)
+        """On the richer model, and on each of its rivals."""
         (models,) = yield from self.site.maximum([max(len(loop.models) for loop in self.loops.values())])
         for model in range(max(int(models), 1)):
             if not (yield from self._stays_stable(partial(_to_richer, model), [dict.fromkeys(self.loops, 1.0)])):

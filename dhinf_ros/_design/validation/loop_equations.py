@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dhinf_ros._arrays import Array, selectors, spectral_radius
+from dhinf_ros._arrays import Array, selectors
 from dhinf_ros._controller.local import Claim, LocalController
 from dhinf_ros._identification.structure.richer import RicherModel
 from dhinf_ros._lmi.plant import LocalPlant
@@ -147,21 +147,6 @@ class LoopEquations:
         moves = (1 - 1 / z)[:, None, None] * of_w
         around = np.abs(moves @ rows.fitted[:, :, is_u]).diagonal(axis1=1, axis2=2).max(axis=0)
         return np.asarray(around / (np.linalg.norm(moves, axis=2).max(axis=0) + 1e-300))
-
-    def radius_alone(self, model: RicherModel) -> float:
-        """The largest pole of the loop on this `model`, for a subsystem that has no neighbours."""
-        part, own = self._part, self._part.structure
-        columns = [model.signals.index((own.name, signal)) for signal in own.states + own.inputs]
-        order, count = model.bank.order, len(columns)
-        span = max(model.lags.shape[-1], int(model.delays.max()) + 1)
-        xi, x, past, filters = selectors(part.order, own.n, (span - 1) * count, order * count)
-        following, u = np.split(part.theta @ np.vstack([xi, own.C @ x]), [part.order])
-        lagged = np.vstack([x, u, past]).reshape(span, count, -1)
-        driving = lagged[model.delays[columns], np.arange(count)]
-        predicted = np.einsum("isl,lsv->iv", model.lags[:, columns], lagged[: model.lags.shape[-1]])
-        predicted += model.filtered[:, columns].reshape(own.n, -1) @ filters
-        filtered = np.kron(np.eye(count), model.bank.A) @ filters + np.kron(driving, model.bank.B[:, None])
-        return spectral_radius(np.vstack([following, predicted, *lagged[:-1], filtered]))
 
     def _state_units(self, size: int) -> Array:
         units = self._plant.members[0].x_unit

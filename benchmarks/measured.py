@@ -55,7 +55,6 @@ LOGS = {
     "heat exchanger": _matrix("exchanger", "1"),
     "wall": Measured("thermic_res_wall.dat", ("column1",), ("column3",)),
     "wing": Measured("flutter.dat", ("column1",)),
-    "soft robot": Measured("soft_robot.mat", ("pose[0]",)),
     "glass furnace": _matrix("glassfurnace", "1-3"),
     "industrial dryer": _matrix("dryer2", "1-3"),
     "evaporator": _matrix("evaporator", "0-2"),

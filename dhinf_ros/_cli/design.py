@@ -54,7 +54,8 @@ def progress(verbose: bool = False) -> Callable[["Progress"], None]:
             detail = f", iteration {step.iteration}" if step.iteration else ""
             detail += f": gamma {step.gamma:.4g}" if step.gamma else ""
             notice = f"; {step.notice}" if step.notice else ""
-            click.echo(f"[{said - began:5.1f} s] {step.stage}{detail * verbose}{notice}", err=True)
+            stage = "solving" if step.iteration and not verbose else step.stage
+            click.echo(f"[{said - began:5.1f} s] {stage}{detail * verbose}{notice}", err=True)
 
     return listen
 

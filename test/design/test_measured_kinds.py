@@ -79,8 +79,8 @@ def test_a_long_solve_is_not_begun_where_shaping_has_failed(monkeypatch):
 
     monkeypatch.setattr(Designer, "afresh", with_no_shaping)
     assert dh.synthesize(KEYS, lags(0))._record.parts["a"].tuned["gains"] == "least_gamma"
-    monkeypatch.setattr(_thresholds, "QUICK_SOLVE", 0)
-    with pytest.raises(dh.NoCertificate, match=r"made to fail.*not tried; `gains: least_gamma` does"):
+    monkeypatch.setattr(_thresholds, "FALLBACK_WORK", 0)
+    with pytest.raises(dh.NoCertificate, match=r"made to fail.*not all were tried; `gains: least_gamma` does"):
         dh.synthesize(KEYS, lags(0))
     asked = KEYS | {"subsystems": {"a": KEYS["subsystems"]["a"] | {"gains": "least_gamma"}}}
     assert true_radius(dh.synthesize(asked, lags(0))) < 1

@@ -81,22 +81,22 @@ class Search(Generic[Result]):
             return self._chosen(min(self._successes.values(), key=lambda one: (one.lacks_room, one.expected_gain)))
 
     def _searched(self) -> Steps[Found[Result]]:
-        """Where shaping finds no gains, the LMIs seldom do. So they are tried after it only if they are quick."""
+        """Where shaping finds no gains, the LMIs seldom do. So they get only a little time after it."""
         first, *others = self.candidates.weightings
         if found := (yield from self._under(first)):
             return found
         refusal = self._refusal()
         if first == SHAPED:
-            self.context.longest_solve = _thresholds.QUICK_SOLVE * max(len(self.context.site.graph), _FEW)
+            self.context.time_to_solve = _thresholds.FALLBACK_WORK * max(len(self.context.site.graph), _FEW)
         try:
             for weights in others:
                 if found := (yield from self._under(weights)):
                     return found
                 refusal = self._refusal()
         except TooLong as error:
-            refusal.args = (f"{refusal}. {str(error).capitalize()}, so it was not tried; `gains: least_gamma` does",)
+            refusal.args = (f"{refusal}. {str(error).capitalize()}, so not all were tried; `gains: least_gamma` does",)
         finally:
-            self.context.longest_solve = math.inf
+            self.context.time_to_solve = math.inf
         raise refusal
 
     def _under(self, weights: str) -> Steps[Found[Result] | None]:
@@ -105,7 +105,7 @@ class Search(Generic[Result]):
         found = (yield from self._certified(weights)) or (yield from self._approximate())
         if not (found := found or (yield from self._slower())):
             return None
-        self.context.longest_solve = math.inf
+        self.context.time_to_solve = math.inf
         if self.calmed:
             found = yield from with_room(found, self.calmed, self._attempt)
         return self._chosen((yield from self._with_margin(found)))

@@ -58,7 +58,7 @@ class OverBudget(Exception):
 
 
 class TooLong(Exception):
-    """A solve is estimated at more than the context's `longest_solve`. Every site raises it alike."""
+    """A solve is estimated at more than the context's `time_to_solve`. Every site raises it alike."""
 
 
 @dataclass
@@ -116,6 +116,7 @@ class SolverContext:
 
     With `on_interrupt`, Ctrl-C ends a search that has any result with its best one, and calls that. A search keeps
     `attempts_left`: how many more follow the present one if it succeeds, and how many may follow if it does not.
+    Each solve takes its estimated seconds off `time_to_solve`.
     """
 
     site: Site
@@ -126,7 +127,7 @@ class SolverContext:
     attempts: list[Attempt] = field(default_factory=list)
     on_interrupt: Callable[[], None] | None = None
     attempts_left: tuple[int, int] = (0, 0)
-    longest_solve: float = math.inf
+    time_to_solve: float = math.inf
 
     def __post_init__(self) -> None:
         # Once it has freed a block this large, glibc keeps smaller work arrays and stops mapping each of them anew.
@@ -161,8 +162,9 @@ class SolverContext:
 
         def foresee(seconds: float, size: float) -> None:
             nonlocal shown
-            if seconds > self.longest_solve:
-                raise TooLong(f"a design for the least gamma takes about {_duration(seconds)} for each attempt")
+            self.time_to_solve -= seconds
+            if self.time_to_solve < 0:
+                raise TooLong(f"a design for the least gamma takes about {_duration(max(seconds, 1))} a solve")
             self.budget.spend(_SOLVE_SECONDS + seconds)
             shown = self.foretold(stage, seconds, size)
 

@@ -201,6 +201,20 @@ def test_a_follower_waits_behind_its_leader_after_its_own_trajectory_and_after_a
     assert moved(loop.run(50)[..., :2]) < 0.03
 
 
+@pytest.mark.parametrize("waited", [20, 21])
+@pytest.mark.parametrize("stalled", [1, 2, 3, 4])
+def test_a_vehicle_that_is_held_after_a_brief_stall_is_not_probed(waited, stalled):
+    loop = Loop(Drives())
+    loop.run(waited)
+    loop.machine.is_blocked = True
+    loop.runner.follow({"leader": {"x": [1.5, 29], "y": [0, 0]}})
+    loop.run(stalled)
+    loop.runner.hold()
+    loop.run(1)
+    loop.machine.is_blocked = False
+    assert moved(loop.run(60)) < 0.01
+
+
 def test_a_vehicle_that_is_catching_up_stops_where_it_is():
     loop = started(Drives())
     loop.runner.follow({name: own | {"time": [-8, 12]} for name, own in COLUMN.items()})

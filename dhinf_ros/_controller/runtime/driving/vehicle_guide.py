@@ -117,7 +117,9 @@ class VehicleGuide(Guide):
         self._order = partial(self._on_course, course)
 
     def hold(self) -> None:
-        """As `Guide.hold`."""
+        """As `Guide.hold`. The lag from a move that it ends is no reason to probe a vehicle that is to stand."""
+        if self._is_on_its_way:
+            self._gave_way_at = self._lookout.k
         self._goal, self._order = {}, self._to_rest
 
     def skip(self, samples: int) -> None:

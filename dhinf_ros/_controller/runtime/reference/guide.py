@@ -81,7 +81,7 @@ class Guide:
 
     @property
     def is_giving_way(self) -> bool:
-        """Whether another vehicle decides how it moves, so that its errors say little of its loop."""
+        """Whether another vehicle or a hold has just cut into its move, so that its errors say little of its loop."""
         return False
 
     @property

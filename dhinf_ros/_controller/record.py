@@ -16,7 +16,7 @@ class Attempt(_Record):
 
     Attributes:
         structure: The name of the rule that gave the memory, whose highest `order` follows.
-        weights: `stated`, `tuned`, or `tuned with no integrators`.
+        weights: `stated`, `shaped` or `tuned`. The last two may go on `with no integrators`.
         margin: The actuator error that it was to cover.
         share: That of the sets' radius.
         keeps: Whether it was to keep a part of a previous controller.

@@ -10,7 +10,7 @@ from dhinf_ros._controller.local import LocalController, NetworkController
 from dhinf_ros._controller.outlook import LoadResponse
 from dhinf_ros._controller.record import Attempt
 from dhinf_ros._data.transitions import Log, transitions
-from dhinf_ros._design.search.candidates import NO_INTEGRATORS
+from dhinf_ros._design.search.candidates import WITHOUT_INTEGRATORS
 from dhinf_ros._errors import at_most, listing
 from dhinf_ros._network.model import Network, Structure
 
@@ -346,11 +346,12 @@ def fall_back(attempts: Sequence[Attempt]) -> list[str]:
     if first is chosen:
         return []
     taken = [chosen.structure] if chosen.structure != first.structure else []
+    lacks_integrators = chosen.weights.endswith(WITHOUT_INTEGRATORS)
     if chosen.weights != first.weights:
-        taken.append("weights with no integrators" if chosen.weights == NO_INTEGRATORS else "the gains of least gamma")
+        taken.append("weights with no integrators" if lacks_integrators else "the gains of least gamma")
     if chosen.share < 1 or (first.outcome == "refuted" and not taken):
         taken.append("an approximate result")
-    integrators = " with integrators" if chosen.weights == NO_INTEGRATORS else " with shaped gains"
+    integrators = " with integrators" if lacks_integrators else " with shaped gains"
     integrators *= chosen.weights != first.weights
     reasons = [f"{_FATES[first.outcome]} {first.structure}{integrators}"] if taken else []
     if widest.margin > chosen.margin:

@@ -10,6 +10,8 @@ import yaml
 from commands import dhinf, write_yaml
 
 import dhinf_ros as dh
+from benchmarks import held_out
+from dhinf_ros._controller.file.reading import read_controller
 
 
 @pytest.mark.parametrize(
@@ -79,14 +81,20 @@ def test_measured_logs(shared, tmp_path, log, sample_time, allowed):
 
 
 def test_the_house_gets_shaped_gains_from_its_draft(shared, tmp_path):
-    """Its heaters moved together, so its loop has a very slow mode, and states of very different sizes."""
+    """Its heaters moved together. With nine integrators, its loop is unstable on a fit to the log's second half."""
     log, network, out = shared / "data" / "house" / "2019.csv", tmp_path / "n.yaml", tmp_path / "controller.json"
     assert dhinf("init", log, "--out", network).code == 0
     for name, keys in yaml.safe_load(network.read_text())["subsystems"].items():
         assert keys["safe_input"] == {f"{name}_Wh": 0}
     assert dhinf("synthesize", network, log, "--out", out).code == 0
-    assert {attempt["weights"] for attempt in json.loads(out.read_text())["solve"]["attempts"]} == {"shaped"}
+    (chosen,) = [one for one in json.loads(out.read_text())["solve"]["attempts"] if one["outcome"] == "chosen"]
+    assert chosen["weights"].startswith("shaped")
     assert dhinf("verify", out, network, log).code == 0
+    house, (controller, _) = dh.load_network(network), read_controller(out)
+    header, *rows = log.read_text().splitlines(keepends=True)
+    for half in rows[: len(rows) // 2], rows[len(rows) // 2 :]:
+        (tmp_path / "half.csv").write_text("".join([header, *half]))
+        assert held_out.judged(house, controller, dh.read_log(house, tmp_path / "half.csv")).radius < 1
 
 
 @pytest.mark.parametrize("family", ["heaters", "tanks", "arm", "dead_time"])

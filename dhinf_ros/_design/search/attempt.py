@@ -58,7 +58,8 @@ class Designer:
         keys = {}
         if self.network.keys.tuning == "auto":
             gains = "shaped" if candidate.weights == SHAPED else "least_gamma"
-            keys = yield from tuner.keys(groups, gains, candidate.weights != NO_INTEGRATORS, candidate.slowness)
+            integrates = candidate.integrates and candidate.weights != NO_INTEGRATORS
+            keys = yield from tuner.keys(groups, gains, integrates, candidate.slowness)
         return replace(candidate, structures=tuner.weighted(keys), tuning=Tuning(keys, groups))
 
     def shaped(self, candidate: Candidate, keeping: Collection[str] = ()) -> Steps[Candidate]:

@@ -27,7 +27,8 @@ from dhinf_ros._network.regressor import Regressor
 STATED = "stated"
 SHAPED = "shaped"
 TUNED = "tuned"
-NO_INTEGRATORS = "tuned with no integrators"
+WITHOUT_INTEGRATORS = " with no integrators"
+NO_INTEGRATORS = TUNED + WITHOUT_INTEGRATORS
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ class Candidate:
         share: That of the statistical sets' radius.
         room: The strength of the price on the commands' moves, where a design lacked room for one sample without it.
         slowness: The factor on the response times that tuning chooses, where those were too quick for the log.
+        integrates: Whether tuning may choose integrators, if the `weights` allow them.
         tuning: What was chosen for it, once it has been tuned. The `structures` then have those weights.
         loads: For a schedule, as in each hosted subsystem's `Stretch`.
     """
@@ -112,6 +114,7 @@ class Candidate:
     share: float = 1.0
     room: float = 0.0
     slowness: float = 1.0
+    integrates: bool = True
     tuning: Tuning = field(default_factory=Tuning)
     loads: dict[str, Array] = field(default_factory=dict)
 
@@ -127,7 +130,7 @@ class Candidate:
         return Attempt(
             structure=self.rule.name,
             order=self.order,
-            weights=self.weights,
+            weights=self.weights if self.integrates else self.weights + WITHOUT_INTEGRATORS,
             margin=self.margin,
             share=self.share,
             keeps=self.keeps,

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 from dhinf_ros import _thresholds
 from dhinf_ros._controller.record import Attempt, Outcome
-from dhinf_ros._design.search.candidates import SHAPED, Candidate, Candidates
+from dhinf_ros._design.search.candidates import NO_INTEGRATORS, SHAPED, Candidate, Candidates
 from dhinf_ros._design.solve.context import Infeasible, SolverContext, TooLong
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, DhinfError, NoCertificate, SolverFailed
@@ -86,6 +86,7 @@ class Search(Generic[Result]):
         if found := (yield from self._under(first)):
             return found
         refusal = self._refusal()
+        shaped = [one for _, one in self._failures if one.slowness == 1] if self._unstable_shaped() else []
         if first == SHAPED:
             self.context.time_to_solve = _thresholds.FALLBACK_WORK * max(len(self.context.site.graph), _FEW)
         try:
@@ -95,8 +96,14 @@ class Search(Generic[Result]):
                 refusal = self._refusal()
         except TooLong as error:
             refusal.args = (f"{refusal}. {str(error).capitalize()}, so not all were tried; `gains: least_gamma` does",)
+        else:
+            raise refusal
         finally:
             self.context.time_to_solve = math.inf
+        # The LMIs had no time to drop the integrators, which shaping does quickly.
+        for candidate in shaped if NO_INTEGRATORS in others else ():
+            if found := (yield from self._attempt(replace(candidate, integrates=False))):
+                return (yield from self._refined(found))
         raise refusal
 
     def _under(self, weights: str) -> Steps[Found[Result] | None]:
@@ -105,6 +112,10 @@ class Search(Generic[Result]):
         found = (yield from self._certified(weights)) or (yield from self._approximate())
         if not (found := found or (yield from self._slower())):
             return None
+        return (yield from self._refined(found))
+
+    def _refined(self, found: Found[Result]) -> Steps[Found[Result]]:
+        """The winner, with room for late commands and with a margin where those can be had."""
         self.context.time_to_solve = math.inf
         if self.calmed:
             found = yield from with_room(found, self.calmed, self._attempt)
@@ -168,11 +179,15 @@ class Search(Generic[Result]):
         network = self.candidates.network
         if network.keys.tuning != "auto" or all(own.response_time for own in network.subsystems.values()):
             return None
-        unstable = [one for error, one in self._failures if isinstance(error, Unstable) and one.weights == SHAPED]
-        for slowness, candidate in product(_thresholds.SLOWER, unstable[:2] if self.narrows else ()):
+        for slowness, candidate in product(_thresholds.SLOWER, self._unstable_shaped()):
             if found := (yield from self._attempt(replace(candidate, slowness=slowness))):
                 return found
         return None
+
+    def _unstable_shaped(self) -> list[Candidate]:
+        """The first two candidates whose shaped gains were proven, but failed on a richer model."""
+        unstable = [one for error, one in self._failures if isinstance(error, Unstable) and one.weights == SHAPED]
+        return unstable[:2] if self.narrows else []
 
     def _expect(self, further: int) -> None:
         """Tell the context that so many further candidates may follow under these weights, and then the margins."""

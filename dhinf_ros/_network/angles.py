@@ -39,7 +39,8 @@ def turn_jumps(values: Array, turn: float = TURN) -> Array:
     if not is_jump.any() or is_jump.all() or np.ptp(values[known]) > 1.1 * turn:
         return known[:0]
     ordinary = steps[~is_jump].max()
-    wraps = ordinary < 0.4 * turn and np.abs(steps[is_jump] - turn).max() <= min(2 * ordinary, 0.4 * turn)
+    stands_out = steps[is_jump].min() > 2 * ordinary  # as the largest steps of mere noise do not
+    wraps = stands_out and np.abs(steps[is_jump] - turn).max() <= min(2 * ordinary, 0.4 * turn)
     return known[1:][is_jump] if wraps and np.median(steps[~is_jump]) < turn / 10 else known[:0]
 
 

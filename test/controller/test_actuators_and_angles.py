@@ -12,6 +12,7 @@ from benchmarks.plants.loop import law_of, run
 from benchmarks.spoiled import step_behind
 from dhinf_ros._logs.csv.file import write_csv
 from dhinf_ros._network.actuator_map import ActuatorMap
+from dhinf_ros._network.angles import turn_jumps
 
 SHAPES = {
     "dead band": lambda u: u - np.clip(u, -0.2, 0.3),
@@ -116,6 +117,11 @@ def test_init_drafts_the_angle_and_a_design_without_the_key_names_the_jumps(tmp_
         dh.synthesize(plain, tmp_path / "log.csv")
     with pytest.raises(dh.NoCertificate, match="log it in radians"):
         dh.synthesize(plain, dh.log_from_arrays(plain, np.degrees(y), u))
+
+
+def test_noise_whose_largest_steps_pass_half_a_turn_is_no_angle():
+    rng = np.random.default_rng(0)
+    assert not any(len(turn_jumps(rng.normal(0, 0.7, 100))) for _ in range(3000))
 
 
 def turned(start, set_point, push=0.0, **keys):

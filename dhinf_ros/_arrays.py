@@ -141,6 +141,10 @@ def paired(effects: Array) -> list[tuple[int, int]]:
 
     Each row counts relative to its largest entry, so that its unit does not matter.
     """
+    best = effects.argmax(axis=1).tolist()
+    if len(set(best)) == len(best):  # the usual case, which spares a design the slow import
+        return list(enumerate(best))
+
     from scipy.optimize import linear_sum_assignment
 
     rows, columns = linear_sum_assignment(np.log(effects / effects.max(axis=1, keepdims=True) + 1e-12), maximize=True)

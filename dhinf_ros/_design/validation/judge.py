@@ -31,7 +31,7 @@ _FINER = 17
 # The steps overlap, so that no pole can cross unseen at the end of one. The last goes a little past the richer model.
 _STEPS = ((0.0, 0.5), (0.3, 0.8), (0.6, 1.1))
 _PENALTY = 3e4
-_WIDEST_RATIO = 3e5
+_WIDEST_RATIO = 1e5  # of a penalty to gamma; its square must stay far from the rounding error
 _PRECISION = 1.003
 _HOPELESS = 1e4
 _MOST_ENTRIES = 1 << 22  # of one front, over the frequencies that are tested together

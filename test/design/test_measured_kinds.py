@@ -86,6 +86,21 @@ def test_a_long_solve_is_not_begun_where_shaping_has_failed(monkeypatch):
     assert true_radius(dh.synthesize(asked, lags(0))) < 1
 
 
+def test_shaping_drops_the_integrators_where_the_lmis_have_no_time_to(monkeypatch):
+    judge = Designer.judged
+
+    def only_without(designer, candidate, certified):
+        if candidate.structures["a"].integrators:
+            raise Unstable("made to fail")
+        return judge(designer, candidate, certified)
+
+    monkeypatch.setattr(Designer, "judged", only_without)
+    monkeypatch.setattr(_thresholds, "FALLBACK_WORK", 0)
+    controller = dh.synthesize(KEYS, lags(0))
+    (chosen,) = [one for one in controller._record.solve.attempts if one.outcome == "chosen"]
+    assert chosen.weights == "shaped with no integrators" and true_radius(controller) < 1
+
+
 def test_a_dense_network_is_one_group_whatever_its_size(monkeypatch):
     monkeypatch.setattr(_thresholds, "LARGEST_GROUP", 0)
     network, plant = examples.heaters(5)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dhinf_ros import _thresholds
 from dhinf_ros._design.change.scope import ChangeScope, keeps_tuning
-from dhinf_ros._design.search.candidates import NO_INTEGRATORS, SHAPED, STATED, Candidate, Tuning
+from dhinf_ros._design.search.candidates import STATED, Candidate, Tuning
 from dhinf_ros._design.search.search import Found, Unstable
 from dhinf_ros._design.solve.certifying import Certified, Certifier, with_bounds
 from dhinf_ros._design.solve.context import UNCERTIFIED, SolverContext, rounded_up
@@ -42,7 +42,7 @@ class Designer:
     def afresh(self, candidate: Candidate) -> Steps[Found[Certified]]:
         """With no Theta kept."""
         candidate = yield from self.tuned(candidate)
-        if candidate.weights == SHAPED:
+        if candidate.is_shaped:
             candidate = yield from self.shaped(candidate)
         found = yield from self.judged(candidate, (yield from self.certified(candidate)))
         if found.loose and candidate.has_memory:
@@ -57,9 +57,8 @@ class Designer:
         groups = yield from tuner.groups()
         keys = {}
         if self.network.keys.tuning == "auto":
-            gains = "shaped" if candidate.weights == SHAPED else "least_gamma"
-            integrates = candidate.integrates and candidate.weights != NO_INTEGRATORS
-            keys = yield from tuner.keys(groups, gains, integrates, candidate.slowness)
+            gains = "shaped" if candidate.is_shaped else "least_gamma"
+            keys = yield from tuner.keys(groups, gains, candidate.integrates, candidate.slowness)
         return replace(candidate, structures=tuner.weighted(keys), tuning=Tuning(keys, groups))
 
     def shaped(self, candidate: Candidate, keeping: Collection[str] = ()) -> Steps[Candidate]:
@@ -89,7 +88,7 @@ class Designer:
         if not (yield from judge.finds_stable()) or not np.isfinite(gain := (yield from judge.gain())):
             raise Unstable(f"{UNSUPPORTED} the fitted models' controller is not stable on a richer model of the log")
         # Shaped gains are not chosen for gamma, so a loose one says nothing against them.
-        loose = gamma > _thresholds.LOOSE_BOUND * gain and candidate.weights != SHAPED
+        loose = gamma > _thresholds.LOOSE_BOUND * gain and not candidate.is_shaped
         room = yield from has_room(judge, self.network, certified.parts)
         claim = replace(certified.claim, richer_gain=float(f"{gain:.4g}"), has_room=room)
         return Found(candidate, replace(certified, claim=claim), gamma, gain, loose, lacks_room=room is False)
@@ -104,7 +103,7 @@ class Designer:
         candidate = replace(found.candidate, room=strength, tuning=replace(found.candidate.tuning, gains={}))
         judge = yield from self._judge(candidate, found.result, {})
         unit = found.gamma / np.sqrt(len(site.graph) if self.request.objective == "h2" else 1)
-        if candidate.weights == SHAPED:  # their cost holds the price, and they need only the last commands as states
+        if candidate.is_shaped:  # their cost holds the price, and they need only the last commands as states
             unit = 0.0
         weights = {}
         for name in site.hosted:

@@ -97,7 +97,6 @@ class Candidate:
         share: That of the statistical sets' radius.
         room: The strength of the price on the commands' moves, where a design lacked room for one sample without it.
         slowness: The factor on the response times that tuning chooses, where those were too quick for the log.
-        integrates: Whether tuning may choose integrators, if the `weights` allow them.
         tuning: What was chosen for it, once it has been tuned. The `structures` then have those weights.
         loads: For a schedule, as in each hosted subsystem's `Stretch`.
     """
@@ -114,9 +113,18 @@ class Candidate:
     share: float = 1.0
     room: float = 0.0
     slowness: float = 1.0
-    integrates: bool = True
     tuning: Tuning = field(default_factory=Tuning)
     loads: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether its gains are shaped, and not left to the LMIs."""
+        return self.weights.startswith(SHAPED)
+
+    @property
+    def integrates(self) -> bool:
+        """Whether tuning may choose integrators."""
+        return not self.weights.endswith(WITHOUT_INTEGRATORS)
 
     def narrowed(self, share: float) -> "Candidate":
         """With that share of each statistical set's radius, which gives up the confidence level."""
@@ -130,7 +138,7 @@ class Candidate:
         return Attempt(
             structure=self.rule.name,
             order=self.order,
-            weights=self.weights if self.integrates else self.weights + WITHOUT_INTEGRATORS,
+            weights=self.weights,
             margin=self.margin,
             share=self.share,
             keeps=self.keeps,

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 from dhinf_ros import _thresholds
 from dhinf_ros._controller.record import Attempt, Outcome
-from dhinf_ros._design.search.candidates import NO_INTEGRATORS, SHAPED, Candidate, Candidates
+from dhinf_ros._design.search.candidates import NO_INTEGRATORS, SHAPED, WITHOUT_INTEGRATORS, Candidate, Candidates
 from dhinf_ros._design.solve.context import Infeasible, SolverContext, TooLong
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import UNSUPPORTED, DhinfError, NoCertificate, SolverFailed
@@ -95,16 +95,20 @@ class Search(Generic[Result]):
                     return found
                 refusal = self._refusal()
         except TooLong as error:
+            self.context.time_to_solve = math.inf
+            if NO_INTEGRATORS in others and (found := (yield from self._without_integrators(shaped))):
+                return found
             refusal.args = (f"{refusal}. {str(error).capitalize()}, so not all were tried; `gains: least_gamma` does",)
-        else:
-            raise refusal
         finally:
             self.context.time_to_solve = math.inf
-        # The LMIs had no time to drop the integrators, which shaping does quickly.
-        for candidate in shaped if NO_INTEGRATORS in others else ():
-            if found := (yield from self._attempt(replace(candidate, integrates=False))):
-                return (yield from self._refined(found))
         raise refusal
+
+    def _without_integrators(self, shaped: Sequence[Candidate]) -> Steps[Found[Result] | None]:
+        """Shaping tries that quickly, where the LMIs had no time to."""
+        for candidate in shaped:
+            if found := (yield from self._attempt(replace(candidate, weights=SHAPED + WITHOUT_INTEGRATORS))):
+                return (yield from self._refined(found))
+        return None
 
     def _under(self, weights: str) -> Steps[Found[Result] | None]:
         self._failures: list[tuple[DhinfError, Candidate]] = []
@@ -159,7 +163,7 @@ class Search(Generic[Result]):
                 self._expect(left)
                 one = yield from self._attempt(candidate.narrowed(share))
                 is_unstable = self.context.attempts[-1].outcome == "unstable"
-                if is_unstable and share < 1 and candidate.weights == SHAPED and candidate.refuted:
+                if is_unstable and share < 1 and candidate.is_shaped and candidate.refuted:
                     one = yield from self._attempt(candidate)  # gains that are shaped for the whole set are warier
                 if one:
                     found.append(one)
@@ -169,7 +173,7 @@ class Search(Generic[Result]):
             if len(found) > before:
                 wanted -= 1
             # Shaped gains have weights of their own, so that their gains cannot be compared.
-            if not wanted or (found and candidate.weights == SHAPED):
+            if not wanted or (found and candidate.is_shaped):
                 break
         # A loose gamma is not worth a gain that is hardly better.
         return min(found, key=lambda one: one.expected_gain * (_thresholds.AS_GOOD if one.loose else 1), default=None)
@@ -186,7 +190,7 @@ class Search(Generic[Result]):
 
     def _unstable_shaped(self) -> list[Candidate]:
         """The first two candidates whose shaped gains were proven, but failed on a richer model."""
-        unstable = [one for error, one in self._failures if isinstance(error, Unstable) and one.weights == SHAPED]
+        unstable = [one for error, one in self._failures if isinstance(error, Unstable) and one.is_shaped]
         return unstable[:2] if self.narrows else []
 
     def _expect(self, further: int) -> None:

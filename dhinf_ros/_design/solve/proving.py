@@ -12,6 +12,7 @@ from dhinf_ros._design.solve.context import UNCERTIFIED, SolverContext
 from dhinf_ros._design.solve.isolated_group import ROOMS, GroupProof, isolated_proof
 from dhinf_ros._design.tuning.subnetwork import Subnetwork
 from dhinf_ros._design.tuning.subsystem_model import SubsystemModel, model_of, models_around
+from dhinf_ros._distributed.graph import with_neighbors
 from dhinf_ros._distributed.groups import led_here, told_to_members
 from dhinf_ros._distributed.site import Steps
 from dhinf_ros._errors import SolverFailed
@@ -40,11 +41,8 @@ class Prover:
 
     def certified(self) -> Steps[Certified]:
         """Every site gets a result, or all raise `Infeasible` or `SolverFailed`."""
-        graph = self.network.graph
-        has_isolated = any(
-            set(group).issuperset(one for name in group for one in graph[name])
-            for group in set(self.tuning.groups.values())
-        )
+        groups = set(self.tuning.groups.values())
+        has_isolated = any(len(with_neighbors(self.network.graph, group)) == len(group) for group in groups)
         # A slow loop's proof may be right and yet not clear the bound on rounding. More room cures that.
         for room in ROOMS if has_isolated else ROOMS[:1]:
             if certified := (yield from self._certified(room)):

@@ -85,7 +85,8 @@ def _rerun(run: RecordedRun, controller: NetworkController, epoch: int) -> tuple
     samples = np.array(sorted(set().union(*at.values())), dtype=np.int64)
     gaps = [gap for gap in run.recording.gaps if any(str(epoch) in own for own in gap.control_rows.values())]
     samples = samples[~in_gaps(samples, gaps)]
-    after_gaps = set(samples[np.isin(np.arange(len(samples)), np.searchsorted(samples, [gap.last for gap in gaps]))])
+    resumed = np.searchsorted(samples, [gap.last for gap in gaps])
+    after_gaps = set(samples[resumed[resumed < len(samples)]])
     for k in samples.tolist():
         rows = {name: index[k] for name, index in at.items() if k in index}
         lost = {name: set(neighbors[name][missing[name][row] != 0]) for name, row in rows.items()}

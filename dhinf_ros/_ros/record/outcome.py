@@ -213,17 +213,17 @@ class Outcome:
             return True
         return self._controller is not None and (self.measurement is not None or not self._run.plant)
 
-    def _measured_gain(self) -> tuple[float | None, int] | None:
+    def _measured_gain(self) -> tuple[float | None, int | None]:
         """With its samples: the plant's own figure, or that of a second loop where the run was not one from rest."""
         network = self._run.network
         settings = self._run.settings
         controller = self._controller
         if not (controller and self._plant and self.measurement and settings.steps) or controller.solve.switch:
-            return None
+            return None, None
         for name, part in controller.parts.items():
             stated = network.subsystems[name].stated_point(part.structure.states + part.structure.inputs)
             if not np.array_equal(part.point, stated):  # a deployed controller that the plant does not rest under
-                return None
+                return None, None
         has_set_point = any(own.keys.set_point for own in network.subsystems.values())
         # The plant node knows only the network file's z.
         has_own_weights = any(part.tuned for part in controller.parts.values())
@@ -240,7 +240,7 @@ class Outcome:
         analysis = next((status.analysis_gamma for status in statuses if status.analysis_gamma is not None), None)
         measurement = self.measurement or {} if self._finished else {}
         estimated = self._run.network.estimated
-        gain, measured_steps = (self._measured_gain() if measurement else None) or (None, None)
+        gain, measured_steps = self._measured_gain() if measurement else (None, None)
         return {
             "format": 1,
             "outcome": "completed" if self._finished else "failed" if self._order.code else "stopped",

@@ -46,20 +46,22 @@ class RunBag:
 
     def _flush(self, writer: BagWriter) -> None:
         writer.flush()
-        had_gaps = bool(self.retention.gaps)
         if not self.retention.is_full(writer.files[-1]):
             return
+        had_gaps = bool(self.retention.gaps)
         writer.split()
         surplus = self.retention.completed(*writer.files[-2:])
-        if self.retention.gaps and not had_gaps:
+        if not (gaps := self.retention.gaps):
+            return
+        if not had_gaps:
             self.add_topic(self._gaps_topic, "std_msgs/msg/String")
             self._warn(
                 f"the bag has reached its `bag_limit` of {self._limit} MB. It keeps the experiment, the time around "
                 "each alarm and the newest data, and drops the oldest of the rest"
             )
-        if self.retention.gaps:  # before any file goes, so that a killed recorder leaves no gap unexplained
-            writer.write(self._gaps_topic, time.time_ns(), serialize_message(String(data=text_of(self.retention.gaps))))
-            writer.flush()
+        # Before any file goes, so that a killed recorder leaves no gap unexplained.
+        writer.write(self._gaps_topic, time.time_ns(), serialize_message(String(data=text_of(gaps))))
+        writer.flush()
         for file in surplus:
             writer.remove(file)
 

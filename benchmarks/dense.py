@@ -59,15 +59,15 @@ def dense(_: Path) -> Iterator[str]:
         yield f"{label}: " + ", ".join(f"{_seconds(case(seed)):.1f} s" for seed in _SEEDS)
 
 
-def _whole_process(folder: Path, example: examples.Example, samples: int) -> str:
-    run = timed([*DHINF, "synthesize", *write_case(folder, example, samples), "--out", folder / "c.json"], check=False)
+def _whole_process(network: Path, log: Path) -> str:
+    run = timed([*DHINF, "synthesize", network, log, "--out", network.with_name("c.json")], check=False)
     return f"{run}: {run.output.splitlines()[-1]}"
 
 
 def tuned_lines(folder: Path) -> Iterator[str]:
     """A whole `dhinf synthesize` for lines of heaters."""
     for size in (20, 40, 80):
-        yield f"{size} heaters: {_whole_process(folder, examples.heaters(size), 2000)}"
+        yield f"{size} heaters: {_whole_process(*write_case(folder, examples.heaters(size), 2000))}"
 
 
 def all_neighbors(folder: Path) -> Iterator[str]:
@@ -77,8 +77,7 @@ def all_neighbors(folder: Path) -> Iterator[str]:
     for name, keys in network["subsystems"].items():
         keys["neighbors"] = [other for other in network["subsystems"] if other != name]
     dense_file, _ = write_case(folder, (network, plant))
-    run = timed([*DHINF, "synthesize", dense_file, log, "--out", folder / "c.json"], check=False)
-    yield f"{run}: {run.output.splitlines()[-1]}"
+    yield _whole_process(dense_file, log)
 
 
 JOBS = [dense, tuned_lines, all_neighbors]
